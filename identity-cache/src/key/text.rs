@@ -110,10 +110,7 @@ fn contains(ranges: &[(u32, u32)], c: char) -> bool {
 
 fn replacement(c: char) -> Option<&'static str> {
     static BY_CHAR: LazyLock<Vec<(char, &str)>> = LazyLock::new(|| {
-        let mut pairs: Vec<_> = REPLACED
-            .iter()
-            .flat_map(|&(to, from)| from.chars().map(move |c| (c, to)))
-            .collect();
+        let mut pairs: Vec<_> = REPLACED.iter().flat_map(|&(to, from)| from.chars().map(move |c| (c, to))).collect();
         pairs.sort_unstable();
         pairs
     });

@@ -1,0 +1,77 @@
+//! Stage one: each attribute as it was written.
+
+mod association;
+mod diesel;
+mod filter;
+mod index;
+mod options;
+
+use syn::parse::{Parse, ParseStream};
+use syn::punctuated::Punctuated;
+use syn::{Ident, Token};
+
+pub(crate) use self::association::{BelongsTo, Has};
+pub(crate) use self::diesel::{DieselField, DieselStruct};
+pub(crate) use self::filter::Term;
+pub(crate) use self::index::{Index, Order};
+pub(crate) use self::options::{Options, all_limit};
+
+/// Calls `each` for every word of a list such as `embed, foreign_key = id, order(a)`. It parses what
+/// follows the word.
+fn each_option(
+    input: ParseStream<'_>,
+    mut each: impl FnMut(Ident, ParseStream<'_>) -> syn::Result<()>,
+) -> syn::Result<()> {
+    let mut seen: Vec<Ident> = Vec::new();
+    while !input.is_empty() {
+        let word: Ident = input
+            .parse()
+            .map_err(|error| syn::Error::new(error.span(), "expected the name of a field or an option"))?;
+        if seen.contains(&word) {
+            return Err(syn::Error::new(word.span(), format!("`{word}` is given twice; remove one")));
+        }
+        seen.push(word.clone());
+        each(word, input)?;
+        if !input.is_empty() {
+            input.parse::<Token![,]>()?;
+        }
+    }
+    Ok(())
+}
+
+fn unknown(word: &Ident, known: &str) -> syn::Error {
+    syn::Error::new(word.span(), format!("unknown option `{word}`; use {known}"))
+}
+
+/// What follows `word =`.
+fn value<T: Parse>(word: &Ident, input: ParseStream<'_>, example: &str) -> syn::Result<T> {
+    let mend = |span| syn::Error::new(span, format!("write it as `{word} = {example}`"));
+    input.parse::<Token![=]>().map_err(|_| mend(word.span()))?;
+    input.parse().map_err(|error| mend(error.span()))
+}
+
+/// What follows `word` in brackets: one item or more.
+fn list<T: Parse>(word: &Ident, input: ParseStream<'_>, example: &str) -> syn::Result<Vec<T>> {
+    let mend = || syn::Error::new(word.span(), format!("write it as `{word}({example})`"));
+    if !input.peek(syn::token::Paren) {
+        return Err(mend());
+    }
+    let inside;
+    syn::parenthesized!(inside in input);
+    let items = Punctuated::<T, Token![,]>::parse_terminated(&inside)?;
+    if items.is_empty() { Err(mend()) } else { Ok(items.into_iter().collect()) }
+}
+
+/// `a`, or `(a, b)`.
+struct Columns(Vec<Ident>);
+
+impl Parse for Columns {
+    fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
+        if !input.peek(syn::token::Paren) {
+            return Ok(Self(vec![input.parse()?]));
+        }
+        let inside;
+        syn::parenthesized!(inside in input);
+        Ok(Self(Punctuated::<Ident, Token![,]>::parse_separated_nonempty(&inside)?.into_iter().collect()))
+    }
+}

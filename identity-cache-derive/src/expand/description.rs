@@ -1,0 +1,108 @@
+//! The static that describes a model, and its registration.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote};
+use syn::Ident;
+
+use super::text;
+use super::types::spelling;
+use crate::attributes::{Has, Index, Order, Term};
+use crate::model::{Field, Model};
+
+fn names(names: &[Ident]) -> TokenStream {
+    let names = names.iter().map(text);
+    quote!(&[#(#names),*])
+}
+
+fn optional(value: Option<impl ToTokens>) -> TokenStream {
+    value.map_or_else(|| quote!(__Option::None), |value| quote!(__Option::Some(#value)))
+}
+
+fn order(order: &[Order]) -> TokenStream {
+    let (fields, descending) = (order.iter().map(|by| text(&by.field)), order.iter().map(|by| by.descending));
+    quote!(&[#(__p::Order { field: #fields, descending: #descending }),*])
+}
+
+pub(super) fn fields(model: &Model) -> TokenStream {
+    let field = |field: &Field| {
+        let (table, column) = (&model.table, field.column());
+        let (name, alias) = (text(&field.name), text(column));
+        let ty = [Some(&field.ty), field.diesel.deserialize_as.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(spelling)
+            .collect::<Vec<_>>()
+            .join("<-");
+        let sql =
+            if field.diesel.computed { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
+        quote!(__p::Field { name: #name, alias: #alias, column: #sql, ty: #ty })
+    };
+    let fields = model.fields.iter().map(field);
+    quote!(&[#(#fields),*])
+}
+
+fn index(index: &Index) -> TokenStream {
+    let (by, attribute, order) = (names(&index.by), optional(index.attribute.as_ref().map(text)), order(&index.order));
+    quote!(__p::Index { by: #by, attribute: #attribute, order: #order })
+}
+
+fn association(has: &Has) -> TokenStream {
+    let Has { target, embed, one, .. } = has;
+    let (foreign_key, target_key, order) = (names(&has.foreign_key), names(&has.target_key), order(&has.order));
+    let through = optional(
+        has.through
+            .as_ref()
+            .map(|model| quote!(__p::Through { model: <#model as __p::Model>::description, target_key: #target_key })),
+    );
+    let owner_type = has.type_column.as_ref().map(text).zip(has.type_name.as_ref());
+    let owner_type = optional(owner_type.map(|(column, name)| quote!((#column, #name))));
+    let filter = has.filter.iter().map(|term| match term {
+        Term::Field(field) => {
+            let field = text(field);
+            quote!(__p::Term::Field(#field))
+        }
+        Term::Sql(sql) => quote!(__p::Term::Sql(#sql)),
+    });
+    quote! {
+        __p::Association {
+            target: <#target as __p::Model>::description,
+            through: #through,
+            foreign_key: #foreign_key,
+            owner_type: #owner_type,
+            filter: &[#(#filter),*],
+            order: #order,
+            embed: #embed,
+            one: #one,
+        }
+    }
+}
+
+pub(super) fn expand(model: &Model) -> TokenStream {
+    let Model { name, table, options, .. } = model;
+    let (label, primary_key) = (text(name), names(&model.primary_key));
+    let (indexes, associations) = (model.indexes.iter().map(index), model.has.iter().map(association));
+    let (ttl, all_limit) = (optional(options.ttl_seconds), optional(model.all_limit));
+    let crate::attributes::Options { version, entry, cache_absence, dependents, .. } = options;
+    let markers =
+        [(*entry, quote!(HasEntry)), (model.all_limit.is_some(), quote!(HasAll)), (*dependents, quote!(HasDependents))];
+    let markers = markers.into_iter().filter(|(holds, _)| *holds).map(|(_, marker)| marker);
+    quote! {
+        static __DESCRIPTION: __p::Description = __p::Description {
+            name: #label,
+            table: __p::TableName::of::<#table::table>,
+            fields: <#name as __p::Model>::FIELDS,
+            primary_key: #primary_key,
+            indexes: &[#(#indexes),*],
+            associations: &[#(#associations),*],
+            ttl_seconds: #ttl,
+            version: #version,
+            has_entry: #entry,
+            cache_absence: #cache_absence,
+            has_dependents: #dependents,
+            all_limit: #all_limit,
+            schema: ::std::sync::OnceLock::new(),
+        };
+        __p::inventory::submit!(__p::Registered(&__DESCRIPTION));
+        #(impl __p::#markers for #name {})*
+    }
+}

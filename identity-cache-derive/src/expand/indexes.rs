@@ -1,0 +1,166 @@
+//! The functions of `cache_index` and `cache_attribute`.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote};
+use syn::Ident;
+
+use super::record::codec_name;
+use super::types::{Key, column};
+use super::{Function, cached_name, text, tuple};
+use crate::attributes::Index;
+use crate::model::{Field, Model};
+
+pub(super) fn constant(nth: usize) -> Ident {
+    format_ident!("__INDEX_{nth}")
+}
+
+/// The bound that makes a key usable, and keeps its value's type known.
+pub(super) fn key_bound(key: &Key<'_>, backend: &TokenStream) -> TokenStream {
+    let Key { columns, ty, .. } = key;
+    quote!(#columns: __p::Key<#backend> + __p::Columns<Value = #ty>)
+}
+
+/// How many lookups a function takes, and how it returns their answers.
+#[derive(Clone, Copy)]
+enum Form {
+    Single,
+    Flat,
+    Keyed,
+}
+
+struct Lookups<'a> {
+    model: &'a Model,
+    index: &'a Index,
+    nth: usize,
+    key: Key<'a>,
+    attribute: Option<&'a Field>,
+}
+
+pub(super) fn expand(model: &Model) -> TokenStream {
+    let all: Vec<_> = model
+        .indexes
+        .iter()
+        .enumerate()
+        .map(|(nth, index)| {
+            let attribute = index.attribute.as_ref().and_then(|name| model.field(name));
+            Lookups { model, index, nth, key: Key::of(model, &index.by), attribute }
+        })
+        .collect();
+    let (name, definitions) = (&model.name, all.iter().map(Lookups::definition));
+    let functions = all.iter().filter(|lookups| !lookups.index.implicit).map(Lookups::functions);
+    let (constants, bounds) = ((0..all.len()).map(constant), all.iter().map(|lookups| lookups.bounds(&quote!(__DB))));
+    let own = [(model.options.entry, quote!(auditor_of_rows)), (model.all_limit.is_some(), quote!(auditor_of_all))];
+    let own = own.into_iter().filter(|(stored, _)| *stored).map(|(_, auditor)| auditor);
+    quote! {
+        #(#definitions)*
+        impl #name { #(#functions)* }
+
+        impl<__DB: __p::Backend> __p::Audited<__DB> for #name where Self: __p::Load<__DB>, #(#bounds,)* {
+            fn auditors() -> __Vec<__p::Auditor<__DB>> {
+                ::std::vec![#(__p::#own::<__DB, Self>(),)* #(#constants.auditor(),)*]
+            }
+        }
+    }
+}
+
+impl Lookups<'_> {
+    fn definition(&self) -> TokenStream {
+        let (name, nth, constant, columns) = (&self.model.name, self.nth, constant(self.nth), &self.key.columns);
+        let Some(field) = self.attribute else {
+            let value = self.key.value_in(&quote!(row));
+            return quote!(const #constant: __p::IndexOf<#name, #columns> = __p::IndexOf::new(#nth, |row: &#name| #value););
+        };
+        let codec = codec_name(self.model.fields.iter().position(|other| other.name == field.name).unwrap_or(0));
+        let column = column(self.model, field);
+        quote!(const #constant: __p::AttributeOf<#name, #columns, #column> = __p::AttributeOf::new(#nth, #codec);)
+    }
+
+    fn bounds(&self, backend: &TokenStream) -> TokenStream {
+        let key = key_bound(&self.key, backend);
+        let Some(field) = self.attribute else { return quote!(Self: __p::Load<#backend>, #key) };
+        let (column, ty) = (column(self.model, field), &field.ty);
+        quote!(#key, #column: __p::Read<#backend> + __p::Columns<Value = #ty>)
+    }
+
+    fn functions(&self) -> TokenStream {
+        let (model, cached) = (self.model, cached_name(self.model));
+        if let Some(field) = self.attribute {
+            let (name, ty) = (text(&field.name), &field.ty);
+            let function = |prefix, form| {
+                self.function(&format!("{prefix}{name}_"), form, &quote!(values), &quote!(#ty), &format!("`{name}`"))
+            };
+            return [function("", Form::Single).both(model), function("multi_", Form::Keyed).both(model)]
+                .into_iter()
+                .collect();
+        }
+        let ids = |prefix, form| self.function(prefix, form, &quote!(ids), &quote!(__ic::Id<Self>), "primary key");
+        let records = |prefix, form| self.function(prefix, form, &quote!(records), &quote!(#cached), "record");
+        let mut functions =
+            vec![ids("id_", Form::Single).fetching(model), ids("multi_id_", Form::Keyed).fetching(model)];
+        if model.options.entry {
+            functions.push(records("", Form::Single).both(model));
+            functions.push(records("multi_", Form::Flat).both(model));
+            functions.push(records("grouped_", Form::Keyed).fetching(model));
+            functions.extend((!self.index.unique).then(|| self.page(records("page_", Form::Single)).fetching(model)));
+        }
+        functions.into_iter().collect()
+    }
+
+    fn value(&self) -> TokenStream {
+        tuple(self.key.fields.iter().map(|Field { name, ty, .. }| quote!(__ic::IntoValue::<#ty>::into_value(#name))))
+    }
+
+    fn function(&self, prefix: &str, form: Form, call: &TokenStream, item: &TokenStream, what: &str) -> Function {
+        let (fields, key_type, unique) = (&self.key.fields, &self.key.ty, self.index.unique);
+        let (names, types) = (fields.iter().map(|field| &field.name), fields.iter().map(|field| &field.ty));
+        let (value, lookups) = (self.value(), Ident::new("lookups", Span::mixed_site()));
+        let (arguments, keys) = if let Form::Single = form {
+            (quote!(#(#names: impl __ic::IntoValue<#types>),*), quote!(::std::vec![#value]))
+        } else {
+            let (pattern, each) =
+                (tuple(names.map(|name| quote!(#name))), tuple(types.map(|ty| quote!(impl __ic::IntoValue<#ty>))));
+            (
+                quote!(#lookups: impl ::core::iter::IntoIterator<Item = #each>),
+                quote!(__p::shape::each(#lookups, |#pattern| #value)),
+            )
+        };
+        let answer = if unique { quote!(__Option<#item>) } else { quote!(__Vec<#item>) };
+        let by: Vec<_> = self.index.by.iter().map(text).collect();
+        let (which, columns) = (if unique { "the row, if any," } else { "each row" }, by.join("` and `"));
+        let (shape, output, doc) = match form {
+            Form::Single => ("", answer, format!("The {what} of {which} with this `{columns}`.")),
+            Form::Flat => (
+                "each_",
+                quote!(__Vec<#item>),
+                format!("The {what} of {which} with each `{columns}`, in the order asked."),
+            ),
+            Form::Keyed => (
+                "keyed_",
+                quote!(__Vec<(#key_type, #answer)>),
+                format!("Each `{columns}`, in the order asked, with the {what} of {which} that has it."),
+            ),
+        };
+        let (shape, constant) = (format_ident!("{shape}{}", if unique { "one" } else { "list" }), constant(self.nth));
+        Function {
+            name: format!("{prefix}by_{}", by.join("_and_")),
+            doc,
+            method: false,
+            arguments,
+            output,
+            bounds: [quote!(__S::Backend), quote!(__DB)].map(|backend| self.bounds(&backend)),
+            request: quote!(#constant.#call(#keys).map(__p::shape::#shape)),
+        }
+    }
+
+    fn page(&self, whole: Function) -> Function {
+        let (arguments, value, constant) = (&whole.arguments, self.value(), constant(self.nth));
+        let (page, cached) = (Ident::new("page", Span::mixed_site()), cached_name(self.model));
+        Function {
+            doc: "One page of those records, with their total. Only that page's rows are fetched.".into(),
+            arguments: quote!(#arguments, #page: __ic::Page<__ic::Id<Self>>),
+            output: quote!(__ic::Paged<#cached>),
+            request: quote!(#constant.page(#value, #page)),
+            ..whole
+        }
+    }
+}

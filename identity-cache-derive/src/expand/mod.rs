@@ -1,0 +1,103 @@
+//! Stage four: the code. It is descriptions and one-line functions; the logic is in the library.
+
+mod associations;
+mod checks;
+mod description;
+mod indexes;
+mod owners;
+mod record;
+mod types;
+
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote};
+use syn::Ident;
+use syn::ext::IdentExt;
+
+use crate::model::Model;
+
+pub(crate) fn expand(model: &Model) -> TokenStream {
+    let items = [record::definition(model), owners::definitions(model)];
+    let impls = [
+        description::expand(model),
+        record::impls(model),
+        indexes::expand(model),
+        associations::expand(model),
+        owners::functions(model),
+        checks::expand(model),
+    ];
+    quote! {
+        #(#items)*
+        #[allow(private_bounds, private_interfaces, unused_qualifications, clippy::all, clippy::pedantic, clippy::nursery)]
+        const _: () = {
+            use ::identity_cache as __ic;
+            use ::identity_cache::__private as __p;
+            use ::std::option::Option as __Option;
+            use ::std::vec::Vec as __Vec;
+            #(#impls)*
+        };
+    }
+}
+
+fn cached_name(model: &Model) -> Ident {
+    format_ident!("Cached{}", model.name.unraw(), span = Span::call_site())
+}
+
+/// A generated function. Its lifetime is `'__a`, and its source `__S` or its backend `__DB`.
+struct Function {
+    name: String,
+    doc: String,
+    /// Whether it takes `&self`.
+    method: bool,
+    arguments: TokenStream,
+    output: TokenStream,
+    /// For the backend of a source, and for one that is a parameter.
+    bounds: [TokenStream; 2],
+    /// A `Request` for the output.
+    request: TokenStream,
+}
+
+impl Function {
+    /// It runs the request through a source.
+    fn fetching(&self, model: &Model) -> TokenStream {
+        let Self { doc, arguments, output, request, .. } = self;
+        let (visibility, name) = (&model.visibility, format_ident!("fetch_{}", self.name));
+        let (receiver, bounds) = (self.method.then(|| quote!(&self,)), &self.bounds[0]);
+        let source = Ident::new("source", Span::mixed_site());
+        quote! {
+            #[doc = #doc]
+            #visibility fn #name<'__a, __S: __ic::Source>(#receiver #source: __ic::Via<'__a, __S>, #arguments) -> __ic::Reply<'__a, __S, #output>
+            where #bounds
+            {
+                __ic::Request::<__S::Backend, #output>::fetch::<__S>(#request, #source)
+            }
+        }
+    }
+
+    /// It runs the request, and a twin returns it.
+    fn both(&self, model: &Model) -> TokenStream {
+        let Self { arguments, output, request, .. } = self;
+        let (visibility, name) = (&model.visibility, format_ident!("request_{}", self.name));
+        let doc = format!("[`Self::fetch_{}`] as a request, to run in a batch.", self.name);
+        let (fetching, bounds) = (self.fetching(model), &self.bounds[1]);
+        quote! {
+            #fetching
+
+            #[doc = #doc]
+            #visibility fn #name<__DB: __p::Backend>(#arguments) -> __ic::Request<__DB, #output> where #bounds {
+                #request
+            }
+        }
+    }
+}
+
+fn text(name: &Ident) -> String {
+    name.unraw().to_string()
+}
+
+/// One item as itself, and several as a tuple.
+fn tuple(items: impl IntoIterator<Item = TokenStream>) -> TokenStream {
+    match &items.into_iter().collect::<Vec<_>>()[..] {
+        [only] => only.clone(),
+        several => quote!((#(#several),*)),
+    }
+}

@@ -1,0 +1,180 @@
+//! The cached record, and how it is loaded, written out and read back.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+
+use super::types::{Key, adapter, column};
+use super::{cached_name, description};
+use crate::attributes::Has;
+use crate::model::Model;
+
+/// What a cached record holds for one association.
+fn held(has: &Has) -> TokenStream {
+    let target = &has.target;
+    let item =
+        if has.embed { quote!(::identity_cache::Cached<#target>) } else { quote!(::identity_cache::Id<#target>) };
+    if has.one { quote!(::core::option::Option<#item>) } else { quote!(::std::vec::Vec<#item>) }
+}
+
+fn contents(model: &Model) -> TokenStream {
+    let (name, held) = (&model.name, model.has.iter().map(held));
+    quote!((#name, #(#held,)*))
+}
+
+pub(super) fn codec_name(nth: usize) -> syn::Ident {
+    format_ident!("__CODEC_{nth}")
+}
+
+pub(super) fn definition(model: &Model) -> TokenStream {
+    let (visibility, cached, contents) = (&model.visibility, cached_name(model), contents(model));
+    let doc =
+        format!("A [`{}`] from the cache, with its associations. It is read-only, and cheap to clone.", model.name);
+    quote! {
+        #[doc = #doc]
+        #[derive(::core::clone::Clone)]
+        #visibility struct #cached(::std::sync::Arc<#contents>);
+    }
+}
+
+pub(super) fn impls(model: &Model) -> TokenStream {
+    let (standard, stored, loaded) = (standard(model), stored(model), loaded(model));
+    quote!(#standard #stored #loaded)
+}
+
+/// Those that the model may lack hold only if it has them; `for<'__x>` defers the check.
+fn standard(model: &Model) -> TokenStream {
+    let (name, cached, contents) = (&model.name, cached_name(model), contents(model));
+    quote! {
+        impl ::core::ops::Deref for #cached {
+            type Target = #name;
+            #[inline]
+            fn deref(&self) -> &#name { &self.0.0 }
+        }
+        impl ::core::convert::AsRef<#name> for #cached {
+            fn as_ref(&self) -> &#name { self }
+        }
+        impl ::core::fmt::Debug for #cached where for<'__x> #name: ::core::fmt::Debug {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result { ::core::fmt::Debug::fmt(&self.0.0, f) }
+        }
+        impl ::core::cmp::PartialEq for #cached where for<'__x> #contents: ::core::cmp::PartialEq {
+            fn eq(&self, other: &Self) -> bool { *self.0 == *other.0 }
+        }
+        impl __p::serde::Serialize for #cached where for<'__x> #name: __p::serde::Serialize {
+            fn serialize<__T: __p::serde::Serializer>(&self, to: __T) -> ::core::result::Result<__T::Ok, __T::Error> {
+                __p::serde::Serialize::serialize(&self.0.0, to)
+            }
+        }
+        impl __p::Record for #name {
+            type Model = Self;
+            fn parts(&self) -> (&Self, __Option<&#cached>) { (self, __Option::None) }
+        }
+        impl __p::Record for #cached {
+            type Model = #name;
+            fn parts(&self) -> (&#name, __Option<&Self>) { (self, __Option::Some(self)) }
+        }
+    }
+}
+
+fn stored(model: &Model) -> TokenStream {
+    let (name, table, cached) = (&model.name, &model.table, cached_name(model));
+    let (key, fields) = (Key::of(model, &model.primary_key), description::fields(model));
+    let (key_columns, key_value) = (&key.columns, key.value_in(&quote!(self)));
+    let codecs: Vec<_> = (0..model.fields.len()).map(codec_name).collect();
+    let definitions = model.fields.iter().zip(&codecs).map(|(field, codec)| {
+        let (ty, adapter) = (&field.ty, adapter(&field.ty));
+        quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = __p::Codec::of::<#adapter>();)
+    });
+    let names: Vec<_> = model.fields.iter().map(|field| &field.name).collect();
+    let puts = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
+        let place = syn::Index::from(nth + 1);
+        let put = if *embed { quote!(<#target as __p::Model>::encode) } else { quote!(|id, out| out.plain(id)) };
+        quote!(out.list(record.0.#place.as_slice(), #put)?;)
+    });
+    let takes = model.has.iter().map(|Has { target, embed, one, .. }| {
+        let take = if *embed { quote!(<#target as __p::Model>::decode) } else { quote!(__p::Decoder::plain) };
+        if *one { quote!(from.option(#take)?) } else { quote!(from.list(#take)?) }
+    });
+    quote! {
+        #(#definitions)*
+        impl __p::Model for #name {
+            type Cached = #cached;
+            type Key = #key_columns;
+            type Table = #table::table;
+            const FIELDS: &'static [__p::Field] = #fields;
+
+            #[inline]
+            fn description() -> &'static __p::Description { &__DESCRIPTION }
+            fn primary_key_value(&self) -> __ic::Id<Self> { #key_value }
+
+            fn encode(record: &#cached, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
+                #((#codecs.put)(&record.0.0.#names, out)?;)*
+                #(#puts)*
+                ::core::result::Result::Ok(())
+            }
+
+            fn decode(from: &mut __p::Decoder<'_>) -> ::core::result::Result<#cached, __p::Unfit> {
+                let row = Self { #(#names: (#codecs.take)(from)?,)* };
+                ::core::result::Result::Ok(#cached(::std::sync::Arc::new((row, #(#takes,)*))))
+            }
+        }
+    }
+}
+
+fn loaded(model: &Model) -> TokenStream {
+    let (name, cached) = (&model.name, cached_name(model));
+    let Key { columns: key, ty: key_type, .. } = Key::of(model, &model.primary_key);
+    let lists: Vec<_> = (0..model.has.len()).map(|nth| format_ident!("list_{nth}")).collect();
+    let bounds = model.has.iter().map(|Has { target, embed, .. }| {
+        if *embed { quote!(#target: __p::Load<__DB>) } else { quote!(<#target as __p::Model>::Key: __p::Read<__DB>) }
+    });
+    let loads = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
+        let load = if *embed { quote!(load_embedded) } else { quote!(load_ids) };
+        quote!(__p::#load::<__DB, #target>(wire, &__DESCRIPTION, #nth, &owners))
+    });
+    let takes = model.has.iter().zip(&lists).map(|(has, list)| {
+        let next = quote!(::core::iter::Iterator::next(&mut #list).unwrap_or_default());
+        if has.one { quote!(__p::shape::first(#next)) } else { next }
+    });
+    let owners = if model.has.is_empty() {
+        quote!(let _ = wire;)
+    } else {
+        quote!(let owners = __p::owner_keys::<__DB, Self>(&rows)?;)
+    };
+
+    // A field that is only ever read need not be `ToSql`.
+    let writable = |field: &&crate::model::Field| {
+        !field.diesel.computed
+            && (field.diesel.deserialize_as.is_none()
+                || field.diesel.serialize_as.is_some()
+                || model.primary_key.contains(&field.name))
+    };
+    let writable: Vec<_> = model.fields.iter().enumerate().filter(|(_, field)| writable(field)).collect();
+    let columns: Vec<_> = writable.iter().map(|(_, field)| column(model, field)).collect();
+    let (places, names) = (writable.iter().map(|(nth, _)| nth), writable.iter().map(|(_, field)| &field.name));
+    let types = writable.iter().map(|(_, field)| &field.ty);
+    quote! {
+        impl<__DB: __p::Backend> __p::Load<__DB> for #name
+        where Self: __p::Selected<__DB>, #key: __p::Read<__DB> + __p::Write<__DB> + __p::Columns<Value = #key_type>, #(#bounds,)*
+        {
+            fn assemble(rows: __Vec<Self>, wire: &mut dyn __p::Wire<__DB>) -> __p::BoxFuture<'_, __p::diesel::QueryResult<__Vec<#cached>>> {
+                ::std::boxed::Box::pin(async move {
+                    #owners
+                    #(let mut #lists = ::core::iter::IntoIterator::into_iter(#loads.await?);)*
+                    ::core::result::Result::Ok(__p::shape::each(rows, |row| #cached(::std::sync::Arc::new((row, #(#takes,)*)))))
+                })
+            }
+        }
+
+        impl<__DB: __p::Backend> __p::Fields<__DB> for #name
+        where Self: __p::Load<__DB>, #(#columns: __p::Write<__DB> + __p::Columns<Value = #types>,)*
+        {
+            fn write_field(&self, nth: usize, out: &mut __p::Values) -> __p::diesel::QueryResult<()> {
+                match nth {
+                    #(#places => <#columns as __p::Write<__DB>>::write(&self.#names, out),)*
+                    _ => ::core::result::Result::Ok(()),
+                }
+            }
+        }
+    }
+}

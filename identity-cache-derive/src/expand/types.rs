@@ -1,0 +1,88 @@
+//! What can be told from a field's type as it is written.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{GenericArgument, Ident, PathArguments, Type};
+
+use super::tuple;
+use crate::model::{Field, Model};
+
+fn bare(ty: &Type) -> &Type {
+    match ty {
+        Type::Group(group) => bare(&group.elem),
+        Type::Paren(paren) => bare(&paren.elem),
+        other => other,
+    }
+}
+
+/// The `T` of `wrapper<T>`.
+fn inside<'a>(ty: &'a Type, wrapper: &str) -> Option<&'a Type> {
+    let Type::Path(path) = bare(ty) else { return None };
+    let last = path.path.segments.last().filter(|last| last.ident == wrapper)?;
+    let PathArguments::AngleBracketed(arguments) = &last.arguments else { return None };
+    match arguments.args.iter().collect::<Vec<_>>()[..] {
+        [GenericArgument::Type(inner)] => Some(inner),
+        _ => None,
+    }
+}
+
+pub(super) fn without_option(ty: &Type) -> &Type {
+    inside(ty, "Option").unwrap_or(ty)
+}
+
+pub(super) fn adapter(ty: &Type) -> TokenStream {
+    let span = ty.span();
+    match (inside(ty, "Option"), inside(ty, "Vec")) {
+        (Some(inner), _) => {
+            let inner = adapter(inner);
+            quote_spanned!(span=> __p::Optional<#inner>)
+        }
+        (_, Some(inner)) if spelling(inner) == "u8" => quote_spanned!(span=> __p::Blob),
+        (_, Some(inner)) => {
+            let inner = adapter(inner);
+            quote_spanned!(span=> __p::List<#inner>)
+        }
+        _ => quote_spanned!(span=> __p::Plain),
+    }
+}
+
+/// For the schema hash: without blanks, whose printing varies by compiler, and without module
+/// paths, which a tidying of imports changes.
+pub(super) fn spelling(ty: &Type) -> String {
+    let written: String = bare(ty).to_token_stream().to_string().split_whitespace().collect();
+    let in_name = |c: char| c.is_alphanumeric() || c == '_';
+    let mut parts: Vec<&str> = written.split("::").collect();
+    let last = parts.pop().unwrap_or_default();
+    parts.into_iter().map(|part| part.trim_end_matches(in_name)).chain([last]).collect()
+}
+
+pub(super) fn column(model: &Model, field: &Field) -> TokenStream {
+    let (table, column, ty) = (&model.table, field.column(), &field.ty);
+    match (&field.diesel.deserialize_as, &field.diesel.serialize_as) {
+        (None, None) => quote!(__p::Col<#table::#column, #ty>),
+        (from, to) => {
+            let (from, to) = (from.as_ref().unwrap_or(ty), to.as_ref().unwrap_or(ty));
+            quote!(__p::Converted<#table::#column, #ty, #from, #to>)
+        }
+    }
+}
+
+/// Some fields of a model, as one key.
+pub(super) struct Key<'a> {
+    pub(super) fields: Vec<&'a Field>,
+    pub(super) columns: TokenStream,
+    pub(super) ty: TokenStream,
+}
+
+impl<'a> Key<'a> {
+    pub(super) fn of(model: &'a Model, names: &[Ident]) -> Self {
+        let fields: Vec<_> = names.iter().filter_map(|name| model.field(name)).collect();
+        let columns = tuple(fields.iter().map(|field| column(model, field)));
+        Self { ty: tuple(fields.iter().map(|field| field.ty.to_token_stream())), fields, columns }
+    }
+
+    pub(super) fn value_in(&self, row: &TokenStream) -> TokenStream {
+        tuple(self.fields.iter().map(|Field { name, .. }| quote!(::core::clone::Clone::clone(&#row.#name))))
+    }
+}

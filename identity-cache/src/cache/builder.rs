@@ -1,0 +1,314 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::tiers::{Recipe, Tiers};
+use super::{Cache, Common, Policy, View};
+use crate::clock::{Clock, TestClock};
+use crate::entry::{Entries, LONGEST_TTL, Lease, Settings, Shared, Watch};
+use crate::error::{Error, Result};
+use crate::local::Local;
+use crate::model::Model;
+use crate::stats::Meter;
+use crate::store::{FailedExpiry, Fleet, FleetOptions, Location, Store, StoreOptions};
+
+const HINTS: usize = 16_384;
+
+/// The settings of a [`Cache`]. Every process that writes to a database must name the same stores.
+///
+/// ```
+/// use identity_cache::Cache;
+/// use std::time::Duration;
+///
+/// let cache = Cache::builder()
+///     .store("memcache://127.0.0.1:11211")
+///     .namespace("shop-production")
+///     .timeout(Duration::from_millis(100))
+///     .on_failed_expiry(|failed| eprintln!("{} missed {} keys", failed.server, failed.keys.len()))
+///     .build()?;
+/// # Ok::<(), identity_cache::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct CacheBuilder {
+    fleet: FleetOptions,
+    settings: Settings,
+    policy: Policy,
+    lease: Lease,
+    namespace: String,
+    tiers: Vec<Recipe>,
+    #[cfg(feature = "redis")]
+    channel: Option<String>,
+}
+
+impl Default for CacheBuilder {
+    fn default() -> Self {
+        Self {
+            fleet: FleetOptions {
+                default: Location::memory(),
+                by_table: Vec::new(),
+                store: StoreOptions::default(),
+                retry_limit: 100_000,
+                on_failure: None,
+            },
+            settings: Settings::default(),
+            policy: Policy {
+                capture: false,
+                relay: true,
+                relay_interval: Duration::from_millis(50),
+                reads_in_transactions: false,
+                test_transactions: false,
+            },
+            lease: Lease::new(),
+            namespace: String::new(),
+            tiers: Vec::new(),
+            #[cfg(feature = "redis")]
+            channel: None,
+        }
+    }
+}
+
+impl CacheBuilder {
+    /// Where entries go:
+    ///
+    /// - `memory://`, the default
+    /// - `memcache://host:port,host:port`
+    /// - `redis://[user:password@]host:port[/db]`
+    /// - `redis+cluster://[user:password@]host:port,host:port`
+    /// - `redis+sentinel://[user:password@]host:port,host:port/master[/db][?sentinel_password=…]`
+    ///
+    /// Write `rediss` for TLS, and add `?ca_file=/path` to trust a private authority.
+    pub fn store(mut self, url: impl Into<String>) -> Self {
+        self.fleet.default = Location::Url(url.into());
+        self
+    }
+
+    /// Keeps entries in a [`Store`] of your own.
+    pub fn custom_store(mut self, store: impl Store) -> Self {
+        self.fleet.default = Location::Custom(Arc::new(store));
+        self
+    }
+
+    /// Gives the table of `M` a store of its own.
+    pub fn model_store<M: Model>(mut self, url: impl Into<String>) -> Self {
+        self.fleet.by_table.push(((M::description().table)(), Location::Url(url.into())));
+        self
+    }
+
+    /// Keeps these entries apart from those of other databases that share the store.
+    pub fn namespace(mut self, name: impl Into<String>) -> Self {
+        self.namespace = name.into();
+        self
+    }
+
+    /// Expires what the [triggers](crate::capture) record, so that no write needs a call.
+    pub fn capture(mut self, capture: bool) -> Self {
+        self.policy.capture = capture;
+        self
+    }
+
+    /// Whether, with capture, each pool runs a [relay](crate::capture::Relay). It does by default.
+    pub fn relay(mut self, run: bool) -> Self {
+        self.policy.relay = run;
+        self
+    }
+
+    /// How often a busy relay looks at the outbox. The default is 50 ms. An idle one slows to a
+    /// fifth of the rate.
+    pub fn relay_interval(mut self, interval: Duration) -> Self {
+        self.policy.relay_interval = interval;
+        self
+    }
+
+    /// How long entries live, less up to a tenth, unless their model says otherwise. The default is
+    /// 6 hours, and the limit 30 days.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.settings.ttl = ttl;
+        self
+    }
+
+    /// How long a build reads beside another build's entry before it replaces that entry with its
+    /// own. The default is 5 minutes.
+    pub fn take_over_after(mut self, time: Duration) -> Self {
+        self.settings.take_over = time;
+        self
+    }
+
+    /// How callers share a load.
+    pub fn lease(mut self, lease: Lease) -> Self {
+        self.lease = lease;
+        self
+    }
+
+    /// How long to wait for a store to connect or to answer. The default is 500 ms.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.fleet.store.timeout = timeout;
+        self
+    }
+
+    /// The size of a memory store, in bytes. The default is 64 MiB.
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.fleet.store.memory_bytes = bytes;
+        self
+    }
+
+    /// Values larger than this many bytes are compressed. The default is 16 KiB.
+    pub fn compress_above(mut self, bytes: usize) -> Self {
+        self.settings.compress_above = bytes;
+        self
+    }
+
+    /// The most bytes under one key; larger values are split. The default is 1,000,000, and the
+    /// least 64 KiB.
+    pub fn item_limit(mut self, bytes: usize) -> Self {
+        self.settings.item_limit = bytes;
+        self
+    }
+
+    /// Values larger than this many bytes, before compression, are served from the database with a
+    /// warning. The default is 32 MiB, and the most 1 GiB.
+    pub fn value_limit(mut self, bytes: usize) -> Self {
+        self.settings.value_limit = bytes;
+        self
+    }
+
+    /// How many unsent expiries are kept for each server; 100,000 by default. Past that, the server
+    /// loses all entries of their namespaces when it comes back.
+    pub fn retry_limit(mut self, keys: usize) -> Self {
+        self.fleet.retry_limit = keys;
+        self
+    }
+
+    /// Hears of each expiry that had to be queued. It runs on the writer's thread.
+    pub fn on_failed_expiry(mut self, hook: impl Fn(&FailedExpiry) + Send + Sync + 'static) -> Self {
+        self.fleet.on_failure = Some(Arc::new(hook));
+        self
+    }
+
+    /// Lets a transaction that has not yet written get hits, which may be newer than its snapshot.
+    /// It still fills nothing.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::builder().reads_in_transactions(true).build()?;
+    /// let mut conn = connect(&cache)?;
+    /// Product::fetch(&mut conn, 1)?;
+    /// conn.transaction(|conn| Product::fetch(conn, 1))?;
+    /// assert_eq!(cache.stats().hits, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn reads_in_transactions(mut self, allow: bool) -> Self {
+        self.policy.reads_in_transactions = allow;
+        self
+    }
+
+    /// For tests: inside `test_transaction` or after `begin_test_transaction` the cache works as if
+    /// that transaction were not there, and is cleared when it ends. It needs the memory store.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::builder().test_transactions(true).build()?;
+    /// let mut conn = connect(&cache)?;
+    /// conn.test_transaction(|conn| {
+    ///     Product::update_and_expire(conn, 1, products::title.eq("Test"))?;
+    ///     Product::fetch(conn, 1)?;
+    ///     assert_eq!(Product::fetch(conn, 1)?.title, "Test");
+    ///     assert_eq!((cache.stats().misses, cache.stats().hits), (1, 1));
+    ///     Ok::<_, identity_cache::Error>(())
+    /// });
+    /// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Mug");
+    /// # Ok(()) }
+    /// ```
+    pub fn test_transactions(mut self, cache: bool) -> Self {
+        self.policy.test_transactions = cache;
+        self
+    }
+
+    /// For tests: reads the time from `clock`.
+    pub fn clock(mut self, clock: &TestClock) -> Self {
+        self.fleet.store.clock = Clock::Test(clock.clone());
+        self
+    }
+
+    /// Puts a [`Local`] tier in front of the store for `M`.
+    pub fn local<M: Model>(mut self, tier: Local) -> Self {
+        self.tiers.push(Recipe::of::<M>(tier));
+        self
+    }
+
+    /// Announces expiries on this Redis server, and listens there for those of other processes, to
+    /// keep local tiers fresh. Set it in every process that writes or relays.
+    #[cfg(feature = "redis")]
+    pub fn channel(mut self, url: impl Into<String>) -> Self {
+        self.channel = Some(url.into());
+        self
+    }
+
+    /// Builds the cache. It connects to no store, so it succeeds while they are down.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`], naming the setting.
+    pub fn build(self) -> Result<Cache> {
+        let own_stores = self.fleet.by_table.iter().map(|(_, location)| location);
+        let private = own_stores.chain([&self.fleet.default]).all(Location::is_memory);
+        self.check(private)?;
+        let (meter, watch) = (Arc::new(Meter::default()), Arc::new(Watch::default()));
+        let (clock, _timeout) = (self.fleet.store.clock.clone(), self.fleet.store.timeout);
+        let fleet = Fleet::open(self.fleet, meter.clone())?;
+        #[cfg(feature = "redis")]
+        let open = |url: String| crate::local::Channel::open(&url, _timeout, &watch, meter.clone());
+        #[cfg(feature = "redis")]
+        let channel = self.channel.map(open).transpose()?;
+        let shared = Arc::new(Shared { fleet, settings: self.settings, clock, meter, watch });
+        let common = Common {
+            policy: self.policy,
+            private,
+            tiers: Tiers::new(&self.tiers, &shared),
+            hints: quick_cache::sync::Cache::new(HINTS),
+            reads: true.into(),
+            namespaces: std::collections::HashMap::from([(self.namespace.clone(), 0)]).into(),
+            #[cfg(feature = "redis")]
+            _channel: channel,
+        };
+        let entries = Entries::new(shared, &self.namespace, self.lease);
+        let view = View { entries, common: Arc::new(common), namespace: 0, replica: false, memo: None };
+        Ok(Cache(Arc::new(view)))
+    }
+
+    fn check(&self, private: bool) -> Result<()> {
+        let (settings, store) = (&self.settings, &self.fleet.store);
+        let sensible = Duration::from_millis(1)..=Duration::from_secs(3600);
+        let rules = [
+            (
+                (Duration::from_secs(1)..=LONGEST_TTL).contains(&settings.ttl),
+                "`ttl` must be between 1 second and 30 days",
+            ),
+            (sensible.contains(&store.timeout), "`timeout` must be between 1 ms and 1 hour"),
+            (sensible.contains(&self.policy.relay_interval), "`relay_interval` must be between 1 ms and 1 hour"),
+            (store.memory_bytes >= 64 << 10, "`memory_limit` must be at least 64 KiB"),
+            (settings.item_limit >= 64 << 10, "`item_limit` must be at least 64 KiB"),
+            (settings.value_limit <= 1 << 30, "`value_limit` must be at most 1 GiB"),
+            (
+                private || !self.policy.test_transactions,
+                "`test_transactions` caches uncommitted rows, so it needs the memory store",
+            ),
+        ];
+        match rules.into_iter().find(|(holds, _)| !holds) {
+            Some((_, rule)) => Err(Error::Invalid(rule.into())),
+            None => self.tiers.iter().try_for_each(|recipe| recipe.options.check(recipe.model)),
+        }
+    }
+}
+
+/// Leaves out the URLs, which may hold passwords.
+impl fmt::Debug for CacheBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheBuilder")
+            .field("namespace", &self.namespace)
+            .field("settings", &self.settings)
+            .field("policy", &self.policy)
+            .finish_non_exhaustive()
+    }
+}

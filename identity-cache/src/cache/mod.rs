@@ -1,0 +1,234 @@
+//! The handle that ties stores, settings and tiers together.
+
+mod builder;
+mod tiers;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+pub use builder::CacheBuilder;
+use bytes::Bytes;
+use parking_lot::Mutex;
+pub(crate) use tiers::{Held, ModelTier};
+
+use self::tiers::Tiers;
+use crate::entry::{Doomed, Entries};
+use crate::error::{Error, Result};
+use crate::front::{Front, block_on};
+use crate::key::is_generation;
+use crate::local::{LocalKey, Memo};
+use crate::stats::Stats;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Policy {
+    pub(crate) capture: bool,
+    pub(crate) relay: bool,
+    pub(crate) relay_interval: Duration,
+    pub(crate) reads_in_transactions: bool,
+    pub(crate) test_transactions: bool,
+}
+
+/// What all the handles of one cache share.
+pub(crate) struct Common {
+    pub(crate) policy: Policy,
+    /// No other process uses its stores.
+    pub(crate) private: bool,
+    pub(crate) tiers: Tiers,
+    /// The ids that index lookups last found, so that their rows can be asked for alongside.
+    pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
+    reads: AtomicBool,
+    namespaces: Mutex<HashMap<String, u32>>,
+    #[cfg(feature = "redis")]
+    _channel: Option<crate::local::Channel>,
+}
+
+#[derive(Clone)]
+pub(crate) struct View {
+    pub(crate) entries: Entries,
+    pub(crate) common: Arc<Common>,
+    /// A short name for the namespace, within this cache.
+    pub(crate) namespace: u32,
+    pub(crate) replica: bool,
+    pub(crate) memo: Option<Arc<Memo>>,
+}
+
+/// A handle to the stores and settings that connections and pools read through. Cheap to clone.
+///
+/// ```
+/// use identity_cache::Cache;
+///
+/// let embedded = Cache::in_memory();
+/// let shared = Cache::connect("memcache://127.0.0.1:11211,127.0.0.1:11212")?;
+/// let tuned = Cache::builder().ttl(std::time::Duration::from_secs(600)).build()?;
+/// # Ok::<(), identity_cache::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Cache(pub(crate) Arc<View>);
+
+impl Cache {
+    /// A cache of up to 64 MiB inside this process. Other processes' writes do not expire it.
+    #[must_use]
+    #[expect(clippy::missing_panics_doc, reason = "the defaults are valid")]
+    pub fn in_memory() -> Self {
+        Self::builder().build().expect("the default settings are valid")
+    }
+
+    /// A cache on the store at `url`; see [`CacheBuilder::store`]. No connection is made yet.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if the URL is malformed, or needs a feature that is off.
+    pub fn connect(url: &str) -> Result<Self> {
+        Self::builder().store(url).build()
+    }
+
+    /// Starts a cache with settings of your own.
+    pub fn builder() -> CacheBuilder {
+        CacheBuilder::default()
+    }
+
+    /// What this cache has done, in all its namespaces.
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        self.0.entries.shared.meter.stats()
+    }
+
+    /// A handle to the same stores whose entries are apart from all others, for one tenant. Give it
+    /// to that tenant's connections or pool. The name replaces this handle's own.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::in_memory();
+    /// let mut acme = connect(&cache.namespace("acme"))?;
+    /// let mut zenith = connect(&cache.namespace("zenith"))?;
+    /// Product::update_and_expire(&mut acme, 1, products::title.eq("Acme mug"))?;
+    /// assert_eq!(Product::fetch(&mut acme, 1)?.title, "Acme mug");
+    /// assert_eq!(Product::fetch(&mut zenith, 1)?.title, "Mug");
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn namespace(&self, name: &str) -> Self {
+        let mut known = self.0.common.namespaces.lock();
+        let next = known.len() as u32;
+        let namespace = *known.entry(name.into()).or_insert(next);
+        self.with(|view| (view.entries, view.namespace) = (view.entries.in_namespace(name), namespace))
+    }
+
+    /// A handle for connections to a read replica. They get hits, and never fill the cache with
+    /// what may be behind the primary.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::in_memory();
+    /// let mut replica = connect(&cache.replica())?;
+    /// Product::fetch(&mut replica, 1)?;
+    /// assert_eq!(cache.stats().fills, 0);
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn replica(&self) -> Self {
+        self.with(|view| view.replica = true)
+    }
+
+    /// Turns reading the cache off or on, for every handle. Writes go on expiring, so that it is
+    /// fresh when it is turned on again.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::in_memory();
+    /// cache.set_reads_enabled(false);
+    /// Product::fetch(&mut connect(&cache)?, 1)?;
+    /// assert_eq!(cache.stats().bypasses, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn set_reads_enabled(&self, enabled: bool) {
+        self.0.common.reads.store(enabled, Ordering::Relaxed);
+    }
+
+    /// Drops every entry of this namespace, and nothing else on the servers. It blocks for one
+    /// round trip; [`expire_namespace`](crate::expire_namespace) is the form for async code.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::in_memory();
+    /// let mut conn = connect(&cache)?;
+    /// Product::fetch(&mut conn, 1)?;
+    /// cache.clear()?;
+    /// Product::fetch(&mut conn, 1)?;
+    /// assert_eq!(cache.stats().hits, 0);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::Store`] if a server did not confirm it. It is then queued like any expiry.
+    pub fn clear(&self) -> Result<()> {
+        confirmed(block_on(self.0.entries.expire(Front::Blocking, &[Doomed::Namespace])))
+    }
+
+    /// Replays the keys of a [`FailedExpiry`](crate::FailedExpiry). It blocks for one round trip.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if one is not a key of this namespace; else as [`clear`](Self::clear).
+    pub fn expire_keys(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<()> {
+        let entries = &self.0.entries;
+        let (fleet, prefix) = (&entries.shared.fleet, entries.namespace.prefix(""));
+        let mut doomed = Vec::new();
+        for key in keys.into_iter().map(Into::into) {
+            if !key.starts_with(&prefix) || !crate::key::is_sound(&key) {
+                return Err(Error::Invalid("`expire_keys` takes only keys of its own namespace".into()));
+            }
+            for store in fleet.stores() {
+                if is_generation(&key) {
+                    doomed.extend(fleet.on_every_shard(store, key.clone()));
+                } else {
+                    doomed.push(fleet.locate(store, key.clone()));
+                }
+            }
+        }
+        confirmed(block_on(entries.expire_keys(Front::Blocking, doomed)))
+    }
+
+    pub(crate) fn with(&self, change: impl FnOnce(&mut View)) -> Self {
+        let mut view = View::clone(&self.0);
+        change(&mut view);
+        Self(Arc::new(view))
+    }
+
+    pub(crate) fn memoized(&self) -> Self {
+        self.with(|view| view.memo = Some(view.memo.take().unwrap_or_default()))
+    }
+
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.0.common.policy
+    }
+
+    pub(crate) fn reads_enabled(&self) -> bool {
+        self.0.common.reads.load(Ordering::Relaxed)
+    }
+}
+
+pub(crate) fn confirmed(all: bool) -> Result<()> {
+    all.then_some(()).ok_or_else(|| Error::Store("a server did not confirm the expiry, which is queued".into()))
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self::in_memory()
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("namespace", &self.0.entries.namespace.name())
+            .field("replica", &self.0.replica)
+            .field("capture", &self.policy().capture)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,67 @@
+//! Expiry with no calls: triggers record every write, whoever makes it.
+//!
+//! [`install`] the triggers once the tables exist, and build the cache with
+//! [`capture(true)`](crate::CacheBuilder::capture). A write through a cached connection has then
+//! expired its entries when it returns. A [`Relay`] sees to all others.
+//!
+//! ```
+//! # include!("doctest_setup.rs");
+//! # fn main() -> identity_cache::Result<()> {
+//! let mut plain = plain_connection()?;
+//! identity_cache::capture::install(&mut plain)?;
+//! let mut conn = CachedConnection::new(plain, Cache::builder().capture(true).build()?)?;
+//!
+//! Product::fetch(&mut conn, 1)?;
+//! diesel::sql_query("UPDATE variants SET sku = upper(sku)").execute(&mut conn)?;
+//! assert_eq!(Product::fetch(&mut conn, 1)?.variants()[0].sku, "MUG-S");
+//! # Ok(()) }
+//! ```
+//!
+//! The functions here take a plain connection, blocking or async, and with an async one return a
+//! future. They cover the models that are linked into the program and whose tables exist.
+
+use crate::connection::Bare;
+pub use crate::connection::relay::Relay;
+use crate::connection::sealed::Replies;
+pub use crate::outbox::Migration;
+use crate::outbox::{self, Goal};
+
+fn apply<F: Replies>(connection: &mut impl Bare<F>, goal: Goal) -> F::Reply<'_, ()> {
+    let (mut wire, in_transaction) = connection.wire();
+    F::reply(async move { outbox::apply(&mut *wire, F::FRONT, goal, in_transaction).await })
+}
+
+/// Creates the outbox, and the triggers that are missing or outdated.
+///
+/// It changes nothing if all is in place, and is safe on a live database and from several processes
+/// at once. What the installed triggers serve for other builds, they go on serving.
+pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Add)
+}
+
+/// As [`install`], but stops serving whatever this build's models do not need.
+///
+/// Run it once no older build is left, and before dropping a column that the triggers name.
+pub fn prune<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Exact)
+}
+
+/// Removes the triggers and the outbox, with any rows that have not been relayed.
+pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Remove)
+}
+
+/// The SQL of [`install`] and [`uninstall`], for Diesel's migrations. It reads the tables' columns
+/// and keys through `connection`, and changes nothing.
+///
+/// ```
+/// # include!("doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// let migration = identity_cache::capture::migration(&mut plain_connection()?)?;
+/// assert!(migration.up.contains("CREATE TRIGGER") && migration.down.contains("DROP TRIGGER"));
+/// # Ok(()) }
+/// ```
+pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
+    let (mut wire, _) = connection.wire();
+    F::reply(async move { outbox::migration(&mut *wire).await })
+}

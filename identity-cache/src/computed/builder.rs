@@ -1,0 +1,236 @@
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Compute, Computed, Dependency, Group, Inner, Portable};
+use crate::cache::Cache;
+use crate::connection::Source;
+use crate::connection::sealed::Replies;
+use crate::database::Backend;
+use crate::entry::{Entries, Family, LONGEST_TTL, Lease};
+use crate::error::{BoxError, Error, Result};
+use crate::key::{FamilyName, Kind, TableName, Value};
+use crate::local::{Local, Refresher, Tier};
+use crate::model::{HasDependents, Id, Load, Model, Write};
+use crate::store::Key;
+
+/// The settings of a [`Computed`].
+#[must_use]
+pub struct ComputedBuilder<K, V, O = ()> {
+    cache: Cache,
+    name: &'static str,
+    version: u64,
+    ttl: Option<Duration>,
+    lease: Option<Lease>,
+    local: Option<(usize, Duration)>,
+    options: Local,
+    patience: Option<Duration>,
+    dependencies: Vec<Box<Dependency<K>>>,
+    types: PhantomData<fn() -> (V, O)>,
+}
+
+/// A mark, and the generations that can end it.
+pub(super) fn add_mark(entries: &Entries, family: &Family, values: &[Value], marks: &mut Vec<Key>) {
+    let mark = entries.key(family, values);
+    marks.extend(entries.generations(family, &mark));
+    marks.push(mark);
+}
+
+impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
+    pub(super) fn new(cache: &Cache, name: &'static str) -> Self {
+        Self {
+            cache: cache.clone(),
+            name,
+            version: 0,
+            ttl: None,
+            lease: None,
+            local: None,
+            options: Local::new(1, Duration::MAX),
+            patience: None,
+            dependencies: Vec::new(),
+            types: PhantomData,
+        }
+    }
+
+    /// Raise it when the value's type or meaning changes. Two versions can run side by side.
+    pub fn version(mut self, version: u64) -> Self {
+        self.version = version;
+        self
+    }
+
+    /// How long values live in the store, in place of the cache's setting.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = Some(ttl);
+        self
+    }
+
+    /// How callers share a computation, in place of the cache's setting.
+    pub fn lease(mut self, lease: Lease) -> Self {
+        self.lease = Some(lease);
+        self
+    }
+
+    /// Expires every value whenever any record of `M` is expired.
+    pub fn depends_on<M: Model + HasDependents>(mut self) -> Self {
+        self.dependencies.push(Box::new(|entries, _, marks| {
+            add_mark(entries, &M::description().schema().table_mark, &[], marks);
+            Ok(())
+        }));
+        self
+    }
+
+    /// Expires a value whenever the record of `M` that `id_of` names for its key is expired, be it
+    /// for a change of its own or of its associations. `_source` only tells the kind of database.
+    pub fn depends_on_record<M: Model + HasDependents>(
+        self,
+        _source: &impl Source<Backend: Keyed<M>>,
+        id_of: impl Fn(&K) -> Id<M> + Send + Sync + 'static,
+    ) -> Self {
+        fn writer<M: Model, S: Source<Backend: Keyed<M>>>(_: &S) -> fn(&Id<M>) -> Result<crate::key::Values> {
+            S::Backend::values
+        }
+        let (mut builder, values) = (self, writer::<M, _>(_source));
+        builder.dependencies.push(Box::new(move |entries, key, marks| {
+            add_mark(entries, &M::description().schema().record_marks, &values(&id_of(key))?, marks);
+            Ok(())
+        }));
+        builder
+    }
+
+    /// Expires every value when `group` is expired.
+    pub fn in_group(mut self, group: &Group) -> Self {
+        let family = group.family.clone();
+        self.dependencies.push(Box::new(move |entries, _, marks| {
+            add_mark(entries, &family, &[], marks);
+            Ok(())
+        }));
+        self
+    }
+
+    /// Keeps up to `capacity` values in the process too, each for at most `max_age`.
+    pub fn local(mut self, capacity: usize, max_age: Duration) -> Self {
+        self.local = Some((capacity, max_age));
+        self
+    }
+
+    /// A value that is read after this age, less up to a quarter, is computed again in the
+    /// background, by one of the processes that read it.
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.options = self.options.refresh_after(age);
+        self
+    }
+
+    /// As [`Local::refresh_batch`]. Each set of options has batches of its own.
+    pub fn refresh_batch(mut self, size: usize, delay: Duration) -> Self {
+        self.options = self.options.refresh_batch(size, delay);
+        self
+    }
+
+    /// Keeps a copy of each value for `age`, in the store and past any expiry. The `_or_stale`
+    /// calls answer with it when the function fails.
+    pub fn stale_on_error(mut self, age: Duration) -> Self {
+        self.options = self.options.stale_on_error(age);
+        self
+    }
+
+    /// While another caller computes a value, the `_or_stale` calls look once more after `retry`,
+    /// unless that is zero, and then answer with the copy. It needs
+    /// [`stale_on_error`](Self::stale_on_error), whose age holds here too.
+    pub fn stale_while_busy(mut self, retry: Duration) -> Self {
+        self.patience = Some(retry);
+        self
+    }
+
+    /// Always calls the function, and keeps its values only to fall back on.
+    pub fn pass_through(mut self, always_compute: bool) -> Self {
+        self.options = self.options.pass_through(always_compute);
+        self
+    }
+
+    /// Finishes it with a blocking function, which gets keys and options and returns the values that
+    /// it has, each with its key. It must not read a replica or an open transaction.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`], naming the setting.
+    pub fn build(
+        self,
+        compute: impl Fn(Vec<K>, O) -> Result<Vec<(K, V)>, BoxError> + Send + Sync + 'static,
+    ) -> Result<Computed<K, V, O>>
+    where
+        O: Default,
+    {
+        self.finish(Box::new(move |keys, options| Box::pin(std::future::ready(compute(keys, options)))))
+    }
+
+    /// As [`build`](Self::build), with an async function.
+    ///
+    /// # Errors
+    /// As [`build`](Self::build).
+    #[cfg(feature = "async")]
+    pub fn build_async<Work>(
+        self,
+        compute: impl Fn(Vec<K>, O) -> Work + Send + Sync + 'static,
+    ) -> Result<Computed<K, V, O, crate::Async>>
+    where
+        Work: Future<Output = Result<Vec<(K, V)>, BoxError>> + Send + 'static,
+        O: Default,
+    {
+        self.finish(Box::new(move |keys, options| Box::pin(compute(keys, options))))
+    }
+
+    fn finish<F: Replies>(self, compute: Box<Compute<K, V, O>>) -> Result<Computed<K, V, O, F>>
+    where
+        O: Default,
+    {
+        let (name, options) = (self.name, self.options);
+        let (capacity, max_age) = self.local.unwrap_or((1, Duration::MAX));
+        Local { capacity, ..options }.check(name)?;
+        let lifetimes = Duration::from_secs(1)..=LONGEST_TTL;
+        if !self.ttl.iter().chain(&options.stale_for).all(|time| lifetimes.contains(time)) {
+            return Err(Error::Invalid(format!(
+                "`ttl` and `stale_on_error` of `{name}` must be between 1 second and 30 days"
+            )));
+        }
+        if self.patience.is_some() && options.stale_for.is_none() {
+            return Err(Error::Invalid(format!(
+                "`stale_while_busy` of `{name}` needs `stale_on_error`, to say how stale"
+            )));
+        }
+        let entries = self.cache.0.entries.with_lease(self.lease.unwrap_or(self.cache.0.entries.lease));
+        let table = TableName { schema: None, name: name.into() };
+        let family = FamilyName { table, kind: Kind::Computed, columns: Vec::new() };
+        let mut family = Family::new(family, self.version, name);
+        family.ttl = self.ttl;
+        let inner = Inner {
+            tier: self.local.map(|_| Tier::new(Local { capacity, max_age, ..options }, entries.shared.clone(), name)),
+            refresher: Arc::new(Refresher::new(options, entries.shared.clone(), name)),
+            cache: self.cache,
+            entries,
+            front: F::FRONT,
+            family,
+            compute,
+            dependencies: self.dependencies,
+            options,
+            patience: self.patience,
+        };
+        Ok(Computed { inner: Arc::new(inner), options: O::default(), front: PhantomData })
+    }
+}
+
+/// A database that `M` can be fetched from.
+pub trait Keyed<M: Model> {
+    fn values(id: &Id<M>) -> Result<crate::key::Values>;
+}
+
+impl<DB: Backend, M: Load<DB>> Keyed<M> for DB {
+    fn values(id: &Id<M>) -> Result<crate::key::Values> {
+        Ok(M::Key::values(id)?)
+    }
+}
+
+impl<K, V, O> fmt::Debug for ComputedBuilder<K, V, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ComputedBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}

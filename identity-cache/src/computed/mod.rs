@@ -1,0 +1,164 @@
+//! Values that are not rows, on the same entries, leases and tiers as those that are.
+
+mod builder;
+mod group;
+mod read;
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use builder::ComputedBuilder;
+pub use group::Group;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::cache::{Cache, confirmed};
+use crate::connection::blocking::Blocking;
+use crate::connection::sealed::Replies;
+use crate::entry::{Doomed, Entries, Family};
+use crate::error::{BoxError, Error, Result};
+use crate::front::{BoxFuture, Front};
+use crate::key::{Value, Values};
+use crate::local::{Answer, Local, Refresher, Tier};
+use crate::store::Key;
+
+/// What the key, the value and the options of a [`Computed`] must be.
+pub trait Portable: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Portable for T {}
+
+type Compute<K, V, O> = dyn Fn(Vec<K>, O) -> BoxFuture<'static, Result<Vec<(K, V)>, BoxError>> + Send + Sync;
+
+/// Adds the marks that the value under a key depends on.
+type Dependency<K> = dyn Fn(&Entries, &K, &mut Vec<Key>) -> Result<()> + Send + Sync;
+
+struct Inner<K, V, O> {
+    cache: Cache,
+    entries: Entries,
+    front: Front,
+    family: Family,
+    compute: Box<Compute<K, V, O>>,
+    dependencies: Vec<Box<Dependency<K>>>,
+    options: Local,
+    /// How long to wait for another's computation before the last known value will do.
+    patience: Option<Duration>,
+    tier: Option<Tier<Option<V>>>,
+    refresher: Arc<Refresher<K>>,
+}
+
+/// A cached function from keys `K`, and options `O`, to values `V`: a count, a report, the reply of
+/// an API. One caller among all processes computes a value. Cheap to clone.
+///
+/// With `F` as `Async`, its calls return futures.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let (_folder, url) = database_file()?;
+/// let pool = Cache::in_memory().pool::<SqliteConnection>(&url)?;
+/// let source = pool.clone();
+/// let review_count = identity_cache::Computed::builder(pool.cache(), "review_count")
+///     .depends_on_record::<Product>(&pool, |id: &i32| *id)
+///     .build(move |ids: Vec<i32>, ()| {
+///         let counts = reviews::table
+///             .filter(reviews::product_id.eq_any(ids))
+///             .group_by(reviews::product_id)
+///             .select((reviews::product_id, diesel::dsl::count_star()));
+///         Ok(counts.load::<(i32, i64)>(&mut source.get()?)?)
+///     })?;
+///
+/// assert_eq!(review_count.get_multi([1, 2])?, [Some(2), None]);
+/// Review::delete_and_expire(&pool, 1)?;
+/// assert_eq!(review_count.get(1)?, Some(1));
+/// # Ok(()) }
+/// ```
+pub struct Computed<K, V, O = (), F = Blocking> {
+    inner: Arc<Inner<K, V, O>>,
+    options: O,
+    front: PhantomData<F>,
+}
+
+impl<K: Portable, V: Portable, O: Portable> Computed<K, V, O> {
+    /// Starts one. `name` is part of its keys in the store, and labels its metrics.
+    pub fn builder(cache: &Cache, name: &'static str) -> ComputedBuilder<K, V, O> {
+        ComputedBuilder::new(cache, name)
+    }
+}
+
+impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
+    /// A handle whose values are computed with, and kept apart by, these options.
+    #[must_use]
+    pub fn with_options(&self, options: O) -> Self {
+        Self { inner: self.inner.clone(), options, front: PhantomData }
+    }
+
+    /// The value under `key`, or `None` if the function gave none. That is remembered too.
+    pub fn get(&self, key: K) -> F::Reply<'static, Option<V>> {
+        self.read(vec![key], false, |mut answer| answer.value.pop().flatten())
+    }
+
+    /// The value under each key. Those that are not cached are computed in one call.
+    pub fn get_multi(&self, keys: impl IntoIterator<Item = K>) -> F::Reply<'static, Vec<Option<V>>> {
+        self.read(keys.into_iter().collect(), false, |answer| answer.value)
+    }
+
+    /// As [`get`](Self::get), but may answer with the last known value; see
+    /// [`stale_on_error`](ComputedBuilder::stale_on_error).
+    pub fn get_or_stale(&self, key: K) -> F::Reply<'static, Answer<Option<V>>> {
+        self.read(vec![key], true, |Answer { mut value, stale_age }| Answer { value: value.pop().flatten(), stale_age })
+    }
+
+    /// As [`get_multi`](Self::get_multi), but may answer with last known values.
+    pub fn get_multi_or_stale(&self, keys: impl IntoIterator<Item = K>) -> F::Reply<'static, Answer<Vec<Option<V>>>> {
+        self.read(keys.into_iter().collect(), true, |answer| answer)
+    }
+
+    /// Expires the value under `key` and this handle's options.
+    pub fn expire(&self, key: &K) -> F::Reply<'static, ()> {
+        let name = self.inner.family.name.clone();
+        self.doom(values_of(&self.options, key).map(|values| Doomed::Some(name, vec![values])))
+    }
+
+    /// Expires the values under all keys and options.
+    pub fn expire_all(&self) -> F::Reply<'static, ()> {
+        self.doom(Ok(Doomed::Family(self.inner.family.name.clone())))
+    }
+
+    fn doom(&self, doomed: Result<Doomed>) -> F::Reply<'static, ()> {
+        let inner = self.inner.clone();
+        F::reply(async move { confirmed(inner.entries.expire(inner.front, &[doomed?]).await) })
+    }
+
+    fn read<T: Send + 'static>(
+        &self,
+        keys: Vec<K>,
+        or_stale: bool,
+        shape: fn(Answer<Vec<Option<V>>>) -> T,
+    ) -> F::Reply<'static, T> {
+        let (inner, options) = (self.inner.clone(), self.options.clone());
+        F::reply(async move { inner.read(options, keys, or_stale).await.map(shape) })
+    }
+}
+
+fn bytes_of(part: &impl Serialize) -> Result<Vec<u8>> {
+    rmp_serde::to_vec_named(part)
+        .map_err(|_| Error::Invalid("the key or options of a computed value do not serialize".into()))
+}
+
+fn values_of(options: &impl Serialize, key: &impl Serialize) -> Result<Values> {
+    Ok([Value::Bytes(bytes_of(options)?), Value::Bytes(bytes_of(key)?)].into_iter().collect())
+}
+
+impl<K, V, O: Clone, F> Clone for Computed<K, V, O, F> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), options: self.options.clone(), front: PhantomData }
+    }
+}
+
+impl<K, V, O, F> fmt::Debug for Computed<K, V, O, F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Computed").field("name", &self.inner.family.model).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,334 @@
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use async_lock::{Mutex, MutexGuardArc};
+use diesel::connection::{CacheSize, Instrumentation};
+use diesel::query_builder::{AsQuery, QueryFragment, QueryId};
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use diesel::{ConnectionError, ConnectionResult, QueryResult};
+use diesel_async::{
+    AnsiTransactionManager, AsyncConnection, AsyncConnectionCore, SimpleAsyncConnection, TransactionManager,
+};
+use futures_util::StreamExt;
+
+use super::Async;
+use super::driver::{AsyncDriver, AsyncWire, Output, Owned, Rows, Statement, in_transaction};
+use crate::cache::Cache;
+use crate::connection::session::{Outcome, Session};
+use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
+use crate::connection::{Access, Checkout, Line, Link, Source, sealed};
+use crate::database::{Backend, Dialect};
+use crate::error::{Error, Result};
+use crate::front::{BoxFuture, Front};
+
+pub(super) struct Tracked<C: AsyncDriver> {
+    pub(super) session: Session,
+    wire: AsyncWire<C>,
+}
+
+impl<C: AsyncDriver> Tracked<C> {
+    fn line(&mut self) -> Line<'_, C::Backend> {
+        Line { session: &mut self.session, wire: &mut self.wire }
+    }
+}
+
+/// Exclusive use of the connection. If it is dropped with work unfinished, the lock goes to a task
+/// that waits for the statement and sends its expiries.
+pub(super) struct Guard<C: AsyncDriver> {
+    tracked: Option<MutexGuardArc<Tracked<C>>>,
+}
+
+impl<C: AsyncDriver> Guard<C> {
+    async fn take(shared: &Arc<Mutex<Tracked<C>>>, deferring: usize) -> Self {
+        let mut guard = Self { tracked: Some(shared.lock_arc().await) };
+        guard.tracked().session.deferring = deferring;
+        guard.line().recover().await;
+        guard
+    }
+
+    pub(super) fn tracked(&mut self) -> &mut Tracked<C> {
+        self.tracked.as_mut().expect("it is taken only on drop")
+    }
+}
+
+impl<C: AsyncDriver> Checkout<C::Backend> for Guard<C> {
+    fn line(&mut self) -> Line<'_, C::Backend> {
+        self.tracked().line()
+    }
+}
+
+impl<C: AsyncDriver> Drop for Guard<C> {
+    fn drop(&mut self) {
+        if let Some(mut tracked) = self.tracked.take().filter(|tracked| !tracked.session.is_at_rest()) {
+            Front::Async.spawn(async move { tracked.line().recover().await });
+        }
+    }
+}
+
+/// A diesel-async connection that expires the cache after each commit, and that fetches read
+/// through. It is [`CachedConnection`](crate::CachedConnection) for tokio.
+///
+/// A write or a commit whose future is dropped runs on in a task, which then sends its expiries.
+///
+/// ```
+/// # include!("../../doctest_setup.rs");
+/// use diesel_async::{AsyncConnection, sync_connection_wrapper::SyncConnectionWrapper};
+/// use identity_cache::AsyncCachedConnection;
+///
+/// # #[tokio::main] async fn main() -> identity_cache::Result<()> {
+/// let plain: SyncConnectionWrapper<_> = SyncConnectionWrapper::new(plain_connection()?);
+/// let mut conn = AsyncCachedConnection::new(plain, Cache::in_memory()).await?;
+/// conn.transaction(async |conn| Product::update_and_expire(conn, 1, products::title.eq("Big mug")).await)
+///     .await?;
+/// assert_eq!(Product::fetch(&mut conn, 1).await?.title, "Big mug");
+/// # Ok(()) }
+/// ```
+pub struct AsyncCachedConnection<C: AsyncDriver> {
+    shared: Arc<Mutex<Tracked<C>>>,
+    cache: Cache,
+    /// Our own, so that `BEGIN` and `COMMIT` pass through here even for SQLite's wrapper.
+    transactions: AnsiTransactionManager,
+    classifier: Classifier,
+    deferring: usize,
+    /// Stands in while a task has the connection.
+    unheard: Option<fn(diesel::connection::InstrumentationEvent<'_>)>,
+}
+
+impl<C: AsyncDriver> AsyncCachedConnection<C> {
+    /// Wraps `connection`.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if it is in a transaction. With capture on, [`Error::Capture`] if the
+    /// triggers are missing or outdated.
+    pub async fn new(connection: C, cache: Cache) -> Result<Self> {
+        Self::open(connection, cache, None).await
+    }
+
+    pub(super) async fn open(mut connection: C, cache: Cache, pool: Option<&AtomicBool>) -> Result<Self> {
+        if in_transaction(&mut connection) {
+            return Err(Error::Invalid("wrap an async connection first, and then begin its transaction".into()));
+        }
+        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT, false);
+        let mut tracked = Tracked { session, wire: AsyncWire::new(connection) };
+        tracked.line().open(pool).await?;
+        Ok(Self {
+            shared: Arc::new(Mutex::new(tracked)),
+            cache,
+            transactions: AnsiTransactionManager::default(),
+            classifier: Classifier::default(),
+            deferring: 0,
+            unheard: None,
+        })
+    }
+
+    /// The cache that it reads through.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// As [`CachedConnection::after_commit`](crate::CachedConnection::after_commit).
+    pub async fn after_commit(&mut self, callback: impl FnOnce() + Send + 'static) {
+        let mut guard = self.lock().await;
+        guard.tracked().session.after_commit(Box::new(callback));
+        guard.line().settle().await;
+    }
+
+    /// As [`CachedConnection::memoized`](crate::CachedConnection::memoized).
+    pub async fn memoized<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
+        let scope = Scope { cache: self.cache.clone(), deferring: self.deferring, connection: self };
+        scope.connection.cache = scope.cache.memoized();
+        work(scope.connection).await
+    }
+
+    /// As [`CachedConnection::defer_expiry`](crate::CachedConnection::defer_expiry). If this future
+    /// is dropped, a task sends the expiries.
+    pub async fn defer_expiry<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
+        let scope = Scope { cache: self.cache.clone(), deferring: self.deferring, connection: self };
+        scope.connection.deferring += 1;
+        let value = work(scope.connection).await;
+        drop(Guard::take(&scope.connection.shared, scope.deferring).await);
+        scope.connection.deferring = scope.deferring;
+        value
+    }
+
+    pub(super) fn lock(&self) -> impl Future<Output = Guard<C>> + Send + use<C> {
+        let (shared, deferring) = (self.shared.clone(), self.deferring);
+        async move { Guard::take(&shared, deferring).await }
+    }
+
+    /// The connection, unless a task has it or something is left to finish.
+    pub(super) fn at_rest(&mut self) -> Option<(&mut Session, &mut C)> {
+        let Tracked { session, wire } = Arc::get_mut(&mut self.shared)?.get_mut();
+        session.is_at_rest().then_some(session).zip(wire.idle.as_mut())
+    }
+
+    async fn run(&mut self, script: Script, statement: Statement<C::Backend>) -> Output<C> {
+        let commits = script[..] == [Verb::Commit];
+        let mut guard = self.lock().await;
+        guard.tracked().session.sending(script);
+        let output = guard.tracked().wire.run(statement).await;
+        let output = guard.line().conclude(output).await;
+        let must_roll_back = match &output {
+            Err(_) if commits => guard.tracked().session.is_open(),
+            Err(DieselError::DatabaseError(kind, _)) => matches!(kind, DatabaseErrorKind::SerializationFailure),
+            _ => false,
+        };
+        if must_roll_back {
+            AnsiTransactionManager::transaction_manager_status_mut(self)
+                .set_requires_rollback_maybe_up_to_top_level(true);
+        }
+        output
+    }
+
+    fn configure(&mut self, change: impl FnOnce(&mut C) + Send + 'static) {
+        if let Some((_, connection)) = self.at_rest() {
+            return change(connection);
+        }
+        let guard = self.lock();
+        Front::Async.spawn(async move { guard.await.tracked().wire.idle.as_mut().map_or((), change) });
+    }
+}
+
+/// Ends a memoized or deferred block, however it ends.
+struct Scope<'a, C: AsyncDriver> {
+    connection: &'a mut AsyncCachedConnection<C>,
+    cache: Cache,
+    deferring: usize,
+}
+
+impl<C: AsyncDriver> Drop for Scope<'_, C> {
+    fn drop(&mut self) {
+        self.connection.cache = self.cache.clone();
+        if std::mem::replace(&mut self.connection.deferring, self.deferring) != self.deferring {
+            let guard = self.connection.lock();
+            Front::Async.spawn(async move { drop(guard.await) });
+        }
+    }
+}
+
+impl<C: AsyncDriver> fmt::Debug for AsyncCachedConnection<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncCachedConnection").field("cache", &self.cache).finish_non_exhaustive()
+    }
+}
+
+impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
+    async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        self.run(script, Statement::Script(sql.into())).await.map(drop)
+    }
+}
+
+impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
+    type ExecuteFuture<'conn, 'query> = BoxFuture<'conn, QueryResult<usize>>;
+    type LoadFuture<'conn, 'query> = BoxFuture<'conn, QueryResult<Rows<'conn, C::OwnedRow>>>;
+    type Stream<'conn, 'query> = Rows<'conn, C::OwnedRow>;
+    type Row<'conn, 'query> = C::OwnedRow;
+    type Backend = C::Backend;
+
+    fn load<'conn, 'query, T>(&'conn mut self, source: T) -> Self::LoadFuture<'conn, 'query>
+    where
+        T: AsQuery + 'query,
+        T::Query: QueryFragment<C::Backend> + QueryId + 'query,
+    {
+        let query = source.as_query();
+        let script = self.classifier.of(&query, Purpose::Rows);
+        // SQLite's wrapper panics on the query after one that was dropped, so it never streams.
+        if script[..] != [Verb::Read] || C::Backend::DIALECT == Dialect::Sqlite || self.at_rest().is_none() {
+            let query = Owned::of(&query);
+            return Box::pin(async move {
+                let (_, rows) = self.run(script, Statement::Rows(query?)).await?;
+                Ok(futures_util::stream::iter(rows).map(Ok).boxed())
+            });
+        }
+        let streaming = self.at_rest().map(|(session, connection)| (session, connection.stream(query)));
+        Box::pin(async move {
+            let (session, rows) = streaming.ok_or(DieselError::BrokenTransactionManager)?;
+            let rows = rows.await;
+            if rows.is_err() {
+                session.read_failed(Outcome::of(&rows));
+            }
+            let noting = move |row: &QueryResult<_>| {
+                if row.is_err() {
+                    session.read_failed(Outcome::of(row));
+                }
+            };
+            Ok(rows?.inspect(noting).boxed())
+        })
+    }
+
+    fn execute_returning_count<'conn, 'query, T>(&'conn mut self, source: T) -> Self::ExecuteFuture<'conn, 'query>
+    where
+        T: QueryFragment<C::Backend> + QueryId + 'query,
+    {
+        let (script, query) = (self.classifier.of(&source, Purpose::Effects), Owned::of(&source));
+        Box::pin(async move { Ok(self.run(script, Statement::Count(query?)).await?.0) })
+    }
+}
+
+impl<C: AsyncDriver> AsyncConnection for AsyncCachedConnection<C> {
+    type TransactionManager = AnsiTransactionManager;
+
+    /// Always fails: a connection with a cache of its own would not expire anyone else's.
+    async fn establish(_: &str) -> ConnectionResult<Self> {
+        let mend = "a cached connection needs its cache: use `AsyncCachedConnection::new` or an `AsyncPool`";
+        Err(ConnectionError::BadConnection(mend.into()))
+    }
+
+    async fn begin_test_transaction(&mut self) -> QueryResult<()> {
+        AnsiTransactionManager::begin_transaction_sql(self, "BEGIN").await?;
+        AnsiTransactionManager::transaction_manager_status_mut(self).set_test_transaction_flag();
+        self.lock().await.tracked().session.enter_test();
+        Ok(())
+    }
+
+    fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
+        &mut self.transactions
+    }
+
+    fn instrumentation(&mut self) -> &mut dyn Instrumentation {
+        match Arc::get_mut(&mut self.shared).and_then(|shared| shared.get_mut().wire.idle.as_mut()) {
+            Some(connection) => connection.instrumentation(),
+            None => &mut self.unheard,
+        }
+    }
+
+    fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
+        self.configure(|connection| connection.set_instrumentation(instrumentation));
+    }
+
+    fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
+        self.configure(move |connection| connection.set_prepared_statement_cache_size(size));
+    }
+}
+
+impl<C: AsyncDriver> sealed::Sealed for AsyncCachedConnection<C> {}
+
+impl<C: AsyncDriver> Source for AsyncCachedConnection<C> {
+    type Backend = C::Backend;
+    type Front = Async;
+
+    fn link(&self) -> &dyn Link<C::Backend> {
+        self
+    }
+}
+
+impl<C: AsyncDriver> Link<C::Backend> for AsyncCachedConnection<C> {
+    fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    fn front(&self) -> Front {
+        Front::Async
+    }
+
+    /// Whoever has the lock may be in the middle of a write.
+    fn access(&self) -> Access {
+        self.shared.try_lock().map_or(Access::Bypass, |mut tracked| tracked.session.access())
+    }
+
+    fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {
+        Box::pin(async { Ok(Box::new(self.lock().await) as _) })
+    }
+}

@@ -1,0 +1,71 @@
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::{AsyncCachedConnection, AsyncDriver};
+use crate::cache::Cache;
+use crate::connection::hide_password;
+use crate::connection::relay::{self, Connected, Relay, Runner};
+use crate::error::Result;
+use crate::front::{BoxFuture, Front};
+
+type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
+
+/// Makes [`AsyncCachedConnection`]s, for bb8, deadpool or a [`Relay`].
+pub struct AsyncConnectionManager<C> {
+    connect: Arc<Connect<C>>,
+    pub(super) cache: Cache,
+    verified: Arc<AtomicBool>,
+}
+
+impl<C: AsyncDriver> AsyncConnectionManager<C> {
+    /// Connects to `url`.
+    pub fn new(url: impl Into<String>, cache: Cache) -> Self {
+        let url: Arc<str> = url.into().into();
+        Self::with_setup(cache, move || {
+            let url = url.clone();
+            async move { C::establish(&url).await.map_err(|error| hide_password(&error, &url)) }
+        })
+    }
+
+    /// Gets its plain connections from `connect`, which can set up TLS or a tenant's `search_path`.
+    pub fn with_setup<F>(cache: Cache, connect: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<C>> + Send + 'static,
+    {
+        Self { connect: Arc::new(move || Box::pin(connect())), cache, verified: Arc::default() }
+    }
+
+    pub(super) async fn open(&self) -> Result<AsyncCachedConnection<C>> {
+        AsyncCachedConnection::open((self.connect)().await?, self.cache.clone(), Some(&self.verified)).await
+    }
+}
+
+impl<C> Clone for AsyncConnectionManager<C> {
+    fn clone(&self) -> Self {
+        Self { connect: self.connect.clone(), cache: self.cache.clone(), verified: self.verified.clone() }
+    }
+}
+
+impl<C> fmt::Debug for AsyncConnectionManager<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncConnectionManager").field("cache", &self.cache).finish_non_exhaustive()
+    }
+}
+
+impl Relay {
+    /// Starts one as a tokio task, with a connection of its own.
+    ///
+    /// # Errors
+    /// As [`start`](Self::start).
+    pub async fn spawn<C: AsyncDriver>(manager: AsyncConnectionManager<C>) -> Result<Self> {
+        let cache = Self::check(&manager.cache)?;
+        let connect = move || -> BoxFuture<'static, Result<Connected<C::Backend>>> {
+            let manager = manager.clone();
+            Box::pin(async move { Ok(Box::new(manager.open().await?.lock().await) as _) })
+        };
+        let (first, stop) = (connect().await?, Arc::new(AtomicBool::new(false)));
+        let task = tokio::spawn(relay::run(cache, Front::Async, stop.clone(), first, connect));
+        Ok(Self { stop, runner: Some(Runner::Task(task)) })
+    }
+}

@@ -1,0 +1,342 @@
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::AtomicBool;
+
+use async_lock::{Mutex, MutexGuard};
+use diesel::connection::{
+    AnsiTransactionManager, CacheSize, Connection, ConnectionSealed, Instrumentation, LoadConnection, SimpleConnection,
+    TransactionManager,
+};
+use diesel::expression::QueryMetadata;
+use diesel::query_builder::{Query, QueryFragment, QueryId};
+use diesel::result::Error as DieselError;
+use diesel::{ConnectionError, ConnectionResult, QueryResult};
+
+use super::Blocking;
+use super::cursor::Either;
+use super::driver::{BlockingWire, Driver, in_transaction};
+use crate::cache::Cache;
+use crate::connection::session::{Outcome, Session};
+use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
+use crate::connection::{Access, Checkout, Line, Link, Source, sealed};
+use crate::database::Backend;
+use crate::error::Result;
+use crate::front::{BoxFuture, Front, block_on};
+
+pub(super) struct Tracked<C> {
+    pub(super) session: Session,
+    pub(super) wire: BlockingWire<C>,
+}
+
+impl<C: Driver> Checkout<C::Backend> for Tracked<C> {
+    fn line(&mut self) -> Line<'_, C::Backend> {
+        Line { session: &mut self.session, wire: &mut self.wire }
+    }
+}
+
+impl<C: Driver> Tracked<C> {
+    fn recover(&mut self) {
+        if !self.session.is_at_rest() {
+            block_on(self.line().recover());
+        }
+    }
+
+    /// Runs a statement of the caller's, and then whatever that makes due.
+    pub(super) fn run<T, E>(
+        &mut self,
+        script: Script,
+        statement: impl FnOnce(&mut C) -> Result<T, E>,
+        outcome: fn(&Result<T, E>) -> Outcome,
+    ) -> Result<T, E> {
+        self.recover();
+        self.session.sending(script);
+        let result = statement(&mut self.wire.0);
+        self.session.answered(outcome(&result));
+        self.recover();
+        result
+    }
+}
+
+/// A Diesel connection that expires the cache after each commit, and that fetches read through.
+///
+/// It stands in wherever a Diesel connection does. Inside a transaction, fetches go to the database
+/// and expiries wait for the outermost `COMMIT`.
+///
+/// ```
+/// # include!("../../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// let mut conn = CachedConnection::new(plain_connection()?, Cache::in_memory())?;
+/// let old = Product::fetch(&mut conn, 1)?;
+/// conn.transaction(|conn| {
+///     diesel::update(products::table.find(1)).set(products::title.eq("Big mug")).execute(conn)?;
+///     old.expire(conn)
+/// })?;
+/// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Big mug");
+/// # Ok(()) }
+/// ```
+pub struct CachedConnection<C> {
+    /// Locked only by fetches and helpers, which take a shared reference.
+    pub(super) tracked: Mutex<Tracked<C>>,
+    cache: Cache,
+    classifier: Classifier,
+}
+
+impl<C: Driver> CachedConnection<C> {
+    /// Wraps `connection`.
+    ///
+    /// # Errors
+    /// With capture on, [`Error::Capture`](crate::Error::Capture) if the triggers are missing or
+    /// outdated.
+    pub fn new(connection: C, cache: Cache) -> Result<Self> {
+        Self::open(connection, cache, None)
+    }
+
+    pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&AtomicBool>) -> Result<Self> {
+        let open = in_transaction(&mut connection);
+        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT, open);
+        let mut tracked = Tracked { session, wire: BlockingWire(connection) };
+        block_on(tracked.line().open(pool))?;
+        Ok(Self { tracked: Mutex::new(tracked), cache, classifier: Classifier::default() })
+    }
+
+    /// The cache that it reads through.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// Runs `callback` after the outermost commit and its expiry, or at once outside a transaction.
+    /// It is dropped if its transaction or savepoint is rolled back.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// let (sender, receiver) = std::sync::mpsc::channel();
+    /// conn.transaction(|conn| {
+    ///     conn.after_commit(move || sender.send("committed").unwrap());
+    ///     assert!(receiver.try_recv().is_err());
+    ///     Ok::<_, identity_cache::Error>(())
+    /// })?;
+    /// assert_eq!(receiver.try_recv(), Ok("committed"));
+    /// # Ok(()) }
+    /// ```
+    pub fn after_commit(&mut self, callback: impl FnOnce() + Send + 'static) {
+        let tracked = self.tracked.get_mut();
+        tracked.recover();
+        tracked.session.after_commit(Box::new(callback));
+        tracked.recover();
+    }
+
+    /// Remembers what `work` fetches, so that fetching it again costs no I/O. This process's writes
+    /// show at once; those of other processes show after `work`.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// conn.memoized(|conn| Product::fetch(conn, 1).and(Product::fetch(conn, 1)))?;
+    /// assert_eq!(conn.cache().stats().memo_hits, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn memoized<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = self.cache.clone();
+        self.cache = outer.memoized();
+        self.finally(work, |connection| connection.cache = outer)
+    }
+
+    /// Holds back the expiries of all the commits in `work`, and sends them as one batch when it
+    /// returns or panics. Until then, others may read what it has overwritten.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// conn.defer_expiry(|conn| {
+    ///     Product::update_and_expire(conn, 1, products::title.eq("One"))?;
+    ///     Product::update_and_expire(conn, 2, products::title.eq("Two"))
+    /// })?;
+    /// assert_eq!(conn.cache().stats().round_trips, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn defer_expiry<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.tracked.get_mut().session.deferring += 1;
+        self.finally(work, |connection| {
+            let tracked = connection.tracked.get_mut();
+            tracked.session.deferring -= 1;
+            tracked.recover();
+        })
+    }
+
+    /// Lends out the wrapped connection, for what Diesel offers only on that: `COPY TO`,
+    /// notifications, SQLite's functions. It counts as a write. Transactions that `work` begins must
+    /// end within it.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// assert!(conn.with_inner(|sqlite| sqlite.last_insert_rowid()).is_some());
+    /// # Ok(()) }
+    /// ```
+    pub fn with_inner<T>(&mut self, work: impl FnOnce(&mut C) -> T) -> T {
+        let statement = |inner: &mut C| Ok::<_, std::convert::Infallible>(work(inner));
+        let Ok(value) = self.tracked.get_mut().run([Verb::Write].into(), statement, |_| Outcome::Done);
+        value
+    }
+
+    fn finally<T>(&mut self, work: impl FnOnce(&mut Self) -> T, last: impl FnOnce(&mut Self)) -> T {
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(self)));
+        last(self);
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    pub(crate) fn into_checkout(self) -> Box<dyn Checkout<C::Backend>> {
+        Box::new(self.tracked.into_inner())
+    }
+
+    fn inner(&mut self) -> &mut C {
+        &mut self.tracked.get_mut().wire.0
+    }
+}
+
+impl<C> fmt::Debug for CachedConnection<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CachedConnection").field("cache", &self.cache).finish_non_exhaustive()
+    }
+}
+
+impl<C: Driver> SimpleConnection for CachedConnection<C> {
+    fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        self.tracked.get_mut().run(script, |inner| inner.batch_execute(sql), Outcome::of)
+    }
+}
+
+impl<C> ConnectionSealed for CachedConnection<C> {}
+
+/// It shares the wrapped connection's transaction state, so Diesel sends `BEGIN` and `COMMIT`
+/// through `batch_execute` here.
+impl<C: Driver> Connection for CachedConnection<C> {
+    type Backend = C::Backend;
+    type TransactionManager = AnsiTransactionManager;
+
+    /// Always fails: a connection with a cache of its own would not expire anyone else's.
+    fn establish(_: &str) -> ConnectionResult<Self> {
+        let mend = "a cached connection needs its cache: use `CachedConnection::new` or `Cache::pool`";
+        Err(ConnectionError::BadConnection(mend.into()))
+    }
+
+    fn begin_test_transaction(&mut self) -> QueryResult<()> {
+        AnsiTransactionManager::begin_transaction_sql(self, "BEGIN")?;
+        AnsiTransactionManager::transaction_manager_status_mut(self).set_test_transaction_flag();
+        self.tracked.get_mut().session.enter_test();
+        Ok(())
+    }
+
+    fn test_transaction<T, E: fmt::Debug, F>(&mut self, test: F) -> T
+    where
+        F: FnOnce(&mut Self) -> Result<T, E>,
+    {
+        let mut outcome = None;
+        let ended = self.transaction::<(), _, _>(|connection| {
+            connection.tracked.get_mut().session.enter_test();
+            outcome = Some(test(connection));
+            Err(DieselError::RollbackTransaction)
+        });
+        // Diesel's contract for this method is to panic.
+        match outcome {
+            Some(Ok(value)) => value,
+            Some(Err(error)) => panic!("the test transaction failed: {error:?}"),
+            None => panic!("the test transaction did not begin: {ended:?}"),
+        }
+    }
+
+    fn execute_returning_count<T>(&mut self, query: &T) -> QueryResult<usize>
+    where
+        T: QueryFragment<C::Backend> + QueryId,
+    {
+        let tracked = self.tracked.get_mut();
+        let script = self.classifier.of(query, Purpose::Effects);
+        tracked.run(script, |inner| inner.execute_returning_count(query), Outcome::of)
+    }
+
+    fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
+        self.inner().transaction_state()
+    }
+
+    fn instrumentation(&mut self) -> &mut dyn Instrumentation {
+        self.inner().instrumentation()
+    }
+
+    fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
+        self.inner().set_instrumentation(instrumentation);
+    }
+
+    fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
+        self.inner().set_prepared_statement_cache_size(size);
+    }
+}
+
+impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C> {
+    type Cursor<'conn, 'query> =
+        Either<<C as LoadConnection<B>>::Cursor<'conn, 'query>, std::vec::IntoIter<C::OwnedRow>>;
+    type Row<'conn, 'query> = Either<<C as LoadConnection<B>>::Row<'conn, 'query>, C::OwnedRow>;
+
+    fn load<'conn, 'query, T>(&'conn mut self, query: T) -> QueryResult<Self::Cursor<'conn, 'query>>
+    where
+        T: Query + QueryFragment<C::Backend> + QueryId + 'query,
+        C::Backend: QueryMetadata<T::SqlType>,
+    {
+        let tracked = self.tracked.get_mut();
+        let script = self.classifier.of(&query, Purpose::Rows);
+        if script[..] != [Verb::Read] {
+            let rows = tracked.run(script, |inner| inner.load_owned(query), Outcome::of)?;
+            return Ok(Either::Buffered(rows.into_iter()));
+        }
+        tracked.recover();
+        let rows = <C as LoadConnection<B>>::load(&mut tracked.wire.0, query);
+        if rows.is_err() {
+            tracked.session.read_failed(Outcome::of(&rows));
+        }
+        rows.map(Either::Live)
+    }
+}
+
+impl<C> sealed::Sealed for CachedConnection<C> {}
+
+impl<C: Driver> Source for CachedConnection<C> {
+    type Backend = C::Backend;
+    type Front = Blocking;
+
+    fn link(&self) -> &dyn Link<C::Backend> {
+        self
+    }
+}
+
+impl<C: Driver> Link<C::Backend> for CachedConnection<C> {
+    fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    fn front(&self) -> Front {
+        Front::Blocking
+    }
+
+    fn access(&self) -> Access {
+        self.tracked.lock_blocking().session.access()
+    }
+
+    fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {
+        Box::pin(async {
+            let mut tracked = self.tracked.lock().await;
+            tracked.recover();
+            Ok(Box::new(tracked) as _)
+        })
+    }
+}
+
+impl<C: Driver> Checkout<C::Backend> for MutexGuard<'_, Tracked<C>> {
+    fn line(&mut self) -> Line<'_, C::Backend> {
+        Tracked::line(self)
+    }
+}

@@ -1,0 +1,118 @@
+//! Diesel's own connections.
+
+use diesel::QueryResult;
+use diesel::connection::{AnsiTransactionManager, LoadConnection, TransactionManager};
+use diesel::expression::QueryMetadata;
+use diesel::query_builder::{Query, QueryFragment, QueryId};
+use diesel::row::Row;
+
+use super::Blocking;
+use crate::connection::Bare;
+use crate::database::{Backend, Sink, Sql, Wire, visit};
+use crate::front::BoxFuture;
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+/// A connection that [`CachedConnection`](crate::CachedConnection) can wrap: `PgConnection`,
+/// `MysqlConnection`, `MariadbConnection` or `SqliteConnection`. It is sealed.
+#[diagnostic::on_unimplemented(
+    message = "identity-cache cannot wrap `{Self}` in this build",
+    note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel"
+)]
+pub trait Driver:
+    LoadConnection<Backend: Backend, TransactionManager = AnsiTransactionManager> + sealed::Sealed + 'static
+{
+    #[doc(hidden)]
+    type OwnedRow: for<'a> Row<'a, Self::Backend>;
+
+    /// Runs a query to its end, and leaves the connection free.
+    #[doc(hidden)]
+    fn load_owned<T>(&mut self, query: T) -> QueryResult<Vec<Self::OwnedRow>>
+    where
+        T: Query + QueryFragment<Self::Backend> + QueryId,
+        Self::Backend: QueryMetadata<T::SqlType>;
+}
+
+#[allow(unused_macros, reason = "no database need be turned on")]
+macro_rules! driver {
+    ($connection:ty, $row:ty, |$rows:ident| $collect:expr) => {
+        impl sealed::Sealed for $connection {}
+
+        impl Driver for $connection {
+            type OwnedRow = $row;
+
+            fn load_owned<T>(&mut self, query: T) -> QueryResult<Vec<Self::OwnedRow>>
+            where
+                T: Query + QueryFragment<Self::Backend> + QueryId,
+                Self::Backend: QueryMetadata<T::SqlType>,
+            {
+                let $rows = <Self as LoadConnection>::load(self, query)?;
+                $collect
+            }
+        }
+    };
+    ($connection:ty) => {
+        driver!($connection, <Self as LoadConnection>::Row<'static, 'static>, |rows| rows.collect());
+    };
+}
+
+#[cfg(feature = "postgres")]
+driver!(diesel::PgConnection);
+#[cfg(feature = "mysql")]
+driver!(diesel::MysqlConnection);
+#[cfg(feature = "mariadb")]
+driver!(diesel::mariadb::MariadbConnection);
+#[cfg(feature = "sqlite")]
+driver!(
+    diesel::SqliteConnection,
+    <<Self as LoadConnection>::Row<'static, 'static> as diesel::row::IntoOwnedRow<'static, Self::Backend>>::OwnedRow,
+    |rows| {
+        let mut names = None;
+        rows.map(|row| Ok(diesel::row::IntoOwnedRow::into_owned(row?, &mut names))).collect()
+    }
+);
+
+pub(super) fn in_transaction<C: Driver>(connection: &mut C) -> bool {
+    !matches!(AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
+}
+
+pub(super) struct BlockingWire<C>(pub(super) C);
+
+struct Borrowed<'a, C>(&'a mut C);
+
+macro_rules! wire {
+    ($holder:ty) => {
+        impl<C: Driver> Wire<C::Backend> for $holder {
+            fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+                Box::pin(std::future::ready(self.0.batch_execute(sql)))
+            }
+
+            fn execute<'a>(&'a mut self, sql: &'a Sql<'_, C::Backend>) -> BoxFuture<'a, QueryResult<usize>> {
+                Box::pin(std::future::ready(self.0.execute_returning_count(sql)))
+            }
+
+            fn query<'a>(
+                &'a mut self,
+                sql: &'a Sql<'_, C::Backend>,
+                sink: &'a mut Sink<'_, C::Backend>,
+            ) -> BoxFuture<'a, QueryResult<()>> {
+                let read = self.0.load(sql).and_then(|mut rows| rows.try_for_each(|row| visit(&row?, sink)));
+                Box::pin(std::future::ready(read))
+            }
+        }
+    };
+}
+
+wire!(BlockingWire<C>);
+wire!(Borrowed<'_, C>);
+
+impl<C: Driver> Bare<Blocking> for C {
+    type Backend = C::Backend;
+
+    fn wire(&mut self) -> (Box<dyn Wire<C::Backend> + '_>, bool) {
+        let open = in_transaction(self);
+        (Box::new(Borrowed(self)), open)
+    }
+}

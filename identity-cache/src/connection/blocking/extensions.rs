@@ -1,0 +1,112 @@
+//! What Diesel offers for one connection type at a time, offered again for the wrapper.
+
+use diesel::QueryResult;
+use diesel::migration::MigrationConnection;
+use diesel::query_dsl::UpdateAndFetchResults;
+
+use super::{CachedConnection, Driver};
+use crate::connection::session::Outcome;
+use crate::connection::statement::Verb;
+
+impl<C: Driver + MigrationConnection> MigrationConnection for CachedConnection<C> {
+    fn setup(&mut self) -> QueryResult<usize> {
+        self.tracked.get_mut().run([Verb::Opaque].into(), C::setup, Outcome::of)
+    }
+}
+
+impl<C, Changes, Output> UpdateAndFetchResults<Changes, Output> for CachedConnection<C>
+where
+    C: Driver + UpdateAndFetchResults<Changes, Output>,
+{
+    fn update_and_fetch(&mut self, changes: Changes) -> QueryResult<Output> {
+        self.tracked.get_mut().run([Verb::Write].into(), |inner| inner.update_and_fetch(changes), Outcome::of)
+    }
+}
+
+#[cfg(feature = "postgres")]
+mod postgres {
+    use diesel::PgConnection;
+    use diesel::pg::{CopyFromQuery, TransactionBuilder};
+    use diesel::prelude::ExecuteCopyFromDsl;
+
+    use super::{CachedConnection, Outcome, Verb};
+
+    impl CachedConnection<PgConnection> {
+        /// As [`PgConnection::build_transaction`].
+        pub fn build_transaction(&mut self) -> TransactionBuilder<'_, Self> {
+            TransactionBuilder::new(self)
+        }
+    }
+
+    impl<T, A> ExecuteCopyFromDsl<CachedConnection<PgConnection>> for CopyFromQuery<T, A>
+    where
+        Self: ExecuteCopyFromDsl<PgConnection>,
+    {
+        type Error = <Self as ExecuteCopyFromDsl<PgConnection>>::Error;
+
+        fn execute(self, connection: &mut CachedConnection<PgConnection>) -> Result<usize, Self::Error> {
+            let copy = |inner: &mut PgConnection| ExecuteCopyFromDsl::execute(self, inner);
+            let outcome = |result: &Result<_, _>| if result.is_ok() { Outcome::Done } else { Outcome::Failed };
+            connection.tracked.get_mut().run([Verb::Write].into(), copy, outcome)
+        }
+    }
+}
+
+#[cfg(feature = "sqlite")]
+mod sqlite {
+    use diesel::SqliteConnection;
+    use diesel::connection::{AnsiTransactionManager as Manager, TransactionManager};
+    use diesel::result::Error;
+
+    use super::CachedConnection;
+
+    impl CachedConnection<SqliteConnection> {
+        /// As [`SqliteConnection::immediate_transaction`].
+        ///
+        /// # Errors
+        /// The closure's, or the database's.
+        pub fn immediate_transaction<T, E: From<Error>>(
+            &mut self,
+            work: impl FnOnce(&mut Self) -> Result<T, E>,
+        ) -> Result<T, E> {
+            self.transaction_from("BEGIN IMMEDIATE", work)
+        }
+
+        /// As [`SqliteConnection::exclusive_transaction`].
+        ///
+        /// # Errors
+        /// The closure's, or the database's.
+        pub fn exclusive_transaction<T, E: From<Error>>(
+            &mut self,
+            work: impl FnOnce(&mut Self) -> Result<T, E>,
+        ) -> Result<T, E> {
+            self.transaction_from("BEGIN EXCLUSIVE", work)
+        }
+
+        fn transaction_from<T, E: From<Error>>(
+            &mut self,
+            begin: &str,
+            work: impl FnOnce(&mut Self) -> Result<T, E>,
+        ) -> Result<T, E> {
+            Manager::begin_transaction_sql(self, begin)?;
+            let result = work(self);
+            if result.is_ok() { Manager::commit_transaction(self) } else { Manager::rollback_transaction(self) }?;
+            result
+        }
+    }
+}
+
+#[cfg(feature = "r2d2")]
+impl<C: Driver + diesel::r2d2::R2D2Connection> diesel::r2d2::R2D2Connection for CachedConnection<C> {
+    fn ping(&mut self) -> QueryResult<()> {
+        self.tracked.get_mut().wire.0.ping()
+    }
+
+    fn is_broken(&mut self) -> bool {
+        let tracked = self.tracked.get_mut();
+        // A raw BEGIN is unknown to Diesel, and must not be handed to the next user either.
+        let raw =
+            tracked.session.is_open() && !tracked.session.manual && !super::driver::in_transaction(&mut tracked.wire.0);
+        raw || tracked.wire.0.is_broken()
+    }
+}

@@ -1,0 +1,18 @@
+//! Connections and pools that know when a transaction has committed.
+
+#[cfg(feature = "async")]
+pub(crate) mod asynchronous;
+pub(crate) mod blocking;
+mod line;
+#[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
+mod pooled;
+pub(crate) mod relay;
+mod session;
+mod source;
+mod statement;
+
+pub use line::{Checkout, Line};
+pub use session::Access;
+pub(crate) use session::Cascades;
+pub use source::{Bare, Link, Reply, Source, Via};
+pub(crate) use source::{hide_password, sealed};

@@ -1,0 +1,125 @@
+use std::ops::Deref;
+use std::sync::Weak;
+
+use super::{Access, Checkout};
+use crate::cache::Cache;
+use crate::database::{Backend, Wire};
+use crate::error::{Error, Result};
+use crate::front::{BoxFuture, Front};
+
+pub(crate) mod sealed {
+    pub trait Sealed {}
+
+    /// How one front hands back a result.
+    pub trait Replies {
+        type Reply<'a, T: Send + 'a>;
+        const FRONT: crate::front::Front;
+
+        fn reply<'a, T: Send + 'a>(work: impl Future<Output = crate::Result<T>> + Send + 'a) -> Self::Reply<'a, T>;
+
+        fn ready<'a, T: Send + 'a>(result: crate::Result<T>) -> Self::Reply<'a, T>;
+    }
+
+    pub trait Borrow<'a, S: ?Sized> {
+        type Ref;
+    }
+
+    impl<'a, S: ?Sized + 'a> Borrow<'a, S> for () {
+        type Ref = &'a S;
+    }
+}
+
+/// What a fetch reads through: a cached connection or pool, blocking or async, or anything that
+/// dereferences to one. It is sealed.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// use identity_cache::{Blocking, Source};
+///
+/// fn title(source: &impl Source<Backend = diesel::sqlite::Sqlite, Front = Blocking>) -> identity_cache::Result<String> {
+///     Ok(Product::fetch(source, 1)?.title.clone())
+/// }
+/// # fn main() -> identity_cache::Result<()> {
+/// assert_eq!(title(&connect(&Cache::in_memory())?)?, "Mug");
+/// # Ok(()) }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a cached connection or pool",
+    note = "wrap a connection with `CachedConnection::new(connection, cache)`, or use `cache.pool(url)`"
+)]
+pub trait Source: sealed::Sealed {
+    /// Diesel's backend.
+    type Backend: Backend;
+    /// [`Blocking`](crate::Blocking) or `Async`.
+    type Front: sealed::Replies;
+
+    #[doc(hidden)]
+    fn link(&self) -> &dyn Link<Self::Backend>;
+}
+
+/// What a call through the source `S` returns: `Result<T>` if it blocks, and else a `Send` future
+/// of that.
+pub type Reply<'a, S, T> = <<S as Source>::Front as sealed::Replies>::Reply<'a, T>;
+
+/// A reference to a [`Source`]: `&pool`, `&mut conn`, or the `conn` of a transaction's closure.
+// It is `&'a S`, so that a `&mut` is reborrowed and not moved. It is spelled this way so that clippy
+// does not tell callers to drop their `mut`.
+pub type Via<'a, S> = <() as sealed::Borrow<'a, S>>::Ref;
+
+#[diagnostic::do_not_recommend]
+impl<T: Deref<Target: Source>> sealed::Sealed for T {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Deref<Target: Source + 'static>> Source for T {
+    type Backend = <T::Target as Source>::Backend;
+    type Front = <T::Target as Source>::Front;
+
+    fn link(&self) -> &dyn Link<Self::Backend> {
+        (**self).link()
+    }
+}
+
+pub trait Link<DB>: Send + Sync {
+    fn cache(&self) -> &Cache;
+    fn front(&self) -> Front;
+    fn access(&self) -> Access;
+    fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>>;
+
+    /// A handle for background work, if the source can be shared.
+    fn downgrade(&self) -> Option<Weak<dyn Link<DB>>> {
+        None
+    }
+}
+
+/// One of Diesel's or diesel-async's own connections, not wrapped. `Front` tells which, and is
+/// inferred. It is sealed.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a plain Diesel connection",
+    note = "pass a `PgConnection`, `MysqlConnection`, `MariadbConnection` or `SqliteConnection`, or an async one"
+)]
+pub trait Bare<Front: sealed::Replies>: Send {
+    /// Diesel's backend.
+    type Backend: Backend;
+
+    /// The connection, and whether it is in a transaction.
+    #[doc(hidden)]
+    fn wire(&mut self) -> (Box<dyn Wire<Self::Backend> + '_>, bool);
+}
+
+/// A driver that cannot parse a URL may quote it, password and all.
+pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
+    let mut text = error.to_string();
+    let after_scheme = url.split_once("://").map_or(url, |(_, rest)| rest);
+    let in_front =
+        after_scheme.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password);
+    let as_option = url.split("password=").skip(1).filter_map(|rest| rest.split(['&', ' ']).next());
+    for password in in_front.into_iter().chain(as_option) {
+        // A driver may have cut it at a character that should have been escaped.
+        for part in [password].into_iter().chain(password.split(['@', '/', ':', '?', '#', ' '])) {
+            if !part.is_empty() {
+                text = text.replace(part, "***");
+            }
+        }
+    }
+    Error::Connection(text.into())
+}

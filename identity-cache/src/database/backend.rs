@@ -1,0 +1,121 @@
+use std::marker::PhantomData;
+
+use diesel::QueryResult;
+use diesel::backend::DieselReserveSpecialization;
+use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::serialize::ToSql;
+use diesel::sql_types::HasSqlType;
+
+use crate::key::{TableName, Value};
+
+pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    Postgres,
+    Mysql,
+    Sqlite,
+}
+
+impl Dialect {
+    pub(crate) fn quote(self, name: &str) -> String {
+        // SQLite takes an unknown name in double quotes for a string, and so hides the mistake.
+        match self {
+            Self::Postgres => format!("\"{}\"", name.replace('"', "\"\"")),
+            Self::Mysql | Self::Sqlite => format!("`{}`", name.replace('`', "``")),
+        }
+    }
+
+    pub(crate) fn table(self, table: &TableName) -> String {
+        match &table.schema {
+            Some(schema) => format!("{}.{}", self.quote(schema), self.quote(&table.name)),
+            None => self.quote(&table.name),
+        }
+    }
+
+    /// SQLite has one writer at a time, and needs no lock on rows.
+    pub(crate) fn for_update(self) -> &'static str {
+        if self == Self::Sqlite { "" } else { " FOR UPDATE" }
+    }
+
+    /// A string literal that means the same whatever the session makes of backslashes.
+    pub(crate) fn literal(self, text: &str) -> String {
+        let quoted = text.replace('\'', "''");
+        match self {
+            Self::Postgres if text.contains('\\') => format!("E'{}'", quoted.replace('\\', "\\\\")),
+            Self::Mysql if text.contains('\\') => format!("_utf8mb4 X'{}'", hex::encode(text)),
+            _ => format!("'{quoted}'"),
+        }
+    }
+}
+
+/// One of Diesel's backends that the cache works on: `Pg`, `Mysql`, `Mariadb` or `Sqlite`.
+///
+/// It is sealed. Name it to write code that is generic over the database.
+#[diagnostic::on_unimplemented(
+    message = "identity-cache has no support for `{Self}` in this build",
+    note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel"
+)]
+pub trait Backend:
+    diesel::backend::Backend<QueryBuilder: Default> + DieselReserveSpecialization + Default + Send + Sync + 'static
+{
+    #[doc(hidden)]
+    const DIALECT: Dialect;
+
+    /// The values that `fragment` binds.
+    #[doc(hidden)]
+    fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()>;
+
+    #[doc(hidden)]
+    fn read(raw: Self::RawValue<'_>) -> Value;
+
+    /// Binds a value that is not NULL.
+    #[doc(hidden)]
+    fn bind<'b>(value: &'b Value, pass: AstPass<'_, 'b, Self>) -> QueryResult<()>;
+
+    /// Completes `column …` to a test for being among `numbers`.
+    #[doc(hidden)]
+    fn among<'b>(numbers: &'b [i64], mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        pass.unsafe_to_cache_prepared();
+        let mut digits = itoa::Buffer::new();
+        for (position, number) in numbers.iter().enumerate() {
+            pass.push_sql(if position == 0 { " IN (" } else { "," });
+            pass.push_sql(digits.format(*number));
+        }
+        pass.push_sql(")");
+        Ok(())
+    }
+
+    /// Binds what `fragment` binds, and borrows nothing.
+    #[doc(hidden)]
+    #[cfg(feature = "async")]
+    fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<Fragment<'static, Self>>>;
+}
+
+struct Bound<'a, ST, T: ?Sized>(&'a T, PhantomData<ST>);
+
+impl<DB, ST, T> QueryFragment<DB> for Bound<'_, ST, T>
+where
+    DB: Backend + HasSqlType<ST>,
+    T: ToSql<ST, DB> + ?Sized,
+{
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        pass.push_bind_param::<ST, T>(self.0)
+    }
+}
+
+/// What the database receives for a Rust value.
+pub(crate) fn value_of<DB, ST, T>(value: &T) -> QueryResult<Value>
+where
+    DB: Backend + HasSqlType<ST>,
+    T: ToSql<ST, DB> + ?Sized,
+{
+    let mut found = Value::Null;
+    DB::binds(&Bound(value, PhantomData), &mut |value| found = value)?;
+    Ok(found)
+}
+
+#[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite"))]
+pub(super) fn foreign_value() -> diesel::result::Error {
+    diesel::result::Error::QueryBuilderError("a key's value is from another kind of database".into())
+}

@@ -1,0 +1,107 @@
+//! Just enough of SQL's lexical rules to tell words from strings and comments.
+
+use super::Dialect;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Token<'a> {
+    Word(&'a str),
+    /// The inside of a quoted name, with its quotes still doubled.
+    Name(&'a str),
+    Bind,
+    Literal,
+    Mark(u8),
+}
+
+impl Token<'_> {
+    pub(crate) fn is(&self, keyword: &str) -> bool {
+        matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
+    }
+
+    pub(crate) fn name(&self, dialect: Dialect) -> Option<String> {
+        match (self, dialect) {
+            (Self::Word(word), _) => Some((*word).into()),
+            (Self::Name(name), Dialect::Postgres) => Some(name.replace("\"\"", "\"")),
+            (Self::Name(name), _) => Some(name.replace("``", "`")),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) fn tokens(sql: &str, dialect: Dialect) -> impl Iterator<Item = Token<'_>> {
+    let mut rest = sql;
+    std::iter::from_fn(move || {
+        loop {
+            let (token, length) = first(rest, dialect)?;
+            rest = rest.get(length..).unwrap_or_default();
+            if token.is_some() {
+                return token;
+            }
+        }
+    })
+}
+
+/// The first token, if it is not blank or a comment, and its length.
+fn first(sql: &str, dialect: Dialect) -> Option<(Option<Token<'_>>, usize)> {
+    let bytes = sql.as_bytes();
+    let (postgres, mysql) = (dialect == Dialect::Postgres, dialect == Dialect::Mysql);
+    let wordy = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | 0x80..);
+    let run = |from: usize, test: &dyn Fn(&u8) -> bool| from + bytes[from..].iter().take_while(|b| test(b)).count();
+    let past = |from: usize, end: &str| sql[from..].find(end).map_or(sql.len(), |at| from + at + end.len());
+    Some(match bytes {
+        [] => return None,
+        [blank, ..] if blank.is_ascii_whitespace() => (None, 1),
+        [b'-', b'-', next, ..] if mysql && !next.is_ascii_whitespace() => (Some(Token::Mark(b'-')), 1),
+        [b'-', b'-', ..] => (None, past(2, "\n")),
+        [b'#', ..] if mysql => (None, past(1, "\n")),
+        // MySQL runs what such a comment holds.
+        [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..] if mysql => (Some(Token::Literal), past(2, "*/")),
+        [b'/', b'*', ..] if postgres => (None, nested_comment(bytes)),
+        [b'/', b'*', ..] => (None, past(2, "*/")),
+        [b'e' | b'E', b'\'', ..] if postgres => (Some(Token::Literal), 1 + quoted(&bytes[1..], true)),
+        [b'\'', ..] => (Some(Token::Literal), quoted(bytes, mysql)),
+        [quote @ (b'"' | b'`'), ..] => {
+            let length = quoted(bytes, mysql && *quote == b'"');
+            (Some(Token::Name(sql.get(1..length - 1).unwrap_or_default())), length)
+        }
+        [b'[', ..] if dialect == Dialect::Sqlite => {
+            let length = past(1, "]");
+            (Some(Token::Name(sql.get(1..length - 1).unwrap_or_default())), length)
+        }
+        [b'?', ..] if !postgres => (Some(Token::Bind), 1),
+        [b'$', b'0'..=b'9', ..] if postgres => (Some(Token::Bind), run(1, &u8::is_ascii_digit)),
+        [b'$', ..] if postgres && bytes.get(run(1, &wordy)) == Some(&b'$') => {
+            let tag = &sql[..=run(1, &wordy)];
+            (Some(Token::Literal), past(tag.len(), tag))
+        }
+        [start, ..] if wordy(start) => {
+            let length = run(0, &|byte| wordy(byte) || *byte == b'$');
+            (Some(Token::Word(&sql[..length])), length)
+        }
+        [mark, ..] => (Some(Token::Mark(*mark)), 1),
+    })
+}
+
+fn quoted(bytes: &[u8], backslashes: bool) -> usize {
+    let mut at = 1;
+    while let Some(byte) = bytes.get(at) {
+        let escaped = (backslashes && *byte == b'\\') || (*byte == bytes[0] && bytes.get(at + 1) == Some(byte));
+        if !escaped && *byte == bytes[0] {
+            return at + 1;
+        }
+        at += if escaped { 2 } else { 1 };
+    }
+    bytes.len()
+}
+
+fn nested_comment(bytes: &[u8]) -> usize {
+    let (mut depth, mut at) = (0, 0);
+    while let Some(pair) = bytes.get(at..at + 2) {
+        match pair {
+            b"/*" => (depth, at) = (depth + 1, at + 2),
+            b"*/" if depth == 1 => return at + 2,
+            b"*/" => (depth, at) = (depth - 1, at + 2),
+            _ => at += 1,
+        }
+    }
+    bytes.len()
+}

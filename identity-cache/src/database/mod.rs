@@ -1,0 +1,28 @@
+//! Queries on any of Diesel's backends, blocking or async, without a type for each query.
+
+mod backend;
+mod foreign_keys;
+mod lexer;
+#[cfg(any(feature = "mysql", feature = "mariadb"))]
+mod mysql;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod row;
+mod select;
+mod sql;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod wire;
+
+pub(crate) use backend::value_of;
+pub use backend::{Backend, Dialect, Fragment};
+pub(crate) use foreign_keys::{ForeignKey, OnChange, foreign_keys, reachable};
+pub(crate) use lexer::{Token, tokens};
+pub use row::AnyRow;
+pub(crate) use row::visit;
+pub use select::Selection;
+pub(crate) use select::{Column, Join, Pick, Piece, rows_where};
+pub use sql::Sql;
+pub(crate) use sql::{CHUNK, render};
+pub use wire::{Sink, Wire};
+pub(crate) use wire::{locate_table, query_texts, query_values};

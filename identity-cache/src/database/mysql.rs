@@ -1,0 +1,110 @@
+use diesel::QueryResult;
+use diesel::deserialize::FromSql;
+use diesel::internal::derives::multiconnection::AstPassHelper;
+use diesel::mysql_like::data_types::MysqlTime;
+use diesel::mysql_like::{MysqlLikeBackend, MysqlType, MysqlValue};
+use diesel::query_builder::bind_collector::RawBytesBindCollector;
+use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::sql_types::{Binary, Timestamp};
+
+use super::backend::{Backend, Dialect, foreign_value};
+use crate::key::Value;
+
+macro_rules! backend {
+    ($backend:ty) => {
+        impl Backend for $backend {
+            const DIALECT: Dialect = Dialect::Mysql;
+
+            fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
+                let collected = collect(fragment)?;
+                for (ty, bytes) in collected.metadata.into_iter().zip(collected.binds) {
+                    each(bytes.map_or(Value::Null, |bytes| Self::read(MysqlValue::new(&bytes, ty))));
+                }
+                Ok(())
+            }
+
+            fn read(raw: MysqlValue<'_>) -> Value {
+                typed::<Self>(&raw).unwrap_or_else(|| Value::string(raw.as_bytes().into()))
+            }
+
+            fn bind<'b>(value: &'b Value, pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+                bind(value, pass)
+            }
+
+            #[cfg(feature = "async")]
+            fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
+                let binds = collect(fragment)?;
+                Ok(Box::new(diesel::query_builder::CollectedQuery::new(String::new(), true, binds)))
+            }
+        }
+    };
+}
+
+#[cfg(feature = "mysql")]
+backend!(diesel::mysql::Mysql);
+#[cfg(feature = "mariadb")]
+backend!(diesel::mariadb::Mariadb);
+
+fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResult<RawBytesBindCollector<DB>> {
+    let mut collected = RawBytesBindCollector::new();
+    fragment.collect_binds(&mut collected, &mut (), &DB::default())?;
+    Ok(collected)
+}
+
+/// Times are written as the triggers write them.
+fn typed<DB: MysqlLikeBackend>(raw: &MysqlValue<'_>) -> Option<Value> {
+    let bytes = raw.as_bytes();
+    macro_rules! number {
+        ($ty:ty) => {
+            <$ty>::from_ne_bytes(bytes.try_into().ok()?)
+        };
+    }
+    let time = || <MysqlTime as FromSql<Timestamp, DB>>::from_sql(raw.clone()).ok();
+    let clock = |t: &MysqlTime| format!("{:02}:{:02}:{:02}.{:06}", t.hour, t.minute, t.second, t.second_part);
+    Some(match raw.value_type() {
+        MysqlType::Tiny => Value::Int(number!(i8).into()),
+        MysqlType::UnsignedTiny => Value::Int(number!(u8).into()),
+        MysqlType::Short => Value::Int(number!(i16).into()),
+        MysqlType::UnsignedShort => Value::Int(number!(u16).into()),
+        MysqlType::Long => Value::Int(number!(i32).into()),
+        MysqlType::UnsignedLong => Value::Int(number!(u32).into()),
+        MysqlType::LongLong => Value::Int(number!(i64)),
+        MysqlType::UnsignedLongLong => {
+            let number = number!(u64);
+            number.try_into().map_or_else(|_| Value::Decimal(number.to_string()), Value::Int)
+        }
+        MysqlType::Bit => Value::Int(bytes.iter().fold(0, |number, byte| number << 8 | i64::from(*byte))),
+        MysqlType::Float => Value::real(number!(f32).into()),
+        MysqlType::Double => Value::real(number!(f64)),
+        MysqlType::Numeric => Value::Decimal(std::str::from_utf8(bytes).ok()?.into()),
+        MysqlType::Time => {
+            let time = time()?;
+            Value::Text(format!("{}{}", if time.neg { "-" } else { "" }, clock(&time)))
+        }
+        MysqlType::Date | MysqlType::DateTime | MysqlType::Timestamp => {
+            let time = time()?;
+            Value::Text(format!("{:04}-{:02}-{:02} {}", time.year, time.month, time.day, clock(&time)))
+        }
+        _ => return None,
+    })
+}
+
+fn bind<'b, DB: MysqlLikeBackend>(value: &'b Value, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+    let (ty, bytes) = match value {
+        Value::Int(number) => (MysqlType::LongLong, &number.to_ne_bytes()[..]),
+        Value::Real(bits) => (MysqlType::Double, &bits.to_ne_bytes()[..]),
+        Value::Decimal(text) => (MysqlType::Numeric, text.as_bytes()),
+        Value::Text(text) => (MysqlType::String, text.as_bytes()),
+        Value::Bytes(bytes) => (MysqlType::Blob, bytes.as_slice()),
+        _ => return Err(foreign_value()),
+    };
+    // Diesel has no bind whose type is chosen at run time, so one is made and then rewritten.
+    pass.push_bind_param::<Binary, [u8]>(&[])?;
+    if let Some((collected, ())) = pass.bind_collector() {
+        collected.metadata.pop();
+        collected.binds.pop();
+        collected.metadata.push(ty);
+        collected.binds.push(Some(bytes.into()));
+    }
+    Ok(())
+}

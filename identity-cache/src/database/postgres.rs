@@ -1,0 +1,148 @@
+use diesel::QueryResult;
+use diesel::internal::derives::multiconnection::AstPassHelper;
+use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata, PgValue};
+use diesel::query_builder::bind_collector::RawBytesBindCollector;
+use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::sql_types::{Array, BigInt, Binary, Text};
+
+use super::backend::{Backend, Dialect, foreign_value};
+use crate::key::{PgType, Value};
+
+/// Stands in for a connection, which would look up the ids of custom types.
+struct Unresolved {
+    first: u32,
+    types: Vec<(Option<String>, String)>,
+}
+
+/// Far above any built-in id, and leaves room to count up.
+const MADE_UP: u32 = 0xf000_0000;
+
+impl PgMetadataLookup for Unresolved {
+    fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
+        let wanted = (schema.map(String::from), name.to_owned());
+        let nth = self.types.iter().position(|known| *known == wanted).unwrap_or_else(|| {
+            self.types.push(wanted);
+            self.types.len() - 1
+        });
+        let oid = self.first + 2 * nth as u32;
+        PgTypeMetadata::new(oid, oid + 1)
+    }
+}
+
+impl Unresolved {
+    fn collect(fragment: &dyn QueryFragment<Pg>, first: u32) -> QueryResult<(Self, RawBytesBindCollector<Pg>)> {
+        let (mut lookup, mut binds) = (Self { first, types: Vec::new() }, RawBytesBindCollector::new());
+        fragment.collect_binds(&mut binds, &mut lookup, &Pg)?;
+        Ok((lookup, binds))
+    }
+
+    /// The type behind a made-up id, and whether the id is that of its array.
+    fn meaning(&self, oid: u32) -> Option<(Option<&str>, &str, bool)> {
+        let offset = oid.checked_sub(self.first)?;
+        let (schema, name) = self.types.get(offset as usize / 2)?;
+        Some((schema.as_deref(), name, offset % 2 == 1))
+    }
+}
+
+impl Backend for Pg {
+    const DIALECT: Dialect = Dialect::Postgres;
+
+    fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
+        let (lookup, collected) = Unresolved::collect(fragment, MADE_UP)?;
+        for (metadata, bytes) in collected.metadata.iter().zip(collected.binds) {
+            let oid = metadata.oid().unwrap_or(0);
+            let ty = match lookup.meaning(oid) {
+                Some((schema, name, false)) => PgType::Named { schema: schema.map(Into::into), name: name.into() },
+                _ => PgType::Oid(oid),
+            };
+            each(bytes.map_or(Value::Null, |bytes| Value::pg(ty, bytes)));
+        }
+        Ok(())
+    }
+
+    fn read(raw: PgValue<'_>) -> Value {
+        Value::pg(PgType::Oid(raw.get_oid().get()), raw.as_bytes().into())
+    }
+
+    fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        let (ty, bytes) = match value {
+            Value::Int(number) => return pass.push_bind_param::<BigInt, _>(number),
+            Value::Text(text) => return pass.push_bind_param::<Text, _>(text),
+            Value::Bytes(bytes) => return pass.push_bind_param::<Binary, _>(bytes),
+            Value::Real(bits) => (&PgType::Oid(701), &bits.to_be_bytes()[..]),
+            Value::Pg(datum) => (&datum.ty, &datum.bytes[..]),
+            _ => return Err(foreign_value()),
+        };
+        // Diesel has no bind whose type is chosen at run time, so one is made and then rewritten.
+        pass.push_bind_param::<Binary, [u8]>(&[])?;
+        if let Some((collected, lookup)) = pass.bind_collector() {
+            collected.metadata.pop();
+            collected.binds.pop();
+            collected.binds.push(Some(bytes.into()));
+            collected.metadata.push(match ty {
+                PgType::Oid(oid) => PgTypeMetadata::new(*oid, 0),
+                PgType::Named { schema, name } => lookup.lookup_type(name, schema.as_deref()),
+            });
+        }
+        Ok(())
+    }
+
+    fn among<'b>(numbers: &'b [i64], mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        pass.push_sql(" = ANY(");
+        pass.push_bind_param::<Array<BigInt>, _>(numbers)?;
+        pass.push_sql(")");
+        Ok(())
+    }
+
+    #[cfg(feature = "async")]
+    fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
+        let (types, binds) = Unresolved::collect(fragment, MADE_UP)?;
+        // Arrays and records carry type ids among their bytes. Those are the bytes that change when
+        // the made-up ids do, and the ids differ in their first byte only.
+        let mut embedded = Vec::new();
+        if !types.types.is_empty() {
+            let (_, again) = Unresolved::collect(fragment, MADE_UP + (1 << 24))?;
+            for (bind, pair) in binds.binds.iter().zip(&again.binds).enumerate() {
+                if let (Some(one), Some(other)) = pair {
+                    let changed = one.iter().zip(other).enumerate().filter(|(_, (a, b))| a != b);
+                    embedded.extend(changed.map(|(offset, _)| (bind, offset)));
+                }
+            }
+        }
+        Ok(Box::new(Detached { types, binds, embedded }))
+    }
+}
+
+#[cfg(feature = "async")]
+struct Detached {
+    types: Unresolved,
+    binds: RawBytesBindCollector<Pg>,
+    embedded: Vec<(usize, usize)>,
+}
+
+#[cfg(feature = "async")]
+impl QueryFragment<Pg> for Detached {
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, Pg>) -> QueryResult<()> {
+        pass.push_bind_collector_data(&self.binds)?;
+        let Some((collected, lookup)) = pass.bind_collector() else { return Ok(()) };
+        let mut resolve = |oid| {
+            let (schema, name, array) = self.types.meaning(oid)?;
+            let real = lookup.lookup_type(name, schema);
+            if array { real.array_oid().ok() } else { real.oid().ok() }
+        };
+        for metadata in &mut collected.metadata {
+            if let Some(oid) = metadata.oid().ok().and_then(&mut resolve) {
+                *metadata = PgTypeMetadata::new(oid, 0);
+            }
+        }
+        for (bind, offset) in &self.embedded {
+            let bytes = collected.binds.get_mut(*bind).and_then(|bytes| bytes.as_mut());
+            if let Some(place) = bytes.and_then(|bytes| bytes.get_mut(*offset..)?.first_chunk_mut())
+                && let Some(oid) = resolve(u32::from_be_bytes(*place))
+            {
+                *place = oid.to_be_bytes();
+            }
+        }
+        Ok(())
+    }
+}

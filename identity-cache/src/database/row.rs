@@ -1,0 +1,112 @@
+//! A row of whichever connection, behind one type.
+
+use std::ops::Range;
+
+use diesel::QueryResult;
+use diesel::deserialize::FromSqlRow;
+use diesel::result::Error::DeserializationError;
+use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
+use smallvec::SmallVec;
+
+use super::{Backend, Sink};
+use crate::key::{Value, Values};
+
+trait Cell<DB: Backend> {
+    fn name(&self) -> Option<&str>;
+    fn raw(&self) -> Option<DB::RawValue<'_>>;
+}
+
+struct FieldCell<'f, F>(F, std::marker::PhantomData<&'f ()>);
+
+impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for FieldCell<'f, F> {
+    fn name(&self) -> Option<&str> {
+        self.0.field_name()
+    }
+
+    fn raw(&self) -> Option<DB::RawValue<'_>> {
+        self.0.value()
+    }
+}
+
+pub struct AnyRow<'r, DB: Backend>(&'r [&'r dyn Cell<DB>]);
+
+pub struct AnyField<'r, DB: Backend>(&'r dyn Cell<DB>);
+
+/// Hands one of Diesel's rows to `sink`.
+pub(crate) fn visit<'a, DB: Backend>(row: &impl Row<'a, DB>, sink: &mut Sink<'_, DB>) -> QueryResult<()> {
+    let fields = (0..row.field_count()).filter_map(|at| row.get(at));
+    let fields: SmallVec<[_; 16]> = fields.map(|field| FieldCell(field, std::marker::PhantomData)).collect();
+    let cells: SmallVec<[&dyn Cell<DB>; 16]> = fields.iter().map(|field| field as _).collect();
+    sink(&AnyRow(&cells))
+}
+
+impl<DB: Backend> AnyRow<'_, DB> {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn value(&self, at: usize) -> Value {
+        self.0.get(at).and_then(|cell| cell.raw()).map_or(Value::Null, DB::read)
+    }
+
+    pub(crate) fn values(&self, range: Range<usize>) -> Values {
+        range.map(|at| self.value(at)).collect()
+    }
+
+    /// The columns that start at `first`.
+    pub(crate) fn from(&self, first: usize) -> AnyRow<'_, DB> {
+        AnyRow(self.0.get(first..).unwrap_or_default())
+    }
+
+    pub(crate) fn build<ST, T: FromSqlRow<ST, DB>>(&self, first: usize) -> QueryResult<T> {
+        T::build_from_row(&self.from(first)).map_err(DeserializationError)
+    }
+}
+
+impl<DB: Backend> RowSealed for AnyRow<'_, DB> {}
+
+impl<DB: Backend> RowIndex<usize> for AnyRow<'_, DB> {
+    fn idx(&self, at: usize) -> Option<usize> {
+        (at < self.0.len()).then_some(at)
+    }
+}
+
+impl<DB: Backend> RowIndex<&str> for AnyRow<'_, DB> {
+    fn idx(&self, name: &str) -> Option<usize> {
+        self.0.iter().position(|cell| cell.name() == Some(name))
+    }
+}
+
+impl<'r, DB: Backend> Row<'r, DB> for AnyRow<'r, DB> {
+    type Field<'f>
+        = AnyField<'f, DB>
+    where
+        'r: 'f;
+    type InnerPartialRow = Self;
+
+    fn field_count(&self) -> usize {
+        self.0.len()
+    }
+
+    fn get<'f, I>(&'f self, index: I) -> Option<AnyField<'f, DB>>
+    where
+        'r: 'f,
+        Self: RowIndex<I>,
+    {
+        Some(AnyField(*self.0.get(self.idx(index)?)?))
+    }
+
+    fn partial_row(&self, range: Range<usize>) -> PartialRow<'_, Self> {
+        PartialRow::new(self, range)
+    }
+}
+
+impl<'f, DB: Backend> Field<'f, DB> for AnyField<'f, DB> {
+    fn field_name(&self) -> Option<&str> {
+        self.0.name()
+    }
+
+    fn value(&self) -> Option<DB::RawValue<'_>> {
+        self.0.raw()
+    }
+}

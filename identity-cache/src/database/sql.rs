@@ -1,0 +1,157 @@
+//! A statement put together at run time. Names are quoted and values are bound.
+
+use diesel::QueryResult;
+use diesel::query_builder::{AstPass, Query, QueryBuilder, QueryFragment, QueryId};
+use diesel::sql_types::Untyped;
+
+use super::{Backend, Dialect, Fragment};
+use crate::key::{TableName, Value};
+
+/// The most lookups in one query.
+pub(crate) const CHUNK: usize = 1000;
+
+enum Part<'a, DB> {
+    Text(String),
+    Value(Value),
+    Among(Vec<i64>),
+    Fragment(&'a Fragment<'a, DB>),
+}
+
+pub struct Sql<'a, DB> {
+    parts: Vec<Part<'a, DB>>,
+    /// Its text is one of many, so preparing it for good would fill the statement cache.
+    one_off: bool,
+    pub(crate) writes: bool,
+}
+
+impl<'a, DB: Backend> Sql<'a, DB> {
+    pub(crate) fn read(text: &str) -> Self {
+        let mut start = String::with_capacity(128);
+        start.push_str(text);
+        Self { parts: vec![Part::Text(start)], one_off: false, writes: false }
+    }
+
+    pub(crate) fn write(text: &str) -> Self {
+        Self { writes: true, ..Self::read(text) }
+    }
+
+    pub(crate) fn one_off(&mut self) -> &mut Self {
+        self.one_off = true;
+        self
+    }
+
+    pub(crate) fn push(&mut self, text: &str) -> &mut Self {
+        match self.parts.last_mut() {
+            Some(Part::Text(last)) => last.push_str(text),
+            _ => self.parts.push(Part::Text(text.into())),
+        }
+        self
+    }
+
+    pub(crate) fn name(&mut self, name: &str) -> &mut Self {
+        self.push(&DB::DIALECT.quote(name))
+    }
+
+    pub(crate) fn names(&mut self, names: &[String]) -> &mut Self {
+        self.list(names, ", ", |sql, name| sql.name(name))
+    }
+
+    pub(crate) fn table(&mut self, table: &TableName) -> &mut Self {
+        self.push(&DB::DIALECT.table(table))
+    }
+
+    pub(crate) fn value(&mut self, value: &Value) -> &mut Self {
+        if value.is_null() {
+            return self.push("NULL");
+        }
+        self.parts.push(Part::Value(value.clone()));
+        self
+    }
+
+    /// Completes `column …` to a test for `value`.
+    pub(crate) fn equals(&mut self, value: &Value) -> &mut Self {
+        self.push(if value.is_null() { " IS " } else { " = " }).value(value)
+    }
+
+    /// Completes `column …` to a test for any of `numbers`, of which there is at least one.
+    pub(crate) fn among(&mut self, numbers: Vec<i64>) -> &mut Self {
+        self.parts.push(Part::Among(numbers));
+        self
+    }
+
+    pub(crate) fn fragment(&mut self, fragment: &'a Fragment<'a, DB>) -> &mut Self {
+        self.parts.push(Part::Fragment(fragment));
+        self
+    }
+
+    pub(crate) fn list<T>(
+        &mut self,
+        items: impl IntoIterator<Item = T>,
+        between: &str,
+        mut each: impl FnMut(&mut Self, T) -> &mut Self,
+    ) -> &mut Self {
+        for (position, item) in items.into_iter().enumerate() {
+            each(self.push(if position > 0 { between } else { "" }), item);
+        }
+        self
+    }
+
+    /// A test that `columns` equal one of `rows`, of which there is at least one.
+    pub(crate) fn matching(&mut self, columns: &[String], rows: &[&[Value]]) -> &mut Self {
+        if let [row] = rows {
+            let pairs = columns.iter().zip(*row);
+            return self.list(pairs, " AND ", |sql, (name, value)| sql.name(name).equals(value));
+        }
+        if let Some(numbers) = integers(rows.iter().copied()) {
+            return self.names(columns).among(numbers);
+        }
+        // SQLite scans the table for a plain list of rows.
+        let (open, close) = match DB::DIALECT {
+            Dialect::Sqlite => (") IN (SELECT * FROM (VALUES ", "))"),
+            Dialect::Postgres | Dialect::Mysql => (") IN (", ")"),
+        };
+        self.one_off().push("(").names(columns).push(open);
+        self.list(rows, ", ", |sql, row| sql.push("(").list(*row, ", ", Self::value).push(")"));
+        self.push(close)
+    }
+}
+
+/// The numbers, if each row is one integer.
+pub(super) fn integers<'v>(rows: impl Iterator<Item = &'v [Value]>) -> Option<Vec<i64>> {
+    rows.map(|row| if let [Value::Int(number)] = row { Some(*number) } else { None }).collect()
+}
+
+pub(crate) fn render<DB>(fragment: &dyn QueryFragment<DB>) -> QueryResult<String>
+where
+    DB: Backend,
+{
+    let mut builder = DB::QueryBuilder::default();
+    fragment.to_sql(&mut builder, &DB::default())?;
+    Ok(builder.finish())
+}
+
+impl<DB: Backend> QueryFragment<DB> for Sql<'_, DB> {
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        if self.one_off {
+            pass.unsafe_to_cache_prepared();
+        }
+        for part in &self.parts {
+            match part {
+                Part::Text(text) => pass.push_sql(text),
+                Part::Value(value) => DB::bind(value, pass.reborrow())?,
+                Part::Among(numbers) => DB::among(numbers, pass.reborrow())?,
+                Part::Fragment(fragment) => fragment.walk_ast(pass.reborrow())?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<DB> QueryId for Sql<'_, DB> {
+    type QueryId = ();
+    const HAS_STATIC_QUERY_ID: bool = false;
+}
+
+impl<DB> Query for Sql<'_, DB> {
+    type SqlType = Untyped;
+}

@@ -1,0 +1,68 @@
+use diesel::QueryResult;
+use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::serialize::{self, IsNull, Output, ToSql};
+use diesel::sql_types::{BigInt, Binary, Double, Text};
+use diesel::sqlite::{Sqlite, SqliteBindCollector, SqliteBindValueRef, SqliteType, SqliteValue};
+
+use super::backend::{Backend, Dialect, foreign_value};
+use crate::key::Value;
+
+fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBindCollector<'a>> {
+    let mut collected = SqliteBindCollector::new();
+    fragment.collect_binds(&mut collected, &mut (), &Sqlite)?;
+    Ok(collected)
+}
+
+impl Backend for Sqlite {
+    const DIALECT: Dialect = Dialect::Sqlite;
+
+    fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
+        for (bind, _) in collect(fragment)?.binds() {
+            each(match bind {
+                SqliteBindValueRef::BorrowedString(text) => Value::LooseText((*text).into()),
+                SqliteBindValueRef::String(text) => Value::LooseText(text.to_string()),
+                SqliteBindValueRef::BorrowedBinary(bytes) => Value::Bytes(bytes.to_vec()),
+                SqliteBindValueRef::Binary(bytes) => Value::Bytes(bytes.to_vec()),
+                SqliteBindValueRef::I32(number) => Value::Int((*number).into()),
+                SqliteBindValueRef::I64(number) => Value::Int(*number),
+                SqliteBindValueRef::F64(number) => Value::real(*number),
+                SqliteBindValueRef::Null => Value::Null,
+            });
+        }
+        Ok(())
+    }
+
+    fn read(mut raw: SqliteValue<'_, '_, '_>) -> Value {
+        match raw.value_type() {
+            None => Value::Null,
+            Some(SqliteType::Text) => Value::LooseText(String::from_utf8_lossy(raw.read_blob()).into()),
+            Some(SqliteType::Binary) => Value::Bytes(raw.read_blob().into()),
+            Some(SqliteType::Float | SqliteType::Double) => Value::real(raw.read_double()),
+            Some(_) => Value::Int(raw.read_long()),
+        }
+    }
+
+    fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        match value {
+            Value::Int(number) => pass.push_bind_param::<BigInt, _>(number),
+            Value::Real(_) => pass.push_bind_param::<Double, _>(value),
+            Value::Text(text) | Value::LooseText(text) => pass.push_bind_param::<Text, _>(text),
+            Value::Bytes(bytes) => pass.push_bind_param::<Binary, _>(bytes),
+            _ => Err(foreign_value()),
+        }
+    }
+
+    #[cfg(feature = "async")]
+    fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
+        use diesel::query_builder::{CollectedQuery, MoveableBindCollector};
+        Ok(Box::new(CollectedQuery::new(String::new(), true, collect(fragment)?.moveable())))
+    }
+}
+
+impl ToSql<Double, Sqlite> for Value {
+    fn to_sql<'b>(&'b self, out: &mut Output<'b, '_, Sqlite>) -> serialize::Result {
+        let Self::Real(bits) = self else { return Err(foreign_value().into()) };
+        out.set_value(f64::from_bits(*bits));
+        Ok(IsNull::No)
+    }
+}

@@ -1,0 +1,56 @@
+//! What the derive's output names. None of it is public API.
+
+pub use {diesel, inventory, serde};
+
+pub use crate::database::{Backend, Wire};
+pub use crate::front::BoxFuture;
+pub use crate::key::{TableName, Values};
+pub use crate::loader::{
+    AttributeOf, Audited, Auditor, IndexOf, auditor_of_all, auditor_of_rows, belongs_to, embedded, load_embedded,
+    load_ids, owner_keys, page_of_referenced, referenced,
+};
+pub use crate::model::{
+    Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decoder, Deeper, Description, Encoder, Field, Fields,
+    HasAll, HasDependents, HasEntry, Index, Key, List, Load, Model, Nullable, Optional, Order, Plain, Read, Record,
+    Registered, Selected, Surface, Term, Through, Unfit, Write, has_field, lowest_on_cycle,
+};
+
+/// From the lists that answer each lookup to what a generated function returns.
+pub mod shape {
+    pub fn one<K, T>(lists: Vec<(K, Vec<T>)>) -> Option<T> {
+        lists.into_iter().next()?.1.into_iter().next()
+    }
+
+    pub fn list<K, T>(mut lists: Vec<(K, Vec<T>)>) -> Vec<T> {
+        lists.pop().map(|(_, list)| list).unwrap_or_default()
+    }
+
+    pub fn each_one<K, T>(lists: Vec<(K, Vec<T>)>) -> Vec<T> {
+        lists.into_iter().filter_map(|(_, list)| list.into_iter().next()).collect()
+    }
+
+    pub fn each_list<K, T>(lists: Vec<(K, Vec<T>)>) -> Vec<T> {
+        lists.into_iter().flat_map(|(_, list)| list).collect()
+    }
+
+    pub fn keyed_one<K, T>(lists: Vec<(K, Vec<T>)>) -> Vec<(K, Option<T>)> {
+        lists.into_iter().map(|(key, list)| (key, list.into_iter().next())).collect()
+    }
+
+    pub fn keyed_list<K, T>(lists: Vec<(K, Vec<T>)>) -> Vec<(K, Vec<T>)> {
+        lists
+    }
+
+    pub fn first<T>(list: Vec<T>) -> Option<T> {
+        list.into_iter().next()
+    }
+
+    pub fn each<T, U>(items: impl IntoIterator<Item = T>, change: impl FnMut(T) -> U) -> Vec<U> {
+        items.into_iter().map(change).collect()
+    }
+
+    /// Between a foreign key and the primary key that it refers to, which may be of another width.
+    pub fn convert<T: TryInto<U>, U>(key: T) -> Option<U> {
+        key.try_into().ok()
+    }
+}

@@ -1,0 +1,146 @@
+//! The entry protocol: how values get into a store and out of it without going stale.
+//!
+//! It knows nothing of Diesel. A caller says what it [`Want`]s and meets the [`Demand`] for values.
+
+mod envelope;
+mod family;
+mod fill;
+mod last_known;
+mod lease;
+mod listing;
+mod payload;
+mod read;
+mod stamp;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+#[cfg(fuzzing)]
+pub(crate) use envelope::{Envelope, Opened};
+pub use family::{Family, Lookup};
+pub use lease::Lease;
+pub use read::Encoded;
+pub(crate) use read::{Demand, Mode, Want};
+pub(crate) use watch::{Ticket, Watch};
+
+use crate::clock::Clock;
+use crate::front::Front;
+use crate::key::{FamilyName, Namespace, Value};
+use crate::stats::Meter;
+use crate::store::{Fleet, Key};
+
+/// Entries stay under memcached's limit, past which it reads a TTL as a date.
+pub(crate) const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
+
+#[derive(Debug, Clone)]
+pub(crate) struct Settings {
+    pub(crate) ttl: Duration,
+    pub(crate) take_over: Duration,
+    pub(crate) compress_above: usize,
+    pub(crate) item_limit: usize,
+    pub(crate) value_limit: usize,
+}
+
+/// What all the namespaces of a cache have in common.
+pub(crate) struct Shared {
+    pub(crate) fleet: Fleet,
+    pub(crate) settings: Settings,
+    pub(crate) clock: Clock,
+    pub(crate) meter: Arc<Meter>,
+    pub(crate) watch: Arc<Watch>,
+}
+
+/// The entries of one namespace.
+#[derive(Clone)]
+pub(crate) struct Entries {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) namespace: Namespace,
+    pub(crate) lease: Lease,
+    generation: Arc<String>,
+}
+
+/// Entries to expire, in whichever namespace.
+#[derive(Debug)]
+pub(crate) enum Doomed {
+    Some(FamilyName, Vec<crate::key::Values>),
+    Family(FamilyName),
+    Namespace,
+    /// Whatever this process keeps in front of the stores.
+    Kept,
+}
+
+impl Entries {
+    pub(crate) fn new(shared: Arc<Shared>, namespace: &str, lease: Lease) -> Self {
+        let namespace = Namespace::new(namespace);
+        Self { shared, generation: Arc::new(namespace.generation("")), namespace, lease }
+    }
+
+    pub(crate) fn in_namespace(&self, namespace: &str) -> Self {
+        Self::new(self.shared.clone(), namespace, self.lease)
+    }
+
+    pub(crate) fn with_lease(&self, lease: Lease) -> Self {
+        Self { lease, ..self.clone() }
+    }
+
+    pub(crate) fn key(&self, family: &Family, values: &[Value]) -> Key {
+        let fleet = &self.shared.fleet;
+        fleet.locate(fleet.store_of(&family.name.table), self.namespace.entry(&family.stem, values))
+    }
+
+    /// Deletes entries in one batch. True if the stores confirmed all of it; the rest is queued.
+    pub(crate) async fn expire(&self, front: Front, doomed: &[Doomed]) -> bool {
+        let fleet = &self.shared.fleet;
+        let mut keys = Vec::new();
+        for doomed in doomed {
+            match doomed {
+                Doomed::Some(family, lookups) => {
+                    let (store, stem) = (fleet.store_of(&family.table), family.stem());
+                    let key = |values: &_| fleet.locate(store, self.namespace.entry(&stem, values));
+                    keys.extend(lookups.iter().map(|values| key(values)));
+                }
+                Doomed::Family(family) => {
+                    let generation = self.namespace.generation(&family.stem());
+                    keys.extend(fleet.on_every_shard(fleet.store_of(&family.table), generation));
+                }
+                Doomed::Kept => {}
+                Doomed::Namespace => {
+                    for store in fleet.stores() {
+                        keys.extend(fleet.on_every_shard(store, self.generation.to_string()));
+                    }
+                }
+            }
+        }
+        let confirmed = self.expire_keys(front, keys).await;
+        if doomed.iter().any(|doomed| matches!(doomed, Doomed::Kept)) {
+            self.shared.watch.forget_all();
+        }
+        confirmed
+    }
+
+    pub(crate) async fn expire_keys(&self, front: Front, mut keys: Vec<Key>) -> bool {
+        if keys.is_empty() {
+            return true;
+        }
+        let mut seen = std::collections::HashSet::with_capacity(keys.len());
+        keys.retain(|key| seen.insert(key.clone()));
+        let confirmed = self.shared.fleet.expire(front, &keys, &self.namespace).await;
+        // After the store: a reader that missed this signal cannot have read the old entry later.
+        self.shared.watch.expired(&keys);
+        tracing::debug!(keys = keys.len(), confirmed, "expired");
+        confirmed
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::from_secs(6 * 3600),
+            take_over: Duration::from_secs(300),
+            compress_above: 16 << 10,
+            item_limit: 1_000_000,
+            value_limit: 32 << 20,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Large values: compressed, and split over several keys.
+
+use std::borrow::Cow;
+
+use bytes::{BufMut, Bytes};
+use uuid::Uuid;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::envelope::{Content, Envelope, LONGEST_SPELLING, take};
+use super::{Entries, Settings};
+use crate::front::Front;
+use crate::store::{Command, Key, Reply};
+
+/// What an item holds besides its body.
+const RESERVED: usize = LONGEST_SPELLING + 1024;
+/// LZ4 cannot do better.
+const BEST_RATIO: usize = 256;
+
+pub(super) struct Packed<'a> {
+    pub(super) content: Content,
+    pub(super) body: Cow<'a, [u8]>,
+    pub(super) chunks: Vec<Bytes>,
+}
+
+impl Packed<'_> {
+    pub(super) const UNSTORABLE: Self =
+        Self { content: Content::Unstorable, body: Cow::Borrowed(&[]), chunks: Vec::new() };
+}
+
+impl Settings {
+    fn chunk_bytes(&self) -> usize {
+        self.item_limit - RESERVED
+    }
+
+    pub(super) fn pack<'a>(&self, payload: &'a [u8], absent: bool) -> Packed<'a> {
+        if payload.len() > self.value_limit {
+            return Packed::UNSTORABLE;
+        }
+        let smaller = (payload.len() > self.compress_above)
+            .then(|| lz4_flex::compress_prepend_size(payload))
+            .filter(|compressed| compressed.len() < payload.len());
+        let compressed = smaller.is_some();
+        let body = smaller.map_or(Cow::Borrowed(payload), Cow::Owned);
+        let split = body.len() > self.chunk_bytes();
+        let content = Content::Value { absent, compressed, split };
+        if !split {
+            return Packed { content, body, chunks: Vec::new() };
+        }
+        let chunks: Vec<_> = body.chunks(self.chunk_bytes()).map(Bytes::copy_from_slice).collect();
+        let mut list = Vec::new();
+        list.put_u16_le(u16::try_from(chunks.len()).unwrap_or(u16::MAX));
+        list.put_u64_le(xxh3_64(&body));
+        Packed { content, body: list.into(), chunks }
+    }
+
+    pub(crate) fn inflate(&self, body: &[u8]) -> Option<Vec<u8>> {
+        let mut block = body;
+        let length = usize::try_from(u32::from_le_bytes(take(&mut block)?)).ok()?;
+        let believable = length <= self.value_limit.min(block.len().saturating_mul(BEST_RATIO));
+        let payload = believable.then(|| lz4_flex::decompress(block, length).ok())??;
+        (payload.len() == length).then_some(payload)
+    }
+}
+
+/// Chunks are named by the data version, so those of two fills never mix.
+pub(super) fn chunk_key(main: &Key, version: Uuid, number: usize) -> Key {
+    main.suffixed(format_args!("{}.{number}", version.simple()))
+}
+
+impl Entries {
+    /// The payload of a value that is compressed or split. `None` if any of it is lost or damaged.
+    pub(super) async fn unpack(&self, front: Front, main: &Key, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
+        let Content::Value { compressed, split, .. } = envelope.content else { return None };
+        let settings = &self.shared.settings;
+        let mut body = Cow::Borrowed(envelope.body);
+        if split {
+            let mut list = envelope.body;
+            let count = usize::from(u16::from_le_bytes(take(&mut list)?));
+            let checksum = u64::from_le_bytes(take(&mut list)?);
+            if count > settings.value_limit / RESERVED + 1 {
+                return None;
+            }
+            let get = |number| Command::get(chunk_key(main, envelope.version, number));
+            let commands: Vec<_> = (0..count).map(get).collect();
+            let mut joined = Vec::new();
+            for reply in self.shared.fleet.exchange(front, &commands).await {
+                let Reply::Found(chunk) = reply else { return None };
+                joined.extend_from_slice(&chunk.value);
+            }
+            body = (xxh3_64(&joined) == checksum).then_some(joined)?.into();
+        }
+        if compressed { settings.inflate(&body) } else { Some(body.into_owned()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_false_length_is_refused() {
+        let settings = crate::entry::Settings::default();
+        let mut body = lz4_flex::compress_prepend_size(&[7; 5000]);
+        assert_eq!(settings.inflate(&body), Some(vec![7; 5000]));
+        for length in [4999, 5001, 1 << 20, u32::MAX] {
+            body[..4].copy_from_slice(&length.to_le_bytes());
+            assert_eq!(settings.inflate(&body), None);
+        }
+    }
+}

@@ -1,0 +1,86 @@
+use diesel::result::{ConnectionError, Error as DieselError};
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The result of a call into this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. Trouble with a store is never among the reasons for a fetch or a write.
+///
+/// It converts from and into Diesel's error, so `?` works in a transaction of either type.
+///
+/// ```
+/// # include!("doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let mut conn = connect(&Cache::in_memory())?;
+/// let error = Product::fetch(&mut conn, 404).unwrap_err();
+/// assert!(matches!(error, identity_cache::Error::NotFound));
+/// assert_eq!(diesel::result::Error::from(error), diesel::NotFound);
+/// # Ok(()) }
+/// ```
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The record does not exist.
+    #[error("record not found")]
+    NotFound,
+    /// A query failed.
+    #[error(transparent)]
+    Database(DieselError),
+    /// No connection to the database could be made or checked out.
+    #[error("no database connection: {0}")]
+    Connection(BoxError),
+    /// A setting or an argument is unusable. The text says which, and how to mend it.
+    #[error("{0}")]
+    Invalid(String),
+    /// Capture is not installed as the models need it. The text names the table and the mend.
+    #[error("{0}")]
+    Capture(String),
+    /// Another caller held the lease for longer than [`Lease::fail_on_timeout`](crate::Lease::fail_on_timeout) allows.
+    #[error("timed out waiting for another caller to fill the cache")]
+    LockWaitTimeout,
+    /// `fetch_all` met more rows than the model allows.
+    #[error("`{model}` has more than {limit} rows; raise `#[cache_all(limit = …)]` or query the table")]
+    #[non_exhaustive]
+    TooManyRows {
+        /// The name of the struct.
+        model: &'static str,
+        /// The most rows that it allows.
+        limit: usize,
+    },
+    /// The function behind a computed value failed.
+    #[error("computing a value failed: {0}")]
+    Compute(BoxError),
+    /// A store did not carry out an explicit request, such as an audit or a clear.
+    #[error("the store failed: {0}")]
+    Store(BoxError),
+}
+
+impl From<DieselError> for Error {
+    fn from(error: DieselError) -> Self {
+        match error {
+            DieselError::NotFound => Self::NotFound,
+            DieselError::QueryBuilderError(cause) => match cause.downcast::<Self>() {
+                Ok(ours) => *ours,
+                Err(other) => Self::Database(DieselError::QueryBuilderError(other)),
+            },
+            other => Self::Database(other),
+        }
+    }
+}
+
+impl From<Error> for DieselError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NotFound => Self::NotFound,
+            Error::Database(cause) => cause,
+            other => Self::QueryBuilderError(Box::new(other)),
+        }
+    }
+}
+
+impl From<ConnectionError> for Error {
+    fn from(error: ConnectionError) -> Self {
+        Self::Connection(error.into())
+    }
+}

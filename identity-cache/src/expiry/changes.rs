@@ -1,0 +1,144 @@
+//! Changed rows, gathered until their transaction has committed.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::plan::{Hop, Plan, Target};
+use crate::database::{Backend, Wire, rows_where};
+use crate::entry::Doomed;
+use crate::key::{Value, Values, same_text};
+
+/// Where the way to one target starts.
+#[derive(Debug, Clone)]
+enum Starts {
+    At(HashSet<Values>),
+    /// The rows are not known, so the whole family goes.
+    Anywhere,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Changes(Vec<(Arc<Plan>, Vec<Starts>)>);
+
+impl Changes {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn starts(&mut self, plan: &Arc<Plan>) -> &mut [Starts] {
+        let at = self.0.iter().position(|(known, _)| Arc::ptr_eq(known, plan)).unwrap_or_else(|| {
+            self.0.push((plan.clone(), vec![Starts::At(HashSet::new()); plan.targets.len()]));
+            self.0.len() - 1
+        });
+        &mut self.0[at].1
+    }
+
+    /// A row before and after a write, in the plan's columns. With one side the keys suffice.
+    pub(crate) fn row(&mut self, plan: &Arc<Plan>, old: Option<&[Value]>, new: Option<&[Value]>) {
+        self.partly_known(plan, old, new, |_| true);
+    }
+
+    /// As [`row`](Self::row). A target whose columns are not all `known` loses its whole family.
+    pub(crate) fn partly_known(
+        &mut self,
+        plan: &Arc<Plan>,
+        old: Option<&[Value]>,
+        new: Option<&[Value]>,
+        known: impl Fn(usize) -> bool,
+    ) {
+        for ((target, places), starts) in plan.targets.iter().zip(&plan.places).zip(self.starts(plan)) {
+            if let (Some(old), Some(new), Some(watch)) = (old, new, &places.watch)
+                && watch.iter().all(|at| old.get(*at) == new.get(*at))
+            {
+                continue;
+            }
+            if !places.from.iter().all(|at| known(*at)) {
+                *starts = Starts::Anywhere;
+            }
+            let Starts::At(starts) = starts else { continue };
+            for row in old.into_iter().chain(new) {
+                let owner = places.only.filter(|at| known(*at)).and_then(|at| row.get(at)).zip(target.only.as_ref());
+                let start: Values = places.from.iter().filter_map(|at| row.get(*at).cloned()).collect();
+                let points_nowhere = target.refers && start.iter().any(Value::is_null);
+                if !points_nowhere && owner.is_none_or(|(held, (_, name))| same_text(held, name)) {
+                    starts.insert(start);
+                }
+            }
+        }
+    }
+
+    /// Any row of the table may have changed.
+    pub(crate) fn table(&mut self, plan: &Arc<Plan>) {
+        self.starts(plan).fill(Starts::Anywhere);
+    }
+
+    pub(crate) fn absorb(&mut self, other: Self) {
+        if self.is_empty() {
+            *self = other;
+            return;
+        }
+        for (plan, theirs) in other.0 {
+            for pair in self.starts(&plan).iter_mut().zip(theirs) {
+                match pair {
+                    (Starts::At(ours), Starts::At(theirs)) => ours.extend(theirs),
+                    (ours, _) => *ours = Starts::Anywhere,
+                }
+            }
+        }
+    }
+
+    /// The entries to expire. Call it after the commit: until then another transaction can move a
+    /// middle row to an ancestor that would be missed. A `blind` caller's view of the database is
+    /// not to be trusted, and costs it whole families.
+    pub(crate) async fn resolve<DB: Backend>(&self, wire: &mut dyn Wire<DB>, blind: bool) -> Vec<Doomed> {
+        let mut doomed = Vec::new();
+        let mut walk = Walk { wire, taken: Vec::new() };
+        for (plan, starts) in &self.0 {
+            for (target, starts) in plan.targets.iter().zip(starts) {
+                let ends = match starts {
+                    Starts::At(starts) if starts.is_empty() => continue,
+                    Starts::At(_) if blind && !target.hops.is_empty() => None,
+                    Starts::At(starts) => walk.ends(target, starts).await,
+                    // One entry is cheaper to drop than its generation on every shard.
+                    Starts::Anywhere if target.family.columns.is_empty() => Some(vec![Values::new()]),
+                    Starts::Anywhere => None,
+                };
+                let family = target.family.clone();
+                doomed.push(match ends {
+                    Some(ends) => Doomed::Some(family, ends),
+                    None => Doomed::Family(family),
+                });
+            }
+        }
+        doomed
+    }
+}
+
+struct Walk<'a, DB> {
+    wire: &'a mut dyn Wire<DB>,
+    /// The hops made so far, with what went in and came out: targets often share their first steps.
+    taken: Vec<(Hop, HashSet<Values>, HashSet<Values>)>,
+}
+
+impl<DB: Backend> Walk<'_, DB> {
+    async fn ends(&mut self, target: &Target, starts: &HashSet<Values>) -> Option<Vec<Values>> {
+        let mut held = starts.clone();
+        for hop in &target.hops {
+            if let Some((.., found)) = self.taken.iter().find(|(made, from, _)| made == hop && *from == held) {
+                held = found.clone();
+                continue;
+            }
+            let mut wanted = Vec::with_capacity(held.len());
+            for values in &held {
+                wanted.push(values.as_slice());
+            }
+            let Ok(rows) = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, false).await else {
+                tracing::warn!(table = %hop.table, "ancestors could not be read, so all of their kind expire");
+                return None;
+            };
+            let found: HashSet<Values> = rows.into_iter().filter(|row| !row.iter().any(Value::is_null)).collect();
+            self.taken.push((hop.clone(), held, found.clone()));
+            held = found;
+        }
+        Some(held.into_iter().collect())
+    }
+}

@@ -1,0 +1,9 @@
+//! From changed rows to the entries that they end. Hooks and capture both arrive here.
+
+mod changes;
+mod plan;
+mod registry;
+
+pub(crate) use changes::Changes;
+pub(crate) use plan::{Plan, Target};
+pub(crate) use registry::{plan_of, plans};

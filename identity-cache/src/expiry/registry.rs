@@ -1,0 +1,95 @@
+//! The plan of every table, from all the models that are linked in.
+//!
+//! It goes by table and not by struct, so a process that never reads a parent still expires it, and
+//! two structs over one table expire each other.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, LazyLock};
+
+use super::plan::{Hop, Plan, Target};
+use crate::database::{Column, Piece, Selection};
+use crate::key::{FamilyName, TableName};
+use crate::model::{Description, registered};
+
+type Targets = BTreeMap<TableName, BTreeSet<Target>>;
+
+static PLANS: LazyLock<BTreeMap<TableName, Arc<Plan>>> = LazyLock::new(|| {
+    let mut targets = Targets::new();
+    registered().for_each(|model| add_model(model, &mut targets));
+    let plan = |(table, targets): (TableName, _)| (table.clone(), Arc::new(Plan::new(table, targets)));
+    targets.into_iter().map(plan).collect()
+});
+
+/// A table whose rows no entry holds has none.
+pub(crate) fn plan_of(table: &TableName) -> Option<&'static Arc<Plan>> {
+    PLANS.get(table)
+}
+
+pub(crate) fn plans() -> impl Iterator<Item = &'static Arc<Plan>> {
+    PLANS.values()
+}
+
+fn add_model(model: &Description, targets: &mut Targets) {
+    let schema = model.schema();
+    let mut add = |family: &FamilyName, watch| {
+        let (from, hops) = (family.columns.clone(), Vec::new());
+        let target = Target { family: family.clone(), from, hops, watch, only: None, refers: false };
+        targets.entry(schema.table.clone()).or_default().insert(target);
+    };
+    for index in &schema.indexes {
+        add(&index.family.name, Some(deciding(&index.selection, &index.columns, &schema.table)));
+    }
+    let trees = [
+        (model.has_entry, &schema.rows.family),
+        (model.all_limit.is_some(), &schema.all.family),
+        (model.has_dependents, &schema.record_marks),
+        (model.has_dependents, &schema.table_mark),
+    ];
+    let trees = trees.into_iter().filter(|(used, _)| *used).map(|(_, family)| &family.name);
+    trees.clone().for_each(|family| add(family, None));
+    trees.for_each(|family| add_descendants(model, family, &[], targets));
+}
+
+/// Adds the ways up from the rows that `model` holds. `upwards` leads on from its primary key.
+fn add_descendants(model: &Description, family: &FamilyName, upwards: &[Hop], targets: &mut Targets) {
+    for (association, (selection, ids)) in model.associations.iter().zip(&model.schema().associations) {
+        let (child, holder) = ((association.target)(), association.holder());
+        let (child_table, child_key) = (&child.schema().table, &child.schema().primary_key);
+        let foreign_key: Vec<String> = selection.by.iter().map(|by| by.name.clone()).collect();
+        let only = association.owner_type.map(|(field, name)| (holder.column(field).name, name.into()));
+        let mut add = |table: &TableName, from: &[String], hops: &[Hop], whole: bool, only| {
+            let watch = (!whole).then(|| deciding(selection, ids, table));
+            // An entry for a whole table needs no way to it.
+            let (from, hops) = if family.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
+            let watch = watch.map(|watch| watch.into_iter().filter(|name| !from.contains(name)).collect());
+            let (family, from, hops) = (family.clone(), from.into(), hops.into());
+            let target = Target { family, from, hops, watch, only, refers: true };
+            targets.entry(table.clone()).or_default().insert(target);
+        };
+        let mut from_child = upwards.to_vec();
+        if let Some(join) = &selection.join {
+            add(&join.table, &foreign_key, upwards, false, only);
+            let by = join.on.iter().map(|(own, _)| own.name.clone()).collect();
+            from_child.insert(0, Hop { table: join.table.clone(), by, take: foreign_key });
+            add(child_table, child_key, &from_child, association.embed, None);
+        } else {
+            add(child_table, &foreign_key, upwards, association.embed, only);
+            from_child.insert(0, Hop { table: child_table.clone(), by: child_key.clone(), take: foreign_key });
+        }
+        if association.embed {
+            add_descendants(child, family, &from_child, targets);
+        }
+    }
+}
+
+/// The columns of `table` that decide what a selection of `columns` returns.
+fn deciding(selection: &Selection, columns: &[Column], table: &TableName) -> BTreeSet<String> {
+    let filtered = selection.filter.iter().filter_map(|piece| match piece {
+        Piece::Column(column) => Some(column),
+        Piece::Sql(_) => None,
+    });
+    let joined = selection.join.iter().flat_map(|join| &join.on).map(|(own, _)| own);
+    let ordered = selection.order.iter().map(|(column, _)| column);
+    let all = columns.iter().chain(&selection.by).chain(filtered).chain(joined).chain(ordered);
+    all.filter(|column| column.table == *table).map(|column| column.name.clone()).collect()
+}

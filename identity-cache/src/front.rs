@@ -1,0 +1,61 @@
+//! The two ways in which callers wait.
+//!
+//! The protocol is async code. A blocking caller drives it with [`block_on`], and every step that
+//! it awaits then completes on the spot, so it needs no runtime.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+pub(crate) use futures_lite::future::block_on;
+
+#[doc(hidden)]
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Front {
+    Blocking,
+    #[cfg(feature = "async")]
+    Async,
+}
+
+impl Front {
+    pub(crate) async fn sleep(self, time: Duration) {
+        match self {
+            Self::Blocking => std::thread::sleep(time),
+            #[cfg(feature = "async")]
+            Self::Async => tokio::time::sleep(time).await,
+        }
+    }
+
+    /// Completes `work` from a place that cannot await, such as `Drop`.
+    pub(crate) fn complete(self, work: impl Future<Output = ()> + Send + 'static) {
+        match self {
+            Self::Blocking => block_on(work),
+            #[cfg(feature = "async")]
+            Self::Async => self.spawn(work),
+        }
+    }
+
+    /// Starts `work` beside the caller. It is dropped if there is no thread or runtime to take it.
+    pub(crate) fn spawn(self, work: impl Future<Output = ()> + Send + 'static) {
+        let started = match self {
+            Self::Blocking => {
+                std::thread::Builder::new().name("identity-cache".into()).spawn(|| block_on(work)).is_ok()
+            }
+            #[cfg(feature = "async")]
+            Self::Async => tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(work)).is_ok(),
+        };
+        if !started {
+            tracing::warn!("background work was dropped: no thread or runtime could take it");
+        }
+    }
+
+    /// Runs a blocking call without holding up a runtime thread. `None` if it panicked there.
+    pub(crate) async fn unblock<T: Send + 'static>(self, call: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+        match self {
+            Self::Blocking => Some(call()),
+            #[cfg(feature = "async")]
+            Self::Async => tokio::task::spawn_blocking(call).await.ok(),
+        }
+    }
+}

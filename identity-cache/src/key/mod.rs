@@ -1,0 +1,14 @@
+//! From column values to the names of entries. All of it is stored format; see `docs/formats.md`.
+
+mod fold;
+mod name;
+mod text;
+mod token;
+mod value;
+
+pub(crate) use fold::same_text;
+pub use name::TableName;
+pub(crate) use name::{FamilyName, Kind, Namespace, is_generation, is_sound};
+pub(crate) use token::{Spelling, parse, spell};
+pub(crate) use value::PgType;
+pub use value::{Value, Values};

@@ -1,0 +1,206 @@
+//! The names of entries: `ic:<namespace>:<table>:<kind>:<columns>:<folded values>`.
+
+use std::fmt::{self, Write};
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::fold::fold;
+use super::value::Value;
+
+// With a suffix for a side entry or a chunk, these stay under memcached's 250 bytes.
+const LONGEST_NAMESPACE: usize = 40;
+const LONGEST_FAMILY: usize = 80;
+const LONGEST_VALUES: usize = 64;
+
+/// Nothing that is escaped or folded ends in this.
+const GENERATION: char = '!';
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[doc(hidden)]
+pub struct TableName {
+    pub(crate) schema: Option<String>,
+    pub(crate) name: String,
+}
+
+impl TableName {
+    #[must_use]
+    pub fn of<T: diesel::query_source::NamedTable + Default>() -> Self {
+        let table = T::default();
+        Self { schema: table.schema().map(Into::into), name: table.table().into() }
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.schema {
+            Some(schema) => write!(f, "{schema}.{}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kind {
+    Row,
+    Index,
+    Attribute(String),
+    All,
+    /// A random value that computed values carry, so that they go when it does.
+    Mark,
+    /// The "table" of these is the name that the user chose.
+    Computed,
+    Group,
+}
+
+/// The entries that differ only in their lookup values.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct FamilyName {
+    pub(crate) table: TableName,
+    pub(crate) kind: Kind,
+    pub(crate) columns: Vec<String>,
+}
+
+impl FamilyName {
+    /// The part of a key between the namespace and the values.
+    pub(crate) fn stem(&self) -> String {
+        let mut stem = String::new();
+        if let Some(schema) = &self.table.schema {
+            escape(schema, &mut stem);
+            stem.push('.');
+        }
+        escape(&self.table.name, &mut stem);
+        stem.push_str(match self.kind {
+            Kind::Row => ":r",
+            Kind::Index => ":i",
+            Kind::Attribute(_) => ":a.",
+            Kind::All => ":t",
+            Kind::Mark => ":m",
+            Kind::Computed => ":c",
+            Kind::Group => ":g",
+        });
+        if let Kind::Attribute(column) = &self.kind {
+            escape(column, &mut stem);
+        }
+        stem.push(':');
+        for (position, column) in self.columns.iter().enumerate() {
+            if position > 0 {
+                stem.push(',');
+            }
+            escape(column, &mut stem);
+        }
+        shorten(&mut stem, 0, LONGEST_FAMILY);
+        stem.push(':');
+        stem
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Namespace {
+    name: String,
+    prefix: String,
+}
+
+impl Namespace {
+    pub(crate) fn new(name: &str) -> Self {
+        let mut prefix = String::from("ic:");
+        escape(name, &mut prefix);
+        shorten(&mut prefix, 3, LONGEST_NAMESPACE);
+        prefix.push(':');
+        Self { name: name.into(), prefix }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// What every key of a family starts with.
+    pub(crate) fn prefix(&self, stem: &str) -> String {
+        let mut key = String::with_capacity(self.prefix.len() + stem.len() + 24);
+        key.push_str(&self.prefix);
+        key.push_str(stem);
+        key
+    }
+
+    pub(crate) fn entry(&self, stem: &str, values: &[Value]) -> String {
+        let mut key = self.prefix(stem);
+        let start = key.len();
+        for (position, value) in values.iter().enumerate() {
+            if position > 0 {
+                key.push('/');
+            }
+            fold(value, &mut key);
+        }
+        shorten(&mut key, start, LONGEST_VALUES);
+        key
+    }
+
+    /// The generation of a family or, for an empty stem, of the namespace.
+    pub(crate) fn generation(&self, stem: &str) -> String {
+        let mut key = self.prefix(stem);
+        key.push(GENERATION);
+        key
+    }
+}
+
+pub(crate) fn is_generation(key: &str) -> bool {
+    key.ends_with(GENERATION)
+}
+
+/// Whether text from outside can go to a store as a key.
+pub(crate) fn is_sound(key: &str) -> bool {
+    key.len() <= 250 && key.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+fn escape(name: &str, out: &mut String) {
+    for byte in name.bytes() {
+        if byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'-' {
+            out.push(byte.into());
+        } else {
+            let _ = write!(out, "%{byte:02x}");
+        }
+    }
+}
+
+/// Replaces the tail of `key` by its hash if it is long or not ASCII.
+fn shorten(key: &mut String, start: usize, longest: usize) {
+    let tail = &key.as_bytes()[start..];
+    if tail.len() > longest || !tail.is_ascii() {
+        let hash = xxh3_128(tail);
+        key.truncate(start);
+        let _ = write!(key, "={hash:032x}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::key::token::tests::random_values;
+
+    fn stem(name: &str) -> String {
+        let table = TableName { schema: Some(name.into()), name: name.into() };
+        FamilyName { table, kind: Kind::Attribute(name.into()), columns: vec![name.into()] }.stem()
+    }
+
+    #[test]
+    fn keys_are_short_and_hold_nothing_that_a_store_would_parse() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..3000 {
+            let name: String = (0..random.usize(..60)).map(|_| random.char('\0'..'ÿ')).collect();
+            let key = Namespace::new(&name).entry(&stem(&name), &random_values(&mut random));
+            assert!(key.len() <= 200, "{key}");
+            assert!(key.bytes().all(|byte| byte.is_ascii_graphic()), "{key}");
+            assert!(!key.contains(['{', '}', '#', GENERATION]), "{key}");
+        }
+    }
+
+    #[test]
+    fn null_empty_and_shifted_values_have_keys_of_their_own() {
+        let text = |text: &str| Value::Text(text.into());
+        let lookups =
+            [[text("a"), Value::Null], [text("a"), text("")], [text("a/b"), text("c")], [text("a"), text("b/c")]];
+        let key = |values: &[Value; 2]| Namespace::new("").entry(&stem("t"), values);
+        assert_eq!(lookups.iter().map(key).collect::<std::collections::HashSet<_>>().len(), 4);
+    }
+}

@@ -1,0 +1,98 @@
+//! A column's value as the database sees it.
+//!
+//! Keys are built from these and not from Rust values, so a fetch, a row that was read back and a
+//! trigger all arrive at the same key, whichever Rust type stands for the column.
+
+use smallvec::SmallVec;
+
+#[doc(hidden)]
+pub type Values = SmallVec<[Value; 1]>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Value {
+    Null,
+    Int(i64),
+    /// The bits of an `f64`.
+    Real(u64),
+    Decimal(String),
+    Text(String),
+    /// SQLite's text, which a column's affinity may turn into a number.
+    LooseText(String),
+    Bytes(Vec<u8>),
+    /// Any other PostgreSQL value.
+    Pg(Box<PgDatum>),
+}
+
+/// A value in PostgreSQL's binary form.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct PgDatum {
+    pub(crate) ty: PgType,
+    pub(crate) bytes: Vec<u8>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum PgType {
+    /// Zero leaves the type to the server.
+    Oid(u32),
+    Named {
+        schema: Option<String>,
+        name: String,
+    },
+}
+
+impl Value {
+    pub(crate) fn real(number: f64) -> Self {
+        Self::Real(number.to_bits())
+    }
+
+    /// Text if it can be. MySQL does not say reliably whether a string is text or bytes.
+    pub(crate) fn string(bytes: Vec<u8>) -> Self {
+        String::from_utf8(bytes).map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
+    }
+
+    pub(crate) fn pg(ty: PgType, bytes: Vec<u8>) -> Self {
+        let plain = match ty {
+            PgType::Oid(17) => return Self::Bytes(bytes),
+            PgType::Oid(25 | 1043) => return Self::string(bytes),
+            PgType::Oid(20 | 21 | 23) => signed(&bytes).map(Self::Int),
+            PgType::Oid(700) => array(&bytes).map(|raw| Self::real(f32::from_be_bytes(raw).into())),
+            PgType::Oid(701) => array(&bytes).map(|raw| Self::real(f64::from_be_bytes(raw))),
+            _ => None,
+        };
+        plain.unwrap_or_else(|| Self::Pg(Box::new(PgDatum { ty, bytes })))
+    }
+
+    pub(crate) fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
+    pub(crate) fn as_int(&self) -> Option<i64> {
+        match self {
+            Self::Int(number) => Some(*number),
+            Self::Decimal(text) | Self::Text(text) | Self::LooseText(text) => text.parse().ok(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn as_text(&self) -> Option<&str> {
+        match self {
+            Self::Text(text) | Self::LooseText(text) => Some(text),
+            Self::Pg(datum) => std::str::from_utf8(&datum.bytes).ok(),
+            _ => None,
+        }
+    }
+}
+
+fn array<const N: usize>(bytes: &[u8]) -> Option<[u8; N]> {
+    bytes.try_into().ok()
+}
+
+/// A big-endian integer of any of PostgreSQL's widths.
+pub(super) fn signed(bytes: &[u8]) -> Option<i64> {
+    match bytes.len() {
+        1 => array(bytes).map(|raw| i8::from_be_bytes(raw).into()),
+        2 => array(bytes).map(|raw| i16::from_be_bytes(raw).into()),
+        4 => array(bytes).map(|raw| i32::from_be_bytes(raw).into()),
+        _ => array(bytes).map(i64::from_be_bytes),
+    }
+}

@@ -1,0 +1,82 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+// With no database turned on, whatever only a database can reach is unused.
+#![cfg_attr(
+    not(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite")),
+    allow(dead_code, unused_imports)
+)]
+
+mod api;
+mod cache;
+pub mod capture;
+mod clock;
+mod computed;
+mod connection;
+mod database;
+mod entry;
+mod error;
+mod expiry;
+mod front;
+mod key;
+mod loader;
+mod local;
+mod model;
+mod outbox;
+mod stats;
+pub mod store;
+mod write;
+
+#[doc(hidden)]
+#[path = "derive_support.rs"]
+pub mod __private;
+
+pub use identity_cache_derive::IdentityCache;
+
+pub use crate::api::IdentityCache;
+pub use crate::cache::{Cache, CacheBuilder};
+pub use crate::computed::{Computed, ComputedBuilder, Group, Portable};
+#[cfg(any(feature = "bb8", feature = "deadpool"))]
+pub use crate::connection::asynchronous::AsyncPool;
+#[cfg(all(feature = "async", feature = "postgres"))]
+pub use crate::connection::asynchronous::AsyncTransactionBuilder;
+#[cfg(feature = "bb8")]
+pub use crate::connection::asynchronous::Bb8Pool;
+#[cfg(feature = "deadpool")]
+pub use crate::connection::asynchronous::DeadPool;
+#[cfg(feature = "async")]
+pub use crate::connection::asynchronous::{Async, AsyncCachedConnection, AsyncConnectionManager, Pending};
+pub use crate::connection::blocking::{Blocking, CachedConnection};
+#[cfg(feature = "r2d2")]
+pub use crate::connection::blocking::{ConnectionManager, Pool, PooledConnection};
+pub use crate::connection::{Reply, Source, Via};
+pub use crate::entry::Lease;
+pub use crate::error::{Error, Result};
+pub use crate::loader::{Audit, AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
+pub use crate::local::{Answer, Local};
+pub use crate::model::{Cached, Id, IntoValue};
+pub use crate::stats::Stats;
+pub use crate::store::FailedExpiry;
+pub use crate::write::expire_namespace;
+
+/// What most programs need: `use identity_cache::prelude::*`.
+pub mod prelude {
+    pub use crate::{Cache, CachedConnection, IdentityCache};
+}
+
+/// The traits that stand in this crate's signatures. Name them to write generic code; implementing
+/// them is for this crate and its derive alone.
+pub mod bounds {
+    pub use crate::connection::Bare;
+    #[cfg(feature = "async")]
+    pub use crate::connection::asynchronous::AsyncDriver;
+    pub use crate::connection::blocking::Driver;
+    pub use crate::database::Backend;
+    pub use crate::model::{IntoId, Load, Model, Record};
+    pub use crate::write::{Changeset, ConflictTarget, Filter, NewRow};
+}
+
+/// Aids for an application's tests.
+pub mod testing {
+    pub use crate::clock::TestClock;
+}

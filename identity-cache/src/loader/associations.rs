@@ -1,0 +1,147 @@
+//! Loading a record's associations with it, and following them afterwards.
+
+use diesel::QueryResult;
+
+use super::index::digest;
+use super::page::{Page, Paged};
+use super::prefetch::{Owner, Prefetch, owners};
+use super::request::Request;
+use super::rows::{load_records, rows};
+use crate::database::{AnyRow, Backend, Pick, Wire};
+use crate::front::BoxFuture;
+use crate::key::{Value, Values};
+use crate::model::{Cached, Description, Id, Load, Model, Read, Record, Write};
+
+#[doc(hidden)]
+pub fn owner_keys<DB: Backend, M: Model<Key: Write<DB>>>(rows: &[M]) -> QueryResult<Vec<Values>> {
+    rows.iter().map(|row| M::Key::values(&row.primary_key_value())).collect()
+}
+
+fn slices(owners: &[Values]) -> Vec<&[Value]> {
+    owners.iter().map(Values::as_slice).collect()
+}
+
+/// For each owner, the records of the `nth` association of `model`.
+#[doc(hidden)]
+pub fn load_embedded<'a, DB: Backend, C: Load<DB>>(
+    wire: &'a mut dyn Wire<DB>,
+    model: &'static Description,
+    nth: usize,
+    owners: &'a [Values],
+) -> BoxFuture<'a, QueryResult<Vec<Vec<Cached<C>>>>> {
+    let ((selection, _), one) = (&model.schema().associations[nth], model.associations[nth].one);
+    Box::pin(async move { load_records::<DB, C>(wire, selection, &slices(owners), one).await })
+}
+
+/// For each owner, the ids of the `nth` association of `model`.
+#[doc(hidden)]
+pub fn load_ids<'a, DB: Backend, C: Model<Key: Read<DB>>>(
+    wire: &'a mut dyn Wire<DB>,
+    model: &'static Description,
+    nth: usize,
+    owners: &'a [Values],
+) -> BoxFuture<'a, QueryResult<Vec<Vec<Id<C>>>>> {
+    let (selection, columns) = &model.schema().associations[nth];
+    Box::pin(async move {
+        let mut lists = vec![Vec::new(); owners.len()];
+        let mut sink = |owner: usize, row: &AnyRow<'_, DB>| C::Key::read(row, 0).map(|id| lists[owner].push(id));
+        selection.run(wire, &Pick::Columns(columns), &slices(owners), &mut sink).await?;
+        Ok(lists)
+    })
+}
+
+/// `id_of` gives the id that a row refers to, if any.
+#[doc(hidden)]
+pub fn belongs_to<DB: Backend, M: Model, P: Load<DB>>(
+    id_of: fn(&M) -> Option<Id<P>>,
+) -> Prefetch<DB, M, Option<Cached<P>>> {
+    Prefetch(Box::new(move |owners| {
+        let lists = owners.iter().map(|owner| Vec::from_iter(id_of(owner.row))).collect();
+        lists_of::<DB, P>(lists).map(|lists| lists.into_iter().map(|mut list| list.pop()).collect())
+    }))
+}
+
+/// The records behind lists of ids, less those that are gone.
+fn lists_of<DB: Backend, C: Load<DB>>(lists: Vec<Vec<Id<C>>>) -> Request<DB, Vec<Vec<Cached<C>>>> {
+    let lengths: Vec<usize> = lists.iter().map(Vec::len).collect();
+    rows::<DB, C>(lists.into_iter().flatten().collect()).map(|rows| {
+        let mut rows = rows.into_iter();
+        lengths.into_iter().map(|length| rows.by_ref().take(length).flatten().collect()).collect()
+    })
+}
+
+/// Each owner's cached record: the one in hand if it is `good`, and else one fetched now.
+fn cached<DB: Backend, M: Load<DB>>(
+    owners: &[Owner<'_, M>],
+    good: fn(&Owner<'_, M>) -> bool,
+) -> Request<DB, Vec<Option<Cached<M>>>> {
+    let held: Vec<_> = owners.iter().map(|owner| owner.cached.filter(|_| good(owner)).cloned()).collect();
+    let lacking = owners.iter().zip(&held).filter(|(_, held)| held.is_none());
+    rows::<DB, M>(lacking.map(|(owner, _)| owner.row.primary_key_value()).collect()).map(|fetched| {
+        let mut fetched = fetched.into_iter();
+        held.into_iter().map(|held| held.or_else(|| fetched.next()?)).collect()
+    })
+}
+
+#[doc(hidden)]
+pub fn embedded<DB: Backend, M: Load<DB>, C: Clone + Send + 'static>(
+    of: fn(&Cached<M>) -> &[C],
+) -> Prefetch<DB, M, Vec<C>> {
+    Prefetch(Box::new(move |owners| {
+        let list = move |owner: Option<Cached<M>>| owner.map(|owner| of(&owner).to_vec()).unwrap_or_default();
+        cached(owners, |_| true).map(move |owners| owners.into_iter().map(list).collect())
+    }))
+}
+
+#[doc(hidden)]
+pub fn referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
+    ids_of: fn(&Cached<M>) -> &[Id<C>],
+) -> Prefetch<DB, M, Vec<Cached<C>>> {
+    Prefetch(Box::new(move |owners| {
+        follow::<DB, M, C, _>(owners, move |owner| Ok(ids_of(owner).to_vec())).map(|(_, lists)| lists)
+    }))
+}
+
+#[doc(hidden)]
+pub fn page_of_referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
+    record: &impl Record<Model = M>,
+    nth: usize,
+    ids_of: fn(&Cached<M>) -> &[Id<C>],
+    page: Page<Id<C>>,
+) -> Request<DB, Paged<Cached<C>>> {
+    let by_id = M::description().associations[nth].order.is_empty();
+    let window =
+        move |owner: &Cached<M>| Ok(ids_of(owner)[page.window::<DB, C, _>(ids_of(owner), |id| id, by_id)?].to_vec());
+    follow::<DB, M, C, _>(&owners(&[record], false), window).map(move |(mut owners, mut lists)| Paged {
+        records: lists.pop().unwrap_or_default(),
+        total: owners.pop().flatten().map_or(0, |owner| ids_of(&owner).len()),
+    })
+}
+
+type Followed<M, C> = (Vec<Option<Cached<M>>>, Vec<Vec<Cached<C>>>);
+
+/// The ids in a record that the caller holds are as old as that record. So its entry is read again,
+/// and in the same round the old ids are fetched on the chance that they are still right.
+fn follow<DB: Backend, M: Load<DB>, C: Load<DB>, F>(owners: &[Owner<'_, M>], ids_of: F) -> Request<DB, Followed<M, C>>
+where
+    F: Fn(&Cached<M>) -> crate::Result<Vec<Id<C>>> + Send + 'static,
+{
+    let guess = |owner: &Owner<'_, M>| owner.cached.and_then(|owner| ids_of(owner).ok()).unwrap_or_default();
+    let guessed: Vec<Vec<Id<C>>> = owners.iter().map(guess).collect();
+    let digests: Vec<u64> = guessed.iter().map(digest).collect();
+    let both = (cached(owners, |owner| owner.current), lists_of::<DB, C>(guessed));
+    Request::<DB, (_, _)>::from(both).then(move |(owners, mut lists), _| {
+        let (mut places, mut changed) = (Vec::new(), Vec::new());
+        for (at, owner) in owners.iter().enumerate() {
+            let ids = owner.as_ref().map(&ids_of).transpose()?.unwrap_or_default();
+            if digest(&ids) != digests[at] {
+                places.push(at);
+                changed.push(ids);
+            }
+        }
+        Ok(lists_of::<DB, C>(changed).map(move |fetched| {
+            places.into_iter().zip(fetched).for_each(|(at, list)| lists[at] = list);
+            (owners, lists)
+        }))
+    })
+}

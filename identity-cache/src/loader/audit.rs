@@ -1,0 +1,192 @@
+use std::time::Duration;
+
+use super::batch::{Loader, Results};
+use super::drive::Slots;
+use crate::cache::confirmed;
+use crate::connection::sealed::Replies;
+use crate::connection::{Link, Reply, Source, Via};
+use crate::database::{Backend, CHUNK};
+use crate::entry::{Demand, Encoded, Family, Lookup, Mode, Want};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::model::Model;
+
+/// Compares a model's cached entries with the database: rows, indexes, attributes and absences.
+///
+/// It lists the store's keys, so run it now and then and not for each request. An entry that differs
+/// is looked at again after a pause, and is called stale only if no expiry has come for it.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let mut conn = connect(&Cache::in_memory())?;
+/// Product::fetch(&mut conn, 1)?;
+/// diesel::update(products::table).set(products::title.eq("Unannounced")).execute(&mut conn)?;
+///
+/// let audit = identity_cache::Audit::<Product>::new().settle(std::time::Duration::ZERO).repair(true);
+/// assert_eq!(audit.run(&mut conn)?.stale.len(), 1);
+/// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Unannounced");
+/// # Ok(()) }
+/// ```
+#[must_use = "nothing happens until `run` is called"]
+pub struct Audit<M> {
+    options: Options,
+    model: std::marker::PhantomData<fn() -> M>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Options {
+    sample: usize,
+    repair: bool,
+    settle: Duration,
+}
+
+/// What an [`Audit`] found.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AuditReport {
+    /// How many entries were compared.
+    pub checked: usize,
+    /// The keys of those that were stale. They hold folded column values.
+    pub stale: Vec<String>,
+}
+
+/// Can load the entries of one family.
+#[doc(hidden)]
+pub struct Auditor<DB> {
+    family: &'static Family,
+    slots: Box<dyn Fn() -> Box<dyn Slots<DB>> + Send + Sync>,
+}
+
+impl<DB: Backend> Auditor<DB> {
+    pub(super) fn of<L: Loader<DB>>(loader: L) -> Self {
+        Self { family: loader.family(), slots: Box::new(move || Box::new(Results { loader, values: Vec::new() })) }
+    }
+}
+
+#[doc(hidden)]
+pub trait Audited<DB>: Model {
+    fn auditors() -> Vec<Auditor<DB>>;
+}
+
+impl<M: Model> Audit<M> {
+    /// Checks every entry, pauses a second before it accuses any, and repairs none.
+    pub fn new() -> Self {
+        let options = Options { sample: usize::MAX, repair: false, settle: Duration::from_secs(1) };
+        Self { options, model: std::marker::PhantomData }
+    }
+
+    /// Checks at most this many entries of each kind, drawn at random.
+    pub fn sample(mut self, entries: usize) -> Self {
+        self.options.sample = entries;
+        self
+    }
+
+    /// Whether to expire the stale entries.
+    pub fn repair(mut self, repair: bool) -> Self {
+        self.options.repair = repair;
+        self
+    }
+
+    /// How long an expiry may take to arrive. Make it longer than the relay's interval.
+    pub fn settle(mut self, pause: Duration) -> Self {
+        self.options.settle = pause;
+        self
+    }
+
+    /// Runs it, through a source that reads the primary and is in no transaction.
+    pub fn run<'a, S: Source>(&self, source: Via<'a, S>) -> Reply<'a, S, AuditReport>
+    where
+        M: Audited<S::Backend>,
+    {
+        S::Front::reply(audit(source.link(), M::auditors(), self.options))
+    }
+}
+
+impl<M: Model> Default for Audit<M> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<M> std::fmt::Debug for Audit<M> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Audit").field(&self.options).finish()
+    }
+}
+
+/// A payload, and when it was stored.
+type Stored = Option<(Vec<u8>, u64)>;
+
+async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, options: Options) -> Result<AuditReport> {
+    let (entries, front) = (&link.cache().0.entries, link.front());
+    if link.cache().0.replica {
+        return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
+    }
+    let (mut report, mut suspects) = (AuditReport::default(), Vec::new());
+    for Auditor { family, slots } in &auditors {
+        let (mut differing, mut held) = (Vec::new(), Vec::new());
+        for chunk in entries.stored(front, family, options.sample).await?.chunks(CHUNK) {
+            let (mut slots, mut lookups, mut values, mut places) = (slots(), Vec::new(), Vec::new(), Vec::new());
+            for lookup in chunk {
+                lookups.push(entries.lookup(family, lookup.clone()));
+                values.push(lookup.as_slice());
+                places.push(slots.add());
+            }
+            let stored = inspect(link, family, &lookups).await?;
+            slots.load(&mut link.checkout().await?.line(), &places, &values).await?;
+            for (slot, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
+                let Some((payload, _)) = &stored else { continue };
+                report.checked += 1;
+                let mut current = Vec::new();
+                if slots.encode(slot, &mut current) == Encoded::Unfit || current != *payload {
+                    differing.push(lookup);
+                    held.push(stored);
+                }
+            }
+        }
+        suspects.extend((!differing.is_empty()).then_some((*family, differing, held)));
+    }
+    if !suspects.is_empty() {
+        front.sleep(options.settle).await;
+    }
+    let mut stale = Vec::new();
+    for (family, lookups, before) in suspects {
+        for ((lookup, now), before) in lookups.iter().zip(inspect(link, family, &lookups).await?).zip(before) {
+            stale.extend((now == before).then(|| lookup.key.clone()));
+        }
+    }
+    report.stale = stale.iter().map(|key| key.text.to_string()).collect();
+    if options.repair {
+        confirmed(entries.expire_keys(front, stale).await)?;
+    }
+    Ok(report)
+}
+
+/// Reads as a fetch would, so an entry that no fetch would use is not held against the cache.
+async fn inspect<DB: Backend>(link: &dyn Link<DB>, family: &Family, lookups: &[Lookup]) -> Result<Vec<Stored>> {
+    let mut wants = Vec::new();
+    for lookup in lookups {
+        wants.push(Want { family, lookup, mode: Mode::Inspect });
+    }
+    let mut stored = Payloads(vec![None; lookups.len()]);
+    link.cache().0.entries.read(link.front(), &wants, &mut stored).await?;
+    Ok(stored.0)
+}
+
+struct Payloads(Vec<Stored>);
+
+impl Demand for Payloads {
+    fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool {
+        self.0[want] = Some((payload.into(), written));
+        true
+    }
+
+    fn load<'a>(&'a mut self, _: &'a [usize]) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    fn encode(&self, _: usize, _: &mut Vec<u8>) -> Encoded {
+        Encoded::Unfit
+    }
+}

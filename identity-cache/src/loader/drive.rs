@@ -1,0 +1,221 @@
+//! Runs a plan's rounds against the memo, the store and the database.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
+use tracing::Instrument;
+
+use crate::cache::Cache;
+use crate::connection::{Access, Link};
+use crate::database::{Backend, Wire};
+use crate::entry::{Demand, Encoded, Entries, Family, Lease, Lookup, Mode, Want};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::key::Value;
+use crate::stats::{Count, Meter, Sample};
+
+/// Typed places for the values of one family.
+pub trait Slots<DB>: Send {
+    fn add(&mut self) -> usize;
+    fn accept(&mut self, slot: usize, payload: &[u8]) -> bool;
+    fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded;
+
+    fn load<'a>(
+        &'a mut self,
+        wire: &'a mut dyn Wire<DB>,
+        slots: &'a [usize],
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<()>>;
+}
+
+pub struct Job<'a, DB> {
+    pub(super) family: &'static Family,
+    /// `None` goes straight to the database.
+    pub(super) mode: Option<Mode>,
+    pub(super) memoize: bool,
+    /// It needs all that its own query returns, which is more than another job could copy to it.
+    pub(super) alone: bool,
+    /// Each with its slot.
+    pub(super) lookups: &'a [(usize, Lookup)],
+    pub(super) slots: &'a mut dyn Slots<DB>,
+}
+
+pub type Jobs<'a, DB> = SmallVec<[Job<'a, DB>; 2]>;
+
+pub struct Context<'a, DB> {
+    pub(super) link: &'a dyn Link<DB>,
+    pub(super) cache: &'a Cache,
+    pub(super) access: Access,
+    /// Why the last round failed, when last known values may stand in.
+    pub(super) failure: Option<Error>,
+    pub(super) stale_age: Option<Duration>,
+}
+
+pub trait Steps<DB>: Send {
+    /// Takes in the last round, and says whether it needs another.
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool>;
+    fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>);
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Options {
+    pub(super) lease: Option<Lease>,
+    pub(super) or_stale: bool,
+}
+
+/// Returns the age of the oldest stale part, if there is one.
+pub(super) async fn drive<DB: Backend>(
+    link: &dyn Link<DB>,
+    plan: &mut dyn Steps<DB>,
+    options: Options,
+) -> Result<Option<Duration>> {
+    let cache = link.cache();
+    let own_lease = options.lease.map(|lease| cache.0.entries.with_lease(lease));
+    let entries = own_lease.as_ref().unwrap_or(&cache.0.entries);
+    let mut context = Context { link, cache, access: link.access(), failure: None, stale_age: None };
+    while plan.advance(&mut context)? {
+        let mut jobs = Jobs::new();
+        plan.jobs(&mut jobs);
+        let model = jobs.first().map_or("", |job| job.family.model);
+        let began = cfg!(feature = "metrics").then(Instant::now);
+        let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
+        context.failure = match round(link, entries, &mut jobs).instrument(span).await {
+            Ok(()) => None,
+            Err(error @ (Error::Database(_) | Error::Connection(_))) if options.or_stale => Some(error),
+            Err(error) => return Err(error),
+        };
+        began.inspect(|began| Meter::sample(Sample::FetchTime(began.elapsed()), model));
+    }
+    Ok(context.stale_age)
+}
+
+/// Where one entry's value goes.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    job: usize,
+    slot: usize,
+    lookup: &'a Lookup,
+}
+
+struct Round<'r, 'a, DB> {
+    link: &'r dyn Link<DB>,
+    jobs: &'r mut [Job<'a, DB>],
+    /// The first of these line up with the wants.
+    places: SmallVec<[Place<'a>; 2]>,
+}
+
+pub(super) async fn round<DB: Backend>(link: &dyn Link<DB>, entries: &Entries, jobs: &mut [Job<'_, DB>]) -> Result<()> {
+    let (memo, shared) = (link.cache().0.memo.as_deref(), &entries.shared);
+    let mut round = Round { link, jobs, places: SmallVec::new() };
+    let (listed, copies) = round.merge();
+    let (mut wants, mut direct, mut tickets) =
+        (SmallVec::<[_; 2]>::with_capacity(listed.len()), Vec::new(), Vec::new());
+    for place in listed {
+        let Job { family, mode, memoize, slots, .. } = &mut round.jobs[place.job];
+        let Some(mode) = *mode else {
+            shared.meter.count(Count::Bypass, family.model, 1);
+            direct.push(place);
+            continue;
+        };
+        if let Some(memo) = memo.filter(|_| *memoize) {
+            let known = memo.get(&shared.watch, family, place.lookup).filter(|_| mode != Mode::Replace);
+            if known.is_some_and(|payload| slots.accept(place.slot, &payload)) {
+                shared.meter.count(Count::MemoHit, family.model, 1);
+                continue;
+            }
+            tickets.push((place, entries.ticket(family, place.lookup)));
+        }
+        wants.push(Want { family, lookup: place.lookup, mode });
+        round.places.push(place);
+    }
+    entries.read(link.front(), &wants, &mut round).await?;
+    for (place, ticket) in tickets {
+        if let (Some(memo), Some(payload)) = (memo, round.payload(place)) {
+            memo.put(round.jobs[place.job].family, place.lookup, ticket, payload);
+        }
+    }
+    round.load_places(&direct).await?;
+    direct.clear();
+    for (from, to) in copies {
+        let copied = round.payload(from).is_some_and(|payload| round.jobs[to.job].slots.accept(to.slot, &payload));
+        if !copied && round.jobs[to.job].mode != Some(Mode::Peek) {
+            direct.push(to);
+        }
+    }
+    round.load_places(&direct).await
+}
+
+impl<'a, DB: Backend> Round<'_, 'a, DB> {
+    /// Gives the lookups of each family to its first job. Returns the distinct entries, and how to
+    /// copy their values to the other jobs.
+    fn merge(&mut self) -> (SmallVec<[Place<'a>; 2]>, Vec<(Place<'a>, Place<'a>)>) {
+        let (mut listed, mut copies) = (SmallVec::<[Place<'a>; 2]>::new(), Vec::new());
+        for job in 0..self.jobs.len() {
+            let Job { family, mode, alone, lookups, .. } = self.jobs[job];
+            let places = lookups.iter().map(|(slot, lookup)| Place { job, slot: *slot, lookup });
+            let same = |other: &Job<'_, DB>| {
+                std::ptr::eq(other.family, family) && other.mode == mode && !other.alone && !alone
+            };
+            let Some(leader) = self.jobs[..job].iter().position(same) else {
+                listed.extend(places);
+                continue;
+            };
+            let led = listed.iter().filter(|place| place.job == leader);
+            let known: HashMap<_, _> = led.map(|place| (&place.lookup.spelling, *place)).collect();
+            for place in places {
+                let from = known.get(&place.lookup.spelling).copied().unwrap_or_else(|| {
+                    listed.push(Place { job: leader, slot: self.jobs[leader].slots.add(), ..place });
+                    listed[listed.len() - 1]
+                });
+                copies.push((from, place));
+            }
+        }
+        (listed, copies)
+    }
+
+    fn payload(&self, place: Place<'_>) -> Option<Vec<u8>> {
+        let mut payload = Vec::new();
+        (self.jobs[place.job].slots.encode(place.slot, &mut payload) != Encoded::Unfit).then_some(payload)
+    }
+
+    async fn load_places(&mut self, places: &[Place<'_>]) -> Result<()> {
+        if places.is_empty() {
+            return Ok(());
+        }
+        let mut checkout = self.link.checkout().await?;
+        for (nth, job) in self.jobs.iter_mut().enumerate() {
+            let (mut slots, mut lookups) = (Vec::new(), Vec::new());
+            for place in places {
+                if place.job == nth {
+                    slots.push(place.slot);
+                    lookups.push(place.lookup.values.as_slice());
+                }
+            }
+            if !slots.is_empty() {
+                let (model, began) = (job.family.model, cfg!(feature = "metrics").then(Instant::now));
+                let span = tracing::debug_span!("identity_cache.load", model, keys = slots.len());
+                job.slots.load(&mut checkout.line(), &slots, &lookups).instrument(span).await?;
+                began.inspect(|began| Meter::sample(Sample::LoadTime(began.elapsed()), model));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<DB: Backend> Demand for Round<'_, '_, DB> {
+    fn accept(&mut self, want: usize, payload: &[u8], _: u64) -> bool {
+        let place = self.places[want];
+        self.jobs[place.job].slots.accept(place.slot, payload)
+    }
+
+    fn load<'a>(&'a mut self, wants: &'a [usize]) -> BoxFuture<'a, Result<()>> {
+        let places: Vec<_> = wants.iter().map(|want| self.places[*want]).collect();
+        Box::pin(async move { self.load_places(&places).await })
+    }
+
+    fn encode(&self, want: usize, out: &mut Vec<u8>) -> Encoded {
+        let place = self.places[want];
+        self.jobs[place.job].slots.encode(place.slot, out)
+    }
+}

@@ -1,0 +1,25 @@
+//! From what a caller asks for to entries, and from misses to queries.
+//!
+//! A fetch is a plan that takes some rounds. In each, all of its jobs share one exchange with the
+//! store, and the misses of each family share one query.
+
+mod associations;
+mod attributes;
+mod audit;
+mod batch;
+mod drive;
+mod index;
+mod page;
+mod prefetch;
+mod request;
+mod rows;
+
+pub use associations::{belongs_to, embedded, load_embedded, load_ids, owner_keys, page_of_referenced, referenced};
+pub use attributes::AttributeOf;
+pub use audit::{Audit, AuditReport, Audited, Auditor};
+pub use index::IndexOf;
+pub use page::{Page, Paged};
+pub use prefetch::{Prefetch, prefetch};
+pub use request::{Request, batch};
+pub(crate) use rows::{all, fetch_multi, fetch_one, rows};
+pub use rows::{auditor_of_all, auditor_of_rows};

@@ -1,0 +1,238 @@
+//! Fetches as values, which can be combined before they are run.
+
+use std::fmt;
+
+use super::batch::{Batch, KeyOf, Loader};
+use super::drive::{Context, Jobs, Options, Steps, drive};
+use crate::cache::Cache;
+use crate::connection::sealed::Replies;
+use crate::connection::{Reply, Source, Via};
+use crate::database::Backend;
+use crate::entry::{Lease, Mode};
+use crate::error::{Error, Result};
+use crate::local::Answer;
+
+trait Plan<DB, T>: Steps<DB> {
+    /// Called once, when it needs no more rounds.
+    fn finish(&mut self) -> Result<T>;
+}
+
+/// A fetch that has not run yet, from one of a model's `request_*` functions.
+///
+/// Requests that are run together by [`batch`] share their round trips to the store and, model by
+/// model, their queries.
+#[must_use = "a request does nothing until it is fetched"]
+pub struct Request<DB, T>(Box<dyn Plan<DB, T>>);
+
+/// Runs a tuple or a `Vec` of [`Request`]s together, whatever their models.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let mut conn = connect(&Cache::in_memory())?;
+/// let requests = || (Shop::request_by_id(1), Product::request_multi([1, 2]));
+/// identity_cache::batch(&mut conn, requests())?;
+///
+/// let before = conn.cache().stats();
+/// let (shop, products) = identity_cache::batch(&mut conn, requests())?;
+/// assert_eq!((shop.is_some(), products.len()), (true, 2));
+/// assert_eq!(conn.cache().stats().since(&before).round_trips, 1);
+/// # Ok(()) }
+/// ```
+pub fn batch<'a, S: Source, T: Send + 'static>(
+    source: Via<'a, S>,
+    requests: impl Into<Request<S::Backend, T>>,
+) -> Reply<'a, S, T> {
+    requests.into().fetch::<S>(source)
+}
+
+impl<DB: Backend, T: Send + 'static> Request<DB, T> {
+    /// Runs it.
+    pub fn fetch<'a, S: Source<Backend = DB>>(self, source: Via<'a, S>) -> Reply<'a, S, T> {
+        self.run::<S, _>(source, Options::default(), |answer| answer.value)
+    }
+
+    /// Runs it with its own [`Lease`] settings in place of the cache's.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// let impatient = identity_cache::Lease::new().wait(std::time::Duration::ZERO);
+    /// assert!(Product::request_by_id(1).fetch_with_lease(&mut conn, impatient)?.is_some());
+    /// # Ok(()) }
+    /// ```
+    pub fn fetch_with_lease<'a, S: Source<Backend = DB>>(self, source: Via<'a, S>, lease: Lease) -> Reply<'a, S, T> {
+        self.run::<S, _>(source, Options { lease: Some(lease), or_stale: false }, |answer| answer.value)
+    }
+
+    /// Runs it and, if the database fails, answers with what the local tier last knew. See
+    /// [`Local::stale_on_error`](crate::Local::stale_on_error).
+    pub fn fetch_or_stale<'a, S: Source<Backend = DB>>(self, source: Via<'a, S>) -> Reply<'a, S, Answer<T>> {
+        self.run::<S, _>(source, Options { lease: None, or_stale: true }, |answer| answer)
+    }
+
+    /// Changes its result.
+    pub fn map<U: Send + 'static>(self, change: impl FnOnce(T) -> U + Send + 'static) -> Request<DB, U> {
+        self.then(|value, _| Ok(Request::ready(change(value))))
+    }
+
+    fn run<'a, S: Source<Backend = DB>, U: Send + 'a>(
+        mut self,
+        source: &'a S,
+        options: Options,
+        shape: fn(Answer<T>) -> U,
+    ) -> Reply<'a, S, U> {
+        let link = source.link();
+        S::Front::reply(async move {
+            let stale_age = drive(link, &mut *self.0, options).await?;
+            Ok(shape(Answer { value: self.0.finish()?, stale_age }))
+        })
+    }
+
+    pub(super) fn ready(value: T) -> Self {
+        Self(Box::new(Ready(Some(value))))
+    }
+
+    /// Is made once the cache is known.
+    pub(super) fn later(make: impl FnOnce(&Cache) -> Self + Send + 'static) -> Self {
+        Request::ready(()).then(|(), cache| Ok(make(cache)))
+    }
+
+    /// Goes on with the request that `next` makes of its result, with no round between them.
+    pub(super) fn then<U: Send + 'static>(
+        self,
+        next: impl FnOnce(T, &Cache) -> Result<Request<DB, U>> + Send + 'static,
+    ) -> Request<DB, U> {
+        Request(Box::new(Then { first: self, next: Some(next), second: None }))
+    }
+}
+
+pub(super) type Answered<DB, L> = (Vec<KeyOf<DB, L>>, Vec<Option<<L as Loader<DB>>::Value>>);
+
+pub(super) fn entries<DB: Backend, L: Loader<DB>>(
+    loader: L,
+    keys: Vec<KeyOf<DB, L>>,
+    wish: Mode,
+) -> Request<DB, Answered<DB, L>> {
+    Request(Box::new(Batch::new(loader, keys, wish)))
+}
+
+impl<DB, T> fmt::Debug for Request<DB, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request").finish_non_exhaustive()
+    }
+}
+
+fn spent() -> Error {
+    Error::Invalid("a request was run twice".into())
+}
+
+impl<DB: Backend, L: Loader<DB>> Plan<DB, Answered<DB, L>> for Batch<DB, L> {
+    fn finish(&mut self) -> Result<Answered<DB, L>> {
+        Ok(self.take())
+    }
+}
+
+struct Ready<T>(Option<T>);
+
+impl<DB, T: Send> Steps<DB> for Ready<T> {
+    fn advance(&mut self, _: &mut Context<'_, DB>) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn jobs<'a>(&'a mut self, _: &mut Jobs<'a, DB>) {}
+}
+
+impl<DB, T: Send> Plan<DB, T> for Ready<T> {
+    fn finish(&mut self) -> Result<T> {
+        self.0.take().ok_or_else(spent)
+    }
+}
+
+struct Then<DB, T, U, F> {
+    first: Request<DB, T>,
+    next: Option<F>,
+    second: Option<Request<DB, U>>,
+}
+
+impl<DB, T, U, F: FnOnce(T, &Cache) -> Result<Request<DB, U>> + Send> Steps<DB> for Then<DB, T, U, F> {
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+        if self.second.is_none() && self.first.0.advance(context)? {
+            return Ok(true);
+        }
+        if let Some(next) = self.next.take() {
+            self.second = Some(next(self.first.0.finish()?, context.cache)?);
+        }
+        self.second.as_mut().ok_or_else(spent)?.0.advance(context)
+    }
+
+    fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
+        match &mut self.second {
+            Some(second) => second.0.jobs(jobs),
+            None => self.first.0.jobs(jobs),
+        }
+    }
+}
+
+impl<DB, T, U, F: FnOnce(T, &Cache) -> Result<Request<DB, U>> + Send> Plan<DB, U> for Then<DB, T, U, F> {
+    fn finish(&mut self) -> Result<U> {
+        self.second.as_mut().ok_or_else(spent)?.0.finish()
+    }
+}
+
+impl<DB, T> Steps<DB> for Vec<Request<DB, T>> {
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+        self.iter_mut().try_fold(false, |more, request| Ok(request.0.advance(context)? | more))
+    }
+
+    fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
+        self.iter_mut().for_each(|request| request.0.jobs(jobs));
+    }
+}
+
+impl<DB, T> Plan<DB, Vec<T>> for Vec<Request<DB, T>> {
+    fn finish(&mut self) -> Result<Vec<T>> {
+        self.iter_mut().map(|request| request.0.finish()).collect()
+    }
+}
+
+impl<DB: 'static, T: 'static> From<Vec<Request<DB, T>>> for Request<DB, Vec<T>> {
+    fn from(requests: Vec<Request<DB, T>>) -> Self {
+        Self(Box::new(requests))
+    }
+}
+
+macro_rules! together {
+    ($($part:ident $at:tt)+) => {
+        impl<DB, $($part),+> Steps<DB> for ($(Request<DB, $part>,)+) {
+            fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+                Ok($(self.$at.0.advance(context)?)|+)
+            }
+
+            fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
+                $(self.$at.0.jobs(jobs);)+
+            }
+        }
+
+        impl<DB, $($part),+> Plan<DB, ($($part,)+)> for ($(Request<DB, $part>,)+) {
+            fn finish(&mut self) -> Result<($($part,)+)> {
+                Ok(($(self.$at.0.finish()?,)+))
+            }
+        }
+
+        impl<DB: 'static, $($part: 'static),+> From<($(Request<DB, $part>,)+)> for Request<DB, ($($part,)+)> {
+            fn from(requests: ($(Request<DB, $part>,)+)) -> Self {
+                Self(Box::new(requests))
+            }
+        }
+    };
+}
+
+together!(A 0 B 1);
+together!(A 0 B 1 C 2);
+together!(A 0 B 1 C 2 D 3);
+together!(A 0 B 1 C 2 D 3 E 4);
+together!(A 0 B 1 C 2 D 3 E 4 F 5);
+together!(A 0 B 1 C 2 D 3 E 4 F 5 G 6);
+together!(A 0 B 1 C 2 D 3 E 4 F 5 G 6 H 7);

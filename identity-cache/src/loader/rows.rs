@@ -1,0 +1,208 @@
+//! Records by primary key, and whole tables.
+
+use std::marker::PhantomData;
+
+use diesel::QueryResult;
+
+use super::audit::Auditor;
+use super::batch::{Batch, Loader, local_hit};
+use super::drive::{Options, drive};
+use super::request::{Request, entries};
+use crate::cache::Held;
+use crate::connection::sealed::Replies;
+use crate::connection::{Access, Reply, Source};
+use crate::database::{AnyRow, Backend, Pick, Selection, Wire};
+use crate::entry::{Family, Mode};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::key::Value;
+use crate::local::LocalKey;
+use crate::model::{Cached, Decoder, Encoder, Id, Load, Unfit};
+
+/// The records, with all that they embed, that answer each lookup.
+pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
+    wire: &'a mut dyn Wire<DB>,
+    selection: &'a Selection,
+    lookups: &'a [&'a [Value]],
+    only_first: bool,
+) -> BoxFuture<'a, QueryResult<Vec<Vec<Cached<M>>>>> {
+    Box::pin(async move {
+        let (mut rows, mut answers, mut answered) = (Vec::new(), Vec::new(), vec![false; lookups.len()]);
+        let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
+            if !(std::mem::replace(&mut answered[lookup], true) && only_first) {
+                rows.push(M::from_row(row)?);
+                answers.push(lookup);
+            }
+            Ok(())
+        };
+        selection.run(wire, &Pick::Model(M::selection()), lookups, &mut sink).await?;
+        let mut lists = vec![Vec::new(); lookups.len()];
+        for (lookup, record) in answers.into_iter().zip(M::assemble(rows, wire).await?) {
+            lists[lookup].push(record);
+        }
+        Ok(lists)
+    })
+}
+
+macro_rules! marker {
+    ($name:ident) => {
+        pub(super) struct $name<M>(PhantomData<fn() -> M>);
+
+        impl<M> $name<M> {
+            pub(super) const LOADER: Self = Self(PhantomData);
+        }
+
+        impl<M> Clone for $name<M> {
+            fn clone(&self) -> Self {
+                *self
+            }
+        }
+
+        impl<M> Copy for $name<M> {}
+    };
+}
+
+marker!(Rows);
+marker!(All);
+
+impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
+    type Model = M;
+    type Key = M::Key;
+    type Value = Option<Cached<M>>;
+
+    fn family(self) -> &'static Family {
+        &M::description().schema().rows.family
+    }
+
+    fn is_stored(self) -> bool {
+        M::description().has_entry
+    }
+
+    fn load<'a>(
+        self,
+        wire: &'a mut dyn Wire<DB>,
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
+        let lists = load_records::<DB, M>(wire, &M::description().schema().rows.selection, lookups, true);
+        Box::pin(async { Ok(lists.await?.into_iter().map(|mut list| list.pop()).collect()) })
+    }
+
+    fn encode(self, record: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        out.list(record.as_slice(), M::encode).map(|()| record.is_some())
+    }
+
+    fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        from.option(M::decode)
+    }
+
+    fn keep(self, record: &Self::Value) -> Option<Held<M>> {
+        Some(Held::Row(record.clone()))
+    }
+
+    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
+        if let Held::Row(record) = held { Some(record.clone()) } else { None }
+    }
+}
+
+impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
+    type Model = M;
+    type Key = ();
+    type Value = Vec<Cached<M>>;
+
+    fn family(self) -> &'static Family {
+        &M::description().schema().all.family
+    }
+
+    fn load<'a>(
+        self,
+        wire: &'a mut dyn Wire<DB>,
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
+        let (model, limit) = (M::description(), M::description().all_limit.unwrap_or(0));
+        let lists = load_records::<DB, M>(wire, &model.schema().all.selection, lookups, false);
+        Box::pin(async move {
+            let lists = lists.await?;
+            if lists.iter().any(|list| list.len() > limit) {
+                return Err(Error::TooManyRows { model: model.name, limit });
+            }
+            Ok(lists)
+        })
+    }
+
+    fn encode(self, records: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        out.list(records, M::encode).map(|()| !records.is_empty())
+    }
+
+    fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        from.list(M::decode)
+    }
+
+    fn keep(self, records: &Self::Value) -> Option<Held<M>> {
+        Some(Held::All(records.clone()))
+    }
+
+    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
+        if let Held::All(records) = held { Some(records.clone()) } else { None }
+    }
+}
+
+/// The record, if there is one, of each id.
+pub(crate) fn rows<DB: Backend, M: Load<DB>>(ids: Vec<Id<M>>) -> Request<DB, Vec<Option<Cached<M>>>> {
+    entries(Rows::<M>::LOADER, ids, Mode::Fill).map(|(_, found)| found.into_iter().map(Option::flatten).collect())
+}
+
+pub(crate) fn all<DB: Backend, M: Load<DB>>() -> Request<DB, Vec<Cached<M>>> {
+    entries(All::<M>::LOADER, vec![()], Mode::Fill).map(|(_, mut found)| found.pop().flatten().unwrap_or_default())
+}
+
+/// As [`rows`] for one id, without the allocations of a request.
+#[inline]
+pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
+    source: &'a S,
+    id: Id<M>,
+    shape: fn(Option<Cached<M>>) -> Result<T>,
+) -> Reply<'a, S, T> {
+    let (link, loader) = (source.link(), Rows::<M>::LOADER);
+    let view = &link.cache().0;
+    if let Some(tier) = view.common.tiers.of::<M>()
+        && link.access() != Access::Bypass
+        && let Some(local) = LocalKey::new(view.namespace, Loader::<S::Backend>::family(loader), &id)
+        && let Some(record) = local_hit(loader, link, tier, &local, &id)
+    {
+        return S::Front::ready(shape(record));
+    }
+    fetch_rows::<S, M, T>(source, vec![id], move |mut found| shape(found.pop().flatten().flatten()))
+}
+
+pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
+    source: &'a S,
+    ids: Vec<Id<M>>,
+) -> Reply<'a, S, Vec<Cached<M>>> {
+    fetch_rows::<S, M, _>(source, ids, |found| Ok(found.into_iter().filter_map(Option::flatten).collect()))
+}
+
+#[inline(never)]
+fn fetch_rows<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
+    source: &'a S,
+    ids: Vec<Id<M>>,
+    shape: impl FnOnce(Vec<Option<Option<Cached<M>>>>) -> Result<T> + Send + 'a,
+) -> Reply<'a, S, T> {
+    let link = source.link();
+    S::Front::reply(async move {
+        let mut batch = Batch::new(Rows::<M>::LOADER, ids, Mode::Fill);
+        drive(link, &mut batch, Options::default()).await?;
+        shape(batch.take().1)
+    })
+}
+
+#[must_use]
+#[doc(hidden)]
+pub fn auditor_of_rows<DB: Backend, M: Load<DB>>() -> Auditor<DB> {
+    Auditor::of(Rows::<M>::LOADER)
+}
+
+#[must_use]
+#[doc(hidden)]
+pub fn auditor_of_all<DB: Backend, M: Load<DB>>() -> Auditor<DB> {
+    Auditor::of(All::<M>::LOADER)
+}

@@ -1,0 +1,144 @@
+//! Tells other processes' local tiers about expiries, over Redis pub/sub.
+//!
+//! A message is the sender's id and then the numbers of the counters that it raised. With no
+//! numbers it means that some were lost, and everything is to be forgotten.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use redis::{RedisResult, Value};
+use uuid::Uuid;
+
+use crate::entry::Watch;
+use crate::error::{Error, Result};
+use crate::stats::{Gauge, Meter};
+use crate::store::{Redis, redact};
+
+const TOPIC: &str = "identity-cache:1";
+const MOST_QUEUED: usize = 1024;
+const MOST_COUNTERS: usize = 1 << 16;
+const PAUSE: Duration = Duration::from_millis(100);
+/// A subscription that has been silent for this long is pinged, and after twice as long given up.
+const SILENCE: Duration = Duration::from_secs(1);
+
+struct Link {
+    redis: Redis,
+    id: Uuid,
+    lost: AtomicBool,
+    closed: AtomicBool,
+}
+
+/// Its threads end with it.
+pub(crate) struct Channel {
+    link: Arc<Link>,
+    publisher: Option<std::thread::JoinHandle<()>>,
+}
+
+impl Channel {
+    pub(crate) fn open(url: &str, timeout: Duration, watch: &Arc<Watch>, meter: Arc<Meter>) -> Result<Self> {
+        let (scheme, rest) = url.trim().split_once("://").unwrap_or(("", url));
+        let redis = Redis::open(&scheme.to_ascii_lowercase(), rest, timeout)
+            .map_err(|why| Error::Invalid(format!("bad channel URL `{}`: {why}", redact(url))))?;
+        let link = Arc::new(Link { redis, id: Uuid::new_v4(), lost: false.into(), closed: false.into() });
+        let mut channel = Self { link: link.clone(), publisher: None };
+
+        let (queue, queued) = sync_channel(MOST_QUEUED);
+        let sender = link.clone();
+        let _ = watch.listener.set(Box::new(move |counters| {
+            if counters.len() > MOST_COUNTERS || queue.try_send(counters.to_vec()).is_err() {
+                sender.lost.store(true, Ordering::SeqCst);
+            }
+        }));
+        let thread = || std::thread::Builder::new().name("identity-cache-channel".into());
+        let failed = |error: std::io::Error| Error::Store(error.into());
+        let (publisher, watch) = (link.clone(), Arc::downgrade(watch));
+        channel.publisher = Some(thread().spawn(move || publisher.publish(&queued)).map_err(failed)?);
+        thread().spawn(move || link.subscribe(&watch, &meter)).map_err(failed)?;
+        Ok(channel)
+    }
+}
+
+/// Waits for the last messages, since a short-lived writer would otherwise exit ahead of them.
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.link.closed.store(true, Ordering::SeqCst);
+        #[cfg(feature = "async")]
+        if tokio::runtime::Handle::try_current().is_ok() {
+            return;
+        }
+        let _ = self.publisher.take().map(std::thread::JoinHandle::join);
+    }
+}
+
+impl Link {
+    fn publish(&self, queued: &Receiver<Vec<u32>>) {
+        let mut connection = None;
+        loop {
+            let first = queued.recv_timeout(PAUSE);
+            let last = self.closed.load(Ordering::SeqCst) || first == Err(RecvTimeoutError::Disconnected);
+            let counters: Vec<u32> = first.into_iter().chain(queued.try_iter().take(MOST_QUEUED)).flatten().collect();
+            let lost = self.lost.swap(false, Ordering::SeqCst) || counters.len() > MOST_COUNTERS;
+            if lost || !counters.is_empty() {
+                let mut message = self.id.as_bytes().to_vec();
+                message.extend(counters.iter().filter(|_| !lost).flat_map(|counter| counter.to_le_bytes()));
+                let send = |mut connection: redis::Connection| {
+                    redis::cmd("PUBLISH").arg(TOPIC).arg(&message).exec(&mut connection).ok().map(|()| connection)
+                };
+                connection = connection.and_then(send).or_else(|| send(self.redis.connect().ok()?));
+                self.lost.fetch_or(connection.is_none(), Ordering::SeqCst);
+            }
+            if last {
+                return;
+            }
+        }
+    }
+
+    fn subscribe(&self, watch: &Weak<Watch>, meter: &Meter) {
+        while !self.closed.load(Ordering::SeqCst) {
+            let ended = self.listen(watch, meter);
+            meter.set(Gauge::ChannelConnected, 0);
+            if ended.is_err() {
+                std::thread::sleep(PAUSE);
+            }
+        }
+    }
+
+    fn listen(&self, watch: &Weak<Watch>, meter: &Meter) -> RedisResult<()> {
+        let mut connection = self.redis.connect()?;
+        redis::cmd("SUBSCRIBE").arg(TOPIC).exec(&mut connection)?;
+        connection.set_read_timeout(Some(PAUSE))?;
+        // Whatever was said while we were away is lost.
+        watch.upgrade().inspect(|watch| watch.forget_all());
+        meter.set(Gauge::ChannelConnected, 1);
+        let (mut heard, mut pinged) = (Instant::now(), false);
+        while !self.closed.load(Ordering::SeqCst) {
+            match connection.recv_response() {
+                Ok(Value::Array(parts)) => {
+                    (heard, pinged) = (Instant::now(), false);
+                    if let ([_, _, Value::BulkString(message)], Some(watch)) = (&parts[..], watch.upgrade()) {
+                        self.hear(message, &watch);
+                    }
+                }
+                Err(error) if !error.is_timeout() || heard.elapsed() > 2 * SILENCE => return Err(error),
+                _ if !pinged && heard.elapsed() > SILENCE => {
+                    pinged = true;
+                    connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn hear(&self, message: &[u8], watch: &Watch) {
+        match message.split_at_checked(16).map(|(sender, counters)| (sender, counters.as_chunks())) {
+            Some((sender, _)) if sender == self.id.as_bytes() => {}
+            Some((_, (counters @ [_, ..], []))) => {
+                watch.raise(&counters.iter().copied().map(u32::from_le_bytes).collect::<Vec<_>>());
+            }
+            _ => watch.forget_all(),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! What one request has read, so that reading it again costs no I/O.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::entry::{Family, Lookup, Ticket, Watch};
+use crate::key::Spelling;
+
+/// A memo that outgrows this starts over.
+const MOST_BYTES: usize = 64 << 20;
+const OVERHEAD: usize = 200;
+
+type Identity = (Arc<String>, u64, Spelling);
+
+#[derive(Default)]
+struct Read {
+    payloads: HashMap<Identity, (Bytes, Ticket)>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Memo(Mutex<Read>);
+
+fn identity(family: &Family, lookup: &Lookup) -> Identity {
+    (lookup.key.text.clone(), family.shape, lookup.spelling.clone())
+}
+
+impl Memo {
+    pub(crate) fn get(&self, watch: &Watch, family: &Family, lookup: &Lookup) -> Option<Bytes> {
+        let read = self.0.lock();
+        let (payload, ticket) = read.payloads.get(&identity(family, lookup))?;
+        watch.holds(ticket).then(|| payload.clone())
+    }
+
+    pub(crate) fn put(&self, family: &Family, lookup: &Lookup, ticket: Ticket, payload: Vec<u8>) {
+        let mut read = self.0.lock();
+        if read.bytes > MOST_BYTES {
+            *read = Read::default();
+        }
+        read.bytes += payload.len() + OVERHEAD;
+        read.payloads.insert(identity(family, lookup), (payload.into(), ticket));
+    }
+}

@@ -1,0 +1,15 @@
+//! Values kept in the process, in front of the store.
+
+#[cfg(feature = "redis")]
+mod channel;
+mod memo;
+mod options;
+mod refresh;
+mod tier;
+
+#[cfg(feature = "redis")]
+pub(crate) use channel::Channel;
+pub(crate) use memo::Memo;
+pub use options::{Answer, Local};
+pub(crate) use refresh::{Refresher, Runner};
+pub(crate) use tier::{LocalKey, Note, Tier};

@@ -1,0 +1,134 @@
+//! Gathers refreshes into batches, and runs them one at a time in the background.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+use parking_lot::Mutex;
+
+use super::options::Local;
+use super::tier::LocalKey;
+use crate::entry::Shared;
+use crate::error::Result;
+use crate::front::{BoxFuture, Front};
+use crate::stats::{Count, Meter, Sample};
+
+/// More refreshes than this are dropped, and asked for again by a later read.
+const MOST_QUEUED: usize = 10_000;
+const TICK: Duration = Duration::from_millis(5);
+
+/// Refreshes a batch. It must hold its source weakly, or the queue would keep the cache alive.
+pub(crate) type Runner<I> = Box<dyn FnOnce(Vec<I>) -> BoxFuture<'static, Result<()>> + Send>;
+
+struct Batch<I> {
+    group: LocalKey,
+    front: Front,
+    items: Vec<I>,
+    since: Duration,
+    runner: Runner<I>,
+}
+
+struct Queue<I> {
+    batches: VecDeque<Batch<I>>,
+    queued: usize,
+    /// A batch must run on the front that it came from, so each front has its worker.
+    working: Vec<Front>,
+}
+
+pub(crate) struct Refresher<I> {
+    queue: Mutex<Queue<I>>,
+    options: Local,
+    shared: Arc<Shared>,
+    model: &'static str,
+}
+
+impl<I> Refresher<I> {
+    pub(crate) fn new(options: Local, shared: Arc<Shared>, model: &'static str) -> Self {
+        let queue = Queue { batches: VecDeque::new(), queued: 0, working: Vec::new() };
+        Self { queue: Mutex::new(queue), options, shared, model }
+    }
+}
+
+impl<I: Send + 'static> Refresher<I> {
+    /// Items of one `group` share a batch, and the runner of the first.
+    pub(crate) fn ask(self: &Arc<Self>, front: Front, group: LocalKey, item: I, runner: impl FnOnce() -> Runner<I>) {
+        let mut queue = self.queue.lock();
+        if queue.queued >= MOST_QUEUED {
+            return;
+        }
+        queue.queued += 1;
+        let open = |batch: &&mut Batch<I>| {
+            batch.group == group && batch.front == front && batch.items.len() < self.options.batch_size
+        };
+        if let Some(batch) = queue.batches.iter_mut().rfind(open) {
+            batch.items.push(item);
+        } else {
+            let since = self.shared.clock.steady();
+            queue.batches.push_back(Batch { group, front, items: vec![item], since, runner: runner() });
+        }
+        if !queue.working.contains(&front) {
+            queue.working.push(front);
+            drop(queue);
+            front.spawn(Worker { refresher: Arc::downgrade(self), front, on_duty: true }.run());
+        }
+    }
+}
+
+struct Worker<I> {
+    refresher: Weak<Refresher<I>>,
+    front: Front,
+    on_duty: bool,
+}
+
+impl<I: Send> Worker<I> {
+    async fn run(mut self) {
+        while let Some(refresher) = self.refresher.upgrade() {
+            let ready = self.next(&refresher);
+            let (meter, model) = (refresher.shared.meter.clone(), refresher.model);
+            drop(refresher);
+            let Some(Batch { items, runner, .. }) = ready else {
+                if !self.on_duty {
+                    return;
+                }
+                self.front.sleep(TICK).await;
+                continue;
+            };
+            let size = items.len();
+            Meter::sample(Sample::RefreshBatch(size), model);
+            match std::panic::AssertUnwindSafe(runner(items)).catch_unwind().await {
+                Ok(Ok(())) => meter.count(Count::Refresh, model, size),
+                _ => tracing::warn!(model, size, "a background refresh failed, and will be tried later"),
+            }
+        }
+    }
+
+    fn next(&mut self, refresher: &Refresher<I>) -> Option<Batch<I>> {
+        let (mut queue, now) = (refresher.queue.lock(), refresher.shared.clock.steady());
+        if !queue.batches.iter().any(|batch| batch.front == self.front) {
+            self.leave(&mut queue);
+        }
+        let Local { batch_size, batch_delay, .. } = refresher.options;
+        let ready = |batch: &Batch<I>| {
+            batch.front == self.front && (batch.items.len() >= batch_size || now - batch.since >= batch_delay)
+        };
+        let at = queue.batches.iter().position(ready)?;
+        queue.batches.remove(at).inspect(|batch| queue.queued -= batch.items.len())
+    }
+}
+
+impl<I> Worker<I> {
+    fn leave(&mut self, queue: &mut Queue<I>) {
+        queue.working.retain(|front| *front != self.front);
+        self.on_duty = false;
+    }
+}
+
+/// Its runtime may shut down under it. The next refresh must then start another.
+impl<I> Drop for Worker<I> {
+    fn drop(&mut self) {
+        if let Some(refresher) = self.refresher.upgrade().filter(|_| self.on_duty) {
+            self.leave(&mut refresher.queue.lock());
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The local tier of one model or computed value.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use quick_cache::{DefaultHashBuilder, Lifecycle, UnitWeighter};
+use serde::Serialize;
+use smallvec::SmallVec;
+
+use super::options::Local;
+use crate::clock::millis;
+use crate::entry::{Entries, Family, Lookup, Shared, Ticket};
+use crate::stats::{Count, Gauge, Meter};
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+
+/// A lookup in its Rust form, which is quicker to come by than its key in the store.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct LocalKey {
+    namespace: u32,
+    shape: u64,
+    bytes: SmallVec<[u8; 16]>,
+}
+
+impl LocalKey {
+    #[inline]
+    pub(crate) fn new(namespace: u32, family: &Family, key: &impl Serialize) -> Option<Self> {
+        let mut bytes = SmallVec::new();
+        rmp_serde::encode::write(&mut bytes, key).ok()?;
+        Some(Self { namespace, shape: family.shape, bytes })
+    }
+}
+
+/// What was true just before an entry was read.
+#[derive(Debug, Clone)]
+pub(crate) struct Note {
+    key: LocalKey,
+    ticket: Ticket,
+    read_at: Duration,
+}
+
+impl Note {
+    pub(crate) fn take(entries: &Entries, family: &Family, lookup: &Lookup, key: LocalKey) -> Self {
+        Self { key, ticket: entries.ticket(family, lookup), read_at: entries.shared.clock.steady() }
+    }
+}
+
+pub(crate) struct Kept<V> {
+    pub(crate) value: V,
+    ticket: Ticket,
+    read_at: Duration,
+    /// In milliseconds. Whoever starts a refresh moves it on, further each time: if it comes round
+    /// again, that refresh has failed.
+    refresh_at: AtomicU64,
+    refreshes: AtomicU32,
+}
+
+pub(crate) struct Found<V> {
+    pub(crate) kept: Arc<Kept<V>>,
+    /// The caller is to start a refresh.
+    pub(crate) due: bool,
+}
+
+#[derive(Clone)]
+struct Evictions(Arc<Meter>, &'static str);
+
+impl<V> Lifecycle<LocalKey, V> for Evictions {
+    type RequestState = ();
+
+    fn on_evict(&self, (): &mut (), _: LocalKey, _: V) {
+        self.0.count(Count::LocalEviction, self.1, 1);
+    }
+}
+
+pub(crate) struct Tier<V> {
+    map: quick_cache::sync::Cache<LocalKey, Arc<Kept<V>>, UnitWeighter, DefaultHashBuilder, Evictions>,
+    pub(crate) options: Local,
+    shared: Arc<Shared>,
+    model: &'static str,
+    reported_len: AtomicUsize,
+}
+
+impl<V> Tier<V> {
+    pub(crate) fn new(options: Local, shared: Arc<Shared>, model: &'static str) -> Self {
+        let evictions = Evictions(shared.meter.clone(), model);
+        let (capacity, hasher) = (options.capacity, DefaultHashBuilder::default());
+        Self {
+            map: quick_cache::sync::Cache::with(capacity, capacity as u64, UnitWeighter, hasher, evictions),
+            options,
+            shared,
+            model,
+            reported_len: AtomicUsize::new(0),
+        }
+    }
+
+    /// The value, if it is within its age and no write is known to have ended it.
+    #[inline]
+    pub(crate) fn get(&self, key: &LocalKey) -> Option<Found<V>> {
+        let kept = self.map.get(key).filter(|_| !self.options.pass_through)?;
+        let now = self.shared.clock.steady();
+        if now.saturating_sub(kept.read_at) >= self.options.max_age || !self.shared.watch.holds(&kept.ticket) {
+            return None;
+        }
+        self.shared.meter.count(Count::LocalHit, self.model, 1);
+        let due = self.options.refresh_after.is_some() && self.claim_refresh(&kept, now);
+        Some(Found { kept, due })
+    }
+
+    fn claim_refresh(&self, kept: &Kept<V>, now: Duration) -> bool {
+        let due_at = kept.refresh_at.load(Ordering::Relaxed);
+        if millis(now) < due_at {
+            return false;
+        }
+        let tries = kept.refreshes.load(Ordering::Relaxed).min(16);
+        let retry_at = millis(now.saturating_add(self.options.batch_delay).saturating_add(FIRST_RETRY * (1 << tries)));
+        let claimed = kept.refresh_at.compare_exchange(due_at, retry_at, Ordering::Relaxed, Ordering::Relaxed);
+        kept.refreshes.fetch_add(claimed.is_ok().into(), Ordering::Relaxed);
+        claimed.is_ok()
+    }
+
+    /// The value and its age, whatever has been written since.
+    pub(crate) fn last_known(&self, key: &LocalKey) -> Option<(Arc<Kept<V>>, Duration)> {
+        let kept = self.map.get(key)?;
+        let age = self.shared.clock.steady().saturating_sub(kept.read_at);
+        (age <= self.options.stale_for?).then_some((kept, age))
+    }
+
+    pub(crate) fn put(&self, Note { key, ticket, read_at }: Note, value: V) {
+        // A slow reader must not push out what a later one found.
+        let later = |kept: Arc<Kept<V>>| kept.read_at >= read_at && self.shared.watch.holds(&kept.ticket);
+        let overtaken = |kept: &Arc<Kept<V>>| kept.read_at > read_at || !self.shared.watch.holds(&ticket);
+        if self.map.peek(&key).filter(overtaken).is_some_and(later) {
+            return;
+        }
+        let wait = self.options.refresh_delay();
+        let refresh_at = AtomicU64::new(millis(read_at.saturating_add(wait)));
+        self.map.insert(key, Arc::new(Kept { value, ticket, read_at, refresh_at, refreshes: 0.into() }));
+    }
+
+    /// Brings the gauge up to date after a batch of puts.
+    pub(crate) fn report(&self) {
+        let len = self.map.len();
+        self.shared.meter.shift(Gauge::LocalEntries, self.reported_len.swap(len, Ordering::Relaxed), len);
+    }
+}
+
+impl<V> Drop for Tier<V> {
+    fn drop(&mut self) {
+        self.shared.meter.shift(Gauge::LocalEntries, *self.reported_len.get_mut(), 0);
+    }
+}

@@ -1,0 +1,146 @@
+//! Between a field's Rust type and its column. A tuple of columns is a composite key.
+
+use std::marker::PhantomData;
+
+use diesel::deserialize::FromSqlRow;
+use diesel::result::Error::DeserializationError;
+use diesel::serialize::ToSql;
+use diesel::sql_types::HasSqlType;
+use diesel::{Expression, QueryResult};
+use serde::Serialize;
+
+use crate::database::{AnyRow, Backend, value_of};
+use crate::error::BoxError;
+use crate::key::Values;
+
+/// Column `C`, held in a field of type `T`.
+#[doc(hidden)]
+pub struct Col<C, T>(PhantomData<fn() -> (C, T)>);
+
+/// As [`Col`], for a field with `deserialize_as = De` or `serialize_as = Ser`.
+#[doc(hidden)]
+pub struct Converted<C, T, De, Ser>(PhantomData<fn(De, Ser) -> (C, T)>);
+
+#[doc(hidden)]
+pub trait Columns: 'static {
+    type Value: Send + Sync + 'static;
+    const WIDTH: usize = 1;
+}
+
+#[doc(hidden)]
+pub trait Write<DB>: Columns {
+    fn write(value: &Self::Value, out: &mut Values) -> QueryResult<()>;
+
+    fn values(value: &Self::Value) -> QueryResult<Values> {
+        let mut values = Values::new();
+        Self::write(value, &mut values)?;
+        Ok(values)
+    }
+}
+
+#[doc(hidden)]
+pub trait Read<DB: Backend>: Columns {
+    fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<Self::Value>;
+}
+
+impl<C: 'static, T: Send + Sync + 'static> Columns for Col<C, T> {
+    type Value = T;
+}
+
+impl<DB, C, T> Write<DB> for Col<C, T>
+where
+    DB: Backend + HasSqlType<C::SqlType>,
+    C: Expression + 'static,
+    T: ToSql<C::SqlType, DB> + Send + Sync + 'static,
+{
+    fn write(value: &T, out: &mut Values) -> QueryResult<()> {
+        out.push(value_of::<DB, C::SqlType, T>(value)?);
+        Ok(())
+    }
+}
+
+impl<DB, C, T> Read<DB> for Col<C, T>
+where
+    DB: Backend,
+    C: Expression + 'static,
+    T: FromSqlRow<C::SqlType, DB> + Send + Sync + 'static,
+{
+    fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<T> {
+        row.build::<C::SqlType, T>(first)
+    }
+}
+
+impl<C: 'static, T: Send + Sync + 'static, De: 'static, Ser: 'static> Columns for Converted<C, T, De, Ser> {
+    type Value = T;
+}
+
+impl<DB, C, T, De: 'static, Ser> Write<DB> for Converted<C, T, De, Ser>
+where
+    DB: Backend + HasSqlType<C::SqlType>,
+    C: Expression + 'static,
+    T: Clone + Into<Ser> + Send + Sync + 'static,
+    Ser: ToSql<C::SqlType, DB> + 'static,
+{
+    fn write(value: &T, out: &mut Values) -> QueryResult<()> {
+        out.push(value_of::<DB, C::SqlType, Ser>(&value.clone().into())?);
+        Ok(())
+    }
+}
+
+impl<DB, C, T, De, Ser: 'static> Read<DB> for Converted<C, T, De, Ser>
+where
+    DB: Backend,
+    C: Expression + 'static,
+    T: Send + Sync + 'static,
+    De: FromSqlRow<C::SqlType, DB> + TryInto<T, Error: Into<BoxError>> + 'static,
+{
+    fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<T> {
+        row.build::<C::SqlType, De>(first)?.try_into().map_err(|error| DeserializationError(error.into()))
+    }
+}
+
+/// The key of a whole table.
+impl Columns for () {
+    type Value = ();
+    const WIDTH: usize = 0;
+}
+
+impl<DB> Write<DB> for () {
+    fn write((): &(), _: &mut Values) -> QueryResult<()> {
+        Ok(())
+    }
+}
+
+/// Columns that entries can be looked up by.
+#[doc(hidden)]
+pub trait Key<DB: Backend>: Read<DB> + Write<DB> + Columns<Value: Serialize> {}
+
+impl<DB: Backend, K: Read<DB> + Write<DB> + Columns<Value: Serialize>> Key<DB> for K {}
+
+macro_rules! composite {
+    ($($part:ident $at:tt)+) => {
+        impl<$($part: Columns),+> Columns for ($($part,)+) {
+            type Value = ($($part::Value,)+);
+            const WIDTH: usize = [$($at),+].len();
+        }
+
+        impl<DB, $($part: Write<DB>),+> Write<DB> for ($($part,)+) {
+            fn write(value: &Self::Value, out: &mut Values) -> QueryResult<()> {
+                $($part::write(&value.$at, out)?;)+
+                Ok(())
+            }
+        }
+
+        impl<DB: Backend, $($part: Read<DB>),+> Read<DB> for ($($part,)+) {
+            fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<Self::Value> {
+                Ok(($($part::read(row, first + $at)?,)+))
+            }
+        }
+    };
+}
+
+composite!(A 0 B 1);
+composite!(A 0 B 1 C 2);
+composite!(A 0 B 1 C 2 D 3);
+composite!(A 0 B 1 C 2 D 3 E 4);
+composite!(A 0 B 1 C 2 D 3 E 4 F 5);

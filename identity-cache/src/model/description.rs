@@ -1,0 +1,117 @@
+//! A model's attributes as data. Columns are named by their fields here.
+
+use std::sync::OnceLock;
+
+use super::Schema;
+use crate::key::TableName;
+
+type Model = fn() -> &'static Description;
+
+#[doc(hidden)]
+pub struct Description {
+    pub name: &'static str,
+    pub table: fn() -> TableName,
+    pub fields: &'static [Field],
+    pub primary_key: &'static [&'static str],
+    pub indexes: &'static [Index],
+    pub associations: &'static [Association],
+    pub ttl_seconds: Option<u64>,
+    pub version: u64,
+    pub has_entry: bool,
+    pub cache_absence: bool,
+    pub has_dependents: bool,
+    pub all_limit: Option<usize>,
+    pub schema: OnceLock<Schema>,
+}
+
+#[doc(hidden)]
+pub struct Field {
+    pub name: &'static str,
+    /// Its column's name in `table!`.
+    pub alias: &'static str,
+    /// Its column's name in SQL. Empty for a field that is no one column.
+    pub column: &'static str,
+    /// Its type as written, for the schema hash.
+    pub ty: &'static str,
+}
+
+#[doc(hidden)]
+pub struct Order {
+    pub field: &'static str,
+    pub descending: bool,
+}
+
+/// A `cache_index` or, with `attribute`, a `cache_attribute`.
+#[doc(hidden)]
+pub struct Index {
+    pub by: &'static [&'static str],
+    pub attribute: Option<&'static str>,
+    pub order: &'static [Order],
+}
+
+#[doc(hidden)]
+pub enum Term {
+    Field(&'static str),
+    Sql(&'static str),
+}
+
+#[doc(hidden)]
+pub struct Through {
+    pub model: Model,
+    pub target_key: &'static [&'static str],
+}
+
+/// A `cache_has_many` or a `cache_has_one`.
+#[doc(hidden)]
+pub struct Association {
+    pub target: Model,
+    pub through: Option<Through>,
+    pub foreign_key: &'static [&'static str],
+    /// The field that names the owner's type, and this owner's name in it.
+    pub owner_type: Option<(&'static str, &'static str)>,
+    pub filter: &'static [Term],
+    pub order: &'static [Order],
+    pub embed: bool,
+    pub one: bool,
+}
+
+#[doc(hidden)]
+pub struct Registered(pub &'static Description);
+
+inventory::collect!(Registered);
+
+/// Every model that is linked into the program.
+pub(crate) fn registered() -> impl Iterator<Item = &'static Description> {
+    inventory::iter::<Registered>.into_iter().map(|registered| registered.0)
+}
+
+impl Field {
+    pub(super) const fn is(&self, name: &str) -> bool {
+        !self.column.is_empty() && (same(self.name, name) || same(self.alias, name))
+    }
+}
+
+/// Lets one model's derive check, at compile time, a field that it names on another.
+#[must_use]
+#[doc(hidden)]
+pub const fn has_field(fields: &[Field], name: &str) -> bool {
+    let mut rest = fields;
+    while let [field, others @ ..] = rest {
+        if field.is(name) {
+            return true;
+        }
+        rest = others;
+    }
+    false
+}
+
+const fn same(one: &str, other: &str) -> bool {
+    let (mut one, mut other) = (one.as_bytes(), other.as_bytes());
+    while let ([a, one_rest @ ..], [b, other_rest @ ..]) = (one, other) {
+        if *a != *b {
+            return false;
+        }
+        (one, other) = (one_rest, other_rest);
+    }
+    one.is_empty() && other.is_empty()
+}

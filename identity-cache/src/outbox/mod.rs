@@ -1,0 +1,17 @@
+//! Capture's side of the database: triggers write changed keys to an outbox, and we expire them.
+
+mod catalog;
+mod drain;
+mod install;
+mod stored_plan;
+mod triggers;
+
+#[cfg(fuzzing)]
+pub(crate) use drain::decode;
+pub(crate) use drain::{Reader, backlog, drain};
+pub use install::Migration;
+pub(crate) use install::{Goal, apply, migration, verify};
+
+const OUTBOX: &str = "identity_cache_outbox";
+const PLANS: &str = "identity_cache_plans";
+const NAMESPACES: &str = "identity_cache_namespaces";

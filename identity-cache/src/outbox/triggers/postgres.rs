@@ -1,0 +1,105 @@
+use super::{COLUMNS, Captured, ColumnType, EVENTS, Home, NAMESPACES, OUTBOX, Trigger};
+use crate::database::Dialect;
+
+const READ: &str = "identity_cache_read";
+const FORGET: &str = "identity_cache_forget";
+
+/// The outbox is nearly always empty when it is analysed. Left alone, the planner would scan it
+/// whole, dead rows and all, for each write.
+const BY_INDEX: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off";
+
+fn quoted(body: &str) -> String {
+    let tag = (0..).map(|nth| format!("$body{nth}$")).find(|tag| !body.contains(tag)).unwrap_or_default();
+    format!("{tag}\n{body}\n{tag}")
+}
+
+pub(super) fn create_outbox(home: &Home) -> Vec<String> {
+    let (outbox, namespaces) = (home.own(OUTBOX), home.own(NAMESPACES));
+    let read = quoted(&format!(
+        "BEGIN
+  RETURN QUERY SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys,
+      (extract(epoch FROM clock_timestamp() - o.created) * 1000)::bigint
+    FROM {outbox} o
+    WHERE (o.writer, o.id) > (CASE WHEN own THEN pg_backend_pid() ELSE after_writer END, after_id)
+      AND o.writer <= CASE WHEN own THEN pg_backend_pid() ELSE 2147483647 END
+    ORDER BY o.writer, o.id LIMIT most;
+  RETURN QUERY SELECT NULL::bigint, 0::bigint, n.name::text, NULL::text, NULL::text, 0::bigint
+    FROM {namespaces} n ORDER BY n.name;
+END"
+    ));
+    // A delete that is lost in a crash only repeats an expiry, so it need not wait for the disk.
+    let forget = quoted(&format!(
+        "DECLARE gone record;
+BEGIN
+  PERFORM set_config('synchronous_commit', 'off', true);
+  FOR gone IN SELECT * FROM unnest(string_to_array(writers, ',')::bigint[], string_to_array(ids, ',')::bigint[]) u(writer, id) LOOP
+    DELETE FROM {outbox} o WHERE o.writer = gone.writer AND o.id = gone.id;
+  END LOOP;
+END"
+    ));
+    vec![
+        format!(
+            "CREATE OR REPLACE FUNCTION {}(own boolean, after_writer bigint, after_id bigint, most integer)
+RETURNS TABLE (id bigint, writer bigint, plan text, old_keys text, new_keys text, age bigint)
+LANGUAGE plpgsql STABLE {BY_INDEX} SET plan_cache_mode = force_generic_plan AS {read}",
+            home.own(READ)
+        ),
+        format!(
+            "CREATE OR REPLACE FUNCTION {}(writers text, ids text) RETURNS void
+LANGUAGE plpgsql {BY_INDEX} AS {forget}",
+            home.own(FORGET)
+        ),
+        format!(
+            "CREATE TABLE IF NOT EXISTS {outbox} (
+  id BIGINT GENERATED ALWAYS AS IDENTITY,
+  writer BIGINT NOT NULL,
+  plan TEXT NOT NULL,
+  old_keys TEXT,
+  new_keys TEXT,
+  created TIMESTAMPTZ NOT NULL DEFAULT clock_timestamp(),
+  PRIMARY KEY (writer, id)
+)"
+        ),
+    ]
+}
+
+pub(super) fn drop_functions(home: &Home) -> Vec<String> {
+    [READ, FORGET].map(|function| format!("DROP FUNCTION IF EXISTS {}", home.own(function))).into()
+}
+
+/// The binary form, since the text form depends on the writer's settings.
+pub(super) fn token(value: &str, ty: &ColumnType) -> String {
+    let ColumnType { name: oid, send } = ty;
+    let token = match oid.as_str() {
+        "20" | "21" | "23" => format!("'i' || {value}::text"),
+        _ if send.is_empty() => format!("'p{oid}:' || encode(convert_to({value}::text, 'UTF8'), 'hex')"),
+        _ => format!("'p{oid}:' || encode({send}({value}), 'hex')"),
+    };
+    format!("coalesce({token}, 'n')")
+}
+
+/// Row triggers, because statement triggers miss writes that go straight to a partition.
+pub(super) fn triggers(home: &Home, captured: &Captured) -> Vec<Trigger> {
+    let (table, outbox, id) = (home.table(&captured.table), home.own(OUTBOX), &captured.id);
+    let differs = |old: &str, new: &str| format!("record_image_ne(ROW({old}), ROW({new}))");
+    let rows = EVENTS.map(|(event, word)| (word, "ROW", captured.sides(Dialect::Postgres, event, differs)));
+    let trigger = |(word, each, sides): (&str, &str, String)| {
+        let body = quoted(&format!(
+            "BEGIN\n  INSERT INTO {outbox} {COLUMNS} VALUES (pg_backend_pid(), '{id}',\n    {sides});\n  RETURN NULL;\nEND"
+        ));
+        home.trigger(&captured.table, id, |name| {
+            let function = home.own(name);
+            vec![
+                // As its owner, so that other clients need no rights on the outbox.
+                format!(
+                    "CREATE FUNCTION {function}() RETURNS trigger\n\
+                     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {body}"
+                ),
+                format!("CREATE TRIGGER {name} AFTER {word} ON {table}\nFOR EACH {each} EXECUTE FUNCTION {function}()"),
+                // Logical replication writes too.
+                format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {name}"),
+            ]
+        })
+    };
+    rows.into_iter().chain([("TRUNCATE", "STATEMENT", "NULL, NULL".into())]).map(trigger).collect()
+}

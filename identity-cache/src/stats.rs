@@ -1,0 +1,195 @@
+//! Counting what the cache does, for `Cache::stats` and the `metrics` facade.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+macro_rules! measures {
+    (
+        counters { $($(#[$count_doc:meta])* $count:ident $count_field:ident,)* }
+        gauges { $($(#[$gauge_doc:meta])* $gauge:ident $gauge_field:ident,)* }
+    ) => {
+        /// What a cache has done since it was built. Reads count entries, not calls: a batch of
+        /// three warm rows is three hits.
+        ///
+        /// ```
+        /// # include!("doctest_setup.rs");
+        /// # fn main() -> identity_cache::Result<()> {
+        /// let cache = Cache::in_memory();
+        /// let mut conn = connect(&cache)?;
+        /// Product::fetch(&mut conn, 1)?;
+        /// let before = cache.stats();
+        /// Product::fetch_multi(&mut conn, [1, 2])?;
+        /// let change = cache.stats().since(&before);
+        /// assert_eq!((change.hits, change.misses), (1, 1));
+        /// # Ok(()) }
+        /// ```
+        #[derive(Debug, Clone, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct Stats {
+            $($(#[$count_doc])* pub $count_field: u64,)*
+            $($(#[$gauge_doc])* pub $gauge_field: u64,)*
+        }
+
+        impl Stats {
+            /// What happened after `earlier` was taken. Current levels are left as they are.
+            #[must_use]
+            pub fn since(&self, earlier: &Self) -> Self {
+                Self {
+                    $($count_field: self.$count_field.saturating_sub(earlier.$count_field),)*
+                    $($gauge_field: self.$gauge_field,)*
+                }
+            }
+        }
+
+        #[derive(Debug, Clone, Copy)]
+        pub(crate) enum Count { $($count,)* }
+
+        #[derive(Debug, Clone, Copy)]
+        pub(crate) enum Gauge { $($gauge,)* }
+
+        const COUNTERS: &[&str] =
+            &[$(concat!("identity_cache_", stringify!($count_field), "_total"),)*];
+        const GAUGES: &[&str] = &[$(concat!("identity_cache_", stringify!($gauge_field)),)*];
+
+        impl Meter {
+            pub(crate) fn stats(&self) -> Stats {
+                Stats {
+                    $($count_field: self.total(Count::$count),)*
+                    $($gauge_field: self.gauges[Gauge::$gauge as usize].load(Ordering::Relaxed),)*
+                }
+            }
+        }
+    };
+}
+
+measures! {
+    counters {
+        /// Entries that the store answered.
+        Hit hits,
+        /// Entries that were looked for in the store and then loaded.
+        Miss misses,
+        /// Hits that said that there is no such row.
+        Absence absences,
+        /// Entries loaded without asking the store: in a transaction, or with reads off.
+        Bypass bypasses,
+        /// Entries that a request's memo answered.
+        MemoHit memo_hits,
+        /// Entries that the local tier answered.
+        LocalHit local_hits,
+        /// Entries that the local tier dropped to make room.
+        LocalEviction local_evictions,
+        /// Entries refreshed ahead of their age limit.
+        Refresh refreshes,
+        /// Answers served past their freshness, by choice.
+        StaleAnswer stale_answers,
+        /// Entries written to the store.
+        Fill fills,
+        /// Fills that the store refused because the entry had been expired meanwhile.
+        RefusedFill refused_fills,
+        /// Entries for which a caller waited on another's lease.
+        Wait waits,
+        /// Main entries that belonged to another version of the struct, or another spelling.
+        SchemaMismatch schema_mismatches,
+        /// Stored values that could not be read, and were replaced.
+        Corrupt corrupt_entries,
+        /// Values too large, or unfit, to store.
+        Unstorable unstorable_values,
+        /// Keys whose expiry the store confirmed.
+        ExpirySent expiries_sent,
+        /// Keys whose expiry had to be queued for another try.
+        ExpiryFailed expiries_failed,
+        /// Exchanges with a store that failed.
+        StoreError store_errors,
+        /// Passes of a relay that failed on the database.
+        RelayError relay_errors,
+        /// Exchanges with a store. One that goes to several servers counts once.
+        RoundTrip round_trips,
+    }
+    gauges {
+        /// Keys whose expiry is queued now.
+        ExpiriesPending expiries_pending,
+        /// Store servers that are passed over now.
+        ServersDown servers_down,
+        /// Entries in the local tier now.
+        LocalEntries local_entries,
+        /// 1 while the local tier's channel is subscribed, else 0.
+        ChannelConnected channel_connected,
+        /// Outbox rows that the relay's last pass had to leave.
+        RelayBacklog relay_backlog,
+        /// The age, in milliseconds, of the oldest outbox row that the relay's last pass saw.
+        RelayLag relay_lag_milliseconds,
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Sample {
+    ValueBytes(usize),
+    FetchTime(Duration),
+    LoadTime(Duration),
+    RefreshBatch(usize),
+}
+
+/// Threads count in separate cache lines, or a local hit would spend most of its time here.
+const LANES: usize = 8;
+
+#[derive(Debug, Default)]
+#[repr(align(128))]
+struct Lane([AtomicU64; COUNTERS.len()]);
+
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    lanes: [Lane; LANES],
+    gauges: [AtomicU64; GAUGES.len()],
+}
+
+impl Meter {
+    /// `model` labels the metric. It is empty for what belongs to no one model.
+    #[inline]
+    pub(crate) fn count(&self, what: Count, model: &'static str, amount: usize) {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static LANE: usize = NEXT.fetch_add(1, Ordering::Relaxed) % LANES);
+        if amount == 0 {
+            return;
+        }
+        let lane = &self.lanes[LANE.with(|lane| *lane)];
+        lane.0[what as usize].fetch_add(amount as u64, Ordering::Relaxed);
+        #[cfg(feature = "metrics")]
+        metrics::counter!(COUNTERS[what as usize], "model" => model).increment(amount as u64);
+        let _ = model;
+    }
+
+    pub(crate) fn set(&self, what: Gauge, level: u64) {
+        self.gauges[what as usize].store(level, Ordering::Relaxed);
+        Self::publish(what, level);
+    }
+
+    /// Records that one contributor's share of a level went from `before` to `after`.
+    pub(crate) fn shift(&self, what: Gauge, before: usize, after: usize) {
+        let step = (after as u64).wrapping_sub(before as u64);
+        let old = self.gauges[what as usize].fetch_add(step, Ordering::Relaxed);
+        Self::publish(what, old.wrapping_add(step));
+    }
+
+    fn publish(what: Gauge, level: u64) {
+        #[cfg(feature = "metrics")]
+        metrics::gauge!(GAUGES[what as usize]).set(level as f64);
+        let _ = (what, level);
+    }
+
+    pub(crate) fn sample(sample: Sample, model: &'static str) {
+        let (name, value) = match sample {
+            Sample::ValueBytes(size) => ("identity_cache_value_bytes", size as f64),
+            Sample::FetchTime(time) => ("identity_cache_fetch_seconds", time.as_secs_f64()),
+            Sample::LoadTime(time) => ("identity_cache_load_seconds", time.as_secs_f64()),
+            Sample::RefreshBatch(size) => ("identity_cache_refresh_batch_size", size as f64),
+        };
+        #[cfg(feature = "metrics")]
+        metrics::histogram!(name, "model" => model).record(value);
+        let _ = (name, value, model);
+    }
+
+    fn total(&self, what: Count) -> u64 {
+        let of = |lane: &Lane| lane.0[what as usize].load(Ordering::Relaxed);
+        self.lanes.iter().map(of).sum()
+    }
+}

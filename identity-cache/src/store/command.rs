@@ -1,0 +1,136 @@
+//! What every store driver understands.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::fleet::StoreId;
+use crate::error::BoxError;
+use crate::front::{BoxFuture, Front};
+
+/// A name, and the place that holds it.
+///
+/// Everything that an entry needs lives on the entry's shard, so a server that dies takes only its
+/// own entries with it.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Key {
+    pub(crate) text: Arc<String>,
+    pub(crate) store: StoreId,
+    pub(crate) shard: usize,
+}
+
+impl Key {
+    pub(crate) fn beside(&self, text: String) -> Self {
+        Self { text: Arc::new(text), store: self.store, shard: self.shard }
+    }
+
+    pub(crate) fn suffixed(&self, suffix: std::fmt::Arguments<'_>) -> Self {
+        self.beside(format!("{}#{suffix}", self.text))
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Item {
+    pub(crate) value: Bytes,
+    /// memcached's name for this write. The other stores compare the value.
+    #[cfg_attr(not(feature = "memcached"), expect(dead_code))]
+    pub(crate) cas: u64,
+}
+
+impl From<Bytes> for Item {
+    fn from(value: Bytes) -> Self {
+        Self { value, cas: 0 }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum When {
+    Always,
+    Absent,
+    Unchanged(Item),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Action {
+    Get,
+    Put { value: Bytes, ttl: Duration, when: When },
+    Delete,
+    DeleteUnchanged(Item),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Command {
+    pub(crate) key: Key,
+    pub(crate) action: Action,
+}
+
+impl Command {
+    pub(crate) fn get(key: Key) -> Self {
+        Self { key, action: Action::Get }
+    }
+
+    pub(crate) fn put(key: Key, value: Bytes, ttl: Duration, when: When) -> Self {
+        Self { key, action: Action::Put { value, ttl, when } }
+    }
+
+    pub(crate) fn delete(key: Key) -> Self {
+        Self { key, action: Action::Delete }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Reply {
+    Found(Item),
+    Missing,
+    Done,
+    /// The command's condition did not hold.
+    Refused,
+    Failed(Fault),
+}
+
+impl Reply {
+    pub(crate) fn found(value: Option<impl Into<Bytes>>) -> Self {
+        value.map_or(Self::Missing, |value| Self::Found(value.into().into()))
+    }
+
+    pub(crate) fn done_if(applied: bool) -> Self {
+        if applied { Self::Done } else { Self::Refused }
+    }
+}
+
+/// Why a command failed. It carries no text, since a client's error may quote keys or passwords.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(any(feature = "memcached", feature = "redis")), expect(dead_code))]
+pub(crate) enum Fault {
+    Unreachable,
+    TimedOut,
+    Unauthorized,
+    /// The server answered with an error: it is full, read-only or still loading.
+    Rejected,
+    /// The server is known to be down, and was not asked.
+    Skipped,
+}
+
+pub(crate) trait Driver: Send + Sync {
+    /// A name for each part that can fail by itself.
+    fn servers(&self) -> Vec<String>;
+
+    fn shards(&self) -> usize {
+        1
+    }
+
+    fn shard_of(&self, _key: &str) -> usize {
+        0
+    }
+
+    fn server_of(&self, _shard: usize) -> usize {
+        0
+    }
+
+    /// One reply for each command. The commands for one shard run in order.
+    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>>;
+
+    /// Hands over each key that starts with `prefix` until `each` returns false. It blocks.
+    fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError>;
+}

@@ -1,0 +1,155 @@
+//! Stores that users bring.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::command::{Action, Command, Driver, Fault, Reply, When};
+use crate::error::BoxError;
+use crate::front::{BoxFuture, Front};
+
+/// Why a [`Store`] could not do what it was asked.
+pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
+
+/// What a key must hold for a [`Write`] to take place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Expected<'a> {
+    /// There is no condition.
+    Anything,
+    /// The key is absent.
+    Nothing,
+    /// The key holds exactly these bytes.
+    Value(&'a [u8]),
+}
+
+/// One conditional change to a [`Store`].
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Write<'a> {
+    /// At most 250 bytes of printable ASCII.
+    pub key: &'a str,
+    /// The condition. Checking it and writing must be one atomic step.
+    pub expected: Expected<'a>,
+    /// The new value, under 1 MB, or `None` to delete the key.
+    pub value: Option<&'a [u8]>,
+    /// How long the value may live.
+    pub ttl: Duration,
+}
+
+/// A key-value store to keep entries in.
+///
+/// It may forget anything at any time, but must never bring back what was deleted or replaced.
+/// Calls should give up after a short timeout. Async callers reach it on tokio's blocking threads.
+/// Check yours with [`contract::check`](super::contract::check).
+///
+/// ```
+/// use identity_cache::store::{Expected, Store, StoreError, Write, contract};
+/// use std::{collections::HashMap, sync::Mutex};
+///
+/// #[derive(Default)]
+/// struct Map(Mutex<HashMap<String, Vec<u8>>>);
+///
+/// impl Store for Map {
+///     fn read(&self, keys: &[&str]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+///         let map = self.0.lock().unwrap();
+///         Ok(keys.iter().map(|key| map.get(*key).cloned()).collect())
+///     }
+///
+///     fn write(&self, writes: &[Write<'_>]) -> Result<Vec<bool>, StoreError> {
+///         let mut map = self.0.lock().unwrap();
+///         let apply = |write: &Write<'_>| {
+///             let held = map.get(write.key).map_or(Expected::Nothing, |held| Expected::Value(held));
+///             let allowed = write.expected == Expected::Anything || write.expected == held;
+///             match write.value {
+///                 Some(value) if allowed => map.insert(write.key.into(), value.into()),
+///                 None if allowed => map.remove(write.key),
+///                 _ => None,
+///             };
+///             allowed
+///         };
+///         Ok(writes.iter().map(apply).collect())
+///     }
+/// }
+///
+/// contract::check(Map::default())?;
+/// let cache = identity_cache::Cache::builder().custom_store(Map::default()).build()?;
+/// # Ok::<(), identity_cache::Error>(())
+/// ```
+pub trait Store: Send + Sync + 'static {
+    /// The value under each key, in the order asked.
+    ///
+    /// # Errors
+    /// If the store cannot be read. The cache then reads the database.
+    fn read(&self, keys: &[&str]) -> Result<Vec<Option<Vec<u8>>>, StoreError>;
+
+    /// Carries out the writes in order, and says of each whether its condition held.
+    ///
+    /// # Errors
+    /// If any of them may not have happened. The cache sends expiries again.
+    fn write(&self, writes: &[Write<'_>]) -> Result<Vec<bool>, StoreError>;
+
+    /// The keys that start with `prefix`. Only the audit needs this.
+    ///
+    /// # Errors
+    /// If the store cannot list its keys, which is the default.
+    fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let _ = prefix;
+        Err("this store cannot list its keys; implement `Store::keys`".into())
+    }
+}
+
+pub(super) struct Custom(pub(super) Arc<dyn Store>);
+
+fn write_of(command: &Command) -> Option<Write<'_>> {
+    let (expected, value, ttl) = match &command.action {
+        Action::Get => return None,
+        Action::Put { value, ttl, when } => {
+            let expected = match when {
+                When::Always => Expected::Anything,
+                When::Absent => Expected::Nothing,
+                When::Unchanged(item) => Expected::Value(&item.value),
+            };
+            (expected, Some(&**value), *ttl)
+        }
+        Action::Delete => (Expected::Anything, None, Duration::ZERO),
+        Action::DeleteUnchanged(item) => (Expected::Value(&item.value), None, Duration::ZERO),
+    };
+    Some(Write { key: &command.key.text, expected, value, ttl })
+}
+
+fn run(store: &dyn Store, commands: &[Command]) -> Option<Vec<Reply>> {
+    let reads = |command: &Command| matches!(command.action, Action::Get);
+    let mut replies = Vec::with_capacity(commands.len());
+    for run in commands.chunk_by(|one, next| reads(one) == reads(next)) {
+        let expected = replies.len() + run.len();
+        if run.iter().all(reads) {
+            let keys: Vec<&str> = run.iter().map(|command| command.key.text.as_str()).collect();
+            replies.extend(store.read(&keys).ok()?.into_iter().map(Reply::found));
+        } else {
+            let writes: Vec<_> = run.iter().filter_map(write_of).collect();
+            replies.extend(store.write(&writes).ok()?.into_iter().map(Reply::done_if));
+        }
+        if replies.len() != expected {
+            return None;
+        }
+    }
+    Some(replies)
+}
+
+impl Driver for Custom {
+    fn servers(&self) -> Vec<String> {
+        vec!["custom store".into()]
+    }
+
+    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+        let (store, owned) = (self.0.clone(), commands.to_vec());
+        Box::pin(async move {
+            let replies = front.unblock(move || run(&*store, &owned)).await.flatten();
+            replies.unwrap_or_else(|| vec![Reply::Failed(Fault::Unreachable); commands.len()])
+        })
+    }
+
+    fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
+        self.0.keys(prefix)?.into_iter().all(each);
+        Ok(())
+    }
+}

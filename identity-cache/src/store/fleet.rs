@@ -1,0 +1,282 @@
+//! All the stores of one cache: which holds a key, and which can be used now.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::command::{Action, Command, Driver, Fault, Key, Reply};
+use super::health::Health;
+use super::url::{Location, StoreOptions};
+use crate::clock::jitter;
+use crate::error::{Error, Result};
+use crate::front::{Front, block_on};
+use crate::key::{Namespace, TableName};
+use crate::stats::{Count, Meter};
+
+/// A timeout covers one exchange, so a large batch is cut into exchanges of at most this size.
+const MOST_COMMANDS: usize = 2048;
+const MOST_BYTES: usize = 4 << 20;
+
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const LAST_RETRY: Duration = Duration::from_millis(200);
+
+/// Expiries that a server did not confirm. The cache keeps trying for as long as it lives; save the
+/// keys to have them outlast the process, and replay them with
+/// [`Cache::expire_keys`](crate::Cache::expire_keys).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct FailedExpiry {
+    /// The server's address.
+    pub server: String,
+    /// The namespace that the keys belong to.
+    pub namespace: String,
+    /// The keys. They hold folded column values, so keep them out of logs.
+    pub keys: Vec<String>,
+}
+
+pub(crate) type FailureHook = Arc<dyn Fn(&FailedExpiry) + Send + Sync>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct StoreId(usize);
+
+impl StoreId {
+    pub(crate) const DEFAULT: Self = Self(0);
+}
+
+#[derive(Clone)]
+pub(crate) struct FleetOptions {
+    pub(crate) default: Location,
+    pub(crate) by_table: Vec<(TableName, Location)>,
+    pub(crate) store: StoreOptions,
+    pub(crate) retry_limit: usize,
+    pub(crate) on_failure: Option<FailureHook>,
+}
+
+struct Mounted {
+    driver: Arc<dyn Driver>,
+    servers: Vec<Arc<Health>>,
+}
+
+pub(crate) struct Fleet {
+    stores: Vec<Mounted>,
+    by_table: HashMap<TableName, StoreId>,
+    on_failure: Option<FailureHook>,
+    meter: Arc<Meter>,
+}
+
+impl Fleet {
+    pub(crate) fn open(options: FleetOptions, meter: Arc<Meter>) -> Result<Self> {
+        let mount = |location: &Location| -> Result<Mounted> {
+            let driver = location.open(&options.store)?;
+            let health = |name| Arc::new(Health::new(name, options.retry_limit, meter.clone()));
+            Ok(Mounted { servers: driver.servers().into_iter().map(health).collect(), driver })
+        };
+        let mut stores = vec![mount(&options.default)?];
+        let mut by_table = HashMap::new();
+        for (table, location) in &options.by_table {
+            by_table.insert(table.clone(), StoreId(stores.len()));
+            stores.push(mount(location)?);
+        }
+        Ok(Self { stores, by_table, on_failure: options.on_failure, meter })
+    }
+
+    pub(crate) fn stores(&self) -> impl Iterator<Item = StoreId> + use<> {
+        (0..self.stores.len()).map(StoreId)
+    }
+
+    pub(crate) fn store_of(&self, table: &TableName) -> StoreId {
+        self.by_table.get(table).copied().unwrap_or(StoreId::DEFAULT)
+    }
+
+    pub(crate) fn locate(&self, store: StoreId, text: String) -> Key {
+        Key { shard: self.stores[store.0].driver.shard_of(&text), text: text.into(), store }
+    }
+
+    /// The copies of a key that each shard holds for itself.
+    pub(crate) fn on_every_shard(&self, store: StoreId, text: String) -> impl Iterator<Item = Key> {
+        let text = Arc::new(text);
+        let shards = 0..self.stores[store.0].driver.shards();
+        shards.map(move |shard| Key { text: text.clone(), store, shard })
+    }
+
+    /// Sends the commands whose servers are up, and fails the others at once.
+    pub(crate) async fn exchange(&self, front: Front, commands: &[Command]) -> Vec<Reply> {
+        self.send(front, commands, Health::is_down).await
+    }
+
+    /// Deletes keys of one namespace. What is not confirmed is queued.
+    pub(crate) async fn expire(&self, front: Front, keys: &[Key], namespace: &Namespace) -> bool {
+        let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
+        // A failed read does not keep a delete from being tried: other processes may be reading.
+        let replies = self.send(front, &commands, Health::is_hanging).await;
+        let mut failed: HashMap<(StoreId, usize), (Vec<Key>, bool)> = HashMap::new();
+        for (key, reply) in keys.iter().zip(replies) {
+            if !matches!(reply, Reply::Done) {
+                let (keys, timed_out) = failed.entry((key.store, self.server_of(key))).or_default();
+                keys.push(key.clone());
+                *timed_out |= matches!(reply, Reply::Failed(Fault::TimedOut));
+            }
+        }
+        for (&(store, server), (keys, timed_out)) in &failed {
+            if self.stores[store.0].servers[server].queue(keys, &namespace.generation("").into(), *timed_out) {
+                self.nurse(store, server);
+            }
+        }
+        for (&(store, server), (keys, _)) in &failed {
+            let server = self.stores[store.0].servers[server].name.clone();
+            tracing::warn!(server, keys = keys.len(), "an expiry failed and was queued");
+            self.meter.count(Count::ExpiryFailed, "", keys.len());
+            if let Some(hook) = &self.on_failure {
+                let keys = keys.iter().map(|key| key.text.to_string()).collect();
+                hook(&FailedExpiry { server, namespace: namespace.name().into(), keys });
+            }
+        }
+        let unsent: usize = failed.values().map(|(keys, _)| keys.len()).sum();
+        self.meter.count(Count::ExpirySent, "", keys.len() - unsent);
+        unsent == 0
+    }
+
+    /// Up to `limit` keys that start with `prefix`, drawn evenly from all that there are.
+    pub(crate) async fn scan(&self, front: Front, store: StoreId, prefix: String, limit: usize) -> Result<Vec<String>> {
+        let driver = self.stores[store.0].driver.clone();
+        let scan = move || {
+            let (mut keys, mut seen) = (Vec::new(), 0);
+            let scanned = driver.scan(&prefix, &mut |key| {
+                seen += 1;
+                if keys.len() < limit {
+                    keys.push(key);
+                } else if let Some(place) = keys.get_mut(fastrand::usize(..seen)) {
+                    *place = key;
+                }
+                true
+            });
+            scanned.map(|()| keys)
+        };
+        let keys = front.unblock(scan).await.unwrap_or_else(|| Err("it panicked".into()));
+        keys.map_err(Error::Store)
+    }
+
+    fn server_of(&self, key: &Key) -> usize {
+        self.stores[key.store.0].driver.server_of(key.shard)
+    }
+
+    fn health(&self, key: &Key) -> &Health {
+        &self.stores[key.store.0].servers[self.server_of(key)]
+    }
+
+    async fn send(&self, front: Front, commands: &[Command], skip: fn(&Health) -> bool) -> Vec<Reply> {
+        let whole = self.stores.len() == 1
+            && piece_of(commands) == commands.len()
+            && !self.stores[0].servers.iter().any(|health| skip(health));
+        if whole {
+            return self.send_piece(front, StoreId::DEFAULT, commands).await;
+        }
+        let mut replies = vec![Reply::Failed(Fault::Skipped); commands.len()];
+        // A server that fails one piece is spared the rest, which would each wait as long.
+        let mut failed: Vec<&Health> = Vec::new();
+        let mut start = 0;
+        while start < commands.len() {
+            let piece = start..start + piece_of(&commands[start..]);
+            start = piece.end;
+            for store in self.stores() {
+                let usable = |at: &usize| {
+                    let (key, health) = (&commands[*at].key, self.health(&commands[*at].key));
+                    key.store == store && !skip(health) && !failed.iter().any(|other| std::ptr::eq(*other, health))
+                };
+                let places: Vec<usize> = piece.clone().filter(usable).collect();
+                let share: Vec<_> = places.iter().map(|at| commands[*at].clone()).collect();
+                for (at, reply) in places.into_iter().zip(self.send_piece(front, store, &share).await) {
+                    if matches!(reply, Reply::Failed(Fault::TimedOut)) {
+                        failed.push(self.health(&commands[at].key));
+                        failed.dedup_by(|one, other| std::ptr::eq(*one, *other));
+                    }
+                    replies[at] = reply;
+                }
+            }
+        }
+        replies
+    }
+
+    async fn send_piece(&self, front: Front, store: StoreId, commands: &[Command]) -> Vec<Reply> {
+        if commands.is_empty() {
+            return Vec::new();
+        }
+        self.meter.count(Count::RoundTrip, "", 1);
+        let mut replies = self.stores[store.0].driver.exchange(front, commands).await;
+        replies.resize(commands.len(), Reply::Failed(Fault::Unreachable));
+        let mut any_failed = false;
+        for (command, reply) in commands.iter().zip(&replies) {
+            let Reply::Failed(fault) = reply else { continue };
+            any_failed = true;
+            // A full server still serves hits and takes deletes.
+            let full = *fault == Fault::Rejected && matches!(command.action, Action::Put { .. });
+            let health = self.health(&command.key);
+            if !full && !health.is_down() && health.trip() {
+                tracing::warn!(server = health.name, ?fault, "a store failed; reading the database");
+                self.nurse(store, self.server_of(&command.key));
+            }
+        }
+        self.meter.count(Count::StoreError, "", any_failed.into());
+        replies
+    }
+
+    /// Probes the server on a thread of its own, so that no caller waits for a dead one.
+    fn nurse(&self, store: StoreId, server: usize) {
+        let Mounted { driver, servers } = &self.stores[store.0];
+        let (driver, health) = (driver.clone(), Arc::downgrade(&servers[server]));
+        let meter = self.meter.clone();
+        let thread = std::thread::Builder::new().name("identity-cache-retry".into());
+        if thread.spawn(move || recover(&*driver, &health, store, server, &meter)).is_err() {
+            servers[server].unattended();
+        }
+    }
+}
+
+fn piece_of(commands: &[Command]) -> usize {
+    let mut bytes = 0;
+    let fits = |command: &&Command| {
+        let before = bytes;
+        if let Action::Put { value, .. } = &command.action {
+            bytes += value.len();
+        }
+        before < MOST_BYTES
+    };
+    commands.iter().take(MOST_COMMANDS).take_while(fits).count()
+}
+
+fn recover(driver: &dyn Driver, health: &Weak<Health>, store: StoreId, server: usize, meter: &Meter) {
+    let shards: Vec<_> = (0..driver.shards()).filter(|at| driver.server_of(*at) == server).collect();
+    let everywhere = |text: &Arc<String>| -> Vec<Key> {
+        shards.iter().map(|&shard| Key { text: text.clone(), store, shard }).collect()
+    };
+    let delete = |keys: &[Key]| {
+        keys.chunks(MOST_COMMANDS).all(|keys| {
+            let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
+            let replies = block_on(driver.exchange(Front::Blocking, &commands));
+            replies.len() == keys.len() && replies.iter().all(|reply| matches!(reply, Reply::Done))
+        })
+    };
+    let probe = everywhere(&Arc::new("ic-probe".into()));
+    let mut pause = FIRST_RETRY;
+    loop {
+        std::thread::sleep(jitter(pause, 0.5));
+        let Some(health) = health.upgrade() else { return };
+        if !delete(&probe) {
+            pause = (pause * 2).min(LAST_RETRY);
+            continue;
+        }
+        pause = FIRST_RETRY;
+        let delivery = health.begin_delivery();
+        let keys: Vec<Key> = if delivery.overflowed {
+            delivery.namespaces.iter().flat_map(everywhere).collect()
+        } else {
+            delivery.keys.iter().cloned().collect()
+        };
+        let confirmed = delete(&keys);
+        meter.count(Count::ExpirySent, "", if confirmed { keys.len() } else { 0 });
+        if health.end_delivery(delivery, confirmed) {
+            tracing::info!(server = health.name, "a store is back in use");
+            return;
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The store inside the process.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quick_cache::Weighter;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::command::{Action, Command, Driver, Reply, When};
+use crate::clock::Clock;
+use crate::error::BoxError;
+use crate::front::{BoxFuture, Front};
+
+/// What the map spends on an entry besides its bytes.
+const OVERHEAD: usize = 160;
+const WRITE_LOCKS: usize = 64;
+
+#[derive(Clone)]
+struct Held {
+    value: Bytes,
+    until: Duration,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Arc<String>, Held> for BySize {
+    fn weight(&self, key: &Arc<String>, held: &Held) -> u64 {
+        (key.capacity() + held.value.len() + OVERHEAD) as u64
+    }
+}
+
+pub(super) struct Memory {
+    items: quick_cache::sync::Cache<Arc<String>, Held, BySize>,
+    /// Make a comparison and the write that depends on it one step.
+    write_locks: [Mutex<()>; WRITE_LOCKS],
+    clock: Clock,
+}
+
+impl Memory {
+    pub(super) fn new(bytes: usize, clock: Clock) -> Self {
+        // The map splits its budget over more shards the more items it expects, and a shard refuses
+        // an item larger than its share. Expecting few keeps the shares large.
+        let expected = (bytes >> 19).max(1);
+        Self {
+            items: quick_cache::sync::Cache::with_weighter(expected, bytes as u64, BySize),
+            write_locks: [const { Mutex::new(()) }; WRITE_LOCKS],
+            clock,
+        }
+    }
+
+    fn run(&self, Command { key, action }: &Command, now: Duration) -> Reply {
+        let current = || self.items.get(&key.text).filter(|held| held.until > now);
+        let holds = |value: &Bytes| current().is_some_and(|held| held.value == *value);
+        let lock = || self.write_locks[xxh3_64(key.text.as_bytes()) as usize % WRITE_LOCKS].lock();
+        let _writing = (!matches!(action, Action::Get)).then(lock);
+        match action {
+            Action::Get => Reply::found(current().map(|held| held.value)),
+            Action::Put { value, ttl, when } => {
+                let allowed = match when {
+                    When::Always => true,
+                    When::Absent => current().is_none(),
+                    When::Unchanged(item) => holds(&item.value),
+                };
+                if allowed {
+                    // A copy, since a slice would keep its whole buffer alive, unweighed.
+                    let value = Bytes::copy_from_slice(value);
+                    self.items.insert(key.text.clone(), Held { value, until: now + *ttl });
+                }
+                Reply::done_if(allowed)
+            }
+            Action::DeleteUnchanged(item) if !holds(&item.value) => Reply::Refused,
+            Action::Delete | Action::DeleteUnchanged(_) => {
+                self.items.remove(&key.text);
+                Reply::Done
+            }
+        }
+    }
+}
+
+impl Driver for Memory {
+    fn servers(&self) -> Vec<String> {
+        vec!["memory".into()]
+    }
+
+    fn exchange<'a>(&'a self, _: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+        Box::pin(async move {
+            let now = self.clock.steady();
+            commands.iter().map(|command| self.run(command, now)).collect()
+        })
+    }
+
+    fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
+        let keys = self.items.iter().map(|(key, _)| key);
+        keys.filter(|key| key.starts_with(prefix)).all(|key| each(key.to_string()));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Key, StoreId};
+
+    #[test]
+    fn it_stays_within_its_bytes() {
+        let memory = Memory::new(1 << 20, Clock::system());
+        for number in 0..10_000 {
+            let key = Key { text: Arc::new(number.to_string()), store: StoreId::DEFAULT, shard: 0 };
+            let put = Command::put(key, vec![0; 1000].into(), Duration::from_secs(9), When::Always);
+            memory.run(&put, Duration::ZERO);
+        }
+        let held: usize = memory.items.iter().map(|(_, held)| held.value.len()).sum();
+        assert!((1 << 19..=1 << 20).contains(&held), "{held}");
+    }
+}

@@ -1,0 +1,133 @@
+//! Redis: one server, Sentinel or Cluster.
+
+mod address;
+mod batch;
+mod blocking;
+#[cfg(feature = "async")]
+mod tokio;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::{ErrorKind, RedisError, RedisResult, Value};
+use xxhash_rust::xxh3::xxh3_64;
+
+use self::address::Topology;
+use self::batch::Batch;
+use super::command::{Command, Driver, Fault, Reply};
+use crate::error::BoxError;
+use crate::front::{BoxFuture, Front};
+
+/// A cluster's keys carry one of this many hash tags. An entry and its generations then share a
+/// slot, and no one node has to answer for the generations of every read.
+const CLUSTER_SHARDS: usize = 128;
+
+pub(crate) struct Redis {
+    name: String,
+    topology: Arc<Topology>,
+    timeout: Duration,
+    blocking: blocking::Connections,
+    #[cfg(feature = "async")]
+    tokio: tokio::Connections,
+}
+
+impl Redis {
+    pub(crate) fn open(scheme: &str, rest: &str, timeout: Duration) -> Result<Self, &'static str> {
+        let (topology, name) = Topology::parse(scheme, rest, timeout)?;
+        Ok(Self {
+            name,
+            topology: Arc::new(topology),
+            timeout,
+            blocking: blocking::Connections::default(),
+            #[cfg(feature = "async")]
+            tokio: tokio::Connections::default(),
+        })
+    }
+
+    /// A connection of the caller's own to a server that takes writes. It blocks.
+    pub(crate) fn connect(&self) -> RedisResult<redis::Connection> {
+        address::connect(&self.topology.primary(self.timeout)?, self.timeout)
+    }
+
+    fn is_cluster(&self) -> bool {
+        matches!(*self.topology, Topology::Cluster { .. })
+    }
+
+    fn list(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> RedisResult<()> {
+        let pattern = format!("{}{prefix}*", if self.is_cluster() { "{*}" } else { "" });
+        for client in self.topology.primaries(self.timeout)? {
+            let mut connection = address::connect(&client, self.timeout)?;
+            let mut cursor = 0u64;
+            loop {
+                let mut scan = redis::cmd("SCAN");
+                scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
+                let (next, keys): (u64, Vec<Vec<u8>>) = scan.query(&mut connection)?;
+                let untagged = |key: &Vec<u8>| {
+                    let key = key.rsplit(|byte| *byte == b'}').next().unwrap_or_default();
+                    String::from_utf8_lossy(key).into_owned()
+                };
+                cursor = next;
+                if !keys.iter().map(untagged).all(&mut *each) || cursor == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Driver for Redis {
+    fn servers(&self) -> Vec<String> {
+        vec![self.name.clone()]
+    }
+
+    fn shards(&self) -> usize {
+        if self.is_cluster() { CLUSTER_SHARDS } else { 1 }
+    }
+
+    fn shard_of(&self, key: &str) -> usize {
+        if self.is_cluster() { (xxh3_64(key.as_bytes()) % CLUSTER_SHARDS as u64) as usize } else { 0 }
+    }
+
+    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+        Box::pin(async move {
+            let batch = Batch::new(commands, self.is_cluster());
+            let mut fault = Fault::Unreachable;
+            // The first try may meet a connection that the server closed while it lay idle.
+            for _ in 0..2 {
+                let values = match front {
+                    Front::Blocking => self.blocking.send(&self.topology, self.timeout, &batch.cmds),
+                    #[cfg(feature = "async")]
+                    Front::Async => Box::pin(self.tokio.send(&self.topology, self.timeout, &batch.cmds)).await,
+                };
+                match values {
+                    Ok(values) => return batch.replies(values),
+                    Err(error) => fault = fault_of(&error),
+                }
+                if fault != Fault::Unreachable {
+                    break;
+                }
+            }
+            vec![Reply::Failed(fault); commands.len()]
+        })
+    }
+
+    fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
+        let failed = |error| format!("{} did not list its keys: {:?}", self.name, fault_of(&error));
+        Ok(self.list(prefix, each).map_err(failed)?)
+    }
+}
+
+fn fault_of(error: &RedisError) -> Fault {
+    match error.kind() {
+        _ if error.is_timeout() => Fault::TimedOut,
+        ErrorKind::AuthenticationFailed => Fault::Unauthorized,
+        ErrorKind::Server(_) | ErrorKind::Extension => Fault::Rejected,
+        _ => Fault::Unreachable,
+    }
+}
+
+/// After a failover the old master still answers reads, which are stale from then on.
+fn demoted(values: &[Value]) -> bool {
+    values.iter().any(|value| matches!(value, Value::ServerError(error) if error.code() == "READONLY"))
+}

@@ -1,0 +1,80 @@
+//! One multiplexed connection for all async callers. It pairs replies with requests by itself, so a
+//! dropped caller leaves nothing half read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::cluster_async::ClusterConnection;
+use redis::{AsyncConnectionConfig, Cmd, Pipeline, RedisResult, Value};
+
+use super::address::Topology;
+use super::demoted;
+use crate::front::Front;
+
+#[derive(Clone)]
+enum Connection {
+    Node(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+#[derive(Default)]
+pub(super) struct Connections(Mutex<Option<Connection>>);
+
+impl Connections {
+    pub(super) async fn send(
+        &self,
+        topology: &Arc<Topology>,
+        timeout: Duration,
+        cmds: &[Cmd],
+    ) -> RedisResult<Vec<Value>> {
+        let values = async {
+            let known = self.0.lock().clone();
+            let connection = match known {
+                Some(connection) => connection,
+                None => {
+                    let dialed = dial(topology, timeout).await?;
+                    self.0.lock().get_or_insert(dialed).clone()
+                }
+            };
+            tokio::time::timeout(timeout, send(connection, cmds)).await.map_err(std::io::Error::from)?
+        };
+        let values: RedisResult<Vec<Value>> = values.await;
+        if !values.as_ref().is_ok_and(|values| !demoted(values)) {
+            self.0.lock().take();
+        }
+        values
+    }
+}
+
+async fn dial(topology: &Arc<Topology>, timeout: Duration) -> RedisResult<Connection> {
+    if let Topology::Cluster { client, .. } = &**topology {
+        return client.get_async_connection().await.map(Connection::Cluster);
+    }
+    let topology = topology.clone();
+    let client = Front::Async.unblock(move || topology.primary(timeout)).await;
+    let client = client.ok_or(std::io::Error::other("the runtime is shutting down"))??;
+    let config = AsyncConnectionConfig::new().set_connection_timeout(Some(timeout)).set_response_timeout(None);
+    client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::Node)
+}
+
+async fn send(connection: Connection, cmds: &[Cmd]) -> RedisResult<Vec<Value>> {
+    match connection {
+        Connection::Node(mut node) => {
+            let mut pipeline = Pipeline::with_capacity(cmds.len());
+            for cmd in cmds {
+                pipeline.add_command(cmd.clone());
+            }
+            node.req_packed_commands(&pipeline, 0, cmds.len()).await
+        }
+        Connection::Cluster(cluster) => {
+            let mut sent = Vec::with_capacity(cmds.len());
+            for cmd in cmds {
+                let mut cluster = cluster.clone();
+                sent.push(async move { cluster.req_packed_command(cmd).await });
+            }
+            futures_util::future::try_join_all(sent).await
+        }
+    }
+}

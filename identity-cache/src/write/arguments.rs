@@ -1,0 +1,86 @@
+//! Diesel's values, changesets and filters, as the write helpers take them.
+
+use diesel::query_builder::{AsChangeset, InsertStatement, QueryFragment, SingleRowInsertValues};
+use diesel::sql_types::BoolOrNullableBool;
+use diesel::{AppearsOnTable, Expression, Insertable};
+
+use crate::database::{Backend, Fragment};
+use crate::model::Model;
+
+/// One new row of `M`: whatever Diesel's `insert_into(table).values(…)` takes, except a batch.
+pub trait NewRow<M, DB> {
+    #[doc(hidden)]
+    fn statement<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a;
+}
+
+impl<M: Model, DB: Backend, V> NewRow<M, DB> for V
+where
+    V: Insertable<M::Table, Values: SingleRowInsertValues<M::Table>>,
+    InsertStatement<M::Table, V::Values>: QueryFragment<DB> + Send + Sync,
+{
+    fn statement<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a,
+    {
+        Box::new(diesel::insert_into(M::Table::default()).values(self))
+    }
+}
+
+/// Changes to rows of `M`: whatever Diesel's `update(table).set(…)` takes.
+pub trait Changeset<M, DB> {
+    #[doc(hidden)]
+    fn assignments<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a;
+}
+
+impl<M: Model, DB: Backend, C> Changeset<M, DB> for C
+where
+    C: AsChangeset<Target = M::Table, Changeset: QueryFragment<DB> + Send + Sync>,
+{
+    fn assignments<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a,
+    {
+        Box::new(self.as_changeset())
+    }
+}
+
+/// A test on rows of `M`: whatever Diesel's `table.filter(…)` takes.
+pub trait Filter<M, DB> {
+    #[doc(hidden)]
+    fn test<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a;
+}
+
+impl<M: Model, DB: Backend, F> Filter<M, DB> for F
+where
+    F: Expression<SqlType: BoolOrNullableBool> + AppearsOnTable<M::Table> + QueryFragment<DB> + Send + Sync,
+{
+    fn test<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a,
+    {
+        Box::new(self)
+    }
+}
+
+/// A column of `M`, or a tuple of them, that has a unique index.
+pub trait ConflictTarget<M, DB> {
+    #[doc(hidden)]
+    fn names<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a;
+}
+
+impl<M: Model, DB: Backend, C: AppearsOnTable<M::Table> + QueryFragment<DB> + Send + Sync> ConflictTarget<M, DB> for C {
+    fn names<'a>(self) -> Box<Fragment<'a, DB>>
+    where
+        Self: 'a,
+    {
+        Box::new(self)
+    }
+}

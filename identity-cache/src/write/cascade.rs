@@ -1,0 +1,135 @@
+//! What a helper's write does to other tables, through their foreign keys.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use diesel::QueryResult;
+
+use crate::connection::{Cascades, Line};
+use crate::database::{Backend, ForeignKey, OnChange, foreign_keys, locate_table, reachable, rows_where};
+use crate::expiry::{Changes, Plan, plans};
+use crate::key::{TableName, Value, Values};
+
+/// A foreign key that another connection adds is noticed within this time.
+const CATALOG_AGE: Duration = Duration::from_secs(60);
+
+/// The table's name in the catalog, and the foreign keys that lead from it to cached tables.
+pub(super) async fn cascades_of<DB: Backend>(line: &mut Line<'_, DB>, table: &TableName) -> QueryResult<Arc<Cascades>> {
+    if let Some((_, known)) = line.session.cascades.get(table).filter(|(read, _)| read.elapsed() < CATALOG_AGE) {
+        return Ok(known.clone());
+    }
+    let root = locate_table(line, table).await?.map_or_else(|| table.clone(), |(located, _)| located);
+    let all = foreign_keys(line, &root.schema.iter().cloned().collect()).await?;
+    let below = reachable(&all, &root);
+    let matters = |key: &&ForeignKey| {
+        below.contains(&&key.parent)
+            && reachable(&all, &key.child).into_iter().any(|table| plans_of(table).next().is_some())
+    };
+    let found = Arc::new((root.clone(), all.iter().filter(matters).cloned().collect()));
+    line.session.cascades.insert(table.clone(), (Instant::now(), Arc::clone(&found)));
+    Ok(found)
+}
+
+/// A model that names no schema is taken to mean any.
+fn plans_of(table: &TableName) -> impl Iterator<Item = &'static Arc<Plan>> {
+    let named = |plan: &&Arc<Plan>| {
+        plan.table.name.eq_ignore_ascii_case(&table.name)
+            && (plan.table.schema.is_none() || plan.table.schema == table.schema)
+    };
+    plans().filter(named).collect::<Vec<_>>().into_iter()
+}
+
+/// Rows of one table, and the names of their columns.
+pub(super) struct Image {
+    pub(super) columns: Vec<String>,
+    pub(super) rows: Vec<Values>,
+}
+
+impl Image {
+    /// No rows yet, and the columns that `first` and the foreign keys into `table` need.
+    pub(super) fn of<'a>(first: impl Iterator<Item = &'a String>, keys: &'a [ForeignKey], table: &TableName) -> Self {
+        let mut columns = Vec::new();
+        for column in first.chain(keys.iter().filter(|key| key.parent == *table).flat_map(|key| &key.references)) {
+            if !columns.contains(column) {
+                columns.push(column.clone());
+            }
+        }
+        Self { columns, rows: Vec::new() }
+    }
+
+    pub(super) fn pick(&self, row: &[Value], wanted: &[String]) -> Values {
+        let value = |name| self.columns.iter().position(|column| column == name).and_then(|at| row.get(at)).cloned();
+        wanted.iter().map(|name| value(name).unwrap_or(Value::Null)).collect()
+    }
+}
+
+/// For a cascade that is too rare to be followed row by row.
+pub(super) fn everything_below(keys: &[ForeignKey], key: &ForeignKey, changes: &mut Changes) {
+    reachable(keys, &key.child).into_iter().flat_map(plans_of).for_each(|plan| changes.table(plan));
+}
+
+/// Reads, and locks, the rows that deleting `doomed` will delete or change.
+pub(super) async fn follow_delete<DB: Backend>(
+    line: &mut Line<'_, DB>,
+    (root, keys): &Cascades,
+    doomed: &Image,
+    changes: &mut Changes,
+) -> QueryResult<()> {
+    let (mut seen, mut queue) = (HashSet::new(), Vec::new());
+    let mut onward = |table: &TableName, image: &Image, queue: &mut Vec<(usize, Vec<Values>)>| {
+        for (nth, key) in
+            keys.iter().enumerate().filter(|(_, key)| key.parent == *table && key.on_delete != OnChange::Nothing)
+        {
+            let referenced = image.rows.iter().map(|row| image.pick(row, &key.references));
+            let new =
+                referenced.filter(|values| !values.iter().any(Value::is_null) && seen.insert((nth, values.clone())));
+            queue.push((nth, new.collect()));
+        }
+    };
+    onward(root, doomed, &mut queue);
+    while let Some((nth, parents)) = queue.pop() {
+        let key = &keys[nth];
+        let plans: Vec<_> = plans_of(&key.child).collect();
+        let mut needed = key.columns.clone();
+        plans.iter().for_each(|plan| needed.extend_from_slice(&plan.columns));
+        let mut children = Image::of(needed.iter(), keys, &key.child);
+        let mut wanted = Vec::new();
+        for values in &parents {
+            wanted.push(values.as_slice());
+        }
+        children.rows = rows_where(line, &key.child, &children.columns, &key.columns, &wanted, true).await?;
+        if children.rows.is_empty() {
+            continue;
+        }
+        // Another key may set, or follow, the columns that this one sets.
+        let entangled = |other: &ForeignKey| {
+            let follows =
+                other.parent == key.child && other.references.iter().any(|column| key.columns.contains(column));
+            let in_one_key = |from: &Vec<String>| {
+                [key, other].iter().all(|key| key.columns.iter().any(|column| from.contains(column)))
+            };
+            let sets = other.child == key.child && other.on_delete == OnChange::SetNull && !std::ptr::eq(other, key);
+            follows || (sets && plans.iter().flat_map(|plan| &plan.targets).any(|target| in_one_key(&target.from)))
+        };
+        if key.on_delete == OnChange::SetDefault || (key.on_delete == OnChange::SetNull && keys.iter().any(entangled)) {
+            everything_below(keys, key, changes);
+            continue;
+        }
+        for plan in &plans {
+            for row in &children.rows {
+                let old = children.pick(row, &plan.columns);
+                let nulled = |(column, value): (&String, &Value)| {
+                    if key.columns.contains(column) { Value::Null } else { value.clone() }
+                };
+                let new = (key.on_delete == OnChange::SetNull)
+                    .then(|| plan.columns.iter().zip(&old).map(nulled).collect::<Values>());
+                changes.row(plan, Some(&old), new.as_deref());
+            }
+        }
+        if key.on_delete == OnChange::Cascade {
+            onward(&key.child, &children, &mut queue);
+        }
+    }
+    Ok(())
+}

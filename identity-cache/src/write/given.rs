@@ -1,0 +1,63 @@
+//! Reading back what Diesel has built, since its types do not say which column gets which value.
+
+use diesel::QueryResult;
+
+use crate::database::{Backend, Fragment, Token, render, tokens};
+use crate::key::Value;
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Given {
+    Default,
+    Value(Value),
+    /// Only the database can work it out.
+    Expression,
+}
+
+/// What an `INSERT INTO t (a, b) VALUES (?, DEFAULT)` gives each of `wanted`.
+pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]) -> QueryResult<Vec<Given>> {
+    let (sql, mut binds) = (render(insert)?, Vec::new());
+    DB::binds(insert, &mut |value| binds.push(value))?;
+    let mut binds = binds.into_iter();
+    let (mut names, mut values, mut item) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut depth, mut in_values) = (0usize, false);
+    for token in tokens(&sql, DB::DIALECT) {
+        depth -= usize::from(token == Token::Mark(b')') && depth > 0);
+        match (token, depth) {
+            (Token::Mark(b')'), 0) | (Token::Mark(b','), 1) if in_values => {
+                let mut bound = binds.by_ref().take(item.iter().filter(|token| **token == Token::Bind).count());
+                values.push(match (&item[..], bound.next()) {
+                    ([Token::Bind], Some(value)) => Given::Value(value),
+                    ([only], _) if only.is("DEFAULT") => Given::Default,
+                    _ => Given::Expression,
+                });
+                bound.for_each(drop);
+                item.clear();
+            }
+            (_, 0) => in_values |= token.is("VALUES"),
+            _ if in_values => item.push(token),
+            _ => names.extend(token.name(DB::DIALECT)),
+        }
+        depth += usize::from(token == Token::Mark(b'('));
+    }
+    let given = |column: &String| names.iter().position(|name| name == column).and_then(|at| values.get(at)).cloned();
+    Ok(wanted.iter().map(|column| given(column).unwrap_or(Given::Default)).collect())
+}
+
+/// The columns of a list `t.a, t.b`, or those that a changeset `a = ?, b = f(c, d)` assigns.
+pub(super) fn listed<DB: Backend>(list: &Fragment<'_, DB>) -> QueryResult<Vec<String>> {
+    let (sql, mut names) = (render(list)?, Vec::new());
+    let (mut depth, mut at_start, mut named) = (0usize, true, false);
+    for token in tokens(&sql, DB::DIALECT) {
+        names.extend(token.name(DB::DIALECT).filter(|_| at_start));
+        match token {
+            // That was a table's name.
+            Token::Mark(b'.') if named => _ = names.pop(),
+            Token::Mark(b'(') => depth += 1,
+            Token::Mark(b')') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        (named, at_start) =
+            (at_start, (depth == 0 && token == Token::Mark(b',')) || (named && token == Token::Mark(b'.')));
+    }
+    Ok(names)
+}

@@ -1,0 +1,121 @@
+//! Writes that expire exactly what they touch. Each is one transaction, or one savepoint.
+
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+
+use super::given::{Given, inserted, listed};
+pub(crate) use super::writer::Rows;
+use super::writer::Writer;
+use crate::connection::Link;
+use crate::database::{AnyRow, Backend, Fragment, Wire};
+use crate::error::{Error, Result};
+use crate::model::{Load, Schema};
+
+/// Runs `$work` with a [`Writer`], and expires what it changed once that is committed.
+macro_rules! atomically {
+    ($link:expr, $schema:expr, $cascading:expr, |$writer:ident| $work:expr) => {{
+        let cascading = $cascading && !$link.cache().policy().capture;
+        let mut checkout = $link.checkout().await?;
+        let mut line = checkout.line();
+        let mut $writer = Writer::new(&mut line, $schema, cascading).await?;
+        let commit = $writer.line.begin().await?;
+        let result: Result<_> = async { $work }.await;
+        let changes = $writer.changes;
+        if result.is_ok() {
+            line.session.queue(changes);
+        }
+        line.finish(commit, result).await
+    }};
+}
+
+fn keeper<DB: Backend, M: Load<DB>>(
+    kept: &mut Vec<M>,
+) -> impl FnMut(&AnyRow<'_, DB>, usize) -> diesel::QueryResult<()> + Send {
+    move |row, first| M::from_row(&row.from(first)).map(|model| kept.push(model))
+}
+
+pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
+    link: &dyn Link<DB>,
+    inserts: Vec<Box<Fragment<'_, DB>>>,
+) -> Result<Vec<M>> {
+    let (mut kept, selection) = (Vec::new(), M::selection());
+    if !inserts.is_empty() {
+        atomically!(link, M::description().schema(), false, |writer| {
+            for insert in &inserts {
+                writer.insert(&**insert, (&*selection, &mut keeper(&mut kept))).await?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(kept)
+}
+
+/// Returns how many rows there were and, if `keep`, the rows.
+pub(crate) async fn update<DB: Backend, M: Load<DB>>(
+    link: &dyn Link<DB>,
+    rows: Rows<'_, DB>,
+    assignments: Box<Fragment<'_, DB>>,
+    keep: bool,
+) -> Result<(usize, Vec<M>)> {
+    let (mut kept, selection) = (Vec::new(), M::selection());
+    let count = atomically!(link, M::description().schema(), true, |writer| {
+        let (old, mut keeper) = (writer.read(&rows, true).await?, keeper(&mut kept));
+        writer.update(&old, &*assignments, keep.then_some((&*selection, &mut keeper))).await?;
+        Ok(old.len())
+    })?;
+    Ok((count, kept))
+}
+
+pub(crate) async fn delete<DB: Backend>(
+    link: &dyn Link<DB>,
+    schema: &'static Schema,
+    rows: Rows<'_, DB>,
+) -> Result<usize> {
+    atomically!(link, schema, true, |writer| {
+        let old = writer.read(&rows, true).await?;
+        let count = old.len();
+        writer.delete(old).await?;
+        Ok(count)
+    })
+}
+
+/// The database's own upsert would not say what the row held before.
+pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
+    link: &dyn Link<DB>,
+    insert: Box<Fragment<'_, DB>>,
+    target: Box<Fragment<'_, DB>>,
+    assignments: Box<Fragment<'_, DB>>,
+) -> Result<M> {
+    let columns = listed(&*target)?;
+    let value = |given| if let Given::Value(value) = given { Some(value) } else { None };
+    let values: Option<crate::key::Values> = inserted(&*insert, &columns)?.into_iter().map(value).collect();
+    let values =
+        values.ok_or_else(|| Error::Invalid(format!("an upsert must give a value for each of {columns:?}")))?;
+    // NULL conflicts with nothing.
+    let can_conflict = !values.iter().any(crate::key::Value::is_null);
+    let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
+    atomically!(link, M::description().schema(), true, |writer| {
+        // Without a lock at first: on MySQL two who lock the same gap deadlock when they insert.
+        let mut exists = can_conflict && !writer.read(&rival, false).await?.is_empty();
+        let mut violation = None;
+        loop {
+            let old = if exists { writer.read(&rival, true).await? } else { Vec::new() };
+            match (old.len(), violation.take()) {
+                (0, Some(violation)) => return Err(violation),
+                (0, None) => {}
+                (1, _) => return writer.update(&old, &*assignments, Some((&*selection, &mut keeper(&mut kept)))).await,
+                _ => return Err(Error::Invalid(format!("an upsert needs a unique index on {columns:?}"))),
+            }
+            writer.line.script("SAVEPOINT identity_cache_upsert").await?;
+            match writer.insert(&*insert, (&*selection, &mut keeper(&mut kept))).await {
+                Err(error @ Error::Database(DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _)))
+                    if can_conflict =>
+                {
+                    writer.line.script("ROLLBACK TO SAVEPOINT identity_cache_upsert").await?;
+                    (exists, violation) = (true, Some(error));
+                }
+                other => return other,
+            }
+        }
+    })?;
+    kept.pop().ok_or(Error::NotFound)
+}

@@ -1,0 +1,74 @@
+//! Expiring rows that the caller has written by other means.
+
+use crate::connection::sealed::Replies;
+use crate::connection::{Link, Reply, Source, Via};
+use crate::database::{Backend, rows_where};
+use crate::entry::Doomed;
+use crate::error::Result;
+use crate::expiry::{Changes, plan_of};
+use crate::key::{Value, Values};
+use crate::model::Schema;
+
+/// What a caller knows of a row: some columns by name, the primary key among them.
+pub(crate) type Known = Vec<(&'static str, Value)>;
+
+pub(crate) async fn expire_rows<DB: Backend>(
+    link: &dyn Link<DB>,
+    schema: &'static Schema,
+    rows: Vec<Known>,
+) -> Result<()> {
+    let Some(plan) = plan_of(&schema.table).filter(|_| !rows.is_empty()) else { return Ok(()) };
+    let mut checkout = link.checkout().await?;
+    let (mut line, mut changes) = (checkout.line(), Changes::default());
+    for known in rows {
+        let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
+        let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
+        let mut trusted = false;
+        if row.iter().any(Option::is_none) {
+            let id: Values = schema.primary_key.iter().filter_map(given).collect();
+            // If the row cannot be read, whatever might have held it goes.
+            let stored = rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], false).await;
+            let stored = stored.ok().and_then(|mut rows| rows.pop());
+            trusted = line.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
+            row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));
+        }
+        // A row that this transaction expired before deleting it has been seen to already.
+        if !trusted {
+            let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
+            changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));
+        }
+    }
+    line.session.queue(changes);
+    line.settle().await;
+    Ok(())
+}
+
+pub(crate) async fn expire_table<DB: Backend>(link: &dyn Link<DB>, schema: &'static Schema) -> Result<()> {
+    let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
+    let (mut checkout, mut changes) = (link.checkout().await?, Changes::default());
+    changes.table(plan);
+    let mut line = checkout.line();
+    line.session.queue(changes);
+    line.settle().await;
+    Ok(())
+}
+
+/// Drops every entry of the source's namespace at once, and nothing else on the servers. It is
+/// [`Cache::clear`](crate::Cache::clear) for blocking and async sources alike.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let mut conn = connect(&Cache::in_memory())?;
+/// Product::fetch(&mut conn, 1)?;
+/// identity_cache::expire_namespace(&mut conn)?;
+/// Product::fetch(&mut conn, 1)?;
+/// assert_eq!(conn.cache().stats().misses, 2);
+/// # Ok(()) }
+/// ```
+pub fn expire_namespace<'a, S: Source>(source: Via<'a, S>) -> Reply<'a, S, ()> {
+    let link = source.link();
+    S::Front::reply(async {
+        crate::cache::confirmed(link.cache().0.entries.expire(link.front(), &[Doomed::Namespace]).await)
+    })
+}

@@ -1,0 +1,13 @@
+//! Expiry by hook: calls that name a changed row, and helpers that write and expire in one step.
+
+mod arguments;
+mod cascade;
+mod given;
+mod helpers;
+mod hooks;
+mod writer;
+
+pub use arguments::{Changeset, ConflictTarget, Filter, NewRow};
+pub(crate) use helpers::{Rows, delete, insert, update, upsert};
+pub use hooks::expire_namespace;
+pub(crate) use hooks::{Known, expire_rows, expire_table};

@@ -1,0 +1,217 @@
+//! The steps of a helper's write to one table. Nothing here depends on the model's type.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use diesel::QueryResult;
+use diesel::result::Error as DieselError;
+
+use super::cascade::{Image, cascades_of, everything_below, follow_delete};
+use super::given::{Given, inserted, listed};
+use crate::connection::{Cascades, Line};
+use crate::database::{AnyRow, Backend, CHUNK, Dialect, Fragment, OnChange, Sql, Wire, query_values};
+use crate::error::{Error, Result};
+use crate::expiry::{Changes, Plan, plan_of};
+use crate::key::{Value, Values};
+use crate::model::Schema;
+
+/// Which rows a write is for.
+pub(crate) enum Rows<'a, DB> {
+    Matching(&'a [String], Values),
+    Passing(Box<Fragment<'a, DB>>),
+}
+
+/// Builds the caller's model from the columns that start at the given place.
+pub(super) type Keep<'a, DB> = dyn FnMut(&AnyRow<'_, DB>, usize) -> QueryResult<()> + Send + 'a;
+
+pub(super) struct Writer<'w, 'l, DB> {
+    pub(super) line: &'w mut Line<'l, DB>,
+    schema: &'static Schema,
+    plan: Option<&'static Arc<Plan>>,
+    cascades: Arc<Cascades>,
+    /// The columns that are read of each row: the primary key first.
+    layout: Image,
+    pub(super) changes: Changes,
+}
+
+impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
+    /// `cascading` says whether the write can reach other tables, unseen by any trigger.
+    pub(super) async fn new(line: &'w mut Line<'l, DB>, schema: &'static Schema, cascading: bool) -> QueryResult<Self> {
+        let cascades = if cascading {
+            cascades_of(line, &schema.table).await?
+        } else {
+            Arc::new((schema.table.clone(), Vec::new()))
+        };
+        let plan = plan_of(&schema.table);
+        let needed = schema.primary_key.iter().chain(plan.iter().flat_map(|plan| &plan.columns));
+        let layout = Image::of(needed, &cascades.1, &cascades.0);
+        Ok(Self { line, schema, plan, cascades, layout, changes: Changes::default() })
+    }
+
+    fn key<'r>(&self, row: &'r [Value]) -> &'r [Value] {
+        &row[..self.schema.primary_key.len().min(row.len())]
+    }
+
+    fn keys<'r>(&self, rows: &'r [Values]) -> Vec<&'r [Value]> {
+        rows.iter().map(|row| self.key(row)).collect()
+    }
+
+    /// The old values come from the database, under lock. A copy in the caller's hands may be old.
+    pub(super) async fn read(&mut self, rows: &Rows<'_, DB>, lock: bool) -> QueryResult<Vec<Values>> {
+        let mut sql = Sql::read("SELECT ");
+        sql.names(&self.layout.columns).push(" FROM ").table(&self.schema.table).push(" WHERE ");
+        match rows {
+            Rows::Matching(columns, values) => sql.matching(columns, &[values]),
+            Rows::Passing(test) => sql.fragment(&**test),
+        };
+        sql.push(if lock { DB::DIALECT.for_update() } else { "" });
+        query_values(self.line, &sql).await
+    }
+
+    /// Reads rows back after a write, so that what other triggers did to them counts too.
+    async fn reread(
+        &mut self,
+        keys: &[Values],
+        mut model: Option<(&Fragment<'_, DB>, &mut Keep<'_, DB>)>,
+    ) -> QueryResult<Vec<Values>> {
+        let (mut rows, width) = (Vec::new(), self.layout.columns.len());
+        for chunk in self.keys(keys).chunks(CHUNK) {
+            let mut sql = Sql::read("SELECT ");
+            sql.names(&self.layout.columns);
+            if let Some((selection, _)) = &model {
+                sql.push(", ").fragment(*selection);
+            }
+            sql.push(" FROM ").table(&self.schema.table).push(" WHERE ").matching(&self.schema.primary_key, chunk);
+            // MySQL's snapshot would hide a row that the update left as another had just made it.
+            sql.push(if DB::DIALECT == Dialect::Mysql { " FOR UPDATE" } else { "" });
+            let mut sink = |row: &AnyRow<'_, DB>| {
+                rows.push(row.values(0..width));
+                model.as_mut().map_or(Ok(()), |(_, keep)| keep(row, width))
+            };
+            self.line.query(&sql, &mut sink).await?;
+        }
+        Ok(rows)
+    }
+
+    pub(super) async fn insert(
+        &mut self,
+        insert: &Fragment<'_, DB>,
+        model: (&Fragment<'_, DB>, &mut Keep<'_, DB>),
+    ) -> Result<()> {
+        let mut sql = Sql::write("");
+        sql.fragment(insert);
+        let keys = if DB::DIALECT == Dialect::Mysql {
+            vec![self.insert_without_returning(insert, &sql).await?]
+        } else {
+            query_values(self.line, sql.push(" RETURNING ").names(&self.schema.primary_key)).await?
+        };
+        let new = self.reread(&keys, Some(model)).await?;
+        if new.len() != keys.len() {
+            return Err(self.unknown_key());
+        }
+        self.record(&[], &new);
+        Ok(())
+    }
+
+    async fn insert_without_returning(&mut self, insert: &Fragment<'_, DB>, sql: &Sql<'_, DB>) -> Result<Values> {
+        let given = inserted(insert, &self.schema.primary_key)?;
+        let generated = |given: &Given| matches!(given, Given::Default | Given::Value(Value::Null | Value::Int(0)));
+        let mut id = None;
+        if given.iter().any(generated) {
+            // Or a table with no AUTO_INCREMENT would be given the id of an earlier insert.
+            query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID(0)")).await?;
+            self.line.execute(sql).await?;
+            let found = query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID()")).await?;
+            id = found.into_iter().flatten().next().filter(|id| id.as_int() != Some(0));
+        } else {
+            self.line.execute(sql).await?;
+        }
+        let part = |given: Given| match given {
+            _ if generated(&given) && id.is_some() => id.take(),
+            Given::Value(value) => Some(value),
+            Given::Default | Given::Expression => None,
+        };
+        given.into_iter().map(part).collect::<Option<_>>().ok_or_else(|| self.unknown_key())
+    }
+
+    fn unknown_key(&self) -> Error {
+        Error::Invalid(format!(
+            "the database does not say which primary key it gave the row of `{}`, so the write was undone; \
+             give the key as a value, or write with Diesel and call `expire`",
+            self.schema.table
+        ))
+    }
+
+    pub(super) async fn update(
+        &mut self,
+        old: &[Values],
+        assignments: &Fragment<'_, DB>,
+        model: Option<(&Fragment<'_, DB>, &mut Keep<'_, DB>)>,
+    ) -> Result<()> {
+        let (assigned, key) = (listed(assignments)?, &self.schema.primary_key);
+        if assigned.is_empty() {
+            return Err(DieselError::QueryBuilderError(Box::new(diesel::result::EmptyChangeset)).into());
+        }
+        let moves = key.iter().any(|column| assigned.contains(column));
+        let one_by_one = moves && DB::DIALECT == Dialect::Mysql;
+        let mut keys = if moves { Vec::new() } else { old.to_vec() };
+        for chunk in self.keys(old).chunks(if one_by_one { 1 } else { CHUNK }) {
+            let mut sql = Sql::write("UPDATE ");
+            sql.table(&self.schema.table).push(" SET ").fragment(assignments);
+            let mut variables = Vec::new();
+            // MySQL assigns from left to right, so these catch the new key.
+            for (at, column) in key.iter().enumerate().filter(|_| one_by_one) {
+                variables.push(format!("@identity_cache_{at}"));
+                sql.push(", ").name(column).push(&format!(" = (@identity_cache_{at} := ")).name(column).push(")");
+            }
+            sql.push(" WHERE ").matching(key, chunk);
+            if one_by_one {
+                self.line.execute(&sql).await?;
+                keys.extend(query_values(self.line, Sql::read("SELECT ").one_off().push(&variables.join(", "))).await?);
+            } else if moves {
+                keys.extend(query_values(self.line, sql.push(" RETURNING ").names(key)).await?);
+            } else {
+                self.line.execute(&sql).await?;
+            }
+        }
+        let new = self.reread(&keys, model).await?;
+        if new.len() != old.len() {
+            return Err(self.unknown_key());
+        }
+        self.record(old, &new);
+        let (root, foreign_keys) = &*self.cascades;
+        for foreign in foreign_keys.iter().filter(|key| key.parent == *root && key.on_update != OnChange::Nothing) {
+            let referenced = |rows: &[Values]| -> HashSet<(Values, Values)> {
+                rows.iter().map(|row| (self.key(row).into(), self.layout.pick(row, &foreign.references))).collect()
+            };
+            if referenced(old) != referenced(&new) {
+                everything_below(foreign_keys, foreign, &mut self.changes);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn delete(&mut self, old: Vec<Values>) -> QueryResult<()> {
+        self.record(&old, &[]);
+        let doomed = Image { columns: self.layout.columns.clone(), rows: old };
+        follow_delete(self.line, &self.cascades, &doomed, &mut self.changes).await?;
+        for chunk in self.keys(&doomed.rows).chunks(CHUNK) {
+            let mut sql = Sql::write("DELETE FROM ");
+            sql.table(&self.schema.table).push(" WHERE ").matching(&self.schema.primary_key, chunk);
+            self.line.execute(&sql).await?;
+        }
+        Ok(())
+    }
+
+    /// Pairs rows by primary key, so that an entry which none of their changes touch is left alone.
+    fn record(&mut self, old: &[Values], new: &[Values]) {
+        let Some(plan) = self.plan else { return };
+        let mut after: HashMap<_, _> =
+            new.iter().map(|row| (self.key(row), self.layout.pick(row, &plan.columns))).collect();
+        for row in old {
+            let new = after.remove(self.key(row));
+            self.changes.row(plan, Some(&self.layout.pick(row, &plan.columns)), new.as_deref());
+        }
+        after.values().for_each(|new| self.changes.row(plan, None, Some(new)));
+    }
+}

@@ -1,0 +1,115 @@
+# Sourced by the other scripts. Installs what is missing, starts throw-away servers on free loopback
+# ports, and stops them on exit. A server that its variable already names is used as it is:
+#
+#   IDENTITY_CACHE_POSTGRES   postgres://user:password@host:port/database, with the right to create schemas and roles
+#   IDENTITY_CACHE_MYSQL      mysql://user:password@host:port/database, with the right to create databases
+#   IDENTITY_CACHE_MEMCACHED  memcache://host:port
+#   IDENTITY_CACHE_REDIS      redis://host:port
+
+PATH="$PATH:/usr/sbin:$(find /usr/lib/postgresql -maxdepth 2 -name bin 2>/dev/null | sort -V | tail -n 1)"
+server_pids=()
+server_dir=$(mktemp -d)
+chmod 755 "$server_dir"
+
+stop_servers() {
+    local pid
+    for pid in "${server_pids[@]}"; do kill -INT "$pid" 2>/dev/null && kill "$pid" 2>/dev/null || true; done
+    for pid in "${server_pids[@]}"; do wait "$pid" 2>/dev/null || true; done
+    rm -rf "$server_dir"
+}
+trap stop_servers EXIT
+trap 'exit 130' INT TERM
+
+# need COMMAND:PACKAGE ...
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [ ${#missing[@]} -eq 0 ] && return
+    if ! command -v apt-get >/dev/null; then
+        echo "Install the equivalents of these Debian packages, and run this again: ${missing[*]}" >&2
+        exit 1
+    fi
+    local root=()
+    [ "$(id -u)" -eq 0 ] || root=(sudo)
+    "${root[@]}" apt-get update -qq
+    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    PATH="$PATH:$(find /usr/lib/postgresql -maxdepth 2 -name bin 2>/dev/null | sort -V | tail -n 1)"
+}
+
+# Below the range that the kernel hands to clients.
+free_port() {
+    local port
+    while port=$((10000 + RANDOM % 20000)); (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; do :; done
+    echo "$port"
+}
+
+# launch NAME COMMAND ...
+launch() {
+    "${@:2}" >"$server_dir/$1.log" 2>&1 &
+    server_pids+=($!)
+}
+
+# await NAME COMMAND ...
+await() {
+    for _ in $(seq 600); do
+        "${@:2}" >/dev/null 2>&1 && return
+        sleep 0.1
+    done
+    echo "$1 did not start:" >&2
+    cat "$server_dir/$1.log" >&2
+    exit 1
+}
+
+listens() { (: <"/dev/tcp/127.0.0.1/$1"); }
+
+# start_postgres [OPTION ...]
+start_postgres() {
+    [ -n "${IDENTITY_CACHE_POSTGRES:-}" ] && return
+    need initdb:postgresql
+    local port data="$server_dir/postgres" as=()
+    port=$(free_port)
+    mkdir "$data"
+    if [ "$(id -u)" -eq 0 ]; then
+        chown nobody "$data"
+        as=(setpriv --reuid nobody --regid nogroup --clear-groups env -C "$data")
+    fi
+    "${as[@]}" initdb -D "$data" -U postgres -A trust -E UTF8 --locale C.UTF-8 --no-sync >/dev/null
+    launch postgres "${as[@]}" postgres -D "$data" -h 127.0.0.1 -p "$port" -k "" -c max_connections=400 "$@"
+    await postgres pg_isready -h 127.0.0.1 -p "$port"
+    export IDENTITY_CACHE_POSTGRES="postgres://postgres@127.0.0.1:$port/postgres"
+}
+
+start_mariadb() {
+    [ -n "${IDENTITY_CACHE_MYSQL:-}" ] && return
+    need mariadbd:mariadb-server
+    local port options=(--no-defaults --user="$(id -un)" --datadir="$server_dir/mariadb")
+    port=$(free_port)
+    mariadb-install-db "${options[@]}" --auth-root-authentication-method=normal >/dev/null
+    launch mariadb mariadbd "${options[@]}" --bind-address=127.0.0.1 --port="$port" \
+        --socket="$server_dir/mariadb.sock" --character-set-server=utf8mb4 --max-connections=400 \
+        --innodb-flush-log-at-trx-commit=0 --innodb-file-per-table=0 --skip-sync-frm --debug-no-sync
+    await mariadb mariadb-admin --no-defaults -h 127.0.0.1 -P "$port" -u root ping
+    export IDENTITY_CACHE_MYSQL="mysql://root@127.0.0.1:$port/mysql"
+}
+
+start_memcached() {
+    [ -n "${IDENTITY_CACHE_MEMCACHED:-}" ] && return
+    need memcached:memcached
+    local port
+    port=$(free_port)
+    launch memcached memcached -u "$(id -un)" -l 127.0.0.1 -p "$port" -m 512
+    await memcached listens "$port"
+    export IDENTITY_CACHE_MEMCACHED="memcache://127.0.0.1:$port"
+}
+
+start_redis() {
+    [ -n "${IDENTITY_CACHE_REDIS:-}" ] && return
+    need redis-server:redis-server
+    local port
+    port=$(free_port)
+    launch redis redis-server --bind 127.0.0.1 --port "$port" --save "" --dir "$server_dir"
+    await redis listens "$port"
+    export IDENTITY_CACHE_REDIS="redis://127.0.0.1:$port"
+}

@@ -1,0 +1,165 @@
+//! A database of its own for each test, and a plain connection to it as the oracle.
+
+use std::process::Command;
+use std::sync::Mutex;
+
+use diesel::connection::SimpleConnection;
+use diesel::prelude::*;
+use diesel::sql_types::BigInt;
+
+use crate::{server_url, unique_name};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Engine {
+    Postgres,
+    Mysql,
+    Sqlite,
+}
+
+enum Plain {
+    Postgres(PgConnection),
+    Mysql(MysqlConnection),
+    Sqlite(SqliteConnection),
+}
+
+macro_rules! with_plain {
+    ($database:expr, |$connection:ident| $work:expr) => {
+        match &mut *$database.plain.lock().unwrap_or_else(std::sync::PoisonError::into_inner) {
+            Plain::Postgres($connection) => $work,
+            Plain::Mysql($connection) => $work,
+            Plain::Sqlite($connection) => $work,
+        }
+    };
+}
+
+pub struct Database {
+    pub engine: Engine,
+    pub url: String,
+    pub name: String,
+    plain: Mutex<Plain>,
+    _folder: Option<tempfile::TempDir>,
+}
+
+#[derive(QueryableByName)]
+struct Number {
+    #[diesel(sql_type = BigInt)]
+    n: i64,
+}
+
+impl Database {
+    /// On PostgreSQL it is a schema, which is far quicker to make.
+    pub fn empty(engine: Engine) -> Self {
+        let (name, mut folder) = (unique_name(), None);
+        let (url, plain) = match engine {
+            Engine::Postgres => {
+                let server = server_url("IDENTITY_CACHE_POSTGRES");
+                let join = if server.contains('?') { '&' } else { '?' };
+                let url =
+                    format!("{server}{join}options=-csearch_path%3D{name},public%20-cclient_min_messages%3Derror");
+                let mut plain = PgConnection::establish(&url).unwrap();
+                plain.batch_execute(&format!("CREATE SCHEMA {name}")).unwrap();
+                (url, Plain::Postgres(plain))
+            }
+            Engine::Mysql => {
+                let server = server_url("IDENTITY_CACHE_MYSQL");
+                let mut plain = MysqlConnection::establish(&server).unwrap();
+                plain.batch_execute(&format!("CREATE DATABASE {name} COLLATE utf8mb4_general_ci; USE {name}")).unwrap();
+                (format!("{}/{name}", server.rsplit_once('/').unwrap().0), Plain::Mysql(plain))
+            }
+            Engine::Sqlite => {
+                let url = folder.insert(tempfile::tempdir().unwrap()).path().join("test.db").display().to_string();
+                let mut plain = SqliteConnection::establish(&url).unwrap();
+                plain.batch_execute(&format!("{}; PRAGMA journal_mode = WAL", engine.setup())).unwrap();
+                (url, Plain::Sqlite(plain))
+            }
+        };
+        Self { engine, url, name, plain: Mutex::new(plain), _folder: folder }
+    }
+
+    /// With the tables and rows of [`schema`](crate::schema).
+    pub fn seeded(engine: Engine) -> Self {
+        let database = Self::empty(engine);
+        database.run(&crate::schema::script(engine));
+        database
+    }
+
+    /// Writes behind the cache's back.
+    #[track_caller]
+    pub fn run(&self, sql: &str) {
+        with_plain!(self, |connection| connection.batch_execute(sql)).unwrap();
+    }
+
+    /// The column `n` of a query.
+    #[track_caller]
+    pub fn numbers(&self, sql: &str) -> Vec<i64> {
+        let cast = if self.engine == Engine::Mysql { "SIGNED" } else { "BIGINT" };
+        let query = diesel::sql_query(sql.replacen("SELECT ", "SELECT CAST(", 1).replacen(
+            " FROM ",
+            &format!(" AS {cast}) AS n FROM "),
+            1,
+        ));
+        with_plain!(self, |connection| query.load::<Number>(connection)).unwrap().into_iter().map(|row| row.n).collect()
+    }
+
+    pub fn outbox_rows(&self) -> i64 {
+        self.numbers("SELECT count(*) FROM identity_cache_outbox")[0]
+    }
+
+    pub fn install_capture(&self) {
+        with_plain!(self, |connection| identity_cache::capture::install(connection)).unwrap();
+    }
+
+    /// A query for the numbers from 1 to `last`, as column `n` of table `numbers`.
+    pub fn series(&self, last: usize) -> String {
+        match self.engine {
+            Engine::Postgres => format!("generate_series(1, {last}) AS numbers(n)"),
+            Engine::Mysql => format!("(SELECT seq AS n FROM seq_1_to_{last}) AS numbers"),
+            Engine::Sqlite => {
+                format!(
+                    "(WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < {last}) SELECT n FROM s) AS numbers"
+                )
+            }
+        }
+    }
+
+    /// Writes with the database's own command-line client.
+    #[track_caller]
+    pub fn run_in_client(&self, sql: &str) {
+        let status = match self.engine {
+            Engine::Postgres => {
+                Command::new("psql").args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url, "-c", sql]).status()
+            }
+            Engine::Sqlite => Command::new("sqlite3").args(["-cmd", ".timeout 10000", &self.url, sql]).status(),
+            Engine::Mysql => {
+                let (user, place) = self.url.trim_start_matches("mysql://").rsplit_once('@').unwrap();
+                let (user, password) = user.split_once(':').unwrap_or((user, ""));
+                let (host, port) = place.split('/').next().unwrap().rsplit_once(':').unwrap();
+                let arguments = ["--no-defaults", "-h", host, "-P", port, "-u", user, &self.name, "-e", sql];
+                Command::new("mariadb").args(arguments).env("MYSQL_PWD", password).status()
+            }
+        };
+        assert!(status.unwrap().success());
+    }
+}
+
+impl Engine {
+    /// What each connection runs first.
+    pub fn setup(self) -> &'static str {
+        match self {
+            Self::Sqlite => "PRAGMA foreign_keys = ON; PRAGMA synchronous = OFF; PRAGMA busy_timeout = 20000",
+            Self::Postgres | Self::Mysql => "SELECT 1",
+        }
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        // A failed test may still hold locks, which must not make the run hang.
+        let sql = match self.engine {
+            Engine::Postgres => format!("SET lock_timeout = '2s'; DROP SCHEMA {} CASCADE", self.name),
+            Engine::Mysql => format!("SET lock_wait_timeout = 2; DROP DATABASE {}", self.name),
+            Engine::Sqlite => return,
+        };
+        let _ = with_plain!(self, |connection| connection.batch_execute(&sql));
+    }
+}

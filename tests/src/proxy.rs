@@ -1,0 +1,77 @@
+//! A TCP proxy on loopback that can cut a server off or slow it down.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+#[derive(Default)]
+struct State {
+    cut: AtomicBool,
+    closed: AtomicBool,
+    streams: Mutex<Vec<TcpStream>>,
+}
+
+pub struct Proxy {
+    pub address: String,
+    state: Arc<State>,
+}
+
+impl Proxy {
+    pub fn to(server: &str) -> Self {
+        Self::delaying(server, Duration::ZERO)
+    }
+
+    /// Holds each request back for `delay`.
+    pub fn delaying(server: &str, delay: Duration) -> Self {
+        let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), server.to_owned());
+        let proxy = Self { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
+        let state = proxy.state.clone();
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten().take_while(|_| !state.closed.load(Ordering::SeqCst)) {
+                let mut streams = state.streams.lock().unwrap();
+                if !state.cut.load(Ordering::SeqCst)
+                    && let Ok(upstream) = TcpStream::connect(&server)
+                {
+                    pipe(&client, &upstream, delay);
+                    pipe(&upstream, &client, Duration::ZERO);
+                    streams.extend([client, upstream]);
+                }
+            }
+        });
+        proxy
+    }
+
+    /// While it is cut, connections are closed as they come. The server keeps its data.
+    pub fn set_cut(&self, cut: bool) {
+        let mut streams = self.state.streams.lock().unwrap();
+        self.state.cut.store(cut, Ordering::SeqCst);
+        for stream in streams.drain(..).filter(|_| cut) {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+fn pipe(from: &TcpStream, to: &TcpStream, delay: Duration) {
+    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    let _ = to.set_nodelay(true);
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; 1 << 16];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            std::thread::sleep(delay);
+            if to.write_all(&buffer[..length]).is_err() {
+                break;
+            }
+        }
+        let _ = to.shutdown(Shutdown::Both);
+    });
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.set_cut(true);
+        self.state.closed.store(true, Ordering::SeqCst);
+        let _ = TcpStream::connect(&self.address);
+    }
+}

@@ -1,0 +1,117 @@
+//! Servers that one test owns, and so may flush, restart or kill.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use crate::eventually;
+
+/// From below the range that the kernel hands to clients, so that it stays free across a restart.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let start = (std::process::id() % 20) as u16 * 1000;
+    loop {
+        let port = 10_000 + (start + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
+}
+
+pub struct Server {
+    pub port: u16,
+    command: Command,
+    child: Child,
+    pub folder: tempfile::TempDir,
+}
+
+impl Server {
+    pub fn memcached(options: &[&str]) -> Self {
+        Self::start(|port, _| {
+            let mut command = Command::new("memcached");
+            command.args(["-u", "nobody", "-l", "127.0.0.1", "-t", "1", "-p", &port.to_string()]).args(options);
+            command
+        })
+    }
+
+    /// `settings` are lines of `redis.conf`, in which `$port` is the server's.
+    pub fn redis(settings: &str) -> Self {
+        Self::redis_as(&[], settings)
+    }
+
+    pub fn redis_as(flags: &[&str], settings: &str) -> Self {
+        Self::start(|port, folder| {
+            let file = folder.join("redis.conf");
+            let settings =
+                format!("bind 127.0.0.1\nport $port\nsave \"\"\n{settings}\n").replace("$port", &port.to_string());
+            std::fs::write(&file, settings).unwrap();
+            let mut command = Command::new("redis-server");
+            command.arg(file).args(flags);
+            command
+        })
+    }
+
+    fn start(command: impl FnOnce(u16, &std::path::Path) -> Command) -> Self {
+        let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+        let mut command = command(port, folder.path());
+        command.current_dir(folder.path()).stdout(Stdio::null());
+        Self { child: launch(&mut command, port), port, command, folder }
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.child = launch(&mut self.command, self.port);
+    }
+
+    /// A paused server accepts connections and never answers.
+    pub fn set_paused(&self, paused: bool) {
+        let line = format!("kill -{} {}", if paused { "STOP" } else { "CONT" }, self.child.id());
+        assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
+        let state = || std::fs::read_to_string(format!("/proc/{}/status", self.child.id()));
+        eventually("the signal arrives", || state().map_or(true, |status| status.contains("(stopped)") == paused));
+    }
+
+    /// Sends memcached a request, and returns the first line of its reply.
+    pub fn tell(&self, request: &[u8]) -> String {
+        let (mut stream, mut line) = (TcpStream::connect(self.address()).unwrap(), String::new());
+        stream.write_all(request).unwrap();
+        BufReader::new(stream).read_line(&mut line).unwrap();
+        line
+    }
+
+    /// Sends Redis a command, given as words.
+    #[track_caller]
+    pub fn ask<T: redis::FromRedisValue>(&self, words: &str) -> T {
+        let (name, arguments) = words.split_once(' ').unwrap_or((words, ""));
+        redis::cmd(name).arg(arguments.split_whitespace().collect::<Vec<_>>()).query(&mut self.connect()).unwrap()
+    }
+
+    pub fn connect(&self) -> redis::Connection {
+        redis::Client::open(format!("redis://{}", self.address())).unwrap().get_connection().unwrap()
+    }
+}
+
+fn launch(command: &mut Command, port: u16) -> Child {
+    let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?} did not start: {error}"));
+    eventually("the server listens", || {
+        assert!(child.try_wait().unwrap().is_none(), "{command:?} exited");
+        TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    child
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
