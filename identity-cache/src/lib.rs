@@ -18,6 +18,8 @@ mod entry;
 mod error;
 mod expiry;
 mod front;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod key;
 mod loader;
 mod local;

@@ -40,7 +40,8 @@ impl<DB: Backend> Line<'_, DB> {
             outbox::verify(self.wire, cache.0.entries.namespace.name()).await?;
             pool.inspect(|verified| verified.store(true, Ordering::Relaxed));
         }
-        if DB::DIALECT == Dialect::Mysql && query_texts(self.wire, "SELECT @@autocommit + 0").await? == [["0"]] {
+        self.session.manual = self.is_manual().await?;
+        if self.session.manual {
             self.session.resolve(Doubt::Unknown, true);
         }
         Ok(())
@@ -71,6 +72,7 @@ impl<DB: Backend> Line<'_, DB> {
         }
         if let Some(doubt) = self.session.doubt {
             let open = self.probe().await;
+            self.session.manual = open && self.is_manual().await.unwrap_or(true);
             self.session.resolve(doubt, open);
         }
         if self.session.deferring > 0 {
@@ -80,6 +82,10 @@ impl<DB: Backend> Line<'_, DB> {
             Box::pin(self.expire().instrument(tracing::debug_span!("identity_cache.expire"))).await;
         }
         std::mem::take(&mut self.session.debt.callbacks).into_iter().for_each(|callback| callback());
+    }
+
+    async fn is_manual(&mut self) -> QueryResult<bool> {
+        Ok(DB::DIALECT == Dialect::Mysql && query_texts(self.wire, "SELECT @@autocommit + 0").await? == [["0"]])
     }
 
     /// Whether a transaction is open. No driver tells, so each database is made to show it.

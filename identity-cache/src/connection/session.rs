@@ -249,13 +249,10 @@ impl Session {
     /// Takes the database's word on whether a transaction is open.
     pub(super) fn resolve(&mut self, doubt: Doubt, open: bool) {
         self.doubt = None;
-        self.manual &= open;
+
         match (self.transaction.as_mut(), open) {
             (None, false) => {}
-            (None, true) => {
-                self.manual = self.dialect == Dialect::Mysql;
-                self.transaction = Some(Transaction { wrote: true, ..Transaction::default() });
-            }
+            (None, true) => self.transaction = Some(Transaction { wrote: true, ..Transaction::default() }),
             (Some(_), true) if doubt == Doubt::RolledBack => {}
             // It may be a new one. What the old one owed is sent now, and again when this ends.
             (Some(transaction), true) => {

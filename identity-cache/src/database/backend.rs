@@ -1,10 +1,11 @@
+use std::any::TypeId;
 use std::marker::PhantomData;
 
 use diesel::QueryResult;
 use diesel::backend::DieselReserveSpecialization;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::ToSql;
-use diesel::sql_types::HasSqlType;
+use diesel::sql_types::{HasSqlType, Nullable, Numeric};
 
 use crate::key::{TableName, Value};
 
@@ -105,14 +106,19 @@ where
 }
 
 /// What the database receives for a Rust value.
-pub(crate) fn value_of<DB, ST, T>(value: &T) -> QueryResult<Value>
+pub(crate) fn value_of<DB, ST: 'static, T>(value: &T) -> QueryResult<Value>
 where
     DB: Backend + HasSqlType<ST>,
     T: ToSql<ST, DB> + ?Sized,
 {
     let mut found = Value::Null;
     DB::binds(&Bound(value, PhantomData), &mut |value| found = value)?;
-    Ok(found)
+    // Diesel sends MySQL a decimal as text.
+    let decimal = [TypeId::of::<Numeric>(), TypeId::of::<Nullable<Numeric>>()].contains(&TypeId::of::<ST>());
+    Ok(match found {
+        Value::Text(digits) if decimal => Value::Decimal(digits),
+        other => other,
+    })
 }
 
 #[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite"))]

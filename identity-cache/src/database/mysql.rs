@@ -54,9 +54,10 @@ fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResul
 /// Times are written as the triggers write them.
 fn typed<DB: MysqlLikeBackend>(raw: &MysqlValue<'_>) -> Option<Value> {
     let bytes = raw.as_bytes();
+    // diesel-async hands over every integer as eight bytes, the lowest first.
     macro_rules! number {
         ($ty:ty) => {
-            <$ty>::from_ne_bytes(bytes.try_into().ok()?)
+            <$ty>::from_ne_bytes(*bytes.first_chunk()?)
         };
     }
     let time = || <MysqlTime as FromSql<Timestamp, DB>>::from_sql(raw.clone()).ok();
@@ -78,7 +79,8 @@ fn typed<DB: MysqlLikeBackend>(raw: &MysqlValue<'_>) -> Option<Value> {
         MysqlType::Double => Value::real(number!(f64)),
         MysqlType::Numeric => Value::Decimal(std::str::from_utf8(bytes).ok()?.into()),
         MysqlType::Time => {
-            let time = time()?;
+            let mut time = time()?;
+            time.hour += 24 * time.day;
             Value::Text(format!("{}{}", if time.neg { "-" } else { "" }, clock(&time)))
         }
         MysqlType::Date | MysqlType::DateTime | MysqlType::Timestamp => {

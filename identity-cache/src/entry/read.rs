@@ -135,7 +135,10 @@ impl Entries {
             let Want { family, lookup, mode } = want;
             let state = if lookup.spelling.len() > LONGEST_SPELLING {
                 State::Direct
-            } else if wants.len() == 1 && mode.fills() && family.cold.load(Ordering::Relaxed) {
+            } else if wants.len() == 1
+                && matches!(mode, Mode::Fill | Mode::FillOrSkip)
+                && family.cold.load(Ordering::Relaxed)
+            {
                 State::Claim(When::Absent, self.lease.time)
             } else {
                 State::Look

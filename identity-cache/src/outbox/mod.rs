@@ -6,11 +6,11 @@ mod install;
 mod stored_plan;
 mod triggers;
 
-#[cfg(fuzzing)]
-pub(crate) use drain::decode;
 pub(crate) use drain::{Reader, backlog, drain};
 pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration, verify};
+#[cfg(fuzzing)]
+pub(crate) use {drain::decode, stored_plan::read as read_plan};
 
 const OUTBOX: &str = "identity_cache_outbox";
 const PLANS: &str = "identity_cache_plans";

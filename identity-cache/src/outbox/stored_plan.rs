@@ -42,7 +42,7 @@ pub(super) fn write(plan: &Plan) -> (PlanId, String) {
 }
 
 /// `None` for a plan of a later release, or one that makes no sense.
-pub(super) fn read(text: &str) -> Option<Plan> {
+pub(crate) fn read(text: &str) -> Option<Plan> {
     let stored: Stored = serde_json::from_str(text).ok()?;
     let leads_through = |target: &Target| {
         let widths = target

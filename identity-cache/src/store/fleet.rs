@@ -10,7 +10,7 @@ use super::url::{Location, StoreOptions};
 use crate::clock::jitter;
 use crate::error::{Error, Result};
 use crate::front::{Front, block_on};
-use crate::key::{Namespace, TableName};
+use crate::key::{Namespace, TableName, is_generation};
 use crate::stats::{Count, Meter};
 
 /// A timeout covers one exchange, so a large batch is cut into exchanges of at most this size.
@@ -136,12 +136,15 @@ impl Fleet {
         unsent == 0
     }
 
-    /// Up to `limit` keys that start with `prefix`, drawn evenly from all that there are.
+    /// Up to `limit` keys of entries that start with `prefix`, drawn evenly from all that there are.
     pub(crate) async fn scan(&self, front: Front, store: StoreId, prefix: String, limit: usize) -> Result<Vec<String>> {
         let driver = self.stores[store.0].driver.clone();
         let scan = move || {
             let (mut keys, mut seen) = (Vec::new(), 0);
             let scanned = driver.scan(&prefix, &mut |key| {
+                if is_generation(&key) {
+                    return true;
+                }
                 seen += 1;
                 if keys.len() < limit {
                     keys.push(key);

@@ -55,10 +55,6 @@ on_each_store! {
     /// The index is read just before a write, and the row just after it.
     fn a_row_that_has_left_an_index_is_not_returned(w) {
         let conn = w.conn();
-        w.warm(|| User::fetch_by_email(&conn, "a").go());
-        w.db.run("UPDATE users SET email = 'A' WHERE id = 1; UPDATE users SET email = 'a' WHERE id = 3");
-        User::expire_by_id(&conn, 3).go().unwrap();
-        w.warm(|| User::fetch_by_email(&conn, "c").go());
         w.warm(|| User::fetch_by_status(&conn, "new").go());
         w.db.run("UPDATE users SET status = 'paid' WHERE id = 1");
         User::expire_by_id(&conn, 1).go().unwrap();

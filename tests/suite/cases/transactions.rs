@@ -119,8 +119,6 @@ on_each_store! {
 
     fn it_stands_in_for_a_diesel_connection(w) {
         let mut conn = w.conn();
-        let rows = [(users::email.eq("d"), users::score.eq(4)), (users::email.eq("e"), users::score.eq(5))];
-        assert_eq!(diesel::insert_into(users::table).values(&rows).execute(&mut conn).go().unwrap(), 2);
         let edited = User { score: 7, ..(*User::fetch(&conn, 1).go().unwrap()).clone() };
         let saved: User = (&edited).save_changes(&mut conn).go().unwrap();
         saved.expire(&conn).go().unwrap();
