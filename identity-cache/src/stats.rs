@@ -154,7 +154,9 @@ impl Meter {
         let lane = &self.lanes[LANE.with(|lane| *lane)];
         lane.0[what as usize].fetch_add(amount as u64, Ordering::Relaxed);
         #[cfg(feature = "metrics")]
-        metrics::counter!(COUNTERS[what as usize], "model" => model).increment(amount as u64);
+        facade::with(COUNTERS[what as usize], model, |recorder, key, at| {
+            recorder.register_counter(key, at).increment(amount as u64)
+        });
         let _ = model;
     }
 
@@ -184,12 +186,43 @@ impl Meter {
             Sample::RefreshBatch(size) => ("identity_cache_refresh_batch_size", size as f64),
         };
         #[cfg(feature = "metrics")]
-        metrics::histogram!(name, "model" => model).record(value);
+        facade::with(name, model, |recorder, key, at| recorder.register_histogram(key, at).record(value));
         let _ = (name, value, model);
     }
 
     fn total(&self, what: Count) -> u64 {
         let of = |lane: &Lane| lane.0[what as usize].load(Ordering::Relaxed);
         self.lanes.iter().map(of).sum()
+    }
+}
+
+/// The `metrics` macros allocate for a label that is not a literal, which a local hit cannot afford.
+#[cfg(feature = "metrics")]
+mod facade {
+    use std::cell::RefCell;
+
+    use metrics::{Key, Label, Level, Metadata, Recorder};
+    use parking_lot::Mutex;
+
+    type Labels = Vec<(&'static str, &'static [Label])>;
+
+    fn labels(model: &'static str) -> &'static [Label] {
+        static ALL: Mutex<Labels> = Mutex::new(Vec::new());
+        thread_local!(static SEEN: RefCell<Labels> = const { RefCell::new(Vec::new()) });
+        let find = |known: &mut Labels, make: &dyn Fn() -> &'static [Label]| {
+            let found = known.iter().find(|(name, _)| *name == model).map(|(_, labels)| *labels);
+            found.unwrap_or_else(|| known.push_mut((model, make())).1)
+        };
+        let shared = || find(&mut ALL.lock(), &|| vec![Label::from_static_parts("model", model)].leak());
+        SEEN.try_with(|seen| find(&mut seen.borrow_mut(), &shared)).unwrap_or_else(|_| shared())
+    }
+
+    pub(super) fn with(
+        name: &'static str,
+        model: &'static str,
+        record: impl FnOnce(&dyn Recorder, &Key, &Metadata<'_>),
+    ) {
+        static ORIGIN: Metadata<'static> = Metadata::new("identity_cache", Level::INFO, None);
+        metrics::with_recorder(|recorder| record(recorder, &Key::from_static_parts(name, labels(model)), &ORIGIN));
     }
 }

@@ -83,6 +83,15 @@ impl Database {
         database
     }
 
+    /// For PostgreSQL. It replaces whatever an interrupted run left under that name.
+    pub fn rename_schema(&mut self, name: &str) {
+        self.run(&format!(
+            "DROP SCHEMA IF EXISTS {name} CASCADE; ALTER SCHEMA {} RENAME TO {name}; SET search_path = {name}",
+            self.name
+        ));
+        (self.url, self.name) = (self.url.replace(&self.name, name), name.into());
+    }
+
     /// Writes behind the cache's back.
     #[track_caller]
     pub fn run(&self, sql: &str) {

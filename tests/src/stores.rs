@@ -8,9 +8,7 @@ use std::time::Duration;
 use identity_cache::store::{Expected, Store, StoreError, Write};
 use identity_cache::{Cache, CacheBuilder};
 
-use crate::proxy::Proxy;
-use crate::server_url;
-use crate::servers::Server;
+use crate::{Proxy, Server, server_url};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum StoreKind {

@@ -261,7 +261,8 @@ impl CacheBuilder {
         let open = |url: String| crate::local::Channel::open(&url, _timeout, &watch, meter.clone());
         #[cfg(feature = "redis")]
         let channel = self.channel.map(open).transpose()?;
-        let shared = Arc::new(Shared { fleet, settings: self.settings, clock, meter, watch });
+        let shared =
+            Arc::new(Shared { fleet, settings: self.settings, clock, meter, watch, model_of: crate::expiry::model_of });
         let common = Common {
             policy: self.policy,
             private,

@@ -11,8 +11,9 @@ use super::session::{Doubt, Outcome, Session};
 use super::statement::{Purpose, Verb, scan};
 use crate::database::{Backend, Dialect, Sink, Sql, Wire, query_texts};
 use crate::entry::Doomed;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::front::BoxFuture;
+use crate::key::{PgType, TableName};
 use crate::outbox::{self, Reader};
 
 pub struct Line<'a, DB> {
@@ -114,7 +115,7 @@ impl<DB: Backend> Line<'_, DB> {
             doomed.extend((DB::DIALECT == Dialect::Sqlite && !cache.0.common.private).then_some(Doomed::Kept));
             let since = (!cache.0.common.private).then_some(undrained.since);
             let reader = Reader::Writer { since, in_transaction: inside.is_some(), blind };
-            let drained = outbox::drain(self.wire, entries, front, reader, &mut doomed).await;
+            let drained = outbox::drain(self.wire, entries, front, reader, &mut self.session.tried, &mut doomed).await;
             // After a failed write the relay can be left to it. Clearing the cache for each would
             // turn an outage of the database into one of the cache.
             if drained.is_err() && undrained.succeeded {
@@ -124,6 +125,24 @@ impl<DB: Backend> Line<'_, DB> {
         }
         entries.expire(front, &doomed).await;
         (debt.changes, debt.outbox, debt.namespace) = Default::default();
+    }
+
+    /// PostgreSQL hands a domain's values back as its base type's, which would get other keys.
+    pub(crate) async fn check_key_type(&mut self, ty: &PgType) -> Result<()> {
+        let PgType::Named { schema, name } = ty else { return Ok(()) };
+        if self.session.key_types.contains(ty) {
+            return Ok(());
+        }
+        let path = DB::DIALECT.table(&TableName { schema: schema.clone(), name: name.clone() });
+        let sql = format!(
+            "SELECT 1 FROM pg_type WHERE oid = to_regtype({}) AND typtype = 'd' AND typcategory NOT IN ('S', 'E')",
+            DB::DIALECT.literal(&path)
+        );
+        if !query_texts::<_, 1>(self, &sql).await?.is_empty() {
+            return Err(Error::Invalid(format!("`{name}` is a domain; in `table!`, give key columns its base type")));
+        }
+        self.session.key_types.insert(ty.clone());
+        Ok(())
     }
 
     pub(super) async fn conclude<T>(&mut self, result: QueryResult<T>) -> QueryResult<T> {

@@ -6,7 +6,7 @@ use super::relay::Relay;
 use super::{Access, Checkout, Link};
 use crate::cache::Cache;
 use crate::database::Backend;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
 pub trait Connections: Send + Sync + 'static {
@@ -62,7 +62,18 @@ impl<P: Connections> Link<P::Backend> for Origin<P> {
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
-        self.connections.checkout()
+        Box::pin(async {
+            let mut checkout = self.connections.checkout().await?;
+            // It would fill the cache from an old snapshot, and its writes would never commit.
+            if checkout.line().session.inside().is_some() {
+                return Err(Error::Invalid(
+                    "the pool's connections are inside a transaction; turn autocommit on or, for test \
+                     transactions, build the cache with `test_transactions(true)`"
+                        .into(),
+                ));
+            }
+            Ok(checkout)
+        })
     }
 }
 

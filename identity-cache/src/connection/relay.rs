@@ -168,7 +168,8 @@ async fn pass<DB: Backend>(
         line.wire.script("SET autocommit = 1").await?;
         line.session.manual = false;
     }
-    let drained = outbox::drain(line.wire, entries, front, Reader::Relay(stop), &mut Vec::new()).await?;
+    let drained =
+        outbox::drain(line.wire, entries, front, Reader::Relay(stop), &mut line.session.tried, &mut Vec::new()).await?;
     let backlog = if drained.left > 0 { outbox::backlog(line.wire).await? } else { 0 };
     entries.shared.meter.set(Gauge::RelayBacklog, backlog);
     Ok(drained.expired)

@@ -4,14 +4,15 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use diesel::result::Error as DieselError;
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::statement::{Script, Verb};
 use crate::cache::Cache;
 use crate::database::{Dialect, ForeignKey};
 use crate::expiry::Changes;
 use crate::front::Front;
-use crate::key::{TableName, Values};
+use crate::key::{PgType, TableName, Values};
+use crate::outbox::Tried;
 
 pub(super) type Callback = Box<dyn FnOnce() + Send>;
 
@@ -38,6 +39,8 @@ pub(super) enum Outcome {
     Done,
     /// The database, or the way to it, failed.
     Failed,
+    /// The driver gave up, maybe before it had sent anything.
+    Unclear,
     /// It went wrong on our side, and left the transaction as it was.
     Unsent,
 }
@@ -46,6 +49,7 @@ impl Outcome {
     pub(super) fn of<T>(result: &Result<T, DieselError>) -> Self {
         match result {
             Ok(_) => Self::Done,
+            Err(DieselError::DatabaseError(DatabaseErrorKind::UnableToSendCommand, _)) => Self::Unclear,
             Err(DieselError::DatabaseError(..) | DieselError::TransactionRolledBackByDatabase) => Self::Failed,
             Err(_) => Self::Unsent,
         }
@@ -114,6 +118,9 @@ pub struct Session {
     /// How to undo a write helper, should it be abandoned half way.
     pub(super) undo: Option<&'static str>,
     sent_at: Option<Instant>,
+    pub(super) tried: Tried,
+    /// The named types that are known to be fit for keys.
+    pub(crate) key_types: HashSet<PgType>,
     pub(crate) cascades: HashMap<TableName, (Instant, Arc<Cascades>)>,
 }
 
@@ -132,6 +139,8 @@ impl Session {
             in_flight: None,
             undo: None,
             sent_at: None,
+            tried: Tried::default(),
+            key_types: HashSet::new(),
             cascades: HashMap::new(),
         }
     }
@@ -234,7 +243,7 @@ impl Session {
             _ if outcome == Outcome::Unsent => {}
             _ if steering && done && !rolls_back => self.doubt = Some(Doubt::Committed),
             _ if steering => self.doubt = Some(Doubt::Unknown),
-            Some(open) if postgres => open.aborted = true,
+            Some(open) if postgres => open.aborted |= outcome == Outcome::Failed,
             Some(_) => self.doubt = Some(Doubt::RolledBack),
             None => {}
         }
@@ -280,18 +289,25 @@ impl Session {
                 self.transaction = Some(Transaction::default());
             }
             (Verb::Begin, None) => self.transaction = Some(Transaction::default()),
-            (Verb::Commit, Some(open)) if !open.aborted => {
-                self.commit(true);
+            // Even an aborted one expires: an expiry too many is harmless, if we are wrong about it.
+            (Verb::Commit, Some(open)) => {
+                let committed = !open.aborted;
+                open.callbacks.retain(|_| committed);
+                self.commit(committed);
                 self.end();
             }
-            (Verb::Commit | Verb::Rollback, Some(_)) => self.end(),
+            (Verb::Rollback, Some(_)) => self.end(),
             (Verb::Savepoint(name), Some(open)) => open.savepoints.push((name.clone(), open.callbacks.len())),
             (Verb::Savepoint(name), None) if dialect == Dialect::Sqlite => {
                 let savepoints = vec![(name.clone(), 0)];
                 self.transaction = Some(Transaction { savepoints, implicit: true, ..Transaction::default() });
             }
             (Verb::Release(name) | Verb::RollbackTo(name), Some(open)) => {
-                let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else { return };
+                let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else {
+                    // One that a script made may be what holds SQLite's transaction open.
+                    self.doubt = (dialect == Dialect::Sqlite).then_some(Doubt::Committed);
+                    return;
+                };
                 let released = matches!(verb, Verb::Release(_));
                 if !released {
                     // Its expiries stay, which is harmless.

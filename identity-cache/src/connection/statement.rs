@@ -99,7 +99,8 @@ fn verbs(head: &[Token<'_>], dialect: Dialect, changes: bool, script: &mut Scrip
     let verb = if starts(&["SELECT", "WITH", "VALUES", "TABLE"]) {
         if changes { Verb::Write } else { Verb::Read }
     } else if starts(&["SHOW", "PRAGMA", "DESCRIBE", "LISTEN", "NOTIFY", "FETCH"])
-        || (first.is("SET") && dialect != Dialect::Mysql)
+        // On MySQL a read of the outbox would use up what `SET TRANSACTION` sets for the next one.
+        || (first.is("SET") && (dialect != Dialect::Mysql || head.iter().take(3).any(|token| token.is("TRANSACTION"))))
     {
         Verb::Read
     } else if starts(&["INSERT", "UPDATE", "DELETE", "REPLACE", "MERGE", "COPY"]) {
@@ -145,6 +146,7 @@ mod tests {
             (Postgres, "WITH a AS (SELECT 1) SELECT * FROM t FOR UPDATE; (SELECT 1)", &[Read, Read]),
             (Postgres, "COMMIT AND NO CHAIN; COMMIT PREPARED 'a'", &[Commit, Opaque]),
             (Mysql, "# COMMIT\nSTART TRANSACTION; SELECT '\\';COMMIT'; SET autocommit = 0", &[Begin, Read, Opaque]),
+            (Mysql, "SET TRANSACTION READ ONLY; SET SESSION TRANSACTION READ WRITE", &[Read, Read]),
             (Mysql, "/*!50000 COMMIT */", &[Opaque]),
             (Sqlite, "SAVEPOINT [A b]; ROLLBACK TO `a b`", &[Savepoint("a b".into()), RollbackTo("a b".into())]),
             (Sqlite, "RELEASE SAVEPOINT x; SELECT 'unfinished", &[Release("x".into()), Read]),

@@ -26,7 +26,7 @@ pub(crate) use watch::{Ticket, Watch};
 
 use crate::clock::Clock;
 use crate::front::Front;
-use crate::key::{FamilyName, Namespace, Value};
+use crate::key::{FamilyName, Namespace, TableName, Value};
 use crate::stats::Meter;
 use crate::store::{Fleet, Key};
 
@@ -49,6 +49,8 @@ pub(crate) struct Shared {
     pub(crate) clock: Clock,
     pub(crate) meter: Arc<Meter>,
     pub(crate) watch: Arc<Watch>,
+    /// Labels the metrics of expiries, which go by table.
+    pub(crate) model_of: fn(&TableName) -> &'static str,
 }
 
 /// The entries of one namespace.
@@ -92,7 +94,7 @@ impl Entries {
     /// Deletes entries in one batch. True if the stores confirmed all of it; the rest is queued.
     pub(crate) async fn expire(&self, front: Front, doomed: &[Doomed]) -> bool {
         let fleet = &self.shared.fleet;
-        let mut keys = Vec::new();
+        let (mut keys, mut models) = (Vec::new(), Vec::new());
         for doomed in doomed {
             match doomed {
                 Doomed::Some(family, lookups) => {
@@ -111,21 +113,32 @@ impl Entries {
                     }
                 }
             }
+            let model = match doomed {
+                Doomed::Some(family, _) | Doomed::Family(family) => (self.shared.model_of)(&family.table),
+                Doomed::Kept | Doomed::Namespace => "",
+            };
+            models.resize(keys.len(), model);
         }
-        let confirmed = self.expire_keys(front, keys).await;
+        let confirmed = self.delete(front, keys, models).await;
         if doomed.iter().any(|doomed| matches!(doomed, Doomed::Kept)) {
             self.shared.watch.forget_all();
         }
         confirmed
     }
 
-    pub(crate) async fn expire_keys(&self, front: Front, mut keys: Vec<Key>) -> bool {
+    pub(crate) async fn expire_keys(&self, front: Front, keys: Vec<Key>) -> bool {
+        let models = vec![""; keys.len()];
+        self.delete(front, keys, models).await
+    }
+
+    async fn delete(&self, front: Front, keys: Vec<Key>, models: Vec<&'static str>) -> bool {
         if keys.is_empty() {
             return true;
         }
         let mut seen = std::collections::HashSet::with_capacity(keys.len());
-        keys.retain(|key| seen.insert(key.clone()));
-        let confirmed = self.shared.fleet.expire(front, &keys, &self.namespace).await;
+        let (keys, models): (Vec<_>, Vec<_>) =
+            keys.into_iter().zip(models).filter(|(key, _)| seen.insert(key.clone())).unzip();
+        let confirmed = self.shared.fleet.expire(front, &keys, &models, &self.namespace).await;
         // After the store: a reader that missed this signal cannot have read the old entry later.
         self.shared.watch.expired(&keys);
         tracing::debug!(keys = keys.len(), confirmed, "expired");

@@ -6,4 +6,4 @@ mod registry;
 
 pub(crate) use changes::Changes;
 pub(crate) use plan::{Plan, Target};
-pub(crate) use registry::{plan_of, plans};
+pub(crate) use registry::{model_of, plan_of, plans};

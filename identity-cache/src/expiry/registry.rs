@@ -29,6 +29,12 @@ pub(crate) fn plans() -> impl Iterator<Item = &'static Arc<Plan>> {
     PLANS.values()
 }
 
+/// The name of the table's widest model.
+pub(crate) fn model_of(table: &TableName) -> &'static str {
+    let over = registered().filter(|model| model.schema().table == *table);
+    over.max_by_key(|model| (model.fields.len(), model.name)).map_or("", |model| model.name)
+}
+
 fn add_model(model: &Description, targets: &mut Targets) {
     let schema = model.schema();
     let mut add = |family: &FamilyName, watch| {

@@ -41,6 +41,12 @@ pub(crate) enum PgType {
 }
 
 impl Value {
+    /// The type of a PostgreSQL value that was bound by its type's name.
+    pub(crate) fn named_type(&self) -> Option<&PgType> {
+        let Self::Pg(datum) = self else { return None };
+        matches!(datum.ty, PgType::Named { .. }).then_some(&datum.ty)
+    }
+
     pub(crate) fn real(number: f64) -> Self {
         Self::Real(number.to_bits())
     }

@@ -124,7 +124,10 @@ pub(super) async fn round<DB: Backend>(link: &dyn Link<DB>, entries: &Entries, j
                 shared.meter.count(Count::MemoHit, family.model, 1);
                 continue;
             }
-            tickets.push((place, entries.ticket(family, place.lookup)));
+            // What a transaction's snapshot or a replica gives may be older than the ticket.
+            if mode != Mode::ReadOnly {
+                tickets.push((place, entries.ticket(family, place.lookup)));
+            }
         }
         wants.push(Want { family, lookup: place.lookup, mode });
         round.places.push(place);
@@ -184,6 +187,9 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             return Ok(());
         }
         let mut checkout = self.link.checkout().await?;
+        for ty in places.iter().flat_map(|place| &place.lookup.values).filter_map(Value::named_type) {
+            Box::pin(checkout.line().check_key_type(ty)).await?;
+        }
         for (nth, job) in self.jobs.iter_mut().enumerate() {
             let (mut slots, mut lookups) = (Vec::new(), Vec::new());
             for place in places {

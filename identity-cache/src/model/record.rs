@@ -116,6 +116,11 @@ where
 
 /// A model that can be fetched from the database `DB`. The derive implements it. Name it to write
 /// code that is generic over the database.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be loaded from `{DB}`",
+    note = "derive Diesel's `Queryable` and `Selectable` for it and for the models that it embeds",
+    note = "`#[diesel(check_for_backend({DB}))]` shows which field does not fit its column"
+)]
 pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
     /// Loads the associations of `rows`, with one query for each.
     #[doc(hidden)]

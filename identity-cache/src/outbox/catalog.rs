@@ -92,6 +92,16 @@ pub(super) async fn describe<DB: Backend>(wire: &mut dyn Wire<DB>, plan: Arc<Pla
         return refuse("SQLite's triggers cannot reach the outbox from an attached database".into());
     }
     let literal = |text: &str| DB::DIALECT.literal(text);
+    if DB::DIALECT == Dialect::Postgres {
+        let heirs = format!(
+            "SELECT 1 FROM pg_inherits i JOIN pg_class c ON c.oid = i.inhparent AND c.relkind = 'r' \
+             WHERE c.oid = to_regclass({})",
+            literal(&DB::DIALECT.table(&table))
+        );
+        if !query_texts::<_, 1>(wire, &heirs).await?.is_empty() {
+            return refuse("its triggers would miss the tables that inherit from it; use partitions".into());
+        }
+    }
     let (schema, name) = (literal(table.schema.as_deref().unwrap_or_default()), literal(&table.name));
     let columns = match DB::DIALECT {
         Dialect::Postgres => format!(

@@ -1,5 +1,6 @@
 //! Turning outbox rows into expiries. A row goes only after the store has confirmed its expiry.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -39,11 +40,22 @@ pub(crate) struct Drained {
 }
 
 /// Ids are not in commit order, so this says only where one pass has got to.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 struct Position {
     writer: i64,
     id: i64,
 }
+
+/// What one connection has already sent or queued while a server is down. Those rows stay in the
+/// outbox, and going through them again would make each write and pass slower than the last.
+#[derive(Default)]
+pub(crate) struct Tried {
+    /// A writer's ids do rise in commit order.
+    up_to: Position,
+    rows: HashSet<Position>,
+}
+
+const MOST_TRIED: usize = 400_000;
 
 struct Row {
     position: Position,
@@ -60,9 +72,14 @@ pub(crate) async fn drain<DB: Backend>(
     entries: &Entries,
     front: Front,
     reader: Reader<'_>,
+    tried: &mut Tried,
     also: &mut Vec<Doomed>,
 ) -> QueryResult<Drained> {
-    let (mut drained, mut after, mut plans_loaded) = (Drained::default(), Position::default(), false);
+    let fleet = &entries.shared.fleet;
+    if !fleet.any_down() {
+        *tried = Tried::default();
+    }
+    let (mut drained, mut after, mut plans_loaded) = (Drained::default(), tried.up_to, false);
     let mut lag = 0;
     loop {
         let (rows, mut namespaces) = read_page(wire, reader, after).await?;
@@ -84,7 +101,7 @@ pub(crate) async fn drain<DB: Backend>(
             stored_plan::load(wire).await?;
         }
         let (mut changes, mut taken) = (Changes::default(), Vec::with_capacity(rows.len()));
-        for row in &rows {
+        for row in rows.iter().filter(|row| !tried.rows.contains(&row.position)) {
             if let Some(plan) = stored_plan::known(&row.plan) {
                 decode(&plan, row.old.as_deref(), row.new.as_deref(), &mut changes);
                 taken.push(row.position);
@@ -113,8 +130,14 @@ pub(crate) async fn drain<DB: Backend>(
                 tracing::debug!(rows = expired, "expired outbox rows could not be deleted");
             }
         }
-        // A writer goes on while the store is down, to queue its keys. A relay need not.
-        let stop = matches!(reader, Reader::Relay(stop) if !confirmed || stop.load(Ordering::SeqCst));
+        match (reader, rows.last()) {
+            _ if confirmed => {}
+            (Reader::Writer { in_transaction: false, .. }, Some(last)) => tried.up_to = last.position,
+            (Reader::Relay(_), _) if tried.rows.len() < MOST_TRIED => tried.rows.extend(taken),
+            _ => {}
+        }
+        // A writer goes on while every server is down, to queue its keys. A relay need not.
+        let stop = matches!(reader, Reader::Relay(stop) if fleet.all_down() || stop.load(Ordering::SeqCst));
         match rows.last() {
             Some(last) if rows.len() == PAGE && !stop => after = last.position,
             _ => return Ok(drained),

@@ -6,7 +6,7 @@ mod install;
 mod stored_plan;
 mod triggers;
 
-pub(crate) use drain::{Reader, backlog, drain};
+pub(crate) use drain::{Reader, Tried, backlog, drain};
 pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration, verify};
 #[cfg(fuzzing)]

@@ -84,6 +84,14 @@ impl Fleet {
         (0..self.stores.len()).map(StoreId)
     }
 
+    pub(crate) fn any_down(&self) -> bool {
+        self.stores.iter().flat_map(|store| &store.servers).any(|health| health.is_down())
+    }
+
+    pub(crate) fn all_down(&self) -> bool {
+        self.stores.iter().flat_map(|store| &store.servers).all(|health| health.is_down())
+    }
+
     pub(crate) fn store_of(&self, table: &TableName) -> StoreId {
         self.by_table.get(table).copied().unwrap_or(StoreId::DEFAULT)
     }
@@ -105,13 +113,21 @@ impl Fleet {
     }
 
     /// Deletes keys of one namespace. What is not confirmed is queued.
-    pub(crate) async fn expire(&self, front: Front, keys: &[Key], namespace: &Namespace) -> bool {
+    pub(crate) async fn expire(
+        &self,
+        front: Front,
+        keys: &[Key],
+        models: &[&'static str],
+        namespace: &Namespace,
+    ) -> bool {
         let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
         // A failed read does not keep a delete from being tried: other processes may be reading.
         let replies = self.send(front, &commands, Health::is_hanging).await;
         let mut failed: HashMap<(StoreId, usize), (Vec<Key>, bool)> = HashMap::new();
-        for (key, reply) in keys.iter().zip(replies) {
-            if !matches!(reply, Reply::Done) {
+        for ((key, model), reply) in keys.iter().zip(models).zip(replies) {
+            let sent = matches!(reply, Reply::Done);
+            self.meter.count(if sent { Count::ExpirySent } else { Count::ExpiryFailed }, model, 1);
+            if !sent {
                 let (keys, timed_out) = failed.entry((key.store, self.server_of(key))).or_default();
                 keys.push(key.clone());
                 *timed_out |= matches!(reply, Reply::Failed(Fault::TimedOut));
@@ -125,15 +141,13 @@ impl Fleet {
         for (&(store, server), (keys, _)) in &failed {
             let server = self.stores[store.0].servers[server].name.clone();
             tracing::warn!(server, keys = keys.len(), "an expiry failed and was queued");
-            self.meter.count(Count::ExpiryFailed, "", keys.len());
+
             if let Some(hook) = &self.on_failure {
                 let keys = keys.iter().map(|key| key.text.to_string()).collect();
                 hook(&FailedExpiry { server, namespace: namespace.name().into(), keys });
             }
         }
-        let unsent: usize = failed.values().map(|(keys, _)| keys.len()).sum();
-        self.meter.count(Count::ExpirySent, "", keys.len() - unsent);
-        unsent == 0
+        failed.is_empty()
     }
 
     /// Up to `limit` keys of entries that start with `prefix`, drawn evenly from all that there are.

@@ -1,6 +1,6 @@
 //! Diesel's values, changesets and filters, as the write helpers take them.
 
-use diesel::query_builder::{AsChangeset, InsertStatement, QueryFragment, SingleRowInsertValues};
+use diesel::query_builder::{AsChangeset, DefaultValues, InsertStatement, QueryFragment, ValuesClause};
 use diesel::sql_types::BoolOrNullableBool;
 use diesel::{AppearsOnTable, Expression, Insertable};
 
@@ -15,9 +15,14 @@ pub trait NewRow<M, DB> {
         Self: 'a;
 }
 
+/// Keeps out a batch, whose rows a helper could not tell apart on MySQL.
+pub trait OneRow {}
+impl<V, Table> OneRow for ValuesClause<V, Table> {}
+impl OneRow for DefaultValues {}
+
 impl<M: Model, DB: Backend, V> NewRow<M, DB> for V
 where
-    V: Insertable<M::Table, Values: SingleRowInsertValues<M::Table>>,
+    V: Insertable<M::Table, Values: OneRow>,
     InsertStatement<M::Table, V::Values>: QueryFragment<DB> + Send + Sync,
 {
     fn statement<'a>(self) -> Box<Fragment<'a, DB>>

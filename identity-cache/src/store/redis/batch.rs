@@ -2,7 +2,9 @@
 
 use redis::{Cmd, Value};
 
+use super::Run;
 use crate::clock::millis;
+use crate::key::is_generation;
 use crate::store::command::{Action, Command, Fault, Reply, When};
 
 /// Sent whole each time: it is short, and a restart or failover then has no script cache to empty.
@@ -27,9 +29,14 @@ impl<'a> Batch<'a> {
         Self { cmds: runs.iter().map(|run| cmd(run, cluster)).collect(), runs }
     }
 
-    pub(super) fn replies(&self, values: Vec<Value>) -> Vec<Reply> {
-        let found = |value| match value {
-            Value::BulkString(bytes) => Reply::found(Some(bytes)),
+    pub(super) fn replies(&self, values: Vec<Value>, server: Run) -> Vec<Reply> {
+        let found = |(value, command): (Value, &Command)| match value {
+            Value::BulkString(mut bytes) => {
+                if is_generation(&command.key.text) {
+                    server.mix_into(&mut bytes);
+                }
+                Reply::found(Some(bytes))
+            }
             Value::Nil => Reply::Missing,
             // As MGET does for a list or a hash under our key.
             Value::ServerError(error) if error.code() == "WRONGTYPE" => Reply::Missing,
@@ -39,10 +46,10 @@ impl<'a> Batch<'a> {
         for (run, value) in self.runs.iter().zip(values) {
             let reply = match (&run[0].action, value) {
                 (Action::Get, Value::Array(values)) if values.len() == run.len() => {
-                    replies.extend(values.into_iter().map(found));
+                    replies.extend(values.into_iter().zip(*run).map(found));
                     continue;
                 }
-                (Action::Get, value) if run.len() == 1 => found(value),
+                (Action::Get, value) if run.len() == 1 => found((value, &run[0])),
                 (Action::Get, other) => failed(&other),
                 (_, Value::Okay | Value::Int(_)) => Reply::Done,
                 (_, Value::Nil) => Reply::Refused,

@@ -7,7 +7,7 @@ use redis::cluster::{ClusterConnection, ClusterPipeline};
 use redis::{Cmd, ConnectionLike, RedisResult, Value};
 
 use super::address::{Topology, connect};
-use super::demoted;
+use super::{Run, demoted};
 
 const IDLE_CONNECTIONS: usize = 64;
 
@@ -17,17 +17,20 @@ enum Connection {
 }
 
 #[derive(Default)]
-pub(super) struct Connections(Mutex<Vec<Connection>>);
+pub(super) struct Connections(Mutex<Vec<(Connection, Run)>>);
 
 impl Connections {
-    pub(super) fn send(&self, topology: &Topology, timeout: Duration, cmds: &[Cmd]) -> RedisResult<Vec<Value>> {
+    pub(super) fn send(&self, topology: &Topology, timeout: Duration, cmds: &[Cmd]) -> RedisResult<(Vec<Value>, Run)> {
         let idle = self.0.lock().pop();
-        let mut connection = match (idle, topology) {
+        let (mut connection, run) = match (idle, topology) {
             (Some(connection), _) => connection,
-            (None, Topology::Cluster { client, .. }) => Connection::Cluster(Box::new(client.get_connection()?)),
+            (None, Topology::Cluster { client, .. }) => {
+                (Connection::Cluster(Box::new(client.get_connection()?)), Run::default())
+            }
             (None, _) => {
-                let node = connect(&topology.primary(timeout)?, timeout)?;
-                Connection::Node(Box::new(node), Vec::new())
+                let mut node = connect(&topology.primary(timeout)?, timeout)?;
+                let run = Run::from_answer(node.req_command(&Run::question())?);
+                (Connection::Node(Box::new(node), Vec::new()), run)
             }
         };
         let values = match &mut connection {
@@ -44,9 +47,9 @@ impl Connections {
         if !values.as_ref().is_ok_and(|values: &Vec<Value>| !demoted(values)) {
             idle.clear();
         } else if idle.len() < IDLE_CONNECTIONS {
-            idle.push(connection);
+            idle.push((connection, run));
         }
-        values
+        Ok((values?, run))
     }
 }
 

@@ -101,7 +101,7 @@ impl Driver for Redis {
                     Front::Async => Box::pin(self.tokio.send(&self.topology, self.timeout, &batch.cmds)).await,
                 };
                 match values {
-                    Ok(values) => return batch.replies(values),
+                    Ok((values, run)) => return batch.replies(values, run),
                     Err(error) => fault = fault_of(&error),
                 }
                 if fault != Fault::Unreachable {
@@ -124,6 +124,26 @@ fn fault_of(error: &RedisError) -> Fault {
         ErrorKind::AuthenticationFailed => Fault::Unauthorized,
         ErrorKind::Server(_) | ErrorKind::Extension => Fault::Rejected,
         _ => Fault::Unreachable,
+    }
+}
+
+/// Tells one run of one server from any other. It is mixed into generations, so that entries which
+/// a snapshot or a lagging replica brings back are void. Zero where it is not known.
+#[derive(Clone, Copy, Default)]
+struct Run(u64);
+
+impl Run {
+    fn question() -> redis::Cmd {
+        redis::cmd("INFO").arg("server").clone()
+    }
+
+    fn from_answer(answer: Value) -> Self {
+        let info: String = redis::from_redis_value(answer).unwrap_or_default();
+        Self(info.lines().find_map(|line| line.strip_prefix("run_id:")).map_or(0, |id| xxh3_64(id.as_bytes())))
+    }
+
+    fn mix_into(self, generation: &mut [u8]) {
+        generation.iter_mut().zip(self.0.to_le_bytes()).for_each(|(byte, salt)| *byte ^= salt);
     }
 }
 

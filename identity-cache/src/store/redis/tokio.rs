@@ -10,7 +10,7 @@ use redis::cluster_async::ClusterConnection;
 use redis::{AsyncConnectionConfig, Cmd, Pipeline, RedisResult, Value};
 
 use super::address::Topology;
-use super::demoted;
+use super::{Run, demoted};
 use crate::front::Front;
 
 #[derive(Clone)]
@@ -20,7 +20,7 @@ enum Connection {
 }
 
 #[derive(Default)]
-pub(super) struct Connections(Mutex<Option<Connection>>);
+pub(super) struct Connections(Mutex<Option<(Connection, Run)>>);
 
 impl Connections {
     pub(super) async fn send(
@@ -28,35 +28,41 @@ impl Connections {
         topology: &Arc<Topology>,
         timeout: Duration,
         cmds: &[Cmd],
-    ) -> RedisResult<Vec<Value>> {
+    ) -> RedisResult<(Vec<Value>, Run)> {
         let values = async {
             let known = self.0.lock().clone();
-            let connection = match known {
+            let (connection, run) = match known {
                 Some(connection) => connection,
                 None => {
                     let dialed = dial(topology, timeout).await?;
                     self.0.lock().get_or_insert(dialed).clone()
                 }
             };
-            tokio::time::timeout(timeout, send(connection, cmds)).await.map_err(std::io::Error::from)?
+            Ok((within(timeout, send(connection, cmds)).await?, run))
         };
-        let values: RedisResult<Vec<Value>> = values.await;
-        if !values.as_ref().is_ok_and(|values| !demoted(values)) {
+        let values: RedisResult<(Vec<Value>, Run)> = values.await;
+        if !values.as_ref().is_ok_and(|(values, _)| !demoted(values)) {
             self.0.lock().take();
         }
         values
     }
 }
 
-async fn dial(topology: &Arc<Topology>, timeout: Duration) -> RedisResult<Connection> {
+async fn within<T>(timeout: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
+    tokio::time::timeout(timeout, work).await.map_err(std::io::Error::from)?
+}
+
+async fn dial(topology: &Arc<Topology>, timeout: Duration) -> RedisResult<(Connection, Run)> {
     if let Topology::Cluster { client, .. } = &**topology {
-        return client.get_async_connection().await.map(Connection::Cluster);
+        return Ok((Connection::Cluster(client.get_async_connection().await?), Run::default()));
     }
     let topology = topology.clone();
     let client = Front::Async.unblock(move || topology.primary(timeout)).await;
     let client = client.ok_or(std::io::Error::other("the runtime is shutting down"))??;
     let config = AsyncConnectionConfig::new().set_connection_timeout(Some(timeout)).set_response_timeout(None);
-    client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::Node)
+    let mut node = client.get_multiplexed_async_connection_with_config(&config).await?;
+    let run = Run::from_answer(within(timeout, node.req_packed_command(&Run::question())).await?);
+    Ok((Connection::Node(node), run))
 }
 
 async fn send(connection: Connection, cmds: &[Cmd]) -> RedisResult<Vec<Value>> {

@@ -1,0 +1,52 @@
+//! Races the cache against the alternatives. `scripts/bench` runs it.
+
+mod contests;
+mod load;
+mod race;
+mod report;
+mod rivals;
+
+use std::time::Duration;
+
+use identity_cache_bench::Result;
+use identity_cache_test_servers::{Proxy, server_url};
+
+const USAGE: &str = "usage: bench ratios FILE [DELAY_MICROSECONDS] | bench load";
+
+/// The way to the servers, which may lead through proxies.
+pub struct Network {
+    delay: Duration,
+    proxies: Vec<Proxy>,
+}
+
+impl Network {
+    fn reach(&mut self, url: &str) -> String {
+        if self.delay.is_zero() {
+            return url.into();
+        }
+        let server = address(url);
+        self.proxies.push(Proxy::delaying(server, self.delay));
+        url.replace(server, &self.proxies[self.proxies.len() - 1].address)
+    }
+
+    fn server(&mut self, variable: &str) -> String {
+        self.reach(&server_url(variable))
+    }
+}
+
+fn address(url: &str) -> &str {
+    let authority = url.split('/').nth(2).unwrap_or(url);
+    authority.rsplit('@').next().unwrap_or(authority)
+}
+
+fn main() -> Result {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["ratios", file, delay @ ..] => {
+            let delay = Duration::from_micros(delay.first().map_or(Ok(0), |delay| delay.parse())?);
+            report::write(&contests::run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
+        }
+        ["load"] => load::run(),
+        _ => Err(USAGE.into()),
+    }
+}

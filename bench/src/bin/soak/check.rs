@@ -1,0 +1,65 @@
+//! Holds one answer against the board.
+
+use crate::board::{Board, Slot, Written};
+use crate::models::{CachedProduct, CachedShop, CachedVariant};
+
+/// A write that had returned, and that an answer does not show.
+pub struct Suspicion {
+    pub missed: Written,
+    pub returned_at: i64,
+    /// A later write would excuse it. So it stands only if these rows still have these revs.
+    pub unless_changed: Vec<(Slot, i64)>,
+}
+
+pub struct Check<'a> {
+    board: &'a Board,
+    /// The promise excepts the rows under a product that is being moved.
+    through: Option<(Slot, i64)>,
+    pub suspicions: Vec<Suspicion>,
+}
+
+impl<'a> Check<'a> {
+    pub fn new(board: &'a Board) -> Self {
+        Self { board, through: None, suspicions: Vec::new() }
+    }
+
+    pub fn row(&mut self, slot: Slot, rev: Option<i64>) {
+        match rev {
+            Some(rev) => self.suspect(slot, |posted| posted.rev > rev, false),
+            None => self.suspect(slot, |posted| posted.parent != 0, true),
+        }
+    }
+
+    pub fn variants(&mut self, product: i32, variants: &[CachedVariant]) {
+        let seen: Vec<_> = variants.iter().map(|variant| (Slot::variant(variant.id), variant.rev)).collect();
+        self.list(product, Slot::variants(), &seen);
+    }
+
+    pub fn product(&mut self, id: i32, product: Option<&CachedProduct>) {
+        self.row(Slot::product(id), product.map(|product| product.rev));
+        product.inspect(|product| self.variants(id, product.variants()));
+    }
+
+    pub fn shop(&mut self, shop: &CachedShop) {
+        let seen: Vec<_> = shop.products().iter().map(|product| (Slot::product(product.id), product.rev)).collect();
+        self.list(shop.id, Slot::products(), &seen);
+        for (product, through) in shop.products().iter().zip(seen) {
+            self.through = Some(through);
+            self.variants(product.id, product.variants());
+        }
+    }
+
+    fn list(&mut self, parent: i32, all: impl Iterator<Item = Slot>, seen: &[(Slot, i64)]) {
+        seen.iter().for_each(|(slot, rev)| self.row(*slot, Some(*rev)));
+        for slot in all {
+            self.suspect(slot, |posted| posted.parent == parent && seen.iter().all(|(one, _)| *one != slot), true);
+        }
+    }
+
+    fn suspect(&mut self, slot: Slot, missed: impl Fn(&Written) -> bool, is_absent: bool) {
+        if let Some((missed, returned_at)) = self.board.posted(slot, missed) {
+            let unless_changed = self.through.into_iter().chain(is_absent.then_some((slot, missed.rev))).collect();
+            self.suspicions.push(Suspicion { missed, returned_at, unless_changed });
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Several processes read and write at once, and every answer is held against the promise.
+//! `scripts/soak` runs it.
+
+mod board;
+mod check;
+mod faults;
+mod models;
+mod naive;
+mod process;
+mod trial;
+mod writes;
+
+use identity_cache_bench::{Result, quantile};
+use serde::{Deserialize, Serialize};
+
+use crate::faults::Kind;
+use crate::trial::{Findings, Trial};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Subject {
+    Capture,
+    Hooks,
+    Naive,
+}
+
+fn main() -> Result {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match &arguments[..] {
+        [role, job] if role == "work" => process::run(serde_json::from_str(job)?),
+        [reads, seed] => soak(reads.parse()?, seed.parse()?),
+        _ => Err("usage: soak READS SEED".into()),
+    }
+}
+
+fn soak(reads: u64, seed: u64) -> Result {
+    println!("seed {seed}\n{:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{:>12}  stale for, median and p99", "", "reads", "writes", "hits", "failed", "stale", "audit");
+    let (mut trials, side) = (Vec::new(), reads.min(reads / 20 + 20_000));
+    for kind in [Kind::Memcached, Kind::Redis] {
+        trials.push(Trial { subject: Subject::Capture, kind, faults: false, reads, seed });
+        trials.push(Trial { subject: Subject::Hooks, kind, faults: false, reads: side, seed });
+        trials.push(Trial { subject: Subject::Capture, kind, faults: true, reads: side, seed });
+    }
+    trials.push(Trial { subject: Subject::Naive, kind: Kind::Redis, faults: false, reads: side, seed });
+    let mut broken = Vec::new();
+    for trial in trials {
+        let (name, findings) = (trial.to_string(), trial.run()?);
+        print(&name, &findings);
+        broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
+    }
+    if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
+}
+
+fn verdict(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) -> Option<&'static str> {
+    let failures = match trial.subject {
+        Subject::Naive => vec![(tally.stale == 0, "the check caught no stale read")],
+        _ => vec![
+            (tally.stale > 0 && !trial.faults, "a read was stale"),
+            (tally.hits <= tally.misses && !trial.faults, "too few reads were hits"),
+            (*audited == 0, "the audit found no entry"),
+            (*left_stale > 0, "the audit found a stale entry"),
+        ],
+    };
+    failures.into_iter().chain([(tally.failed > 0, "a read failed")]).find_map(|(failed, why)| failed.then_some(why))
+}
+
+fn print(name: &str, Findings { tally, audited, left_stale }: &Findings) {
+    let mut lasted = Vec::from_iter(tally.lasted.values().map(|time| *time as f64 / 1e3));
+    lasted.sort_by(f64::total_cmp);
+    let hits = (100 * tally.hits).checked_div(tally.hits + tally.misses).map(|share| format!("{share}%"));
+    let audit = if *audited > 0 { format!("{left_stale} of {audited}") } else { String::new() };
+    print!("{name:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{audit:>12}", tally.reads, tally.writes, hits.unwrap_or_default(), tally.failed, tally.stale);
+    if !lasted.is_empty() {
+        print!("  {:.0} and {:.0} ms, of {} writes", quantile(&lasted, 0.5), quantile(&lasted, 0.99), lasted.len());
+    }
+    println!();
+}

@@ -1,0 +1,120 @@
+//! One run: a fresh schema and store, four processes, maybe faults, and an audit.
+
+use std::fmt;
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Sender, channel};
+use std::time::Duration;
+
+use diesel::dsl::sql;
+use diesel::prelude::*;
+use identity_cache::Audit;
+use identity_cache_bench::{Result, Scratch};
+use identity_cache_test_servers::eventually;
+
+use crate::Subject;
+use crate::faults::{FAULTS, Kind, Store};
+use crate::models::{self, OldVariant, Product, Shop, Variant};
+use crate::process::{Job, Tally};
+
+const PROCESSES: u64 = 4;
+const CALM: Duration = Duration::from_millis(600);
+
+pub struct Trial {
+    pub subject: Subject,
+    pub kind: Kind,
+    pub faults: bool,
+    /// It goes on for at least this many reads, and a fiftieth as many writes.
+    pub reads: u64,
+    pub seed: u64,
+}
+
+pub struct Findings {
+    pub tally: Tally,
+    pub audited: usize,
+    pub left_stale: usize,
+}
+
+/// Killed when it is dropped.
+struct Process(Child);
+
+impl Process {
+    fn start(job: &Job, nth: u64, tallies: &Sender<Tally>) -> Result<Self> {
+        let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), ..job.clone() };
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["work", &serde_json::to_string(&job)?]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let (mut child, tallies) = (command.spawn()?, tallies.clone());
+        let lines = BufReader::new(child.stdout.take().ok_or("no pipe")?).lines();
+        let mut parsed = lines.map_while(|line| serde_json::from_str(&line.ok()?).ok());
+        std::thread::spawn(move || parsed.try_for_each(|tally| tallies.send(tally)));
+        Ok(Self(child))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+impl Trial {
+    pub fn run(&self) -> Result<Findings> {
+        let Self { subject, faults, seed, .. } = *self;
+        let (db, board) = (Scratch::new(&models::script())?, tempfile::NamedTempFile::new()?);
+        if subject == Subject::Capture {
+            db.install_capture()?;
+        }
+        let mut store = Store::start(self.kind);
+        let database = format!("{}%20-cdeadlock_timeout%3D50ms", db.url);
+        let job = Job { subject, database, store: store.url(faults), board: board.path().into(), seed, blocking: true, faults };
+        let (sender, tallies) = channel();
+        let mut processes = (0..PROCESSES).map(|nth| Process::start(&job, nth, &sender)).collect::<Result<Vec<_>>>()?;
+        let (mut tally, mut suffered) = (Tally::default(), 0);
+        let enough = |tally: &Tally| match subject {
+            Subject::Naive if tally.stale == 0 => tally.reads >= self.reads.max(2_000_000),
+            _ => tally.reads >= self.reads && tally.writes >= self.reads / 50,
+        };
+        while !enough(&tally) || (faults && suffered < FAULTS.len()) {
+            if faults {
+                std::thread::sleep(CALM);
+                store.suffer(FAULTS[suffered % FAULTS.len()]);
+                processes[suffered % PROCESSES as usize] = Process::start(&job, PROCESSES + suffered as u64, &sender)?;
+                suffered += 1;
+            }
+            std::thread::sleep(if faults { CALM } else { CALM / 6 });
+            tallies.try_iter().for_each(|more| tally.add(more));
+            if processes.iter_mut().any(|process| !matches!(process.0.try_wait(), Ok(None))) {
+                return Err("a process ended early".into());
+            }
+        }
+        processes.iter_mut().for_each(|process| drop(process.0.stdin.take()));
+        for process in &mut processes {
+            process.0.wait()?.success().then_some(()).ok_or("a process failed")?;
+        }
+        drop(sender);
+        tallies.iter().for_each(|more| tally.add(more));
+        let (audited, left_stale) = audit(&db, &Job { faults: false, ..job })?;
+        Ok(Findings { tally, audited, left_stale })
+    }
+}
+
+fn audit(db: &Scratch, job: &Job) -> Result<(usize, usize)> {
+    let (pool, mut plain) = (job.cache()?.pool::<PgConnection>(&db.url)?, db.connect()?);
+    if job.subject == Subject::Capture {
+        let drained = || diesel::select(sql::<diesel::sql_types::Bool>("NOT EXISTS (TABLE identity_cache_outbox)"));
+        eventually("the relay drains the outbox", || drained().get_result(&mut plain) == Ok(true));
+    }
+    let reports = [
+        Audit::<Shop>::new().run(&pool)?,
+        Audit::<Product>::new().run(&pool)?,
+        Audit::<Variant>::new().run(&pool)?,
+        Audit::<OldVariant>::new().run(&pool)?,
+    ];
+    Ok((reports.iter().map(|report| report.checked).sum(), reports.iter().map(|report| report.stale.len()).sum()))
+}
+
+impl fmt::Display for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}, {:?}{}", self.subject, self.kind, if self.faults { ", faults" } else { "" })
+    }
+}

@@ -1,0 +1,133 @@
+// One reader and writer. This file is compiled twice, with `go!` as nothing and as `.await`.
+
+use diesel::dsl::sql;
+use diesel::{ExpressionMethods, QueryDsl, sql_query};
+use identity_cache::prelude::*;
+use identity_cache_bench::{Result, skewed};
+
+use super::{Pool, RunQueryDsl, SimpleConnection};
+use crate::board::{Board, Slot, Written};
+use crate::check::{Check, Suspicion};
+use crate::models::*;
+use crate::naive::Naive;
+use crate::process::Shared;
+use crate::{Subject, writes};
+
+const READS_PER_WRITE: u32 = 45;
+
+pub struct Worker<'a> {
+    pool: &'a Pool,
+    random: fastrand::Rng,
+    naive: Option<Naive>,
+}
+
+pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
+    let (job, random) = (&shared.job, fastrand::Rng::with_seed(shared.job.seed * 100 + nth));
+    let naive = (job.subject == Subject::Naive).then(|| Naive::connect(&job.store)).transpose()?;
+    let (mut worker, mut board) = (Worker { pool, random, naive }, Board::open(&job.board)?);
+    while shared.goes_on() {
+        if worker.random.u32(..=READS_PER_WRITE) == 0 {
+            let written = if job.subject == Subject::Hooks { worker.use_helper().await } else { worker.write().await };
+            // A deadlock, or a move to a product that is gone, fails a write and changes nothing.
+            shared.tally().writes += u64::from(written.as_ref().is_ok_and(|rows| !rows.is_empty()));
+            written.into_iter().flatten().filter(|row| row.rev > 0).try_for_each(|row| board.post(row))?;
+            continue;
+        }
+        board.copy()?;
+        let mut check = Check::new(&board);
+        let failed = worker.read(&mut check).await.inspect_err(|error| eprintln!("a read failed: {error}")).is_err();
+        let mut missed = Vec::new();
+        for suspicion in check.suspicions {
+            if worker.stands(&suspicion).await? {
+                missed.push((suspicion.missed.rev, board.copied_at - suspicion.returned_at));
+            }
+        }
+        shared.tally().count_read(failed, missed);
+    }
+    Ok(())
+}
+
+impl Worker<'_> {
+    async fn read(&mut self, check: &mut Check<'_>) -> Result {
+        let (pool, random) = (self.pool, &mut self.random);
+        let (id, product) = (skewed(random, VARIANTS), skewed(random, PRODUCTS));
+        let slot = Slot::variant(id);
+        if let Some(naive) = &mut self.naive {
+            let rev = match naive.get(id)? {
+                Some(known) => known,
+                None => {
+                    let query = variants::table.find(id).select(variants::rev);
+                    let rev = go!(query.load::<i64>(&mut go!(pool.get())?))?.pop();
+                    naive.set(id, rev).map(|()| rev)?
+                }
+            };
+            check.row(slot, rev);
+            return Ok(());
+        }
+        match random.u8(..100) {
+            ..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
+            30..40 => check.row(slot, go!(OldVariant::fetch_by_id(pool, id))?.map(|row| row.rev)),
+            40..50 => check.row(slot, go!(Variant::fetch_by_sku(pool, format!("sku{id}")))?.map(|row| row.rev)),
+            50..60 => check.row(slot, go!(Variant::fetch_rev_by_id(pool, id))?),
+            60..70 => check.variants(product, &go!(Variant::fetch_by_product_id(pool, product))?),
+            70..85 => check.product(product, go!(Product::fetch_by_id(pool, product))?.as_ref()),
+            85..95 => check.shop(&go!(Shop::fetch(pool, skewed(random, SHOPS)))?),
+            _ => {
+                let ids = [(); 8].map(|()| skewed(random, VARIANTS));
+                let rows = go!(Variant::fetch_multi(pool, ids))?;
+                for id in ids {
+                    check.row(Slot::variant(id), rows.iter().find(|row| row.id == id).map(|row| row.rev));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn stands(&self, suspicion: &Suspicion) -> Result<bool> {
+        for (slot, rev) in &suspicion.unless_changed {
+            let now: Vec<Written> = go!(sql_query(slot.query()).load(&mut go!(self.pool.get())?))?;
+            if now.first().is_none_or(|row| row.rev != *rev) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn write(&mut self) -> Result<Vec<Written>> {
+        let writes::Script { statements, mut commits } = writes::draw(&mut self.random);
+        let (mut conn, mut written, several) = (go!(self.pool.get())?, Vec::new(), statements.len() > 1);
+        if several {
+            go!(conn.batch_execute("BEGIN"))?;
+        }
+        for statement in statements {
+            let Ok(rows) = go!(sql_query(statement).load::<Written>(&mut conn)) else {
+                commits = false;
+                break;
+            };
+            written.extend(rows);
+        }
+        if several {
+            go!(conn.batch_execute(if commits { "COMMIT" } else { "ROLLBACK" }))?;
+        }
+        written.retain(|_| commits);
+        if let Some(naive) = &mut self.naive {
+            written.iter().try_for_each(|row| naive.delete(row.slot))?;
+        }
+        Ok(written)
+    }
+
+    async fn use_helper(&mut self) -> Result<Vec<Written>> {
+        let (pool, random, next) = (self.pool, &mut self.random, || sql("nextval('revs')"));
+        let (id, product) = (skewed(random, VARIANTS), random.i32(1..=PRODUCTS));
+        let variant = match random.u8(..4) {
+            0 => {
+                let moved = (products::shop_id.eq(random.i32(1..=SHOPS)), products::rev.eq(next()));
+                let row = go!(Product::update_and_expire(pool, product, moved))?;
+                return Ok(vec![Written { slot: Slot::product(row.id).0, parent: row.shop_id, rev: row.rev }]);
+            }
+            1 => go!(Variant::update_and_expire(pool, id, (variants::product_id.eq(product), variants::rev.eq(next()))))?,
+            _ => go!(Variant::update_and_expire(pool, id, variants::rev.eq(next())))?,
+        };
+        Ok(vec![Written { slot: variant.id, parent: variant.product_id, rev: variant.rev }])
+    }
+}

@@ -1,0 +1,36 @@
+//! A short soak, and what the local tier promises about memory.
+
+use std::process::Command;
+use std::time::Duration;
+
+use allocation_counter::measure;
+use identity_cache::Local;
+use identity_cache::prelude::*;
+use identity_cache_bench::music::{self, ALL_TRACKS, Track};
+use identity_cache_test_servers::server_url;
+
+#[test]
+fn a_short_soak_finds_stale_reads_only_in_the_naive_cache() {
+    let output = Command::new(env!("CARGO_BIN_EXE_soak")).args(["10000", "1"]).output().unwrap();
+    let text = [output.stdout, output.stderr].concat();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&text));
+}
+
+#[test]
+fn a_local_hit_allocates_nothing_and_the_tier_stays_within_its_capacity() {
+    const CAPACITY: i32 = ALL_TRACKS / 10;
+    let db = music::database().unwrap();
+    let builder = Cache::builder().store(server_url("IDENTITY_CACHE_MEMCACHED")).namespace(&db.name);
+    let cache = builder.local::<Track>(Local::new(CAPACITY as usize, Duration::from_secs(3600))).build().unwrap();
+    let conn = CachedConnection::new(db.connect().unwrap(), cache.clone()).unwrap();
+    let hit = || assert_eq!(Track::fetch(&conn, 1).unwrap().track_id, 1);
+    (0..2).for_each(|_| hit());
+    assert_eq!((measure(hit).count_total, cache.stats().local_hits), (0, 2));
+
+    let growth = |shares: std::ops::Range<i32>| {
+        let read = |nth| drop(Track::fetch_multi(&conn, nth * CAPACITY + 1..=(nth + 1) * CAPACITY).unwrap());
+        measure(|| shares.for_each(read)).bytes_current
+    };
+    let (filling, eight_times_more) = (growth(0..2), growth(2..10));
+    assert!(eight_times_more < filling / 4, "{filling} bytes, and then {eight_times_more} more");
+}

@@ -1,0 +1,3 @@
+DROP TABLE variants;
+DROP TABLE products;
+DROP TABLE shops;

@@ -1,0 +1,24 @@
+//! The manual's snippets. They are compiled, against the models of the doctests, and never run.
+
+#![allow(unused, non_local_definitions)]
+
+use std::time::Duration;
+
+include!("../../../identity-cache/src/doctest_setup.rs");
+
+macro_rules! snippet {
+    ($name:ident($cache:ident, $url:ident, $plain:ident, $conn:ident, $pool:ident) $body:block) => {
+        async fn $name(
+            $cache: Cache,
+            $url: String,
+            mut $plain: SqliteConnection,
+            mut $conn: CachedConnection<SqliteConnection>,
+            $pool: identity_cache::Pool<SqliteConnection>,
+        ) -> Result<(), Box<dyn std::error::Error>> {
+            $body
+            Ok(())
+        }
+    };
+}
+
+include!(concat!(env!("OUT_DIR"), "/snippets.rs"));

@@ -1,0 +1,108 @@
+//! The examples, run as a user would run them.
+
+use std::io::{Read, Write};
+use std::process::Command;
+
+use crate::processes::Process;
+use crate::support::*;
+
+/// `cargo test --workspace` builds the examples beside the tests.
+fn example(name: &str) -> Command {
+    let tests = std::env::current_exe().unwrap();
+    let path = tests.ancestors().nth(2).unwrap().join("examples").join(name);
+    assert!(path.exists(), "the example `{name}` is not built; run the tests with scripts/test");
+    Command::new(path)
+}
+
+#[track_caller]
+fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn the_quickstart_shows_a_miss_a_hit_and_the_fresh_tree() {
+    let expected = "\
+miss  3 queries  Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
+hit   0 queries  Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
+write 4 queries  mug-l now costs 999, with no call to expire
+miss  3 queries  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
+hit   0 queries  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
+";
+    assert_eq!(output(&mut example("quickstart")), expected);
+}
+
+#[test]
+fn the_chinook_tour_finds_no_mismatch() {
+    let (db, store) = (Database::empty(Engine::Postgres), Server::memcached(&[]));
+    db.run(identity_cache_test_servers::CHINOOK_SHAPE);
+    let text = output(example("chinook").args([&db.url, &format!("memcache://{}", store.address())]));
+    assert!(text.ends_with("\n0 mismatches in all\n"), "{text}");
+}
+
+struct Shop {
+    address: String,
+    _process: Process,
+}
+
+impl Shop {
+    fn start(variables: &[(&str, &str)]) -> Self {
+        let mut process = Process::start(example("shop").env_clear().envs(variables.iter().copied()).env("PORT", "0"));
+        Self { address: process.line().strip_prefix("listening on ").unwrap().into(), _process: process }
+    }
+
+    /// The status and the body.
+    fn call(&self, request: &str, body: &str) -> (u16, String) {
+        let (mut stream, mut reply) = (std::net::TcpStream::connect(&self.address).unwrap(), String::new());
+        let headers = format!(
+            "Host: shop\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: {}",
+            body.len()
+        );
+        stream.write_all(format!("{request} HTTP/1.1\r\n{headers}\r\n\r\n{body}").as_bytes()).unwrap();
+        stream.read_to_string(&mut reply).unwrap();
+        (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.into())
+    }
+}
+
+fn writes_show_at_once(writer: &Shop, reader: &Shop) {
+    for cents in 1..=20 {
+        assert_eq!(writer.call("PUT /variants/2", &format!(r#"{{"cents":{cents}}}"#)).0, 204);
+        for _ in 0..2 {
+            let (_, page) = reader.call("GET /products/mug", "");
+            assert!(
+                page.contains(&format!(r#""variants":[{{"id":2,"product_id":1,"sku":"mug-l","cents":{cents}}}"#)),
+                "{page}"
+            );
+        }
+    }
+    let (pen, listed) =
+        (r#"{"handle":"pen","title":"Pen"}"#, || reader.call("GET /shops/1/products", "").1.matches("handle").count());
+    assert_eq!((reader.call("GET /products/pen", "").0, listed()), (404, 2));
+    assert_eq!([(); 2].map(|()| writer.call("POST /shops/1/products", pen).0), [201, 409]);
+    assert_eq!((reader.call("GET /products/pen", "").0, listed()), (200, 3));
+    assert_eq!(writer.call("DELETE /products/mug", "").0, 204);
+    assert_eq!((reader.call("GET /products/mug", "").0, listed()), (404, 2));
+
+    let (_, metrics) = reader.call("GET /metrics", "");
+    assert!(
+        metrics.contains(r#"identity_cache_hits_total{model="Product"}"#) && metrics.contains("memo_hits_total"),
+        "{metrics}"
+    );
+}
+
+#[test]
+fn the_shop_runs_by_itself() {
+    let shop = Shop::start(&[]);
+    writes_show_at_once(&shop, &shop);
+}
+
+#[test]
+fn two_shops_on_one_database_and_store_see_each_others_writes() {
+    for store in [StoreKind::Memcached, StoreKind::Redis] {
+        let (db, url) = (Database::empty(Engine::Postgres), store.url());
+        let [one, other] = [(); 2]
+            .map(|()| Shop::start(&[("DATABASE_URL", &db.url), ("CACHE_URL", &url), ("CACHE_NAMESPACE", &db.name)]));
+        writes_show_at_once(&one, &other);
+    }
+}
