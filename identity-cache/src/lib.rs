@@ -67,14 +67,15 @@ pub mod prelude {
 }
 
 /// The traits that stand in this crate's signatures. Name them to write generic code; implementing
-/// them is for this crate and its derive alone.
+/// them is for this crate and its derive alone, and their items may change.
 pub mod bounds {
     pub use crate::connection::Bare;
     #[cfg(feature = "async")]
     pub use crate::connection::asynchronous::AsyncDriver;
     pub use crate::connection::blocking::Driver;
     pub use crate::database::Backend;
-    pub use crate::model::{IntoId, Load, Model, Record};
+    pub use crate::loader::Audited;
+    pub use crate::model::{Fields, HasAll, HasDependents, HasEntry, IntoId, Load, Model, Record};
     pub use crate::write::{Changeset, ConflictTarget, Filter, NewRow};
 }
 

@@ -62,8 +62,9 @@ macro_rules! dropped_at_each_wait {
                     }
                     let cache = builder_for(&db, store).capture(capture).build().unwrap();
                     let reader = open(&db, &cache).await;
-                    let mut landed_though_dropped = 0;
-                    for nth in 0.. {
+                    let (mut landed_though_dropped, mut nth) = (0, 0);
+                    // SQLite's thread may answer before it is waited for, and then the sweep begins again.
+                    for _ in 0..5000 {
                         let before = User::fetch(&reader, 1).await.unwrap().score;
                         let mut conn = open(&db, &cache).await;
                         let (alive, gone) = std::sync::mpsc::channel::<()>();
@@ -80,10 +81,11 @@ macro_rules! dropped_at_each_wait {
                             stored,
                             "dropped at wait {nth}"
                         );
-                        if finished {
+                        if finished && landed_though_dropped > 0 {
                             break;
                         }
-                        landed_though_dropped += usize::from(stored != i64::from(before));
+                        landed_though_dropped += usize::from(!finished && stored != i64::from(before));
+                        nth = if finished { 0 } else { nth + 1 };
                     }
                     assert!(landed_though_dropped > 0);
                 }

@@ -22,6 +22,9 @@ fn another_process_shows_through_the_channel_and_within_the_age_while_it_is_down
     connected(1);
     assert_eq!((score(1), score(3)), (0, 0));
 
+    // A quiet spell must cost no message.
+    let pings = || redis.ask::<String>("INFO commandstats").contains("cmdstat_ping");
+    eventually("the subscriber has pinged", pings);
     bump();
     eventually("the write is announced", || score(1) == 1);
     let before = cache.stats();

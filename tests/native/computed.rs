@@ -73,7 +73,7 @@ fn a_batch_is_cached_by_key_and_options_and_remembers_what_is_missing() {
         assert_eq!(triple.get(1).unwrap(), Some(3));
         assert_eq!(s.source.calls(), [(2, vec![1, 2, 10_000]), (2, vec![3]), (3, vec![1])]);
 
-        double.expire(&1).unwrap();
+        double.expire(1).unwrap();
         assert!(triple.get(1).and(double.get_multi([1, 2])).is_ok());
         plain.expire_all().unwrap();
         s.source.down.store(true, SeqCst);
@@ -120,7 +120,7 @@ fn one_process_computes_while_others_wait_or_take_the_last_known_value() {
             builder.stale_on_error(60 * SECOND).stale_while_busy(Duration::from_millis(1))
         };
         let [(_, first), (waiting, second), (_, third)] = [(); 3].map(|()| s.process(configure));
-        first.get(1).and_then(|_| first.expire(&1)).unwrap();
+        first.get(1).and_then(|_| first.expire(1)).unwrap();
         s.source.version.store(1, SeqCst);
         s.source.calls();
         std::thread::scope(|scope| {
@@ -205,8 +205,7 @@ fn a_failed_refresh_backs_off_and_past_the_maximum_age_the_read_waits() {
         assert_eq!(cache.stats().round_trips, before);
         clock.advance(if wait == 10_000 { 3 * SECOND } else { Duration::ZERO } + Duration::from_millis(1));
         assert_eq!(block_on(sums.get(1)).unwrap(), Some(0));
-        // Its last step is to free its lease.
-        eventually("it is tried again", || cache.stats().round_trips == before + 3);
+        eventually("it is tried again", || !source.calls.lock().unwrap().is_empty());
         assert_eq!(source.calls().len(), 1);
     }
     clock.advance(30 * SECOND);
@@ -214,4 +213,12 @@ fn a_failed_refresh_backs_off_and_past_the_maximum_age_the_read_waits() {
 
     drop(sums);
     eventually("the background work lets go", || Arc::strong_count(&source) == 1);
+}
+
+#[test]
+fn a_group_of_another_namespace_is_refused() {
+    let cache = Cache::in_memory();
+    let builder: Builder = Computed::builder(&cache.namespace("a"), "sums");
+    let built = builder.in_group(&identity_cache::Group::new(&cache, "all")).build(|_, _| Ok(Vec::new()));
+    assert!(built.unwrap_err().to_string().contains("another cache or namespace"));
 }

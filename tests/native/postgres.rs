@@ -212,7 +212,14 @@ mod domain {
     #[diesel(postgres_type(name = "serial_number"))]
     pub struct SerialNumber;
 
-    #[derive(Debug, Clone, serde::Serialize, serde::Deserialize, diesel::expression::AsExpression, diesel::deserialize::FromSqlRow)]
+    #[derive(
+        Debug,
+        Clone,
+        serde::Serialize,
+        serde::Deserialize,
+        diesel::expression::AsExpression,
+        diesel::deserialize::FromSqlRow,
+    )]
     #[diesel(sql_type = SerialNumber)]
     struct Number(i32);
 

@@ -22,8 +22,11 @@ fn allocations<T>(name: &str, fetch: impl Fn() -> identity_cache::Result<T>) -> 
 
 fn main() -> Result {
     let db = music::database()?;
-    let on = |variable| Cache::builder().store(server_url(variable)).namespace(&db.name).timeout(Duration::from_secs(5));
-    let open = |builder: identity_cache::CacheBuilder| -> Result<_> { Ok(CachedConnection::new(db.connect()?, builder.build()?)?) };
+    let on =
+        |variable| Cache::builder().store(server_url(variable)).namespace(&db.name).timeout(Duration::from_secs(5));
+    let open = |builder: identity_cache::CacheBuilder| -> Result<_> {
+        Ok(CachedConnection::new(db.connect()?, builder.build()?)?)
+    };
     let (memcached, redis) = (open(on("IDENTITY_CACHE_MEMCACHED"))?, open(on("IDENTITY_CACHE_REDIS"))?);
     let local = open(Cache::builder().local::<Track>(Local::new(100, Duration::from_secs(3600))))?;
     println!("allocations per hit, the row's own included");
@@ -51,6 +54,9 @@ fn main() -> Result {
         println!("{rows:<14}{seconds:>10.1}{:>10.1}{:>18.1}", seconds * 1e6 / rows as f64, heap as f64 / 1e6);
     }
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    status.lines().filter_map(|line| line.strip_prefix("VmHWM:")).for_each(|peak| println!("peak resident size: {}", peak.trim()));
+    status
+        .lines()
+        .filter_map(|line| line.strip_prefix("VmHWM:"))
+        .for_each(|peak| println!("peak resident size: {}", peak.trim()));
     Ok(())
 }

@@ -27,7 +27,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
     ];
     quote! {
         #(#items)*
-        #[allow(private_bounds, private_interfaces, unused_qualifications, clippy::all, clippy::pedantic, clippy::nursery)]
+        #[allow(dead_code, private_bounds, private_interfaces, unused_qualifications, clippy::all, clippy::pedantic, clippy::nursery)]
         const _: () = {
             use ::identity_cache as __ic;
             use ::identity_cache::__private as __p;

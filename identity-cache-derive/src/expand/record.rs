@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
-use super::types::{Key, adapter, column};
+use super::types::{Key, adapter, column, decimal_parts};
 use super::{cached_name, description};
 use crate::attributes::Has;
 use crate::model::Model;
@@ -82,8 +82,8 @@ fn stored(model: &Model) -> TokenStream {
     let (key_columns, key_value) = (&key.columns, key.value_in(&quote!(self)));
     let codecs: Vec<_> = (0..model.fields.len()).map(codec_name).collect();
     let definitions = model.fields.iter().zip(&codecs).map(|(field, codec)| {
-        let (ty, adapter) = (&field.ty, adapter(&field.ty));
-        quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = __p::Codec::of::<#adapter>();)
+        let (ty, adapter, parts) = (&field.ty, adapter(&field.ty), decimal_parts(&field.ty));
+        quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = { #parts __p::Codec::of::<#adapter>() };)
     });
     let names: Vec<_> = model.fields.iter().map(|field| &field.name).collect();
     let puts = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {

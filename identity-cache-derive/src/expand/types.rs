@@ -43,8 +43,32 @@ pub(super) fn adapter(ty: &Type) -> TokenStream {
             let inner = adapter(inner);
             quote_spanned!(span=> __p::List<#inner>)
         }
+        _ if is_decimal(ty) => quote_spanned!(span=> __p::Decimal<__Parts>),
         _ => quote_spanned!(span=> __p::Plain),
     }
+}
+
+fn is_decimal(ty: &Type) -> bool {
+    spelling(ty) == "BigDecimal"
+}
+
+/// The `__Parts` that the adapter of `ty` names, if it does. The runtime crate cannot name the type.
+pub(super) fn decimal_parts(ty: &Type) -> Option<TokenStream> {
+    if let Some(inner) = inside(ty, "Option").or_else(|| inside(ty, "Vec")) {
+        return decimal_parts(inner);
+    }
+    is_decimal(ty).then(|| {
+        quote! {
+            struct __Parts;
+            impl __p::DecimalParts<#ty> for __Parts {
+                fn split(value: &#ty) -> __Option<(i64, i64)> {
+                    let (digits, scale) = value.as_bigint_and_exponent();
+                    __Option::Some((::core::convert::TryInto::try_into(digits).ok()?, scale))
+                }
+                fn join(digits: i64, scale: i64) -> #ty { <#ty>::new(::core::convert::From::from(digits), scale) }
+            }
+        }
+    })
 }
 
 /// For the schema hash: without blanks, whose printing varies by compiler, and without module

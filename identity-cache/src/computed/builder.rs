@@ -26,6 +26,7 @@ pub struct ComputedBuilder<K, V, O = ()> {
     local: Option<(usize, Duration)>,
     options: Local,
     patience: Option<Duration>,
+    foreign_group: bool,
     dependencies: Vec<Box<Dependency<K>>>,
     types: PhantomData<fn() -> (V, O)>,
 }
@@ -48,6 +49,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
             local: None,
             options: Local::new(1, Duration::MAX),
             patience: None,
+            foreign_group: false,
             dependencies: Vec::new(),
             types: PhantomData,
         }
@@ -98,9 +100,10 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         builder
     }
 
-    /// Expires every value when `group` is expired.
+    /// Expires every value when `group` is expired. It must be of the same cache and namespace.
     pub fn in_group(mut self, group: &Group) -> Self {
-        let family = group.family.clone();
+        let (family, ours, theirs) = (group.family.clone(), &self.cache.0.entries, &group.cache.0.entries);
+        self.foreign_group |= !Arc::ptr_eq(&ours.shared, &theirs.shared) || ours.namespace != theirs.namespace;
         self.dependencies.push(Box::new(move |entries, _, marks| {
             add_mark(entries, &family, &[], marks);
             Ok(())
@@ -186,6 +189,9 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         let (name, options) = (self.name, self.options);
         let (capacity, max_age) = self.local.unwrap_or((1, Duration::MAX));
         Local { capacity, ..options }.check(name)?;
+        if self.foreign_group {
+            return Err(Error::Invalid(format!("a group of `{name}` was made from another cache or namespace")));
+        }
         let lifetimes = Duration::from_secs(1)..=LONGEST_TTL;
         if !self.ttl.iter().chain(&options.stale_for).all(|time| lifetimes.contains(time)) {
             return Err(Error::Invalid(format!(

@@ -28,7 +28,7 @@ use crate::store::{Command, Key, Reply, When};
 /// ```
 #[derive(Debug, Clone)]
 pub struct Group {
-    cache: Cache,
+    pub(super) cache: Cache,
     pub(super) family: Arc<Family>,
 }
 

@@ -116,9 +116,9 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
     }
 
     /// Expires the value under `key` and this handle's options.
-    pub fn expire(&self, key: &K) -> F::Reply<'static, ()> {
+    pub fn expire(&self, key: K) -> F::Reply<'static, ()> {
         let name = self.inner.family.name.clone();
-        self.doom(values_of(&self.options, key).map(|values| Doomed::Some(name, vec![values])))
+        self.doom(values_of(&self.options, &key).map(|values| Doomed::Some(name, vec![values])))
     }
 
     /// Expires the values under all keys and options.

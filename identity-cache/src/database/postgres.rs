@@ -1,3 +1,5 @@
+use std::cell::Cell;
+
 use diesel::QueryResult;
 use diesel::internal::derives::multiconnection::AstPassHelper;
 use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata, PgValue};
@@ -30,6 +32,7 @@ impl PgMetadataLookup for Unresolved {
 }
 
 impl Unresolved {
+    #[cfg(feature = "async")]
     fn collect(fragment: &dyn QueryFragment<Pg>, first: u32) -> QueryResult<(Self, RawBytesBindCollector<Pg>)> {
         let (mut lookup, mut binds) = (Self { first, types: Vec::new() }, RawBytesBindCollector::new());
         fragment.collect_binds(&mut binds, &mut lookup, &Pg)?;
@@ -48,8 +51,12 @@ impl Backend for Pg {
     const DIALECT: Dialect = Dialect::Postgres;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
-        let (lookup, collected) = Unresolved::collect(fragment, MADE_UP)?;
-        for (metadata, bytes) in collected.metadata.iter().zip(collected.binds) {
+        // Each key of a batch comes through here, so the collector's lists are kept.
+        thread_local!(static SPARE: Cell<RawBytesBindCollector<Pg>> = Cell::default());
+        let mut collected = SPARE.try_with(Cell::take).unwrap_or_default();
+        let mut lookup = Unresolved { first: MADE_UP, types: Vec::new() };
+        fragment.collect_binds(&mut collected, &mut lookup, &Pg)?;
+        for (metadata, bytes) in collected.metadata.drain(..).zip(collected.binds.drain(..)) {
             let oid = metadata.oid().unwrap_or(0);
             let ty = match lookup.meaning(oid) {
                 Some((schema, name, false)) => PgType::Named { schema: schema.map(Into::into), name: name.into() },
@@ -57,6 +64,7 @@ impl Backend for Pg {
             };
             each(bytes.map_or(Value::Null, |bytes| Value::pg(ty, bytes)));
         }
+        let _ = SPARE.try_with(|spare| spare.set(collected));
         Ok(())
     }
 

@@ -59,7 +59,7 @@ pub(crate) struct Entries {
     pub(crate) shared: Arc<Shared>,
     pub(crate) namespace: Namespace,
     pub(crate) lease: Lease,
-    generation: Arc<String>,
+    generation: Arc<str>,
 }
 
 /// Entries to expire, in whichever namespace.
@@ -75,7 +75,7 @@ pub(crate) enum Doomed {
 impl Entries {
     pub(crate) fn new(shared: Arc<Shared>, namespace: &str, lease: Lease) -> Self {
         let namespace = Namespace::new(namespace);
-        Self { shared, generation: Arc::new(namespace.generation("")), namespace, lease }
+        Self { shared, generation: namespace.generation("").into(), namespace, lease }
     }
 
     pub(crate) fn in_namespace(&self, namespace: &str) -> Self {

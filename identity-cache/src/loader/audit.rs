@@ -64,8 +64,9 @@ impl<DB: Backend> Auditor<DB> {
     }
 }
 
-#[doc(hidden)]
+/// A model that can be audited on the database `DB`. The derive implements it.
 pub trait Audited<DB>: Model {
+    #[doc(hidden)]
     fn auditors() -> Vec<Auditor<DB>>;
 }
 

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use redis::{RedisResult, Value};
 use uuid::Uuid;
@@ -107,26 +107,17 @@ impl Link {
 
     fn listen(&self, watch: &Weak<Watch>, meter: &Meter) -> RedisResult<()> {
         let mut connection = self.redis.connect()?;
-        redis::cmd("SUBSCRIBE").arg(TOPIC).exec(&mut connection)?;
-        connection.set_read_timeout(Some(PAUSE))?;
+        let mut subscription = connection.as_pubsub();
+        subscription.subscribe(TOPIC)?;
+        subscription.set_read_timeout(Some(SILENCE))?;
         // Whatever was said while we were away is lost.
         watch.upgrade().inspect(|watch| watch.forget_all());
         meter.set(Gauge::ChannelConnected, 1);
-        let (mut heard, mut pinged) = (Instant::now(), false);
         while !self.closed.load(Ordering::SeqCst) {
-            match connection.recv_response() {
-                Ok(Value::Array(parts)) => {
-                    (heard, pinged) = (Instant::now(), false);
-                    if let ([_, _, Value::BulkString(message)], Some(watch)) = (&parts[..], watch.upgrade()) {
-                        self.hear(message, &watch);
-                    }
-                }
-                Err(error) if !error.is_timeout() || heard.elapsed() > 2 * SILENCE => return Err(error),
-                _ if !pinged && heard.elapsed() > SILENCE => {
-                    pinged = true;
-                    connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
-                }
-                _ => {}
+            match subscription.get_message() {
+                Ok(message) => drop(watch.upgrade().inspect(|watch| self.hear(message.get_payload_bytes(), watch))),
+                Err(error) if error.is_timeout() => drop(subscription.ping::<Value>()?),
+                Err(error) => return Err(error),
             }
         }
         Ok(())

@@ -13,7 +13,7 @@ use crate::key::Spelling;
 const MOST_BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 200;
 
-type Identity = (Arc<String>, u64, Spelling);
+type Identity = (Arc<str>, u64, Spelling);
 
 #[derive(Default)]
 struct Read {

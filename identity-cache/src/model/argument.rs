@@ -92,7 +92,7 @@ borrowed!(str => String, [u8] => Vec<u8>);
     label = "pass a value of the key field's type, or a tuple for a composite key"
 )]
 pub trait IntoId<M: Model> {
-    /// The key to look up.
+    #[doc(hidden)]
     fn into_id(self) -> Id<M>;
 }
 

@@ -93,6 +93,35 @@ pub struct Blob;
 pub struct Optional<A>(PhantomData<A>);
 #[doc(hidden)]
 pub struct List<A>(PhantomData<A>);
+#[doc(hidden)]
+pub struct Decimal<P>(PhantomData<P>);
+
+/// Takes a `BigDecimal` apart. Its serde form would bring 0.00 back as 0, and is slow to read.
+#[doc(hidden)]
+pub trait DecimalParts<T> {
+    /// The digits and the scale, if the digits fit.
+    fn split(value: &T) -> Option<(i64, i64)>;
+    fn join(digits: i64, scale: i64) -> T;
+}
+
+impl<T, P: DecimalParts<T>> Stored<T> for Decimal<P>
+where
+    Plain: Stored<T>,
+{
+    fn put(value: &T, out: &mut Encoder<'_>) -> Result<(), Unfit> {
+        match P::split(value) {
+            Some((digits, scale)) => out.plain(&Some(digits)).and_then(|()| out.plain(&scale)),
+            None => out.plain(&None::<i64>).and_then(|()| Plain::put(value, out)),
+        }
+    }
+
+    fn take(from: &mut Decoder<'_>) -> Result<T, Unfit> {
+        match from.plain()? {
+            Some(digits) => Ok(P::join(digits, from.plain()?)),
+            None => Plain::take(from),
+        }
+    }
+}
 
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + Sync> Stored<T> for Plain {

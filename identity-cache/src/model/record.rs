@@ -65,25 +65,25 @@ impl<R: Record> Record for &R {
     }
 }
 
+/// A model that can be fetched by primary key: any but one with `#[identity_cache(entry = false)]`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` has no cache entry of its own",
     note = "remove `#[identity_cache(entry = false)]` from `{Self}`, or embed it"
 )]
-#[doc(hidden)]
 pub trait HasEntry {}
 
+/// A model with `#[cache_all]`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not cached as a whole table",
     note = "add `#[cache_all]` to `{Self}`"
 )]
-#[doc(hidden)]
 pub trait HasAll {}
 
+/// A model with `#[identity_cache(dependents)]`.
 #[diagnostic::on_unimplemented(
     message = "writes to `{Self}` do not expire computed values",
     note = "add `#[identity_cache(dependents)]` to `{Self}`"
 )]
-#[doc(hidden)]
 pub trait HasDependents {}
 
 /// A row as the model's own `Selectable` and `Queryable` read it, so that a fetch equals a query.
@@ -127,10 +127,10 @@ pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
     fn assemble(rows: Vec<Self>, wire: &mut dyn Wire<DB>) -> BoxFuture<'_, QueryResult<Vec<Self::Cached>>>;
 }
 
-/// Apart from [`Load`], so that only a caller of `expire` needs every field to be `ToSql`.
-#[doc(hidden)]
+/// A model that has `expire`. It is apart from [`Load`], since it needs every field to be `ToSql`.
 pub trait Fields<DB: Backend>: Load<DB> {
     /// Appends the value of the `nth` field, unless it has no form in SQL.
+    #[doc(hidden)]
     fn write_field(&self, nth: usize, out: &mut Values) -> QueryResult<()>;
 }
 

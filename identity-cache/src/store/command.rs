@@ -15,14 +15,14 @@ use crate::front::{BoxFuture, Front};
 /// own entries with it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
-    pub(crate) text: Arc<String>,
+    pub(crate) text: Arc<str>,
     pub(crate) store: StoreId,
     pub(crate) shard: usize,
 }
 
 impl Key {
     pub(crate) fn beside(&self, text: String) -> Self {
-        Self { text: Arc::new(text), store: self.store, shard: self.shard }
+        Self { text: Arc::<str>::from(text), store: self.store, shard: self.shard }
     }
 
     pub(crate) fn suffixed(&self, suffix: std::fmt::Arguments<'_>) -> Self {

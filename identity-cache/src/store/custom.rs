@@ -10,7 +10,7 @@ use crate::front::{BoxFuture, Front};
 /// Why a [`Store`] could not do what it was asked.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
-/// What a key must hold for a [`Write`] to take place.
+/// What a key must hold for a [`Write`] to take place. There will be no further kinds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Expected<'a> {
     /// There is no condition.
@@ -29,7 +29,7 @@ pub struct Write<'a> {
     pub key: &'a str,
     /// The condition. Checking it and writing must be one atomic step.
     pub expected: Expected<'a>,
-    /// The new value, under 1 MB, or `None` to delete the key.
+    /// The new value, within the cache's [`item_limit`](crate::CacheBuilder::item_limit), or `None` to delete the key.
     pub value: Option<&'a [u8]>,
     /// How long the value may live.
     pub ttl: Duration,
@@ -122,7 +122,7 @@ fn run(store: &dyn Store, commands: &[Command]) -> Option<Vec<Reply>> {
     for run in commands.chunk_by(|one, next| reads(one) == reads(next)) {
         let expected = replies.len() + run.len();
         if run.iter().all(reads) {
-            let keys: Vec<&str> = run.iter().map(|command| command.key.text.as_str()).collect();
+            let keys: Vec<&str> = run.iter().map(|command| &*command.key.text).collect();
             replies.extend(store.read(&keys).ok()?.into_iter().map(Reply::found));
         } else {
             let writes: Vec<_> = run.iter().filter_map(write_of).collect();

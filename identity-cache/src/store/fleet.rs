@@ -102,7 +102,7 @@ impl Fleet {
 
     /// The copies of a key that each shard holds for itself.
     pub(crate) fn on_every_shard(&self, store: StoreId, text: String) -> impl Iterator<Item = Key> {
-        let text = Arc::new(text);
+        let text = Arc::<str>::from(text);
         let shards = 0..self.stores[store.0].driver.shards();
         shards.map(move |shard| Key { text: text.clone(), store, shard })
     }
@@ -263,7 +263,7 @@ fn piece_of(commands: &[Command]) -> usize {
 
 fn recover(driver: &dyn Driver, health: &Weak<Health>, store: StoreId, server: usize, meter: &Meter) {
     let shards: Vec<_> = (0..driver.shards()).filter(|at| driver.server_of(*at) == server).collect();
-    let everywhere = |text: &Arc<String>| -> Vec<Key> {
+    let everywhere = |text: &Arc<str>| -> Vec<Key> {
         shards.iter().map(|&shard| Key { text: text.clone(), store, shard }).collect()
     };
     let delete = |keys: &[Key]| {
@@ -273,7 +273,7 @@ fn recover(driver: &dyn Driver, health: &Weak<Health>, store: StoreId, server: u
             replies.len() == keys.len() && replies.iter().all(|reply| matches!(reply, Reply::Done))
         })
     };
-    let probe = everywhere(&Arc::new("ic-probe".into()));
+    let probe = everywhere(&"ic-probe".into());
     let mut pause = FIRST_RETRY;
     loop {
         std::thread::sleep(jitter(pause, 0.5));

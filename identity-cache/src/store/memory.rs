@@ -26,14 +26,14 @@ struct Held {
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<Arc<String>, Held> for BySize {
-    fn weight(&self, key: &Arc<String>, held: &Held) -> u64 {
-        (key.capacity() + held.value.len() + OVERHEAD) as u64
+impl Weighter<Arc<str>, Held> for BySize {
+    fn weight(&self, key: &Arc<str>, held: &Held) -> u64 {
+        (key.len() + held.value.len() + OVERHEAD) as u64
     }
 }
 
 pub(super) struct Memory {
-    items: quick_cache::sync::Cache<Arc<String>, Held, BySize>,
+    items: quick_cache::sync::Cache<Arc<str>, Held, BySize>,
     /// Make a comparison and the write that depends on it one step.
     write_locks: [Mutex<()>; WRITE_LOCKS],
     clock: Clock,
@@ -108,7 +108,7 @@ mod tests {
     fn it_stays_within_its_bytes() {
         let memory = Memory::new(1 << 20, Clock::system());
         for number in 0..10_000 {
-            let key = Key { text: Arc::new(number.to_string()), store: StoreId::DEFAULT, shard: 0 };
+            let key = Key { text: number.to_string().into(), store: StoreId::DEFAULT, shard: 0 };
             let put = Command::put(key, vec![0; 1000].into(), Duration::from_secs(9), When::Always);
             memory.run(&put, Duration::ZERO);
         }

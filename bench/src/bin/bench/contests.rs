@@ -27,10 +27,12 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let url = network.reach(&db.url);
     let (memcached, redis) = (network.server("IDENTITY_CACHE_MEMCACHED"), network.server("IDENTITY_CACHE_REDIS"));
     let on = |store: &str| Cache::builder().store(store).namespace(&db.name[8..16]).timeout(Duration::from_secs(5));
-    let (pool, on_redis) = (on(&memcached).build()?.pool::<PgConnection>(&url)?, on(&redis).build()?.pool::<PgConnection>(&url)?);
+    let (pool, on_redis) =
+        (on(&memcached).build()?.pool::<PgConnection>(&url)?, on(&redis).build()?.pool::<PgConnection>(&url)?);
     let plain = &mut PgConnection::establish(&url)?;
     let tracks = rivals::rows(plain, &Vec::from_iter(1..=TRACKS))?.into_iter();
-    let tracks = Vec::from_iter(std::collections::BTreeMap::from_iter(tracks.map(|row| (row.track_id, row))).into_values());
+    let tracks =
+        Vec::from_iter(std::collections::BTreeMap::from_iter(tracks.map(|row| (row.track_id, row))).into_values());
     let mut bare = BareSocket::new(address(&memcached), &db.name, &tracks)?;
     let mut by_hand = ByHand::new(&redis, &db.name, &tracks)?;
     let (row, row_redis) = (|id| Ok(Track::fetch(&pool, id)?), |id| Ok(Track::fetch(&on_redis, id)?));
@@ -47,8 +49,12 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
 
     race!(row, 1.3, TRACKS, row, |id| bare.get(id));
     race!(row_redis, 1.0, TRACKS, row_redis, |id| by_hand.row(id));
-    race!(batch, 0.5, BATCHES, |nth| Ok(Track::fetch_multi(&pool, hundred(nth))?), |nth| rivals::rows(plain, &hundred(nth)));
-    race!(batch_redis, 0.9, BATCHES, |nth| Ok(Track::fetch_multi(&on_redis, hundred(nth))?), |nth| by_hand.rows(&hundred(nth)));
+    race!(batch, 0.5, BATCHES, |nth| Ok(Track::fetch_multi(&pool, hundred(nth))?), |nth| rivals::rows(
+        plain,
+        &hundred(nth)
+    ));
+    race!(batch_redis, 0.9, BATCHES, |nth| Ok(Track::fetch_multi(&on_redis, hundred(nth))?), |nth| by_hand
+        .rows(&hundred(nth)));
     race!(tree, 0.15, ARTISTS, |id| Ok(Artist::fetch(&pool, id)?), |id| rivals::tree(plain, id));
     let codes = Vec::from_iter((0..=SOME).map(code));
     race!(index, 1.3, SOME, |id| Ok(Track::fetch_by_code(&pool, &codes[id as usize])?), row);
@@ -57,7 +63,9 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let local = on(&memcached).local::<Track>(tier).build()?.pool::<PgConnection>(&url)?;
     let moka = moka::sync::Cache::new(2 * TRACKS as u64);
     tracks.iter().for_each(|track| moka.insert(track.track_id, track.clone()));
-    race!(local, 0.5, TRACKS, |id| Ok(Track::fetch(&local, id)?), |id| Ok(moka.get(&id).ok_or("moka dropped a row")?));
+    race!(local, 0.5, TRACKS, |id| Ok(Track::fetch(&local, id)?), |id| Ok(moka
+        .get(&id)
+        .ok_or("moka dropped a row")?));
 
     let least = |id| Ok((bare.get(id)?, rivals::row(plain, id)?, bare.get(id)?));
     let mut cold = CachedConnection::new(PgConnection::establish(&url)?, pool.cache().namespace("cold"))?;
@@ -85,12 +93,18 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     race!(wrapper, 1.05, SOME, |id| rivals::row(&mut cold, id), |id| rivals::row(plain, id));
     let thousands = |size: i32| {
         let pool = &pool;
-        move |_| (0..10_000 / size).try_for_each(|nth| Ok(Track::fetch_multi(pool, nth * size + 1..=(nth + 1) * size).map(drop)?))
+        move |_| {
+            (0..10_000 / size)
+                .try_for_each(|nth| Ok(Track::fetch_multi(pool, nth * size + 1..=(nth + 1) * size).map(drop)?))
+        }
     };
     race!(growth, 1.2, 1, thousands(10_000), thousands(1000));
 
     race!(row_database, None, TRACKS, row, |id| rivals::row(plain, id));
-    race!(write_unembedded, None, SOME, |id| rivals::update(&mut writer, TRACKS + id), |id| rivals::update(plain, TRACKS + id));
+    race!(write_unembedded, None, SOME, |id| rivals::update(&mut writer, TRACKS + id), |id| rivals::update(
+        plain,
+        TRACKS + id
+    ));
     let client = memcache::exp::MetaClient::connect(address(&memcached))?;
     let keys = Vec::from_iter((0..=TRACKS).map(|id| format!("{}:{id}", db.name)));
     race!(memcache_crate, None, TRACKS, |id| Ok(client.get(&keys[id as usize]).send()?), |id| bare.get(id));

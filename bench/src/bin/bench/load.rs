@@ -32,7 +32,10 @@ pub fn run() -> Result {
         ("local tier", on("IDENTITY_CACHE_MEMCACHED").local::<Track>(tier)),
     ];
     for (name, builder) in caches {
-        let pool = Pool::new(diesel::r2d2::Pool::builder(), ConnectionManager::<PgConnection>::new(&db.url, builder.build()?))?;
+        let pool = Pool::new(
+            diesel::r2d2::Pool::builder(),
+            ConnectionManager::<PgConnection>::new(&db.url, builder.build()?),
+        )?;
         Track::fetch_multi(&pool, 1..=TRACKS)?;
         throughput(name, || Ok(|id| Ok(Track::fetch(&pool, id).map(drop)?)))?;
     }
@@ -54,7 +57,8 @@ fn throughput<F: FnMut(i32) -> Result + Send>(name: &str, reader: impl Fn() -> R
             Ok(count)
         };
         let rows: usize = std::thread::scope(|scope| {
-            let running = Vec::from_iter(readers.into_iter().zip(0..).map(|(one, seed)| scope.spawn(move || read(one, seed))));
+            let running =
+                Vec::from_iter(readers.into_iter().zip(0..).map(|(one, seed)| scope.spawn(move || read(one, seed))));
             running.into_iter().map(|thread| thread.join().map_err(|_| "a reader panicked")?).sum::<Result<_>>()
         })?;
         print!("{:>10.0}", rows as f64 / began.elapsed().as_secs_f64() / 1e3);
@@ -80,6 +84,8 @@ fn mixed(db: &Scratch, cache: Cache) -> Result {
     }
     let with = queries.load(Ordering::Relaxed);
     let saved = 100.0 - 100.0 * with as f64 / without as f64;
-    println!("\n{OPERATIONS} operations, 95% reads, skewed keys: {with} statements in place of {without}, {saved:.0}% saved");
+    println!(
+        "\n{OPERATIONS} operations, 95% reads, skewed keys: {with} statements in place of {without}, {saved:.0}% saved"
+    );
     Ok(())
 }

@@ -23,7 +23,8 @@ pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
 }
 
 fn chart(outcomes: &[Outcome]) -> Result<String> {
-    let rows: Vec<_> = outcomes.iter().filter_map(|outcome| Some((outcome.name, outcome.ratio[1], outcome.bar?))).collect();
+    let rows: Vec<_> =
+        outcomes.iter().filter_map(|outcome| Some((outcome.name, outcome.ratio[1], outcome.bar?))).collect();
     let scale = 440.0 / rows.iter().map(|(_, ratio, bar)| ratio.max(*bar)).fold(1.0, f64::max);
     let height = 24 * rows.len() + 40;
     let mut svg = format!(

@@ -60,7 +60,9 @@ impl Store {
             }
             (Fault::Pause, _) => for_a_while(&|on| self.server.set_paused(on)),
             (Fault::CutOff, _) => for_a_while(&|on| self.proxy.set_cut(on)),
-            (Fault::Starve, Kind::Redis) => for_a_while(&|on| self.server.ask(&format!("CONFIG SET maxmemory {}", u8::from(on)))),
+            (Fault::Starve, Kind::Redis) => {
+                for_a_while(&|on| self.server.ask(&format!("CONFIG SET maxmemory {}", u8::from(on))))
+            }
             // Junk of our entries' sizes, and more of it than there is room for.
             (Fault::Starve, Kind::Memcached) => {
                 let junk = |nth: usize| format!("set junk{nth} 0 0 {0} noreply\r\n{1:0$}\r\n", 20 + nth % 400, "");

@@ -33,7 +33,10 @@ fn main() -> Result {
 }
 
 fn soak(reads: u64, seed: u64) -> Result {
-    println!("seed {seed}\n{:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{:>12}  stale for, median and p99", "", "reads", "writes", "hits", "failed", "stale", "audit");
+    println!(
+        "seed {seed}\n{:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{:>12}  stale for, median and p99",
+        "", "reads", "writes", "hits", "failed", "stale", "audit"
+    );
     let (mut trials, side) = (Vec::new(), reads.min(reads / 20 + 20_000));
     for kind in [Kind::Memcached, Kind::Redis] {
         trials.push(Trial { subject: Subject::Capture, kind, faults: false, reads, seed });
@@ -68,7 +71,14 @@ fn print(name: &str, Findings { tally, audited, left_stale }: &Findings) {
     lasted.sort_by(f64::total_cmp);
     let hits = (100 * tally.hits).checked_div(tally.hits + tally.misses).map(|share| format!("{share}%"));
     let audit = if *audited > 0 { format!("{left_stale} of {audited}") } else { String::new() };
-    print!("{name:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{audit:>12}", tally.reads, tally.writes, hits.unwrap_or_default(), tally.failed, tally.stale);
+    print!(
+        "{name:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{audit:>12}",
+        tally.reads,
+        tally.writes,
+        hits.unwrap_or_default(),
+        tally.failed,
+        tally.stale
+    );
     if !lasted.is_empty() {
         print!("  {:.0} and {:.0} ms, of {} writes", quantile(&lasted, 0.5), quantile(&lasted, 0.99), lasted.len());
     }

@@ -114,7 +114,8 @@ pub fn run(job: Job) -> Result {
         listener.stopped.store(true, Ordering::Relaxed);
     });
     std::thread::scope(|scope| {
-        let work = scope.spawn(|| if shared.job.blocking { on_threads(&shared, &cache) } else { as_tasks(&shared, &cache) });
+        let work =
+            scope.spawn(|| if shared.job.blocking { on_threads(&shared, &cache) } else { as_tasks(&shared, &cache) });
         let mut before = cache.stats();
         loop {
             std::thread::sleep(Duration::from_millis(100));
@@ -146,7 +147,9 @@ fn on_threads(shared: &Shared, cache: &Cache) -> Result {
     let pool = &identity_cache::Pool::new(diesel::r2d2::Pool::builder().max_size(WORKERS as u32), manager)?;
     std::thread::scope(|scope| {
         let work = |nth| scope.spawn(move || futures_lite::future::block_on(blocking::worker::run(pool, shared, nth)));
-        Vec::from_iter((0..WORKERS).map(work)).into_iter().try_for_each(|thread| thread.join().map_err(|_| "a worker panicked")?)
+        Vec::from_iter((0..WORKERS).map(work))
+            .into_iter()
+            .try_for_each(|thread| thread.join().map_err(|_| "a worker panicked")?)
     })
 }
 

@@ -39,8 +39,10 @@ pub struct Findings {
 struct Process(Child);
 
 impl Process {
-    fn start(job: &Job, nth: u64, tallies: &Sender<Tally>) -> Result<Self> {
-        let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), ..job.clone() };
+    /// Only half of them go through the proxy, so that some can read what others have failed to expire.
+    fn start(job: &Job, store: &Store, nth: u64, tallies: &Sender<Tally>) -> Result<Self> {
+        let store = store.url(job.faults && nth % PROCESSES < 2);
+        let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), store, ..job.clone() };
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["work", &serde_json::to_string(&job)?]).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut child, tallies) = (command.spawn()?, tallies.clone());
@@ -66,9 +68,18 @@ impl Trial {
         }
         let mut store = Store::start(self.kind);
         let database = format!("{}%20-cdeadlock_timeout%3D50ms", db.url);
-        let job = Job { subject, database, store: store.url(faults), board: board.path().into(), seed, blocking: true, faults };
+        let job = Job {
+            subject,
+            database,
+            store: store.url(false),
+            board: board.path().into(),
+            seed,
+            blocking: true,
+            faults,
+        };
         let (sender, tallies) = channel();
-        let mut processes = (0..PROCESSES).map(|nth| Process::start(&job, nth, &sender)).collect::<Result<Vec<_>>>()?;
+        let mut processes =
+            (0..PROCESSES).map(|nth| Process::start(&job, &store, nth, &sender)).collect::<Result<Vec<_>>>()?;
         let (mut tally, mut suffered) = (Tally::default(), 0);
         let enough = |tally: &Tally| match subject {
             Subject::Naive if tally.stale == 0 => tally.reads >= self.reads.max(2_000_000),
@@ -78,7 +89,8 @@ impl Trial {
             if faults {
                 std::thread::sleep(CALM);
                 store.suffer(FAULTS[suffered % FAULTS.len()]);
-                processes[suffered % PROCESSES as usize] = Process::start(&job, PROCESSES + suffered as u64, &sender)?;
+                processes[suffered % PROCESSES as usize] =
+                    Process::start(&job, &store, PROCESSES + suffered as u64, &sender)?;
                 suffered += 1;
             }
             std::thread::sleep(if faults { CALM } else { CALM / 6 });

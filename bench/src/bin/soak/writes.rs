@@ -17,15 +17,21 @@ pub fn draw(random: &mut fastrand::Rng) -> Script {
     let (variant, any_variant) = (skewed(random, VARIANTS), random.i32(1..=VARIANTS));
     let (product, shop) = (random.i32(1..=PRODUCTS), random.i32(1..=SHOPS));
     // Each rev is drawn under its row's lock, so a row's revs rise in the order of their commits.
-    let variants = |set: &str, filter: String| format!("UPDATE variants SET {set} rev = nextval('revs') WHERE {filter} RETURNING {VARIANT}");
-    let products = |set: &str| format!("UPDATE products SET {set} rev = nextval('revs') WHERE id = {product} RETURNING {PRODUCT}");
+    let variants = |set: &str, filter: String| {
+        format!("UPDATE variants SET {set} rev = nextval('revs') WHERE {filter} RETURNING {VARIANT}")
+    };
+    let products =
+        |set: &str| format!("UPDATE products SET {set} rev = nextval('revs') WHERE id = {product} RETURNING {PRODUCT}");
     let touch = variants("", format!("id = {variant}"));
     let kind = random.u8(..100);
     let statements = match kind {
         ..30 => vec![touch],
         30..45 => vec![variants(&format!("product_id = {product},"), format!("id = {variant}"))],
         45..55 => vec![products(&format!("shop_id = {shop},"))],
-        55..62 => vec![variants("", format!("id IN (SELECT id FROM variants WHERE id % 40 = {} ORDER BY id FOR UPDATE)", variant % 40))],
+        55..62 => vec![variants(
+            "",
+            format!("id IN (SELECT id FROM variants WHERE id % 40 = {} ORDER BY id FOR UPDATE)", variant % 40),
+        )],
         62..72 => vec![products(""), touch],
         72..75 => vec![format!("DELETE FROM variants WHERE id = {any_variant} RETURNING id AS slot, {GONE}")],
         // The first statement makes sure that there is a product to lock, so that no variant can join it.

@@ -66,7 +66,7 @@ impl Client {
 
 fn operations(commands: &[Command], places: &[usize]) -> Vec<Op> {
     let operation = |Command { key, action }: &Command| -> Op {
-        let key = key.text.as_str();
+        let key = &*key.text;
         match action {
             Action::Get => Get::new(key).meta(Meta::NONE.cas()).into(),
             Action::Put { value, ttl, when } => {

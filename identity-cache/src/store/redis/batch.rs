@@ -81,7 +81,7 @@ fn cmd(run: &[Command], cluster: bool) -> Cmd {
         if cluster {
             cmd.arg(format!("{{{}}}{}", key.shard, key.text));
         } else {
-            cmd.arg(key.text.as_str());
+            cmd.arg(&*key.text);
         }
     }
     match &run[0].action {

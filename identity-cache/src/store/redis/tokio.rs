@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::ClusterConnection;
-use redis::{AsyncConnectionConfig, Cmd, Pipeline, RedisResult, Value};
+use redis::{Arg, AsyncConnectionConfig, Cmd, Pipeline, RedisResult, Value};
 
 use super::address::Topology;
 use super::{Run, demoted};
@@ -74,13 +74,27 @@ async fn send(connection: Connection, cmds: &[Cmd]) -> RedisResult<Vec<Value>> {
             }
             node.req_packed_commands(&pipeline, 0, cmds.len()).await
         }
-        Connection::Cluster(cluster) => {
-            let mut sent = Vec::with_capacity(cmds.len());
-            for cmd in cmds {
-                let mut cluster = cluster.clone();
-                sent.push(async move { cluster.req_packed_command(cmd).await });
+        Connection::Cluster(mut cluster) => {
+            // Commands that are sent together may overtake each other, so reads wait for the writes before them.
+            let is_read = |cmd: &Cmd| matches!(cmd.args_iter().next(), Some(Arg::Simple(b"GET")));
+            let runs: Vec<&[Cmd]> = cmds.chunk_by(|one, next| is_read(one) == is_read(next)).collect();
+            let mut values = Vec::with_capacity(cmds.len());
+            for run in runs {
+                let mut sent = Vec::with_capacity(run.len());
+                for cmd in run {
+                    let mut cluster = cluster.clone();
+                    sent.push(async move { cluster.req_packed_command(cmd).await });
+                }
+                for (cmd, answer) in run.iter().zip(futures_util::future::join_all(sent).await) {
+                    values.push(match answer {
+                        // While a slot moves, commands that are sent together spoil each other's `ASKING`.
+                        Err(error) if !error.is_io_error() => cluster.req_packed_command(cmd).await?,
+                        Ok(Value::ServerError(_)) => cluster.req_packed_command(cmd).await?,
+                        answer => answer?,
+                    });
+                }
             }
-            futures_util::future::try_join_all(sent).await
+            Ok(values)
         }
     }
 }
