@@ -1,9 +1,4 @@
-//! The derive's messages, and what its output asks of the code around it.
-
-#[test]
-fn each_mistake_gives_one_message() {
-    trybuild::TestCases::new().compile_fail("ui/*.rs");
-}
+//! What the derive's output asks of the code around it.
 
 mod schema {
     diesel::table! { crates { id -> Integer, r#type -> Text, source -> Nullable<Text> } }

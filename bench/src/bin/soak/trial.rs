@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use diesel::dsl::sql;
 use diesel::prelude::*;
@@ -18,6 +18,7 @@ use crate::models::{self, OldVariant, Product, Shop, Variant};
 use crate::process::{Job, Tally};
 
 const PROCESSES: u64 = 4;
+const LONGEST: Duration = Duration::from_secs(3600);
 const CALM: Duration = Duration::from_millis(600);
 
 pub struct Trial {
@@ -80,7 +81,7 @@ impl Trial {
         let (sender, tallies) = channel();
         let mut processes =
             (0..PROCESSES).map(|nth| Process::start(&job, &store, nth, &sender)).collect::<Result<Vec<_>>>()?;
-        let (mut tally, mut suffered) = (Tally::default(), 0);
+        let (mut tally, mut suffered, began) = (Tally::default(), 0, Instant::now());
         let enough = |tally: &Tally| match subject {
             Subject::Naive if tally.stale == 0 => tally.reads >= self.reads.max(2_000_000),
             _ => tally.reads >= self.reads && tally.writes >= self.reads / 50,
@@ -95,6 +96,9 @@ impl Trial {
             }
             std::thread::sleep(if faults { CALM } else { CALM / 6 });
             tallies.try_iter().for_each(|more| tally.add(more));
+            if began.elapsed() > LONGEST {
+                return Err("the load did not finish within an hour".into());
+            }
             if processes.iter_mut().any(|process| !matches!(process.0.try_wait(), Ok(None))) {
                 return Err("a process ended early".into());
             }
