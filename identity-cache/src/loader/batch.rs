@@ -94,6 +94,8 @@ enum Stage {
     Done,
 }
 
+type Taken<K, V> = (Vec<K>, Vec<Option<V>>);
+
 pub(super) struct Batch<DB: Backend, L: Loader<DB>> {
     keys: Vec<KeyOf<DB, L>>,
     /// A slot for each key.
@@ -113,7 +115,7 @@ impl<DB: Backend, L: Loader<DB>> Batch<DB, L> {
     }
 
     /// The keys, and their values. Only a peek leaves any of those empty.
-    pub(super) fn take(&mut self) -> (Vec<KeyOf<DB, L>>, Vec<Option<L::Value>>) {
+    pub(super) fn take(&mut self) -> Taken<KeyOf<DB, L>, L::Value> {
         self.slots.values.truncate(self.keys.len());
         (std::mem::take(&mut self.keys), std::mem::take(&mut self.slots.values))
     }

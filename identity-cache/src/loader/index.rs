@@ -21,6 +21,9 @@ use crate::key::Value;
 use crate::local::LocalKey;
 use crate::model::{Access, Cached, Columns, Decoder, Encoder, Id, Key, Load, Model, Read, Unfit};
 
+/// Each lookup, with what it found.
+type Grouped<L, T> = Vec<(L, Vec<T>)>;
+
 /// Longer lists are not worth asking for on a guess.
 const LONGEST_HINT: usize = 16;
 
@@ -182,7 +185,7 @@ impl<M: Model, K: Columns<Value: Serialize>> IndexOf<M, K> {
         self,
         lookups: impl IntoIterator<Item = L>,
         key_of: fn(&L) -> Option<K::Value>,
-    ) -> Request<DB, Vec<(L, Vec<Cached<M>>)>>
+    ) -> Request<DB, Grouped<L, Cached<M>>>
     where
         M: Load<DB>,
         K: Key<DB>,

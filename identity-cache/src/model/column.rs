@@ -19,7 +19,7 @@ pub struct Col<C, T>(PhantomData<fn() -> (C, T)>);
 
 /// As [`Col`], for a field with `deserialize_as = De` or `serialize_as = Ser`.
 #[doc(hidden)]
-pub struct Converted<C, T, De, Ser>(PhantomData<fn(De, Ser) -> (C, T)>);
+pub struct Converted<C, T, De, Ser>(Col<C, T>, Col<De, Ser>);
 
 #[doc(hidden)]
 pub trait Columns: 'static {

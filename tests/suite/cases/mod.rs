@@ -12,6 +12,8 @@ mod races;
 mod relay;
 mod scopes;
 mod stampedes;
+// On the blocking front, `after_commit` returns the unit that `go` is then called on.
+#[allow(clippy::unit_arg)]
 mod transactions;
 mod trees;
 

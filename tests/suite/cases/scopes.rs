@@ -98,6 +98,11 @@ on_each_store! {
         assert_eq!(cache.stats().fills, 1);
     }
 
+    fn a_memo_keeps_nothing_from_a_replica(w) {
+        let mut replica = w.conn_on(&w.builder().build().unwrap().replica());
+        w.queries(2, || memoized(&mut replica, |conn| [(); 2].map(|()| User::fetch(conn, 1).go().unwrap())));
+    }
+
     fn dropping_a_model_spares_the_others(w) {
         let conn = w.conn();
         let read = || Ok((trees(&conn), Like::fetch_id_by_variant_id(&conn, 1).go()?, Like::fetch_exists(&conn, 1).go()?));

@@ -131,7 +131,11 @@ impl Topology {
                     let is_master = role.first() == Some(&Value::BulkString(b"master".into()));
                     is_master.then_some(client).ok_or_else(no_master)
                 };
-                sentinels.iter().fold(Err(no_master()), |found, next| found.or_else(|_| ask(next)))
+                let mut found = Err(no_master());
+                for sentinel in sentinels {
+                    found = found.or_else(|_| ask(sentinel));
+                }
+                found
             }
         }
     }
