@@ -101,7 +101,7 @@ impl Reply {
 
 /// Why a command failed. It carries no text, since a client's error may quote keys or passwords.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(not(any(feature = "memcached", feature = "redis")), expect(dead_code))]
+#[cfg_attr(not(feature = "redis"), expect(dead_code))]
 pub(crate) enum Fault {
     Unreachable,
     TimedOut,

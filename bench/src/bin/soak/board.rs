@@ -46,8 +46,8 @@ impl Slot {
 }
 
 /// The columns of a [`Written`], from each table.
-pub const VARIANT: &str = "id AS slot, product_id AS parent, rev";
-pub const PRODUCT: &str = "id + 320 AS slot, shop_id AS parent, rev";
+pub const VARIANT: &str = "id AS slot, product_id AS parent, was, rev";
+pub const PRODUCT: &str = "id + 320 AS slot, shop_id AS parent, was, rev";
 const _: () = assert!(VARIANTS == 320);
 
 #[derive(Debug, Clone, Copy, Default, QueryableByName)]
@@ -57,6 +57,9 @@ pub struct Written {
     /// Zero once the row is deleted.
     #[diesel(sql_type = Integer)]
     pub parent: i32,
+    /// The parent before this write. Zero if it inserted the row.
+    #[diesel(sql_type = Integer)]
+    pub was: i32,
     #[diesel(sql_type = BigInt)]
     pub rev: i64,
 }
@@ -87,7 +90,7 @@ impl Board {
 
     /// An older post may land on a newer one. That only makes the check more lenient for a while.
     pub fn post(&self, written: Written) -> Result {
-        let words = [written.parent.into(), written.rev, microseconds()];
+        let words = [i64::from(written.was) << 32 | i64::from(written.parent), written.rev, microseconds()];
         let bytes: Vec<u8> = words.into_iter().chain([checksum(words)]).flat_map(i64::to_le_bytes).collect();
         Ok(self.file.write_all_at(&bytes, (written.slot as usize * WIDTH) as u64)?)
     }
@@ -101,7 +104,7 @@ impl Board {
     pub fn posted(&self, slot: Slot, test: impl Fn(&Written) -> bool) -> Option<(Written, i64)> {
         let (words, _) = self.copy[slot.0 as usize * WIDTH..][..WIDTH].as_chunks();
         let [parent, rev, at, sum] = [0, 1, 2, 3].map(|nth| i64::from_le_bytes(words[nth]));
-        let written = Written { slot: slot.0, parent: parent as i32, rev };
+        let written = Written { slot: slot.0, parent: parent as i32, was: (parent >> 32) as i32, rev };
         (test(&written) && sum == checksum([parent, rev, at])).then_some((written, at))
     }
 }

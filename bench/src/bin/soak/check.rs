@@ -30,27 +30,47 @@ impl<'a> Check<'a> {
         }
     }
 
-    pub fn variants(&mut self, product: i32, variants: &[CachedVariant]) {
-        let seen: Vec<_> = variants.iter().map(|variant| (Slot::variant(variant.id), variant.rev)).collect();
-        self.list(product, Slot::variants(), &seen);
+    /// An index has to follow only the write that put the row into it.
+    pub fn by_sku(&mut self, slot: Slot, rev: Option<i64>) {
+        match rev {
+            Some(_) => self.row(slot, rev),
+            None => self.suspect(slot, |posted| posted.parent != 0 && posted.was == 0, true),
+        }
+    }
+
+    pub fn by_product(&mut self, product: i32, variants: &[CachedVariant]) {
+        variants.iter().for_each(|variant| self.row(Slot::variant(variant.id), Some(variant.rev)));
+        let arrived = |posted: &Written| posted.parent == product && posted.was != product;
+        for slot in Slot::variants() {
+            self.suspect(slot, |posted| arrived(posted) && variants.iter().all(|row| row.id != slot.0), true);
+        }
     }
 
     pub fn product(&mut self, id: i32, product: Option<&CachedProduct>) {
         self.row(Slot::product(id), product.map(|product| product.rev));
-        product.inspect(|product| self.variants(id, product.variants()));
+        product.inspect(|product| self.variants(product));
     }
 
     pub fn shop(&mut self, shop: &CachedShop) {
         let seen: Vec<_> = shop.products().iter().map(|product| (Slot::product(product.id), product.rev)).collect();
-        self.list(shop.id, Slot::products(), &seen);
+        self.embedded(shop.id, Slot::products(), &seen);
         for (product, through) in shop.products().iter().zip(seen) {
             self.through = Some(through);
-            self.variants(product.id, product.variants());
+            self.variants(product);
         }
     }
 
-    fn list(&mut self, parent: i32, all: impl Iterator<Item = Slot>, seen: &[(Slot, i64)]) {
-        seen.iter().for_each(|(slot, rev)| self.row(*slot, Some(*rev)));
+    fn variants(&mut self, product: &CachedProduct) {
+        let seen: Vec<_> = product.variants().iter().map(|variant| (Slot::variant(variant.id), variant.rev)).collect();
+        self.embedded(product.id, Slot::variants(), &seen);
+    }
+
+    /// A write answers for the parent that it found and the one that it left. An earlier parent is
+    /// for the write that moved the row from there, which may not have returned.
+    fn embedded(&mut self, parent: i32, all: impl Iterator<Item = Slot>, seen: &[(Slot, i64)]) {
+        for (slot, rev) in seen {
+            self.suspect(*slot, |posted| posted.rev > *rev && [posted.parent, posted.was].contains(&parent), false);
+        }
         for slot in all {
             self.suspect(slot, |posted| posted.parent == parent && seen.iter().all(|(one, _)| *one != slot), true);
         }

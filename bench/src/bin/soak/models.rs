@@ -1,4 +1,5 @@
-//! Shops hold products, which hold variants. Every write gives its rows a higher `rev`.
+//! Shops hold products, which hold variants. Every write gives its rows a higher `rev`, and notes
+//! in `was` the parent that they had.
 
 use diesel::prelude::*;
 use identity_cache::IdentityCache;
@@ -11,10 +12,11 @@ pub fn script() -> String {
     format!(
         "CREATE SEQUENCE revs START 2;
          CREATE TABLE shops (id INT PRIMARY KEY);
-         CREATE TABLE products (id INT PRIMARY KEY, shop_id INT NOT NULL REFERENCES shops, rev BIGINT NOT NULL);
+         CREATE TABLE products (id INT PRIMARY KEY, shop_id INT NOT NULL REFERENCES shops, rev BIGINT NOT NULL,
+           was INT NOT NULL DEFAULT 0);
          CREATE TABLE variants (
            id INT PRIMARY KEY, product_id INT NOT NULL REFERENCES products ON DELETE CASCADE, rev BIGINT NOT NULL,
-           sku TEXT NOT NULL GENERATED ALWAYS AS ('sku' || id::text) STORED UNIQUE);
+           was INT NOT NULL DEFAULT 0, sku TEXT NOT NULL GENERATED ALWAYS AS ('sku' || id::text) STORED UNIQUE);
          CREATE INDEX ON products (shop_id);
          CREATE INDEX ON variants (product_id);
          INSERT INTO shops SELECT generate_series(1, {SHOPS});
@@ -24,8 +26,8 @@ pub fn script() -> String {
 }
 
 diesel::table! { shops { id -> Integer } }
-diesel::table! { products { id -> Integer, shop_id -> Integer, rev -> BigInt } }
-diesel::table! { variants { id -> Integer, product_id -> Integer, rev -> BigInt, sku -> Text } }
+diesel::table! { products { id -> Integer, shop_id -> Integer, rev -> BigInt, was -> Integer } }
+diesel::table! { variants { id -> Integer, product_id -> Integer, rev -> BigInt, was -> Integer, sku -> Text } }
 
 #[derive(Queryable, Selectable, IdentityCache)]
 #[cache_has_many(products: Product, embed)]
@@ -39,6 +41,7 @@ pub struct Product {
     pub id: i32,
     pub shop_id: i32,
     pub rev: i64,
+    pub was: i32,
 }
 
 #[derive(Queryable, Selectable, IdentityCache)]
@@ -49,6 +52,7 @@ pub struct Variant {
     pub id: i32,
     pub product_id: i32,
     pub rev: i64,
+    pub was: i32,
     pub sku: String,
 }
 

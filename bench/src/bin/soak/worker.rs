@@ -67,9 +67,9 @@ impl Worker<'_> {
         match random.u8(..100) {
             ..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
             30..40 => check.row(slot, go!(OldVariant::fetch_by_id(pool, id))?.map(|row| row.rev)),
-            40..50 => check.row(slot, go!(Variant::fetch_by_sku(pool, format!("sku{id}")))?.map(|row| row.rev)),
+            40..50 => check.by_sku(slot, go!(Variant::fetch_by_sku(pool, format!("sku{id}")))?.map(|row| row.rev)),
             50..60 => check.row(slot, go!(Variant::fetch_rev_by_id(pool, id))?),
-            60..70 => check.variants(product, &go!(Variant::fetch_by_product_id(pool, product))?),
+            60..70 => check.by_product(product, &go!(Variant::fetch_by_product_id(pool, product))?),
             70..85 => check.product(product, go!(Product::fetch_by_id(pool, product))?.as_ref()),
             85..95 => check.shop(&go!(Shop::fetch(pool, skewed(random, SHOPS)))?),
             _ => {
@@ -119,15 +119,25 @@ impl Worker<'_> {
     async fn use_helper(&mut self) -> Result<Vec<Written>> {
         let (pool, random, next) = (self.pool, &mut self.random, || sql("nextval('revs')"));
         let (id, product) = (skewed(random, VARIANTS), random.i32(1..=PRODUCTS));
+        let touch = || (variants::was.eq(variants::product_id), variants::rev.eq(sql("nextval('revs')")));
         let variant = match random.u8(..4) {
             0 => {
-                let moved = (products::shop_id.eq(random.i32(1..=SHOPS)), products::rev.eq(next()));
+                let moved = (
+                    products::shop_id.eq(random.i32(1..=SHOPS)),
+                    products::was.eq(products::shop_id),
+                    products::rev.eq(next()),
+                );
                 let row = go!(Product::update_and_expire(pool, product, moved))?;
-                return Ok(vec![Written { slot: Slot::product(row.id).0, parent: row.shop_id, rev: row.rev }]);
+                return Ok(vec![Written {
+                    slot: Slot::product(row.id).0,
+                    parent: row.shop_id,
+                    was: row.was,
+                    rev: row.rev,
+                }]);
             }
-            1 => go!(Variant::update_and_expire(pool, id, (variants::product_id.eq(product), variants::rev.eq(next()))))?,
-            _ => go!(Variant::update_and_expire(pool, id, variants::rev.eq(next())))?,
+            1 => go!(Variant::update_and_expire(pool, id, (variants::product_id.eq(product), touch())))?,
+            _ => go!(Variant::update_and_expire(pool, id, touch()))?,
         };
-        Ok(vec![Written { slot: variant.id, parent: variant.product_id, rev: variant.rev }])
+        Ok(vec![Written { slot: variant.id, parent: variant.product_id, was: variant.was, rev: variant.rev }])
     }
 }
