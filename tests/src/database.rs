@@ -7,7 +7,7 @@ use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 
-use crate::{server_url, unique_name};
+use crate::unique_name;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Engine {
@@ -17,7 +17,9 @@ pub enum Engine {
 }
 
 enum Plain {
+    #[cfg(feature = "postgres")]
     Postgres(PgConnection),
+    #[cfg(feature = "mysql")]
     Mysql(MysqlConnection),
     Sqlite(SqliteConnection),
 }
@@ -25,7 +27,9 @@ enum Plain {
 macro_rules! with_plain {
     ($database:expr, |$connection:ident| $work:expr) => {
         match &mut *$database.plain.lock().unwrap_or_else(std::sync::PoisonError::into_inner) {
+            #[cfg(feature = "postgres")]
             Plain::Postgres($connection) => $work,
+            #[cfg(feature = "mysql")]
             Plain::Mysql($connection) => $work,
             Plain::Sqlite($connection) => $work,
         }
@@ -51,8 +55,9 @@ impl Database {
     pub fn empty(engine: Engine) -> Self {
         let (name, mut folder) = (unique_name(), None);
         let (url, plain) = match engine {
+            #[cfg(feature = "postgres")]
             Engine::Postgres => {
-                let server = server_url("IDENTITY_CACHE_POSTGRES");
+                let server = crate::server_url("IDENTITY_CACHE_POSTGRES");
                 let join = if server.contains('?') { '&' } else { '?' };
                 let url =
                     format!("{server}{join}options=-csearch_path%3D{name},public%20-cclient_min_messages%3Derror");
@@ -60,8 +65,9 @@ impl Database {
                 plain.batch_execute(&format!("CREATE SCHEMA {name}")).unwrap();
                 (url, Plain::Postgres(plain))
             }
+            #[cfg(feature = "mysql")]
             Engine::Mysql => {
-                let server = server_url("IDENTITY_CACHE_MYSQL");
+                let server = crate::server_url("IDENTITY_CACHE_MYSQL");
                 let mut plain = MysqlConnection::establish(&server).unwrap();
                 plain.batch_execute(&format!("CREATE DATABASE {name} COLLATE utf8mb4_general_ci; USE {name}")).unwrap();
                 (format!("{}/{name}", server.rsplit_once('/').unwrap().0), Plain::Mysql(plain))
@@ -72,6 +78,8 @@ impl Database {
                 plain.batch_execute(&format!("{}; PRAGMA journal_mode = WAL", engine.setup())).unwrap();
                 (url, Plain::Sqlite(plain))
             }
+            #[cfg(not(all(feature = "postgres", feature = "mysql")))]
+            other => panic!("this build of the tests leaves out {other:?}"),
         };
         Self { engine, url, name, plain: Mutex::new(plain), _folder: folder }
     }
