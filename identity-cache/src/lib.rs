@@ -14,6 +14,7 @@ mod clock;
 mod computed;
 mod connection;
 mod database;
+mod dialect;
 mod entry;
 mod error;
 mod expiry;

@@ -9,7 +9,7 @@ use tracing::Instrument;
 
 use super::session::{Doubt, Outcome, Session};
 use super::statement::{Purpose, Verb, scan};
-use crate::database::{Backend, Dialect, Sink, Sql, Wire, query_texts};
+use crate::database::{Backend, Engine, Sink, Sql, Wire, query_texts};
 use crate::entry::Doomed;
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
@@ -30,7 +30,7 @@ pub trait Checkout<DB>: Send {
 impl<DB: Backend> Line<'_, DB> {
     /// Readies a new connection. One of a pool is told whether the pool's triggers were verified.
     pub(super) async fn open(&mut self, pool: Option<&AtomicBool>) -> Result<()> {
-        let (cache, sqlite) = (self.session.cache.clone(), DB::DIALECT == Dialect::Sqlite);
+        let (cache, sqlite) = (self.session.cache.clone(), DB::DIALECT.engine() == Engine::Sqlite);
         let capture = cache.policy().capture && !cache.0.replica;
         // SQLite otherwise fails at once when another connection, such as the relay's, is writing.
         if sqlite && (capture || pool.is_some()) && query_texts(self.wire, "PRAGMA busy_timeout").await? == [["0"]] {
@@ -95,19 +95,19 @@ impl<DB: Backend> Line<'_, DB> {
     }
 
     async fn is_manual(&mut self) -> QueryResult<bool> {
-        Ok(DB::DIALECT == Dialect::Mysql && query_texts(self.wire, "SELECT @@autocommit + 0").await? == [["0"]])
+        Ok(DB::DIALECT.engine() == Engine::Mysql && query_texts(self.wire, "SELECT @@autocommit + 0").await? == [["0"]])
     }
 
     /// Whether a transaction is open. No driver tells, so each database is made to show it.
     async fn probe(&mut self) -> bool {
-        match DB::DIALECT {
+        match DB::DIALECT.engine() {
             // It is asked only after a failure, when an open transaction refuses everything.
-            Dialect::Postgres => self.wire.script("SELECT 1").await.is_err(),
-            Dialect::Mysql => {
+            Engine::Postgres => self.wire.script("SELECT 1").await.is_err(),
+            Engine::Mysql => {
                 self.wire.script("SAVEPOINT identity_cache_probe").await.is_ok()
                     && self.wire.script("RELEASE SAVEPOINT identity_cache_probe").await.is_ok()
             }
-            Dialect::Sqlite => !matches!(
+            Engine::Sqlite => !matches!(
                 self.wire.script("BEGIN; ROLLBACK").await,
                 Ok(()) | Err(DieselError::TransactionRolledBackByDatabase)
             ),
@@ -121,7 +121,7 @@ impl<DB: Backend> Line<'_, DB> {
         doomed.extend(debt.namespace.then_some(Doomed::Namespace));
         if let Some(undrained) = debt.outbox {
             // On SQLite another process's writer may have taken our rows, unseen by our tiers.
-            doomed.extend((DB::DIALECT == Dialect::Sqlite && !cache.0.common.private).then_some(Doomed::Kept));
+            doomed.extend((DB::DIALECT.engine() == Engine::Sqlite && !cache.0.common.private).then_some(Doomed::Kept));
             let since = (!cache.0.common.private).then_some(undrained.since);
             let reader = Reader::Writer { since, in_transaction: inside.is_some(), blind };
             let drained = outbox::drain(self.wire, entries, front, reader, &mut self.session.tried, &mut doomed).await;
@@ -142,10 +142,10 @@ impl<DB: Backend> Line<'_, DB> {
         if self.session.key_types.contains(ty) {
             return Ok(());
         }
-        let path = DB::DIALECT.table(&TableName { schema: schema.clone(), name: name.clone() });
+        let path = DB::DIALECT.engine().table(&TableName { schema: schema.clone(), name: name.clone() });
         let sql = format!(
             "SELECT 1 FROM pg_type WHERE oid = to_regtype({}) AND typtype = 'd' AND typcategory NOT IN ('S', 'E')",
-            DB::DIALECT.literal(&path)
+            DB::DIALECT.engine().literal(&path)
         );
         if !query_texts::<_, 1>(self, &sql).await?.is_empty() {
             return Err(Error::Invalid(format!("`{name}` is a domain; in `table!`, give key columns its base type")));
@@ -162,14 +162,14 @@ impl<DB: Backend> Line<'_, DB> {
 
     /// Starts a transaction or, inside one, a savepoint, to be ended by [`finish`](Self::finish).
     pub(crate) async fn begin(&mut self) -> QueryResult<&'static str> {
-        let (begin, commit, undo) = match (self.session.is_open(), DB::DIALECT) {
+        let (begin, commit, undo) = match (self.session.is_open(), DB::DIALECT.engine()) {
             (true, _) => (
                 "SAVEPOINT identity_cache",
                 "RELEASE SAVEPOINT identity_cache",
                 "ROLLBACK TO SAVEPOINT identity_cache;RELEASE SAVEPOINT identity_cache",
             ),
             // It reads before it writes, and SQLite refuses that upgrade if another wrote between.
-            (false, Dialect::Sqlite) => ("BEGIN IMMEDIATE", "COMMIT", "ROLLBACK"),
+            (false, Engine::Sqlite) => ("BEGIN IMMEDIATE", "COMMIT", "ROLLBACK"),
             (false, _) => ("BEGIN", "COMMIT", "ROLLBACK"),
         };
         self.session.undo = Some(undo);
@@ -200,7 +200,7 @@ fn verb_of<DB>(sql: &Sql<'_, DB>) -> Verb {
 impl<DB: Backend> Wire<DB> for Line<'_, DB> {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
-            self.session.sending(scan(sql, DB::DIALECT, Purpose::Effects));
+            self.session.sending(scan(sql, DB::DIALECT.engine(), Purpose::Effects));
             let result = self.wire.script(sql).await;
             self.conclude(result).await
         })

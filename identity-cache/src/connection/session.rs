@@ -8,7 +8,8 @@ use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::statement::{Script, Verb};
 use crate::cache::Cache;
-use crate::database::{Dialect, ForeignKey};
+use crate::database::Engine;
+use crate::dialect::ForeignKey;
 use crate::expiry::Changes;
 use crate::front::Front;
 use crate::key::{PgType, TableName, Values};
@@ -106,7 +107,7 @@ pub(crate) type Cascades = (TableName, Vec<ForeignKey>);
 pub struct Session {
     pub(super) cache: Cache,
     pub(super) front: Front,
-    dialect: Dialect,
+    dialect: Engine,
     transaction: Option<Transaction>,
     pub(super) debt: Debt,
     pub(super) doubt: Option<Doubt>,
@@ -125,7 +126,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(cache: Cache, front: Front, dialect: Dialect, in_transaction: bool) -> Self {
+    pub(super) fn new(cache: Cache, front: Front, dialect: Engine, in_transaction: bool) -> Self {
         Self {
             cache,
             front,
@@ -221,10 +222,10 @@ impl Session {
 
     pub(super) fn answered(&mut self, outcome: Outcome) {
         let script = self.in_flight.take().unwrap_or_default();
-        let (postgres, done) = (self.dialect == Dialect::Postgres, outcome == Outcome::Done);
+        let (postgres, done) = (self.dialect == Engine::Postgres, outcome == Outcome::Done);
         let steers = |verb: &Verb| match verb {
             Verb::Read | Verb::Write => false,
-            Verb::Opaque => self.dialect == Dialect::Mysql,
+            Verb::Opaque => self.dialect == Engine::Mysql,
             _ => true,
         };
         let steering = script.iter().any(steers);
@@ -265,7 +266,7 @@ impl Session {
             (Some(_), true) if doubt == Doubt::RolledBack => {}
             // It may be a new one. What the old one owed is sent now, and again when this ends.
             (Some(transaction), true) => {
-                transaction.aborted = self.dialect == Dialect::Postgres;
+                transaction.aborted = self.dialect == Engine::Postgres;
                 let (changes, wrote) = (transaction.changes.clone(), transaction.wrote);
                 self.owe(changes, wrote, doubt == Doubt::Committed);
             }
@@ -284,7 +285,7 @@ impl Session {
         let dialect = self.dialect;
         match (verb, &mut self.transaction) {
             (Verb::Write | Verb::Opaque, _) => self.wrote(true),
-            (Verb::Begin, Some(_)) if dialect == Dialect::Mysql => {
+            (Verb::Begin, Some(_)) if dialect == Engine::Mysql => {
                 self.apply(&Verb::Commit);
                 self.transaction = Some(Transaction::default());
             }
@@ -298,14 +299,14 @@ impl Session {
             }
             (Verb::Rollback, Some(_)) => self.end(),
             (Verb::Savepoint(name), Some(open)) => open.savepoints.push((name.clone(), open.callbacks.len())),
-            (Verb::Savepoint(name), None) if dialect == Dialect::Sqlite => {
+            (Verb::Savepoint(name), None) if dialect == Engine::Sqlite => {
                 let savepoints = vec![(name.clone(), 0)];
                 self.transaction = Some(Transaction { savepoints, implicit: true, ..Transaction::default() });
             }
             (Verb::Release(name) | Verb::RollbackTo(name), Some(open)) => {
                 let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else {
                     // One that a script made may be what holds SQLite's transaction open.
-                    self.doubt = (dialect == Dialect::Sqlite).then_some(Doubt::Committed);
+                    self.doubt = (dialect == Engine::Sqlite).then_some(Doubt::Committed);
                     return;
                 };
                 let released = matches!(verb, Verb::Release(_));

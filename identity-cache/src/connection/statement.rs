@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use diesel::query_builder::{QueryFragment, QueryId};
 use smallvec::SmallVec;
 
-use crate::database::{Backend, Dialect, Token, render, tokens};
+use crate::database::{Backend, Engine, Token, render, tokens};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Verb {
@@ -48,7 +48,7 @@ impl Classifier {
         let script = if purpose == Purpose::Rows && sql.starts_with("SELECT ") {
             [Verb::Read].into()
         } else {
-            scan(&sql, DB::DIALECT, purpose)
+            scan(&sql, DB::DIALECT.engine(), purpose)
         };
         self.0.extend(id.map(|id| ((id, purpose), script.clone())));
         script
@@ -57,9 +57,9 @@ impl Classifier {
 
 /// Exact on PostgreSQL. Elsewhere the body of a trigger or procedure may pass for statements, so
 /// the session does not take a script's word for it.
-pub(super) fn scan(sql: &str, dialect: Dialect, purpose: Purpose) -> Script {
+pub(super) fn scan(sql: &str, dialect: Engine, purpose: Purpose) -> Script {
     let mut script = Script::new();
-    let mut tokens = tokens(sql, dialect).peekable();
+    let mut tokens = tokens(sql, &*dialect).peekable();
     while tokens.peek().is_some() {
         let mut head = SmallVec::<[Token<'_>; 6]>::new();
         let (mut brackets, mut blocks, mut calls, mut modifies) = (0usize, 0usize, false, false);
@@ -74,7 +74,7 @@ pub(super) fn scan(sql: &str, dialect: Dialect, purpose: Purpose) -> Script {
                         && !previous.is("WHERE");
                 }
                 Token::Mark(b')') => brackets = brackets.saturating_sub(1),
-                _ if dialect == Dialect::Postgres && previous.is("BEGIN") && token.is("ATOMIC") => blocks += 1,
+                _ if dialect == Engine::Postgres && previous.is("BEGIN") && token.is("ATOMIC") => blocks += 1,
                 _ if blocks > 0 && token.is("CASE") => blocks += 1,
                 _ if token.is("END") => blocks = blocks.saturating_sub(1),
                 _ if token.is("UPDATE") => modifies |= !previous.is("FOR") && !previous.is("KEY"),
@@ -91,16 +91,16 @@ pub(super) fn scan(sql: &str, dialect: Dialect, purpose: Purpose) -> Script {
     script
 }
 
-fn verbs(head: &[Token<'_>], dialect: Dialect, changes: bool, script: &mut Script) {
+fn verbs(head: &[Token<'_>], dialect: Engine, changes: bool, script: &mut Script) {
     let Some(first) = head.first() else { return };
     let starts = |words: &[&str]| words.iter().any(|word| first.is(word));
     let has = |word: &str| head[1..].iter().any(|token| token.is(word));
-    let name = || head.last().and_then(|token| token.name(dialect)).unwrap_or_default().to_ascii_lowercase();
+    let name = || head.last().and_then(|token| token.name(&*dialect)).unwrap_or_default().to_ascii_lowercase();
     let verb = if starts(&["SELECT", "WITH", "VALUES", "TABLE"]) {
         if changes { Verb::Write } else { Verb::Read }
     } else if starts(&["SHOW", "PRAGMA", "DESCRIBE", "LISTEN", "NOTIFY", "FETCH"])
         // On MySQL a read of the outbox would use up what `SET TRANSACTION` sets for the next one.
-        || (first.is("SET") && (dialect != Dialect::Mysql || head.iter().take(3).any(|token| token.is("TRANSACTION"))))
+        || (first.is("SET") && (dialect != Engine::Mysql || head.iter().take(3).any(|token| token.is("TRANSACTION"))))
     {
         Verb::Read
     } else if starts(&["INSERT", "UPDATE", "DELETE", "REPLACE", "MERGE", "COPY"]) {
@@ -133,11 +133,11 @@ fn verbs(head: &[Token<'_>], dialect: Dialect, changes: bool, script: &mut Scrip
 mod tests {
     use super::Verb::*;
     use super::*;
-    use crate::database::Dialect::{Mysql, Postgres, Sqlite};
+    use crate::database::Engine::{Mysql, Postgres, Sqlite};
 
     #[test]
     fn statements_are_told_apart() {
-        let cases: &[(Dialect, &str, &[Verb])] = &[
+        let cases: &[(Engine, &str, &[Verb])] = &[
             (Postgres, " /* a /* b; */ COMMIT; */ begin;; -- COMMIT\nupdate t set a = ';COMMIT'", &[Begin, Write]),
             (Postgres, "DO $x$ BEGIN; $$ COMMIT; END $x$; END", &[Opaque, Commit]),
             (Postgres, r"SELECT E'\'; COMMIT', '\'; ABORT AND CHAIN", &[Read, Rollback, Begin]),

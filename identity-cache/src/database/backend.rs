@@ -7,47 +7,26 @@ use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::ToSql;
 use diesel::sql_types::{HasSqlType, Nullable, Numeric};
 
-use crate::key::{TableName, Value};
+use crate::dialect::Dialect;
+use crate::key::Value;
 
 pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
+pub enum Engine {
     Postgres,
     Mysql,
     Sqlite,
 }
 
-impl Dialect {
-    /// SQLite takes an unknown name in double quotes for a string, and so hides the mistake.
-    pub(super) fn quotation_mark(self) -> &'static str {
-        if self == Self::Postgres { "\"" } else { "`" }
-    }
+impl std::ops::Deref for Engine {
+    type Target = dyn Dialect;
 
-    pub(crate) fn quote(self, name: &str) -> String {
-        let mark = self.quotation_mark();
-        [mark, &name.replace(mark, &mark.repeat(2)), mark].concat()
-    }
-
-    pub(crate) fn table(self, table: &TableName) -> String {
-        match &table.schema {
-            Some(schema) => format!("{}.{}", self.quote(schema), self.quote(&table.name)),
-            None => self.quote(&table.name),
-        }
-    }
-
-    /// SQLite has one writer at a time, and needs no lock on rows.
-    pub(crate) fn for_update(self) -> &'static str {
-        if self == Self::Sqlite { "" } else { " FOR UPDATE" }
-    }
-
-    /// A string literal that means the same whatever the session makes of backslashes.
-    pub(crate) fn literal(self, text: &str) -> String {
-        let quoted = text.replace('\'', "''");
+    fn deref(&self) -> &Self::Target {
         match self {
-            Self::Postgres if text.contains('\\') => format!("E'{}'", quoted.replace('\\', "\\\\")),
-            Self::Mysql if text.contains('\\') => format!("_utf8mb4 X'{}'", hex::encode(text)),
-            _ => format!("'{quoted}'"),
+            Self::Postgres => &crate::dialect::postgres::Postgres,
+            Self::Mysql => &crate::dialect::mysql::Mysql,
+            Self::Sqlite => &crate::dialect::sqlite::Sqlite,
         }
     }
 }
@@ -63,7 +42,7 @@ pub trait Backend:
     diesel::backend::Backend<QueryBuilder: Default> + DieselReserveSpecialization + Default + Send + Sync + 'static
 {
     #[doc(hidden)]
-    const DIALECT: Dialect;
+    const DIALECT: &'static dyn Dialect;
 
     /// The values that `fragment` binds.
     #[doc(hidden)]

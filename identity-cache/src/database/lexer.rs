@@ -1,6 +1,6 @@
 //! Just enough of SQL's lexical rules to tell words from strings and comments.
 
-use super::Dialect;
+use crate::dialect::{Dialect, LexicalRules};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Token<'a> {
@@ -17,21 +17,22 @@ impl Token<'_> {
         matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
     }
 
-    pub(crate) fn name(&self, dialect: Dialect) -> Option<String> {
-        match (self, dialect) {
-            (Self::Word(word), _) => Some((*word).into()),
-            (Self::Name(name), Dialect::Postgres) => Some(name.replace("\"\"", "\"")),
-            (Self::Name(name), _) => Some(name.replace("``", "`")),
+    pub(crate) fn name(&self, dialect: &dyn Dialect) -> Option<String> {
+        let mark = dialect.quotation_mark();
+        match self {
+            Self::Word(word) => Some((*word).into()),
+            Self::Name(name) => Some(name.replace(&mark.repeat(2), mark)),
             _ => None,
         }
     }
 }
 
-pub(crate) fn tokens(sql: &str, dialect: Dialect) -> impl Iterator<Item = Token<'_>> {
+pub(crate) fn tokens<'a>(sql: &'a str, dialect: &dyn Dialect) -> impl Iterator<Item = Token<'a>> + use<'a> {
+    let rules = dialect.lexical_rules();
     let mut rest = sql;
     std::iter::from_fn(move || {
         loop {
-            let (token, length) = first(rest, dialect)?;
+            let (token, length) = first(rest, rules)?;
             rest = rest.get(length..).unwrap_or_default();
             if token.is_some() {
                 return token;
@@ -41,35 +42,37 @@ pub(crate) fn tokens(sql: &str, dialect: Dialect) -> impl Iterator<Item = Token<
 }
 
 /// The first token, if it is not blank or a comment, and its length.
-fn first(sql: &str, dialect: Dialect) -> Option<(Option<Token<'_>>, usize)> {
+fn first(sql: &str, rules: LexicalRules) -> Option<(Option<Token<'_>>, usize)> {
     let bytes = sql.as_bytes();
-    let (postgres, mysql) = (dialect == Dialect::Postgres, dialect == Dialect::Mysql);
+    let LexicalRules { backslash_escapes, dollar_syntax, nested_comments, mysql_comments, bracketed_names } = rules;
     let wordy = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | 0x80..);
     let run = |from: usize, test: &dyn Fn(&u8) -> bool| from + bytes[from..].iter().take_while(|b| test(b)).count();
     let past = |from: usize, end: &str| sql[from..].find(end).map_or(sql.len(), |at| from + at + end.len());
     Some(match bytes {
         [] => return None,
         [blank, ..] if blank.is_ascii_whitespace() => (None, 1),
-        [b'-', b'-', next, ..] if mysql && !next.is_ascii_whitespace() => (Some(Token::Mark(b'-')), 1),
+        [b'-', b'-', next, ..] if mysql_comments && !next.is_ascii_whitespace() => (Some(Token::Mark(b'-')), 1),
         [b'-', b'-', ..] => (None, past(2, "\n")),
-        [b'#', ..] if mysql => (None, past(1, "\n")),
+        [b'#', ..] if mysql_comments => (None, past(1, "\n")),
         // MySQL runs what such a comment holds.
-        [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..] if mysql => (Some(Token::Literal), past(2, "*/")),
-        [b'/', b'*', ..] if postgres => (None, nested_comment(bytes)),
+        [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..] if mysql_comments => {
+            (Some(Token::Literal), past(2, "*/"))
+        }
+        [b'/', b'*', ..] if nested_comments => (None, nested_comment(bytes)),
         [b'/', b'*', ..] => (None, past(2, "*/")),
-        [b'e' | b'E', b'\'', ..] if postgres => (Some(Token::Literal), 1 + quoted(&bytes[1..], true)),
-        [b'\'', ..] => (Some(Token::Literal), quoted(bytes, mysql)),
+        [b'e' | b'E', b'\'', ..] if dollar_syntax => (Some(Token::Literal), 1 + quoted(&bytes[1..], true)),
+        [b'\'', ..] => (Some(Token::Literal), quoted(bytes, backslash_escapes)),
         [quote @ (b'"' | b'`'), ..] => {
-            let length = quoted(bytes, mysql && *quote == b'"');
+            let length = quoted(bytes, backslash_escapes && *quote == b'"');
             (Some(Token::Name(sql.get(1..length - 1).unwrap_or_default())), length)
         }
-        [b'[', ..] if dialect == Dialect::Sqlite => {
+        [b'[', ..] if bracketed_names => {
             let length = past(1, "]");
             (Some(Token::Name(sql.get(1..length - 1).unwrap_or_default())), length)
         }
-        [b'?', ..] if !postgres => (Some(Token::Bind), 1),
-        [b'$', b'0'..=b'9', ..] if postgres => (Some(Token::Bind), run(1, &u8::is_ascii_digit)),
-        [b'$', ..] if postgres && bytes.get(run(1, &wordy)) == Some(&b'$') => {
+        [b'?', ..] if !dollar_syntax => (Some(Token::Bind), 1),
+        [b'$', b'0'..=b'9', ..] if dollar_syntax => (Some(Token::Bind), run(1, &u8::is_ascii_digit)),
+        [b'$', ..] if dollar_syntax && bytes.get(run(1, &wordy)) == Some(&b'$') => {
             let tag = &sql[..=run(1, &wordy)];
             (Some(Token::Literal), past(tag.len(), tag))
         }

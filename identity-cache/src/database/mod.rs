@@ -1,7 +1,6 @@
 //! Queries on any of Diesel's backends, blocking or async, without a type for each query.
 
 mod backend;
-mod foreign_keys;
 mod lexer;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
@@ -15,8 +14,7 @@ mod sqlite;
 mod wire;
 
 pub(crate) use backend::value_of;
-pub use backend::{Backend, Dialect, Fragment};
-pub(crate) use foreign_keys::{ForeignKey, OnChange, foreign_keys, reachable};
+pub use backend::{Backend, Engine, Fragment};
 pub(crate) use lexer::{Token, tokens};
 pub use row::AnyRow;
 pub(crate) use row::visit;
@@ -25,4 +23,4 @@ pub(crate) use select::{Column, Join, Pick, Piece, rows_where};
 pub use sql::Sql;
 pub(crate) use sql::{CHUNK, Rendered, render};
 pub use wire::{Sink, Wire};
-pub(crate) use wire::{locate_table, query_texts, query_values};
+pub(crate) use wire::{foreign_keys, locate_table, query_texts, query_values};

@@ -7,13 +7,14 @@ use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::sql_types::{Binary, Timestamp};
 
-use super::backend::{Backend, Dialect, foreign_value};
+use super::backend::{Backend, foreign_value};
+use crate::dialect::{self, Dialect};
 use crate::key::Value;
 
 macro_rules! backend {
     ($backend:ty) => {
         impl Backend for $backend {
-            const DIALECT: Dialect = Dialect::Mysql;
+            const DIALECT: &'static dyn Dialect = &dialect::mysql::Mysql;
 
             fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
                 let collected = collect(fragment)?;

@@ -7,7 +7,8 @@ use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::sql_types::{Array, BigInt, Binary, Text};
 
-use super::backend::{Backend, Dialect, foreign_value};
+use super::backend::{Backend, foreign_value};
+use crate::dialect::{self, Dialect};
 use crate::key::{PgType, Value};
 
 /// Stands in for a connection, which would look up the ids of custom types.
@@ -48,7 +49,7 @@ impl Unresolved {
 }
 
 impl Backend for Pg {
-    const DIALECT: Dialect = Dialect::Postgres;
+    const DIALECT: &'static dyn Dialect = &dialect::postgres::Postgres;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
         // Each key of a batch comes through here, so the collector's lists are kept.

@@ -9,7 +9,8 @@ use diesel::QueryResult;
 use smallvec::SmallVec;
 
 use super::sql::{CHUNK, Rendered, integers};
-use super::{AnyRow, Backend, Dialect, Fragment, Sql, Wire, query_values};
+use super::{AnyRow, Backend, Fragment, Sql, Wire, query_values};
+use crate::dialect::RowLock;
 use crate::key::{TableName, Value, Values};
 
 const LOOKUPS: &str = "identity_cache_lookups";
@@ -138,9 +139,8 @@ impl Selection {
     }
 
     fn lookup_table<DB: Backend>(&self, sql: &mut Sql<'_, DB>, lookups: &[&[Value]]) {
-        let (open, close, between) = if DB::DIALECT == Dialect::Mysql {
-            // An empty first part lends the columns' collations to the values. With the connection's
-            // own they could not be compared.
+        let (open, close, between) = if !DB::DIALECT.joins_values() {
+            // An empty first part lends the columns' collations to the values.
             sql.push("SELECT 0 AS column1");
             for (at, by) in self.by.iter().enumerate() {
                 column(sql.push(", "), by).push(&format!(" AS column{}", at + 2));
@@ -186,13 +186,13 @@ pub(crate) async fn rows_where<DB: Backend>(
     take: &[String],
     by: &[String],
     wanted: &[&[Value]],
-    lock: bool,
+    lock: RowLock,
 ) -> QueryResult<Vec<Values>> {
     let mut rows = Vec::new();
     for chunk in wanted.chunks(CHUNK) {
         let mut sql = Sql::read("SELECT ");
         sql.names(take).push(" FROM ").table(table).push(" WHERE ").matching(by, chunk);
-        sql.push(if lock { DB::DIALECT.for_update() } else { "" });
+        sql.push(DB::DIALECT.lock_clause(lock));
         rows.extend(query_values(wire, &sql).await?);
     }
     Ok(rows)

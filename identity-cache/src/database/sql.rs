@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use diesel::query_builder::{AstPass, Query, QueryBuilder, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
-use super::{Backend, Dialect, Fragment};
+use super::{Backend, Fragment};
 use crate::key::{TableName, Value};
 
 /// The most lookups in one query.
@@ -115,12 +115,8 @@ impl<'a, DB: Backend> Sql<'a, DB> {
         if let Some(numbers) = integers(rows.iter().copied()) {
             return self.names(columns).among(numbers);
         }
-        // SQLite scans the table for a plain list of rows.
-        let (open, close) = match DB::DIALECT {
-            Dialect::Sqlite => (") IN (SELECT * FROM (VALUES ", "))"),
-            Dialect::Postgres | Dialect::Mysql => (") IN (", ")"),
-        };
-        self.one_off().push("(").names(columns).push(open);
+        let (open, close) = DB::DIALECT.row_list();
+        self.one_off().push("(").names(columns).push(") IN ").push(open);
         self.list(rows, ", ", |sql, row| sql.push("(").list(*row, ", ", Self::value).push(")"));
         self.push(close)
     }
@@ -140,19 +136,21 @@ where
     Ok(builder.finish())
 }
 
-/// The text of a model's columns on each kind of database, which Diesel would write anew for each query.
+/// The text of a model's columns on each backend, which Diesel would write anew for each query.
 #[derive(Debug, Default)]
-pub(crate) struct Rendered([OnceLock<(TypeId, Option<String>)>; 3]);
+pub(crate) struct Rendered([OnceLock<(TypeId, Option<String>)>; 4]);
 
 impl Rendered {
     /// `None` if the text is not all there is to it, or may vary.
     pub(super) fn text<DB: Backend>(&self, columns: &Fragment<'_, DB>) -> Option<&str> {
-        let (backend, text) = self.0[DB::DIALECT as usize].get_or_init(|| {
+        let render_once = || {
             let mut fixed = columns.is_safe_to_cache_prepared(&DB::default()).unwrap_or(false);
             let bound = DB::binds(columns, &mut |_| fixed = false);
             (TypeId::of::<DB>(), render(columns).ok().filter(|_| fixed && bound.is_ok()))
-        });
-        text.as_deref().filter(|_| *backend == TypeId::of::<DB>())
+        };
+        // A backend takes the first place that no other has taken.
+        let mut places = self.0.iter().map(|place| place.get_or_init(render_once));
+        places.find(|(backend, _)| *backend == TypeId::of::<DB>())?.1.as_deref()
     }
 }
 

@@ -4,7 +4,8 @@ use diesel::serialize::{self, IsNull, Output, ToSql};
 use diesel::sql_types::{BigInt, Binary, Double, Text};
 use diesel::sqlite::{Sqlite, SqliteBindCollector, SqliteBindValueRef, SqliteType, SqliteValue};
 
-use super::backend::{Backend, Dialect, foreign_value};
+use super::backend::{Backend, foreign_value};
+use crate::dialect::{self, Dialect};
 use crate::key::Value;
 
 fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBindCollector<'a>> {
@@ -14,7 +15,7 @@ fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBin
 }
 
 impl Backend for Sqlite {
-    const DIALECT: Dialect = Dialect::Sqlite;
+    const DIALECT: &'static dyn Dialect = &dialect::sqlite::Sqlite;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
         for (bind, _) in collect(fragment)?.binds() {

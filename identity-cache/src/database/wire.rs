@@ -1,6 +1,7 @@
 use diesel::QueryResult;
 
-use super::{AnyRow, Backend, Dialect, Sql};
+use super::{AnyRow, Backend, Sql};
+use crate::dialect::{BIND, Executor, ForeignKey};
 use crate::front::BoxFuture;
 use crate::key::{TableName, Value, Values};
 
@@ -32,18 +33,38 @@ pub(crate) async fn query_values<DB: Backend>(wire: &mut dyn Wire<DB>, sql: &Sql
     Ok(rows)
 }
 
+impl<DB: Backend> Executor for &mut (dyn Wire<DB> + '_) {
+    fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+        Wire::script(*self, sql)
+    }
+
+    fn prepared<'a>(&'a mut self, text: &'a str, values: &'a [Value]) -> BoxFuture<'a, QueryResult<Vec<Values>>> {
+        Box::pin(async move {
+            let mut pieces = text.split(BIND);
+            let mut sql = Sql::read(pieces.next().unwrap_or_default());
+            pieces.zip(values).for_each(|(piece, value)| _ = sql.value(value).push(piece));
+            query_values(*self, &sql).await
+        })
+    }
+
+    fn rows<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<Vec<Values>>> {
+        Box::pin(async move { query_values(*self, Sql::read(sql).one_off()).await })
+    }
+}
+
 /// For catalogs: `N` columns as text, with NULL as the empty string.
 pub(crate) async fn query_texts<DB: Backend, const N: usize>(
-    wire: &mut dyn Wire<DB>,
+    mut wire: &mut dyn Wire<DB>,
     sql: &str,
 ) -> QueryResult<Vec<[String; N]>> {
-    let text = |value: Option<&Value>| match value {
-        Some(Value::Int(number)) => number.to_string(),
-        Some(Value::Decimal(text)) => text.clone(),
-        value => value.and_then(Value::as_text).unwrap_or_default().into(),
-    };
-    let rows = query_values(wire, Sql::read(sql).one_off()).await?;
-    Ok(rows.iter().map(|row| std::array::from_fn(|at| text(row.get(at)))).collect())
+    <dyn Executor>::texts(&mut wire, sql).await
+}
+
+pub(crate) async fn foreign_keys<DB: Backend>(
+    mut wire: &mut dyn Wire<DB>,
+    schemas: &std::collections::BTreeSet<String>,
+) -> QueryResult<Vec<ForeignKey>> {
+    DB::DIALECT.foreign_keys(&mut wire, schemas).await
 }
 
 /// A table's name as the catalog has it, with its schema, and whether it is a view.
@@ -51,29 +72,6 @@ pub(crate) async fn locate_table<DB: Backend>(
     wire: &mut dyn Wire<DB>,
     table: &TableName,
 ) -> QueryResult<Option<(TableName, bool)>> {
-    let literal = |text: &str| DB::DIALECT.literal(text);
-    let name = literal(&table.name);
-    let sql = match DB::DIALECT {
-        Dialect::Postgres => format!(
-            "SELECT n.nspname::text, c.relname::text, (c.relkind NOT IN ('r', 'p'))::int \
-             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
-             WHERE c.oid = to_regclass({})",
-            literal(&DB::DIALECT.table(table))
-        ),
-        Dialect::Mysql => format!(
-            "SELECT table_schema, table_name, table_type = 'VIEW' FROM information_schema.tables \
-             WHERE table_schema = {} AND table_name = {name}",
-            table.schema.as_deref().map_or("DATABASE()".into(), literal)
-        ),
-        Dialect::Sqlite => {
-            let schema = table.schema.as_deref().unwrap_or("main");
-            format!(
-                "SELECT schema, name, type <> 'table' FROM pragma_table_list \
-                 WHERE schema = {} AND name = {name} COLLATE NOCASE",
-                literal(schema)
-            )
-        }
-    };
-    let found = query_texts(wire, &sql).await?.pop();
+    let found = query_texts(wire, &DB::DIALECT.locate(table)).await?.pop();
     Ok(found.map(|[schema, name, view]| (TableName { schema: Some(schema), name }, view == "1")))
 }

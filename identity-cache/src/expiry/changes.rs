@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::plan::{Hop, Plan, Target};
 use crate::database::{Backend, Wire, rows_where};
+use crate::dialect::RowLock;
 use crate::entry::Doomed;
 use crate::key::{Value, Values, same_text};
 
@@ -131,7 +132,7 @@ impl<DB: Backend> Walk<'_, DB> {
             for values in &held {
                 wanted.push(values.as_slice());
             }
-            let Ok(rows) = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, false).await else {
+            let Ok(rows) = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await else {
                 tracing::warn!(table = %hop.table, "ancestors could not be read, so all of their kind expire");
                 return None;
             };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::OUTBOX;
 use super::stored_plan::{self, PlanId};
 use super::triggers::{Captured, ColumnType, Home, PREFIX, TriggerName, UniqueKey};
-use crate::database::{Backend, Dialect, Wire, foreign_keys, locate_table, query_texts};
+use crate::database::{Backend, Engine, Wire, foreign_keys, locate_table, query_texts};
 use crate::error::{Error, Result};
 use crate::expiry::Plan;
 use crate::key::TableName;
@@ -36,11 +36,11 @@ pub(super) enum Purpose {
 
 impl Survey {
     pub(super) async fn take<DB: Backend>(wire: &mut dyn Wire<DB>, purpose: Purpose) -> Result<Self> {
-        let dialect = DB::DIALECT;
+        let dialect = DB::DIALECT.engine();
         let current = match dialect {
-            Dialect::Postgres => "SELECT current_schema()::text, 'UTF-8'",
-            Dialect::Mysql => "SELECT DATABASE(), 'UTF-8'",
-            Dialect::Sqlite => "SELECT 'main', encoding FROM pragma_encoding",
+            Engine::Postgres => "SELECT current_schema()::text, 'UTF-8'",
+            Engine::Mysql => "SELECT DATABASE(), 'UTF-8'",
+            Engine::Sqlite => "SELECT 'main', encoding FROM pragma_encoding",
         };
         let [mut schema, encoding] = query_texts(wire, current).await?.pop().unwrap_or_default();
         if schema.is_empty() || encoding != "UTF-8" {
@@ -53,23 +53,23 @@ impl Survey {
         let home = Home { dialect, schema };
 
         let listing = match dialect {
-            Dialect::Postgres => {
+            Engine::Postgres => {
                 "SELECT n.nspname::text, c.relname::text, t.tgname::text AS name, (t.tgenabled IN ('O', 'A'))::int \
                  FROM pg_trigger t JOIN pg_class c ON c.oid = t.tgrelid \
                  JOIN pg_namespace n ON n.oid = c.relnamespace WHERE t.tgparentid = 0 AND t.tgname"
             }
-            Dialect::Mysql => {
+            Engine::Mysql => {
                 "SELECT event_object_schema, event_object_table, trigger_name, 1 \
                  FROM information_schema.triggers WHERE $schemas AND trigger_name"
             }
-            Dialect::Sqlite => "SELECT 'main', tbl_name, name, 1 FROM sqlite_master WHERE type = 'trigger' AND name",
+            Engine::Sqlite => "SELECT 'main', tbl_name, name, 1 FROM sqlite_master WHERE type = 'trigger' AND name",
         };
         let plans = if has_outbox { stored_plan::load(wire).await? } else { BTreeMap::new() };
         let mut schemas = BTreeSet::from([home.schema.clone()]);
         schemas.extend(
             plans.values().chain(Vec::from_iter(crate::expiry::plans())).filter_map(|plan| plan.table.schema.clone()),
         );
-        if dialect == Dialect::Mysql && purpose != Purpose::Remove {
+        if dialect == Engine::Mysql && purpose != Purpose::Remove {
             // A cascade may start in a database that has no model.
             let keys = foreign_keys(wire, &schemas).await?;
             schemas.extend(keys.into_iter().filter_map(|key| key.parent.schema));
@@ -107,22 +107,22 @@ pub(super) async fn describe<DB: Backend>(wire: &mut dyn Wire<DB>, plan: Arc<Pla
     if is_view {
         return refuse("it is a view or a foreign table; derive `IdentityCache` on the tables behind it".into());
     }
-    if DB::DIALECT == Dialect::Sqlite && table.schema.as_deref() != Some("main") {
+    if DB::DIALECT.engine() == Engine::Sqlite && table.schema.as_deref() != Some("main") {
         return refuse("SQLite's triggers cannot reach the outbox from an attached database".into());
     }
-    let literal = |text: &str| DB::DIALECT.literal(text);
-    if DB::DIALECT == Dialect::Postgres {
+    let literal = |text: &str| DB::DIALECT.engine().literal(text);
+    if DB::DIALECT.engine() == Engine::Postgres {
         let heirs = format!(
             "SELECT 1 FROM pg_inherits i JOIN pg_class c ON c.oid = i.inhparent AND c.relkind = 'r' \
              WHERE c.oid = to_regclass({})",
-            literal(&DB::DIALECT.table(&table))
+            literal(&DB::DIALECT.engine().table(&table))
         );
         if !query_texts::<_, 1>(wire, &heirs).await?.is_empty() {
             return refuse("its triggers would miss the tables that inherit from it; use partitions".into());
         }
     }
     let (schema, name) = (literal(table.schema.as_deref().unwrap_or_default()), literal(&table.name));
-    if DB::DIALECT == Dialect::Mysql {
+    if DB::DIALECT.engine() == Engine::Mysql {
         let lacks_rollback = format!(
             "SELECT 1 FROM information_schema.tables t JOIN information_schema.engines e ON e.engine = t.engine \
              WHERE t.table_schema = {schema} AND t.table_name = {name} AND e.transactions <> 'YES'"
@@ -132,8 +132,8 @@ pub(super) async fn describe<DB: Backend>(wire: &mut dyn Wire<DB>, plan: Arc<Pla
         }
     }
     // Each column's name, its type, how it is sent, and whether it is part of the primary key.
-    let columns = match DB::DIALECT {
-        Dialect::Postgres => format!(
+    let columns = match DB::DIALECT.engine() {
+        Engine::Postgres => format!(
             "WITH RECURSIVE c(name, ty, own) AS (
                SELECT attname, atttypid, EXISTS (
                  SELECT 1 FROM pg_constraint k WHERE k.conrelid = attrelid AND k.contype = 'p' AND attnum = ANY(k.conkey))
@@ -144,20 +144,20 @@ pub(super) async fn describe<DB: Backend>(wire: &mut dyn Wire<DB>, plan: Arc<Pla
                CASE WHEN t.typcategory IN ('S', 'E') THEN '' ELSE format('%I.%I', n.nspname, p.proname) END, c.own::int
              FROM c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'
              JOIN pg_proc p ON p.oid = t.typsend JOIN pg_namespace n ON n.oid = p.pronamespace",
-            literal(&DB::DIALECT.table(&table))
+            literal(&DB::DIALECT.engine().table(&table))
         ),
-        Dialect::Mysql => format!(
+        Engine::Mysql => format!(
             "SELECT column_name, data_type, '', column_key = 'PRI' FROM information_schema.columns \
              WHERE table_schema = {schema} AND table_name = {name}"
         ),
-        Dialect::Sqlite => format!("SELECT name, '', '', pk > 0 FROM pragma_table_xinfo({name})"),
+        Engine::Sqlite => format!("SELECT name, '', '', pk > 0 FROM pragma_table_xinfo({name})"),
     };
     let mut found: Vec<[String; 4]> = query_texts(wire, &columns).await?;
     found.sort();
     let mut types = Vec::new();
     for column in &plan.columns {
         let same = |[name, ..]: &&[String; 4]| {
-            name == column || (DB::DIALECT != Dialect::Postgres && name.eq_ignore_ascii_case(column))
+            name == column || (DB::DIALECT.engine() != Engine::Postgres && name.eq_ignore_ascii_case(column))
         };
         let Some([_, name, send, _]) = found.iter().find(same) else {
             return refuse(format!(
@@ -169,7 +169,8 @@ pub(super) async fn describe<DB: Backend>(wire: &mut dyn Wire<DB>, plan: Arc<Pla
     }
     found.retain(|[.., in_key]| in_key == "1");
     let primary_key = found.into_iter().map(|[column, name, send, _]| (column, ColumnType { name, send })).collect();
-    let unique_keys = if DB::DIALECT == Dialect::Sqlite { sqlite_unique_keys(wire, &name).await? } else { Vec::new() };
+    let unique_keys =
+        if DB::DIALECT.engine() == Engine::Sqlite { sqlite_unique_keys(wire, &name).await? } else { Vec::new() };
     Ok(Some(Captured { id: stored_plan::write(&plan).0, plan, table, types, primary_key, unique_keys }))
 }
 

@@ -10,7 +10,7 @@ use super::NAMESPACES;
 use super::catalog::{Purpose, Survey, describe};
 use super::triggers::{Captured, Trigger, UniqueKey};
 use crate::clock::jitter;
-use crate::database::{Backend, Dialect, Wire, foreign_keys, locate_table, query_texts};
+use crate::database::{Backend, Engine, Wire, foreign_keys, locate_table, query_texts};
 use crate::error::{Error, Result};
 use crate::expiry::{Plan, plans};
 use crate::front::Front;
@@ -54,7 +54,7 @@ impl Layout {
             tables.extend(describe(wire, Arc::new(Plan::new(table.clone(), targets))).await?);
         }
         let mut keys = Vec::new();
-        if DB::DIALECT == Dialect::Mysql {
+        if DB::DIALECT.engine() == Engine::Mysql {
             let schemas = tables.iter().filter_map(|table| table.table.schema.clone()).collect();
             keys = foreign_keys(wire, &schemas).await?;
         }
@@ -137,13 +137,13 @@ pub(crate) async fn apply<DB: Backend>(
     in_transaction: bool,
 ) -> Result<()> {
     // Instances that start together would otherwise trip over each other's triggers.
-    let (lock, unlock) = match DB::DIALECT {
-        Dialect::Postgres if in_transaction => ("SELECT pg_advisory_xact_lock(hashtext('identity_cache'))", None),
-        Dialect::Postgres => (
+    let (lock, unlock) = match DB::DIALECT.engine() {
+        Engine::Postgres if in_transaction => ("SELECT pg_advisory_xact_lock(hashtext('identity_cache'))", None),
+        Engine::Postgres => (
             "SELECT pg_advisory_lock(hashtext('identity_cache'))",
             Some("SELECT pg_advisory_unlock(hashtext('identity_cache'))"),
         ),
-        Dialect::Mysql => (
+        Engine::Mysql => (
             "DO GET_LOCK(SHA2(CONCAT('identity_cache', DATABASE()), 224), 600); \
              SET @identity_cache_wait = @@lock_wait_timeout, lock_wait_timeout = 1",
             Some(
@@ -151,11 +151,11 @@ pub(crate) async fn apply<DB: Backend>(
                  SET lock_wait_timeout = @identity_cache_wait",
             ),
         ),
-        Dialect::Sqlite if in_transaction => ("SELECT 1", None),
-        Dialect::Sqlite => ("BEGIN IMMEDIATE", Some("COMMIT")),
+        Engine::Sqlite if in_transaction => ("SELECT 1", None),
+        Engine::Sqlite => ("BEGIN IMMEDIATE", Some("COMMIT")),
     };
     patiently(wire, front, &[lock.into()], false).await?;
-    let applied = apply_locked(wire, front, goal, DB::DIALECT == Dialect::Postgres && !in_transaction).await;
+    let applied = apply_locked(wire, front, goal, DB::DIALECT.engine() == Engine::Postgres && !in_transaction).await;
     let unlocked = match unlock {
         Some("COMMIT") if applied.is_err() => wire.script("ROLLBACK").await,
         Some(unlock) => patiently(wire, front, &[unlock.into()], false).await,

@@ -3,7 +3,7 @@
 use diesel::QueryResult;
 
 use super::{NAMESPACES, OUTBOX};
-use crate::database::{Backend, Dialect, Sql, Wire, locate_table, query_texts, query_values};
+use crate::database::{Backend, Engine, Sql, Wire, locate_table, query_texts, query_values};
 use crate::key::{TableName, Value};
 
 /// Rows are taken this many at a time, which bounds the memory that any backlog needs.
@@ -47,16 +47,16 @@ pub(super) async fn read_page<DB: Backend>(wire: &mut dyn Wire<DB>, own: bool, a
     let mut rows = |age: &str, whose| {
         page(sql.push("SELECT * FROM "), &format!("id, writer, plan, old_keys, new_keys, {age} AS age"), whose);
     };
-    match DB::DIALECT {
-        Dialect::Postgres => {
+    match DB::DIALECT.engine() {
+        Engine::Postgres => {
             sql.push(&format!("SELECT * FROM identity_cache_read({own}, ")).value(&Value::Int(after.writer));
             sql.push(", ").value(&id).push(&format!(", {PAGE})"));
         }
-        Dialect::Sqlite => rows("CAST((julianday('now') - created) * 86400000 AS INTEGER)", "WHERE"),
-        Dialect::Mysql if !own => {
+        Engine::Sqlite => rows("CAST((julianday('now') - created) * 86400000 AS INTEGER)", "WHERE"),
+        Engine::Mysql if !own => {
             rows("TIMESTAMPDIFF(MICROSECOND, created, NOW(3)) DIV 1000", "FORCE INDEX (PRIMARY) WHERE")
         }
-        Dialect::Mysql => {
+        Engine::Mysql => {
             let whose = "FORCE INDEX (by_writer) WHERE writer = CONNECTION_ID() AND";
             rows("0", whose);
             page(sql.push("UNION ALL (SELECT 0, o.writer, o.plan, o.old_keys, o.new_keys, 0 FROM "), "record", whose);
@@ -66,7 +66,7 @@ pub(super) async fn read_page<DB: Backend>(wire: &mut dyn Wire<DB>, own: bool, a
             ));
         }
     }
-    if DB::DIALECT != Dialect::Postgres {
+    if DB::DIALECT.engine() != Engine::Postgres {
         sql.push(&format!("UNION ALL SELECT NULL, 0, name, NULL, NULL, 0 FROM {NAMESPACES}"));
     }
     let mut page = Page::default();
@@ -84,8 +84,9 @@ pub(super) async fn read_page<DB: Backend>(wire: &mut dyn Wire<DB>, own: bool, a
         list.push(Row { position, plan: name, old: text(old), new: text(new), age });
     }
     // In the order of the primary key, so that the next page starts after the last row.
-    page.rows
-        .sort_by_key(|row| (if DB::DIALECT == Dialect::Postgres { row.position.writer } else { 0 }, row.position.id));
+    page.rows.sort_by_key(|row| {
+        (if DB::DIALECT.engine() == Engine::Postgres { row.position.writer } else { 0 }, row.position.id)
+    });
     Ok(page)
 }
 
@@ -106,15 +107,15 @@ pub(super) async fn forget<DB: Backend>(wire: &mut dyn Wire<DB>, rows: &[Positio
     };
     let ids = || rows.iter().map(|row| row.id).collect();
     let mut sql = Sql::write("");
-    match DB::DIALECT {
-        Dialect::Postgres => {
+    match DB::DIALECT.engine() {
+        Engine::Postgres => {
             sql.push("SELECT identity_cache_forget(").value(&array(|row| row.writer));
             sql.push("::bigint[], ").value(&array(|row| row.id)).push("::bigint[])")
         }
-        Dialect::Mysql => {
+        Engine::Mysql => {
             sql.push(&format!("DELETE {OUTBOX} FROM {OUTBOX} FORCE INDEX (PRIMARY) WHERE id")).among(ids())
         }
-        Dialect::Sqlite => sql.push(&format!("DELETE FROM {OUTBOX} WHERE id")).among(ids()),
+        Engine::Sqlite => sql.push(&format!("DELETE FROM {OUTBOX} WHERE id")).among(ids()),
     };
     wire.execute(&sql).await
 }

@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 
 use crate::connection::{Cascades, Line};
-use crate::database::{
-    Backend, Dialect, ForeignKey, OnChange, foreign_keys, locate_table, query_texts, reachable, rows_where,
-};
+use crate::database::{Backend, foreign_keys, locate_table, rows_where};
+use crate::dialect::{ForeignKey, OnChange, RowLock, reachable};
 use crate::expiry::{Changes, Plan, plans};
 use crate::key::{TableName, Value, Values};
 
@@ -22,11 +21,8 @@ pub(super) async fn cascades_of<DB: Backend>(line: &mut Line<'_, DB>, table: &Ta
         return Ok(known.clone());
     }
     let root = locate_table(line, table).await?.map_or_else(|| table.clone(), |(located, _)| located);
-    let mut schemas: BTreeSet<_> =
+    let schemas: BTreeSet<_> =
         plans().filter_map(|plan| plan.table.schema.clone()).chain(root.schema.clone()).collect();
-    if DB::DIALECT == Dialect::Mysql && table.schema.is_some() {
-        schemas.extend(query_texts::<_, 1>(line, "SELECT DATABASE()").await?.into_iter().flatten());
-    }
     let all = foreign_keys(line, &schemas).await?;
     let below = reachable(&all, &root);
     let matters = |key: &&ForeignKey| {
@@ -105,7 +101,8 @@ pub(super) async fn follow_delete<DB: Backend>(
         for values in &parents {
             wanted.push(values.as_slice());
         }
-        children.rows = rows_where(line, &key.child, &children.columns, &key.columns, &wanted, true).await?;
+        let lock = if key.on_delete == OnChange::Cascade { RowLock::Delete } else { RowLock::Update };
+        children.rows = rows_where(line, &key.child, &children.columns, &key.columns, &wanted, lock).await?;
         if children.rows.is_empty() {
             continue;
         }

@@ -7,6 +7,7 @@ pub(crate) use super::writer::Rows;
 use super::writer::Writer;
 use crate::connection::Link;
 use crate::database::{AnyRow, Backend, Fragment, Wire};
+use crate::dialect::RowLock;
 use crate::error::{Error, Result};
 use crate::model::{Load, Schema};
 
@@ -58,7 +59,7 @@ pub(crate) async fn update<DB: Backend, M: Load<DB>>(
 ) -> Result<(usize, Vec<M>)> {
     let (mut kept, selection) = (Vec::new(), M::selection());
     let count = atomically!(link, M::description().schema(), true, |writer| {
-        let (old, mut keeper) = (writer.read(&rows, true).await?, keeper(&mut kept));
+        let (old, mut keeper) = (writer.read(&rows, RowLock::Update).await?, keeper(&mut kept));
         writer.update(&old, &*assignments, keep.then_some((&*selection, &mut keeper))).await?;
         Ok(old.len())
     })?;
@@ -71,7 +72,7 @@ pub(crate) async fn delete<DB: Backend>(
     rows: Rows<'_, DB>,
 ) -> Result<usize> {
     atomically!(link, schema, true, |writer| {
-        let old = writer.read(&rows, true).await?;
+        let old = writer.read(&rows, RowLock::Delete).await?;
         let count = old.len();
         writer.delete(old).await?;
         Ok(count)
@@ -95,10 +96,10 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
     atomically!(link, M::description().schema(), true, |writer| {
         // Without a lock at first: on MySQL two who lock the same gap deadlock when they insert.
-        let mut exists = can_conflict && !writer.read(&rival, false).await?.is_empty();
+        let mut exists = can_conflict && !writer.read(&rival, RowLock::None).await?.is_empty();
         let mut violation = None;
         loop {
-            let old = if exists { writer.read(&rival, true).await? } else { Vec::new() };
+            let old = if exists { writer.read(&rival, RowLock::Update).await? } else { Vec::new() };
             match (old.len(), violation.take()) {
                 (0, Some(violation)) => return Err(violation),
                 (0, None) => {}

@@ -2,6 +2,7 @@
 
 use crate::connection::Link;
 use crate::database::{Backend, rows_where};
+use crate::dialect::RowLock;
 use crate::error::Result;
 use crate::expiry::{Changes, plan_of};
 use crate::key::{Value, Values};
@@ -25,7 +26,8 @@ pub(crate) async fn expire_rows<DB: Backend>(
         if row.iter().any(Option::is_none) {
             let id: Values = schema.primary_key.iter().filter_map(given).collect();
             // If the row cannot be read, whatever might have held it goes.
-            let stored = rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], false).await;
+            let stored =
+                rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
             let stored = stored.ok().and_then(|mut rows| rows.pop());
             trusted = line.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
             row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));

@@ -9,7 +9,8 @@ use diesel::result::Error as DieselError;
 use super::cascade::{Image, cascades_of, everything_below, follow_delete};
 use super::given::{Given, inserted, listed};
 use crate::connection::{Cascades, Line};
-use crate::database::{AnyRow, Backend, CHUNK, Dialect, Fragment, OnChange, Sql, Wire, query_values};
+use crate::database::{AnyRow, Backend, CHUNK, Fragment, Sql, Wire, query_values};
+use crate::dialect::{OnChange, RowLock};
 use crate::error::{Error, Result};
 use crate::expiry::{Changes, Plan, plan_of};
 use crate::key::{Value, Values};
@@ -57,14 +58,14 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
     }
 
     /// The old values come from the database, under lock. A copy in the caller's hands may be old.
-    pub(super) async fn read(&mut self, rows: &Rows<'_, DB>, lock: bool) -> QueryResult<Vec<Values>> {
+    pub(super) async fn read(&mut self, rows: &Rows<'_, DB>, lock: RowLock) -> QueryResult<Vec<Values>> {
         let mut sql = Sql::read("SELECT ");
         sql.names(&self.layout.columns).push(" FROM ").table(&self.schema.table).push(" WHERE ");
         match rows {
             Rows::Matching(columns, values) => sql.matching(columns, &[values]),
             Rows::Passing(test) => sql.fragment(&**test),
         };
-        sql.push(if lock { DB::DIALECT.for_update() } else { "" });
+        sql.push(DB::DIALECT.lock_clause(lock));
         query_values(self.line, &sql).await
     }
 
@@ -82,8 +83,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
                 sql.push(", ").fragment(*selection);
             }
             sql.push(" FROM ").table(&self.schema.table).push(" WHERE ").matching(&self.schema.primary_key, chunk);
-            // MySQL's snapshot would hide a row that the update left as another had just made it.
-            sql.push(if DB::DIALECT == Dialect::Mysql { " FOR UPDATE" } else { "" });
+            sql.push(DB::DIALECT.lock_clause(RowLock::Latest));
             let mut sink = |row: &AnyRow<'_, DB>| {
                 rows.push(row.values(0..width));
                 model.as_mut().map_or(Ok(()), |(_, keep)| keep(row, width))
@@ -100,7 +100,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
     ) -> Result<()> {
         let mut sql = Sql::write("");
         sql.fragment(insert);
-        let keys = if DB::DIALECT == Dialect::Mysql {
+        let keys = if !DB::DIALECT.has_returning() {
             vec![self.insert_without_returning(insert, &sql).await?]
         } else {
             query_values(self.line, sql.push(" RETURNING ").names(&self.schema.primary_key)).await?
@@ -153,7 +153,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
             return Err(DieselError::QueryBuilderError(Box::new(diesel::result::EmptyChangeset)).into());
         }
         let moves = key.iter().any(|column| assigned.contains(column));
-        let one_by_one = moves && DB::DIALECT == Dialect::Mysql;
+        let one_by_one = moves && !DB::DIALECT.has_returning();
         let mut keys = if moves { Vec::new() } else { old.to_vec() };
         for chunk in self.keys(old).chunks(if one_by_one { 1 } else { CHUNK }) {
             let mut sql = Sql::write("UPDATE ");

@@ -18,7 +18,7 @@ use crate::cache::Cache;
 use crate::connection::session::{Outcome, Session};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::{Access, Checkout, Line, Link, Source, sealed};
-use crate::database::{Backend, Dialect};
+use crate::database::{Backend, Engine};
 use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
@@ -109,7 +109,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
         if in_transaction(&mut connection) {
             return Err(Error::Invalid("wrap an async connection first, and then begin its transaction".into()));
         }
-        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT, false);
+        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT.engine(), false);
         let mut tracked = Tracked { session, wire: AsyncWire::new(connection) };
         tracked.line().open(pool).await?;
         Ok(Self {
@@ -215,7 +215,7 @@ impl<C: AsyncDriver> fmt::Debug for AsyncCachedConnection<C> {
 
 impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
     async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        let script = scan(sql, C::Backend::DIALECT.engine(), Purpose::Effects);
         self.run(script, Statement::Script(sql.into())).await.map(drop)
     }
 }
@@ -235,7 +235,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
         let query = source.as_query();
         let script = self.classifier.of(&query, Purpose::Rows);
         // SQLite's wrapper panics on the query after one that was dropped, so it never streams.
-        if script[..] != [Verb::Read] || C::Backend::DIALECT == Dialect::Sqlite || self.at_rest().is_none() {
+        if script[..] != [Verb::Read] || C::Backend::DIALECT.engine() == Engine::Sqlite || self.at_rest().is_none() {
             let query = Owned::of(&query);
             return Box::pin(async move {
                 let (_, rows) = self.run(script, Statement::Rows(query?)).await?;

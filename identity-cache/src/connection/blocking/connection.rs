@@ -93,7 +93,7 @@ impl<C: Driver> CachedConnection<C> {
 
     pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&AtomicBool>) -> Result<Self> {
         let open = in_transaction(&mut connection);
-        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT, open);
+        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT.engine(), open);
         let mut tracked = Tracked { session, wire: BlockingWire(connection) };
         block_on(tracked.line().open(pool))?;
         Ok(Self { tracked: Mutex::new(tracked), cache, classifier: Classifier::default() })
@@ -207,7 +207,7 @@ impl<C> fmt::Debug for CachedConnection<C> {
 
 impl<C: Driver> SimpleConnection for CachedConnection<C> {
     fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        let script = scan(sql, C::Backend::DIALECT.engine(), Purpose::Effects);
         self.tracked.get_mut().run(script, |inner| inner.batch_execute(sql), Outcome::of)
     }
 }

@@ -4,8 +4,8 @@
 use std::collections::BTreeSet;
 
 use super::{COLUMNS, Captured, Home, NO_PLAN, OUTBOX, Trigger, mysql};
-use crate::database::Dialect::Mysql;
-use crate::database::{ForeignKey, OnChange, reachable};
+use crate::database::Engine::Mysql;
+use crate::dialect::{ForeignKey, OnChange, reachable};
 use crate::key::TableName;
 
 /// Beyond this many paths from one table, whole tables are expired in place of rows.

@@ -14,7 +14,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::stored_plan::PlanId;
 use super::{NAMESPACES, OUTBOX, PLANS};
-use crate::database::{Dialect, ForeignKey};
+use crate::database::Engine;
+use crate::dialect::ForeignKey;
 use crate::expiry::Plan;
 use crate::key::TableName;
 
@@ -90,14 +91,14 @@ const EVENTS: [(Event, &str); 3] = [(Event::Insert, "INSERT"), (Event::Update, "
 
 /// Where the outbox lives.
 pub(super) struct Home {
-    pub(super) dialect: Dialect,
+    pub(super) dialect: Engine,
     pub(super) schema: String,
 }
 
 impl Home {
     /// A MySQL database has another name in each environment, so its SQL leaves the name out.
     fn is_implied(&self, table: &TableName) -> bool {
-        self.dialect != Dialect::Postgres && table.schema.as_ref() == Some(&self.schema)
+        self.dialect != Engine::Postgres && table.schema.as_ref() == Some(&self.schema)
     }
 
     pub(super) fn tag(&self, table: &TableName) -> String {
@@ -133,13 +134,13 @@ impl Home {
 
     pub(super) fn create_tables(&self) -> Vec<String> {
         let mut statements = match self.dialect {
-            Dialect::Postgres => postgres::create_outbox(self),
-            Dialect::Mysql => vec![mysql::create_outbox()],
-            Dialect::Sqlite => vec![sqlite::create_outbox()],
+            Engine::Postgres => postgres::create_outbox(self),
+            Engine::Mysql => vec![mysql::create_outbox()],
+            Engine::Sqlite => vec![sqlite::create_outbox()],
         };
         let (text, options) = match self.dialect {
-            Dialect::Mysql => ("LONGTEXT CHARACTER SET utf8mb4", mysql::TABLE_OPTIONS),
-            Dialect::Postgres | Dialect::Sqlite => ("TEXT", ""),
+            Engine::Mysql => ("LONGTEXT CHARACTER SET utf8mb4", mysql::TABLE_OPTIONS),
+            Engine::Postgres | Engine::Sqlite => ("TEXT", ""),
         };
         let (plans, namespaces) = (self.own(PLANS), self.own(NAMESPACES));
         let create = "CREATE TABLE IF NOT EXISTS";
@@ -154,14 +155,14 @@ impl Home {
 
     pub(super) fn drop_tables(&self) -> Vec<String> {
         let tables = [OUTBOX, NAMESPACES, PLANS].map(|table| format!("DROP TABLE IF EXISTS {}", self.own(table)));
-        let functions = if self.dialect == Dialect::Postgres { postgres::drop_functions(self) } else { Vec::new() };
+        let functions = if self.dialect == Engine::Postgres { postgres::drop_functions(self) } else { Vec::new() };
         functions.into_iter().chain(tables).collect()
     }
 
     fn insert_unless_there(&self, table: &str, key: &str, values: &str) -> String {
         let table = self.own(table);
         match self.dialect {
-            Dialect::Mysql => format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE {key} = {key}"),
+            Engine::Mysql => format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE {key} = {key}"),
             _ => format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT DO NOTHING"),
         }
     }
@@ -183,9 +184,9 @@ impl Home {
 
     pub(super) fn triggers(&self, tables: &[Captured], foreign_keys: &[ForeignKey]) -> Vec<Trigger> {
         let of_table = match self.dialect {
-            Dialect::Postgres => postgres::triggers,
-            Dialect::Mysql => mysql::triggers,
-            Dialect::Sqlite => sqlite::triggers,
+            Engine::Postgres => postgres::triggers,
+            Engine::Mysql => mysql::triggers,
+            Engine::Sqlite => sqlite::triggers,
         };
         let own = tables.iter().flat_map(|captured| of_table(self, captured));
         own.chain(cascades::triggers(self, tables, foreign_keys)).collect()
@@ -193,7 +194,7 @@ impl Home {
 
     pub(super) fn drop_trigger(&self, table: &TableName, name: &TriggerName) -> String {
         match self.dialect {
-            Dialect::Postgres => format!("DROP FUNCTION IF EXISTS {}() CASCADE", self.own(&name.to_string())),
+            Engine::Postgres => format!("DROP FUNCTION IF EXISTS {}() CASCADE", self.own(&name.to_string())),
             _ => format!("DROP TRIGGER IF EXISTS {}", self.beside(table, &name.to_string())),
         }
     }
@@ -204,7 +205,7 @@ impl Captured {
     /// is only watched stays out of the outbox: in its place stands 1 where it `changed`, else 0.
     fn image(
         &self,
-        dialect: Dialect,
+        dialect: Engine,
         value: impl Fn(&str) -> String,
         changed: impl Fn(&str) -> Option<String>,
     ) -> String {
@@ -213,39 +214,39 @@ impl Captured {
                 Some(test) => format!("CASE WHEN {test} THEN 'i1' ELSE 'i0' END"),
                 None => "'i0'".into(),
             },
-            Dialect::Postgres => postgres::token(&value(column), ty),
-            Dialect::Mysql => mysql::token(&value(column), ty),
-            Dialect::Sqlite => sqlite::token(&value(column)),
+            Engine::Postgres => postgres::token(&value(column), ty),
+            Engine::Mysql => mysql::token(&value(column), ty),
+            Engine::Sqlite => sqlite::token(&value(column)),
         };
         let tokens: Vec<_> = self.plan.columns.iter().zip(&self.types).enumerate().map(token).collect();
         match dialect {
             _ if tokens.is_empty() => "''".into(),
-            Dialect::Mysql => format!("CONCAT_WS(',', {})", tokens.join(", ")),
-            Dialect::Postgres | Dialect::Sqlite => tokens.join(" || ',' || "),
+            Engine::Mysql => format!("CONCAT_WS(',', {})", tokens.join(", ")),
+            Engine::Postgres | Engine::Sqlite => tokens.join(" || ',' || "),
         }
     }
 
     /// An expression that is the same for all the changes to one row. By it a writer finds the moves
     /// of its rows that others have committed and not yet expired.
-    fn record(&self, dialect: Dialect, value: impl Fn(&str) -> String) -> String {
-        let token = if dialect == Dialect::Postgres { postgres::token } else { mysql::token };
+    fn record(&self, dialect: Engine, value: impl Fn(&str) -> String) -> String {
+        let token = if dialect == Engine::Postgres { postgres::token } else { mysql::token };
         let tokens: Vec<_> = self.primary_key.iter().map(|(column, ty)| token(&value(column), ty)).collect();
         let table = xxh3_64(self.table.name.as_bytes()) >> 33;
         match dialect {
             _ if tokens.is_empty() => "NULL".into(),
-            Dialect::Postgres => format!("hashtextextended(({}) COLLATE \"C\", {table})", tokens.join(" || ")),
+            Engine::Postgres => format!("hashtextextended(({}) COLLATE \"C\", {table})", tokens.join(" || ")),
             _ => format!("CRC32(CONCAT({})) + ({table} << 32)", tokens.join(", ")),
         }
     }
 
     /// The old side, the new side and, but for SQLite, the record of a row trigger's change. `differs`
     /// compares two values bit by bit.
-    fn sides(&self, dialect: Dialect, event: Event, differs: fn(&str, &str) -> String) -> String {
+    fn sides(&self, dialect: Engine, event: Event, differs: fn(&str, &str) -> String) -> String {
         let of = |row: &'static str| move |column: &str| format!("{row}.{}", dialect.quote(column));
         let changed = |column: &str| (event == Event::Update).then(|| differs(&of("OLD")(column), &of("NEW")(column)));
         let old = if event == Event::Insert { "NULL".into() } else { self.image(dialect, of("OLD"), |_| None) };
         let new = if event == Event::Delete { "NULL".into() } else { self.image(dialect, of("NEW"), changed) };
-        if dialect == Dialect::Sqlite {
+        if dialect == Engine::Sqlite {
             return format!("{old},\n    {new}");
         }
         format!(

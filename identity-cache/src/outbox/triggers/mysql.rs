@@ -1,5 +1,5 @@
 use super::{COLUMNS, Captured, ColumnType, EVENTS, Home, OUTBOX, Trigger};
-use crate::database::Dialect;
+use crate::database::Engine;
 use crate::key::TableName;
 
 pub(super) const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii";
@@ -52,7 +52,7 @@ pub(super) fn create(home: &Home, table: &TableName, plan: &str, when: &str, bod
 pub(super) fn triggers(home: &Home, captured: &Captured) -> Vec<Trigger> {
     let (outbox, id) = (home.own_from(&captured.table, OUTBOX), &captured.id);
     let trigger = |(event, word)| {
-        let sides = captured.sides(Dialect::Mysql, event, differs);
+        let sides = captured.sides(Engine::Mysql, event, differs);
         let body = format!("  INSERT INTO {outbox} {COLUMNS} VALUES (CONNECTION_ID(), '{id}',\n    {sides})");
         create(home, &captured.table, id, &format!("AFTER {word}"), &body)
     };

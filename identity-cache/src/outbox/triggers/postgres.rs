@@ -1,5 +1,5 @@
 use super::{COLUMNS, Captured, ColumnType, EVENTS, Home, NAMESPACES, OUTBOX, Trigger};
-use crate::database::Dialect;
+use crate::database::Engine;
 
 const READ: &str = "identity_cache_read";
 const FORGET: &str = "identity_cache_forget";
@@ -91,7 +91,7 @@ pub(super) fn token(value: &str, ty: &ColumnType) -> String {
 pub(super) fn triggers(home: &Home, captured: &Captured) -> Vec<Trigger> {
     let (table, outbox, id) = (home.table(&captured.table), home.own(OUTBOX), &captured.id);
     let differs = |old: &str, new: &str| format!("record_image_ne(ROW({old}), ROW({new}))");
-    let rows = EVENTS.map(|(event, word)| (word, "ROW", captured.sides(Dialect::Postgres, event, differs)));
+    let rows = EVENTS.map(|(event, word)| (word, "ROW", captured.sides(Engine::Postgres, event, differs)));
     let trigger = |(word, each, sides): (&str, &str, String)| {
         let body = quoted(&format!(
             "BEGIN\n  INSERT INTO {outbox} {COLUMNS} VALUES (pg_backend_pid(), '{id}',\n    {sides});\n  RETURN NULL;\nEND"

@@ -1,5 +1,5 @@
 use super::{Captured, EVENTS, Event, Home, OUTBOX, Trigger, UniqueKey};
-use crate::database::Dialect::Sqlite;
+use crate::database::Engine::Sqlite;
 
 /// A writer here takes all the rows that it finds, so they need not name their record.
 const COLUMNS: &str = "(writer, plan, old_keys, new_keys)";

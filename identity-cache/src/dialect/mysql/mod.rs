@@ -1,0 +1,56 @@
+//! MySQL and MariaDB.
+
+mod catalog;
+
+use super::syntax::standard_literal;
+use super::{Dialect, LexicalRules, RowLock, Syntax};
+
+/// The dialect of MySQL and MariaDB.
+pub(crate) struct Mysql;
+
+impl Dialect for Mysql {
+    fn engine(&self) -> crate::database::Engine {
+        crate::database::Engine::Mysql
+    }
+}
+
+impl Syntax for Mysql {
+    fn lexical_rules(&self) -> LexicalRules {
+        LexicalRules {
+            backslash_escapes: true,
+            dollar_syntax: false,
+            nested_comments: false,
+            mysql_comments: true,
+            bracketed_names: false,
+        }
+    }
+
+    fn quotation_mark(&self) -> &'static str {
+        "`"
+    }
+
+    fn literal(&self, text: &str) -> String {
+        if text.contains('\\') { format!("_utf8mb4 X'{}'", hex::encode(text)) } else { standard_literal(text) }
+    }
+
+    fn lock_clause(&self, lock: RowLock) -> &'static str {
+        match lock {
+            RowLock::None => "",
+            // Without a lock, the snapshot would hide a row that an update left as another had just made it.
+            RowLock::Update | RowLock::Delete | RowLock::Latest => " FOR UPDATE",
+        }
+    }
+
+    fn row_list(&self) -> (&'static str, &'static str) {
+        ("(", ")")
+    }
+
+    /// Values in the connection's collation cannot be compared with a column that has another.
+    fn joins_values(&self) -> bool {
+        false
+    }
+
+    fn has_returning(&self) -> bool {
+        false
+    }
+}

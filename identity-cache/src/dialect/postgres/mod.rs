@@ -1,0 +1,58 @@
+//! PostgreSQL.
+
+mod catalog;
+
+use super::syntax::standard_literal;
+use super::{Dialect, LexicalRules, RowLock, Syntax};
+
+/// The dialect of PostgreSQL.
+pub(crate) struct Postgres;
+
+impl Dialect for Postgres {
+    fn engine(&self) -> crate::database::Engine {
+        crate::database::Engine::Postgres
+    }
+}
+
+impl Syntax for Postgres {
+    fn lexical_rules(&self) -> LexicalRules {
+        LexicalRules {
+            backslash_escapes: false,
+            dollar_syntax: true,
+            nested_comments: true,
+            mysql_comments: false,
+            bracketed_names: false,
+        }
+    }
+
+    fn quotation_mark(&self) -> &'static str {
+        "\""
+    }
+
+    fn literal(&self, text: &str) -> String {
+        if text.contains('\\') {
+            format!("E{}", standard_literal(&text.replace('\\', "\\\\")))
+        } else {
+            standard_literal(text)
+        }
+    }
+
+    fn lock_clause(&self, lock: RowLock) -> &'static str {
+        match lock {
+            RowLock::None | RowLock::Latest => "",
+            RowLock::Update | RowLock::Delete => " FOR UPDATE",
+        }
+    }
+
+    fn row_list(&self) -> (&'static str, &'static str) {
+        ("(", ")")
+    }
+
+    fn joins_values(&self) -> bool {
+        true
+    }
+
+    fn has_returning(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,54 @@
+//! SQLite.
+
+mod catalog;
+
+use super::syntax::standard_literal;
+use super::{Dialect, LexicalRules, RowLock, Syntax};
+
+/// The dialect of SQLite.
+pub(crate) struct Sqlite;
+
+impl Dialect for Sqlite {
+    fn engine(&self) -> crate::database::Engine {
+        crate::database::Engine::Sqlite
+    }
+}
+
+impl Syntax for Sqlite {
+    fn lexical_rules(&self) -> LexicalRules {
+        LexicalRules {
+            backslash_escapes: false,
+            dollar_syntax: false,
+            nested_comments: false,
+            mysql_comments: false,
+            bracketed_names: true,
+        }
+    }
+
+    /// SQLite takes an unknown name in double quotes for a string, and so hides the mistake.
+    fn quotation_mark(&self) -> &'static str {
+        "`"
+    }
+
+    fn literal(&self, text: &str) -> String {
+        standard_literal(text)
+    }
+
+    /// SQLite has one writer at a time, and needs no lock on rows.
+    fn lock_clause(&self, _: RowLock) -> &'static str {
+        ""
+    }
+
+    /// SQLite scans the table for a plain list of rows.
+    fn row_list(&self) -> (&'static str, &'static str) {
+        ("(SELECT * FROM (VALUES ", "))")
+    }
+
+    fn joins_values(&self) -> bool {
+        true
+    }
+
+    fn has_returning(&self) -> bool {
+        true
+    }
+}
