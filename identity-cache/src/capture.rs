@@ -23,12 +23,18 @@
 use crate::connection::Bare;
 pub use crate::connection::relay::Relay;
 use crate::connection::sealed::Replies;
+use crate::database::Backend;
+use crate::dialect::Dialect;
 pub use crate::outbox::Migration;
 use crate::outbox::{self, Goal};
 
-fn apply<F: Replies>(connection: &mut impl Bare<F>, goal: Goal) -> F::Reply<'_, ()> {
+fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
+    B::Backend::DIALECT
+}
+
+fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
     let (mut wire, in_transaction) = connection.wire();
-    F::reply(async move { outbox::apply(&mut *wire, F::FRONT, goal, in_transaction).await })
+    F::reply(async move { outbox::apply(&mut &mut *wire, B::Backend::DIALECT, F::FRONT, goal, in_transaction).await })
 }
 
 /// Creates the outbox, and the triggers that are missing or outdated.
@@ -81,6 +87,7 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 /// # Ok(()) }
 /// ```
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
+    let dialect = dialect_of(connection);
     let (mut wire, _) = connection.wire();
-    F::reply(async move { outbox::migration(&mut *wire).await })
+    F::reply(async move { outbox::migration(&mut &mut *wire, dialect).await })
 }

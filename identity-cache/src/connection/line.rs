@@ -38,7 +38,11 @@ impl<DB: Backend> Line<'_, DB> {
         }
         // On SQLite the check also sets a pragma, which each connection needs.
         if capture && (sqlite || !pool.is_some_and(|verified| verified.load(Ordering::Relaxed))) {
-            outbox::verify(self.wire, cache.0.entries.namespace.name()).await?;
+            let (db, namespace) = (&mut self.wire, cache.0.entries.namespace.name());
+            outbox::check_rights(db, DB::DIALECT, namespace).await?;
+            let verification = outbox::verify(db, DB::DIALECT).await?;
+            verification.admit(db, DB::DIALECT).await?;
+            verification.register(db, DB::DIALECT, namespace).await?;
             pool.inspect(|verified| verified.store(true, Ordering::Relaxed));
         }
         let unexplained = !cache.policy().capture && !cache.0.replica && !self.session.is_open();

@@ -6,7 +6,8 @@ use std::collections::HashMap;
 use diesel::query_builder::{QueryFragment, QueryId};
 use smallvec::SmallVec;
 
-use crate::database::{Backend, Engine, Token, render, tokens};
+use crate::database::{Backend, Engine, render};
+use crate::dialect::{Token, tokens};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Verb {

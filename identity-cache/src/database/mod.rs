@@ -1,7 +1,6 @@
 //! Queries on any of Diesel's backends, blocking or async, without a type for each query.
 
 mod backend;
-mod lexer;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
 #[cfg(feature = "postgres")]
@@ -15,7 +14,6 @@ mod wire;
 
 pub(crate) use backend::value_of;
 pub use backend::{Backend, Engine, Fragment};
-pub(crate) use lexer::{Token, tokens};
 pub use row::AnyRow;
 pub(crate) use row::visit;
 pub use select::Selection;

@@ -1,10 +1,10 @@
 //! What a database says about the application's tables.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use diesel::QueryResult;
 
-use super::Executor;
+use super::{Dialect, Executor};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -26,12 +26,92 @@ pub struct ForeignKey {
     pub(crate) references: Vec<String>,
     pub(crate) on_delete: OnChange,
     pub(crate) on_update: OnChange,
+    /// The child's index on `columns`, where a trigger has to name it.
+    pub(crate) index: Option<String>,
 }
+
+/// A column, with what a trigger must know to record it.
+#[derive(Debug, Clone, Default)]
+pub struct ColumnInfo {
+    pub(crate) name: String,
+    /// MySQL's name for its type, or the id of PostgreSQL's base type, with 0 for a custom one.
+    pub(crate) base_type: String,
+    /// PostgreSQL's name for the type as it was declared.
+    pub(crate) declared_type: String,
+    /// The function that gives a PostgreSQL value's binary form. Empty where that is its text.
+    pub(crate) send: String,
+    /// The expression of a generated column whose value triggers are not given.
+    pub(crate) computed_by: Option<String>,
+    pub(crate) in_primary_key: bool,
+    /// The session's time zone can change how its values are read or compared.
+    pub(crate) zoned: bool,
+}
+
+/// A unique index of SQLite, through which `REPLACE` deletes rows without firing a trigger.
+#[derive(Debug, Clone)]
+pub struct UniqueIndex {
+    pub(crate) name: String,
+    /// Each part's column, which is empty for an expression, and its collation.
+    pub(crate) parts: Vec<(String, String)>,
+    pub(crate) partial: bool,
+    /// Its `CREATE INDEX` statement. Empty for the index of a constraint.
+    pub(crate) sql: String,
+}
+
+/// What the catalog says of one table.
+#[derive(Debug, Clone)]
+pub struct TableInfo {
+    /// Its name in the catalog, with its schema.
+    pub(crate) name: TableName,
+    /// Why triggers would miss some of its writes, if they would.
+    pub(crate) uncapturable: Option<&'static str>,
+    /// In the order of their names.
+    pub(crate) columns: Vec<ColumnInfo>,
+    pub(crate) unique_indexes: Vec<UniqueIndex>,
+    pub(crate) row_security: bool,
+    /// The session's role may select all of it.
+    pub(crate) readable: bool,
+    /// Changes when its rows may have changed unseen by any trigger, as when a partition is detached.
+    pub(crate) version: String,
+}
+
+pub(super) const VIEW: &str = "it is a view or a foreign table; derive `IdentityCache` on the tables behind it";
+
+impl TableInfo {
+    pub(super) fn named(schema: String, name: String) -> Self {
+        Self {
+            name: TableName { schema: Some(schema), name },
+            uncapturable: None,
+            columns: Vec::new(),
+            unique_indexes: Vec::new(),
+            row_security: false,
+            readable: true,
+            version: String::new(),
+        }
+    }
+
+    pub(crate) fn column(&self, dialect: &dyn Dialect, name: &str) -> Option<&ColumnInfo> {
+        self.columns.iter().find(|column| dialect.same_column(&column.name, name))
+    }
+}
+
+/// The tables that exist, by the names that were asked for.
+pub(crate) type Tables = BTreeMap<TableName, TableInfo>;
 
 /// The queries that describe tables.
 pub trait Catalog {
     /// A query for the schema and the name that `table` resolves to, and whether that is a view.
     fn locate(&self, table: &TableName) -> String;
+
+    /// Describes those of `tables` that exist. A program may have models for several databases.
+    fn describe<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a BTreeSet<TableName>,
+    ) -> BoxFuture<'a, QueryResult<Tables>>;
+
+    /// Whether two spellings name one column.
+    fn same_column(&self, one: &str, other: &str) -> bool;
 
     /// Every foreign key that acts on a delete or an update. A database where that is slow to ask
     /// gives only those of the current schema, of `schemas`, and of the schemas that these refer to.
@@ -62,6 +142,7 @@ pub(super) fn foreign_keys_from(rows: &[[String; 9]]) -> Vec<ForeignKey> {
             references: columns(6),
             on_delete: action(&first[7]),
             on_update: action(&first[8]),
+            index: None,
         }
     };
     let acts = |key: &ForeignKey| (key.on_delete, key.on_update) != (OnChange::Nothing, OnChange::Nothing);

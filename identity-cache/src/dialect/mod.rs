@@ -5,16 +5,22 @@
 
 mod catalog;
 mod executor;
+mod installation;
+mod lexer;
 pub(crate) mod mysql;
 pub(crate) mod postgres;
 pub(crate) mod sqlite;
 mod syntax;
+mod trigger;
 
-pub(crate) use catalog::{Catalog, ForeignKey, OnChange, reachable};
+pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, reachable};
 pub(crate) use executor::{BIND, Executor};
+pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
+pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use syntax::{LexicalRules, RowLock, Syntax};
+pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).
-pub trait Dialect: Syntax + Catalog + Sync {
+pub trait Dialect: Syntax + Catalog + Installation + Sync {
     fn engine(&self) -> crate::database::Engine;
 }

@@ -88,7 +88,7 @@ pub(crate) async fn drain<DB: Backend>(
         }
         if !plans_loaded && rows.iter().chain(&moves).any(|row| stored_plan::known(&row.plan).is_none()) {
             plans_loaded = true;
-            stored_plan::load(wire).await?;
+            stored_plan::load(&mut &mut *wire, crate::dialect::PLANS).await?;
         }
         let (mut changes, mut taken) = (Changes::default(), Vec::with_capacity(rows.len()));
         for row in rows.iter().filter(|row| !tried.has(row.position)) {

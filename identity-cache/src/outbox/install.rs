@@ -1,24 +1,21 @@
-//! Bringing the triggers in line with the models, and checking that they are.
+//! Bringing the triggers in line with the models.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use diesel::QueryResult;
-
-use super::NAMESPACES;
-use super::catalog::{Purpose, Survey, describe};
-use super::triggers::{Captured, Trigger, UniqueKey};
+use super::stored_plan;
+use super::survey::{Layout, Purpose, Survey};
 use crate::clock::jitter;
-use crate::database::{Backend, Engine, Wire, foreign_keys, locate_table, query_texts};
+use crate::dialect::{Condition, Dialect, Executor, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
 use crate::expiry::{Plan, plans};
 use crate::front::Front;
 use crate::key::TableName;
 
 const LOCK_TRIES: usize = 30;
-const LONGEST_NAMESPACE: usize = 255;
 
+/// What the triggers are to serve after a change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Goal {
     /// Serve this build's models, and go on serving what is served now.
@@ -38,218 +35,202 @@ pub struct Migration {
     pub down: String,
 }
 
-struct Layout {
-    tables: Vec<Captured>,
-    triggers: Vec<Trigger>,
+/// A part of the work that is done as a whole, in the order in which the parts are done.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    CreateOutbox,
+    Table(TableName),
+    /// Dropping the functions that dropped tables have left behind.
+    Orphans,
+    DropOutbox,
 }
 
-impl Layout {
-    async fn of<DB: Backend>(wire: &mut dyn Wire<DB>, survey: &Survey, plans: Vec<&Arc<Plan>>) -> Result<Self> {
-        let mut merged: BTreeMap<&TableName, BTreeSet<_>> = BTreeMap::new();
-        for plan in plans {
-            merged.entry(&plan.table).or_default().extend(plan.targets.iter().cloned());
-        }
-        let mut tables = Vec::new();
-        for (table, targets) in merged {
-            tables.extend(describe(wire, Arc::new(Plan::new(table.clone(), targets))).await?);
-        }
-        let mut keys = Vec::new();
-        if DB::DIALECT.engine() == Engine::Mysql {
-            let schemas = tables.iter().filter_map(|table| table.table.schema.clone()).collect();
-            keys = foreign_keys(wire, &schemas).await?;
-        }
-        Ok(Self { triggers: survey.home.triggers(&tables, &keys), tables })
-    }
+type Steps = BTreeMap<Step, Vec<String>>;
 
-    async fn for_goal<DB: Backend>(wire: &mut dyn Wire<DB>, survey: &Survey, goal: Goal) -> Result<Self> {
-        let unknown =
-            survey.triggers.iter().find(|one| one.name.has_plan() && !survey.plans.contains_key(&one.name.plan));
-        if let Some(trigger) = unknown.filter(|_| goal == Goal::Add) {
+fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
+    let mut wanted: Vec<Arc<Plan>> = Vec::new();
+    if goal != Goal::Remove {
+        wanted.extend(plans().cloned());
+    }
+    if goal == Goal::Add {
+        let is_later = |id| survey.plans.get(id).is_some_and(Option::is_none);
+        let later = survey.triggers.iter().filter(|trigger| is_later(&trigger.name.plan));
+        if let Some(table) = later.filter_map(|trigger| trigger.table.as_ref()).next() {
             return Err(Error::Capture(format!(
-                "the triggers on `{}` follow a plan that is missing or from a later release of identity-cache; \
-                 upgrade, or replace them with `identity_cache::capture::prune`",
-                trigger.table
+                "the triggers on `{table}` follow a plan from a later release of identity-cache; \
+                 upgrade, or replace them with `identity_cache::capture::prune`"
             )));
         }
-        let mut wanted: Vec<&Arc<Plan>> = Vec::new();
-        if goal != Goal::Remove {
-            plans().for_each(|plan| wanted.push(plan));
-        }
-        if goal == Goal::Add {
-            wanted.extend(survey.active_plans());
-        }
-        Self::of(wire, survey, wanted).await
+        wanted.extend(survey.active_plans().iter().map(|plan| survey.without_lost_columns(plan)));
     }
+    let layout = survey.layout(&wanted);
+    // A table that only another build has a model for is that build's concern.
+    match plans().find_map(|plan| layout.refused.get(&plan.table)) {
+        Some(why) => Err(Error::Capture(why.clone())),
+        None => Ok(layout),
+    }
+}
 
-    /// The statements for each table. New triggers come before old ones go, so no write slips
-    /// between. With `all`, they also do for a database that has none of this yet.
-    fn steps(&self, survey: &Survey, all: bool) -> Vec<Vec<String>> {
-        let home = &survey.home;
-        let mut steps: BTreeMap<&TableName, Vec<String>> = BTreeMap::new();
-        for trigger in self.triggers.iter().filter(|one| all || !survey.has(&one.table, &one.name)) {
-            let step = steps.entry(&trigger.table).or_default();
-            // It may be there but disabled, or be left behind in part by a table that was dropped.
-            step.push(home.drop_trigger(&trigger.table, &trigger.name));
-            step.extend(trigger.create.iter().cloned());
-        }
-        for old in &survey.triggers {
-            if !self.triggers.iter().any(|new| new.name == old.name) {
-                steps.entry(&old.table).or_default().push(home.drop_trigger(&old.table, &old.name));
+/// The statements that lead from what `survey` found to `layout`. New triggers come before old ones go,
+/// so no write slips between. With `from_nothing`, they also do for a database that has none of this yet.
+fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
+    let Survey { dialect, home, .. } = survey;
+    let mut steps = Steps::new();
+    let mut add = |table: Option<&TableName>, statements: Vec<String>| {
+        steps.entry(table.cloned().map_or(Step::Orphans, Step::Table)).or_default().extend(statements);
+    };
+    for trigger in &layout.triggers {
+        let condition = trigger.condition_among(&survey.triggers);
+        // A row that names a plan must not be written before the plan is.
+        for table in layout.tables.iter().filter(|table| trigger.serves.contains(&table.plan_id)) {
+            if from_nothing || !survey.plans.contains_key(&table.plan_id) {
+                let (id, text) = stored_plan::write(&table.plan);
+                let values = format!("'{id}', {}", dialect.literal(&text));
+                add(
+                    Some(&trigger.table),
+                    vec![dialect.insert_if_absent(&dialect.own_table(home, PLANS), "id", &values)],
+                );
             }
         }
-        for table in self.tables.iter().filter(|table| !all && self.lapsed(survey, table)) {
-            steps.entry(&table.table).or_default().push(home.record_whole_table(&table.id));
+        if from_nothing || condition != Condition::Current {
+            add(Some(&trigger.table), dialect.replace_trigger(home, trigger, condition < Condition::Missing));
         }
-        steps.into_values().collect()
     }
-
-    /// Whether the table was captured once and has lost triggers since, so that writes went unseen.
-    fn lapsed(&self, survey: &Survey, table: &Captured) -> bool {
-        let working =
-            survey.triggers.iter().filter(|old| old.table == table.table && old.enabled && old.name.has_plan());
-        let new = |one: &&Trigger| one.name.plan == table.id;
-        survey.plans.values().any(|plan| plan.table == table.plan.table)
-            && working.count() < self.triggers.iter().filter(new).count()
+    for old in survey.triggers.iter().filter(|old| layout.triggers.iter().all(|new| new.name != old.name)) {
+        add(old.table.as_ref(), vec![dialect.drop_trigger(home, old.table.as_ref(), &old.name)]);
     }
+    for statements in steps.values_mut() {
+        let mut plans_stored = BTreeSet::new();
+        statements.retain(|sql| !sql.starts_with("INSERT") || plans_stored.insert(sql.clone()));
+    }
+    steps
+}
 
-    fn foundation(&self, survey: &Survey, all: bool) -> Vec<String> {
-        let tables = if all || !survey.has_outbox { survey.home.create_tables() } else { Vec::new() };
-        let new = self.tables.iter().filter(|table| all || !survey.plans.contains_key(&table.id));
-        tables.into_iter().chain(new.map(|table| survey.home.store_plan(&table.plan))).collect()
+/// Has the relay expire each table that was captured once, and whose writes may have gone unseen since.
+/// That comes after the last step that mends a trigger of the table.
+fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
+    let installed = survey.layout(&survey.active_plans());
+    for table in &layout.tables {
+        let was_captured = survey.plans.values().flatten().any(|plan| plan.table == table.plan.table)
+            || survey.triggers.iter().any(|trigger| trigger.table.as_ref() == Some(&table.table));
+        let is_sound = survey.outbox > OutboxState::Incomplete
+            && survey.worst_trigger(&installed, &table.plan.table).is_some_and(|(worst, _)| worst <= Condition::Dated);
+        if was_captured && !is_sound {
+            let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id));
+            let last = serving.map(|trigger| &trigger.table).max().unwrap_or(&table.table);
+            let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
+            let record = format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id);
+            steps.entry(Step::Table(last.clone())).or_default().push(record);
+        }
     }
 }
 
-pub(crate) async fn migration<DB: Backend>(wire: &mut dyn Wire<DB>) -> Result<Migration> {
-    let survey = Survey::take(wire, Purpose::Add).await?;
-    let layout = Layout::for_goal(wire, &survey, Goal::Add).await?;
-    let file = |statements: Vec<String>| statements.join(";\n\n") + ";\n";
-    let drops = layout.triggers.iter().map(|trigger| survey.home.drop_trigger(&trigger.table, &trigger.name));
-    Ok(Migration {
-        up: file([layout.foundation(&survey, true), layout.steps(&survey, true).concat()].concat()),
-        down: file(drops.chain(survey.home.drop_tables()).collect()),
-    })
+pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
+    let survey = Survey::take(db, dialect, Purpose::Add).await?;
+    let layout = layout_for(&survey, Goal::Add)?;
+    let mut up = dialect.create_outbox(&survey.home);
+    up.extend(steps(&survey, &layout, true).into_values().flatten());
+    let drop =
+        |trigger: &crate::dialect::Trigger| dialect.drop_trigger(&survey.home, Some(&trigger.table), &trigger.name);
+    let down: Vec<_> = layout.triggers.iter().map(drop).chain(dialect.drop_outbox(&survey.home)).collect();
+    Ok(Migration { up: dialect.migration_file(&up), down: dialect.migration_file(&down) })
 }
 
-pub(crate) async fn apply<DB: Backend>(
-    wire: &mut dyn Wire<DB>,
+/// One call of `install`, `prune` or `uninstall`.
+struct Installer<'a> {
+    db: &'a mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    goal: Goal,
+    lock: InstallLock,
+    done: BTreeSet<Step>,
+}
+
+/// Waits for a lock only briefly and then tries again, since the application's statements queue up
+/// behind a waiting change of schema.
+pub(crate) async fn apply(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
     front: Front,
     goal: Goal,
     in_transaction: bool,
 ) -> Result<()> {
-    // Instances that start together would otherwise trip over each other's triggers.
-    let (lock, unlock) = match DB::DIALECT.engine() {
-        Engine::Postgres if in_transaction => ("SELECT pg_advisory_xact_lock(hashtext('identity_cache'))", None),
-        Engine::Postgres => (
-            "SELECT pg_advisory_lock(hashtext('identity_cache'))",
-            Some("SELECT pg_advisory_unlock(hashtext('identity_cache'))"),
-        ),
-        Engine::Mysql => (
-            "DO GET_LOCK(SHA2(CONCAT('identity_cache', DATABASE()), 224), 600); \
-             SET @identity_cache_wait = @@lock_wait_timeout, lock_wait_timeout = 1",
-            Some(
-                "DO RELEASE_LOCK(SHA2(CONCAT('identity_cache', DATABASE()), 224)); \
-                 SET lock_wait_timeout = @identity_cache_wait",
-            ),
-        ),
-        Engine::Sqlite if in_transaction => ("SELECT 1", None),
-        Engine::Sqlite => ("BEGIN IMMEDIATE", Some("COMMIT")),
-    };
-    patiently(wire, front, &[lock.into()], false).await?;
-    let applied = apply_locked(wire, front, goal, DB::DIALECT.engine() == Engine::Postgres && !in_transaction).await;
-    let unlocked = match unlock {
-        Some("COMMIT") if applied.is_err() => wire.script("ROLLBACK").await,
-        Some(unlock) => patiently(wire, front, &[unlock.into()], false).await,
-        None => Ok(()),
-    };
-    applied.and(unlocked.map_err(Error::from))
-}
-
-async fn apply_locked<DB: Backend>(wire: &mut dyn Wire<DB>, front: Front, goal: Goal, wrap: bool) -> Result<()> {
-    let survey = Survey::take(wire, if goal == Goal::Add { Purpose::Add } else { Purpose::Remove }).await?;
-    let layout = Layout::for_goal(wire, &survey, goal).await?;
-    let mut steps = layout.steps(&survey, false);
-    match goal {
-        Goal::Remove => steps.push(survey.home.drop_tables()),
-        Goal::Add | Goal::Exact => steps.insert(0, layout.foundation(&survey, false)),
-    }
-    for step in steps.iter().filter(|step| !step.is_empty()) {
-        if wrap {
-            patiently(wire, front, step, true).await?;
-        } else {
-            for statement in step {
-                patiently(wire, front, std::slice::from_ref(statement), false).await?;
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Waits for a lock only briefly and then tries again, since the application's statements queue up
-/// behind a waiting change of schema. One table at a time, so that it cannot deadlock with them.
-async fn patiently<DB: Backend>(
-    wire: &mut dyn Wire<DB>,
-    front: Front,
-    statements: &[String],
-    wrap: bool,
-) -> QueryResult<()> {
-    let mut script = statements.join(";\n");
-    if wrap {
-        script = format!(
-            "BEGIN; SET LOCAL lock_timeout = '500ms'; SET LOCAL client_min_messages = warning;\n{script};\nCOMMIT"
-        );
-    }
+    let lock = dialect.install_lock(in_transaction);
+    let mut installer = Installer { db, dialect, goal, lock, done: BTreeSet::new() };
     let mut tries = 1;
     loop {
-        let Err(error) = wire.script(&script).await else { return Ok(()) };
-        if wrap {
-            wire.script("ROLLBACK").await?;
+        match installer.locked_round().await {
+            Ok(true) => return Ok(()),
+            Ok(false) => tries = 1,
+            Err(error) if installer.lock.can_retry && is_busy(&error) && tries < LOCK_TRIES => {
+                tries += 1;
+                front.sleep(jitter(Duration::from_millis(400), 0.9)).await;
+            }
+            Err(error) => return Err(error),
         }
-        let text = error.to_string().to_ascii_lowercase();
-        let busy = ["lock timeout", "lock wait timeout", "is locked"].iter().any(|sign| text.contains(sign));
-        if !busy || tries == LOCK_TRIES {
-            return Err(error);
-        }
-        tries += 1;
-        front.sleep(jitter(Duration::from_millis(400), 0.9)).await;
     }
 }
 
-/// Checks that the triggers serve this build, and has them serve `namespace`.
-pub(crate) async fn verify<DB: Backend>(wire: &mut dyn Wire<DB>, namespace: &str) -> Result<()> {
-    let mend = |table: &TableName, what: &str| {
-        Err(Error::Capture(format!(
-            "capture is on, but the triggers on `{table}` are {what}; run `identity_cache::capture::install` \
-             on a plain connection, after the migrations"
-        )))
-    };
-    if namespace.len() > LONGEST_NAMESPACE {
-        return Err(Error::Invalid(format!("with capture, a namespace has at most {LONGEST_NAMESPACE} bytes")));
-    }
-    let survey = Survey::take(wire, Purpose::Verify).await?;
-    let ours: Vec<&Arc<Plan>> = plans().collect();
-    for ours in ours {
-        let installed: Vec<_> = survey.active_plans().filter(|plan| plan.table == ours.table).collect();
-        if !installed.iter().any(|plan| plan.targets.is_superset(&ours.targets))
-            && locate_table(wire, &ours.table).await?.is_some()
-        {
-            return mend(&ours.table, if installed.is_empty() { "missing" } else { "outdated" });
-        }
-    }
-    if !survey.has_outbox {
-        return mend(&TableName { schema: None, name: super::OUTBOX.into() }, "missing, and so is that table");
-    }
-    let layout = Layout::of(wire, &survey, survey.active_plans().collect()).await?;
-    if let Some(trigger) = layout.triggers.iter().find(|trigger| !survey.has(&trigger.table, &trigger.name)) {
-        let table = TableName { schema: None, name: trigger.table.name.clone() };
-        return mend(&table, "incomplete, disabled or older than its columns and keys");
-    }
-    // Our triggers cannot foresee a conflict on an expression; this makes REPLACE's delete fire.
-    if layout.tables.iter().flat_map(|table| &table.unique_keys).any(|key| matches!(key, UniqueKey::Expression)) {
-        wire.script("PRAGMA recursive_triggers = ON").await?;
-    }
-    let known: Vec<[String; 1]> = query_texts(wire, &format!("SELECT name FROM {NAMESPACES}")).await?;
-    if !known.contains(&[hex::encode(namespace)]) {
-        wire.script(&survey.home.store_namespace(namespace)).await?;
+fn is_busy(error: &Error) -> bool {
+    let text = error.to_string().to_ascii_lowercase();
+    ["lock timeout", "lock wait timeout", "is locked", "deadlock"].iter().any(|sign| text.contains(sign))
+}
+
+async fn run(db: &mut dyn Executor, sql: &str) -> Result<()> {
+    if !sql.is_empty() {
+        db.script(sql).await?;
     }
     Ok(())
+}
+
+impl Installer<'_> {
+    /// Does as many steps as may share one hold of the lock, and says whether that was all.
+    async fn locked_round(&mut self) -> Result<bool> {
+        let done_before = self.done.clone();
+        let mut outcome = self.round().await;
+        if outcome.is_ok() {
+            outcome = run(self.db, &self.lock.commit).await.and(outcome);
+        }
+        if outcome.is_err() {
+            // The first error is the one to report. This fails too if the lock was never taken.
+            let _ = run(self.db, &self.lock.abort).await;
+            self.done = done_before;
+        }
+        outcome
+    }
+
+    /// Surveys anew each time, since another installer may have held the lock in between.
+    async fn round(&mut self) -> Result<bool> {
+        run(self.db, &self.lock.enter).await?;
+        let purpose = if self.goal == Goal::Add { Purpose::Add } else { Purpose::Remove };
+        let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
+        if self.goal != Goal::Remove {
+            let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;
+            // They have made writes fail, but have missed none.
+            for trigger in survey.triggers.iter_mut().filter(|trigger| ownerless.contains(&trigger.name)) {
+                trigger.condition = trigger.condition.max(Condition::Dated);
+            }
+        }
+        let layout = layout_for(&survey, self.goal)?;
+        let mut steps = steps(&survey, &layout, false);
+        record_lapses(&survey, &layout, &mut steps);
+        if self.goal == Goal::Remove {
+            steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));
+        } else if survey.outbox != OutboxState::Current {
+            steps.insert(Step::CreateOutbox, self.dialect.create_outbox(&survey.home));
+        }
+        steps.retain(|step, _| !self.done.contains(step));
+        while let Some((step, statements)) = steps.pop_first() {
+            for statement in statements {
+                run(self.db, &statement).await?;
+            }
+            self.done.insert(step);
+            if self.lock.one_table_at_a_time && !steps.is_empty() {
+                return Ok(false);
+            }
+        }
+        for hazard in self.dialect.hazards(self.db, &survey.home).await? {
+            tracing::warn!("{hazard}");
+        }
+        Ok(true)
+    }
 }

@@ -11,8 +11,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::PLANS;
-use crate::database::{Backend, Wire, query_texts};
+use crate::dialect::Executor;
 use crate::expiry::{Plan, Target};
 use crate::key::TableName;
 
@@ -59,14 +58,14 @@ pub(super) fn known(id: &str) -> Option<Arc<Plan>> {
     KNOWN.read().get(id).cloned()
 }
 
-/// Every plan in the database that this release can follow.
-pub(super) async fn load<DB: Backend>(wire: &mut dyn Wire<DB>) -> QueryResult<BTreeMap<PlanId, Arc<Plan>>> {
-    let rows = query_texts(wire, &format!("SELECT id, body FROM {PLANS}")).await?;
+/// Every plan in `table`, with `None` for those that this release cannot follow.
+pub(super) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<Plan>>>> {
+    let rows = db.texts(&format!("SELECT id, body FROM {table}")).await?;
     let open = |[id, text]: [String; 2]| {
-        let plan = (id_of(&text) == id).then(|| known(&id).or_else(|| read(&text).map(Arc::new)))??;
-        Some((id, plan))
+        let plan = (id_of(&text) == id).then(|| known(&id).or_else(|| read(&text).map(Arc::new))).flatten();
+        (id, plan)
     };
-    let plans: BTreeMap<_, _> = rows.into_iter().filter_map(open).collect();
-    KNOWN.write().extend(plans.clone());
+    let plans: BTreeMap<_, _> = rows.into_iter().map(open).collect();
+    KNOWN.write().extend(plans.iter().filter_map(|(id, plan)| Some((id.clone(), plan.clone()?))));
     Ok(plans)
 }

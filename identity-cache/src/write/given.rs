@@ -2,7 +2,8 @@
 
 use diesel::QueryResult;
 
-use crate::database::{Backend, Fragment, Token, render, tokens};
+use crate::database::{Backend, Fragment, render};
+use crate::dialect::{Token, tokens};
 use crate::key::Value;
 
 #[derive(Debug, Clone, PartialEq)]

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::Mysql;
-use crate::dialect::catalog::foreign_keys_from;
-use crate::dialect::{Catalog, Executor, ForeignKey, Syntax};
+use crate::dialect::catalog::{VIEW, foreign_keys_from};
+use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -21,7 +21,83 @@ const FOREIGN_KEYS: &str = "
       AND u.referenced_table_name IS NOT NULL
     ORDER BY u.table_name, u.constraint_name, u.ordinal_position";
 
+async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
+    let mut tables = Tables::new();
+    for schema in names.iter().map(|name| &name.schema).collect::<BTreeSet<_>>() {
+        let wanted: Vec<_> = names.iter().filter(|name| name.schema == *schema).collect();
+        let listed: Vec<_> = wanted.iter().map(|table| Mysql.literal(&table.name)).collect();
+        let schema = schema.as_deref().map_or("DATABASE()".into(), |schema| Mysql.literal(schema));
+        let among = format!("table_schema = {schema} AND table_name IN ({})", listed.join(", "));
+        let listing = format!(
+            "SELECT table_schema, table_name, table_type = 'VIEW',
+               engine IN (SELECT engine FROM information_schema.engines WHERE transactions <> 'YES'),
+               @@lower_case_table_names > 0
+             FROM information_schema.tables WHERE {among}"
+        );
+        let found = db.texts(&listing).await?;
+        let listing = format!(
+            "SELECT column_name, table_name, data_type, column_key = 'PRI' FROM information_schema.columns WHERE {among}"
+        );
+        let mut columns: Vec<[String; 4]> = db.texts(&listing).await?;
+        columns.sort();
+        for [schema, name, is_view, lacks_rollback, ignores_case] in found {
+            let column = |[name, _, base_type, in_key]: &[String; 4]| ColumnInfo {
+                name: name.clone(),
+                base_type: base_type.to_ascii_lowercase(),
+                in_primary_key: in_key == "1",
+                zoned: base_type.eq_ignore_ascii_case("timestamp"),
+                ..ColumnInfo::default()
+            };
+            let uncapturable = match (is_view.as_str(), lacks_rollback.as_str()) {
+                ("1", _) => Some(VIEW),
+                (_, "1") => Some("a rollback would undo its outbox rows and not its writes; use InnoDB"),
+                _ => None,
+            };
+            let columns = columns.iter().filter(|[_, table, ..]| *table == name).map(column).collect();
+            let info = TableInfo { uncapturable, columns, ..TableInfo::named(schema, name.clone()) };
+            let means = |asked: &str| asked == name || (ignores_case == "1" && asked.eq_ignore_ascii_case(&name));
+            tables
+                .extend(wanted.iter().filter(|table| means(&table.name)).map(|table| ((*table).clone(), info.clone())));
+        }
+    }
+    Ok(tables)
+}
+
+/// Finds for each of `keys` the child's index that starts with its columns, which InnoDB always has.
+pub(super) async fn name_indexes(db: &mut dyn Executor, keys: &mut [ForeignKey]) -> QueryResult<()> {
+    for schema in keys.iter().filter_map(|key| key.child.schema.clone()).collect::<BTreeSet<_>>() {
+        let listing = format!(
+            "SELECT table_name, index_name, column_name FROM information_schema.statistics
+             WHERE table_schema = {} AND index_type = 'BTREE' AND sub_part IS NULL ORDER BY 1, 2, seq_in_index",
+            Mysql.literal(&schema)
+        );
+        let parts: Vec<[String; 3]> = db.texts(&listing).await?;
+        for key in keys.iter_mut().filter(|key| key.child.schema.as_ref() == Some(&schema)) {
+            let serves = |index: &&[[String; 3]]| {
+                index[0][0] == key.child.name
+                    && index.iter().map(|[.., column]| column).take(key.columns.len()).eq(&key.columns)
+            };
+            // The narrowest, so that a wider index can come and go without outdating the trigger.
+            let indexes = parts.chunk_by(|one, next| one[..2] == next[..2]).filter(serves);
+            key.index = indexes.min_by_key(|index| index.len()).map(|index| index[0][1].clone());
+        }
+    }
+    Ok(())
+}
+
 impl Catalog for Mysql {
+    fn describe<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a BTreeSet<TableName>,
+    ) -> BoxFuture<'a, QueryResult<Tables>> {
+        Box::pin(describe(db, tables))
+    }
+
+    fn same_column(&self, one: &str, other: &str) -> bool {
+        one.eq_ignore_ascii_case(other)
+    }
+
     fn locate(&self, table: &TableName) -> String {
         format!(
             "SELECT table_schema, table_name, table_type = 'VIEW' FROM information_schema.tables \

@@ -1,6 +1,9 @@
 //! MySQL and MariaDB.
 
+mod cascades;
 mod catalog;
+mod installation;
+mod triggers;
 
 use super::syntax::standard_literal;
 use super::{Dialect, LexicalRules, RowLock, Syntax};

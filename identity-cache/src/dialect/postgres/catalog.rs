@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::Postgres;
-use crate::dialect::catalog::foreign_keys_from;
-use crate::dialect::{Catalog, Executor, ForeignKey, Syntax};
+use crate::dialect::catalog::{VIEW, foreign_keys_from};
+use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -22,7 +22,101 @@ const FOREIGN_KEYS: &str = "
     WHERE k.contype = 'f' AND k.conparentid = 0
     ORDER BY k.oid, pair.position";
 
+/// This query and the next follow `WITH RECURSIVE wanted(nth, id)`, a numbered list of tables.
+const TABLES: &str = "
+    SELECT w.nth, n.nspname::text, c.relname::text,
+      CASE WHEN c.relkind NOT IN ('r', 'p') THEN 'view'
+           WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'parent' END,
+      c.relrowsecurity::int, has_table_privilege(c.oid, 'SELECT')::int,
+      concat_ws(' ', c.oid, c.relrowsecurity, c.relforcerowsecurity,
+        (SELECT string_agg(y.oid || ':' || y.xmin, ' ' ORDER BY y.oid) FROM pg_policy y WHERE y.polrelid = c.oid),
+        (WITH RECURSIVE below(id) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = id)
+         SELECT sum(hashint8(id::bigint)) FROM below))
+    FROM wanted w JOIN pg_class c ON c.oid = w.id JOIN pg_namespace n ON n.oid = c.relnamespace";
+
+/// A domain is followed down to its base type.
+const COLUMNS: &str = "
+    , typed(nth, name, declared, ty, in_key, computed) AS (
+      SELECT w.nth, a.attname, a.atttypid, a.atttypid,
+        EXISTS (SELECT FROM pg_constraint k WHERE k.conrelid = w.id AND k.contype = 'p' AND a.attnum = ANY(k.conkey)),
+        CASE WHEN a.attgenerated = 'v' THEN
+          (SELECT pg_get_expr(d.adbin, d.adrelid) FROM pg_attrdef d WHERE d.adrelid = w.id AND d.adnum = a.attnum) END
+      FROM wanted w JOIN pg_attribute a ON a.attrelid = w.id AND a.attnum > 0 AND NOT a.attisdropped
+      UNION ALL SELECT c.nth, c.name, c.declared, t.typbasetype, c.in_key, c.computed
+      FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype = 'd')
+    SELECT c.nth, c.name::text, CASE WHEN t.oid < 16384 THEN t.oid::text ELSE '0' END,
+      (SELECT typname::text FROM pg_type WHERE oid = c.declared),
+      CASE WHEN t.typcategory IN ('S', 'E') THEN '' ELSE
+        (SELECT format('%I.%I', n.nspname, p.proname) FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
+         WHERE p.oid = t.typsend) END,
+      c.in_key::int, c.computed
+    FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'";
+
+const TIMESTAMPTZ: &str = "1184";
+
+/// An expression for the id of `table`. Unlike `to_regclass` alone, it is NULL and no error if the
+/// table's schema is closed to this role.
+pub(super) fn table_id(table: &TableName) -> String {
+    let id = format!("to_regclass({})::oid", Postgres.literal(&Postgres.table(table)));
+    let Some(schema) = &table.schema else { return id };
+    let schema = Postgres.literal(&Postgres.quote(schema));
+    format!("CASE WHEN has_schema_privilege(to_regnamespace({schema})::oid, 'USAGE') THEN {id} END")
+}
+
+async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
+    let mut tables = Tables::new();
+    if names.is_empty() {
+        return Ok(tables);
+    }
+    let names = Vec::from_iter(names);
+    let rows: Vec<_> = names.iter().enumerate().map(|(nth, name)| format!("({nth}, {})", table_id(name))).collect();
+    let wanted = format!("WITH RECURSIVE wanted(nth, id) AS (VALUES {})", rows.join(", "));
+    let name_of = |nth: &str| names.get(nth.parse::<usize>().ok()?).copied();
+    for [nth, schema, name, kind, row_security, readable, version] in db.texts(&format!("{wanted}{TABLES}")).await? {
+        let uncapturable = match kind.as_str() {
+            "view" => Some(VIEW),
+            "parent" => Some("its triggers would miss the tables that inherit from it; use partitions"),
+            _ => None,
+        };
+        let info = TableInfo {
+            uncapturable,
+            row_security: row_security == "1",
+            readable: readable == "1",
+            version,
+            ..TableInfo::named(schema, name)
+        };
+        tables.extend(name_of(&nth).map(|name| (name.clone(), info)));
+    }
+    let mut columns = db.texts(&format!("{wanted}{COLUMNS}")).await?;
+    columns.sort();
+    for [nth, name, base_type, declared_type, send, in_key, computed] in columns {
+        let Some(table) = name_of(&nth).and_then(|name| tables.get_mut(name)) else { continue };
+        table.columns.push(ColumnInfo {
+            zoned: base_type == TIMESTAMPTZ,
+            in_primary_key: in_key == "1",
+            computed_by: (!computed.is_empty()).then_some(computed),
+            name,
+            base_type,
+            declared_type,
+            send,
+        });
+    }
+    Ok(tables)
+}
+
 impl Catalog for Postgres {
+    fn describe<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a BTreeSet<TableName>,
+    ) -> BoxFuture<'a, QueryResult<Tables>> {
+        Box::pin(describe(db, tables))
+    }
+
+    fn same_column(&self, one: &str, other: &str) -> bool {
+        one == other
+    }
+
     fn locate(&self, table: &TableName) -> String {
         format!(
             "SELECT n.nspname::text, c.relname::text, (c.relkind NOT IN ('r', 'p'))::int \

@@ -1,9 +1,12 @@
 //! PostgreSQL.
 
 mod catalog;
+mod installation;
+mod outbox;
+mod triggers;
 
 use super::syntax::standard_literal;
-use super::{Dialect, LexicalRules, RowLock, Syntax};
+use super::{Dialect, Home, LexicalRules, RowLock, Syntax};
 
 /// The dialect of PostgreSQL.
 pub(crate) struct Postgres;
@@ -55,4 +58,15 @@ impl Syntax for Postgres {
     fn has_returning(&self) -> bool {
         true
     }
+}
+
+/// The body of a function or a `DO` block, as a string whose delimiter it does not hold.
+fn dollar_quoted(body: &str) -> String {
+    let tag = (0..).map(|nth| format!("$body{nth}$")).find(|tag| !body.contains(tag)).unwrap_or_default();
+    format!("{tag}\n{body}\n{tag}")
+}
+
+/// The name of one of capture's own objects.
+fn own(home: &Home, name: &str) -> String {
+    format!("{}.{name}", Postgres.quote(&home.schema))
 }

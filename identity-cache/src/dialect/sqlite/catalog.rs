@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::Sqlite;
-use crate::dialect::catalog::foreign_keys_from;
-use crate::dialect::{Catalog, Executor, ForeignKey, Syntax};
+use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
+use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -19,7 +19,60 @@ const FOREIGN_KEYS: &str = "
     WHERE c.type = 'table'
     ORDER BY c.schema, c.name, k.id, k.seq";
 
+async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
+    let mut tables = Tables::new();
+    for wanted in names {
+        let Some([schema, name, is_view]) = db.texts(&Sqlite.locate(wanted)).await?.pop() else { continue };
+        let arguments = format!("{}, {}", Sqlite.literal(&name), Sqlite.literal(&schema));
+        let uncapturable = match (is_view.as_str(), schema.as_str()) {
+            ("1", _) => Some(VIEW),
+            (_, "main") => None,
+            _ => Some("SQLite's triggers cannot reach the outbox from an attached database"),
+        };
+        let mut info = TableInfo { uncapturable, ..TableInfo::named(schema, name) };
+        let mut columns = db.texts(&format!("SELECT name, pk > 0 FROM pragma_table_xinfo({arguments})")).await?;
+        columns.sort();
+        let column =
+            |[name, in_key]: [String; 2]| ColumnInfo { name, in_primary_key: in_key == "1", ..ColumnInfo::default() };
+        info.columns = columns.into_iter().map(column).collect();
+        info.unique_indexes = unique_indexes(db, &arguments).await?;
+        tables.insert(wanted.clone(), info);
+    }
+    Ok(tables)
+}
+
+/// A rowid that is the primary key has no index, and so is listed apart.
+async fn unique_indexes(db: &mut dyn Executor, table: &str) -> QueryResult<Vec<UniqueIndex>> {
+    let sql = format!(
+        "SELECT l.name, i.name, i.coll, l.partial,
+           (SELECT sql FROM sqlite_master m WHERE m.name = l.name AND m.type = 'index'), i.seqno
+         FROM pragma_index_list({table}) l, pragma_index_xinfo(l.name) i WHERE l.`unique` AND i.key
+         UNION ALL SELECT '', name, 'BINARY', 0, NULL, 0 FROM pragma_table_info({table})
+         WHERE pk AND NOT EXISTS (SELECT 1 FROM pragma_index_list({table}) WHERE origin = 'pk')
+         ORDER BY 1, 6"
+    );
+    let rows: Vec<[String; 5]> = db.texts(&sql).await?;
+    let index = |parts: &[[String; 5]]| {
+        let [name, _, _, partial, sql] = parts[0].clone();
+        let parts = parts.iter().map(|[_, column, collation, ..]| (column.clone(), collation.clone())).collect();
+        UniqueIndex { name, parts, partial: partial == "1", sql }
+    };
+    Ok(rows.chunk_by(|one, next| one[0] == next[0]).map(index).collect())
+}
+
 impl Catalog for Sqlite {
+    fn describe<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a BTreeSet<TableName>,
+    ) -> BoxFuture<'a, QueryResult<Tables>> {
+        Box::pin(describe(db, tables))
+    }
+
+    fn same_column(&self, one: &str, other: &str) -> bool {
+        one.eq_ignore_ascii_case(other)
+    }
+
     fn locate(&self, table: &TableName) -> String {
         format!(
             "SELECT schema, name, type <> 'table' FROM pragma_table_list WHERE schema = {} AND name = {} COLLATE NOCASE",

@@ -1,6 +1,9 @@
 //! SQLite.
 
 mod catalog;
+mod expression_indexes;
+mod installation;
+mod triggers;
 
 use super::syntax::standard_literal;
 use super::{Dialect, LexicalRules, RowLock, Syntax};

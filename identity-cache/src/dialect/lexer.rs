@@ -1,6 +1,8 @@
 //! Just enough of SQL's lexical rules to tell words from strings and comments.
 
-use crate::dialect::{Dialect, LexicalRules};
+use std::ops::Range;
+
+use super::{Dialect, LexicalRules};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Token<'a> {
@@ -28,14 +30,23 @@ impl Token<'_> {
 }
 
 pub(crate) fn tokens<'a>(sql: &'a str, dialect: &dyn Dialect) -> impl Iterator<Item = Token<'a>> + use<'a> {
+    located_tokens(sql, dialect).map(|(token, _)| token)
+}
+
+/// The tokens of `sql`, each with the bytes that it takes up.
+pub(crate) fn located_tokens<'a>(
+    sql: &'a str,
+    dialect: &dyn Dialect,
+) -> impl Iterator<Item = (Token<'a>, Range<usize>)> + use<'a> {
     let rules = dialect.lexical_rules();
-    let mut rest = sql;
+    let mut end = 0;
     std::iter::from_fn(move || {
         loop {
-            let (token, length) = first(rest, rules)?;
-            rest = rest.get(length..).unwrap_or_default();
-            if token.is_some() {
-                return token;
+            let start = end;
+            let (token, length) = first(sql.get(start..)?, rules)?;
+            end += length;
+            if let Some(token) = token {
+                return Some((token, start..end));
             }
         }
     })

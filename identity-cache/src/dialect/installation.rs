@@ -1,0 +1,167 @@
+//! Creating, finding and removing the outbox and its triggers.
+
+use std::collections::BTreeSet;
+
+use diesel::QueryResult;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, Trigger, TriggerName};
+use crate::error::Result;
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+pub(crate) const OUTBOX: &str = "identity_cache_outbox";
+pub(crate) const PLANS: &str = "identity_cache_plans";
+pub(crate) const NAMESPACES: &str = "identity_cache_namespaces";
+
+/// The schema that holds the outbox, the plans and the namespaces.
+#[derive(Debug, Clone)]
+pub struct Home {
+    pub(crate) schema: String,
+}
+
+/// The part of a trigger's name that tells its outbox from others. `schema` is empty where the
+/// trigger's text names none.
+pub(super) fn outbox_tag(schema: &str) -> String {
+    format!("{:08x}", xxh3_64(schema.as_bytes()) >> 32)
+}
+
+/// The state of capture's own tables and functions, from worst to best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum OutboxState {
+    Incomplete,
+    /// They work, as an earlier release made them.
+    Dated,
+    Current,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Privilege {
+    Select,
+    Insert,
+    Delete,
+}
+
+impl Privilege {
+    pub(super) fn keyword(self) -> &'static str {
+        match self {
+            Self::Select => "SELECT",
+            Self::Insert => "INSERT",
+            Self::Delete => "DELETE",
+        }
+    }
+}
+
+/// The statements around a change to capture, which keep two installers apart.
+pub struct InstallLock {
+    pub(crate) enter: String,
+    pub(crate) commit: String,
+    pub(crate) abort: String,
+    /// Locks on tables last until `commit`. So it is let go after each table, or it could deadlock
+    /// with the application's transactions.
+    pub(crate) one_table_at_a_time: bool,
+    /// A step that found a table busy can be tried again after `abort`.
+    pub(crate) can_retry: bool,
+}
+
+/// The SQL that installs capture, and the queries that inspect it.
+pub trait Installation {
+    /// The schema that new tables go to.
+    fn current_schema<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<String>>;
+
+    /// How a statement names one of capture's own tables.
+    fn own_table(&self, home: &Home, name: &str) -> String;
+
+    fn outbox_state<'a>(&self, db: &'a mut dyn Executor, home: &'a Home) -> BoxFuture<'a, QueryResult<OutboxState>>;
+
+    /// Creates capture's own tables and functions, or brings them up to date from any state.
+    fn create_outbox(&self, home: &Home) -> Vec<String>;
+
+    /// Drops what `create_outbox` made, once the triggers that are known are gone.
+    fn drop_outbox(&self, home: &Home) -> Vec<String>;
+
+    /// Inserts a row into one of capture's own tables, unless there is one with the same `key` column.
+    fn insert_if_absent(&self, table: &str, key: &str, values: &str) -> String;
+
+    /// The foreign keys whose cascades fire no trigger, among those that reach `schemas`.
+    fn silent_cascades<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        schemas: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<Vec<ForeignKey>>>;
+
+    /// The triggers that record every write to `tables`.
+    fn triggers(&self, home: &Home, tables: &[CapturedTable], cascades: &[ForeignKey]) -> Vec<Trigger>;
+
+    /// The triggers that write to this outbox. Where it is slow to look everywhere, only `schemas`
+    /// are searched if they are given.
+    fn installed_triggers<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        home: &'a Home,
+        schemas: Option<&'a BTreeSet<String>>,
+    ) -> BoxFuture<'a, QueryResult<Vec<InstalledTrigger>>>;
+
+    /// The triggers that fail because the user whose rights they run with has gone, or has lost them.
+    fn ownerless_triggers<'a>(
+        &self,
+        _db: &'a mut dyn Executor,
+        _installed: &'a [InstalledTrigger],
+    ) -> BoxFuture<'a, QueryResult<Vec<TriggerName>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// Creates a trigger in place of any that has its name. If that one is `working`, no write may
+    /// slip between the two.
+    fn replace_trigger(&self, home: &Home, trigger: &Trigger, _working: bool) -> Vec<String> {
+        let drop = self.drop_trigger(home, Some(&trigger.table), &trigger.name);
+        [vec![drop], trigger.create.clone()].concat()
+    }
+
+    fn drop_trigger(&self, home: &Home, table: Option<&TableName>, name: &TriggerName) -> String;
+
+    fn install_lock(&self, in_transaction: bool) -> InstallLock;
+
+    /// A migration file that runs `statements` as they are meant, whatever the session's settings.
+    fn migration_file(&self, statements: &[String]) -> String {
+        statements.join(";\n\n") + ";\n"
+    }
+
+    /// The `GRANT` statements that this session's role lacks for `needs`, or to use the outbox at all.
+    /// A table that does not exist needs none.
+    fn missing_grants<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        needs: &'a [(TableName, Privilege)],
+    ) -> BoxFuture<'a, QueryResult<Vec<String>>>;
+
+    /// What to add to a complaint about missing triggers, where a role may be unable to see them.
+    fn hidden_triggers_hint(&self, _table: &TableName) -> String {
+        String::new()
+    }
+
+    /// Warnings about how the database is set up around the outbox.
+    fn hazards<'a>(&self, _db: &'a mut dyn Executor, _home: &'a Home) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+}
+
+/// Creates the tables of plans and of namespaces. They come before the outbox, since whoever sees
+/// that counts on them.
+pub(super) fn create_registries(name: impl Fn(&str) -> String, text: &str, options: &str) -> Vec<String> {
+    let create = "CREATE TABLE IF NOT EXISTS";
+    vec![
+        format!("{create} {} (id VARCHAR(16) NOT NULL PRIMARY KEY, body {text} NOT NULL){options}", name(PLANS)),
+        format!("{create} {} (name VARCHAR(510) NOT NULL PRIMARY KEY){options}", name(NAMESPACES)),
+    ]
+}
+
+pub(super) fn drop_tables(name: impl Fn(&str) -> String) -> Vec<String> {
+    [OUTBOX, NAMESPACES, PLANS].map(|table| format!("DROP TABLE IF EXISTS {}", name(table))).into()
+}
+
+/// For a database whose outbox has had one form: it is current if `count` finds all three tables.
+pub(super) async fn state_by_count(db: &mut dyn Executor, count: &str) -> QueryResult<OutboxState> {
+    let [found] = db.text_row(&format!("{count} IN ('{OUTBOX}', '{PLANS}', '{NAMESPACES}') LIMIT 1")).await?;
+    Ok(if found == "3" { OutboxState::Current } else { OutboxState::Incomplete })
+}

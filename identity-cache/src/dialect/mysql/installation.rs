@@ -1,0 +1,269 @@
+//! Installing capture on MySQL and MariaDB, and finding what is installed.
+
+use std::collections::BTreeSet;
+
+use diesel::QueryResult;
+
+use super::catalog::name_indexes;
+use super::triggers::{beside, row_triggers, tag};
+use super::{Mysql, cascades};
+use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
+use crate::dialect::trigger::PREFIX;
+use crate::dialect::{
+    CapturedTable, Catalog, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, OUTBOX,
+    OutboxState, Privilege, Syntax, Trigger, TriggerName,
+};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii";
+
+/// A trigger keeps the `sql_mode` that it was created under, and ours are written for this one.
+const SET_MODE: &str = "SET @identity_cache_mode = @@sql_mode, SESSION sql_mode = 'STRICT_ALL_TABLES'";
+const RESTORE_MODE: &str = "SET SESSION sql_mode = @identity_cache_mode";
+
+const LOCK_NAME: &str = "SHA2(CONCAT('identity_cache', DATABASE()), 224)";
+
+/// `user@host`, as the catalog and `GRANT` spell it.
+fn quoted_account(account: &str) -> String {
+    let (user, host) = account.rsplit_once('@').unwrap_or((account, ""));
+    format!("{}@{}", Mysql.literal(user), Mysql.literal(host))
+}
+
+fn schema_list<'a>(schemas: impl IntoIterator<Item = &'a String>) -> String {
+    schemas.into_iter().map(|schema| Mysql.literal(schema)).collect::<Vec<_>>().join(", ")
+}
+
+/// Whether a trigger on `table` can run as `definer`, who is another user than this session's.
+async fn can_run_as(db: &mut dyn Executor, definer: &str, table: &TableName) -> QueryResult<bool> {
+    let grantee = Mysql.literal(&quoted_account(definer));
+    let schema = Mysql.literal(table.schema.as_deref().unwrap_or_default());
+    let holds = format!("grantee = {grantee} AND privilege_type = 'TRIGGER'");
+    let granted = format!(
+        "SELECT 1 FROM information_schema.user_privileges WHERE {holds} UNION ALL
+         SELECT 1 FROM information_schema.schema_privileges WHERE {holds} AND {schema} LIKE table_schema"
+    );
+    if !db.rows(&granted).await?.is_empty() {
+        return Ok(true);
+    }
+    // An administrator sees everyone's rights, and is fit to take the trigger over in any case.
+    if db.rows("SELECT 1 FROM mysql.user LIMIT 0").await.is_ok() {
+        return Ok(false);
+    }
+    // Anyone else can only try the trigger, by an update that changes nothing and is rolled back.
+    let described = Mysql.describe(db, &BTreeSet::from([table.clone()])).await?;
+    let columns = described.values().flat_map(|table| &table.columns);
+    let Some(column) = columns.max_by_key(|column| column.in_primary_key) else { return Ok(true) };
+    let column = Mysql.quote(&column.name);
+    let tried = db.script(&format!("BEGIN; UPDATE {} SET {column} = {column} LIMIT 1", Mysql.table(table))).await;
+    db.script("ROLLBACK AND NO CHAIN").await?;
+    let complaint = tried.err().map(|error| error.to_string()).unwrap_or_default();
+    Ok(!complaint.contains("definer") && !complaint.contains("TRIGGER command denied"))
+}
+
+async fn ownerless_triggers(db: &mut dyn Executor, installed: &[InstalledTrigger]) -> QueryResult<Vec<TriggerName>> {
+    let schemas: BTreeSet<_> = installed.iter().filter_map(|trigger| trigger.table.as_ref()?.schema.as_ref()).collect();
+    if schemas.is_empty() {
+        return Ok(Vec::new());
+    }
+    let listing = format!(
+        "SELECT definer, event_object_schema, event_object_table, trigger_name FROM information_schema.triggers
+         WHERE trigger_schema IN ({}) AND trigger_name LIKE '{PREFIX}%' AND definer <> CURRENT_USER() ORDER BY 1, 2, 3",
+        schema_list(schemas)
+    );
+    let foreign: Vec<[String; 4]> = db.texts(&listing).await?;
+    let mut ownerless = Vec::new();
+    for definer in foreign.iter().map(|[definer, ..]| definer.clone()).collect::<BTreeSet<_>>() {
+        let theirs: Vec<_> = foreign.iter().filter(|[owner, ..]| *owner == definer).collect();
+        let tables =
+            theirs.iter().map(|[_, schema, name, _]| TableName { schema: Some(schema.clone()), name: name.clone() });
+        // Trying a trigger says nothing on an empty table, so one table's failure counts for all.
+        for table in tables.collect::<BTreeSet<_>>() {
+            if !can_run_as(db, &definer, &table).await? {
+                ownerless.extend(theirs.iter().filter_map(|[.., name]| TriggerName::parse(name)));
+                break;
+            }
+        }
+    }
+    Ok(ownerless)
+}
+
+/// MySQL has no function that tells a user's rights, so each is tried on a statement that does nothing.
+async fn missing_grants(db: &mut dyn Executor, needs: &[(TableName, Privilege)]) -> QueryResult<Vec<String>> {
+    let mut grants = Vec::new();
+    for (table, privilege) in needs {
+        let name = Mysql.table(table);
+        let statement = match privilege {
+            Privilege::Select => format!("SELECT 1 FROM {name} LIMIT 0"),
+            Privilege::Insert => format!("INSERT INTO {name} SELECT * FROM {name} LIMIT 0"),
+            Privilege::Delete => format!("DELETE FROM {name} LIMIT 0"),
+        };
+        let denied = format!("{} command denied", privilege.keyword());
+        if db.script(&statement).await.is_err_and(|error| error.to_string().contains(&denied)) {
+            let [account, current] = db.text_row("SELECT CURRENT_USER(), DATABASE() LIMIT 1").await?;
+            let table = TableName { schema: table.schema.clone().or(Some(current)), name: table.name.clone() };
+            grants.push(format!(
+                "GRANT {} ON {} TO {}",
+                privilege.keyword(),
+                Mysql.table(&table),
+                quoted_account(&account)
+            ));
+        }
+    }
+    Ok(grants)
+}
+
+impl Installation for Mysql {
+    fn current_schema<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<String>> {
+        Box::pin(async {
+            let [schema] = db.text_row("SELECT DATABASE() LIMIT 1").await?;
+            let none = || Error::Capture("capture needs a connection with a current database".into());
+            (!schema.is_empty()).then_some(schema).ok_or_else(none)
+        })
+    }
+
+    fn own_table(&self, _: &Home, name: &str) -> String {
+        name.into()
+    }
+
+    fn outbox_state<'a>(&self, db: &'a mut dyn Executor, _: &'a Home) -> BoxFuture<'a, QueryResult<OutboxState>> {
+        let count = "SELECT count(*) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name";
+        Box::pin(state_by_count(db, count))
+    }
+
+    fn create_outbox(&self, _: &Home) -> Vec<String> {
+        let mut statements = create_registries(str::to_owned, "LONGTEXT CHARACTER SET utf8mb4", TABLE_OPTIONS);
+        statements.push(format!(
+            "CREATE TABLE IF NOT EXISTS {OUTBOX} (
+  id BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY,
+  writer BIGINT NOT NULL,
+  plan VARCHAR(16) NOT NULL,
+  old_keys LONGTEXT,
+  new_keys LONGTEXT,
+  record BIGINT,
+  created TIMESTAMP(3) NOT NULL DEFAULT CURRENT_TIMESTAMP(3),
+  KEY by_writer (writer, id),
+  KEY by_record (record)
+){TABLE_OPTIONS}"
+        ));
+        statements
+    }
+
+    /// A trigger that outlives the outbox does nothing.
+    fn drop_outbox(&self, _: &Home) -> Vec<String> {
+        drop_tables(str::to_owned)
+    }
+
+    fn insert_if_absent(&self, table: &str, key: &str, values: &str) -> String {
+        format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE {key} = {key}")
+    }
+
+    fn silent_cascades<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        schemas: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<Vec<ForeignKey>>> {
+        Box::pin(async {
+            let mut keys = Mysql.foreign_keys(db, schemas).await?;
+            name_indexes(db, &mut keys).await?;
+            Ok(keys)
+        })
+    }
+
+    fn triggers(&self, home: &Home, tables: &[CapturedTable], keys: &[ForeignKey]) -> Vec<Trigger> {
+        let own = tables.iter().flat_map(|table| row_triggers(home, table));
+        own.chain(cascades::triggers(home, tables, keys)).collect()
+    }
+
+    fn installed_triggers<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        home: &'a Home,
+        schemas: Option<&'a BTreeSet<String>>,
+    ) -> BoxFuture<'a, QueryResult<Vec<InstalledTrigger>>> {
+        let trigger = move |[schema, table, name, timing, event, body, created]: [String; 7]| {
+            let table = TableName { schema: Some(schema), name: table };
+            Some(InstalledTrigger {
+                name: TriggerName::parse(&name).filter(|name| name.outbox == tag(home, &table))?,
+                table: Some(table),
+                text: (!body.is_empty()).then(|| format!("{timing} {event}\n{body}")),
+                condition: Condition::Current,
+                version: created,
+            })
+        };
+        // Only an equality keeps the server from opening the tables of every database.
+        let equality = |schema: &String| format!("event_object_schema = {}", self.literal(schema));
+        let filters: Vec<_> = schemas.map_or(vec!["TRUE".into()], |schemas| schemas.iter().map(equality).collect());
+        Box::pin(async move {
+            let mut triggers = Vec::new();
+            for filter in filters {
+                let listing = format!(
+                    "SELECT event_object_schema, event_object_table, trigger_name, action_timing, event_manipulation,
+                       action_statement, CAST(UNIX_TIMESTAMP(created) AS CHAR)
+                     FROM information_schema.triggers WHERE {filter} AND trigger_name LIKE '{PREFIX}%'"
+                );
+                triggers.extend(db.texts(&listing).await?.into_iter().filter_map(trigger));
+            }
+            Ok(triggers)
+        })
+    }
+
+    fn ownerless_triggers<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        installed: &'a [InstalledTrigger],
+    ) -> BoxFuture<'a, QueryResult<Vec<TriggerName>>> {
+        Box::pin(ownerless_triggers(db, installed))
+    }
+
+    /// Each statement here commits by itself, so a twin records the writes while the name is vacant.
+    fn replace_trigger(&self, home: &Home, trigger: &Trigger, working: bool) -> Vec<String> {
+        let drop = |name| vec![self.drop_trigger(home, Some(&trigger.table), name)];
+        let replace = [drop(&trigger.name), trigger.create.clone()].concat();
+        if !working {
+            return replace;
+        }
+        let twin = trigger.name.suffixed('t');
+        let create_twin =
+            trigger.create.iter().map(|sql| sql.replacen(&trigger.name.to_string(), &twin.to_string(), 1));
+        [drop(&twin), create_twin.collect(), replace, drop(&twin)].concat()
+    }
+
+    fn drop_trigger(&self, home: &Home, table: Option<&TableName>, name: &TriggerName) -> String {
+        let name = name.to_string();
+        format!("DROP TRIGGER IF EXISTS {}", table.map_or_else(|| name.clone(), |table| beside(home, table, &name)))
+    }
+
+    fn install_lock(&self, _: bool) -> InstallLock {
+        let leave = format!(
+            "DO RELEASE_LOCK({LOCK_NAME}); {RESTORE_MODE}; SET SESSION lock_wait_timeout = @identity_cache_wait"
+        );
+        InstallLock {
+            enter: format!(
+                "{SET_MODE}; SET @identity_cache_wait = @@lock_wait_timeout, SESSION lock_wait_timeout = 1; \
+                 DO GET_LOCK({LOCK_NAME}, 600)"
+            ),
+            commit: leave.clone(),
+            abort: leave,
+            one_table_at_a_time: false,
+            can_retry: true,
+        }
+    }
+
+    fn migration_file(&self, statements: &[String]) -> String {
+        format!("{SET_MODE};\n\n{};\n\n{RESTORE_MODE};\n", statements.join(";\n\n"))
+    }
+
+    fn missing_grants<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        needs: &'a [(TableName, Privilege)],
+    ) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        Box::pin(missing_grants(db, needs))
+    }
+
+    fn hidden_triggers_hint(&self, table: &TableName) -> String {
+        format!(". If that has been done, this user cannot see them: GRANT TRIGGER ON {} TO it", self.table(table))
+    }
+}

@@ -1,0 +1,126 @@
+//! The text of MySQL's row triggers, and what the triggers for cascades share with them.
+
+use super::Mysql;
+use crate::dialect::installation::outbox_tag;
+use crate::dialect::trigger::{COLUMNS, EVENTS, Encoding};
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, OUTBOX, Syntax, Trigger, TriggerName};
+use crate::key::TableName;
+
+/// A database has another name in each environment, so SQL for the outbox's own leaves the name out.
+pub(super) fn is_at_home(home: &Home, table: &TableName) -> bool {
+    table.schema.as_ref() == Some(&home.schema)
+}
+
+/// `name`, in the database of `table`.
+pub(super) fn beside(home: &Home, table: &TableName, name: &str) -> String {
+    Mysql.table(&TableName { schema: table.schema.clone().filter(|_| !is_at_home(home, table)), name: name.into() })
+}
+
+/// The outbox, as a trigger on `table` must name it.
+pub(super) fn outbox_from(home: &Home, table: &TableName) -> String {
+    if is_at_home(home, table) { OUTBOX.into() } else { format!("{}.{OUTBOX}", Mysql.quote(&home.schema)) }
+}
+
+pub(super) fn tag(home: &Home, table: &TableName) -> String {
+    outbox_tag(if is_at_home(home, table) { "" } else { &home.schema })
+}
+
+impl Encoding for Mysql {
+    fn value(&self, row: &str, column: &ColumnInfo) -> String {
+        format!("{row}.{}", self.quote(&column.name))
+    }
+
+    fn token(&self, value: &str, column: &ColumnInfo) -> String {
+        let moment = |value: &str| format!("'t', HEX(DATE_FORMAT({value}, '%Y-%m-%d %H:%i:%s.%f'))");
+        let token = match column.base_type.as_str() {
+            "tinyint" | "smallint" | "mediumint" | "int" | "bigint" | "year" | "bit" => format!("'i', {value} + 0"),
+            "decimal" => format!("'d', {value}"),
+            // As a double, since a float prints only six digits.
+            "float" | "double" => format!("'r', {value} + 0e0"),
+            "date" | "datetime" => moment(value),
+            // In UTC, as Diesel sees it, whatever the writer's time zone.
+            "timestamp" => {
+                moment(&format!("TIMESTAMP '1970-01-01 00:00:00' + INTERVAL UNIX_TIMESTAMP({value}) SECOND"))
+            }
+            "time" => format!("'t', HEX(TIME_FORMAT({value}, '%H:%i:%s.%f'))"),
+            "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => format!("'t', HEX({value})"),
+            _ => format!("'t', HEX(CONVERT({value} USING utf8mb4))"),
+        };
+        format!("IFNULL(CONCAT({token}), 'n')")
+    }
+
+    fn join(&self, tokens: &[String]) -> String {
+        format!("CONCAT_WS(',', {})", tokens.join(", "))
+    }
+
+    /// Equality alone would miss a change of case, and the bytes alone a float's last digits.
+    fn differs(&self, old: &str, new: &str) -> String {
+        format!("NOT ({old} <=> {new} AND CAST({old} AS BINARY) <=> CAST({new} AS BINARY))")
+    }
+
+    fn record(&self, tokens: &[String], table: u64) -> String {
+        format!("CRC32(CONCAT({})) + ({table} << 32)", tokens.join(", "))
+    }
+}
+
+/// What a trigger is made from.
+pub(super) struct Draft<'a> {
+    pub(super) table: &'a TableName,
+    /// The plan in its name.
+    pub(super) plan: &'a str,
+    pub(super) serves: Vec<String>,
+    /// Such as `AFTER INSERT`.
+    pub(super) when: String,
+    /// Its whole body in format 1.
+    pub(super) first_body: String,
+    /// The statements that record its rows.
+    pub(super) statements: String,
+}
+
+/// The trigger never fails for a change of schema. If its statements do, it records that the whole
+/// tables have changed, and if the outbox is gone (1146) or closed to it (1142) it records nothing.
+///
+/// Errors about locks (1020, 1205, 1206, 1213) may have undone the transaction, so they are passed on.
+pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
+    let Draft { table, plan, serves, when, first_body, statements } = draft;
+    let create = |name: &str, body: &str| {
+        let target = beside(home, table, &table.name);
+        format!("CREATE TRIGGER {} {when} ON {target} FOR EACH ROW\n{body}", beside(home, table, name))
+    };
+    let whole_tables: Vec<_> = serves.iter().map(|plan| format!("(CONNECTION_ID(), '{plan}')")).collect();
+    let body = format!(
+        "BEGIN
+  DECLARE EXIT HANDLER FOR 1020, 1205, 1206, 1213 RESIGNAL;
+  DECLARE EXIT HANDLER FOR SQLEXCEPTION BEGIN
+    DECLARE EXIT HANDLER FOR 1142, 1146 BEGIN END;
+    INSERT INTO {} (writer, plan) VALUES {};
+  END;
+{statements}END",
+        outbox_from(home, table),
+        whole_tables.join(", ")
+    );
+    let name = TriggerName::new(tag(home, table), plan, &create("", &first_body));
+    Trigger {
+        table: table.clone(),
+        serves,
+        if_absent: Condition::Missing,
+        text: format!("{when}\n{body}"),
+        first_text: Some(format!("{when}\n{first_body}")),
+        create: vec![create(&name.to_string(), &body)],
+        name,
+    }
+}
+
+pub(super) fn row_triggers(home: &Home, captured: &CapturedTable) -> [Trigger; 3] {
+    let CapturedTable { table, plan_id: plan, .. } = captured;
+    EVENTS.map(|(event, word)| {
+        let insert = format!(
+            "  INSERT INTO {} {COLUMNS} VALUES (CONNECTION_ID(), '{plan}',\n    {})",
+            outbox_from(home, table),
+            captured.change(&Mysql, event).list()
+        );
+        let statements = format!("{insert};\n");
+        let when = format!("AFTER {word}");
+        finish(home, Draft { table, plan, serves: vec![plan.clone()], when, first_body: insert, statements })
+    })
+}

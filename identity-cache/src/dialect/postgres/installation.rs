@@ -1,0 +1,282 @@
+//! Installing capture on PostgreSQL, and finding what is installed.
+
+use std::collections::BTreeSet;
+
+use diesel::QueryResult;
+
+use super::catalog::table_id;
+use super::outbox::{self, FORGET, READ};
+use super::{Postgres, dollar_quoted, own, triggers};
+use crate::dialect::installation::{create_registries, drop_tables};
+use crate::dialect::{
+    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, NAMESPACES,
+    OUTBOX, OutboxState, PLANS, Privilege, Syntax, Trigger, TriggerName,
+};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+/// Our trigger functions in `$schema`, each with its trigger. The copies that partitions have of a row
+/// trigger are judged with their original.
+const TRIGGERS: &str = "
+    SELECT p.proname::text, n.nspname::text, c.relname::text,
+      CASE t.tgtype WHEN 5 THEN 'INSERT' WHEN 17 THEN 'UPDATE' WHEN 9 THEN 'DELETE' WHEN 32 THEN 'TRUNCATE' ELSE '' END
+        || chr(10) || p.prosrc,
+      CASE
+        WHEN t.tgenabled NOT IN ('O', 'A') THEN 'missing'
+        WHEN t.tgenabled <> 'A' OR t.tgqual IS NOT NULL OR t.tgattr::text <> '' OR NOT p.prosecdef
+          OR NOT coalesce(has_table_privilege(p.proowner, $outbox, 'INSERT'), false)
+          OR NOT has_schema_privilege(p.proowner, p.pronamespace, 'USAGE')
+          OR copies.weakened THEN 'weakened'
+        WHEN copies.lacking OR p.proconfig IS NULL
+          OR c.relkind = 'p' AND NOT has_function_privilege(c.relowner, p.oid, 'EXECUTE')
+          OR EXISTS (SELECT FROM aclexplode(coalesce(p.proacl, acldefault('f', p.proowner))) a
+                     WHERE a.grantee <> p.proowner AND NOT (c.relkind = 'p' AND a.grantee = c.relowner)) THEN 'dated'
+      END,
+      t.oid || ':' || t.xmin
+    FROM pg_proc p
+    LEFT JOIN pg_trigger t ON t.tgfoid = p.oid AND t.tgparentid = 0 AND t.tgname = p.proname
+    LEFT JOIN pg_class c ON c.oid = t.tgrelid LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
+    LEFT JOIN LATERAL (
+      WITH RECURSIVE below(id) AS (
+        SELECT inhrelid FROM pg_inherits WHERE inhparent = c.oid AND c.relkind = 'p'
+        UNION ALL SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = id)
+      SELECT bool_or(copy.tgenabled <> 'A') AS weakened, bool_or(copy.oid IS NULL) AS lacking
+      FROM below JOIN pg_class leaf ON leaf.oid = below.id AND leaf.relkind = 'r'
+      LEFT JOIN pg_trigger copy ON copy.tgrelid = leaf.oid AND copy.tgname = t.tgname) copies ON true
+    WHERE p.pronamespace = to_regnamespace($schema) AND p.prorettype = 'trigger'::regtype
+      AND p.proname >= 'identity_cache_' AND p.proname < 'identity_cache`'";
+
+const ADVISORY_LOCK: &str = "SELECT pg_advisory_xact_lock(hashtext('identity_cache'))";
+
+fn schema_literal(home: &Home) -> String {
+    Postgres.literal(&Postgres.quote(&home.schema))
+}
+
+fn own_id(home: &Home, name: &str) -> String {
+    table_id(&TableName { schema: Some(home.schema.clone()), name: name.into() })
+}
+
+/// An outbox row's id is the position in the write-ahead log. That rises with each row, and unlike a
+/// sequence it leaves `lastval()` alone. Where the function is withheld, the clock stands in.
+fn set_id_default(outbox: &str) -> String {
+    let block = format!(
+        "BEGIN
+  PERFORM pg_current_wal_insert_lsn();
+  ALTER TABLE {outbox} ALTER id SET DEFAULT pg_current_wal_insert_lsn() - '0/0';
+EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR object_not_in_prerequisite_state THEN
+  ALTER TABLE {outbox} ALTER id SET DEFAULT extract(epoch FROM clock_timestamp()) * 1000000;
+END"
+    );
+    format!("DO {}", dollar_quoted(&block))
+}
+
+async fn outbox_state(db: &mut dyn Executor, home: &Home) -> QueryResult<OutboxState> {
+    let [outbox, plans, namespaces] = [OUTBOX, PLANS, NAMESPACES].map(|name| own_id(home, name));
+    let index = own_id(home, outbox::MOVES_INDEX);
+    let tables = format!(
+        "SELECT num_nulls({outbox}, {plans}, {namespaces}), ({index} IS NOT NULL AND EXISTS (
+           SELECT FROM pg_attribute WHERE attrelid = {outbox} AND attname = 'id' AND atthasdef))::int"
+    );
+    let [absent, current] = db.text_row(&tables).await?;
+    let functions = outbox::functions(home);
+    let names: Vec<_> = functions.iter().map(|function| format!("'{}'", function.name)).collect();
+    let listing = format!(
+        "SELECT proname::text, prosrc FROM pg_proc WHERE pronamespace = to_regnamespace({}) AND proname IN ({})",
+        schema_literal(home),
+        names.join(", ")
+    );
+    let found: Vec<[String; 2]> = db.texts(&listing).await?;
+    let body_of = |wanted: &str| found.iter().find(|[name, _]| name == wanted).map(|[_, body]| body.trim());
+    // After its schema is renamed, a function goes on naming the old one.
+    let works = |name: &str| body_of(name).is_some_and(|body| body.contains(&own(home, OUTBOX)));
+    Ok(if absent != "0" || !works(READ) || !works(FORGET) {
+        OutboxState::Incomplete
+    } else if current == "1" && functions.iter().all(|function| body_of(function.name) == Some(&function.body)) {
+        OutboxState::Current
+    } else {
+        OutboxState::Dated
+    })
+}
+
+async fn missing_grants(db: &mut dyn Executor, needs: &[(TableName, Privilege)]) -> QueryResult<Vec<String>> {
+    let mut parts = vec![
+        format!(
+            "SELECT format('GRANT USAGE ON SCHEMA %I TO %I', n.nspname, current_user)
+             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+             WHERE c.relname = '{OUTBOX}' AND to_regclass('{OUTBOX}') IS NULL
+               AND strpos(current_setting('search_path'), n.nspname) > 0 AND NOT has_schema_privilege(n.oid, 'USAGE')"
+        ),
+        format!(
+            "SELECT format('GRANT EXECUTE ON FUNCTION %s.%I TO %I', p.pronamespace::regnamespace, p.proname, current_user)
+             FROM pg_proc p JOIN pg_class c ON c.oid = to_regclass('{OUTBOX}') AND c.relnamespace = p.pronamespace
+             WHERE p.proname IN ('{READ}', '{FORGET}', '{}') AND NOT has_function_privilege(p.oid, 'EXECUTE')",
+            outbox::READ_OWN
+        ),
+    ];
+    parts.extend(needs.iter().map(|(table, privilege)| {
+        let test = if *privilege == Privilege::Select { "has_any_column_privilege" } else { "has_table_privilege" };
+        let privilege = privilege.keyword();
+        format!(
+            "SELECT format('GRANT {privilege} ON %s.%I TO %I', relnamespace::regnamespace, relname, current_user)
+             FROM pg_class WHERE oid = {} AND NOT {test}(oid, '{privilege}')",
+            table_id(table)
+        )
+    }));
+    Ok(db.texts(&parts.join(" UNION ALL ")).await?.into_iter().map(|[grant]| grant).collect())
+}
+
+impl Installation for Postgres {
+    fn current_schema<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<String>> {
+        Box::pin(async {
+            let [schema] = db.text_row("SELECT current_schema()::text").await?;
+            let none = || Error::Capture("capture needs a `search_path` with a schema that exists".into());
+            (!schema.is_empty()).then_some(schema).ok_or_else(none)
+        })
+    }
+
+    fn own_table(&self, home: &Home, name: &str) -> String {
+        own(home, name)
+    }
+
+    fn outbox_state<'a>(&self, db: &'a mut dyn Executor, home: &'a Home) -> BoxFuture<'a, QueryResult<OutboxState>> {
+        Box::pin(outbox_state(db, home))
+    }
+
+    fn create_outbox(&self, home: &Home) -> Vec<String> {
+        let outbox = own(home, OUTBOX);
+        let mut statements = create_registries(|name| own(home, name), "TEXT", "");
+        statements.extend([
+            format!(
+                "CREATE TABLE IF NOT EXISTS {outbox} (
+  id BIGINT NOT NULL,
+  writer BIGINT NOT NULL,
+  plan TEXT NOT NULL,
+  old_keys TEXT,
+  new_keys TEXT,
+  record BIGINT,
+  created TIMESTAMPTZ NOT NULL DEFAULT clock_timestamp(),
+  PRIMARY KEY (writer, id)
+)"
+            ),
+            // Format 1 had a sequence for the id, and an index of moves without the id.
+            format!("ALTER TABLE {outbox} ALTER id DROP IDENTITY IF EXISTS"),
+            format!("DROP INDEX IF EXISTS {outbox}_moves"),
+            set_id_default(&outbox),
+            format!(
+                "CREATE INDEX IF NOT EXISTS {} ON {outbox} (record, id) WHERE old_keys IS DISTINCT FROM new_keys",
+                outbox::MOVES_INDEX
+            ),
+        ]);
+        statements.extend(outbox::functions(home).iter().map(|function| function.create(home)));
+        statements
+    }
+
+    /// A later `install` may have added triggers that the caller does not know. They go too.
+    fn drop_outbox(&self, home: &Home) -> Vec<String> {
+        let block = format!(
+            "DECLARE target regprocedure;
+BEGIN
+  FOR target IN SELECT oid FROM pg_proc WHERE pronamespace = to_regnamespace({})
+      AND proname ~ '^identity_cache_({}|[0-9a-f]{{8}}_[0-9a-f_]+)$' LOOP
+    EXECUTE format('DROP FUNCTION %s CASCADE', target);
+  END LOOP;
+END",
+            schema_literal(home),
+            [READ, FORGET, outbox::READ_OWN].map(|name| name.trim_start_matches("identity_cache_")).join("|")
+        );
+        [vec![format!("DO {}", dollar_quoted(&block))], drop_tables(|name| own(home, name))].concat()
+    }
+
+    fn insert_if_absent(&self, table: &str, _: &str, values: &str) -> String {
+        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT DO NOTHING")
+    }
+
+    fn silent_cascades<'a>(
+        &self,
+        _: &'a mut dyn Executor,
+        _: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<Vec<ForeignKey>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    fn triggers(&self, home: &Home, tables: &[CapturedTable], _: &[ForeignKey]) -> Vec<Trigger> {
+        tables.iter().flat_map(|table| triggers::triggers(home, table)).collect()
+    }
+
+    fn installed_triggers<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        home: &'a Home,
+        _: Option<&'a BTreeSet<String>>,
+    ) -> BoxFuture<'a, QueryResult<Vec<InstalledTrigger>>> {
+        let trigger = |[name, schema, table, text, condition, version]: [String; 6]| {
+            Some(InstalledTrigger {
+                table: (!table.is_empty()).then_some(TableName { schema: Some(schema), name: table }),
+                name: TriggerName::parse(&name)?,
+                text: Some(text),
+                condition: match condition.as_str() {
+                    "missing" => Condition::Missing,
+                    "weakened" => Condition::Weakened,
+                    "dated" => Condition::Dated,
+                    _ => Condition::Current,
+                },
+                version,
+            })
+        };
+        let (before, after) = TRIGGERS.split_once("$outbox").unwrap_or_default();
+        let sql = [before, &own_id(home, OUTBOX), &after.replace("$schema", &schema_literal(home))].concat();
+        Box::pin(async move { Ok(db.texts(&sql).await?.into_iter().filter_map(trigger).collect()) })
+    }
+
+    /// Dropping the function also drops any trigger that another role has made of it.
+    fn drop_trigger(&self, home: &Home, _: Option<&TableName>, name: &TriggerName) -> String {
+        format!("DROP FUNCTION IF EXISTS {}() CASCADE", own(home, &name.to_string()))
+    }
+
+    /// The lock ends with its transaction, so a pooler cannot hand it on to another client.
+    fn install_lock(&self, in_transaction: bool) -> InstallLock {
+        if in_transaction {
+            let enter = ADVISORY_LOCK.into();
+            return InstallLock {
+                enter,
+                commit: String::new(),
+                abort: String::new(),
+                one_table_at_a_time: false,
+                can_retry: false,
+            };
+        }
+        InstallLock {
+            enter: format!(
+                "BEGIN ISOLATION LEVEL READ COMMITTED; {ADVISORY_LOCK}; \
+                 SET LOCAL lock_timeout = '500ms'; SET LOCAL client_min_messages = warning"
+            ),
+            commit: "COMMIT".into(),
+            abort: "ROLLBACK".into(),
+            one_table_at_a_time: true,
+            can_retry: true,
+        }
+    }
+
+    fn missing_grants<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        needs: &'a [(TableName, Privilege)],
+    ) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        Box::pin(missing_grants(db, needs))
+    }
+
+    fn hazards<'a>(&self, db: &'a mut dyn Executor, home: &'a Home) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        let sql = format!(
+            "SELECT pubname::text FROM pg_publication_tables WHERE schemaname = {} AND tablename = '{OUTBOX}'",
+            self.literal(&home.schema)
+        );
+        let warning = |[publication]: [String; 1]| {
+            format!(
+                "the publication `{publication}` includes `{OUTBOX}`, as one FOR ALL TABLES does, and a subscriber \
+                 without capture's tables will halt; publish a list of tables, or create those three there"
+            )
+        };
+        Box::pin(async move { Ok(db.texts(&sql).await?.into_iter().map(warning).collect()) })
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading and deleting outbox rows on PostgreSQL.
+//!
+//! The outbox is nearly always empty when it is analysed. Left alone, the planner would scan it
+//! whole, dead rows and all, for each write. So it is reached through functions that forbid that.
+
+use super::{dollar_quoted, own};
+use crate::dialect::{Home, NAMESPACES, OUTBOX};
+
+/// Reads a page of everyone's rows. A writer of format 1 reads its own rows through it too.
+pub(super) const READ: &str = "identity_cache_read";
+/// Reads a page of this connection's rows, and other writers' moves of the same records.
+pub(super) const READ_OWN: &str = "identity_cache_own";
+pub(super) const FORGET: &str = "identity_cache_forget";
+pub(super) const MOVES_INDEX: &str = "identity_cache_outbox_by_record";
+
+const BY_INDEX: &str =
+    "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET plan_cache_mode = force_generic_plan";
+
+/// One of the functions through which the outbox is used. They run with their caller's rights.
+pub(super) struct Function {
+    pub(super) name: &'static str,
+    /// From its arguments to its language.
+    signature: &'static str,
+    pub(super) body: String,
+}
+
+impl Function {
+    pub(super) fn create(&self, home: &Home) -> String {
+        let Self { name, signature, body } = self;
+        format!("CREATE OR REPLACE FUNCTION {}{signature} {BY_INDEX} AS {}", own(home, name), dollar_quoted(body))
+    }
+}
+
+pub(super) fn functions(home: &Home) -> [Function; 3] {
+    let outbox = own(home, OUTBOX);
+    let namespaces = own(home, NAMESPACES);
+    let read = Function {
+        name: READ,
+        signature: "(own boolean, after_writer bigint, after_id bigint, most integer)
+RETURNS TABLE (id bigint, writer bigint, plan text, old_keys text, new_keys text, age bigint)
+LANGUAGE plpgsql STABLE",
+        body: format!(
+            "BEGIN
+  IF own THEN
+    RETURN QUERY WITH page AS (
+      SELECT * FROM {outbox} o WHERE o.writer = pg_backend_pid() AND o.id > after_id ORDER BY o.id LIMIT most)
+    SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0::bigint FROM page o
+    UNION ALL (SELECT 0, o.writer, o.plan, o.old_keys, o.new_keys, 0 FROM {outbox} o
+      WHERE o.record = ANY(ARRAY(SELECT p.record FROM page p)) AND o.old_keys IS DISTINCT FROM o.new_keys
+        AND o.writer <> pg_backend_pid() LIMIT most);
+  ELSE
+    RETURN QUERY SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys,
+      (extract(epoch FROM clock_timestamp() - o.created) * 1000)::bigint
+    FROM {outbox} o WHERE (o.writer, o.id) > (after_writer, after_id) ORDER BY o.writer, o.id LIMIT most;
+  END IF;
+  RETURN QUERY SELECT NULL::bigint, 0::bigint, n.name::text, NULL::text, NULL::text, 0::bigint
+  FROM {namespaces} n ORDER BY n.name;
+END"
+        ),
+    };
+    let read_own = Function {
+        name: READ_OWN,
+        signature: "(after_id bigint, most integer, known_records bigint[], known_ids bigint[])
+RETURNS TABLE (id bigint, writer bigint, plan text, old_keys text, new_keys text, age bigint, record bigint)
+LANGUAGE plpgsql STABLE",
+        body: format!(
+            "BEGIN
+  RETURN QUERY WITH page AS (
+    SELECT * FROM {outbox} o WHERE o.writer = pg_backend_pid() AND o.id > after_id ORDER BY o.id LIMIT most)
+  SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0::bigint, o.record FROM page o
+  UNION ALL (SELECT -o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0, o.record
+    FROM (SELECT DISTINCT p.record FROM page p) p, LATERAL (
+      SELECT * FROM {outbox} o
+      WHERE o.record = p.record AND o.id > coalesce(known_ids[array_position(known_records, p.record)], 0)
+        AND o.old_keys IS DISTINCT FROM o.new_keys AND o.writer <> pg_backend_pid() OFFSET 0) o
+    LIMIT most)
+  UNION ALL (SELECT NULL, 0, n.name::text, NULL, NULL, 0, NULL FROM {namespaces} n ORDER BY n.name);
+END"
+        ),
+    };
+    // A delete that is lost in a crash only repeats an expiry, so it need not wait for the disk.
+    let forget = Function {
+        name: FORGET,
+        signature: "(writers bigint[], ids bigint[]) RETURNS void\nLANGUAGE plpgsql",
+        body: format!(
+            "DECLARE
+  unhurried text := set_config('synchronous_commit', 'off', true);
+  batch record;
+BEGIN
+  FOR batch IN SELECT p.writer, array_agg(p.id) AS own_ids FROM unnest(writers, ids) p(writer, id) GROUP BY 1 ORDER BY 1 LOOP
+    DELETE FROM {outbox} o WHERE o.writer = batch.writer AND o.id = ANY(batch.own_ids);
+  END LOOP;
+END"
+        ),
+    };
+    [read, read_own, forget]
+}

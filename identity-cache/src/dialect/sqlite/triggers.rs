@@ -1,0 +1,132 @@
+//! The text of SQLite's triggers.
+//!
+//! They need no fallback: SQLite rewrites them when a table or a column is renamed, and refuses to drop
+//! a column that one of them names.
+
+use super::{Sqlite, expression_indexes};
+use crate::dialect::catalog::UniqueIndex;
+use crate::dialect::installation::outbox_tag;
+use crate::dialect::trigger::{EVENTS, Encoding, Event};
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, OUTBOX, Syntax, Trigger, TriggerName};
+
+/// A writer here takes all the rows that it finds, so they need not name their record.
+const COLUMNS: &str = "(writer, plan, old_keys, new_keys)";
+
+impl Encoding for Sqlite {
+    fn value(&self, row: &str, column: &ColumnInfo) -> String {
+        format!("{row}.{}", self.quote(&column.name))
+    }
+
+    fn token(&self, value: &str, _: &ColumnInfo) -> String {
+        format!(
+            "CASE typeof({value}) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || {value} \
+         WHEN 'real' THEN 'r' || quote({value}) WHEN 'text' THEN 'l' || hex({value}) ELSE 'b' || hex({value}) END"
+        )
+    }
+
+    fn join(&self, tokens: &[String]) -> String {
+        tokens.join(" || ',' || ")
+    }
+
+    fn differs(&self, old: &str, new: &str) -> String {
+        format!("{old} IS NOT {new} COLLATE BINARY")
+    }
+
+    fn record(&self, _: &[String], _: u64) -> String {
+        "NULL".into()
+    }
+}
+
+/// A trigger that inserts `rows` into the outbox. One that format 1 does not have is `added`.
+fn trigger(captured: &CapturedTable, head: &str, rows: &str, added: bool) -> Trigger {
+    let create =
+        |name: &str| format!("CREATE TRIGGER {name} {head}\nBEGIN\n  INSERT INTO {OUTBOX} {COLUMNS} {rows};\nEND");
+    let name = TriggerName::new(outbox_tag(""), &captured.plan_id, &create(""));
+    let name = if added { name.suffixed('e') } else { name };
+    let text = create(&name.to_string());
+    Trigger {
+        table: captured.table.clone(),
+        serves: vec![captured.plan_id.clone()],
+        if_absent: if added { Condition::Weakened } else { Condition::Missing },
+        create: vec![text.clone()],
+        first_text: None,
+        text,
+        name,
+    }
+}
+
+pub(super) fn triggers(captured: &CapturedTable) -> Vec<Trigger> {
+    let table = Sqlite.quote(&captured.table.name);
+    let id = &captured.plan_id;
+    let held = captured.image(&Sqlite, |column| Sqlite.value("t", column), |_| None);
+    let displaced = |test: &str| format!("SELECT 0, '{id}', {held}, NULL\n    FROM {table} t WHERE {test}");
+    let mut triggers = Vec::new();
+    for (event, word) in EVENTS {
+        let change = captured.change(&Sqlite, event);
+        let row = format!("VALUES (0, '{id}',\n    {},\n    {})", change.old, change.new);
+        triggers.push(trigger(captured, &format!("AFTER {word} ON {table}"), &row, false));
+        if event == Event::Delete {
+            continue;
+        }
+        // The rows that REPLACE deletes fire no trigger, so whatever is in the way is recorded first.
+        let (on_columns, on_expressions): (Vec<_>, Vec<_>) =
+            captured.unique_indexes.iter().partition(|index| index.parts.iter().all(|(column, _)| !column.is_empty()));
+        let before = format!("BEFORE {word} ON {table}");
+        if !on_columns.is_empty() {
+            let conflicts: Vec<_> = on_columns.iter().map(|index| conflict(captured, index, event)).collect();
+            triggers.push(trigger(captured, &before, &displaced(&conflicts.join(" OR ")), false));
+        }
+        for index in on_expressions {
+            // Once the index is dropped, a row that its expression fails on must be accepted.
+            let head = format!(
+                "{before}\nWHEN EXISTS (SELECT 1 FROM sqlite_master WHERE name = {})",
+                Sqlite.literal(&index.name)
+            );
+            let rows = match expression_indexes::conflict(index, &captured.all_columns) {
+                Some(test) if event == Event::Update => displaced(&format!("{test} AND {}", other_row(captured))),
+                Some(test) => displaced(&test),
+                None => format!("VALUES (0, '{id}', NULL, NULL)"),
+            };
+            triggers.push(trigger(captured, &head, &rows, true));
+        }
+    }
+    triggers
+}
+
+/// A test that `t` is not the row which is being updated.
+fn other_row(captured: &CapturedTable) -> String {
+    let same = |column: &ColumnInfo| format!("t.{0} = OLD.{0}", Sqlite.quote(&column.name));
+    let same: Vec<_> = captured.primary_key.iter().map(same).collect();
+    if same.is_empty() { "1".into() } else { format!("({}) IS NOT 1", same.join(" AND ")) }
+}
+
+/// A test that the row `t` holds the new row's place in an index on plain columns.
+fn conflict(captured: &CapturedTable, index: &UniqueIndex, event: Event) -> String {
+    let equal = |row: &str| {
+        // An application's own collation is unknown to other clients, but they cannot write to its
+        // index either.
+        let test = |(column, collation): &(String, String)| {
+            format!("{row}.{0} = NEW.{0} COLLATE {1}", Sqlite.quote(column), Sqlite.quote(collation))
+        };
+        index.parts.iter().map(test).collect::<Vec<_>>().join(" AND ")
+    };
+    let mut rival = equal("t");
+    if index.partial {
+        rival += &format!(" AND ({})", partial_test(&index.sql).unwrap_or("1"));
+    }
+    match (event, index.partial) {
+        (Event::Update, false) => format!("({rival} AND ({}) IS NOT 1)", equal("OLD")),
+        // A row can enter a partial index with its values unchanged.
+        (Event::Update, true) if !captured.primary_key.is_empty() => format!("({rival} AND {})", other_row(captured)),
+        _ => format!("({rival})"),
+    }
+}
+
+/// The `WHERE` of a partial index, without which a trigger could not use that index and would scan
+/// the table. `None` if it may name its table or hold a comment, and so not mean the same elsewhere.
+pub(super) fn partial_test(index: &str) -> Option<&str> {
+    let after_columns = |at: &usize| index[..*at].trim_end().ends_with(')');
+    let at = index.to_ascii_lowercase().match_indices("where").map(|(at, _)| at).find(after_columns)?;
+    let test = index[at + "where".len()..].trim();
+    [".", "--", "/*"].iter().all(|sign| !test.contains(sign)).then_some(test)
+}
