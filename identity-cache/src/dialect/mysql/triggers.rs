@@ -88,16 +88,18 @@ pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
         format!("CREATE TRIGGER {} {when} ON {target} FOR EACH ROW\n{body}", beside(home, table, name))
     };
     let whole_tables: Vec<_> = serves.iter().map(|plan| format!("(CONNECTION_ID(), '{plan}')")).collect();
+    let fallback = match whole_tables.is_empty() {
+        true => String::new(),
+        false => format!("INSERT INTO {} (writer, plan) VALUES {};", outbox_from(home, table), whole_tables.join(", ")),
+    };
     let body = format!(
         "BEGIN
   DECLARE EXIT HANDLER FOR 1020, 1205, 1206, 1213 RESIGNAL;
   DECLARE EXIT HANDLER FOR SQLEXCEPTION BEGIN
     DECLARE EXIT HANDLER FOR 1142, 1146 BEGIN END;
-    INSERT INTO {} (writer, plan) VALUES {};
+    {fallback}
   END;
-{statements}END",
-        outbox_from(home, table),
-        whole_tables.join(", ")
+{statements}END"
     );
     let name = TriggerName::new(tag(home, table), plan, &create("", &first_body));
     Trigger {
