@@ -34,7 +34,12 @@ fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
 
 fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
     let (mut wire, in_transaction) = connection.wire();
-    F::reply(async move { outbox::apply(&mut &mut *wire, B::Backend::DIALECT, F::FRONT, goal, in_transaction).await })
+    F::reply(async move {
+        let (db, dialect) = (&mut &mut *wire, B::Backend::DIALECT);
+        // Diesel does not know of a transaction that a raw BEGIN started.
+        let in_transaction = in_transaction || dialect.in_transaction(db).await;
+        outbox::apply(db, dialect, F::FRONT, goal, in_transaction).await
+    })
 }
 
 /// Creates the outbox, and the triggers that are missing or outdated.

@@ -87,3 +87,18 @@ impl From<ConnectionError> for Error {
         Self::Connection(error.into())
     }
 }
+
+/// What went wrong, for a log. It leaves out a database's details, which may quote a row.
+pub(crate) fn cause(error: &DieselError) -> String {
+    match error {
+        DieselError::DatabaseError(_, information) => information.message().into(),
+        other => other.to_string(),
+    }
+}
+
+impl Error {
+    /// As [`cause`].
+    pub(crate) fn cause(&self) -> String {
+        if let Self::Database(error) = self { cause(error) } else { self.to_string() }
+    }
+}

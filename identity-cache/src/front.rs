@@ -6,6 +6,7 @@
 use std::pin::Pin;
 use std::time::Duration;
 
+use event_listener::{EventListener, Listener};
 pub(crate) use futures_lite::future::block_on;
 
 #[doc(hidden)]
@@ -24,6 +25,15 @@ impl Front {
             Self::Blocking => std::thread::sleep(time),
             #[cfg(feature = "async")]
             Self::Async => tokio::time::sleep(time).await,
+        }
+    }
+
+    /// Waits for an event, but no longer than `time`. Returns whether it came.
+    pub(crate) async fn wait(self, event: EventListener, time: Duration) -> bool {
+        match self {
+            Self::Blocking => event.wait_timeout(time).is_some(),
+            #[cfg(feature = "async")]
+            Self::Async => tokio::time::timeout(time, event).await.is_ok(),
         }
     }
 

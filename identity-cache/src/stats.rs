@@ -1,7 +1,10 @@
 //! Counting what the cache does, for `Cache::stats` and the `metrics` facade.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 macro_rules! measures {
     (
@@ -70,7 +73,7 @@ measures! {
         Miss misses,
         /// Hits that said that there is no such row.
         Absence absences,
-        /// Entries loaded without asking the store: in a transaction, or with reads off.
+        /// Entries loaded without asking the store: in a transaction, with reads off, or where caching is unsafe.
         Bypass bypasses,
         /// Entries that a request's memo answered.
         MemoHit memo_hits,
@@ -114,9 +117,12 @@ measures! {
         LocalEntries local_entries,
         /// 1 while the local tier's channel is subscribed, else 0.
         ChannelConnected channel_connected,
-        /// Outbox rows that the relay's last pass had to leave.
+        /// Tables that are read from the database now, because caching them is not safe.
+        UncachedTables uncached_tables,
+        /// Outbox rows that the relay's last pass had to leave. Of several relays, the worst counts.
         RelayBacklog relay_backlog,
-        /// The age, in milliseconds, of the oldest outbox row that the relay's last pass saw.
+        /// The age, in milliseconds, of the oldest outbox row that the relay's last pass saw. While
+        /// no pass succeeds, it grows with the time since the last one that did.
         RelayLag relay_lag_milliseconds,
     }
 }
@@ -136,10 +142,18 @@ const LANES: usize = 8;
 #[repr(align(128))]
 struct Lane([AtomicU64; COUNTERS.len()]);
 
+/// How far behind one relay is.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct RelayLevels {
+    pub(crate) lag_milliseconds: u64,
+    pub(crate) backlog: u64,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     lanes: [Lane; LANES],
     gauges: [AtomicU64; GAUGES.len()],
+    relays: Mutex<HashMap<u64, RelayLevels>>,
 }
 
 impl Meter {
@@ -163,6 +177,18 @@ impl Meter {
     pub(crate) fn set(&self, what: Gauge, level: u64) {
         self.gauges[what as usize].store(level, Ordering::Relaxed);
         Self::publish(what, level);
+    }
+
+    /// Records the levels of one relay, or with `None` that it has stopped. A healthy relay must not hide
+    /// another's trouble, so the gauges show the worst.
+    pub(crate) fn set_relay(&self, relay: u64, levels: Option<RelayLevels>) {
+        let mut relays = self.relays.lock();
+        match levels {
+            Some(levels) => relays.insert(relay, levels),
+            None => relays.remove(&relay),
+        };
+        self.set(Gauge::RelayLag, relays.values().map(|levels| levels.lag_milliseconds).max().unwrap_or(0));
+        self.set(Gauge::RelayBacklog, relays.values().map(|levels| levels.backlog).max().unwrap_or(0));
     }
 
     /// Records that one contributor's share of a level went from `before` to `after`.

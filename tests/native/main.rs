@@ -35,7 +35,7 @@ mod support {
     pub type Sqlite = CachedConnection<SqliteConnection>;
 
     pub fn builder_for(db: &Database, store: StoreKind) -> CacheBuilder {
-        Cache::builder().store(store.url()).namespace(&db.name).timeout(PATIENT)
+        identity_cache_tests::stores::builder().store(store.url()).namespace(&db.name)
     }
 
     pub fn connect<C: identity_cache::bounds::Driver>(db: &Database, cache: &Cache) -> CachedConnection<C> {

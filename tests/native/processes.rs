@@ -105,7 +105,7 @@ fn an_old_build_expires_indexes_and_embeds_that_it_does_not_know() {
         };
         assert_eq!(read(), (None, 1));
         old_build("UPDATE users SET email = 'b' WHERE id = 1; DELETE FROM likes", &db);
-        assert_eq!((read(), db.outbox_rows()), ((Some(1), 0), 0));
+        assert_eq!(read(), (Some(1), 0));
 
         // Once it prunes, the column that only the new build indexed can go.
         old_build("prune", &db);

@@ -60,3 +60,9 @@ impl Instrumentation for Probe {
         }
     }
 }
+
+/// Whether it is one of the queries by which a session is understood, which read no table.
+pub fn concerns_session(sql: &str) -> bool {
+    ["PRAGMA ", "SELECT now()", "SELECT changes()"].iter().any(|start| sql.starts_with(start))
+        || ["@@", "current_setting("].iter().any(|part| sql.contains(part))
+}

@@ -20,6 +20,11 @@ pub enum StoreKind {
 /// So long that a busy machine does not trip a breaker by chance.
 pub const PATIENT: Duration = Duration::from_secs(20);
 
+/// A cache in which nothing happens by the clock on the wall, so that queries can be counted.
+pub fn builder() -> CacheBuilder {
+    Cache::builder().timeout(PATIENT).check_interval(Duration::from_secs(3600))
+}
+
 impl StoreKind {
     /// The server that all tests share.
     pub fn url(self) -> String {
@@ -100,7 +105,7 @@ impl OwnStore {
 
     /// Each cache that is built from it stands for one process.
     pub fn builder(&self) -> CacheBuilder {
-        let builder = Cache::builder().timeout(PATIENT);
+        let builder = builder();
         match self {
             Self::Map(map) => builder.custom_store(map.clone()),
             Self::Memcached(_, proxy) => builder.store(format!("memcache://{}", proxy.address)),

@@ -49,7 +49,7 @@ impl World {
     }
 
     fn builder_on(store: StoreKind, db: &Database) -> CacheBuilder {
-        Cache::builder().store(store.url()).namespace(&db.name).timeout(identity_cache_tests::stores::PATIENT)
+        identity_cache_tests::stores::builder().store(store.url()).namespace(&db.name)
     }
 
     pub fn builder(&self) -> CacheBuilder {
@@ -96,7 +96,7 @@ impl World {
         self.probe.take();
         let value = work();
         let mut queries = self.probe.take();
-        queries.retain(|sql| !sql.contains("@@autocommit") && !sql.contains("busy_timeout"));
+        queries.retain(|sql| !identity_cache_tests::probe::concerns_session(sql));
         assert_eq!(queries.len(), expected, "{queries:#?}");
         value
     }

@@ -56,6 +56,9 @@ impl Default for CacheBuilder {
                 capture: false,
                 relay: true,
                 relay_interval: Duration::from_millis(50),
+                relay_timeout: Duration::from_secs(10),
+                check_interval: Duration::from_secs(8),
+                tenant_settings: None,
                 reads_in_transactions: false,
                 test_transactions: false,
             },
@@ -117,6 +120,39 @@ impl CacheBuilder {
     /// fifth of the rate.
     pub fn relay_interval(mut self, interval: Duration) -> Self {
         self.policy.relay_interval = interval;
+        self
+    }
+
+    /// How long a relay waits for the database to answer before it takes a new connection. The default
+    /// is 10 seconds. It doubles while that goes on happening, up to eight times as long.
+    pub fn relay_timeout(mut self, timeout: Duration) -> Self {
+        self.policy.relay_timeout = timeout;
+        self
+    }
+
+    /// How soon a running process notices that a table has become unsafe to cache, or safe again: its
+    /// triggers are gone, or it has row-level security. The default is 8 seconds.
+    ///
+    /// A pool looks at the catalog twice in this time, in the background. A lone connection looks before
+    /// a fetch, when this time has passed.
+    pub fn check_interval(mut self, interval: Duration) -> Self {
+        self.policy.check_interval = interval;
+        self
+    }
+
+    /// Caches tables that have row-level security, apart for each role and each value of `settings`.
+    /// Without this they are read from the database.
+    ///
+    /// Name every setting that the policies read. A policy must depend on nothing else but the row: not
+    /// on the time, and not on another table.
+    ///
+    /// ```
+    /// // CREATE POLICY own_rows ON products USING (shop_id = current_setting('app.shop')::int)
+    /// let cache = identity_cache::Cache::builder().row_security_by(["app.shop"]).build()?;
+    /// # Ok::<(), identity_cache::Error>(())
+    /// ```
+    pub fn row_security_by(mut self, settings: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.policy.tenant_settings = Some(settings.into_iter().map(Into::into).collect());
         self
     }
 
@@ -268,6 +304,8 @@ impl CacheBuilder {
             private,
             tiers: Tiers::new(&self.tiers, &shared),
             hints: quick_cache::sync::Cache::new(HINTS),
+            outboxes: crate::outbox::Outboxes::default(),
+            warnings: super::Warnings::default(),
             reads: true.into(),
             looked_for_triggers: false.into(),
             namespaces: std::collections::HashMap::from([(self.namespace.clone(), 0)]).into(),
@@ -289,6 +327,12 @@ impl CacheBuilder {
             ),
             (sensible.contains(&store.timeout), "`timeout` must be between 1 ms and 1 hour"),
             (sensible.contains(&self.policy.relay_interval), "`relay_interval` must be between 1 ms and 1 hour"),
+            (sensible.contains(&self.policy.relay_timeout), "`relay_timeout` must be between 1 ms and 1 hour"),
+            (sensible.contains(&self.policy.check_interval), "`check_interval` must be between 1 ms and 1 hour"),
+            (
+                self.policy.tenant_settings.iter().flatten().all(|name| !name.is_empty() && !name.contains('\0')),
+                "`row_security_by` takes the names of settings, such as `app.tenant`",
+            ),
             (store.memory_bytes >= 64 << 10, "`memory_limit` must be at least 64 KiB"),
             (settings.item_limit >= 64 << 10, "`item_limit` must be at least 64 KiB"),
             (settings.value_limit <= 1 << 30, "`value_limit` must be at most 1 GiB"),

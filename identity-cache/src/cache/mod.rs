@@ -2,6 +2,7 @@
 
 mod builder;
 mod tiers;
+mod warnings;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -15,11 +16,13 @@ use parking_lot::Mutex;
 pub(crate) use tiers::{Held, ModelTier};
 
 use self::tiers::Tiers;
-use crate::entry::{Doomed, Entries};
+use self::warnings::Warnings;
+use crate::entry::{Doomed, Entries, Scope};
 use crate::error::{Error, Result};
 use crate::front::{Front, block_on};
 use crate::key::is_generation;
-use crate::local::{LocalKey, Memo};
+use crate::local::{LocalKey, Memo, Partition};
+use crate::outbox::Outboxes;
 use crate::stats::Stats;
 
 #[derive(Debug, Clone)]
@@ -27,6 +30,10 @@ pub(crate) struct Policy {
     pub(crate) capture: bool,
     pub(crate) relay: bool,
     pub(crate) relay_interval: Duration,
+    pub(crate) relay_timeout: Duration,
+    pub(crate) check_interval: Duration,
+    /// The settings that row-level security policies read, if such tables are cached for each tenant.
+    pub(crate) tenant_settings: Option<Vec<String>>,
     pub(crate) reads_in_transactions: bool,
     pub(crate) test_transactions: bool,
 }
@@ -40,6 +47,8 @@ pub(crate) struct Common {
     /// The ids that index lookups last found, so that their rows can be asked for alongside.
     pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
     pub(crate) looked_for_triggers: AtomicBool,
+    pub(crate) outboxes: Outboxes,
+    pub(crate) warnings: Warnings,
     reads: AtomicBool,
     namespaces: Mutex<HashMap<String, u32>>,
     #[cfg(feature = "redis")]
@@ -54,6 +63,17 @@ pub(crate) struct View {
     pub(crate) namespace: u32,
     pub(crate) replica: bool,
     pub(crate) memo: Option<Arc<Memo>>,
+}
+
+impl View {
+    pub(crate) fn partition(&self, scope: Scope) -> Partition {
+        Partition { namespace: self.namespace, scope }
+    }
+
+    /// Whether its connections expire what triggers record.
+    pub(crate) fn captures(&self) -> bool {
+        self.common.policy.capture && !self.replica
+    }
 }
 
 /// A handle to the stores and settings that connections and pools read through. Cheap to clone.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Inner, Portable, values_of};
-use crate::entry::{Demand, Encoded, Lookup, Mode, Want};
+use crate::entry::{Demand, Encoded, Lookup, Mode, Scope, Want};
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
-use crate::local::{Answer, Keeper, LocalKey, Note, Runner};
+use crate::local::{Answer, Keeper, LocalKey, Note, Partition, Runner};
 use crate::model::{Decoder, Encoder, Optional, Plain, Stored};
 use crate::stats::Count;
 
@@ -43,7 +43,7 @@ fn encode<V: Portable>(value: Option<&Option<V>>, out: &mut Vec<u8>) -> Encoded 
 
 impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
     fn local_key(&self, options: &O, key: &K) -> Option<LocalKey> {
-        self.tier.as_ref().and_then(|_| LocalKey::new(0, &self.family, &(options, key)))
+        self.tier.as_ref().and_then(|_| LocalKey::new(Partition::default(), &self.family, &(options, key)))
     }
 
     pub(super) async fn read(
@@ -118,7 +118,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
                 })
             })
         };
-        if let Some(group) = LocalKey::new(0, &self.family, options) {
+        if let Some(group) = LocalKey::new(Partition::default(), &self.family, options) {
             self.refresher.ask(self.front, group, key, runner);
         }
     }
@@ -136,7 +136,10 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
                 for dependency in &inner.dependencies {
                     dependency(&inner.entries, &key, &mut marks)?;
                 }
-                let lookup = Lookup { marks: marks.into(), ..inner.entries.locator(&inner.family).lookup(values) };
+                let lookup = Lookup {
+                    marks: marks.into(),
+                    ..inner.entries.locator(&inner.family).lookup(values, Scope::default())
+                };
                 let note = inner
                     .local_key(options, &key)
                     .map(|local| Note::take(&inner.entries, &inner.family, &lookup, local));

@@ -1,11 +1,14 @@
 //! What every kind of pool has in common.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::relay::Relay;
-use super::{Access, Checkout, Link};
+use super::session::is_rechecked;
+use super::{Checkout, Link, Permit, SourceState};
 use crate::cache::Cache;
 use crate::database::Backend;
+use crate::entry::Family;
 use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
@@ -19,6 +22,7 @@ pub trait Connections: Send + Sync + 'static {
 struct Origin<P> {
     connections: P,
     cache: Cache,
+    state: Arc<SourceState>,
     _relay: Option<Relay>,
 }
 
@@ -28,11 +32,32 @@ pub(super) struct Pooled<P> {
     pub(super) cache: Cache,
 }
 
-impl<P> Pooled<P> {
-    pub(super) fn new(connections: P, cache: Cache, relay: Option<Relay>) -> Self {
-        Self { origin: Arc::new(Origin { connections, cache: cache.clone(), _relay: relay }), cache }
+impl<P: Connections> Pooled<P> {
+    pub(super) fn new(connections: P, cache: Cache, state: Arc<SourceState>, relay: Option<Relay>) -> Self {
+        let needs_watchdog = relay.is_none() && is_rechecked(&cache, P::Backend::DIALECT);
+        let origin = Arc::new(Origin { connections, cache: cache.clone(), state, _relay: relay });
+        if needs_watchdog {
+            P::FRONT.spawn(keep_inspecting(Arc::downgrade(&origin), cache.policy().check_interval / 2));
+        }
+        Self { origin, cache }
     }
+}
 
+/// Inspects the database for a pool that has no relay to do it, until that pool is dropped.
+async fn keep_inspecting<P: Connections>(pool: Weak<Origin<P>>, interval: Duration) {
+    let pause = (interval / 4).min(Duration::from_secs(1));
+    loop {
+        P::FRONT.sleep(pause).await;
+        let Some(pool) = pool.upgrade() else { return };
+        if pool.state.is_older_than(interval)
+            && let Ok(mut checkout) = pool.connections.checkout().await
+        {
+            checkout.line().recheck_after(interval).await;
+        }
+    }
+}
+
+impl<P> Pooled<P> {
     pub(super) fn connections(&self) -> &P {
         &self.origin.connections
     }
@@ -57,15 +82,15 @@ impl<P: Connections> Link<P::Backend> for Origin<P> {
         P::FRONT
     }
 
-    fn access(&self) -> Access {
-        Access::at_rest(&self.cache)
+    fn permit(&self, family: &Family) -> Permit {
+        self.state.permit_for_any(family).within(&self.cache)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         Box::pin(async {
             let mut checkout = self.connections.checkout().await?;
             // It would fill the cache from an old snapshot, and its writes would never commit.
-            if checkout.line().session.inside().is_some() {
+            if checkout.line().session.transactions.inside().is_some() {
                 return Err(Error::Invalid(
                     "the pool's connections are inside a transaction; turn autocommit on or, for test \
                      transactions, build the cache with `test_transactions(true)`"
@@ -86,8 +111,8 @@ impl<P: Connections> Link<P::Backend> for Pooled<P> {
         P::FRONT
     }
 
-    fn access(&self) -> Access {
-        self.origin.access()
+    fn permit(&self, family: &Family) -> Permit {
+        self.origin.permit(family)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {

@@ -1,360 +1,252 @@
-//! What one connection knows of its transaction, and what it owes the cache. No I/O happens here.
+//! All that is known of one connection: its transaction, its settings and its place in the outbox.
+//! No I/O happens here.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use async_lock::RwLockReadGuardArc;
 
+use super::SourceState;
+use super::permit::{Access, Permit, Profile};
 use super::statement::{Script, Verb};
+use super::transaction::{Outcome, Transactions};
 use crate::cache::Cache;
-use crate::database::Engine;
-use crate::dialect::ForeignKey;
+use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Settings};
+use crate::entry::{Family, Scope};
 use crate::expiry::Changes;
 use crate::front::Front;
 use crate::key::{PgType, TableName, Values};
-use crate::outbox::Tried;
+use crate::outbox::ConfirmedRows;
 
-pub(super) type Callback = Box<dyn FnOnce() + Send>;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Fill,
-    ReadOnly,
-    Bypass,
-}
-
-impl Access {
-    /// For a connection that is outside any transaction and owes nothing.
-    pub(crate) fn at_rest(cache: &Cache) -> Self {
-        match (cache.reads_enabled(), cache.0.replica) {
-            (false, _) => Self::Bypass,
-            (true, true) => Self::ReadOnly,
-            (true, false) => Self::Fill,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
-    Done,
-    /// The database, or the way to it, failed.
-    Failed,
-    /// The driver gave up, maybe before it had sent anything.
-    Unclear,
-    /// It went wrong on our side, and left the transaction as it was.
-    Unsent,
-}
-
-impl Outcome {
-    pub(super) fn of<T>(result: &Result<T, DieselError>) -> Self {
-        match result {
-            Ok(_) => Self::Done,
-            Err(DieselError::DatabaseError(DatabaseErrorKind::UnableToSendCommand, _)) => Self::Unclear,
-            Err(DieselError::DatabaseError(..) | DieselError::TransactionRolledBackByDatabase) => Self::Failed,
-            Err(_) => Self::Unsent,
-        }
-    }
-}
-
-/// Why the database must be asked whether a transaction is open.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Doubt {
-    /// A failed statement may have taken its transaction with it.
-    RolledBack,
-    /// Some of it may have been committed.
-    Unknown,
-    /// If the transaction has ended, it was committed.
-    Committed,
-}
-
-#[derive(Default)]
-struct Transaction {
-    changes: Changes,
-    callbacks: Vec<Callback>,
-    wrote: bool,
-    /// PostgreSQL will answer COMMIT with a rollback.
-    aborted: bool,
-    /// Each with the number of callbacks that came before it.
-    savepoints: Vec<(String, usize)>,
-    /// SQLite began it for a savepoint, and ends it with that savepoint.
-    implicit: bool,
-    /// A test transaction that the cache is to look through.
-    transparent: bool,
-    /// The rows that were read for `expire_by_id`.
-    read: HashSet<(TableName, Values)>,
-}
-
-/// What has been committed and not yet sent.
-#[derive(Default)]
-pub(super) struct Debt {
-    pub(super) changes: Changes,
-    pub(super) callbacks: Vec<Callback>,
-    pub(super) outbox: Option<Undrained>,
-    pub(super) namespace: bool,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Undrained {
-    /// When the first of its commits began.
-    pub(super) since: Instant,
-    /// A caller has been, or will be, told that the write succeeded.
-    pub(super) succeeded: bool,
-}
-
+/// A table's name in the catalog, and the foreign keys that lead from it to cached tables.
 pub(crate) type Cascades = (TableName, Vec<ForeignKey>);
 
+/// The state of one connection.
 pub struct Session {
     pub(super) cache: Cache,
     pub(super) front: Front,
-    dialect: Engine,
-    transaction: Option<Transaction>,
-    pub(super) debt: Debt,
-    pub(super) doubt: Option<Doubt>,
-    /// MySQL with autocommit off: the end of one transaction is the start of the next.
-    pub(super) manual: bool,
+    pub(super) dialect: &'static dyn Dialect,
+    pub(super) source: Arc<SourceState>,
+    pub(super) transactions: Transactions,
     pub(super) deferring: usize,
     /// What was sent and has not been answered.
     pub(super) in_flight: Option<Script>,
     /// How to undo a write helper, should it be abandoned half way.
     pub(super) undo: Option<&'static str>,
-    sent_at: Option<Instant>,
-    pub(super) tried: Tried,
+    /// What must be run, last first, to end the work that we did on this connection for ourselves.
+    pub(super) repairs: Vec<String>,
+
+    /// `None` if they could not be read.
+    pub(super) settings: Option<Arc<Settings>>,
+    /// The settings that our own queries run under.
+    pub(super) home: Arc<Settings>,
+    /// A statement may have changed the settings since they were read.
+    pub(super) settings_outdated: bool,
+    pub(super) settings_read_at: Instant,
+    /// `None` until it has opened.
+    profile: Option<Profile>,
+
+    /// What the session said of the application's last statements, where ours have run since.
+    pub(super) diagnostics: Diagnostics,
+    /// The last statement was the application's.
+    pub(super) diagnostics_unsaved: bool,
+
+    pub(super) bookmark: Bookmark,
+    pub(super) confirmed: Arc<ConfirmedRows>,
+    /// Held through each transaction on a database with one writer.
+    pub(super) deletes_held_off: Option<RwLockReadGuardArc<()>>,
+
     /// The named types that are known to be fit for keys.
     pub(crate) key_types: HashSet<PgType>,
     pub(crate) cascades: HashMap<TableName, (Instant, Arc<Cascades>)>,
 }
 
 impl Session {
-    pub(super) fn new(cache: Cache, front: Front, dialect: Engine, in_transaction: bool) -> Self {
+    pub(super) fn new(
+        cache: Cache,
+        front: Front,
+        dialect: &'static dyn Dialect,
+        source: Arc<SourceState>,
+        in_transaction: bool,
+    ) -> Self {
         Self {
+            transactions: Transactions::new(dialect.transaction_rules(), cache.0.captures(), in_transaction),
             cache,
             front,
             dialect,
-            // What it did before we saw it is unknown.
-            transaction: in_transaction.then(|| Transaction { wrote: true, ..Transaction::default() }),
-            debt: Debt::default(),
-            doubt: None,
-            manual: false,
+            source,
             deferring: 0,
             in_flight: None,
             undo: None,
-            sent_at: None,
-            tried: Tried::default(),
+            repairs: Vec::new(),
+            settings: None,
+            home: Arc::default(),
+            settings_outdated: false,
+            settings_read_at: Instant::now(),
+            profile: None,
+            diagnostics: Diagnostics::default(),
+            diagnostics_unsaved: false,
+            bookmark: Bookmark::default(),
+            confirmed: Arc::default(),
+            deletes_held_off: None,
             key_types: HashSet::new(),
             cascades: HashMap::new(),
         }
     }
 
-    pub(super) fn is_open(&self) -> bool {
-        self.transaction.is_some()
+    /// Whether the settings are to be read now. Inside a transaction that could take its snapshot.
+    pub(super) fn needs_settings(&self) -> bool {
+        let outside = || self.transactions.doubt.is_none() && self.transactions.inside().is_none();
+        self.settings_outdated && (self.dialect.transaction_rules().settings_readable_inside || outside())
     }
 
-    /// The transaction whose commit an expiry has to wait for.
-    fn pending(&mut self) -> Option<&mut Transaction> {
-        self.transaction.as_mut().filter(|open| !open.transparent || !open.savepoints.is_empty())
-    }
-
-    /// Whether there is such a transaction, and whether it has written.
-    pub(super) fn inside(&mut self) -> Option<bool> {
-        self.pending().map(|open| open.wrote || !open.changes.is_empty())
-    }
-
-    pub(super) fn owes_expiry(&self) -> bool {
-        !self.debt.changes.is_empty() || self.debt.outbox.is_some() || self.debt.namespace
+    pub(super) fn should_hold_off_deletes(&self) -> bool {
+        self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.0.captures()
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        let owes = self.owes_expiry() || !self.debt.callbacks.is_empty();
-        self.in_flight.is_none() && self.doubt.is_none() && (self.deferring > 0 || !owes)
+        let debt = &self.transactions.debt;
+        self.in_flight.is_none()
+            && self.transactions.doubt.is_none()
+            && self.repairs.is_empty()
+            && !self.needs_settings()
+            && self.deletes_held_off.is_some() == self.should_hold_off_deletes()
+            && (self.deferring > 0 || (!debt.has_expiries() && debt.callbacks.is_empty()))
     }
 
     pub(super) fn is_at_rest(&self) -> bool {
         self.undo.is_none() && self.is_settled()
     }
 
-    pub(super) fn access(&mut self) -> Access {
-        let at_rest = Access::at_rest(&self.cache);
-        if at_rest == Access::Bypass || !self.is_at_rest() || self.owes_expiry() {
-            return Access::Bypass;
+    /// Whether it is time to read the settings again. A server can become a standby, and a function can
+    /// change a setting, with no statement to show it.
+    pub(crate) fn is_recheck_due(&self) -> bool {
+        let interval = self.cache.policy().check_interval;
+        is_rechecked(&self.cache, self.dialect)
+            && (self.settings_read_at.elapsed() >= interval || self.source.is_older_than(interval))
+    }
+
+    pub(super) fn set_profile(&mut self, profile: Profile) {
+        if self.profile != Some(profile) {
+            self.source.replace_session(self.profile.replace(profile), Some(profile));
         }
-        match self.inside() {
-            None => at_rest,
+    }
+
+    pub(crate) fn scope(&self, family: &Family) -> Scope {
+        self.permit(family).scope
+    }
+
+    pub(crate) fn permit(&self, family: &Family) -> Permit {
+        let unsettled = !self.is_at_rest() || self.transactions.debt.has_expiries();
+        let most = match self.transactions.inside() {
+            _ if unsettled || self.settings_outdated || self.transactions.altered => Access::Bypass,
+            None => Access::Fill,
             Some(false) if self.cache.policy().reads_in_transactions => Access::ReadOnly,
             Some(_) => Access::Bypass,
-        }
+        };
+        self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), family).within(&self.cache).at_most(most)
     }
 
     pub(crate) fn queue(&mut self, changes: Changes) {
-        match self.pending() {
-            Some(open) => open.changes.absorb(changes),
-            None => self.debt.changes.absorb(changes),
-        }
-    }
-
-    pub(super) fn after_commit(&mut self, callback: Callback) {
-        match self.pending() {
-            Some(open) => open.callbacks.push(callback),
-            None => self.debt.callbacks.push(callback),
-        }
+        self.transactions.queue(changes);
     }
 
     /// Notes that a row was looked for, and says whether this transaction had found it before.
     pub(crate) fn looked_for(&mut self, table: &TableName, id: &Values, found: bool) -> bool {
-        let row = (table.clone(), id.clone());
-        self.pending().is_some_and(|open| if found { !open.read.insert(row) } else { open.read.contains(&row) })
+        self.transactions.looked_for(table, id, found)
+    }
+
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.transactions.is_open()
+    }
+
+    /// Whether a read without a lock can make a later locking read fail.
+    pub(crate) fn locks_check_snapshot(&self) -> bool {
+        self.settings.as_ref().is_some_and(|settings| settings.locks_check_snapshot)
     }
 
     /// The transaction that has just begun is a test's.
     pub(super) fn enter_test(&mut self) {
-        if let Some(open) = self.transaction.as_mut().filter(|open| open.savepoints.is_empty()) {
-            open.transparent = self.cache.policy().test_transactions;
+        if self.cache.policy().test_transactions {
+            self.transactions.make_transparent();
         }
+    }
+
+    /// Whether a function that `script` calls could change the tenant.
+    fn may_change_tenant(&self, script: &Script) -> bool {
+        script.only_calls && self.cache.policy().tenant_settings.is_some()
+    }
+
+    /// Whether `script` can go straight to the connection, and its rows straight to the caller.
+    pub(super) fn is_plain_read(&self, script: &Script) -> bool {
+        script.verbs[..] == [Verb::Read] && !script.asks_diagnostics && !self.may_change_tenant(script)
+    }
+
+    /// What to send in place of `sql`, if it asks about a statement that ours have come after.
+    pub(super) fn answer_diagnostics(&self, script: &Script, sql: impl FnOnce() -> Option<String>) -> Option<String> {
+        self.dialect.answer_from(&script.asks_diagnostics.then(sql)??, &self.diagnostics)
+    }
+
+    /// Forgets the saved diagnostics that `script` replaces.
+    fn replace_diagnostics(&mut self, script: &Script) {
+        let has = |wanted: &[Verb]| script.verbs.iter().any(|verb| wanted.contains(verb));
+        let saved = &mut self.diagnostics;
+        saved.changed_rows.take_if(|_| self.dialect.reads_reset_diagnostics() || has(&[Verb::Write]));
+        saved.found_rows.take_if(|_| has(&[Verb::Read]));
+        let uses_tables = has(&[Verb::Write]) || (has(&[Verb::Read, Verb::Opaque]) && !script.asks_diagnostics);
+        saved.warnings.take_if(|warnings| uses_tables || warnings.count == 0);
+        self.diagnostics_unsaved = true;
+    }
+
+    /// To be called just before a plain read goes straight to the connection.
+    pub(super) fn reading(&mut self) {
+        self.replace_diagnostics(&Script::of(Verb::Read));
+        self.transactions.note_use();
+    }
+
+    pub(super) fn read_failed(&mut self, outcome: Outcome) {
+        self.transactions.answered(&[Verb::Read], outcome);
     }
 
     /// To be called just before `script` goes out.
     pub(super) fn sending(&mut self, script: Script) {
-        if self.cache.policy().capture && script[..] != [Verb::Read] {
-            self.sent_at = Some(Instant::now());
-        }
+        self.replace_diagnostics(&script);
+        self.transactions.sending(&script.verbs);
         self.in_flight = Some(script);
+    }
+
+    /// As [`answered`](Self::answered), for statements that were not seen and may have begun a transaction.
+    pub(super) fn answered_out_of_sight(&mut self) {
+        self.in_flight = None;
+        self.settings_outdated = true;
+        self.transactions.wrote_out_of_sight();
     }
 
     pub(super) fn answered(&mut self, outcome: Outcome) {
         let script = self.in_flight.take().unwrap_or_default();
-        let (postgres, done) = (self.dialect == Engine::Postgres, outcome == Outcome::Done);
-        let steers = |verb: &Verb| match verb {
-            Verb::Read | Verb::Write => false,
-            Verb::Opaque => self.dialect == Engine::Mysql,
-            _ => true,
-        };
-        let steering = script.iter().any(steers);
-        if script.contains(&Verb::Opaque) {
+        let opaque = script.verbs.contains(&Verb::Opaque);
+        self.settings_outdated |= opaque || script.verbs.contains(&Verb::Set) || self.may_change_tenant(&script);
+        if opaque {
             self.cascades.clear();
         }
-        if done && (postgres || !steering || (script.len() == 1 && script[0] != Verb::Opaque)) {
-            script.iter().for_each(|verb| self.apply(verb));
-            return;
+        if script.changes_schema {
+            self.source.ask_for_inspection();
         }
-        if script.iter().any(|verb| matches!(verb, Verb::Write | Verb::Opaque)) {
-            self.wrote(done);
+        if outcome != Outcome::Done {
+            self.diagnostics.warnings = None;
         }
-        let rolls_back = script.iter().any(|verb| matches!(verb, Verb::Rollback | Verb::RollbackTo(_)));
-        match &mut self.transaction {
-            _ if outcome == Outcome::Unsent => {}
-            _ if steering && done && !rolls_back => self.doubt = Some(Doubt::Committed),
-            _ if steering => self.doubt = Some(Doubt::Unknown),
-            Some(open) if postgres => open.aborted |= outcome == Outcome::Failed,
-            Some(_) => self.doubt = Some(Doubt::RolledBack),
-            None => {}
-        }
+        self.transactions.answered(&script.verbs, outcome);
     }
+}
 
-    /// For a read that went straight to the connection.
-    pub(super) fn read_failed(&mut self, outcome: Outcome) {
-        self.sending([Verb::Read].into());
-        self.answered(outcome);
-    }
+/// Whether the tables of such a source can become unsafe to cache while it is open.
+pub(super) fn is_rechecked(cache: &Cache, dialect: &dyn Dialect) -> bool {
+    cache.0.captures() || dialect.needs_rechecking()
+}
 
-    /// Takes the database's word on whether a transaction is open.
-    pub(super) fn resolve(&mut self, doubt: Doubt, open: bool) {
-        self.doubt = None;
-
-        match (self.transaction.as_mut(), open) {
-            (None, false) => {}
-            (None, true) => self.transaction = Some(Transaction { wrote: true, ..Transaction::default() }),
-            (Some(_), true) if doubt == Doubt::RolledBack => {}
-            // It may be a new one. What the old one owed is sent now, and again when this ends.
-            (Some(transaction), true) => {
-                transaction.aborted = self.dialect == Engine::Postgres;
-                let (changes, wrote) = (transaction.changes.clone(), transaction.wrote);
-                self.owe(changes, wrote, doubt == Doubt::Committed);
-            }
-            // A commit whose outcome is unknown expires, but is not announced.
-            (Some(transaction), false) => {
-                if doubt != Doubt::Committed {
-                    transaction.callbacks.clear();
-                }
-                self.commit(doubt == Doubt::Committed);
-                self.end();
-            }
-        }
-    }
-
-    fn apply(&mut self, verb: &Verb) {
-        let dialect = self.dialect;
-        match (verb, &mut self.transaction) {
-            (Verb::Write | Verb::Opaque, _) => self.wrote(true),
-            (Verb::Begin, Some(_)) if dialect == Engine::Mysql => {
-                self.apply(&Verb::Commit);
-                self.transaction = Some(Transaction::default());
-            }
-            (Verb::Begin, None) => self.transaction = Some(Transaction::default()),
-            // Even an aborted one expires: an expiry too many is harmless, if we are wrong about it.
-            (Verb::Commit, Some(open)) => {
-                let committed = !open.aborted;
-                open.callbacks.retain(|_| committed);
-                self.commit(committed);
-                self.end();
-            }
-            (Verb::Rollback, Some(_)) => self.end(),
-            (Verb::Savepoint(name), Some(open)) => open.savepoints.push((name.clone(), open.callbacks.len())),
-            (Verb::Savepoint(name), None) if dialect == Engine::Sqlite => {
-                let savepoints = vec![(name.clone(), 0)];
-                self.transaction = Some(Transaction { savepoints, implicit: true, ..Transaction::default() });
-            }
-            (Verb::Release(name) | Verb::RollbackTo(name), Some(open)) => {
-                let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else {
-                    // One that a script made may be what holds SQLite's transaction open.
-                    self.doubt = (dialect == Engine::Sqlite).then_some(Doubt::Committed);
-                    return;
-                };
-                let released = matches!(verb, Verb::Release(_));
-                if !released {
-                    // Its expiries stay, which is harmless.
-                    open.callbacks.truncate(open.savepoints[at].1);
-                    open.aborted = false;
-                }
-                // Diesel never releases a savepoint that it has rolled back to.
-                let kept = !released && !name.starts_with("diesel_savepoint_");
-                open.savepoints.truncate(at + usize::from(kept));
-                let ends = open.savepoints.is_empty() && open.implicit && released;
-                if ends || (open.savepoints.is_empty() && open.transparent) {
-                    self.commit(true);
-                }
-                if ends {
-                    self.end();
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn wrote(&mut self, succeeded: bool) {
-        match self.pending() {
-            Some(open) => open.wrote = true,
-            None => self.owe(Changes::default(), true, succeeded),
-        }
-    }
-
-    fn commit(&mut self, succeeded: bool) {
-        let Some(open) = &mut self.transaction else { return };
-        open.read.clear();
-        self.debt.callbacks.append(&mut open.callbacks);
-        let (changes, wrote) = (std::mem::take(&mut open.changes), std::mem::take(&mut open.wrote));
-        self.owe(changes, wrote, succeeded);
-    }
-
-    fn end(&mut self) {
-        self.debt.namespace |= self.transaction.take().is_some_and(|ended| ended.transparent);
-        self.transaction = self.manual.then(Transaction::default);
-    }
-
-    fn owe(&mut self, changes: Changes, wrote: bool, succeeded: bool) {
-        self.debt.changes.absorb(changes);
-        if wrote && self.cache.policy().capture && !self.cache.0.replica {
-            let since = self.sent_at.unwrap_or_else(Instant::now);
-            self.debt.outbox.get_or_insert(Undrained { since, succeeded }).succeeded |= succeeded;
-        }
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.source.replace_session(self.profile, None);
     }
 }

@@ -1,9 +1,10 @@
 use std::ops::Deref;
 use std::sync::Weak;
 
-use super::{Access, Checkout};
+use super::{Checkout, Permit};
 use crate::cache::Cache;
 use crate::database::{Backend, Wire};
+use crate::entry::Family;
 use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
@@ -86,8 +87,14 @@ impl<T: Deref<Target: Source + 'static>> Source for T {
 pub trait Link<DB>: Send + Sync {
     fn cache(&self) -> &Cache;
     fn front(&self) -> Front;
-    fn access(&self) -> Access;
+    fn permit(&self, family: &Family) -> Permit;
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>>;
+
+    /// Whether a fetch must have the database inspected before it may get a hit. A pool sees to that in
+    /// the background.
+    fn is_check_due(&self) -> bool {
+        false
+    }
 
     /// A handle for background work, if the source can be shared.
     fn downgrade(&self) -> Option<Weak<dyn Link<DB>>> {

@@ -1,4 +1,4 @@
-//! What a piece of SQL does to the transaction that it runs in.
+//! What a piece of SQL does to the session that it runs in.
 
 use std::any::TypeId;
 use std::collections::HashMap;
@@ -6,14 +6,19 @@ use std::collections::HashMap;
 use diesel::query_builder::{QueryFragment, QueryId};
 use smallvec::SmallVec;
 
-use crate::database::{Backend, Engine, render};
-use crate::dialect::{Token, tokens};
+use crate::database::{Backend, render};
+use crate::dialect::{Dialect, Token, located_tokens};
 
+/// What one statement does.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Verb {
     Read,
     Write,
-    /// Anything else: it may write or change the schema, and on MySQL begin or end a transaction.
+    /// It changes the session's settings.
+    Set,
+    /// It changes settings for one transaction.
+    SetLocal,
+    /// Anything else. It may write, change the schema or the settings, and on MySQL begin or end a transaction.
     Opaque,
     Begin,
     Commit,
@@ -21,9 +26,36 @@ pub(super) enum Verb {
     Savepoint(String),
     Release(String),
     RollbackTo(String),
+    /// The steps of a two-phase commit, each with the transaction's id as it was written.
+    Prepare(String),
+    CommitPrepared(String),
+    RollbackPrepared(String),
 }
 
-pub(super) type Script = SmallVec<[Verb; 1]>;
+impl Verb {
+    /// Whether it is known to begin, end or divide a transaction.
+    pub(super) fn steers(&self) -> bool {
+        !matches!(self, Self::Read | Self::Write | Self::Set | Self::SetLocal | Self::Opaque)
+    }
+}
+
+/// What the statements that are sent together do.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Script {
+    pub(super) verbs: SmallVec<[Verb; 1]>,
+    /// It changes tables or rights, so what is known of the catalog may be out of date.
+    pub(super) changes_schema: bool,
+    /// It may ask about the statement before it: how many rows that changed, or its warnings.
+    pub(super) asks_diagnostics: bool,
+    /// It selects a function and no table, which is how one that changes a setting is called.
+    pub(super) only_calls: bool,
+}
+
+impl Script {
+    pub(super) fn of(verb: Verb) -> Self {
+        Self { verbs: [verb].into(), ..Self::default() }
+    }
+}
 
 /// Whether the caller wants rows. One who does not has called any function for its effects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -45,117 +77,211 @@ impl Classifier {
         if let Some(known) = id.and_then(|id| self.0.get(&(id, purpose))) {
             return known.clone();
         }
-        let Ok(sql) = render(query) else { return [Verb::Write].into() };
-        let script = if purpose == Purpose::Rows && sql.starts_with("SELECT ") {
-            [Verb::Read].into()
+        let Ok(sql) = render(query) else { return Script::of(Verb::Write) };
+        let script = if purpose == Purpose::Rows && is_ordinary_select(&sql) {
+            Script::of(Verb::Read)
         } else {
-            scan(&sql, DB::DIALECT.engine(), purpose)
+            scan(&sql, DB::DIALECT, purpose)
         };
         self.0.extend(id.map(|id| ((id, purpose), script.clone())));
         script
     }
 }
 
-/// Exact on PostgreSQL. Elsewhere the body of a trigger or procedure may pass for statements, so
-/// the session does not take a script's word for it.
-pub(super) fn scan(sql: &str, dialect: Engine, purpose: Purpose) -> Script {
-    let mut script = Script::new();
-    let mut tokens = tokens(sql, &*dialect).peekable();
+/// A quick test that spares most queries the scan.
+fn is_ordinary_select(sql: &str) -> bool {
+    let has =
+        |part: &str| sql.as_bytes().windows(part.len()).any(|window| window.eq_ignore_ascii_case(part.as_bytes()));
+    let concerns_session = || ["set_config", "_count", "_rows(", "changes("].into_iter().any(has);
+    sql.starts_with("SELECT ") && sql.contains(" FROM ") && !concerns_session()
+}
+
+/// What has been seen of one statement so far.
+#[derive(Default)]
+struct Scanned<'a> {
+    /// Its first tokens, without opening brackets.
+    head: SmallVec<[Token<'a>; 6]>,
+    /// The text of its first string.
+    literal: Option<&'a str>,
+    brackets: usize,
+    /// The depth of `BEGIN … END` in the body of a routine or a trigger, where a `;` ends nothing.
+    blocks: usize,
+    calls: bool,
+    modifies: bool,
+    reads_table: bool,
+    sets_config: bool,
+    /// It names a setting that decides how transactions begin and end.
+    names_commit_mode: bool,
+    asks_diagnostics: bool,
+}
+
+impl<'a> Scanned<'a> {
+    fn has(&self, words: &[&str]) -> bool {
+        self.head.iter().skip(1).any(|token| token.is_any(words))
+    }
+
+    fn starts(&self, words: &[&str]) -> bool {
+        self.head.first().is_some_and(|first| first.is_any(words))
+    }
+
+    fn take(&mut self, previous: Token<'a>, token: Token<'a>, bodies_are_strings: bool) {
+        let defines_body = || self.starts(&["CREATE"]) && self.has(&["TRIGGER", "PROCEDURE", "FUNCTION", "EVENT"]);
+        let begins = token.is("BEGIN") && previous != Token::Mark(b'.') && !bodies_are_strings;
+        let opens_block = (token.is("ATOMIC") && previous.is_any(&["BEGIN", "NOT"]) && self.blocks == 0)
+            || (begins && (self.blocks > 0 || defines_body()))
+            || (token.is("CASE") && self.blocks > 0 && !previous.is("END"))
+            // That END closed something else than a block.
+            || (previous.is("END") && token.is_any(&["IF", "LOOP", "WHILE", "REPEAT"]));
+        match token {
+            Token::Mark(b'(') => {
+                self.brackets += 1;
+                self.calls |= matches!(previous, Token::Word(_) | Token::Name(_)) && !previous.is_any(&["IN", "WHERE"]);
+                self.sets_config |= previous.is("set_config");
+                self.asks_diagnostics |= previous.is_any(&["ROW_COUNT", "FOUND_ROWS", "changes"]);
+            }
+            Token::Mark(b')') => self.brackets = self.brackets.saturating_sub(1),
+            _ if opens_block => self.blocks += 1,
+            _ if token.is("END") => self.blocks = self.blocks.saturating_sub(1),
+            _ if token.is("UPDATE") => self.modifies |= !previous.is_any(&["FOR", "KEY"]),
+            Token::Word(_) => {
+                self.modifies |= token.is_any(&["INTO", "DELETE"]);
+                self.reads_table |= token.is("FROM");
+                self.names_commit_mode |= token.is_any(&["autocommit", "completion_type"]);
+                self.asks_diagnostics |= token.is_any(&["warning_count", "error_count", "WARNINGS", "ERRORS"]);
+            }
+            _ => {}
+        }
+        if self.head.len() < self.head.inline_size() && token != Token::Mark(b'(') {
+            self.head.push(token);
+        }
+    }
+}
+
+/// The body of a trigger or a procedure may pass for statements where it is not a string. It is then
+/// beside an [`Opaque`](Verb::Opaque) one, and the session does not take such a script's word for it.
+pub(super) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script {
+    let mut script = Script::default();
+    let bodies_are_strings = dialect.lexical_rules().dollar_syntax;
+    let mut tokens = located_tokens(sql, dialect).peekable();
     while tokens.peek().is_some() {
-        let mut head = SmallVec::<[Token<'_>; 6]>::new();
-        let (mut brackets, mut blocks, mut calls, mut modifies) = (0usize, 0usize, false, false);
+        let mut statement = Scanned::default();
         let mut previous = Token::Literal;
-        for token in tokens.by_ref() {
-            match token {
-                Token::Mark(b';') if brackets == 0 && blocks == 0 => break,
-                Token::Mark(b'(') => {
-                    brackets += 1;
-                    calls |= matches!(previous, Token::Word(_) | Token::Name(_))
-                        && !previous.is("IN")
-                        && !previous.is("WHERE");
-                }
-                Token::Mark(b')') => brackets = brackets.saturating_sub(1),
-                _ if dialect == Engine::Postgres && previous.is("BEGIN") && token.is("ATOMIC") => blocks += 1,
-                _ if blocks > 0 && token.is("CASE") => blocks += 1,
-                _ if token.is("END") => blocks = blocks.saturating_sub(1),
-                _ if token.is("UPDATE") => modifies |= !previous.is("FOR") && !previous.is("KEY"),
-                _ => modifies |= token.is("INTO") || token.is("DELETE"),
+        for (token, place) in tokens.by_ref() {
+            if token == Token::Mark(b';') && statement.brackets == 0 && statement.blocks == 0 {
+                break;
             }
-            if head.len() < head.inline_size() && token != Token::Mark(b'(') {
-                head.push(token);
-            }
+            statement.take(previous, token, bodies_are_strings);
+            statement.literal = statement.literal.or(sql.get(place).filter(|_| token == Token::Literal));
             previous = token;
         }
-        let changes = modifies || (calls && purpose == Purpose::Effects);
-        verbs(&head, dialect, changes, &mut script);
+        add_statement(&statement, dialect, purpose, &mut script);
     }
     script
 }
 
-fn verbs(head: &[Token<'_>], dialect: Engine, changes: bool, script: &mut Script) {
-    let Some(first) = head.first() else { return };
-    let starts = |words: &[&str]| words.iter().any(|word| first.is(word));
-    let has = |word: &str| head[1..].iter().any(|token| token.is(word));
-    let name = || head.last().and_then(|token| token.name(&*dialect)).unwrap_or_default().to_ascii_lowercase();
-    let verb = if starts(&["SELECT", "WITH", "VALUES", "TABLE"]) {
-        if changes { Verb::Write } else { Verb::Read }
-    } else if starts(&["SHOW", "PRAGMA", "DESCRIBE", "LISTEN", "NOTIFY", "FETCH"])
-        // On MySQL a read of the outbox would use up what `SET TRANSACTION` sets for the next one.
-        || (first.is("SET") && (dialect != Engine::Mysql || head.iter().take(3).any(|token| token.is("TRANSACTION"))))
+fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose, script: &mut Script) {
+    let Some(verb) = verb_of(statement, dialect, purpose) else { return };
+    let chains = matches!(verb, Verb::Commit | Verb::Rollback) && statement.has(&["CHAIN"]) && !statement.has(&["NO"]);
+    let takes_snapshot = verb == Verb::Begin && statement.has(&["CONSISTENT"]);
+    script.verbs.push(verb);
+    script.verbs.extend(chains.then_some(Verb::Begin));
+    script.verbs.extend(takes_snapshot.then_some(Verb::Read));
+    script.verbs.extend(statement.sets_config.then_some(Verb::Set));
+    script.changes_schema |= statement.starts(&["CREATE", "ALTER", "DROP", "RENAME", "GRANT", "REVOKE"])
+        && !statement.has(&["TEMP", "TEMPORARY"]);
+    script.asks_diagnostics |= statement.asks_diagnostics;
+    script.only_calls |= statement.starts(&["SELECT"]) && statement.calls && !statement.reads_table;
+}
+
+fn verb_of(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose) -> Option<Verb> {
+    let last = statement.head.last()?;
+    let starts = |words: &[&str]| statement.starts(words);
+    let then = |words: &[&str]| statement.head.get(1).is_some_and(|second| second.is_any(words));
+    let name = || last.name(dialect).unwrap_or_default().to_ascii_lowercase();
+    let id = || statement.literal.unwrap_or_default().to_owned();
+    Some(if starts(&["SELECT", "WITH", "VALUES", "TABLE"]) {
+        if statement.modifies || (statement.calls && purpose == Purpose::Effects) { Verb::Write } else { Verb::Read }
+    } else if starts(&["SHOW", "DESCRIBE", "LISTEN", "NOTIFY", "FETCH", "GET"])
+        || (starts(&["XA"]) && then(&["END", "RECOVER"]))
     {
         Verb::Read
     } else if starts(&["INSERT", "UPDATE", "DELETE", "REPLACE", "MERGE", "COPY"]) {
         Verb::Write
-    } else if (first.is("BEGIN") && !has("ATOMIC")) || (first.is("START") && has("TRANSACTION")) {
-        Verb::Begin
-    } else if first.is("SAVEPOINT") {
-        Verb::Savepoint(name())
-    } else if first.is("RELEASE") {
-        Verb::Release(name())
-    } else if first.is("ROLLBACK") && has("TO") {
-        Verb::RollbackTo(name())
-    } else if has("PREPARED") {
-        Verb::Opaque
-    } else if starts(&["COMMIT", "END"])
-        || (first.is("PREPARE") && head.get(1).is_some_and(|next| next.is("TRANSACTION")))
+    } else if starts(&["SET"])
+        && (statement.calls || statement.names_commit_mode || then(&["STATEMENT", "PASSWORD", "DEFAULT"]))
     {
+        Verb::Opaque
+    } else if starts(&["SET"]) && then(&["TRANSACTION", "CONSTRAINTS"]) {
+        Verb::SetLocal
+    } else if starts(&["SET"]) && then(&["LOCAL"]) && !dialect.transaction_rules().settings_readable_inside {
+        // Where settings stand apart from transactions, `LOCAL` means the session.
+        Verb::SetLocal
+    } else if starts(&["SET", "USE", "PRAGMA"])
+        || (starts(&["RESET", "DISCARD"]) && !dialect.transaction_rules().implicit_commits)
+    {
+        Verb::Set
+    } else if (starts(&["BEGIN"]) && !statement.has(&["ATOMIC"]))
+        || (starts(&["START"]) && then(&["TRANSACTION"]))
+        || (starts(&["XA"]) && then(&["START", "BEGIN"]))
+    {
+        Verb::Begin
+    } else if starts(&["SAVEPOINT"]) {
+        Verb::Savepoint(name())
+    } else if starts(&["RELEASE"]) {
+        Verb::Release(name())
+    } else if starts(&["ROLLBACK"]) && statement.has(&["TO"]) {
+        Verb::RollbackTo(name())
+    } else if starts(&["PREPARE"]) && then(&["TRANSACTION"]) && statement.literal.is_some() && !statement.reads_table {
+        Verb::Prepare(id())
+    } else if (starts(&["COMMIT"]) && then(&["PREPARED"])) || (starts(&["XA"]) && then(&["COMMIT"])) {
+        Verb::CommitPrepared(id())
+    } else if (starts(&["ROLLBACK"]) && then(&["PREPARED"])) || (starts(&["XA"]) && then(&["ROLLBACK"])) {
+        Verb::RollbackPrepared(id())
+    } else if starts(&["COMMIT", "END"]) {
         Verb::Commit
     } else if starts(&["ROLLBACK", "ABORT"]) {
         Verb::Rollback
     } else {
         Verb::Opaque
-    };
-    let chains = matches!(verb, Verb::Commit | Verb::Rollback) && has("CHAIN") && !has("NO");
-    script.push(verb);
-    script.extend(chains.then_some(Verb::Begin));
+    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::Verb::*;
     use super::*;
-    use crate::database::Engine::{Mysql, Postgres, Sqlite};
+    use crate::dialect::mysql::Mysql;
+    use crate::dialect::postgres::Postgres;
+    use crate::dialect::sqlite::Sqlite;
 
     #[test]
     fn statements_are_told_apart() {
-        let cases: &[(Engine, &str, &[Verb])] = &[
-            (Postgres, " /* a /* b; */ COMMIT; */ begin;; -- COMMIT\nupdate t set a = ';COMMIT'", &[Begin, Write]),
-            (Postgres, "DO $x$ BEGIN; $$ COMMIT; END $x$; END", &[Opaque, Commit]),
-            (Postgres, r"SELECT E'\'; COMMIT', '\'; ABORT AND CHAIN", &[Read, Rollback, Begin]),
-            (Postgres, "CREATE FUNCTION f() BEGIN ATOMIC SELECT CASE WHEN a THEN 1 END; END; SHOW x", &[Opaque, Read]),
-            (Postgres, "WITH gone AS (DELETE FROM t RETURNING *) SELECT 1", &[Write]),
-            (Postgres, "WITH a AS (SELECT 1) SELECT * FROM t FOR UPDATE; (SELECT 1)", &[Read, Read]),
-            (Postgres, "COMMIT AND NO CHAIN; COMMIT PREPARED 'a'", &[Commit, Opaque]),
-            (Mysql, "# COMMIT\nSTART TRANSACTION; SELECT '\\';COMMIT'; SET autocommit = 0", &[Begin, Read, Opaque]),
-            (Mysql, "SET TRANSACTION READ ONLY; SET SESSION TRANSACTION READ WRITE", &[Read, Read]),
-            (Mysql, "/*!50000 COMMIT */", &[Opaque]),
-            (Sqlite, "SAVEPOINT [A b]; ROLLBACK TO `a b`", &[Savepoint("a b".into()), RollbackTo("a b".into())]),
-            (Sqlite, "RELEASE SAVEPOINT x; SELECT 'unfinished", &[Release("x".into()), Read]),
+        let cases: &[(&dyn Dialect, &str, &[Verb])] = &[
+            (&Postgres, " /* a /* b; */ COMMIT; */ begin;; -- COMMIT\nupdate t set a = ';COMMIT'", &[Begin, Write]),
+            (&Postgres, "DO $x$ BEGIN; $$ COMMIT; END $x$; END", &[Opaque, Commit]),
+            (&Postgres, r"SELECT E'\'; COMMIT', '\'; ABORT AND CHAIN", &[Read, Rollback, Begin]),
+            (&Postgres, "CREATE FUNCTION f() BEGIN ATOMIC SELECT CASE WHEN a THEN 1 END; END; SHOW x", &[Opaque, Read]),
+            (&Postgres, "WITH gone AS (DELETE FROM t RETURNING *) SELECT 1", &[Write]),
+            (&Postgres, "WITH a AS (SELECT 1) SELECT * FROM t FOR UPDATE; (SELECT 1)", &[Read, Read]),
+            (&Postgres, "COMMIT AND NO CHAIN; COMMIT PREPARED 'a'", &[Commit, CommitPrepared("'a'".into())]),
+            (&Postgres, "SET LOCAL ROLE a; RESET ALL; SELECT set_config('a', $1, false)", &[SetLocal, Set, Read, Set]),
+            (
+                &Mysql,
+                "XA START 'a'; XA END 'a'; XA PREPARE 'a'; XA COMMIT 'a'",
+                &[Begin, Read, Opaque, CommitPrepared("'a'".into())],
+            ),
+            (&Mysql, "BEGIN NOT ATOMIC IF a THEN COMMIT; END IF; BEGIN END; END; SET LOCAL a = 1", &[Opaque, Set]),
+            (&Sqlite, "CREATE TRIGGER t DELETE ON a BEGIN SELECT OLD.begin; END; END", &[Opaque, Commit]),
+            (&Mysql, "# COMMIT\nSTART TRANSACTION; SELECT '\\';COMMIT'; SET autocommit = 0", &[Begin, Read, Opaque]),
+            (&Mysql, "SET TRANSACTION READ ONLY; SET SESSION TRANSACTION READ WRITE", &[SetLocal, Set]),
+            (&Mysql, "/*!50000 COMMIT */", &[Opaque]),
+            (&Sqlite, "SAVEPOINT [A b]; ROLLBACK TO `a b`", &[Savepoint("a b".into()), RollbackTo("a b".into())]),
+            (&Sqlite, "RELEASE SAVEPOINT x; SELECT 'unfinished", &[Release("x".into()), Read]),
         ];
         for (dialect, sql, verbs) in cases {
-            assert_eq!(&scan(sql, *dialect, Purpose::Rows)[..], *verbs, "{sql}");
+            assert_eq!(&scan(sql, *dialect, Purpose::Rows).verbs[..], *verbs, "{sql}");
         }
-        assert_eq!(scan("SELECT f(1); SELECT 1", Postgres, Purpose::Effects)[..], [Write, Read]);
+        assert_eq!(scan("SELECT f(1); SELECT 1", &Postgres, Purpose::Effects).verbs[..], [Write, Read]);
     }
 
     #[test]
@@ -164,8 +290,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(5);
         for _ in 0..5000 {
             let sql: String = (0..random.usize(..8)).filter_map(|_| random.choice(pieces)).collect();
-            for dialect in [Postgres, Mysql, Sqlite] {
-                assert!(scan(&sql, dialect, Purpose::Effects).len() <= sql.len());
+            for dialect in [&Postgres as &dyn Dialect, &Mysql, &Sqlite] {
+                assert!(scan(&sql, dialect, Purpose::Effects).verbs.len() <= sql.len());
             }
         }
     }

@@ -12,25 +12,6 @@ use crate::key::Value;
 
 pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Engine {
-    Postgres,
-    Mysql,
-    Sqlite,
-}
-
-impl std::ops::Deref for Engine {
-    type Target = dyn Dialect;
-
-    fn deref(&self) -> &Self::Target {
-        match self {
-            Self::Postgres => &crate::dialect::postgres::Postgres,
-            Self::Mysql => &crate::dialect::mysql::Mysql,
-            Self::Sqlite => &crate::dialect::sqlite::Sqlite,
-        }
-    }
-}
-
 /// One of Diesel's backends that the cache works on: `Pg`, `Mysql`, `Mariadb` or `Sqlite`.
 ///
 /// It is sealed. Name it to write code that is generic over the database.
@@ -70,7 +51,6 @@ pub trait Backend:
 
     /// Binds what `fragment` binds, and borrows nothing.
     #[doc(hidden)]
-    #[cfg(feature = "async")]
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<Fragment<'static, Self>>>;
 }
 

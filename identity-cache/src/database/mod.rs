@@ -3,6 +3,7 @@
 mod backend;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
+mod owned;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod row;
@@ -13,7 +14,8 @@ mod sqlite;
 mod wire;
 
 pub(crate) use backend::value_of;
-pub use backend::{Backend, Engine, Fragment};
+pub use backend::{Backend, Fragment};
+pub use owned::Owned;
 pub use row::AnyRow;
 pub(crate) use row::visit;
 pub use select::Selection;
@@ -21,4 +23,4 @@ pub(crate) use select::{Column, Join, Pick, Piece, rows_where};
 pub use sql::Sql;
 pub(crate) use sql::{CHUNK, Rendered, render};
 pub use wire::{Sink, Wire};
-pub(crate) use wire::{foreign_keys, locate_table, query_texts, query_values};
+pub(crate) use wire::{foreign_keys, locate_table, query_values};

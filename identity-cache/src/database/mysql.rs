@@ -32,7 +32,6 @@ macro_rules! backend {
                 bind(value, pass)
             }
 
-            #[cfg(feature = "async")]
             fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
                 let binds = collect(fragment)?;
                 Ok(Box::new(diesel::query_builder::CollectedQuery::new(String::new(), true, binds)))

@@ -33,7 +33,6 @@ impl PgMetadataLookup for Unresolved {
 }
 
 impl Unresolved {
-    #[cfg(feature = "async")]
     fn collect(fragment: &dyn QueryFragment<Pg>, first: u32) -> QueryResult<(Self, RawBytesBindCollector<Pg>)> {
         let (mut lookup, mut binds) = (Self { first, types: Vec::new() }, RawBytesBindCollector::new());
         fragment.collect_binds(&mut binds, &mut lookup, &Pg)?;
@@ -103,7 +102,6 @@ impl Backend for Pg {
         Ok(())
     }
 
-    #[cfg(feature = "async")]
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
         let (types, binds) = Unresolved::collect(fragment, MADE_UP)?;
         // Arrays and records carry type ids among their bytes. Those are the bytes that change when
@@ -122,14 +120,12 @@ impl Backend for Pg {
     }
 }
 
-#[cfg(feature = "async")]
 struct Detached {
     types: Unresolved,
     binds: RawBytesBindCollector<Pg>,
     embedded: Vec<(usize, usize)>,
 }
 
-#[cfg(feature = "async")]
 impl QueryFragment<Pg> for Detached {
     fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, Pg>) -> QueryResult<()> {
         pass.push_bind_collector_data(&self.binds)?;

@@ -53,7 +53,6 @@ impl Backend for Sqlite {
         }
     }
 
-    #[cfg(feature = "async")]
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
         use diesel::query_builder::{CollectedQuery, MoveableBindCollector};
         Ok(Box::new(CollectedQuery::new(String::new(), true, collect(fragment)?.moveable())))

@@ -52,14 +52,6 @@ impl<DB: Backend> Executor for &mut (dyn Wire<DB> + '_) {
     }
 }
 
-/// For catalogs: `N` columns as text, with NULL as the empty string.
-pub(crate) async fn query_texts<DB: Backend, const N: usize>(
-    mut wire: &mut dyn Wire<DB>,
-    sql: &str,
-) -> QueryResult<Vec<[String; N]>> {
-    <dyn Executor>::texts(&mut wire, sql).await
-}
-
 pub(crate) async fn foreign_keys<DB: Backend>(
     mut wire: &mut dyn Wire<DB>,
     schemas: &std::collections::BTreeSet<String>,
@@ -69,9 +61,9 @@ pub(crate) async fn foreign_keys<DB: Backend>(
 
 /// A table's name as the catalog has it, with its schema, and whether it is a view.
 pub(crate) async fn locate_table<DB: Backend>(
-    wire: &mut dyn Wire<DB>,
+    mut wire: &mut dyn Wire<DB>,
     table: &TableName,
 ) -> QueryResult<Option<(TableName, bool)>> {
-    let found = query_texts(wire, &DB::DIALECT.locate(table)).await?.pop();
+    let found = <dyn Executor>::texts(&mut wire, &DB::DIALECT.locate(table)).await?.pop();
     Ok(found.map(|[schema, name, view]| (TableName { schema: Some(schema), name }, view == "1")))
 }

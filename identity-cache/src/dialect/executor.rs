@@ -30,9 +30,14 @@ impl dyn Executor + '_ {
     pub(crate) async fn text_row<const N: usize>(&mut self, sql: &str) -> QueryResult<[String; N]> {
         self.texts(sql).await?.pop().ok_or(diesel::NotFound)
     }
+
+    /// As [`text_row`](Self::text_row), for a query that will come again.
+    pub(crate) async fn prepared_text_row<const N: usize>(&mut self, sql: &str) -> QueryResult<[String; N]> {
+        self.prepared(sql, &[]).await?.first().map(|row| texts_of(row)).ok_or(diesel::NotFound)
+    }
 }
 
-pub(super) fn texts_of<const N: usize>(row: &[Value]) -> [String; N] {
+fn texts_of<const N: usize>(row: &[Value]) -> [String; N] {
     std::array::from_fn(|at| match row.get(at) {
         Some(Value::Int(number)) => number.to_string(),
         Some(Value::Decimal(digits)) => digits.clone(),

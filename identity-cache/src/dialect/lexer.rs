@@ -19,6 +19,10 @@ impl Token<'_> {
         matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
     }
 
+    pub(crate) fn is_any(&self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
     pub(crate) fn name(&self, dialect: &dyn Dialect) -> Option<String> {
         let mark = dialect.quotation_mark();
         match self {

@@ -3,12 +3,20 @@
 //! The traits here say what the rest of the library needs from a database. Each database has a
 //! module that implements them, and no code outside those modules asks which database it is on.
 
+// What all databases share is unused in a build that lacks one of them.
+#![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(dead_code, unused_imports))]
+
 mod catalog;
 mod executor;
 mod installation;
 mod lexer;
+#[cfg(any(feature = "mysql", feature = "mariadb", test))]
 pub(crate) mod mysql;
+mod outbox;
+#[cfg(any(feature = "postgres", test))]
 pub(crate) mod postgres;
+mod session;
+#[cfg(any(feature = "sqlite", test))]
 pub(crate) mod sqlite;
 mod syntax;
 mod trigger;
@@ -17,10 +25,10 @@ pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, T
 pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
+pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
+pub(crate) use session::{Detour, Diagnostics, Sessions, Settings, TransactionRules};
 pub(crate) use syntax::{LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).
-pub trait Dialect: Syntax + Catalog + Installation + Sync {
-    fn engine(&self) -> crate::database::Engine;
-}
+pub trait Dialect: Syntax + Catalog + Sessions + Installation + Outbox + Sync {}

@@ -1,6 +1,8 @@
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::Entries;
 use crate::key::{FamilyName, Names, Spelling, TableName, Value, Values, spell};
 use crate::store::{Fleet, Key, StoreId};
@@ -27,6 +29,41 @@ impl Family {
     }
 }
 
+/// Keeps apart the values that sessions with different settings have read. It is mixed into an entry's
+/// shape, so they share one key and one expiry as the builds of a deploy do.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Scope(u64);
+
+impl Scope {
+    pub(crate) const NONE: Self = Self(0);
+
+    /// An `ordinary` session also accepts values with no scope, which is how format 1 began.
+    pub(crate) fn of(settings: &[&str], ordinary: bool) -> Self {
+        if settings.iter().all(|setting| setting.is_empty()) {
+            return Self::NONE;
+        }
+        let hash = settings.iter().fold(0, |seed, setting| xxh3_64_with_seed(setting.as_bytes(), seed));
+        Self(hash & !3 | 2 | u64::from(ordinary))
+    }
+
+    pub(crate) fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    pub(crate) fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// The shape that a value of `family` is stored with.
+    pub(crate) fn shape(self, family: &Family) -> u64 {
+        family.shape ^ self.0
+    }
+
+    pub(super) fn accepts(self, family: &Family, shape: u64) -> bool {
+        shape == self.shape(family) || (self.0 & 1 == 1 && shape == family.shape)
+    }
+}
+
 /// One entry of a family.
 #[derive(Debug, Clone)]
 pub struct Lookup {
@@ -36,6 +73,7 @@ pub struct Lookup {
     pub(crate) spelling: Spelling,
     /// Keys, besides its generations, whose deletion ends the entry.
     pub(crate) marks: Box<[Key]>,
+    pub(crate) scope: Scope,
 }
 
 /// Finds the entries of one family.
@@ -51,8 +89,8 @@ impl Locator<'_> {
     }
 
     #[inline]
-    pub(crate) fn lookup(&mut self, values: Values) -> Lookup {
-        Lookup { key: self.key(&values), spelling: spell(&values), values, marks: Box::default() }
+    pub(crate) fn lookup(&mut self, values: Values, scope: Scope) -> Lookup {
+        Lookup { key: self.key(&values), spelling: spell(&values), values, marks: Box::default(), scope }
     }
 }
 

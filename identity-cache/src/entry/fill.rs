@@ -58,7 +58,7 @@ impl Entries {
                 version: lease.token,
                 content: packed.content,
                 stamp: lease.stamp,
-                shape: family.shape,
+                shape: want.shape(),
                 written: self.shared.clock.wall(),
                 spelling: &lookup.spelling,
                 body: &packed.body,

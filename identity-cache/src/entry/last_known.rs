@@ -18,7 +18,7 @@ impl Entries {
         for (want, payload) in values {
             let (packed, spelling) = (self.shared.settings.pack(payload, false), &want.lookup.spelling);
             if matches!(packed.content, Content::Value { split: false, .. }) && spelling.len() <= LONGEST_SPELLING {
-                let (content, body, shape) = (packed.content, &*packed.body, want.family.shape);
+                let (content, body, shape) = (packed.content, &*packed.body, want.shape());
                 let envelope = Envelope { version: Uuid::new_v4(), content, stamp: 0, shape, written, spelling, body };
                 commands.push(Command::put(want.side_key(PURPOSE), envelope.seal(), ttl, When::Always));
             }

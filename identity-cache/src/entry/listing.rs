@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::envelope::{Content, Envelope, Opened};
-use super::{Entries, Family};
+use super::{Entries, Family, Scope};
 use crate::error::Result;
 use crate::front::Front;
 use crate::key::{Values, is_sound, parse};
@@ -13,7 +13,13 @@ const AT_ONCE: usize = 200;
 
 impl Entries {
     /// The lookups behind up to `limit` of the keys that this build can read.
-    pub(crate) async fn stored(&self, front: Front, family: &Family, limit: usize) -> Result<Vec<Values>> {
+    pub(crate) async fn stored(
+        &self,
+        front: Front,
+        family: &Family,
+        scope: Scope,
+        limit: usize,
+    ) -> Result<Vec<Values>> {
         let fleet = &self.shared.fleet;
         let store = fleet.store_of(&family.name.table);
         let texts = fleet.scan(front, store, self.namespace.prefix(&family.stem), limit).await?;
@@ -29,7 +35,7 @@ impl Entries {
                 if let Reply::Found(item) = reply
                     && let Opened::Known(envelope) = Envelope::open(&item.value)
                     && matches!(envelope.content, Content::Value { .. })
-                    && envelope.shape == family.shape
+                    && scope.accepts(family, envelope.shape)
                 {
                     lookups.extend(std::str::from_utf8(envelope.spelling).ok().and_then(parse));
                 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
-pub use family::{Family, Lookup};
+pub use family::{Family, Lookup, Scope};
 pub use lease::Lease;
 pub use want::Encoded;
 pub(crate) use want::{Demand, Mode, Want};

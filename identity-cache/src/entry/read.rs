@@ -208,7 +208,7 @@ impl Reading<'_> {
                 Stamp::Known(stamp) => stamp,
                 Stamp::Incomplete | Stamp::Unreadable => 0,
             },
-            shape: want.family.shape,
+            shape: want.shape(),
             written: self.entries.shared.clock.wall(),
             spelling: &want.lookup.spelling,
             body: &millis(time).to_le_bytes(),

@@ -40,13 +40,17 @@ pub(crate) struct Want<'a> {
 }
 
 impl Want<'_> {
+    pub(super) fn shape(&self) -> u64 {
+        self.lookup.scope.shape(self.family)
+    }
+
     pub(super) fn is_met_by(&self, envelope: &Envelope<'_>) -> bool {
-        envelope.shape == self.family.shape && envelope.spelling == self.lookup.spelling.as_slice()
+        self.lookup.scope.accepts(self.family, envelope.shape) && envelope.spelling == self.lookup.spelling.as_slice()
     }
 
     /// A key beside the main one that only this build, and this spelling, use.
     pub(super) fn side_key(&self, purpose: &str) -> Key {
-        let name = xxh3_64_with_seed(&self.lookup.spelling, self.family.shape ^ u64::from(FORMAT));
+        let name = xxh3_64_with_seed(&self.lookup.spelling, self.shape() ^ u64::from(FORMAT));
         self.lookup.key.suffixed(format_args!("{name:016x}{purpose}"))
     }
 }

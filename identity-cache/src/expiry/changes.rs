@@ -1,13 +1,14 @@
 //! Changed rows, gathered until their transaction has committed.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use super::plan::{Hop, Plan, Target};
 use crate::database::{Backend, Wire, rows_where};
 use crate::dialect::RowLock;
 use crate::entry::Doomed;
-use crate::key::{Value, Values, same_text};
+use crate::error::cause;
+use crate::key::{TableName, Value, Values, same_text};
 
 /// Where the way to one target starts.
 #[derive(Debug, Clone)]
@@ -15,6 +16,21 @@ enum Starts {
     At(HashSet<Values>),
     /// The rows are not known, so the whole family goes.
     Anywhere,
+}
+
+/// The tables in which a session can be trusted to find ancestors.
+#[derive(Clone, Copy)]
+pub(crate) enum Sight<'a> {
+    /// All but these, in which a row that is not found may only be hidden.
+    AllBut(&'a BTreeSet<TableName>),
+    /// None: it must not query, or would not see what is committed.
+    Blind,
+}
+
+impl Sight<'_> {
+    fn sees(self, table: &TableName) -> bool {
+        matches!(self, Self::AllBut(hidden) if !hidden.contains(table))
+    }
 }
 
 #[derive(Debug, Clone, Default)]
@@ -72,6 +88,22 @@ impl Changes {
         self.starts(plan).fill(Starts::Anywhere);
     }
 
+    /// Gives up the rows of the tables that `distrusted` picks, and expires those tables whole.
+    pub(crate) fn widen(&mut self, distrusted: impl Fn(&TableName) -> bool) {
+        self.0
+            .iter_mut()
+            .filter(|(plan, _)| distrusted(&plan.table))
+            .for_each(|(_, starts)| starts.fill(Starts::Anywhere));
+    }
+
+    /// Whether [`resolve`](Self::resolve) has ancestors to query for.
+    pub(crate) fn needs_queries(&self) -> bool {
+        let mut ways = self.0.iter().flat_map(|(plan, starts)| plan.targets.iter().zip(starts));
+        ways.any(|(target, starts)| {
+            !target.hops.is_empty() && matches!(starts, Starts::At(starts) if !starts.is_empty())
+        })
+    }
+
     pub(crate) fn absorb(&mut self, other: Self) {
         if self.is_empty() {
             *self = other;
@@ -88,16 +120,16 @@ impl Changes {
     }
 
     /// The entries to expire. Call it after the commit: until then another transaction can move a
-    /// middle row to an ancestor that would be missed. A `blind` caller's view of the database is
-    /// not to be trusted, and costs it whole families.
-    pub(crate) async fn resolve<DB: Backend>(&self, wire: &mut dyn Wire<DB>, blind: bool) -> Vec<Doomed> {
+    /// middle row to an ancestor that would be missed. A way that leads out of `sight` costs
+    /// its whole family.
+    pub(crate) async fn resolve<DB: Backend>(&self, wire: &mut dyn Wire<DB>, sight: Sight<'_>) -> Vec<Doomed> {
         let mut doomed = Vec::new();
         let mut walk = Walk { wire, taken: Vec::new() };
         for (plan, starts) in &self.0 {
             for (target, starts) in plan.targets.iter().zip(starts) {
                 let ends = match starts {
                     Starts::At(starts) if starts.is_empty() => continue,
-                    Starts::At(_) if blind && !target.hops.is_empty() => None,
+                    Starts::At(_) if !target.hops.iter().all(|hop| sight.sees(&hop.table)) => None,
                     Starts::At(starts) => walk.ends(target, starts).await,
                     // One entry is cheaper to drop than its generation on every shard.
                     Starts::Anywhere if target.family.columns.is_empty() => Some(vec![Values::new()]),
@@ -132,10 +164,11 @@ impl<DB: Backend> Walk<'_, DB> {
             for values in &held {
                 wanted.push(values.as_slice());
             }
-            let Ok(rows) = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await else {
-                tracing::warn!(table = %hop.table, "ancestors could not be read, so all of their kind expire");
-                return None;
+            let rows = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await;
+            let warn = |error: &_| {
+                tracing::warn!(table = %hop.table, cause = cause(error), "ancestors could not be read, so all of their kind expire");
             };
+            let rows = rows.inspect_err(warn).ok()?;
             let found: HashSet<Values> = rows.into_iter().filter(|row| !row.iter().any(Value::is_null)).collect();
             self.taken.push((hop.clone(), held, found.clone()));
             held = found;

@@ -4,6 +4,6 @@ mod changes;
 mod plan;
 mod registry;
 
-pub(crate) use changes::Changes;
+pub(crate) use changes::{Changes, Sight};
 pub(crate) use plan::{Plan, Target};
 pub(crate) use registry::{model_of, plan_of, plans};

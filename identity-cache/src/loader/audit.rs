@@ -132,10 +132,11 @@ async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, opt
     let (mut report, mut suspects) = (AuditReport::default(), Vec::new());
     for Auditor { family, slots } in &auditors {
         let (mut differing, mut held) = (Vec::new(), Vec::new());
-        for chunk in entries.stored(front, family, options.sample).await?.chunks(CHUNK) {
+        let scope = link.checkout().await?.line().session.scope(family);
+        for chunk in entries.stored(front, family, scope, options.sample).await?.chunks(CHUNK) {
             let (mut slots, mut lookups, mut values, mut places) = (slots(), Vec::new(), Vec::new(), Vec::new());
             for lookup in chunk {
-                lookups.push(entries.locator(family).lookup(lookup.clone()));
+                lookups.push(entries.locator(family).lookup(lookup.clone(), scope));
                 values.push(lookup.as_slice());
                 places.push(slots.add());
             }

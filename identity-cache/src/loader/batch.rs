@@ -7,12 +7,12 @@ use std::sync::Weak;
 use quick_cache::DefaultHashBuilder;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::drive::{Context, Job, Jobs, Steps, round};
+use super::drive::{Context, Job, Jobs, Steps, Trust, round};
 use super::slots::{KeyOf, Keyed, Loader, Results};
 use crate::cache::ModelTier;
-use crate::connection::{Access, Link};
+use crate::connection::{Access, Link, Permit};
 use crate::database::Backend;
-use crate::entry::{Family, Lookup, Mode};
+use crate::entry::{Family, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::key::Values;
 use crate::local::{LocalKey, Note, Runner};
@@ -64,6 +64,8 @@ struct Course {
     count: usize,
     wish: Mode,
     stage: Stage,
+    /// What the source allowed when this began.
+    permit: Permit,
     lookups: Vec<(usize, Lookup)>,
     /// Keys that repeat an earlier one, each with that one.
     repeats: Vec<(usize, usize)>,
@@ -72,12 +74,24 @@ struct Course {
 
 impl Course {
     fn new(subject: Subject, count: usize, wish: Mode) -> Self {
-        Self { subject, count, wish, stage: Stage::New, lookups: Vec::new(), repeats: Vec::new(), notes: Vec::new() }
+        Self {
+            subject,
+            count,
+            wish,
+            stage: Stage::New,
+            permit: Permit::BYPASS,
+            lookups: Vec::new(),
+            repeats: Vec::new(),
+            notes: Vec::new(),
+        }
     }
 
     #[inline(never)]
     fn advance<DB: Backend>(&mut self, slots: &mut dyn Keyed<DB>, context: &mut Context<'_, DB>) -> Result<bool> {
-        let usable = context.access != Access::Bypass && self.subject.stored;
+        if self.stage == Stage::New && self.count > 0 {
+            self.permit = context.link.permit(self.subject.family);
+        }
+        let usable = self.permit.access != Access::Bypass && self.subject.stored;
         let tier = context.cache.0.common.tiers.of(self.subject.model).filter(|_| usable);
         match std::mem::replace(&mut self.stage, Stage::Done) {
             Stage::New if self.count > 0 => {
@@ -106,7 +120,7 @@ impl Course {
         tier: Option<&ModelTier>,
     ) -> Result<Option<Mode>> {
         let (view, family) = (&context.cache.0, self.subject.family);
-        let mode = match (context.access, self.wish) {
+        let mode = match (self.permit.access, self.wish) {
             _ if !self.subject.stored || tier.is_some_and(|tier| tier.options.pass_through) => None,
             (Access::Bypass, _) | (Access::ReadOnly, Mode::Replace) => None,
             (Access::ReadOnly, Mode::Fill) => Some(Mode::ReadOnly),
@@ -121,7 +135,7 @@ impl Course {
             seen.reserve(if self.count > 1 { self.count } else { 0 });
         }
         for slot in 0..self.count {
-            let local = tier.and_then(|_| slots.local_key(slot, view.namespace));
+            let local = tier.and_then(|_| slots.local_key(slot, view.partition(self.permit.scope)));
             if let (Some(tier), Some(local), false) = (tier, &local, self.wish == Mode::Replace)
                 && slots.recall(slot, tier, local) == Some(true)
             {
@@ -130,7 +144,9 @@ impl Course {
             if slots.is_known(slot) {
                 continue;
             }
-            let lookup = locator.get_or_insert_with(|| view.entries.locator(family)).lookup(slots.values(slot)?);
+            let lookup = locator
+                .get_or_insert_with(|| view.entries.locator(family))
+                .lookup(slots.values(slot)?, self.permit.scope);
             if self.count > 1 {
                 let first = *seen.entry(xxh3_64(&lookup.spelling)).or_insert(self.lookups.len());
                 if let Some((first, _)) = self.lookups.get(first).filter(|(_, one)| one.spelling == lookup.spelling) {
@@ -139,7 +155,7 @@ impl Course {
                 }
             }
             // What a replica says may be older than the tier would take it to be.
-            if let Some(local) = local.filter(|_| context.access == Access::Fill) {
+            if let Some(local) = local.filter(|_| self.permit.access == Access::Fill) {
                 self.notes.push((slot, Note::take(&view.entries, family, &lookup, local)));
             }
             self.lookups.push((slot, lookup));
@@ -153,7 +169,7 @@ impl Course {
         context: &mut Context<'_, DB>,
         tier: Option<&ModelTier>,
     ) -> Result<()> {
-        if let Some(tier) = tier {
+        if let Some(tier) = tier.filter(|_| context.trust == Trust::Trusted) {
             slots.keep(tier, std::mem::take(&mut self.notes));
         }
         if context.failure.is_some() && self.wish != Mode::Peek {
@@ -161,8 +177,9 @@ impl Course {
                 if slots.is_known(*slot) {
                     continue;
                 }
-                let kept =
-                    tier.filter(|_| self.wish == Mode::Fill).zip(slots.local_key(*slot, context.cache.0.namespace));
+                let kept = tier
+                    .filter(|_| self.wish == Mode::Fill)
+                    .zip(slots.local_key(*slot, context.cache.0.partition(self.permit.scope)));
                 let Some(age) = kept.and_then(|(tier, key)| slots.recall_stale(*slot, tier, &key)) else {
                     return Err(context.failure.take().unwrap_or(Error::NotFound));
                 };
@@ -191,16 +208,18 @@ fn refresh_soon<DB: Backend>(
     tier: &ModelTier,
     local: &LocalKey,
 ) {
-    if link.access() == Access::Fill
+    if let Permit { access: Access::Fill, scope } = link.permit(subject.family)
         && let (Some(source), Ok(values)) = (link.downgrade(), slots.values(slot))
-        && let Some(group) = LocalKey::new(link.cache().0.namespace, subject.family, &())
+        && let Some(group) = LocalKey::new(link.cache().0.partition(scope), subject.family, &())
     {
-        tier.refresher.ask(link.front(), group, (local.clone(), values), || refresh(subject, slots.blank(), source));
+        tier.refresher
+            .ask(link.front(), group, (local.clone(), values), || refresh(subject, scope, slots.blank(), source));
     }
 }
 
 fn refresh<DB: Backend>(
     Subject { model, family, .. }: Subject,
+    scope: Scope,
     mut slots: Box<dyn Keyed<DB>>,
     source: Weak<dyn Link<DB>>,
 ) -> Runner<(LocalKey, Values)> {
@@ -211,14 +230,15 @@ fn refresh<DB: Backend>(
             let Some(tier) = link.cache().0.common.tiers.of(model) else { return Ok(()) };
             let (mut lookups, mut notes) = (Vec::new(), Vec::new());
             for (local, values) in HashMap::<_, _>::from_iter(due) {
-                let (slot, lookup) = (slots.add(), entries.locator(family).lookup(values));
+                let (slot, lookup) = (slots.add(), entries.locator(family).lookup(values, scope));
                 notes.push((slot, Note::take(entries, family, &lookup, local)));
                 lookups.push((slot, lookup));
             }
             let mode = Some(Mode::Refresh(tier.options.reload_age()));
             let job = Job { family, mode, memoize: false, alone: true, lookups: &lookups, slots: &mut *slots };
-            round(&*link, entries, &mut [job]).await?;
-            slots.keep(tier, notes);
+            if round(&*link, entries, &mut [job]).await? == Trust::Trusted {
+                slots.keep(tier, notes);
+            }
             Ok(())
         })
     })

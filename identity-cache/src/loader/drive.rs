@@ -8,7 +8,7 @@ use tracing::Instrument;
 
 use super::slots::Slots;
 use crate::cache::Cache;
-use crate::connection::{Access, Link};
+use crate::connection::{Access, Link, Permit};
 use crate::database::Backend;
 use crate::entry::{Demand, Encoded, Entries, Family, Lease, Lookup, Mode, Want};
 use crate::error::{Error, Result};
@@ -30,10 +30,19 @@ pub struct Job<'a, DB> {
 
 pub type Jobs<'a, DB> = SmallVec<[Job<'a, DB>; 2]>;
 
+/// Whether a round's queries ran on a connection that may fill what the round had leased. A pool learns
+/// that only when it has checked one out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Trust {
+    Trusted,
+    Distrusted,
+}
+
 pub struct Context<'a, DB> {
     pub(super) link: &'a dyn Link<DB>,
     pub(super) cache: &'a Cache,
-    pub(super) access: Access,
+    /// Whether the values of the last round may be kept.
+    pub(super) trust: Trust,
     /// Why the last round failed, when last known values may stand in.
     pub(super) failure: Option<Error>,
     pub(super) stale_age: Option<Duration>,
@@ -60,7 +69,11 @@ pub(super) async fn drive<DB: Backend>(
     let cache = link.cache();
     let own_lease = options.lease.map(|lease| cache.0.entries.with_lease(lease));
     let entries = own_lease.as_ref().unwrap_or(&cache.0.entries);
-    let mut context = Context { link, cache, access: link.access(), failure: None, stale_age: None };
+    if link.is_check_due() {
+        let mut checkout = link.checkout().await?;
+        Box::pin(checkout.line().recheck()).await;
+    }
+    let mut context = Context { link, cache, trust: Trust::Trusted, failure: None, stale_age: None };
     while plan.advance(&mut context)? {
         let mut jobs = Jobs::new();
         plan.jobs(&mut jobs);
@@ -68,7 +81,10 @@ pub(super) async fn drive<DB: Backend>(
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
         context.failure = match round(link, entries, &mut jobs).instrument(span).await {
-            Ok(()) => None,
+            Ok(trust) => {
+                context.trust = trust;
+                None
+            }
             Err(error @ (Error::Database(_) | Error::Connection(_))) if options.or_stale => Some(error),
             Err(error) => return Err(error),
         };
@@ -90,11 +106,16 @@ struct Round<'r, 'a, DB> {
     jobs: &'r mut [Job<'a, DB>],
     /// The first of these line up with the wants.
     places: SmallVec<[Place<'a>; 2]>,
+    trust: Trust,
 }
 
-pub(super) async fn round<DB: Backend>(link: &dyn Link<DB>, entries: &Entries, jobs: &mut [Job<'_, DB>]) -> Result<()> {
+pub(super) async fn round<DB: Backend>(
+    link: &dyn Link<DB>,
+    entries: &Entries,
+    jobs: &mut [Job<'_, DB>],
+) -> Result<Trust> {
     let (memo, shared) = (link.cache().0.memo.as_deref(), &entries.shared);
-    let mut round = Round { link, jobs, places: SmallVec::new() };
+    let mut round = Round { link, jobs, places: SmallVec::new(), trust: Trust::Trusted };
     let (listed, copies) = round.merge();
     round.places.reserve_exact(listed.len());
     let (mut wants, mut direct, mut tickets) =
@@ -120,13 +141,24 @@ pub(super) async fn round<DB: Backend>(link: &dyn Link<DB>, entries: &Entries, j
         wants.push(Want { family, lookup: place.lookup, mode });
         round.places.push(place);
     }
-    entries.read(link.front(), &wants, &mut round).await?;
+    let read = entries.read(link.front(), &wants, &mut round).await;
+    if round.trust == Trust::Distrusted {
+        // The leases have been given back. Everything is loaded again, and nothing is kept.
+        let wanted = wants.iter().zip(&round.places).filter(|(want, _)| want.mode != Mode::Peek);
+        for (want, place) in wanted {
+            shared.meter.count(Count::Bypass, want.family.model, 1);
+            direct.push(*place);
+        }
+        tickets.clear();
+    } else {
+        read?;
+    }
     for (place, ticket) in tickets {
         if let (Some(memo), Some(payload)) = (memo, round.payload(place)) {
             memo.put(round.jobs[place.job].family, place.lookup, ticket, payload);
         }
     }
-    round.load_places(&direct).await?;
+    round.load_places(&direct, false).await?;
     direct.clear();
     for (from, to) in copies {
         let copied = round.payload(from).is_some_and(|payload| round.jobs[to.job].slots.accept(to.slot, &payload));
@@ -134,7 +166,8 @@ pub(super) async fn round<DB: Backend>(link: &dyn Link<DB>, entries: &Entries, j
             direct.push(to);
         }
     }
-    round.load_places(&direct).await
+    round.load_places(&direct, false).await?;
+    Ok(round.trust)
 }
 
 impl<'a, DB: Backend> Round<'_, 'a, DB> {
@@ -171,11 +204,24 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         (self.jobs[place.job].slots.encode(place.slot, &mut payload) != Encoded::Unfit).then_some(payload)
     }
 
-    async fn load_places(&mut self, places: &[Place<'_>]) -> Result<()> {
+    /// With `for_store`, it fails unless the connection may fill what it loads.
+    async fn load_places(&mut self, places: &[Place<'_>], for_store: bool) -> Result<()> {
         if places.is_empty() {
             return Ok(());
         }
         let mut checkout = self.link.checkout().await?;
+        if checkout.line().session.is_recheck_due() {
+            Box::pin(checkout.line().recheck()).await;
+        }
+        for of_job in places.chunk_by(|one, next| one.job == next.job) {
+            let Job { family, mode, .. } = self.jobs[of_job[0].job];
+            let needed = Permit { access: Access::Fill, scope: of_job[0].lookup.scope };
+            let fills = for_store && mode != Some(Mode::ReadOnly);
+            if fills && checkout.line().session.permit(family) != needed {
+                self.trust = Trust::Distrusted;
+                return Err(Error::Invalid("this connection may not fill the cache".into()));
+            }
+        }
         for ty in places.iter().flat_map(|place| &place.lookup.values).filter_map(Value::named_type) {
             Box::pin(checkout.line().check_key_type(ty)).await?;
         }
@@ -206,7 +252,7 @@ impl<DB: Backend> Demand for Round<'_, '_, DB> {
 
     fn load<'a>(&'a mut self, wants: &'a [usize]) -> BoxFuture<'a, Result<()>> {
         let places: Vec<_> = wants.iter().map(|want| self.places[*want]).collect();
-        Box::pin(async move { self.load_places(&places).await })
+        Box::pin(async move { self.load_places(&places, true).await })
     }
 
     fn encode(&self, want: usize, out: &mut Vec<u8>) -> Encoded {

@@ -12,7 +12,7 @@ use super::request::Plan;
 use super::rows::Rows;
 use crate::cache::Cache;
 use crate::database::Backend;
-use crate::entry::Mode;
+use crate::entry::{Mode, Scope};
 use crate::error::Result;
 use crate::local::LocalKey;
 use crate::model::{Cached, Decoder, Encoder, Key, Load};
@@ -49,7 +49,10 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         // Rows can stand in during an outage only if they went through their own entries.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
-            self.hint = Hint::under(LocalKey::new(cache.0.namespace, &lists.loader.access().family, key), cache);
+            self.hint = Hint::under(
+                LocalKey::new(cache.0.partition(Scope::default()), &lists.loader.access().family, key),
+                cache,
+            );
         }
         if let Some(Ok(ids)) = self.hint.ids.as_ref().map(|ids| Decoder::new(ids).list(Decoder::plain)) {
             self.rows = Batch::new(Rows::LOADER, ids, Mode::Peek);

@@ -12,7 +12,7 @@ use super::request::{Request, entries};
 use super::slots::Loader;
 use crate::cache::Held;
 use crate::connection::sealed::Replies;
-use crate::connection::{Access, Reply, Source};
+use crate::connection::{Access, Permit, Reply, Source};
 use crate::database::{AnyRow, Backend, Pick, Selection, Sink, Wire};
 use crate::entry::{Family, Mode};
 use crate::error::{Error, Result};
@@ -201,8 +201,9 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     let (link, loader) = (source.link(), Rows::<M>::LOADER);
     let view = &link.cache().0;
     if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
-        && link.access() != Access::Bypass
-        && let Some(local) = LocalKey::new(view.namespace, Loader::<S::Backend>::family(loader), &id)
+        && let family = Loader::<S::Backend>::family(loader)
+        && let Permit { access: Access::Fill | Access::ReadOnly, scope } = link.permit(family)
+        && let Some(local) = LocalKey::new(view.partition(scope), family, &id)
         && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
         && let Held::Row(record) = &found.kept.value
     {

@@ -12,7 +12,7 @@ use crate::entry::{Encoded, Family};
 use crate::error::Result;
 use crate::front::BoxFuture;
 use crate::key::{Value, Values};
-use crate::local::{LocalKey, Note};
+use crate::local::{LocalKey, Note, Partition};
 use crate::model::{Columns, Decoder, Encoder, Model, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one family: rows, an index, an attribute or a table.
@@ -71,7 +71,7 @@ pub(super) trait Keyed<DB>: Slots<DB> + Sync {
 
     fn values(&self, slot: usize) -> QueryResult<Values>;
 
-    fn local_key(&self, slot: usize, namespace: u32) -> Option<LocalKey>;
+    fn local_key(&self, slot: usize, partition: Partition) -> Option<LocalKey>;
 
     /// Takes the local tier's value, and says whether a refresh of it is due.
     fn recall(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool>;
@@ -152,8 +152,8 @@ impl<DB: Backend, L: Loader<DB>> Keyed<DB> for Results<DB, L> {
         L::Key::values(&self.keys[slot])
     }
 
-    fn local_key(&self, slot: usize, namespace: u32) -> Option<LocalKey> {
-        LocalKey::new(namespace, self.loader.family(), &self.keys[slot])
+    fn local_key(&self, slot: usize, partition: Partition) -> Option<LocalKey> {
+        LocalKey::new(partition, self.loader.family(), &self.keys[slot])
     }
 
     fn recall(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {

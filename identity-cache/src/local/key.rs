@@ -3,7 +3,14 @@ use std::io;
 
 use serde::Serialize;
 
-use crate::entry::Family;
+use crate::entry::{Family, Scope};
+
+/// Whose values a local key stands for: those of one namespace, as sessions of one scope read them.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Partition {
+    pub(crate) namespace: u32,
+    pub(crate) scope: Scope,
+}
 
 /// A lookup in its Rust form, which is quicker to come by than its key in the store.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,13 +29,17 @@ enum Packed {
 
 impl LocalKey {
     #[inline]
-    pub(crate) fn new(namespace: u32, family: &Family, key: &impl Serialize) -> Option<Self> {
+    pub(crate) fn new(
+        Partition { namespace, scope }: Partition,
+        family: &Family,
+        key: &impl Serialize,
+    ) -> Option<Self> {
         let mut short = Words::default();
         let packed = match rmp_serde::encode::write(&mut short, key) {
             Ok(()) => Packed::Short(short.words),
             Err(_) => Packed::Long(rmp_serde::to_vec(key).ok()?.into()),
         };
-        Some(Self { namespace, shape: family.shape, packed })
+        Some(Self { namespace, shape: scope.shape(family), packed })
     }
 }
 
@@ -81,7 +92,8 @@ mod tests {
         let table = TableName { schema: None, name: "t".into() };
         let family = Family::new(FamilyName { table, kind: Kind::Row, columns: Vec::new() }, 0, "");
         let texts = (0..40).flat_map(|length| ["", "\u{1}", "a"].map(|last| "\0".repeat(length) + last));
-        let keys: std::collections::HashSet<_> = texts.map(|text| LocalKey::new(0, &family, &text)).collect();
+        let keys: std::collections::HashSet<_> =
+            texts.map(|text| LocalKey::new(Partition::default(), &family, &text)).collect();
         assert_eq!(keys.len(), 120);
     }
 }

@@ -24,7 +24,7 @@ struct Read {
 pub(crate) struct Memo(Mutex<Read>);
 
 fn identity(family: &Family, lookup: &Lookup) -> Identity {
-    (lookup.key.text.clone(), family.shape, lookup.spelling.clone())
+    (lookup.key.text.clone(), lookup.scope.shape(family), lookup.spelling.clone())
 }
 
 impl Memo {

@@ -10,7 +10,7 @@ mod tier;
 
 #[cfg(feature = "redis")]
 pub(crate) use channel::Channel;
-pub(crate) use key::LocalKey;
+pub(crate) use key::{LocalKey, Partition};
 pub(crate) use memo::Memo;
 pub use options::{Answer, Local};
 pub(crate) use refresh::{Refresher, Runner};

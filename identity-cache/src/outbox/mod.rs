@@ -1,18 +1,22 @@
 //! Capture's side of the database: triggers write changed keys to an outbox, and we expire them.
+//!
+//! A row is deleted only after the store has confirmed its expiry.
 
+mod confirmed;
 mod drain;
 mod install;
+mod relay;
 mod stored_plan;
 mod survey;
-mod table;
 mod verify;
+mod writer;
 
-pub(crate) use drain::{Reader, Tried, drain};
+pub(crate) use confirmed::{ConfirmedRows, Outboxes};
+pub(crate) use drain::Drain;
 pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration};
-pub(crate) use table::{backlog, exists};
-pub(crate) use verify::{Lapse, Verification, check_rights, verify};
+pub(crate) use relay::{Pass, RelayProgress};
+pub(crate) use verify::{Verification, check_rights, is_installed, verify};
+pub(crate) use writer::Vantage;
 #[cfg(fuzzing)]
 pub(crate) use {drain::decode, stored_plan::read as read_plan};
-
-use crate::dialect::{NAMESPACES, OUTBOX};

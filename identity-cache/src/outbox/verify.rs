@@ -44,6 +44,11 @@ fn own(name: &str) -> TableName {
     TableName { schema: None, name: name.into() }
 }
 
+/// Whether the session can see an outbox.
+pub(crate) async fn is_installed(db: &mut dyn Executor, dialect: &dyn Dialect) -> bool {
+    db.rows(&dialect.locate(&own(OUTBOX))).await.is_ok_and(|found| !found.is_empty())
+}
+
 async fn require(db: &mut dyn Executor, dialect: &dyn Dialect, needs: &[(TableName, Privilege)]) -> Result<()> {
     let grants = dialect.missing_grants(db, needs).await?;
     if grants.is_empty() {
@@ -136,21 +141,21 @@ fn incomplete_outbox() -> String {
 }
 
 impl Verification {
-    /// Fails if a connection must not open, and else logs what the operator should see to.
-    pub(crate) async fn admit(&self, db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<()> {
+    /// Fails if a connection must not open, and else returns what the operator should be warned of.
+    pub(crate) async fn admit(&self, db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Vec<String>> {
         if let Some(lapse) = self.lapses.values().find(|lapse| lapse.prevents_opening) {
             return Err(Error::Capture(lapse.message.clone()));
         }
         if self.outbox == OutboxState::Incomplete {
             return Err(Error::Capture(incomplete_outbox()));
         }
+        let mut warnings = dialect.hazards(db, &self.home).await?;
         if self.dated {
-            tracing::warn!("capture works, but is not as this release installs it, and so is less safe; {RUN_INSTALL}");
+            warnings.push(format!(
+                "capture works, but is not as this release installs it, and is less safe; {RUN_INSTALL}"
+            ));
         }
-        for hazard in dialect.hazards(db, &self.home).await? {
-            tracing::warn!("{hazard}");
-        }
-        Ok(())
+        Ok(warnings)
     }
 
     /// Has writes expired in `namespace` from now on. Returns whether they were not until now.

@@ -44,7 +44,6 @@ fn fresh_after_each(w: &World, statements: &[&str]) {
     for sql in statements {
         println!("{sql}");
         fresh_after(&mut conn, |conn| _ = diesel::sql_query(*sql).execute(conn).go().unwrap());
-        assert_eq!(w.db.outbox_rows(), 0);
     }
 }
 

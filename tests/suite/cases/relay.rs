@@ -34,7 +34,8 @@ on_each_store! {
         assert_eq!(w.db.outbox_rows(), 1);
         store.set_cut(false);
         eventually("the relay delivers it", || surviving.stats().relay_backlog == 0);
-        assert_eq!((w.db.outbox_rows(), score(&w.conn_on(&w.capturing(store.builder())), 1)), (0, 1));
+        assert_eq!(score(&w.conn_on(&w.capturing(store.builder())), 1), 1);
+        eventually("the row is deleted", || w.db.outbox_rows() == 0);
     }
 
     fn a_row_that_commits_after_a_later_id_is_not_skipped(w) {
@@ -71,7 +72,8 @@ on_each_store! {
         );
         let _relay = relay(&cache, w.connector()).unwrap();
         eventually("only the unknown plan's row is left", || cache.stats().relay_backlog == 1);
-        assert_eq!((score(&conn, 1), trees(&conn).as_str(), w.db.outbox_rows()), (1, "1[1(2 1**) 2(3)] 2[3()]", 1));
+        assert_eq!((score(&conn, 1), trees(&conn).as_str()), (1, "1[1(2 1**) 2(3)] 2[3()]"));
+        eventually("the others are deleted", || w.db.outbox_rows() == 1);
     }
 
     fn a_relay_reconnects_and_stops_when_told(w) {
@@ -107,6 +109,7 @@ on_each_store! {
         let moved = |conn: &Conn| Like::fetch_multi(conn, (11..8111).step_by(7)).go().unwrap().iter().filter(|like| like.variant_id == 3).count();
         assert_eq!(moved(&conn), 0);
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
-        assert_eq!((moved(&conn), w.db.outbox_rows()), (1158, 0));
+        assert_eq!(moved(&conn), 1158);
+        assert!(w.db.outbox_rows() < 500, "all but the last few rows are deleted");
     }
 }

@@ -1,6 +1,5 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use async_lock::{Mutex, MutexGuardArc};
 use diesel::connection::{CacheSize, Instrumentation};
@@ -13,12 +12,14 @@ use diesel_async::{
 use futures_util::StreamExt;
 
 use super::Async;
-use super::driver::{AsyncDriver, AsyncWire, Output, Owned, Rows, Statement, in_transaction};
+use super::driver::{AsyncDriver, AsyncWire, Output, Rows, Statement, in_transaction};
 use crate::cache::Cache;
-use crate::connection::session::{Outcome, Session};
+use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
-use crate::connection::{Access, Checkout, Line, Link, Source, sealed};
-use crate::database::{Backend, Engine};
+use crate::connection::transaction::Outcome;
+use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
+use crate::database::{Backend, Owned};
+use crate::entry::Family;
 use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
@@ -87,6 +88,7 @@ impl<C: AsyncDriver> Drop for Guard<C> {
 pub struct AsyncCachedConnection<C: AsyncDriver> {
     shared: Arc<Mutex<Tracked<C>>>,
     cache: Cache,
+    source: Arc<SourceState>,
     /// Our own, so that `BEGIN` and `COMMIT` pass through here even for SQLite's wrapper.
     transactions: AnsiTransactionManager,
     classifier: Classifier,
@@ -105,16 +107,18 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
         Self::open(connection, cache, None).await
     }
 
-    pub(super) async fn open(mut connection: C, cache: Cache, pool: Option<&AtomicBool>) -> Result<Self> {
+    pub(super) async fn open(mut connection: C, cache: Cache, pool: Option<&Arc<SourceState>>) -> Result<Self> {
         if in_transaction(&mut connection) {
             return Err(Error::Invalid("wrap an async connection first, and then begin its transaction".into()));
         }
-        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT.engine(), false);
+        let source = pool.cloned().unwrap_or_default();
+        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT, source.clone(), false);
         let mut tracked = Tracked { session, wire: AsyncWire::new(connection) };
-        tracked.line().open(pool).await?;
+        tracked.line().open(pool.is_some()).await?;
         Ok(Self {
             shared: Arc::new(Mutex::new(tracked)),
             cache,
+            source,
             transactions: AnsiTransactionManager::default(),
             classifier: Classifier::default(),
             deferring: 0,
@@ -130,7 +134,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     /// As [`CachedConnection::after_commit`](crate::CachedConnection::after_commit).
     pub async fn after_commit(&mut self, callback: impl FnOnce() + Send + 'static) {
         let mut guard = self.lock().await;
-        guard.tracked().session.after_commit(Box::new(callback));
+        guard.tracked().session.transactions.after_commit(Box::new(callback));
         guard.line().settle().await;
     }
 
@@ -164,13 +168,17 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     }
 
     async fn run(&mut self, script: Script, statement: Statement<C::Backend>) -> Output<C> {
-        let commits = script[..] == [Verb::Commit];
+        let commits = script.verbs[..] == [Verb::Commit];
         let mut guard = self.lock().await;
+        let statement = match guard.tracked().session.answer_diagnostics(&script, || Some(statement.sql().into())) {
+            Some(sql) => statement.with_sql(sql),
+            None => statement,
+        };
         guard.tracked().session.sending(script);
         let output = guard.tracked().wire.run(statement).await;
         let output = guard.line().conclude(output).await;
         let must_roll_back = match &output {
-            Err(_) if commits => guard.tracked().session.is_open(),
+            Err(_) if commits => guard.tracked().session.transactions.is_open(),
             Err(DieselError::DatabaseError(kind, _)) => matches!(kind, DatabaseErrorKind::SerializationFailure),
             _ => false,
         };
@@ -215,7 +223,7 @@ impl<C: AsyncDriver> fmt::Debug for AsyncCachedConnection<C> {
 
 impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
     async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT.engine(), Purpose::Effects);
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
         self.run(script, Statement::Script(sql.into())).await.map(drop)
     }
 }
@@ -234,8 +242,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     {
         let query = source.as_query();
         let script = self.classifier.of(&query, Purpose::Rows);
-        // SQLite's wrapper panics on the query after one that was dropped, so it never streams.
-        if script[..] != [Verb::Read] || C::Backend::DIALECT.engine() == Engine::Sqlite || self.at_rest().is_none() {
+        if !C::STREAMS || !self.at_rest().is_some_and(|(session, _)| session.is_plain_read(&script)) {
             let query = Owned::of(&query);
             return Box::pin(async move {
                 let (_, rows) = self.run(script, Statement::Rows(query?)).await?;
@@ -245,6 +252,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
         let streaming = self.at_rest().map(|(session, connection)| (session, connection.stream(query)));
         Box::pin(async move {
             let (session, rows) = streaming.ok_or(DieselError::BrokenTransactionManager)?;
+            session.reading();
             let rows = rows.await;
             if rows.is_err() {
                 session.read_failed(Outcome::of(&rows));
@@ -324,8 +332,13 @@ impl<C: AsyncDriver> Link<C::Backend> for AsyncCachedConnection<C> {
     }
 
     /// Whoever has the lock may be in the middle of a write.
-    fn access(&self) -> Access {
-        self.shared.try_lock().map_or(Access::Bypass, |mut tracked| tracked.session.access())
+    fn permit(&self, family: &Family) -> Permit {
+        let tracked = self.shared.try_lock().filter(|_| !self.is_check_due());
+        tracked.map_or(Permit::BYPASS, |tracked| tracked.session.permit(family))
+    }
+
+    fn is_check_due(&self) -> bool {
+        is_rechecked(&self.cache, C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

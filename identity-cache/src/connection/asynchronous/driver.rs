@@ -4,16 +4,15 @@
 //! future that owns the connection and is kept here, for whoever comes next to finish.
 
 use diesel::QueryResult;
-use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
+use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel::row::Row;
-use diesel::sql_types::Untyped;
 use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 
 use super::Async;
 use crate::connection::Bare;
-use crate::database::{Backend, Fragment, Sink, Sql, Wire, render, visit};
+use crate::database::{Backend, Owned, Sink, Sql, Wire, visit};
 use crate::front::BoxFuture;
 
 mod sealed {
@@ -33,6 +32,10 @@ pub trait AsyncDriver: AsyncConnection<Backend: Backend> + sealed::Sealed + 'sta
     #[doc(hidden)]
     type OwnedRow: for<'a> Row<'a, Self::Backend> + Send + 'static;
 
+    /// Whether a stream of rows can be dropped half read.
+    #[doc(hidden)]
+    const STREAMS: bool;
+
     #[doc(hidden)]
     fn stream<T>(&mut self, query: T) -> BoxFuture<'_, QueryResult<Rows<'_, Self::OwnedRow>>>
     where
@@ -44,11 +47,12 @@ pub trait AsyncDriver: AsyncConnection<Backend: Backend> + sealed::Sealed + 'sta
 
 #[allow(unused_macros, reason = "no database need be turned on")]
 macro_rules! driver {
-    ($connection:ty) => {
+    ($connection:ty, streams: $streams:literal) => {
         impl sealed::Sealed for $connection {}
 
         impl AsyncDriver for $connection {
             type OwnedRow = <Self as AsyncConnectionCore>::Row<'static, 'static>;
+            const STREAMS: bool = $streams;
 
             fn stream<T>(&mut self, query: T) -> BoxFuture<'_, QueryResult<Rows<'_, Self::OwnedRow>>>
             where
@@ -66,55 +70,40 @@ macro_rules! driver {
 }
 
 #[cfg(feature = "postgres")]
-driver!(diesel_async::AsyncPgConnection);
+driver!(diesel_async::AsyncPgConnection, streams: true);
 #[cfg(feature = "mysql")]
-driver!(diesel_async::AsyncMysqlConnection);
+driver!(diesel_async::AsyncMysqlConnection, streams: true);
 #[cfg(feature = "mariadb")]
-driver!(diesel_async::AsyncMariadbConnection);
+driver!(diesel_async::AsyncMariadbConnection, streams: true);
+// This wrapper panics on the query after one that was dropped.
 #[cfg(feature = "sqlite")]
-driver!(diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>);
+driver!(diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, streams: false);
 
 pub(super) fn in_transaction<C: AsyncDriver>(connection: &mut C) -> bool {
     !matches!(C::TransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
-}
-
-/// A query that borrows nothing.
-pub struct Owned<DB> {
-    sql: String,
-    cacheable: bool,
-    binds: Box<Fragment<'static, DB>>,
-}
-
-impl<DB: Backend> Owned<DB> {
-    pub(super) fn of(query: &dyn QueryFragment<DB>) -> QueryResult<Self> {
-        let cacheable = query.is_safe_to_cache_prepared(&DB::default())?;
-        Ok(Self { sql: render(query)?, cacheable, binds: DB::detach(query)? })
-    }
-}
-
-impl<DB: Backend> QueryFragment<DB> for Owned<DB> {
-    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        if !self.cacheable {
-            pass.unsafe_to_cache_prepared();
-        }
-        pass.push_sql(&self.sql);
-        self.binds.walk_ast(pass)
-    }
-}
-
-impl<DB> QueryId for Owned<DB> {
-    type QueryId = ();
-    const HAS_STATIC_QUERY_ID: bool = false;
-}
-
-impl<DB> Query for Owned<DB> {
-    type SqlType = Untyped;
 }
 
 pub(super) enum Statement<DB> {
     Script(String),
     Count(Owned<DB>),
     Rows(Owned<DB>),
+}
+
+impl<DB: Backend> Statement<DB> {
+    pub(super) fn sql(&self) -> &str {
+        match self {
+            Self::Script(sql) => sql,
+            Self::Count(query) | Self::Rows(query) => query.sql(),
+        }
+    }
+
+    pub(super) fn with_sql(self, sql: String) -> Self {
+        match self {
+            Self::Script(_) => Self::Script(sql),
+            Self::Count(query) => Self::Count(query.with_sql(sql)),
+            Self::Rows(query) => Self::Rows(query.with_sql(sql)),
+        }
+    }
 }
 
 /// How many rows changed, or the rows that came back.

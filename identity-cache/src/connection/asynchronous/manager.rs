@@ -1,11 +1,10 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::{AsyncCachedConnection, AsyncDriver};
 use crate::cache::Cache;
-use crate::connection::hide_password;
-use crate::connection::relay::{self, Connected, Relay, Runner};
+use crate::connection::relay::{Connected, Relay};
+use crate::connection::{SourceState, hide_password};
 use crate::error::Result;
 use crate::front::{BoxFuture, Front};
 
@@ -30,7 +29,7 @@ type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
 pub struct AsyncConnectionManager<C> {
     connect: Arc<Connect<C>>,
     pub(super) cache: Cache,
-    verified: Arc<AtomicBool>,
+    pub(super) state: Arc<SourceState>,
 }
 
 impl<C: AsyncDriver> AsyncConnectionManager<C> {
@@ -48,17 +47,17 @@ impl<C: AsyncDriver> AsyncConnectionManager<C> {
     where
         F: Future<Output = Result<C>> + Send + 'static,
     {
-        Self { connect: Arc::new(move || Box::pin(connect())), cache: cache.clone(), verified: Arc::default() }
+        Self { connect: Arc::new(move || Box::pin(connect())), cache: cache.clone(), state: Arc::default() }
     }
 
     pub(super) async fn open(&self) -> Result<AsyncCachedConnection<C>> {
-        AsyncCachedConnection::open((self.connect)().await?, self.cache.clone(), Some(&self.verified)).await
+        AsyncCachedConnection::open((self.connect)().await?, self.cache.clone(), Some(&self.state)).await
     }
 }
 
 impl<C> Clone for AsyncConnectionManager<C> {
     fn clone(&self) -> Self {
-        Self { connect: self.connect.clone(), cache: self.cache.clone(), verified: self.verified.clone() }
+        Self { connect: self.connect.clone(), cache: self.cache.clone(), state: self.state.clone() }
     }
 }
 
@@ -79,8 +78,6 @@ impl Relay {
             let manager = manager.clone();
             Box::pin(async move { Ok(Box::new(manager.open().await?.lock().await) as _) })
         };
-        let (first, stop) = (connect().await?, Arc::new(AtomicBool::new(false)));
-        let task = tokio::spawn(relay::run(cache, Front::Async, stop.clone(), first, connect));
-        Ok(Self { stop, runner: Some(Runner::Task(task)) })
+        Self::supervise(cache, Front::Async, connect().await?, Arc::new(connect))
     }
 }

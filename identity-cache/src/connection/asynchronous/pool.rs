@@ -33,8 +33,9 @@ pub struct AsyncPool<P>(Pooled<P>);
 impl<P: Connections> AsyncPool<P> {
     async fn start<C: AsyncDriver>(connections: P, manager: AsyncConnectionManager<C>) -> Result<Self> {
         let cache = manager.cache.clone();
+        let state = manager.state.clone();
         let relay = if Relay::wanted(&cache) { Some(Relay::spawn(manager).await?) } else { None };
-        Ok(Self(Pooled::new(connections, cache, relay)))
+        Ok(Self(Pooled::new(connections, cache, state, relay)))
     }
 
     /// The cache that it reads through.
@@ -102,7 +103,7 @@ async fn lend<'a, C: AsyncDriver>(
 fn is_broken<C: AsyncDriver>(connection: &mut AsyncCachedConnection<C>) -> bool {
     let depth = AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth();
     let raw = |(session, _): (&mut crate::connection::session::Session, _)| {
-        session.is_open() && !session.manual && depth == Ok(None)
+        session.transactions.is_left_open() && depth == Ok(None)
     };
     connection.at_rest().is_none_or(raw) || AnsiTransactionManager::is_broken_transaction_manager(connection)
 }

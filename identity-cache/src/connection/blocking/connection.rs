@@ -1,6 +1,6 @@
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
 
 use async_lock::{Mutex, MutexGuard};
 use diesel::connection::{
@@ -16,10 +16,12 @@ use super::Blocking;
 use super::cursor::Either;
 use super::driver::{BlockingWire, Driver, in_transaction};
 use crate::cache::Cache;
-use crate::connection::session::{Outcome, Session};
+use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
-use crate::connection::{Access, Checkout, Line, Link, Source, sealed};
-use crate::database::Backend;
+use crate::connection::transaction::Outcome;
+use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
+use crate::database::{Backend, Owned, render};
+use crate::entry::Family;
 use crate::error::Result;
 use crate::front::{BoxFuture, Front, block_on};
 
@@ -39,6 +41,12 @@ impl<C: Driver> Tracked<C> {
         if !self.session.is_at_rest() {
             block_on(self.line().recover());
         }
+    }
+
+    /// The text to send in place of a statement that asks about the one before it.
+    fn answer_diagnostics(&mut self, script: &Script, sql: impl FnOnce() -> Option<String>) -> Option<String> {
+        self.recover();
+        self.session.answer_diagnostics(script, sql)
     }
 
     /// Runs a statement of the caller's, and then whatever that makes due.
@@ -78,6 +86,7 @@ pub struct CachedConnection<C> {
     /// Locked only by fetches and helpers, which take a shared reference.
     pub(super) tracked: Mutex<Tracked<C>>,
     cache: Cache,
+    source: Arc<SourceState>,
     classifier: Classifier,
 }
 
@@ -91,12 +100,13 @@ impl<C: Driver> CachedConnection<C> {
         Self::open(connection, cache, None)
     }
 
-    pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&AtomicBool>) -> Result<Self> {
+    pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&Arc<SourceState>>) -> Result<Self> {
         let open = in_transaction(&mut connection);
-        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT.engine(), open);
+        let source = pool.cloned().unwrap_or_default();
+        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT, source.clone(), open);
         let mut tracked = Tracked { session, wire: BlockingWire(connection) };
-        block_on(tracked.line().open(pool))?;
-        Ok(Self { tracked: Mutex::new(tracked), cache, classifier: Classifier::default() })
+        block_on(tracked.line().open(pool.is_some()))?;
+        Ok(Self { tracked: Mutex::new(tracked), cache, source, classifier: Classifier::default() })
     }
 
     /// The cache that it reads through.
@@ -123,7 +133,7 @@ impl<C: Driver> CachedConnection<C> {
     pub fn after_commit(&mut self, callback: impl FnOnce() + Send + 'static) {
         let tracked = self.tracked.get_mut();
         tracked.recover();
-        tracked.session.after_commit(Box::new(callback));
+        tracked.session.transactions.after_commit(Box::new(callback));
         tracked.recover();
     }
 
@@ -168,8 +178,8 @@ impl<C: Driver> CachedConnection<C> {
     }
 
     /// Lends out the wrapped connection, for what Diesel offers only on that: `COPY TO`,
-    /// notifications, SQLite's functions. It counts as a write. Transactions that `work` begins must
-    /// end within it.
+    /// notifications, SQLite's functions. It counts as a write. It must not end a transaction that
+    /// was begun outside it.
     ///
     /// ```
     /// # include!("../../doctest_setup.rs");
@@ -179,8 +189,12 @@ impl<C: Driver> CachedConnection<C> {
     /// # Ok(()) }
     /// ```
     pub fn with_inner<T>(&mut self, work: impl FnOnce(&mut C) -> T) -> T {
-        let statement = |inner: &mut C| Ok::<_, std::convert::Infallible>(work(inner));
-        let Ok(value) = self.tracked.get_mut().run([Verb::Write].into(), statement, |_| Outcome::Done);
+        let tracked = self.tracked.get_mut();
+        tracked.recover();
+        tracked.session.sending(Script::of(Verb::Write));
+        let value = work(&mut tracked.wire.0);
+        tracked.session.answered_out_of_sight();
+        tracked.recover();
         value
     }
 
@@ -207,8 +221,10 @@ impl<C> fmt::Debug for CachedConnection<C> {
 
 impl<C: Driver> SimpleConnection for CachedConnection<C> {
     fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT.engine(), Purpose::Effects);
-        self.tracked.get_mut().run(script, |inner| inner.batch_execute(sql), Outcome::of)
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        let tracked = self.tracked.get_mut();
+        let answered = tracked.answer_diagnostics(&script, || Some(sql.into()));
+        tracked.run(script, |inner| inner.batch_execute(answered.as_deref().unwrap_or(sql)), Outcome::of)
     }
 }
 
@@ -257,6 +273,10 @@ impl<C: Driver> Connection for CachedConnection<C> {
     {
         let tracked = self.tracked.get_mut();
         let script = self.classifier.of(query, Purpose::Effects);
+        if let Some(sql) = tracked.answer_diagnostics(&script, || render(query).ok()) {
+            let query = Owned::<C::Backend>::of(query)?.with_sql(sql);
+            return tracked.run(script, |inner| inner.execute_returning_count(&query), Outcome::of);
+        }
         tracked.run(script, |inner| inner.execute_returning_count(query), Outcome::of)
     }
 
@@ -289,11 +309,18 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
     {
         let tracked = self.tracked.get_mut();
         let script = self.classifier.of(&query, Purpose::Rows);
-        if script[..] != [Verb::Read] {
-            let rows = tracked.run(script, |inner| inner.load_owned(query), Outcome::of)?;
-            return Ok(Either::Buffered(rows.into_iter()));
+        if !tracked.session.is_plain_read(&script) {
+            let rows = match tracked.answer_diagnostics(&script, || render(&query).ok()) {
+                Some(sql) => {
+                    let query = Owned::<C::Backend, T::SqlType>::of(&query)?.with_sql(sql);
+                    tracked.run(script, |inner| inner.load_owned(query), Outcome::of)
+                }
+                None => tracked.run(script, |inner| inner.load_owned(query), Outcome::of),
+            };
+            return Ok(Either::Buffered(rows?.into_iter()));
         }
         tracked.recover();
+        tracked.session.reading();
         let rows = <C as LoadConnection<B>>::load(&mut tracked.wire.0, query);
         if rows.is_err() {
             tracked.session.read_failed(Outcome::of(&rows));
@@ -322,8 +349,12 @@ impl<C: Driver> Link<C::Backend> for CachedConnection<C> {
         Front::Blocking
     }
 
-    fn access(&self) -> Access {
-        self.tracked.lock_blocking().session.access()
+    fn permit(&self, family: &Family) -> Permit {
+        if self.is_check_due() { Permit::BYPASS } else { self.tracked.lock_blocking().session.permit(family) }
+    }
+
+    fn is_check_due(&self) -> bool {
+        is_rechecked(&self.cache, C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

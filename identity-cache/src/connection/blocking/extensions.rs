@@ -5,12 +5,12 @@ use diesel::migration::MigrationConnection;
 use diesel::query_dsl::UpdateAndFetchResults;
 
 use super::{CachedConnection, Driver};
-use crate::connection::session::Outcome;
-use crate::connection::statement::Verb;
+use crate::connection::statement::{Script, Verb};
+use crate::connection::transaction::Outcome;
 
 impl<C: Driver + MigrationConnection> MigrationConnection for CachedConnection<C> {
     fn setup(&mut self) -> QueryResult<usize> {
-        self.tracked.get_mut().run([Verb::Opaque].into(), C::setup, Outcome::of)
+        self.tracked.get_mut().run(Script::of(Verb::Opaque), C::setup, Outcome::of)
     }
 }
 
@@ -19,7 +19,7 @@ where
     C: Driver + UpdateAndFetchResults<Changes, Output>,
 {
     fn update_and_fetch(&mut self, changes: Changes) -> QueryResult<Output> {
-        self.tracked.get_mut().run([Verb::Write].into(), |inner| inner.update_and_fetch(changes), Outcome::of)
+        self.tracked.get_mut().run(Script::of(Verb::Write), |inner| inner.update_and_fetch(changes), Outcome::of)
     }
 }
 
@@ -29,7 +29,7 @@ mod postgres {
     use diesel::pg::{CopyFromQuery, TransactionBuilder};
     use diesel::prelude::ExecuteCopyFromDsl;
 
-    use super::{CachedConnection, Outcome, Verb};
+    use super::{CachedConnection, Outcome, Script, Verb};
 
     impl CachedConnection<PgConnection> {
         /// As [`PgConnection::build_transaction`].
@@ -47,7 +47,7 @@ mod postgres {
         fn execute(self, connection: &mut CachedConnection<PgConnection>) -> Result<usize, Self::Error> {
             let copy = |inner: &mut PgConnection| ExecuteCopyFromDsl::execute(self, inner);
             let outcome = |result: &Result<_, _>| if result.is_ok() { Outcome::Done } else { Outcome::Failed };
-            connection.tracked.get_mut().run([Verb::Write].into(), copy, outcome)
+            connection.tracked.get_mut().run(Script::of(Verb::Write), copy, outcome)
         }
     }
 }
@@ -105,8 +105,7 @@ impl<C: Driver + diesel::r2d2::R2D2Connection> diesel::r2d2::R2D2Connection for 
     fn is_broken(&mut self) -> bool {
         let tracked = self.tracked.get_mut();
         // A raw BEGIN is unknown to Diesel, and must not be handed to the next user either.
-        let raw =
-            tracked.session.is_open() && !tracked.session.manual && !super::driver::in_transaction(&mut tracked.wire.0);
+        let raw = tracked.session.transactions.is_left_open() && !super::driver::in_transaction(&mut tracked.wire.0);
         raw || tracked.wire.0.is_broken()
     }
 }

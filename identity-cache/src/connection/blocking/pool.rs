@@ -1,6 +1,5 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use diesel::r2d2::{self, R2D2Connection};
 
@@ -8,7 +7,7 @@ use super::{Blocking, CachedConnection, Driver};
 use crate::cache::Cache;
 use crate::connection::pooled::{Connections, Pooled};
 use crate::connection::relay::Relay;
-use crate::connection::{Checkout, Line, Link, Source, hide_password, sealed};
+use crate::connection::{Checkout, Line, Link, Source, SourceState, hide_password, sealed};
 use crate::error::{Error, Result};
 use crate::front::{BoxFuture, Front};
 
@@ -33,7 +32,7 @@ type Connect<C> = dyn Fn() -> Result<C> + Send + Sync;
 pub struct ConnectionManager<C> {
     connect: Arc<Connect<C>>,
     cache: Cache,
-    verified: Arc<AtomicBool>,
+    state: Arc<SourceState>,
 }
 
 impl<C: Driver> ConnectionManager<C> {
@@ -46,11 +45,11 @@ impl<C: Driver> ConnectionManager<C> {
     /// Gets its plain connections from `connect`, which can set a tenant's `search_path` or SQLite's
     /// pragmas. The relay's connection comes from there too.
     pub fn with_connector(cache: &Cache, connect: impl Fn() -> Result<C> + Send + Sync + 'static) -> Self {
-        Self { connect: Arc::new(connect), cache: cache.clone(), verified: Arc::default() }
+        Self { connect: Arc::new(connect), cache: cache.clone(), state: Arc::default() }
     }
 
     fn open(&self) -> Result<CachedConnection<C>> {
-        CachedConnection::open((self.connect)()?, self.cache.clone(), Some(&self.verified))
+        CachedConnection::open((self.connect)()?, self.cache.clone(), Some(&self.state))
     }
 }
 
@@ -73,7 +72,7 @@ impl<C: Driver + R2D2Connection> r2d2::ManageConnection for ConnectionManager<C>
 
 impl<C> Clone for ConnectionManager<C> {
     fn clone(&self) -> Self {
-        Self { connect: self.connect.clone(), cache: self.cache.clone(), verified: self.verified.clone() }
+        Self { connect: self.connect.clone(), cache: self.cache.clone(), state: self.state.clone() }
     }
 }
 
@@ -119,11 +118,12 @@ impl<C: Driver + R2D2Connection> Pool<C> {
         // r2d2 would try for half a minute, and then keep only the text of the error.
         let first = manager.open()?;
         let (cache, connect) = (manager.cache.clone(), manager.connect.clone());
+        let state = manager.state.clone();
         let connections =
             configure(r2d2::Pool::builder()).build(manager).map_err(|error| Error::Connection(error.into()))?;
         drop(first);
-        let relay = Relay::wanted(&cache).then(|| Relay::start_with(&cache, move || connect()));
-        Ok(Self(Pooled::new(connections, cache, relay.transpose()?)))
+        let relay = Relay::wanted(&cache).then(|| Relay::start_for(state.clone(), &cache, move || connect()));
+        Ok(Self(Pooled::new(connections, cache, state, relay.transpose()?)))
     }
 
     /// Checks out a connection.

@@ -3,6 +3,8 @@
 mod cascades;
 mod catalog;
 mod installation;
+mod outbox;
+mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
@@ -11,11 +13,7 @@ use super::{Dialect, LexicalRules, RowLock, Syntax};
 /// The dialect of MySQL and MariaDB.
 pub(crate) struct Mysql;
 
-impl Dialect for Mysql {
-    fn engine(&self) -> crate::database::Engine {
-        crate::database::Engine::Mysql
-    }
-}
+impl Dialect for Mysql {}
 
 impl Syntax for Mysql {
     fn lexical_rules(&self) -> LexicalRules {

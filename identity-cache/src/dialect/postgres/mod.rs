@@ -3,6 +3,7 @@
 mod catalog;
 mod installation;
 mod outbox;
+mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
@@ -11,11 +12,7 @@ use super::{Dialect, Home, LexicalRules, RowLock, Syntax};
 /// The dialect of PostgreSQL.
 pub(crate) struct Postgres;
 
-impl Dialect for Postgres {
-    fn engine(&self) -> crate::database::Engine {
-        crate::database::Engine::Postgres
-    }
-}
+impl Dialect for Postgres {}
 
 impl Syntax for Postgres {
     fn lexical_rules(&self) -> LexicalRules {

@@ -3,8 +3,15 @@
 //! The outbox is nearly always empty when it is analysed. Left alone, the planner would scan it
 //! whole, dead rows and all, for each write. So it is reached through functions that forbid that.
 
-use super::{dollar_quoted, own};
-use crate::dialect::{Home, NAMESPACES, OUTBOX};
+use diesel::QueryResult;
+
+use super::{Postgres, dollar_quoted, own};
+use crate::dialect::outbox::list;
+use crate::dialect::{
+    BIND, Bookmark, Deleter, Deletion, Executor, Home, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
+};
+use crate::front::BoxFuture;
+use crate::key::Value;
 
 /// Reads a page of everyone's rows. A writer of format 1 reads its own rows through it too.
 pub(super) const READ: &str = "identity_cache_read";
@@ -94,4 +101,55 @@ END"
         ),
     };
     [read, read_own, forget]
+}
+
+fn array(numbers: impl Iterator<Item = i64>) -> String {
+    format!("{{{}}}", list(numbers, ","))
+}
+
+async fn read(db: &mut dyn Executor, own: bool, after: Position) -> QueryResult<Page> {
+    let sql = format!("SELECT * FROM {READ}({own}, {BIND}, {BIND}, {PAGE})");
+    let mut page = Page::default();
+    page.add(db.prepared(&sql, &[Value::Int(after.writer), Value::Int(after.id)]).await?);
+    page.rows.sort_by_key(|row| row.position);
+    Ok(page)
+}
+
+impl Outbox for Postgres {
+    fn has_one_writer(&self) -> bool {
+        false
+    }
+
+    fn read_own<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        from: &'a Bookmark,
+        state: OutboxState,
+    ) -> BoxFuture<'a, QueryResult<Page>> {
+        if state != OutboxState::Current {
+            return Box::pin(read(db, true, from.last));
+        }
+        Box::pin(async move {
+            let sql = format!("SELECT * FROM {READ_OWN}({BIND}, {PAGE}, {BIND}::bigint[], {BIND}::bigint[])");
+            let records = Value::Text(array(from.recent.iter().map(|(record, _)| *record)));
+            let ids = Value::Text(array(from.recent.iter().map(|(_, id)| *id)));
+            Ok(Page::by_id(db.prepared(&sql, &[Value::Int(from.last.id), records, ids]).await?))
+        })
+    }
+
+    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>> {
+        Box::pin(read(db, false, after))
+    }
+
+    fn deletion<'a>(
+        &self,
+        _: &'a mut dyn Executor,
+        rows: &'a [Position],
+        _: Deleter,
+    ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
+        let writers = array(rows.iter().map(|row| row.writer));
+        let ids = array(rows.iter().map(|row| row.id));
+        let script = format!("SELECT {FORGET}('{writers}', '{ids}')");
+        Box::pin(async { Ok(Some(Deletion { script, repairs: Vec::new() })) })
+    }
 }

@@ -3,6 +3,8 @@
 mod catalog;
 mod expression_indexes;
 mod installation;
+mod outbox;
+mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
@@ -11,11 +13,7 @@ use super::{Dialect, LexicalRules, RowLock, Syntax};
 /// The dialect of SQLite.
 pub(crate) struct Sqlite;
 
-impl Dialect for Sqlite {
-    fn engine(&self) -> crate::database::Engine {
-        crate::database::Engine::Sqlite
-    }
-}
+impl Dialect for Sqlite {}
 
 impl Syntax for Sqlite {
     fn lexical_rules(&self) -> LexicalRules {

@@ -1,0 +1,39 @@
+//! Warnings that are logged once for a cache, however many of its connections find the cause.
+
+use std::collections::{HashMap, HashSet};
+
+use parking_lot::Mutex;
+
+use crate::key::TableName;
+
+#[derive(Default)]
+pub(crate) struct Warnings {
+    logged: Mutex<HashSet<String>>,
+    /// Why each table of each namespace is being read from the database.
+    uncached: Mutex<HashMap<(u32, TableName), String>>,
+}
+
+impl Warnings {
+    pub(crate) fn once(&self, message: String) {
+        if !self.logged.lock().insert(message.clone()) {
+            return;
+        }
+        tracing::warn!("{message}");
+    }
+
+    /// Notes why a table is not cached, or that it is. Returns how many tables are not.
+    pub(crate) fn table(&self, namespace: u32, table: &TableName, reason: Option<&str>) -> usize {
+        let mut uncached = self.uncached.lock();
+        let key = (namespace, table.clone());
+        let before = match reason {
+            Some(reason) => uncached.insert(key, reason.into()),
+            None => uncached.remove(&key),
+        };
+        match reason {
+            _ if before.as_deref() == reason => {}
+            Some(reason) => tracing::warn!("`{table}` is read from the database and not cached: {reason}"),
+            None => tracing::info!("`{table}` is cached again"),
+        }
+        uncached.len()
+    }
+}

@@ -1,0 +1,88 @@
+//! What a fetch may do with the cache, given its table and the settings of its session.
+
+use crate::cache::Cache;
+use crate::dialect::Settings;
+use crate::entry::Scope;
+
+/// How far the cache may be used, from least to most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Access {
+    Bypass,
+    ReadOnly,
+    Fill,
+}
+
+/// How the entries of one family may be used, and whose they are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Permit {
+    pub(crate) access: Access,
+    pub(crate) scope: Scope,
+}
+
+impl Permit {
+    pub(crate) const BYPASS: Self = Self { access: Access::Bypass, scope: Scope::NONE };
+
+    pub(super) fn at_most(self, access: Access) -> Self {
+        Self { access: self.access.min(access), ..self }
+    }
+
+    /// Cut down to what this handle to the cache allows anyone.
+    #[inline]
+    pub(super) fn within(self, cache: &Cache) -> Self {
+        match (cache.reads_enabled(), cache.0.replica) {
+            (false, _) => self.at_most(Access::Bypass),
+            (true, true) => self.at_most(Access::ReadOnly),
+            (true, false) => self,
+        }
+    }
+}
+
+/// What the tables of one family ask of those who cache it.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Restriction {
+    pub(super) uncached: bool,
+    /// Row-level security shows each tenant other rows.
+    pub(super) per_tenant: bool,
+    /// Its keys hold times, which only a session in UTC spells as the triggers do.
+    pub(super) utc_only: bool,
+}
+
+/// What a session's settings mean for the cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Profile {
+    pub(super) access: Access,
+    pub(super) scope: Scope,
+    /// The scope for tables with row-level security.
+    tenant: Scope,
+    pub(super) utc: bool,
+}
+
+impl Profile {
+    pub(super) const UNKNOWN: Self =
+        Self { access: Access::Bypass, scope: Scope::NONE, tenant: Scope::NONE, utc: false };
+
+    /// `home` are the settings that the source opened with, under which its tables were inspected.
+    /// The error says why nothing may be cached.
+    pub(super) fn of(now: &Settings, home: &Settings) -> Result<Self, &'static str> {
+        if now.schemas != home.schemas {
+            return Err("its `search_path` or database has changed since it was opened; choose that in the URL or \
+                        with `ConnectionManager::with_connector`");
+        }
+        // Another role may lack rights that the first has, and must be refused by the database.
+        let other_role = if now.role == home.role { "" } else { now.role.as_str() };
+        let ordinary = now.utc && now.role == home.role;
+        let profile = Self {
+            access: if now.standby { Access::ReadOnly } else { Access::Fill },
+            scope: Scope::of(&[&now.schemas, &now.formats, other_role], ordinary),
+            tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant], false),
+            utc: now.utc,
+        };
+        now.unfit.map_or(Ok(profile), Err)
+    }
+
+    pub(super) fn permit(self, restriction: Restriction) -> Permit {
+        let scope = if restriction.per_tenant { self.tenant } else { self.scope };
+        let refused = restriction.uncached || (restriction.utc_only && !self.utc);
+        Permit { access: if refused { Access::Bypass } else { self.access }, scope }
+    }
+}

@@ -1,0 +1,90 @@
+//! Watching a relay's worker from outside.
+//!
+//! A blocking driver cannot be interrupted, and on a silent connection it waits for as long as TCP does.
+//! So the supervisor leaves such a worker behind and starts another. It also keeps the gauges, which a
+//! worker that hangs could not.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::worker::{Pulse, Report, Worker};
+use super::{Connect, Connected, Runner, StopSignal};
+use crate::cache::Cache;
+use crate::database::Backend;
+use crate::error::Result;
+use crate::front::Front;
+use crate::stats::Count;
+
+const TICK: Duration = Duration::from_millis(250);
+
+/// The timeout doubles this many times at most, so that a query which is only slow gets through.
+const MOST_DOUBLINGS: u32 = 3;
+
+/// No new worker starts while this many threads are still stuck in their drivers.
+const MOST_ABANDONED: usize = 32;
+
+/// A worker that has been started, and that stops when this is dropped.
+struct Started {
+    pulse: Arc<Pulse>,
+    runner: Runner,
+}
+
+impl Started {
+    fn stop(&self) {
+        self.pulse.stop();
+        self.runner.abort();
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+pub(super) async fn run<DB: Backend>(
+    cache: Cache,
+    front: Front,
+    stop: Arc<StopSignal>,
+    first: Connected<DB>,
+    connect: Arc<Connect<DB>>,
+) {
+    let meter = cache.0.entries.shared.meter.clone();
+    let report = Arc::new(Report::new(meter.clone()));
+    let start = |connection: Option<Connected<DB>>| -> Result<Started> {
+        let pulse = Arc::<Pulse>::default();
+        let worker = Worker::new(cache.clone(), front, pulse.clone(), report.clone(), connection, connect.clone());
+        Ok(Started { pulse, runner: Runner::start(front, worker.run())? })
+    };
+    let mut first = Some(first);
+    let mut current: Option<Started> = None;
+    let mut abandoned: Vec<Started> = Vec::new();
+    let timeout = || cache.policy().relay_timeout * 2u32.pow(report.timeouts_in_a_row().min(MOST_DOUBLINGS));
+    loop {
+        let stopping = stop.event.listen();
+        if stop.given.load(Ordering::SeqCst) {
+            break;
+        }
+        if let Some(hung) = current.take_if(|worker| worker.pulse.waited() >= timeout() || worker.runner.is_finished())
+        {
+            tracing::warn!(waited = ?hung.pulse.waited(), "the database has not answered the relay, which takes a new connection");
+            meter.count(Count::RelayError, "", 1);
+            report.timed_out();
+            hung.stop();
+            abandoned.push(hung);
+        }
+        abandoned.retain(|worker| !worker.runner.is_finished());
+        if current.is_none() && abandoned.len() < MOST_ABANDONED {
+            current = start(first.take()).inspect_err(|error| tracing::warn!("{error}")).ok();
+        }
+        report.publish();
+        front.wait(stopping, TICK.min(timeout())).await;
+    }
+    if let Some(worker) = current {
+        worker.stop();
+        while !worker.runner.is_finished() && worker.pulse.waited() < timeout() {
+            front.sleep(Duration::from_millis(2)).await;
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What the connections of one pool know together: which tables are safe to cache, and which settings
+//! its sessions have. A lone connection has this to itself.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+
+use super::permit::{Access, Permit, Profile, Restriction};
+use crate::clock::millis;
+use crate::dialect::{OutboxState, Settings, TriggerName};
+use crate::entry::{Family, Scope};
+use crate::key::TableName;
+
+/// No scope has these bits.
+const NOT_UNIFORM: u64 = 1;
+
+/// What the last inspection of the database found.
+#[derive(Clone)]
+pub(super) struct Findings {
+    pub(super) outbox: OutboxState,
+    /// By the stem of a family's keys.
+    pub(super) restrictions: HashMap<String, Restriction>,
+    pub(super) row_security: BTreeSet<TableName>,
+    /// The tables that have a time among their keys.
+    pub(super) zoned: BTreeSet<TableName>,
+    /// The tables whose writes may go unrecorded.
+    pub(super) lapsed: BTreeSet<TableName>,
+    pub(super) table_versions: BTreeMap<TableName, String>,
+    pub(super) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
+}
+
+impl Default for Findings {
+    fn default() -> Self {
+        Self {
+            outbox: OutboxState::Incomplete,
+            restrictions: HashMap::new(),
+            row_security: BTreeSet::new(),
+            zoned: BTreeSet::new(),
+            lapsed: BTreeSet::new(),
+            table_versions: BTreeMap::new(),
+            trigger_versions: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Known {
+    findings: Arc<Findings>,
+    /// How many open connections have each profile.
+    sessions: HashMap<Profile, usize>,
+}
+
+pub(crate) struct SourceState {
+    /// The settings of the first connection that opened.
+    pub(super) home: OnceLock<Arc<Settings>>,
+    known: RwLock<Known>,
+    /// Some family is restricted. Until one is, a fetch takes no lock here.
+    restricts: AtomicBool,
+    /// The scope in which every session may fill, if they all may and all have the same.
+    uniform_scope: AtomicU64,
+    started: Instant,
+    /// When the last inspection began, in milliseconds after `started`, plus one. Zero asks for another.
+    inspected_at: AtomicU64,
+}
+
+impl Default for SourceState {
+    fn default() -> Self {
+        Self {
+            home: OnceLock::new(),
+            known: RwLock::default(),
+            restricts: false.into(),
+            uniform_scope: NOT_UNIFORM.into(),
+            started: Instant::now(),
+            inspected_at: 1.into(),
+        }
+    }
+}
+
+impl SourceState {
+    pub(super) fn findings(&self) -> Arc<Findings> {
+        self.known.read().findings.clone()
+    }
+
+    pub(super) fn publish(&self, findings: Findings) {
+        let mut known = self.known.write();
+        let any = findings.restrictions.values().any(|one| one.uncached || one.per_tenant);
+        self.restricts.store(any, Ordering::SeqCst);
+        known.findings = Arc::new(findings);
+    }
+
+    fn now(&self) -> u64 {
+        millis(self.started.elapsed()) + 1
+    }
+
+    pub(super) fn is_older_than(&self, age: Duration) -> bool {
+        let inspected_at = self.inspected_at.load(Ordering::Relaxed);
+        inspected_at == 0 || self.now().saturating_sub(inspected_at) >= millis(age)
+    }
+
+    pub(super) fn mark_inspected(&self) {
+        self.inspected_at.store(self.now(), Ordering::Relaxed);
+    }
+
+    pub(super) fn ask_for_inspection(&self) {
+        self.inspected_at.store(0, Ordering::Relaxed);
+    }
+
+    /// Records that one session's profile has changed. `None` is before it opens, or after it closes.
+    pub(super) fn replace_session(&self, old: Option<Profile>, new: Option<Profile>) {
+        let sessions = &mut self.known.write().sessions;
+        if let Some(count) = old.and_then(|old| sessions.get_mut(&old)) {
+            *count -= 1;
+        }
+        if let Some(new) = new {
+            *sessions.entry(new).or_default() += 1;
+        }
+        sessions.retain(|_, count| *count > 0);
+        let mut scopes = sessions.keys().map(|one| (one.access == Access::Fill && one.utc).then_some(one.scope));
+        let first = scopes.next().flatten();
+        let uniform = first.filter(|_| scopes.all(|scope| scope == first));
+        self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
+    }
+
+    #[inline]
+    pub(super) fn permit(&self, profile: Profile, family: &Family) -> Permit {
+        if profile.utc && !self.restricts.load(Ordering::SeqCst) {
+            return profile.permit(Restriction::default());
+        }
+        profile.permit(self.known.read().findings.restrictions.get(&family.stem).copied().unwrap_or_default())
+    }
+
+    /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
+    /// all give the same answer. Whether it fills is settled when it has a connection.
+    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
+    #[inline]
+    pub(super) fn permit_for_any(&self, family: &Family) -> Permit {
+        let uniform = self.uniform_scope.load(Ordering::SeqCst);
+        if uniform != NOT_UNIFORM && !self.restricts.load(Ordering::SeqCst) {
+            return Permit { access: Access::Fill, scope: Scope::from_bits(uniform) };
+        }
+        let known = self.known.read();
+        let restriction = known.findings.restrictions.get(&family.stem).copied().unwrap_or_default();
+        let agree = |one: Permit, other: Permit| match one.access.min(other.access) {
+            Access::ReadOnly | Access::Fill if one.scope == other.scope => {
+                Permit { access: one.access.max(other.access), ..one }
+            }
+            _ => Permit::BYPASS,
+        };
+        // With no connection open, the next will be like the first.
+        let next = || Some(Profile::of(self.home.get()?, self.home.get()?).ok()?.permit(restriction));
+        known
+            .sessions
+            .keys()
+            .map(|profile| profile.permit(restriction))
+            .reduce(agree)
+            .or_else(next)
+            .unwrap_or(Permit::BYPASS)
+    }
+}

@@ -1,0 +1,99 @@
+//! Reading and deleting outbox rows on MySQL.
+
+use std::collections::BTreeSet;
+
+use diesel::QueryResult;
+
+use super::Mysql;
+use crate::dialect::outbox::list;
+use crate::dialect::{
+    BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
+};
+use crate::front::BoxFuture;
+use crate::key::Value;
+
+async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: Position) -> QueryResult<Page> {
+    let sql = format!(
+        "(SELECT id, writer, plan, old_keys, new_keys, {age}, record FROM {OUTBOX} {whose} id > {BIND} ORDER BY id LIMIT {PAGE}) \
+         UNION ALL SELECT NULL, 0, name, NULL, NULL, 0, NULL FROM {NAMESPACES}"
+    );
+    Ok(Page::by_id(db.prepared(&sql, &[Value::Int(after.id)]).await?))
+}
+
+/// Asks once for each record, and only for the ids between this connection's last row for it and its
+/// newest. A join would read all the rows of a record for each one of them.
+async fn read_moves(db: &mut dyn Executor, from: &Bookmark, page: &mut Page) -> QueryResult<()> {
+    let mut records: BTreeSet<i64> = page.rows.iter().filter_map(|row| row.record).collect();
+    let Some(newest) = page.rows.last().filter(|_| !records.is_empty()).map(|row| row.position.id) else {
+        return Ok(());
+    };
+    let query = |test: &str| {
+        format!(
+            "SELECT -id, writer, plan, old_keys, new_keys, 0 FROM {OUTBOX} FORCE INDEX (by_record) \
+             WHERE ({test}) AND writer <> CONNECTION_ID() AND NOT (old_keys <=> new_keys) LIMIT {PAGE}"
+        )
+    };
+    let known: Vec<_> = from.recent.iter().copied().filter(|(record, _)| records.contains(record)).collect();
+    let rows = if let (1, Some(record)) = (records.len(), records.first()) {
+        let after = known.first().map_or(0, |(_, id)| *id);
+        let sql = query(&format!("record = {BIND} AND id > {BIND} AND id < {BIND}"));
+        db.prepared(&sql, &[*record, after, newest].map(Value::Int)).await?
+    } else {
+        records.retain(|record| known.iter().all(|(seen, _)| seen != record));
+        let mut tests: Vec<_> =
+            known.iter().map(|(record, id)| format!("record = {record} AND id > {id} AND id < {newest}")).collect();
+        tests.extend(
+            (!records.is_empty()).then(|| format!("record IN ({}) AND id < {newest}", list(records.into_iter(), ","))),
+        );
+        db.rows(&query(&tests.join(" OR "))).await?
+    };
+    page.add(rows);
+    Ok(())
+}
+
+impl Outbox for Mysql {
+    fn has_one_writer(&self) -> bool {
+        false
+    }
+
+    fn read_own<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        from: &'a Bookmark,
+        _: OutboxState,
+    ) -> BoxFuture<'a, QueryResult<Page>> {
+        Box::pin(async {
+            let mut page =
+                read(db, "0", "FORCE INDEX (by_writer) WHERE writer = CONNECTION_ID() AND", from.last).await?;
+            read_moves(db, from, &mut page).await?;
+            Ok(page)
+        })
+    }
+
+    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>> {
+        Box::pin(read(db, "TIMESTAMPDIFF(MICROSECOND, created, NOW(3)) DIV 1000", "FORCE INDEX (PRIMARY) WHERE", after))
+    }
+
+    /// A join looks each id up by itself. For `id IN (…)` the server may scan, and so wait for the rows
+    /// of every open transaction. Under `READ COMMITTED` an id that is gone locks no gap, which would
+    /// hold up every trigger; a binary log of statements does not allow that level.
+    fn deletion<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        rows: &'a [Position],
+        _: Deleter,
+    ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
+        Box::pin(async {
+            let [logs_statements] = db.text_row("SELECT @@log_bin AND @@binlog_format = 'STATEMENT' LIMIT 1").await?;
+            let level = if logs_statements == "1" { "REPEATABLE READ" } else { "READ COMMITTED" };
+            let ids: BTreeSet<_> = rows.iter().map(|row| row.id).collect();
+            let script = format!(
+                "SET TRANSACTION ISOLATION LEVEL {level}; START TRANSACTION; \
+                 DELETE o FROM (SELECT 0 AS id FROM DUAL WHERE FALSE UNION ALL SELECT {}) expired \
+                 STRAIGHT_JOIN {OUTBOX} o FORCE INDEX (PRIMARY) ON o.id = expired.id; COMMIT AND NO CHAIN NO RELEASE",
+                list(ids.into_iter(), " UNION ALL SELECT ")
+            );
+            Ok(Some(Deletion { script, repairs: vec!["ROLLBACK AND NO CHAIN NO RELEASE".into()] }))
+        })
+    }
+}

@@ -1,0 +1,225 @@
+//! The sessions of MySQL and MariaDB.
+//!
+//! The queries here read no table, so they start no snapshot and leave a pending `SET TRANSACTION` in
+//! force. `/*M! … */` is run by MariaDB alone, and `/*!80000 … */` by MySQL alone.
+
+use diesel::QueryResult;
+
+use super::Mysql;
+use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
+use crate::dialect::{Detour, Diagnostics, Executor, Sessions, Settings, Syntax, Token, TransactionRules};
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+const NO_LIMIT: &str = "18446744073709551615";
+
+/// The variables that our queries depend on, each with the value that they need.
+const NEEDED: [(&str, &str); 8] = [
+    ("autocommit", "1"),
+    ("sql_select_limit", NO_LIMIT),
+    ("max_join_size", NO_LIMIT),
+    ("sql_safe_updates", "0"),
+    ("time_zone", "'+00:00'"),
+    ("character_set_client", "'utf8mb4'"),
+    ("character_set_results", "'utf8mb4'"),
+    ("collation_connection", "'utf8mb4_general_ci'"),
+];
+
+/// The first four are the isolation level, whether transactions are read-only, the current role and the
+/// time limit of a statement. The values of [`NEEDED`] follow, as SQL.
+const VARIABLES: &str = "/*M! @@tx_isolation, @@tx_read_only + 0, */ /*!80000 @@transaction_isolation, @@transaction_read_only + 0, */
+    CURRENT_ROLE(), CAST(0 /*M! + @@max_statement_time */ /*!80000 + @@max_execution_time / 1000 */ AS CHAR),
+    @@autocommit + 0, CAST(@@sql_select_limit AS CHAR), CAST(@@max_join_size AS CHAR), @@sql_safe_updates + 0, QUOTE(@@time_zone),
+    QUOTE(@@character_set_client), QUOTE(@@character_set_results), QUOTE(@@collation_connection)";
+
+/// A time limit below this many seconds could keep a page of the outbox from ever being read.
+const SHORTEST_TIME_LIMIT: f64 = 5.0;
+
+fn is_as_needed(name: &str, value: &str, needed: &str) -> bool {
+    value == needed || (name == "collation_connection" && value.starts_with("'utf8mb4"))
+}
+
+async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
+    let sql = format!(
+        "SELECT CONCAT(@@hostname, ' ', @@port, ' ', @@datadir, ' ', DATABASE()), DATABASE(), @@sql_mode, @@sql_auto_is_null + 0,
+           CONCAT(@@lc_time_names, ' ', @@div_precision_increment), @@read_only + @@innodb_read_only > 0, @@completion_type,
+           0 /*M!101108 + @@innodb_snapshot_isolation */, {VARIABLES} LIMIT 1"
+    );
+    let [database, schemas, mode, auto_is_null, formats, standby, completion, snapshot_isolation, variables @ ..] =
+        db.prepared_text_row::<20>(&sql).await?;
+    let [isolation, _, role, _, autocommit, select_limit, _, _, zone, character_sets @ ..] = &variables;
+    let utc = ["'+00:00'", "'UTC'"].contains(&zone.as_str());
+    let objections = [
+        (isolation == "READ-UNCOMMITTED", DIRTY_READS),
+        (character_sets.iter().any(|name| !name.starts_with("'utf8mb4")), NOT_UTF8),
+        (select_limit != NO_LIMIT, "`sql_select_limit` cuts its results short"),
+        (auto_is_null == "1", "`sql_auto_is_null` changes what `IS NULL` finds"),
+        (
+            mode.contains("PAD_CHAR_TO_FULL_LENGTH") || mode.contains("EMPTY_STRING_IS_NULL"),
+            "its `sql_mode` changes text",
+        ),
+    ];
+    Ok(Settings {
+        formats: format!("{} {formats}", if utc { "UTC" } else { zone }),
+        role: role.clone(),
+        standby: standby == "1",
+        unfit: objections.iter().find(|(holds, _)| *holds).map(|(_, why)| *why),
+        locks_check_snapshot: snapshot_isolation == "1",
+        manual_commit: autocommit == "0",
+        chains: completion == "CHAIN",
+        tenant: String::new(),
+        variables: variables.into(),
+        database,
+        schemas,
+        utc,
+    })
+}
+
+fn set_role(role: &str) -> String {
+    match role {
+        "" | "NONE" => "SET ROLE NONE".into(),
+        // MySQL gives a list of quoted names, and MariaDB one bare name.
+        quoted if quoted.starts_with('`') && quoted.contains("`@`") => format!("SET ROLE {quoted}"),
+        bare => format!("SET ROLE {}", Mysql.quote(bare)),
+    }
+}
+
+/// A query that gives the rows of `SHOW WARNINGS`, or of `SHOW ERRORS`.
+fn list_warnings(warnings: &Warnings, only_errors: bool) -> String {
+    let wanted = warnings.listed.iter().filter(|[level, ..]| !only_errors || level == "Error");
+    let row = |[level, code, message]: &[String; 3]| {
+        format!(
+            " UNION ALL SELECT {}, {}, {}",
+            Mysql.literal(level),
+            code.parse().unwrap_or(0u32),
+            Mysql.literal(message)
+        )
+    };
+    format!("SELECT '' AS Level, 0 AS Code, '' AS Message FROM DUAL WHERE FALSE{}", wanted.map(row).collect::<String>())
+}
+
+fn answer_show(sql: &str, warnings: &Warnings) -> Option<String> {
+    let tokens = first_statement(sql, &Mysql);
+    let counts = tokens.get(1)?.0.is("COUNT");
+    let (subject, place) = tokens.get(if counts { 5 } else { 1 }).filter(|_| tokens[0].0.is("SHOW"))?;
+    let query = match (counts, subject.is("WARNINGS"), subject.is("ERRORS")) {
+        (_, false, false) => return None,
+        (true, true, _) => format!("SELECT {} AS `@@session.warning_count`", warnings.count),
+        (true, false, true) => format!("SELECT {} AS `@@session.error_count`", warnings.errors),
+        (false, _, only_errors) => list_warnings(warnings, only_errors),
+    };
+    Some(query + &sql[place.end..])
+}
+
+/// The number of tokens in `@@name` or `@@session.name`, if `tokens` start with that.
+fn variable_length(tokens: &[Token<'_>], name: &str) -> Option<usize> {
+    match tokens {
+        [Token::Mark(b'@'), Token::Mark(b'@'), word, ..] if word.is(name) => Some(3),
+        [Token::Mark(b'@'), Token::Mark(b'@'), _, Token::Mark(b'.'), word, ..] if word.is(name) => Some(5),
+        _ => None,
+    }
+}
+
+impl Sessions for Mysql {
+    fn transaction_rules(&self) -> TransactionRules {
+        TransactionRules {
+            errors_abort: false,
+            scripts_are_transactions: false,
+            implicit_commits: true,
+            savepoints_begin: false,
+            settings_readable_inside: true,
+            begin_writing: "BEGIN",
+            restart: Some("ROLLBACK AND CHAIN"),
+        }
+    }
+
+    /// MySQL has no variable for it, but there a savepoint lasts only inside a transaction.
+    fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool> {
+        Box::pin(async {
+            match db.prepared_text_row("SELECT 2 /*M! * 0 + @@in_transaction */ LIMIT 1").await {
+                Ok([answer]) if answer != "2" => answer == "1",
+                _ => db.script("SAVEPOINT identity_cache_probe; RELEASE SAVEPOINT identity_cache_probe").await.is_ok(),
+            }
+        })
+    }
+
+    fn settings<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        _: &'a [TableName],
+        _: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Settings>> {
+        Box::pin(settings(db))
+    }
+
+    fn needs_rechecking(&self) -> bool {
+        true
+    }
+
+    fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour> {
+        let now = now?;
+        let [isolation, read_only, _, time_limit, values @ ..] = &now.variables[..] else { return None };
+        let mut changes: Vec<(String, String)> = Vec::new();
+        for ((name, needed), value) in
+            NEEDED.iter().zip(values).filter(|((name, needed), value)| !is_as_needed(name, value, needed))
+        {
+            changes.push((format!("SET SESSION {name} = {needed}"), format!("SET SESSION {name} = {value}")));
+        }
+        // Outside a transaction even `SERIALIZABLE` reads without locks.
+        if isolation == "READ-UNCOMMITTED" || read_only == "1" {
+            let set =
+                |level: &str, access: &str| format!("SET SESSION TRANSACTION ISOLATION LEVEL {level}, READ {access}");
+            let as_it_was = set(&isolation.replace('-', " "), if read_only == "1" { "ONLY" } else { "WRITE" });
+            changes.push((set("REPEATABLE READ", "WRITE"), as_it_was));
+        }
+        if let Some(limit) = time_limit.parse().ok().filter(|limit| *limit > 0.0 && *limit < SHORTEST_TIME_LIMIT) {
+            let set = |seconds: f64| {
+                format!(
+                    "SET SESSION /*M! max_statement_time = {seconds} */ /*!80000 max_execution_time = {:.0} */",
+                    seconds * 1e3
+                )
+            };
+            changes.push((set(SHORTEST_TIME_LIMIT), set(limit)));
+        }
+        if now.role != home.role {
+            changes.push((set_role(&home.role), set_role(&now.role)));
+        }
+        if now.schemas != home.schemas && !now.schemas.is_empty() && !home.schemas.is_empty() {
+            changes.push((format!("USE {}", self.quote(&home.schemas)), format!("USE {}", self.quote(&now.schemas))));
+        }
+        let (enter, mut leave): (Vec<_>, Vec<_>) = changes.into_iter().unzip();
+        leave.reverse();
+        (!enter.is_empty()).then(|| Detour { enter: enter.join("; "), leave: leave.join("; ") })
+    }
+
+    fn reads_reset_diagnostics(&self) -> bool {
+        true
+    }
+
+    fn diagnostics<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+        Box::pin(async {
+            let sql = "SELECT ROW_COUNT(), FOUND_ROWS(), @@warning_count, @@error_count LIMIT 1";
+            let [changed_rows, found_rows, count, errors] =
+                db.prepared_text_row(sql).await?.map(|number| number.parse().ok());
+            let mut warnings = Warnings { count: count.unwrap_or(0), errors: errors.unwrap_or(0), listed: Vec::new() };
+            if warnings.count > 0 {
+                warnings.listed = db.texts("SHOW WARNINGS LIMIT 65535").await.unwrap_or_default();
+            }
+            Ok(Diagnostics { changed_rows, found_rows, warnings: Some(warnings) })
+        })
+    }
+
+    fn answer_from(&self, sql: &str, saved: &Diagnostics) -> Option<String> {
+        let warnings = saved.warnings.as_ref();
+        warnings.and_then(|warnings| answer_show(sql, warnings)).or_else(|| {
+            substitute(sql, self, |tokens| {
+                let function = |name, value: Option<i64>| is_call(tokens, name).then_some(3).zip(value);
+                let variable = |name, value: Option<i64>| variable_length(tokens, name).zip(value);
+                function("ROW_COUNT", saved.changed_rows)
+                    .or(function("FOUND_ROWS", saved.found_rows))
+                    .or(variable("warning_count", warnings.map(|warnings| warnings.count)))
+                    .or(variable("error_count", warnings.map(|warnings| warnings.errors)))
+            })
+        })
+    }
+}

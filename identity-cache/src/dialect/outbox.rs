@@ -1,0 +1,159 @@
+//! Reading and deleting the outbox's rows.
+
+use std::collections::VecDeque;
+
+use diesel::QueryResult;
+
+use super::{Executor, OutboxState};
+use crate::front::BoxFuture;
+use crate::key::{Value, Values};
+
+/// Rows are taken this many at a time, which bounds the memory that any backlog needs.
+pub(crate) const PAGE: usize = 4000;
+
+/// How many records a [`Bookmark`] remembers.
+const RECENT_RECORDS: usize = 32;
+
+/// Names one outbox row. One writer's ids rise in the order of its commits; those of several do not.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    /// The connection that wrote it. SQLite has no number for that, and gives the row's time instead.
+    pub(crate) writer: i64,
+    pub(crate) id: i64,
+}
+
+/// One change, as a trigger recorded it.
+pub struct OutboxRow {
+    pub(crate) position: Position,
+    pub(crate) plan: String,
+    pub(crate) old: Option<String>,
+    pub(crate) new: Option<String>,
+    pub(crate) age_milliseconds: u64,
+    /// A hash of the changed row's table and primary key.
+    pub(crate) record: Option<i64>,
+}
+
+/// What one read of the outbox gives.
+#[derive(Default)]
+pub struct Page {
+    /// In the order in which they are read, so that the next page starts after the last.
+    pub(crate) rows: Vec<OutboxRow>,
+    /// Other writers' changes to the keys of the same records. Until those are expired, a record may
+    /// stand in a list that it has left, where this writer's expiry would not reach it.
+    pub(crate) moves: Vec<OutboxRow>,
+    /// The namespaces that read this database. One that is added later has cached nothing that is
+    /// older than these rows.
+    pub(crate) namespaces: Vec<String>,
+}
+
+impl Page {
+    /// Takes rows of id, writer, plan, old keys, new keys, age and maybe record. An id of zero or less
+    /// marks a move, and is the negative of its own. A NULL id marks a namespace, in the plan's place.
+    pub(super) fn add(&mut self, rows: Vec<Values>) {
+        let text = |value: &Value| (!value.is_null()).then(|| value.as_text().unwrap_or("?").to_owned());
+        for values in rows {
+            let [id, writer, name, old, new, age, record @ ..] = values.as_slice() else { continue };
+            let name = text(name).unwrap_or_default();
+            let Some(id) = id.as_int() else {
+                self.namespaces.extend(hex::decode(name).ok().and_then(|name| String::from_utf8(name).ok()));
+                continue;
+            };
+            let list = if id > 0 { &mut self.rows } else { &mut self.moves };
+            list.push(OutboxRow {
+                position: Position { writer: writer.as_int().unwrap_or(0), id: id.saturating_abs() },
+                plan: name,
+                old: text(old),
+                new: text(new),
+                age_milliseconds: age.as_int().and_then(|age| age.try_into().ok()).unwrap_or(0),
+                record: record.first().and_then(Value::as_int),
+            });
+        }
+    }
+
+    /// A page whose rows are read in the order of their ids.
+    pub(super) fn by_id(rows: Vec<Values>) -> Self {
+        let mut page = Self::default();
+        page.add(rows);
+        page.rows.sort_by_key(|row| row.position.id);
+        page
+    }
+}
+
+/// How far a connection has got with its own rows. Reading from here passes over the rows that are
+/// deleted but not yet vacuumed, of which an old snapshot can keep any number.
+#[derive(Debug, Clone, Default)]
+pub struct Bookmark {
+    pub(super) last: Position,
+    /// The records that were written last, each with the id of its row. A row's lock orders its
+    /// writers, so any move of the record with a lower id has been seen to.
+    pub(super) recent: VecDeque<(i64, i64)>,
+}
+
+impl Bookmark {
+    pub(crate) fn advance(&mut self, rows: &[OutboxRow]) {
+        for row in &rows[rows.len().saturating_sub(RECENT_RECORDS)..] {
+            self.last = row.position;
+            let Some(record) = row.record else { continue };
+            self.recent.retain(|(known, _)| *known != record);
+            self.recent.push_front((record, row.position.id));
+            self.recent.truncate(RECENT_RECORDS);
+        }
+    }
+}
+
+/// Who deletes expired rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Deleter {
+    /// A connection that has just committed a write, or a relay that can wait no longer.
+    Urgent,
+    /// A relay, which leaves the rows where deleting them could make another client's write fail.
+    Patient,
+}
+
+/// The SQL that deletes some rows, in a transaction of its own.
+pub struct Deletion {
+    pub(crate) script: String,
+    /// What puts the session back as it was if the script stops half way. Each may fail.
+    pub(crate) repairs: Vec<String>,
+}
+
+/// The queries on the outbox. Each runs outside any transaction of the application's.
+pub trait Outbox {
+    /// Whether the database has one writer at a time. Ids are then in commit order, and a transaction
+    /// that has read fails to write if anyone else has written since.
+    fn has_one_writer(&self) -> bool;
+
+    /// The next page of the rows that this connection wrote, or of everyone's if it cannot tell.
+    fn read_own<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        from: &'a Bookmark,
+        state: OutboxState,
+    ) -> BoxFuture<'a, QueryResult<Page>>;
+
+    /// The next page of everyone's rows.
+    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>>;
+
+    /// A query whose answer changes when another connection commits, where that decides when to delete.
+    fn activity_query(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// How to delete `rows` without waiting for any other row's lock. `None` if now is no time for it.
+    fn deletion<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        rows: &'a [Position],
+        deleter: Deleter,
+    ) -> BoxFuture<'a, QueryResult<Option<Deletion>>>;
+}
+
+/// Numbers with `between` between them.
+pub(super) fn list(numbers: impl Iterator<Item = i64>, between: &str) -> String {
+    let mut text = String::new();
+    for number in numbers {
+        text.push_str(if text.is_empty() { "" } else { between });
+        text.push_str(itoa::Buffer::new().format(number));
+    }
+    text
+}

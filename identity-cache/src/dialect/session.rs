@@ -1,0 +1,171 @@
+//! How a database's sessions behave: their transactions, their settings, and what they remember of
+//! the last statement.
+
+use std::ops::Range;
+
+use diesel::QueryResult;
+
+use super::{Dialect, Executor, Token, located_tokens};
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+/// How statements begin and end transactions.
+#[derive(Debug, Clone, Copy)]
+pub struct TransactionRules {
+    /// A failed statement leaves its transaction open, refusing everything. Otherwise it may end it.
+    pub(crate) errors_abort: bool,
+    /// `BEGIN` takes the statements before it in the same script into its transaction.
+    pub(crate) scripts_are_transactions: bool,
+    /// `BEGIN` commits an open transaction, and a change of schema or a procedure may commit or begin one.
+    pub(crate) implicit_commits: bool,
+    /// A savepoint outside a transaction begins one.
+    pub(crate) savepoints_begin: bool,
+    /// Settings can be read inside a transaction, with no effect on its snapshot.
+    pub(crate) settings_readable_inside: bool,
+    /// Begins a transaction that reads and then writes.
+    pub(crate) begin_writing: &'static str,
+    /// Replaces a transaction that has only read by a new one of the same kind.
+    pub(crate) restart: Option<&'static str>,
+}
+
+/// The settings of a session that decide what its queries return, and how ours must be run on it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Settings {
+    /// The same for all the sessions that see one outbox, and for no others. Empty if there can be no others.
+    pub(crate) database: String,
+    /// Where a table is looked for if its schema is not named.
+    pub(crate) schemas: String,
+    pub(crate) role: String,
+    /// The time zone and the formats in which values are computed and sent.
+    pub(crate) formats: String,
+    pub(crate) utc: bool,
+    /// The values of the settings that row-level security policies read.
+    pub(crate) tenant: String,
+    /// It may be behind the primary.
+    pub(crate) standby: bool,
+    /// Why nothing that this session reads may be cached.
+    pub(crate) unfit: Option<&'static str>,
+    /// A locking read fails on a row that has changed since the transaction's snapshot.
+    pub(crate) locks_check_snapshot: bool,
+    /// Autocommit is off: a transaction begins by itself.
+    pub(crate) manual_commit: bool,
+    /// The end of one transaction is the start of the next.
+    pub(crate) chains: bool,
+    /// The variables that the dialect needs for a [`Detour`], in its own order.
+    pub(super) variables: Vec<String>,
+}
+
+/// The statements around our own queries, on a session whose settings would spoil them or make them harmful.
+pub struct Detour {
+    pub(crate) enter: String,
+    /// It is also run if `enter` failed, and maybe twice.
+    pub(crate) leave: String,
+}
+
+/// What a session could say of the application's last statement, before ours overwrote it.
+#[derive(Debug, Clone, Default)]
+pub struct Diagnostics {
+    pub(crate) changed_rows: Option<i64>,
+    pub(crate) found_rows: Option<i64>,
+    pub(crate) warnings: Option<Warnings>,
+}
+
+/// A statement's notes, warnings and errors.
+#[derive(Debug, Clone, Default)]
+pub struct Warnings {
+    pub(crate) count: i64,
+    pub(super) errors: i64,
+    /// The level, code and message of those that the server kept.
+    pub(super) listed: Vec<[String; 3]>,
+}
+
+/// The queries by which a session is understood, and left as it was.
+pub trait Sessions {
+    fn transaction_rules(&self) -> TransactionRules;
+
+    /// Readies a connection that will share its database with others of ours.
+    fn share<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// Whether a transaction is open. No driver tells, so the database is made to show it.
+    fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool>;
+
+    /// `tables` are those of the models, and `tenant_settings` those that policies read.
+    fn settings<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+        tenant_settings: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Settings>>;
+
+    /// Whether anything but triggers can make a table unfit to cache while a connection is open.
+    fn needs_rechecking(&self) -> bool;
+
+    /// How to run our own queries with the role and the schemas of `home`, seeing only what is committed
+    /// and locking nothing. `now` is `None` if the session's settings could not be read.
+    fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour>;
+
+    /// Whether a query that only reads overwrites the diagnostics. If not, they last until the next write.
+    fn reads_reset_diagnostics(&self) -> bool {
+        false
+    }
+
+    fn diagnostics<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+        Box::pin(async { Ok(Diagnostics::default()) })
+    }
+
+    /// `sql` with the answers from `saved` in place of its first statement's questions, if it has any.
+    fn answer_from(&self, _sql: &str, _saved: &Diagnostics) -> Option<String> {
+        None
+    }
+
+    /// A query that gives a row if the named type's values come back as those of another type.
+    fn alias_type_query(&self, _name: &TableName) -> Option<String> {
+        None
+    }
+}
+
+/// The tokens of the first statement of `sql`, unless that defines something to be run later.
+pub(super) fn first_statement<'a>(sql: &'a str, dialect: &dyn Dialect) -> Vec<(Token<'a>, Range<usize>)> {
+    let tokens: Vec<_> = located_tokens(sql, dialect).take_while(|(token, _)| *token != Token::Mark(b';')).collect();
+    let defines = tokens.first().is_some_and(|(first, _)| first.is("CREATE") || first.is("ALTER"));
+    if defines { Vec::new() } else { tokens }
+}
+
+/// Puts numbers in the place of expressions in the first statement of `sql`. `answer` is shown the
+/// tokens from each place on, and gives the number of tokens to replace and their value.
+pub(super) fn substitute(
+    sql: &str,
+    dialect: &dyn Dialect,
+    answer: impl Fn(&[Token<'_>]) -> Option<(usize, i64)>,
+) -> Option<String> {
+    let (tokens, places): (Vec<_>, Vec<_>) = first_statement(sql, dialect).into_iter().unzip();
+    let mut rewritten = String::new();
+    let mut copied = 0;
+    let mut depth = 0;
+    for (at, token) in tokens.iter().enumerate() {
+        depth += i32::from(*token == Token::Mark(b'(')) - i32::from(*token == Token::Mark(b')'));
+        let Some((length, value)) = answer(&tokens[at..]).filter(|_| places[at].start >= copied) else { continue };
+        let place = places[at].start..places[at + length - 1].end;
+        rewritten += &format!("{}({value} + 0)", &sql[copied..place.start]);
+        // A selected column with no alias is named by its text.
+        let starts_column = at > 0 && (tokens[at - 1].is("SELECT") || tokens[at - 1] == Token::Mark(b','));
+        let ends_column = tokens.get(at + length).is_none_or(|next| *next == Token::Mark(b',') || next.is("FROM"));
+        let in_select_list = tokens[0].is("SELECT") && depth == 0 && !tokens[..at].iter().any(|token| token.is("FROM"));
+        if in_select_list && starts_column && ends_column {
+            rewritten += &format!(" AS {}", dialect.quote(&sql[place.clone()]));
+        }
+        copied = place.end;
+    }
+    (copied > 0).then(|| rewritten + &sql[copied..])
+}
+
+/// Whether `tokens` start with a call of `function` with no arguments, which is three tokens.
+pub(super) fn is_call(tokens: &[Token<'_>], function: &str) -> bool {
+    matches!(tokens, [name, Token::Mark(b'('), Token::Mark(b')'), ..] if name.is(function))
+}
+
+pub(super) const SHADOWED: &str = "a temporary table has the name of a model's table";
+pub(super) const DIRTY_READS: &str = "it reads uncommitted rows";
+pub(super) const NOT_UTF8: &str = "its character set is not UTF-8";

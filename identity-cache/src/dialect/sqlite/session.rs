@@ -1,0 +1,89 @@
+//! SQLite's sessions.
+
+use diesel::QueryResult;
+use diesel::result::Error as DieselError;
+
+use super::Sqlite;
+use crate::dialect::session::{DIRTY_READS, SHADOWED, is_call, substitute};
+use crate::dialect::{Detour, Diagnostics, Executor, Sessions, Settings, TransactionRules};
+use crate::front::BoxFuture;
+use crate::key::TableName;
+
+impl Sessions for Sqlite {
+    fn transaction_rules(&self) -> TransactionRules {
+        TransactionRules {
+            errors_abort: false,
+            scripts_are_transactions: false,
+            implicit_commits: false,
+            savepoints_begin: true,
+            settings_readable_inside: false,
+            // SQLite refuses to let a reader write if another has written since it read.
+            begin_writing: "BEGIN IMMEDIATE",
+            restart: None,
+        }
+    }
+
+    /// SQLite otherwise fails at once when another connection, such as the relay's, has the file locked.
+    fn share<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(async {
+            if db.text_row("PRAGMA busy_timeout").await? == ["0"] {
+                db.script("PRAGMA busy_timeout = 5000").await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool> {
+        Box::pin(async {
+            !matches!(db.script("BEGIN; ROLLBACK").await, Ok(()) | Err(DieselError::TransactionRolledBackByDatabase))
+        })
+    }
+
+    /// Pragmas are asked one by one. As functions in a query they would read the file, and so lock it.
+    fn settings<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+        _: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Settings>> {
+        Box::pin(async {
+            let attached: Vec<[String; 3]> = db.texts("PRAGMA database_list").await?;
+            let file_of =
+                |schema: &str| attached.iter().find(|[_, name, _]| name == schema).map(|[.., file]| file.clone());
+            let mut settings =
+                Settings { database: file_of("main").unwrap_or_default(), utc: true, ..Settings::default() };
+            if db.text_row("PRAGMA read_uncommitted").await? == ["1"] {
+                settings.unfit = Some(DIRTY_READS);
+            }
+            if file_of("temp").is_some() {
+                let temporary = db.texts("SELECT name FROM temp.sqlite_master WHERE type IN ('table', 'view')").await?;
+                let hides = |[name]: &[String; 1]| {
+                    tables.iter().any(|table| table.schema.is_none() && table.name.eq_ignore_ascii_case(name))
+                };
+                settings.unfit = settings.unfit.or(temporary.iter().any(hides).then_some(SHADOWED));
+            }
+            Ok(settings)
+        })
+    }
+
+    fn needs_rechecking(&self) -> bool {
+        false
+    }
+
+    fn detour(&self, _: &Settings, now: Option<&Settings>) -> Option<Detour> {
+        let committed_only =
+            || Detour { enter: "PRAGMA read_uncommitted = 0".into(), leave: "PRAGMA read_uncommitted = 1".into() };
+        (now?.unfit == Some(DIRTY_READS)).then(committed_only)
+    }
+
+    fn diagnostics<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+        Box::pin(async {
+            let [changed] = db.prepared_text_row("SELECT changes()").await?;
+            Ok(Diagnostics { changed_rows: changed.parse().ok(), ..Diagnostics::default() })
+        })
+    }
+
+    fn answer_from(&self, sql: &str, saved: &Diagnostics) -> Option<String> {
+        substitute(sql, self, |tokens| is_call(tokens, "changes").then_some(3).zip(saved.changed_rows))
+    }
+}

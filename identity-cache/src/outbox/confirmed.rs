@@ -1,0 +1,103 @@
+//! The outbox rows that this process has expired and not yet deleted.
+//!
+//! A writer does not wait to delete its rows. It leaves them here, for the relay to delete a moment
+//! later or for a later write to delete in a batch. Until then nobody in this process expires them again.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_lock::{RwLock, RwLockReadGuardArc, RwLockWriteGuard};
+use event_listener::{Event, EventListener};
+use parking_lot::Mutex;
+
+use crate::dialect::{OutboxRow, PAGE, Position};
+
+/// More rows than this are not remembered, and will be expired a second time.
+pub(super) const MOST_ROWS: usize = 200_000;
+
+/// After a delete has failed, none is tried for this long.
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+/// Shared by all the connections of one cache to one outbox.
+#[derive(Default)]
+pub(crate) struct ConfirmedRows {
+    rows: Mutex<BTreeSet<Position>>,
+    added: Event,
+    /// Held alone by whoever deletes. On a database with one writer, open transactions share it, since
+    /// a delete between their read and their write would make that write fail.
+    deleting: Arc<RwLock<()>>,
+    failed_at: Mutex<Option<Instant>>,
+}
+
+impl ConfirmedRows {
+    pub(super) fn add(&self, rows: impl IntoIterator<Item = Position>) {
+        let mut known = self.rows.lock();
+        let room = MOST_ROWS.saturating_sub(known.len());
+        known.extend(rows.into_iter().take(room));
+        drop(known);
+        self.added.notify(usize::MAX);
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.rows.lock().len()
+    }
+
+    /// Ends when rows are next added.
+    pub(crate) fn listen(&self) -> EventListener {
+        self.added.listen()
+    }
+
+    /// Those of `rows` that are still to be expired.
+    pub(super) fn unconfirmed<'a>(&self, rows: &'a [OutboxRow]) -> Vec<&'a OutboxRow> {
+        let known = self.rows.lock();
+        rows.iter().filter(|row| !known.contains(&row.position)).collect()
+    }
+
+    /// Keeps this process from deleting, and waits if it is deleting now.
+    pub(crate) async fn hold_off_deletes(&self) -> RwLockReadGuardArc<()> {
+        self.deleting.read_arc().await
+    }
+
+    /// The right to delete, unless someone else has it or it is too soon after a failure.
+    pub(super) fn begin_deleting(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        self.deleting.try_write().filter(|_| self.failed_at.lock().is_none_or(|failed| failed.elapsed() >= RETRY_AFTER))
+    }
+
+    pub(super) fn next_batch(&self) -> Vec<Position> {
+        self.rows.lock().iter().take(PAGE).copied().collect()
+    }
+
+    pub(super) fn deleted(&self, rows: &[Position]) {
+        *self.failed_at.lock() = None;
+        let mut known = self.rows.lock();
+        rows.iter().for_each(|row| _ = known.remove(row));
+    }
+
+    /// Whether the last delete failed.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.failed_at.lock().is_some()
+    }
+
+    pub(super) fn delete_failed(&self) {
+        *self.failed_at.lock() = Some(Instant::now());
+    }
+}
+
+/// The [`ConfirmedRows`] of each outbox that a cache's connections use.
+#[derive(Default)]
+pub(crate) struct Outboxes(Mutex<HashMap<String, Arc<ConfirmedRows>>>);
+
+impl Outboxes {
+    /// `database` is empty for one that no other connection can reach.
+    pub(crate) fn of(&self, database: &str) -> Arc<ConfirmedRows> {
+        let mut known = self.0.lock();
+        if let Some(found) = known.get(database) {
+            return found.clone();
+        }
+        known.retain(|_, rows| Arc::strong_count(rows) > 1 || rows.len() > 0);
+        let new = Arc::<ConfirmedRows>::default();
+        known.extend((!database.is_empty()).then(|| (database.into(), new.clone())));
+        new
+    }
+}
