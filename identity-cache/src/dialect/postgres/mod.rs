@@ -40,7 +40,9 @@ impl Syntax for Postgres {
     fn lock_clause(&self, lock: RowLock) -> &'static str {
         match lock {
             RowLock::None | RowLock::Latest => "",
-            RowLock::Update | RowLock::Delete => " FOR UPDATE",
+            // `FOR UPDATE` would also wait for, and hold up, the checks of foreign keys that point at the row.
+            RowLock::Update => " FOR NO KEY UPDATE",
+            RowLock::Delete => " FOR UPDATE",
         }
     }
 
