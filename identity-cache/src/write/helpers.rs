@@ -11,13 +11,15 @@ use crate::dialect::RowLock;
 use crate::error::{Error, Result};
 use crate::model::{Load, Schema};
 
-/// Runs `$work` with a [`Writer`], and expires what it changed once that is committed.
+/// Runs `$work` with a [`Writer`], and expires what it changed once that is committed. `$first` runs before
+/// the transaction begins.
 macro_rules! atomically {
-    ($link:expr, $schema:expr, $cascading:expr, |$writer:ident| $work:expr) => {{
+    ($link:expr, $schema:expr, $cascading:expr, |$writer:ident| $(first $first:block then)? $work:block) => {{
         let cascading = $cascading && !$link.cache().policy().capture;
         let mut checkout = $link.checkout().await?;
         let mut line = checkout.line();
         let mut $writer = Writer::new(&mut line, $schema, cascading).await?;
+        $($first)?
         let commit = $writer.line.begin().await?;
         let result: Result<_> = async { $work }.await;
         let changes = $writer.changes;
@@ -94,9 +96,14 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     // NULL conflicts with nothing.
     let can_conflict = !values.iter().any(crate::key::Value::is_null);
     let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
-    atomically!(link, M::description().schema(), true, |writer| {
-        // Without a lock at first: on MySQL two who lock the same gap deadlock when they insert.
-        let mut exists = can_conflict && !writer.read(&rival, RowLock::None).await?.is_empty();
+    let mut exists;
+    atomically!(link, M::description().schema(), true, |writer| first {
+        // It looks without a lock, since on MySQL two who lock the same gap deadlock when they insert. That
+        // takes a snapshot, which must not be the transaction's where a lock checks the row against it.
+        let session = &writer.line.session;
+        let must_lock = session.is_in_transaction() && session.locks_check_snapshot();
+        exists = can_conflict && (must_lock || !writer.read(&rival, RowLock::None).await?.is_empty());
+    } then {
         let mut violation = None;
         loop {
             let old = if exists { writer.read(&rival, RowLock::Update).await? } else { Vec::new() };
