@@ -9,6 +9,8 @@ use crate::support::*;
 fn another_process_shows_through_the_channel_and_within_the_age_while_it_is_down() {
     let (db, redis, clock) = (Database::seeded(Engine::Postgres), Server::redis(""), TestClock::new());
     db.install_capture();
+    // The first connection with capture clears the namespace, which must not be the writer's below.
+    connect::<PgConnection>(&db, &builder_for(&db, StoreKind::Memcached).capture(true).build().unwrap());
     let proxy = Proxy::to(&redis.address());
     let builder =
         builder_for(&db, StoreKind::Memcached).clock(&clock).local::<User>(Local::new(100, Duration::from_secs(60)));

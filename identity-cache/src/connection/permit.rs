@@ -31,7 +31,7 @@ impl Permit {
     pub(super) fn within(self, cache: &Cache) -> Self {
         match (cache.reads_enabled(), cache.0.replica) {
             (false, _) => self.at_most(Access::Bypass),
-            (true, true) => self.at_most(Access::ReadOnly),
+            (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(Access::ReadOnly),
             (true, false) => self,
         }
     }
@@ -70,11 +70,14 @@ impl Profile {
         }
         // Another role may lack rights that the first has, and must be refused by the database.
         let other_role = if now.role == home.role { "" } else { now.role.as_str() };
-        let ordinary = now.utc && now.role == home.role;
+        let scope = match now.utc && now.role == home.role {
+            true => Scope::ordinary(&now.schemas, &now.formats),
+            false => Scope::of(&[&now.schemas, &now.formats, other_role]),
+        };
         let profile = Self {
             access: if now.standby { Access::ReadOnly } else { Access::Fill },
-            scope: Scope::of(&[&now.schemas, &now.formats, other_role], ordinary),
-            tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant], false),
+            scope,
+            tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant]),
             utc: now.utc,
         };
         now.unfit.map_or(Ok(profile), Err)

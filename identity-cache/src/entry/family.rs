@@ -37,15 +37,36 @@ pub struct Scope(u64);
 impl Scope {
     pub(crate) const NONE: Self = Self(0);
 
-    /// An `ordinary` session also accepts values with no scope, which is how format 1 began.
-    pub(crate) fn of(settings: &[&str], ordinary: bool) -> Self {
-        if settings.iter().all(|setting| setting.is_empty()) {
-            return Self::NONE;
-        }
+    /// Set in every scope but [`NONE`](Self::NONE).
+    const SCOPED: u64 = 2;
+    /// It also accepts values with no scope, which is all that the first release stores.
+    const ORDINARY: u64 = 1;
+    /// It accepts the values of an ordinary session that has other schemas.
+    const ANY_SCHEMAS: u64 = 4;
+    const FLAGS: u64 = 7;
+    /// The bits in which ordinary scopes differ by their schemas.
+    const SCHEMAS: u64 = !0 << 40;
+
+    /// The scope of sessions that agree on all of `settings`.
+    pub(crate) fn of(settings: &[&str]) -> Self {
         let hash = settings.iter().fold(0, |seed, setting| xxh3_64_with_seed(setting.as_bytes(), seed));
-        Self(hash & !3 | 2 | u64::from(ordinary))
+        Self(hash & !Self::FLAGS | Self::SCOPED)
     }
 
+    /// The scope of a session in UTC that has kept the role which it opened with.
+    pub(crate) fn ordinary(schemas: &str, formats: &str) -> Self {
+        if schemas.is_empty() && formats.is_empty() {
+            return Self::NONE;
+        }
+        Self(Self::of(&[schemas]).0 & Self::SCHEMAS | Self::of(&[formats]).0 & !Self::SCHEMAS | Self::ORDINARY)
+    }
+
+    /// The same scope for a replica, whose database may have another name than its primary's.
+    pub(crate) fn of_replica(self) -> Self {
+        if self.0 & Self::ORDINARY == 0 { self } else { Self(self.0 | Self::ANY_SCHEMAS) }
+    }
+
+    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
     pub(crate) fn from_bits(bits: u64) -> Self {
         Self(bits)
     }
@@ -56,11 +77,12 @@ impl Scope {
 
     /// The shape that a value of `family` is stored with.
     pub(crate) fn shape(self, family: &Family) -> u64 {
-        family.shape ^ self.0
+        family.shape ^ (self.0 & !Self::ANY_SCHEMAS)
     }
 
     pub(super) fn accepts(self, family: &Family, shape: u64) -> bool {
-        shape == self.shape(family) || (self.0 & 1 == 1 && shape == family.shape)
+        let compared = if self.0 & Self::ANY_SCHEMAS == 0 { !0 } else { !Self::SCHEMAS };
+        (shape ^ self.shape(family)) & compared == 0 || (self.0 & Self::ORDINARY != 0 && shape == family.shape)
     }
 }
 

@@ -20,12 +20,12 @@ use crate::key::TableName;
 /// trigger are judged with their original.
 const TRIGGERS: &str = "
     SELECT p.proname::text, n.nspname::text, c.relname::text,
-      CASE t.tgtype WHEN 5 THEN 'INSERT' WHEN 17 THEN 'UPDATE' WHEN 9 THEN 'DELETE' WHEN 32 THEN 'TRUNCATE' ELSE '' END
+      upper(CASE t.tgtype WHEN 5 THEN 'insert' WHEN 17 THEN 'update' WHEN 9 THEN 'delete' WHEN 32 THEN 'truncate' ELSE '' END)
         || chr(10) || p.prosrc,
       CASE
         WHEN t.tgenabled NOT IN ('O', 'A') THEN 'missing'
         WHEN t.tgenabled <> 'A' OR t.tgqual IS NOT NULL OR t.tgattr::text <> '' OR NOT p.prosecdef
-          OR NOT coalesce(has_table_privilege(p.proowner, $outbox, 'INSERT'), false)
+          OR NOT coalesce(has_table_privilege(p.proowner, $outbox, 'insert'), false)
           OR NOT has_schema_privilege(p.proowner, p.pronamespace, 'USAGE')
           OR copies.weakened THEN 'weakened'
         WHEN copies.lacking OR p.proconfig IS NULL
