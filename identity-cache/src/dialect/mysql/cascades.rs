@@ -86,8 +86,8 @@ impl Reached {
     ///
     /// A locking read sees the latest rows, as the cascade will, and not the snapshot's. It goes by the
     /// foreign key's index, since a scan would lock other rows. It takes the exclusive lock that the
-    /// cascade needs, since an upgrade from a shared one can deadlock. Only a table that the statement
-    /// itself uses refuses that lock (1442).
+    /// cascade needs, since an upgrade from a shared one can deadlock. A table that the statement
+    /// itself uses refuses that lock, and the trigger then falls back to whole tables.
     fn row_by_row(&self, outbox: &str) -> String {
         let Self { plan, columns, filter, .. } = self;
         let by_index = |(table, index): &(String, Option<String>)| match index {
@@ -95,26 +95,19 @@ impl Reached {
             None => table.clone(),
         };
         let tables = self.joined.iter().map(by_index).collect::<Vec<_>>().join(" STRAIGHT_JOIN ");
-        let copy = |lock: &str| {
-            format!(
-                "BEGIN
+        format!(
+            "  BEGIN
     DECLARE old_image, new_image LONGTEXT CHARACTER SET ascii;
     DECLARE row_hash BIGINT;
     DECLARE reached CURSOR FOR SELECT {columns}
-    FROM {tables} WHERE {filter} {lock};
+    FROM {tables} WHERE {filter} FOR UPDATE;
     DECLARE EXIT HANDLER FOR NOT FOUND BEGIN END;
     OPEN reached;
     LOOP
       FETCH reached INTO old_image, new_image, row_hash;
       INSERT INTO {outbox} {COLUMNS} VALUES (CONNECTION_ID(), '{plan}', old_image, new_image, row_hash);
     END LOOP;
-  END"
-            )
-        };
-        format!(
-            "BEGIN\n  DECLARE EXIT HANDLER FOR 1442 {};\n  {};\nEND;\n",
-            copy("LOCK IN SHARE MODE"),
-            copy("FOR UPDATE")
+  END;\n"
         )
     }
 }
