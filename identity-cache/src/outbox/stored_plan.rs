@@ -60,7 +60,8 @@ pub(super) fn known(id: &str) -> Option<Arc<Plan>> {
 
 /// Every plan in `table`, with `None` for those that this release cannot follow.
 pub(super) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<Plan>>>> {
-    let rows = db.texts(&format!("SELECT id, body FROM {table}")).await?;
+    // Unqualified, `body` is a keyword in MariaDB's Oracle mode.
+    let rows = db.texts(&format!("SELECT p.id, p.body FROM {table} p")).await?;
     let open = |[id, text]: [String; 2]| {
         let plan = (id_of(&text) == id).then(|| known(&id).or_else(|| read(&text).map(Arc::new))).flatten();
         (id, plan)
