@@ -80,8 +80,8 @@ pub trait Installation {
     /// Drops what `create_outbox` made, once the triggers that are known are gone.
     fn drop_outbox(&self, home: &Home) -> Vec<String>;
 
-    /// Inserts a row into one of capture's own tables, unless there is one with the same `key` column.
-    fn insert_if_absent(&self, table: &str, key: &str, values: &str) -> String;
+    /// Inserts a row into one of capture's own tables, unless there is one with its key.
+    fn insert_if_absent(&self, table: &str, values: &str) -> String;
 
     /// The foreign keys whose cascades fire no trigger, among those that reach `schemas`.
     fn silent_cascades<'a>(

@@ -86,10 +86,7 @@ fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
             if from_nothing || !survey.plans.contains_key(&table.plan_id) {
                 let (id, text) = stored_plan::write(&table.plan);
                 let values = format!("'{id}', {}", dialect.literal(&text));
-                add(
-                    Some(&trigger.table),
-                    vec![dialect.insert_if_absent(&dialect.own_table(home, PLANS), "id", &values)],
-                );
+                add(Some(&trigger.table), vec![dialect.insert_if_absent(&dialect.own_table(home, PLANS), &values)]);
             }
         }
         if from_nothing || condition != Condition::Current {

@@ -168,7 +168,7 @@ impl Verification {
         }
         // In hex, so that no collation makes two names one.
         let name = format!("'{}'", hex::encode(namespace));
-        db.script(&dialect.insert_if_absent(&dialect.own_table(&self.home, NAMESPACES), "name", &name)).await?;
+        db.script(&dialect.insert_if_absent(&dialect.own_table(&self.home, NAMESPACES), &name)).await?;
         Ok(true)
     }
 }

@@ -155,8 +155,8 @@ impl Installation for Mysql {
         drop_tables(str::to_owned)
     }
 
-    fn insert_if_absent(&self, table: &str, key: &str, values: &str) -> String {
-        format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE {key} = {key}")
+    fn insert_if_absent(&self, table: &str, values: &str) -> String {
+        format!("INSERT IGNORE INTO {table} VALUES ({values})")
     }
 
     fn silent_cascades<'a>(

@@ -188,7 +188,7 @@ END",
         [vec![format!("DO {}", dollar_quoted(&block))], drop_tables(|name| own(home, name))].concat()
     }
 
-    fn insert_if_absent(&self, table: &str, _: &str, values: &str) -> String {
+    fn insert_if_absent(&self, table: &str, values: &str) -> String {
         format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT DO NOTHING")
     }
 

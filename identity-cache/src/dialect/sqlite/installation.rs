@@ -95,7 +95,7 @@ impl Installation for Sqlite {
         statements
     }
 
-    fn insert_if_absent(&self, table: &str, _: &str, values: &str) -> String {
+    fn insert_if_absent(&self, table: &str, values: &str) -> String {
         format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT DO NOTHING")
     }
 
