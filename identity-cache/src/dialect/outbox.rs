@@ -1,6 +1,7 @@
 //! Reading and deleting the outbox's rows.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
@@ -87,10 +88,19 @@ pub struct Bookmark {
     /// The records that were written last, each with the id of its row. A row's lock orders its
     /// writers, so any move of the record with a lower id has been seen to.
     pub(super) recent: VecDeque<(i64, i64)>,
+    /// When it last read from the beginning.
+    begun_at: Option<Instant>,
 }
 
 impl Bookmark {
+    pub(crate) fn forget_after(&mut self, lifetime: Duration) {
+        if self.begun_at.is_some_and(|begun| begun.elapsed() >= lifetime) {
+            *self = Self::default();
+        }
+    }
+
     pub(crate) fn advance(&mut self, rows: &[OutboxRow]) {
+        self.begun_at.get_or_insert_with(Instant::now);
         for row in &rows[rows.len().saturating_sub(RECENT_RECORDS)..] {
             self.last = row.position;
             let Some(record) = row.record else { continue };
@@ -130,6 +140,11 @@ pub trait Outbox {
         from: &'a Bookmark,
         state: OutboxState,
     ) -> BoxFuture<'a, QueryResult<Page>>;
+
+    /// Whether ids can start again with no sign of it, as they do when the outbox is truncated.
+    fn ids_can_restart(&self) -> bool {
+        false
+    }
 
     /// The next page of everyone's rows.
     fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>>;

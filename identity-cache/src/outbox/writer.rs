@@ -1,6 +1,6 @@
 //! A connection's expiry of its own outbox rows, between its commit and its return.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
@@ -12,6 +12,9 @@ use crate::error::cause;
 
 /// A writer deletes confirmed rows once this many have gathered, which a relay seldom lets happen.
 const DELETE_AT: usize = 128;
+
+/// Where ids can restart, a bookmark hides new rows from their writer for this long at most.
+const BOOKMARK_LIFETIME: Duration = Duration::from_secs(5);
 
 /// Where a writer reads the outbox from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +38,10 @@ impl<DB: Backend> Drain<'_, DB> {
         vantage: Vantage,
         also: &mut Vec<Doomed>,
     ) -> QueryResult<()> {
+        // While a store is down, reading from the beginning would queue the same keys again.
+        if DB::DIALECT.ids_can_restart() && !self.entries.shared.fleet.any_down() {
+            bookmark.forget_after(BOOKMARK_LIFETIME);
+        }
         let mut scratch;
         let bookmark = match vantage {
             Vantage::InTest => {

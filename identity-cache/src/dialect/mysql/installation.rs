@@ -147,6 +147,13 @@ impl Installation for Mysql {
   KEY by_record (record)
 ){TABLE_OPTIONS}"
         ));
+        // Ids start at the time, so that they are above those of any outbox before this one, which open
+        // connections still have in their bookmarks.
+        statements.extend([
+            "SET @identity_cache_id = FLOOR(UNIX_TIMESTAMP(NOW(6)) * 1000000)".into(),
+            format!("INSERT IGNORE INTO {OUTBOX} (id, writer, plan) VALUES (@identity_cache_id, 0, 'none')"),
+            format!("DELETE FROM {OUTBOX} WHERE id = @identity_cache_id AND plan = 'none'"),
+        ]);
         statements
     }
 
@@ -235,7 +242,7 @@ impl Installation for Mysql {
         format!("DROP TRIGGER IF EXISTS {}", table.map_or_else(|| name.clone(), |table| beside(home, table, &name)))
     }
 
-    fn install_lock(&self, _: bool) -> InstallLock {
+    fn install_lock(&self, in_transaction: bool) -> InstallLock {
         let leave = format!(
             "DO RELEASE_LOCK({LOCK_NAME}); {RESTORE_MODE}; SET SESSION lock_wait_timeout = @identity_cache_wait"
         );
@@ -244,7 +251,8 @@ impl Installation for Mysql {
                 "{SET_MODE}; SET @identity_cache_wait = @@lock_wait_timeout, SESSION lock_wait_timeout = 1; \
                  DO GET_LOCK({LOCK_NAME}, 600)"
             ),
-            commit: leave.clone(),
+            // Autocommit may be off.
+            commit: if in_transaction { leave.clone() } else { format!("COMMIT AND NO CHAIN NO RELEASE; {leave}") },
             abort: leave,
             one_table_at_a_time: false,
             can_retry: true,

@@ -56,6 +56,10 @@ impl Outbox for Mysql {
         false
     }
 
+    fn ids_can_restart(&self) -> bool {
+        true
+    }
+
     fn read_own<'a>(
         &self,
         db: &'a mut dyn Executor,
