@@ -233,6 +233,10 @@ impl Session {
         if script.changes_schema {
             self.source.ask_for_inspection();
         }
+        // A script that failed may have got as far as its lock, and not as far as its unlock.
+        if let Some(locks) = script.locks_tables.filter(|_| outcome == Outcome::Done || script.verbs.len() > 1) {
+            self.transactions.holds_table_locks = locks || (outcome != Outcome::Done && opaque);
+        }
         if outcome != Outcome::Done {
             self.diagnostics.warnings = None;
         }

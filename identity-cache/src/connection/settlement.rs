@@ -176,7 +176,7 @@ impl<DB: Backend> Line<'_, DB> {
                 Some(vantage) => {
                     self.drain(&context, undrained, vantage, &mut doomed).await.map_err(|error| cause(&error))
                 }
-                None => Err("the connection is inside another transaction, or has failed".into()),
+                None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
             };
             // After a failed write the relay can be left to it. Clearing the cache for each would
             // turn an outage of the database into one of the cache.

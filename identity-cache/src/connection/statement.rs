@@ -49,6 +49,8 @@ pub(super) struct Script {
     pub(super) asks_diagnostics: bool,
     /// It selects a function and no table, which is how one that changes a setting is called.
     pub(super) only_calls: bool,
+    /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
+    pub(super) locks_tables: Option<bool>,
 }
 
 impl Script {
@@ -183,6 +185,9 @@ fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpos
     let Some(verb) = verb_of(statement, dialect, purpose) else { return };
     let chains = matches!(verb, Verb::Commit | Verb::Rollback) && statement.has(&["CHAIN"]) && !statement.has(&["NO"]);
     let takes_snapshot = verb == Verb::Begin && statement.has(&["CONSISTENT"]);
+    if dialect.transaction_rules().implicit_commits && (verb == Verb::Begin || statement.starts(&["LOCK", "UNLOCK"])) {
+        script.locks_tables = Some(statement.starts(&["LOCK"]));
+    }
     script.verbs.push(verb);
     script.verbs.extend(chains.then_some(Verb::Begin));
     script.verbs.extend(takes_snapshot.then_some(Verb::Read));
@@ -237,7 +242,7 @@ fn verb_of(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose) -> 
         Verb::CommitPrepared(id())
     } else if (starts(&["ROLLBACK"]) && then(&["PREPARED"])) || (starts(&["XA"]) && then(&["ROLLBACK"])) {
         Verb::RollbackPrepared(id())
-    } else if starts(&["COMMIT", "END"]) {
+    } else if starts(&["COMMIT", "END"]) || (starts(&["LOCK"]) && dialect.transaction_rules().implicit_commits) {
         Verb::Commit
     } else if starts(&["ROLLBACK", "ABORT"]) {
         Verb::Rollback

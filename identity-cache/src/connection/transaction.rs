@@ -118,6 +118,8 @@ pub(super) struct Transactions {
     pub(super) doubt: Option<Doubt>,
     /// A setting has been changed for this transaction or the next one.
     pub(super) altered: bool,
+    /// It can use no table but those that it has locked.
+    pub(super) holds_table_locks: bool,
     manual_commit: bool,
     chains: bool,
     sent_at: Option<Instant>,
@@ -133,6 +135,7 @@ impl Transactions {
             debt: Debt::default(),
             doubt: (!in_transaction).then(Doubt::default),
             altered: false,
+            holds_table_locks: false,
             manual_commit: false,
             chains: false,
             sent_at: None,
@@ -166,9 +169,10 @@ impl Transactions {
     }
 
     /// Where our own queries would run now. `None` inside a transaction of the application's, where they
-    /// would take its snapshot or its locks, or abort it.
+    /// would take its snapshot or its locks, or abort it, and under `LOCK TABLES`.
     pub(super) fn vantage(&self) -> Option<Vantage> {
         match &self.open {
+            _ if self.holds_table_locks => None,
             None => Some(Vantage::Outside),
             Some(_) if self.inside().is_none() => Some(Vantage::InTest),
             Some(open) if open.used => None,
