@@ -12,7 +12,7 @@ use super::permit::{Access, Permit, Profile};
 use super::statement::{Script, Verb};
 use super::transaction::{Outcome, Transactions};
 use crate::cache::Cache;
-use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Settings};
+use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
 use crate::entry::{Family, Scope};
 use crate::expiry::Changes;
 use crate::front::Front;
@@ -183,9 +183,13 @@ impl Session {
         script.verbs[..] == [Verb::Read] && !script.asks_diagnostics && !self.may_change_tenant(script)
     }
 
-    /// What to send in place of `sql`, if it asks about a statement that ours have come after.
-    pub(super) fn answer_diagnostics(&self, script: &Script, sql: impl FnOnce() -> Option<String>) -> Option<String> {
-        self.dialect.answer_from(&script.asks_diagnostics.then(sql)??, &self.diagnostics)
+    /// What to send in place of a statement, if it asks about one that ours have come after.
+    pub(super) fn answer_diagnostics(
+        &self,
+        script: &Script,
+        question: impl FnOnce() -> Option<Question>,
+    ) -> Option<String> {
+        self.dialect.answer_from(&script.asks_diagnostics.then(question)??, &self.diagnostics)
     }
 
     /// Forgets the saved diagnostics that `script` replaces.
@@ -194,14 +198,13 @@ impl Session {
         let saved = &mut self.diagnostics;
         saved.changed_rows.take_if(|_| self.dialect.reads_reset_diagnostics() || has(&[Verb::Write]));
         saved.found_rows.take_if(|_| has(&[Verb::Read]));
-        let uses_tables = has(&[Verb::Write]) || (has(&[Verb::Read, Verb::Opaque]) && !script.asks_diagnostics);
-        saved.warnings.take_if(|warnings| uses_tables || warnings.count == 0);
+        saved.warnings.take_if(|warnings| !script.tableless || warnings.count == 0);
         self.diagnostics_unsaved = true;
     }
 
     /// To be called just before a plain read goes straight to the connection.
-    pub(super) fn reading(&mut self) {
-        self.replace_diagnostics(&Script::of(Verb::Read));
+    pub(super) fn reading(&mut self, script: &Script) {
+        self.replace_diagnostics(script);
         self.transactions.note_use();
     }
 

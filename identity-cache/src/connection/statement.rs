@@ -49,6 +49,8 @@ pub(super) struct Script {
     pub(super) asks_diagnostics: bool,
     /// It selects a function and no table, which is how one that changes a setting is called.
     pub(super) only_calls: bool,
+    /// It names no table, and so leaves MySQL's warnings as they are.
+    pub(super) tableless: bool,
     /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
     pub(super) locks_tables: Option<bool>,
 }
@@ -162,7 +164,7 @@ impl<'a> Scanned<'a> {
 /// The body of a trigger or a procedure may pass for statements where it is not a string. It is then
 /// beside an [`Opaque`](Verb::Opaque) one, and the session does not take such a script's word for it.
 pub(super) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script {
-    let mut script = Script::default();
+    let mut script = Script { tableless: true, ..Script::default() };
     let bodies_are_strings = dialect.lexical_rules().dollar_syntax;
     let mut tokens = located_tokens(sql, dialect).peekable();
     while tokens.peek().is_some() {
@@ -188,6 +190,8 @@ fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpos
     if dialect.transaction_rules().implicit_commits && (verb == Verb::Begin || statement.starts(&["LOCK", "UNLOCK"])) {
         script.locks_tables = Some(statement.starts(&["LOCK"]));
     }
+    let may_be_tableless = !matches!(verb, Verb::Write | Verb::Opaque) || statement.starts(&["SELECT", "SET", "DO"]);
+    script.tableless &= may_be_tableless && !statement.reads_table;
     script.verbs.push(verb);
     script.verbs.extend(chains.then_some(Verb::Begin));
     script.verbs.extend(takes_snapshot.then_some(Verb::Read));

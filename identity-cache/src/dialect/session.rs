@@ -70,6 +70,19 @@ pub struct Diagnostics {
     pub(crate) warnings: Option<Warnings>,
 }
 
+/// A statement that may ask about the one before it.
+pub struct Question {
+    pub(crate) sql: String,
+    /// The driver prepares it each time that it is run.
+    pub(crate) prepared_anew: bool,
+}
+
+impl Question {
+    pub(crate) fn script(sql: &str) -> Self {
+        Self { sql: sql.into(), prepared_anew: false }
+    }
+}
+
 /// A statement's notes, warnings and errors.
 #[derive(Debug, Clone, Default)]
 pub struct Warnings {
@@ -115,8 +128,8 @@ pub trait Sessions {
         Box::pin(async { Ok(Diagnostics::default()) })
     }
 
-    /// `sql` with the answers from `saved` in place of its first statement's questions, if it has any.
-    fn answer_from(&self, _sql: &str, _saved: &Diagnostics) -> Option<String> {
+    /// The question's SQL with the answers from `saved` in its first statement, if that asks for any.
+    fn answer_from(&self, _question: &Question, _saved: &Diagnostics) -> Option<String> {
         None
     }
 

@@ -170,7 +170,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     async fn run(&mut self, script: Script, statement: Statement<C::Backend>) -> Output<C> {
         let commits = script.verbs[..] == [Verb::Commit];
         let mut guard = self.lock().await;
-        let statement = match guard.tracked().session.answer_diagnostics(&script, || Some(statement.sql().into())) {
+        let statement = match guard.tracked().session.answer_diagnostics(&script, || Some(statement.as_question())) {
             Some(sql) => statement.with_sql(sql),
             None => statement,
         };
@@ -252,7 +252,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
         let streaming = self.at_rest().map(|(session, connection)| (session, connection.stream(query)));
         Box::pin(async move {
             let (session, rows) = streaming.ok_or(DieselError::BrokenTransactionManager)?;
-            session.reading();
+            session.reading(&script);
             let rows = rows.await;
             if rows.is_err() {
                 session.read_failed(Outcome::of(&rows));

@@ -13,6 +13,7 @@ use futures_util::stream::BoxStream;
 use super::Async;
 use crate::connection::Bare;
 use crate::database::{Backend, Owned, Sink, Sql, Wire, visit};
+use crate::dialect::Question;
 use crate::front::BoxFuture;
 
 mod sealed {
@@ -90,10 +91,10 @@ pub(super) enum Statement<DB> {
 }
 
 impl<DB: Backend> Statement<DB> {
-    pub(super) fn sql(&self) -> &str {
+    pub(super) fn as_question(&self) -> Question {
         match self {
-            Self::Script(sql) => sql,
-            Self::Count(query) | Self::Rows(query) => query.sql(),
+            Self::Script(sql) => Question::script(sql),
+            Self::Count(query) | Self::Rows(query) => query.as_question(),
         }
     }
 

@@ -20,7 +20,8 @@ use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
 use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
-use crate::database::{Backend, Owned, render};
+use crate::database::{Backend, Owned};
+use crate::dialect::Question;
 use crate::entry::Family;
 use crate::error::Result;
 use crate::front::{BoxFuture, Front, block_on};
@@ -44,9 +45,9 @@ impl<C: Driver> Tracked<C> {
     }
 
     /// The text to send in place of a statement that asks about the one before it.
-    fn answer_diagnostics(&mut self, script: &Script, sql: impl FnOnce() -> Option<String>) -> Option<String> {
+    fn answer_diagnostics(&mut self, script: &Script, question: impl FnOnce() -> Option<Question>) -> Option<String> {
         self.recover();
-        self.session.answer_diagnostics(script, sql)
+        self.session.answer_diagnostics(script, question)
     }
 
     /// Runs a statement of the caller's, and then whatever that makes due.
@@ -63,6 +64,10 @@ impl<C: Driver> Tracked<C> {
         self.recover();
         result
     }
+}
+
+fn as_question<DB: Backend>(query: &dyn QueryFragment<DB>) -> Option<Question> {
+    Some(Owned::<DB>::of(query).ok()?.as_question())
 }
 
 /// A Diesel connection that expires the cache after each commit, and that fetches read through.
@@ -223,7 +228,7 @@ impl<C: Driver> SimpleConnection for CachedConnection<C> {
     fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
         let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
         let tracked = self.tracked.get_mut();
-        let answered = tracked.answer_diagnostics(&script, || Some(sql.into()));
+        let answered = tracked.answer_diagnostics(&script, || Some(Question::script(sql)));
         tracked.run(script, |inner| inner.batch_execute(answered.as_deref().unwrap_or(sql)), Outcome::of)
     }
 }
@@ -273,7 +278,7 @@ impl<C: Driver> Connection for CachedConnection<C> {
     {
         let tracked = self.tracked.get_mut();
         let script = self.classifier.of(query, Purpose::Effects);
-        if let Some(sql) = tracked.answer_diagnostics(&script, || render(query).ok()) {
+        if let Some(sql) = tracked.answer_diagnostics(&script, || as_question(query)) {
             let query = Owned::<C::Backend>::of(query)?.with_sql(sql);
             return tracked.run(script, |inner| inner.execute_returning_count(&query), Outcome::of);
         }
@@ -310,7 +315,7 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
         let tracked = self.tracked.get_mut();
         let script = self.classifier.of(&query, Purpose::Rows);
         if !tracked.session.is_plain_read(&script) {
-            let rows = match tracked.answer_diagnostics(&script, || render(&query).ok()) {
+            let rows = match tracked.answer_diagnostics(&script, || as_question(&query)) {
                 Some(sql) => {
                     let query = Owned::<C::Backend, T::SqlType>::of(&query)?.with_sql(sql);
                     tracked.run(script, |inner| inner.load_owned(query), Outcome::of)
@@ -320,7 +325,7 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
             return Ok(Either::Buffered(rows?.into_iter()));
         }
         tracked.recover();
-        tracked.session.reading();
+        tracked.session.reading(&script);
         let rows = <C as LoadConnection<B>>::load(&mut tracked.wire.0, query);
         if rows.is_err() {
             tracked.session.read_failed(Outcome::of(&rows));

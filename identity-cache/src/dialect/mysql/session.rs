@@ -7,7 +7,7 @@ use diesel::QueryResult;
 
 use super::Mysql;
 use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
-use crate::dialect::{Detour, Diagnostics, Executor, Sessions, Settings, Syntax, Token, TransactionRules};
+use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, Syntax, Token, TransactionRules};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -209,13 +209,17 @@ impl Sessions for Mysql {
         })
     }
 
-    fn answer_from(&self, sql: &str, saved: &Diagnostics) -> Option<String> {
+    fn answer_from(&self, question: &Question, saved: &Diagnostics) -> Option<String> {
+        let sql = question.sql.as_str();
+        // Preparing a query resets the count, with the cache or without it.
+        let is_query = first_statement(sql, self).first().is_some_and(|(first, _)| first.is("SELECT"));
+        let changed_rows = saved.changed_rows.filter(|_| !(question.prepared_anew && is_query));
         let warnings = saved.warnings.as_ref();
         warnings.and_then(|warnings| answer_show(sql, warnings)).or_else(|| {
             substitute(sql, self, |tokens| {
                 let function = |name, value: Option<i64>| is_call(tokens, name).then_some(3).zip(value);
                 let variable = |name, value: Option<i64>| variable_length(tokens, name).zip(value);
-                function("ROW_COUNT", saved.changed_rows)
+                function("ROW_COUNT", changed_rows)
                     .or(function("FOUND_ROWS", saved.found_rows))
                     .or(variable("warning_count", warnings.map(|warnings| warnings.count)))
                     .or(variable("error_count", warnings.map(|warnings| warnings.errors)))

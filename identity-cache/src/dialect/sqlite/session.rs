@@ -5,7 +5,7 @@ use diesel::result::Error as DieselError;
 
 use super::Sqlite;
 use crate::dialect::session::{DIRTY_READS, SHADOWED, is_call, substitute};
-use crate::dialect::{Detour, Diagnostics, Executor, Sessions, Settings, TransactionRules};
+use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, TransactionRules};
 use crate::front::BoxFuture;
 use crate::key::TableName;
 
@@ -83,7 +83,7 @@ impl Sessions for Sqlite {
         })
     }
 
-    fn answer_from(&self, sql: &str, saved: &Diagnostics) -> Option<String> {
-        substitute(sql, self, |tokens| is_call(tokens, "changes").then_some(3).zip(saved.changed_rows))
+    fn answer_from(&self, question: &Question, saved: &Diagnostics) -> Option<String> {
+        substitute(&question.sql, self, |tokens| is_call(tokens, "changes").then_some(3).zip(saved.changed_rows))
     }
 }
