@@ -34,10 +34,6 @@ impl<DB: Backend> Line<'_, DB> {
             DB::DIALECT.share(&mut self.wire).await?;
         }
         let settings = self.read_settings().await?;
-        if DB::DIALECT.reads_reset_diagnostics() {
-            // Preparing this query resets what it asks for, so that is done now.
-            DB::DIALECT.diagnostics(&mut self.wire).await?;
-        }
         if self.session.transactions.doubt.is_some() {
             let is_open = DB::DIALECT.in_transaction(&mut self.wire).await;
             self.session.transactions.resolve(is_open);

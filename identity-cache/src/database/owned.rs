@@ -7,7 +7,6 @@ use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
 use super::{Backend, Fragment, render};
-use crate::dialect::Question;
 
 /// A query that borrows nothing, whose rows have the SQL type `ST`.
 pub struct Owned<DB, ST = Untyped> {
@@ -23,8 +22,9 @@ impl<DB: Backend, ST> Owned<DB, ST> {
         Ok(Self { sql: render(query)?, cacheable, binds: DB::detach(query)?, rows: PhantomData })
     }
 
-    pub(crate) fn as_question(&self) -> Question {
-        Question { sql: self.sql.clone(), prepared_anew: !self.cacheable }
+    #[cfg(feature = "async")]
+    pub(crate) fn as_question(&self) -> crate::dialect::Question {
+        crate::dialect::Question::new(&self.sql)
     }
 
     /// The same values, bound in another text.

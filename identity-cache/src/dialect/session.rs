@@ -73,13 +73,13 @@ pub struct Diagnostics {
 /// A statement that may ask about the one before it.
 pub struct Question {
     pub(crate) sql: String,
-    /// The driver prepares it each time that it is run.
-    pub(crate) prepared_anew: bool,
+    /// The driver switches the session to several statements a call before it sends this.
+    pub(crate) switches_mode: bool,
 }
 
 impl Question {
-    pub(crate) fn script(sql: &str) -> Self {
-        Self { sql: sql.into(), prepared_anew: false }
+    pub(crate) fn new(sql: &str) -> Self {
+        Self { sql: sql.into(), switches_mode: false }
     }
 }
 

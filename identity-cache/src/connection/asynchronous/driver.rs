@@ -93,7 +93,7 @@ pub(super) enum Statement<DB> {
 impl<DB: Backend> Statement<DB> {
     pub(super) fn as_question(&self) -> Question {
         match self {
-            Self::Script(sql) => Question::script(sql),
+            Self::Script(sql) => Question::new(sql),
             Self::Count(query) | Self::Rows(query) => query.as_question(),
         }
     }

@@ -20,7 +20,7 @@ use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
 use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
-use crate::database::{Backend, Owned};
+use crate::database::{Backend, Owned, render};
 use crate::dialect::Question;
 use crate::entry::Family;
 use crate::error::Result;
@@ -67,7 +67,7 @@ impl<C: Driver> Tracked<C> {
 }
 
 fn as_question<DB: Backend>(query: &dyn QueryFragment<DB>) -> Option<Question> {
-    Some(Owned::<DB>::of(query).ok()?.as_question())
+    Some(Question::new(&render(query).ok()?))
 }
 
 /// A Diesel connection that expires the cache after each commit, and that fetches read through.
@@ -228,7 +228,8 @@ impl<C: Driver> SimpleConnection for CachedConnection<C> {
     fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
         let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
         let tracked = self.tracked.get_mut();
-        let answered = tracked.answer_diagnostics(&script, || Some(Question::script(sql)));
+        let answered =
+            tracked.answer_diagnostics(&script, || Some(Question { switches_mode: true, ..Question::new(sql) }));
         tracked.run(script, |inner| inner.batch_execute(answered.as_deref().unwrap_or(sql)), Outcome::of)
     }
 }

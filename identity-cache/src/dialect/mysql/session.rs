@@ -211,9 +211,8 @@ impl Sessions for Mysql {
 
     fn answer_from(&self, question: &Question, saved: &Diagnostics) -> Option<String> {
         let sql = question.sql.as_str();
-        // Preparing a query resets the count, with the cache or without it.
-        let is_query = first_statement(sql, self).first().is_some_and(|(first, _)| first.is("SELECT"));
-        let changed_rows = saved.changed_rows.filter(|_| !(question.prepared_anew && is_query));
+        // That switch resets the count, with the cache or without it.
+        let changed_rows = saved.changed_rows.filter(|_| !question.switches_mode);
         let warnings = saved.warnings.as_ref();
         warnings.and_then(|warnings| answer_show(sql, warnings)).or_else(|| {
             substitute(sql, self, |tokens| {
