@@ -6,7 +6,7 @@ use diesel::QueryResult;
 use super::session::Session;
 use super::statement::{Purpose, Script, Verb, scan};
 use super::transaction::Outcome;
-use crate::database::{Backend, Sink, Sql, Wire, query_values};
+use crate::database::{Backend, Sink, Sql, Unprepared, Wire, query_values};
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::key::{PgType, TableName};
@@ -103,7 +103,10 @@ impl<DB: Backend> Wire<DB> for Line<'_, DB> {
     fn execute<'a>(&'a mut self, sql: &'a Sql<'_, DB>) -> BoxFuture<'a, QueryResult<usize>> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
-            let result = self.wire.execute(sql).await;
+            let result = match self.session.is_at_home() {
+                true => self.wire.execute(sql).await,
+                false => Unprepared(self.wire).execute(sql).await,
+            };
             self.conclude(result).await
         })
     }
@@ -111,7 +114,10 @@ impl<DB: Backend> Wire<DB> for Line<'_, DB> {
     fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
-            let result = self.wire.query(sql, sink).await;
+            let result = match self.session.is_at_home() {
+                true => self.wire.query(sql, sink).await,
+                false => Unprepared(self.wire).query(sql, sink).await,
+            };
             // Outside a transaction, it has used up what was set for the next one.
             self.session.transactions.altered &= self.session.transactions.is_open();
             self.conclude(result).await

@@ -101,6 +101,11 @@ impl Session {
         self.settings_outdated && (self.dialect.transaction_rules().settings_readable_inside || outside())
     }
 
+    /// Whether names are known to lead to the tables that they did when the source opened.
+    pub(super) fn is_at_home(&self) -> bool {
+        self.settings.as_ref().is_some_and(|now| Arc::ptr_eq(now, &self.home) || now.schemas == self.home.schemas)
+    }
+
     pub(super) fn should_hold_off_deletes(&self) -> bool {
         self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.0.captures()
     }

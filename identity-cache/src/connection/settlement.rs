@@ -13,7 +13,7 @@ use super::Line;
 use super::source_state::Findings;
 use super::transaction::{Outcome, Undrained};
 use crate::cache::Cache;
-use crate::database::{Backend, Wire};
+use crate::database::{Backend, Unprepared, Wire};
 use crate::dialect::{Bookmark, Detour, OutboxState};
 use crate::entry::Doomed;
 use crate::error::cause;
@@ -152,7 +152,7 @@ impl<DB: Backend> Line<'_, DB> {
     async fn expire(&mut self) {
         let context = self.drain_context();
         let settings = self.session.settings.clone();
-        let at_home = settings.as_ref().is_some_and(|now| now.schemas == self.session.home.schemas);
+        let at_home = self.session.is_at_home();
         let undrained = self.session.transactions.debt.outbox;
         if undrained.is_some() && !at_home && self.session.transactions.vantage() == Some(Vantage::Outside) {
             self.drain_other_outbox().await;
@@ -214,7 +214,8 @@ impl<DB: Backend> Line<'_, DB> {
         let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
         self.save_diagnostics(true).await;
         if self.enter(DB::DIALECT.detour(&now, Some(&now))).await.is_ok() {
-            let mut drain = Drain { state: OutboxState::Dated, ..context.on(self.wire, &mut self.session.repairs) };
+            let wire = &mut Unprepared(self.wire);
+            let mut drain = Drain { state: OutboxState::Dated, ..context.on(wire, &mut self.session.repairs) };
             if drain.own_rows(&mut Bookmark::default(), None, Vantage::Outside, &mut Vec::new()).await.is_ok() {
                 drain.delete_or_warn().await;
             }

@@ -23,4 +23,4 @@ pub(crate) use select::{Column, Join, Pick, Piece, rows_where};
 pub use sql::Sql;
 pub(crate) use sql::{CHUNK, Rendered, render};
 pub use wire::{Sink, Wire};
-pub(crate) use wire::{foreign_keys, locate_table, query_values};
+pub(crate) use wire::{Unprepared, foreign_keys, locate_table, query_values};

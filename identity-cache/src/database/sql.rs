@@ -43,6 +43,17 @@ impl<'a, DB: Backend> Sql<'a, DB> {
         self
     }
 
+    /// The same statement, to be prepared for one use.
+    pub(super) fn as_one_off(&self) -> Self {
+        let copy = |part: &Part<'a, DB>| match part {
+            Part::Text(text) => Part::Text(text.clone()),
+            Part::Value(value) => Part::Value(value.clone()),
+            Part::Among(numbers) => Part::Among(numbers.clone()),
+            Part::Fragment(fragment) => Part::Fragment(*fragment),
+        };
+        Self { parts: self.parts.iter().map(copy).collect(), one_off: true, writes: self.writes }
+    }
+
     pub(crate) fn push(&mut self, text: &str) -> &mut Self {
         match self.parts.last_mut() {
             Some(Part::Text(last)) => last.push_str(text),

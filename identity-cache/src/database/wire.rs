@@ -23,6 +23,24 @@ pub trait Wire<DB: Backend>: Send {
     }
 }
 
+/// A connection on which no statement is kept prepared, or taken from those that are. On MySQL a prepared
+/// statement stays with the database that was current when it was prepared.
+pub(crate) struct Unprepared<'a, DB>(pub(crate) &'a mut dyn Wire<DB>);
+
+impl<DB: Backend> Wire<DB> for Unprepared<'_, DB> {
+    fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+        self.0.script(sql)
+    }
+
+    fn execute<'a>(&'a mut self, sql: &'a Sql<'_, DB>) -> BoxFuture<'a, QueryResult<usize>> {
+        Box::pin(async { self.0.execute(&sql.as_one_off()).await })
+    }
+
+    fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(async { self.0.query(&sql.as_one_off(), sink).await })
+    }
+}
+
 pub(crate) async fn query_values<DB: Backend>(wire: &mut dyn Wire<DB>, sql: &Sql<'_, DB>) -> QueryResult<Vec<Values>> {
     let mut rows = Vec::new();
     let mut sink = |row: &AnyRow<'_, DB>| {

@@ -39,6 +39,7 @@ fn is_as_needed(name: &str, value: &str, needed: &str) -> bool {
     value == needed || (name == "collation_connection" && value.starts_with("'utf8mb4"))
 }
 
+/// Kept prepared, the query would go on naming the database that it was prepared in.
 async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
     let sql = format!(
         "SELECT CONCAT(@@hostname, ' ', @@port, ' ', @@datadir, ' ', DATABASE()), DATABASE(), @@sql_mode, @@sql_auto_is_null + 0,
@@ -46,7 +47,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
            0 /*M!101108 + @@innodb_snapshot_isolation */, {VARIABLES} LIMIT 1"
     );
     let [database, schemas, mode, auto_is_null, formats, standby, completion, snapshot_isolation, variables @ ..] =
-        db.prepared_text_row::<20>(&sql).await?;
+        db.text_row::<20>(&sql).await?;
     let [isolation, _, role, _, autocommit, select_limit, _, _, zone, character_sets @ ..] = &variables;
     let utc = ["'+00:00'", "'UTC'"].contains(&zone.as_str());
     let objections = [
