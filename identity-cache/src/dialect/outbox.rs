@@ -13,7 +13,7 @@ use crate::key::{Value, Values};
 pub(crate) const PAGE: usize = 4000;
 
 /// How many records a [`Bookmark`] remembers.
-const RECENT_RECORDS: usize = 32;
+const RECENT_RECORDS: usize = 16;
 
 /// Names one outbox row. One writer's ids rise in the order of its commits; those of several do not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

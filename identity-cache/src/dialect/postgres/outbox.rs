@@ -13,9 +13,9 @@ use crate::dialect::{
 use crate::front::BoxFuture;
 use crate::key::Value;
 
-/// Reads a page of everyone's rows. A writer of format 1 reads its own rows through it too.
+/// Reads a page of everyone's rows, or of this connection's with other writers' moves of the same records.
 pub(super) const READ: &str = "identity_cache_read";
-/// Reads a page of this connection's rows, and other writers' moves of the same records.
+/// Reads a page of this connection's rows, and only says whether there are such moves. There seldom are.
 pub(super) const READ_OWN: &str = "identity_cache_own";
 pub(super) const FORGET: &str = "identity_cache_forget";
 pub(super) const MOVES_INDEX: &str = "identity_cache_outbox_by_record";
@@ -68,20 +68,19 @@ END"
     let read_own = Function {
         name: READ_OWN,
         signature: "(after_id bigint, most integer, known_records bigint[], known_ids bigint[])
-RETURNS TABLE (id bigint, writer bigint, plan text, old_keys text, new_keys text, age bigint, record bigint)
+RETURNS TABLE (id bigint, writer bigint, plan text, old_keys text, new_keys text, age bigint, record bigint, moved integer)
 LANGUAGE plpgsql STABLE",
         body: format!(
             "BEGIN
-  RETURN QUERY WITH page AS (
-    SELECT * FROM {outbox} o WHERE o.writer = pg_backend_pid() AND o.id > after_id ORDER BY o.id LIMIT most)
-  SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0::bigint, o.record FROM page o
-  UNION ALL (SELECT -o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0, o.record
-    FROM (SELECT DISTINCT p.record FROM page p) p, LATERAL (
-      SELECT * FROM {outbox} o
-      WHERE o.record = p.record AND o.id > coalesce(known_ids[array_position(known_records, p.record)], 0)
-        AND o.old_keys IS DISTINCT FROM o.new_keys AND o.writer <> pg_backend_pid() OFFSET 0) o
-    LIMIT most)
-  UNION ALL (SELECT NULL, 0, n.name::text, NULL, NULL, 0, NULL FROM {namespaces} n ORDER BY n.name);
+  RETURN QUERY SELECT o.id, o.writer, o.plan, o.old_keys, o.new_keys, 0::bigint, o.record, EXISTS (
+      SELECT FROM {outbox} m
+      WHERE m.record = o.record AND m.id > coalesce(known_ids[array_position(known_records, o.record)], 0)
+        AND m.id < o.id AND m.old_keys IS DISTINCT FROM m.new_keys AND m.writer <> o.writer)::integer
+    FROM {outbox} o WHERE o.writer = pg_backend_pid() AND o.id > after_id ORDER BY o.id LIMIT most;
+  IF FOUND THEN
+    RETURN QUERY SELECT NULL::bigint, 0::bigint, n.name::text, NULL::text, NULL::text, 0::bigint, NULL::bigint, 0
+    FROM {namespaces} n ORDER BY n.name;
+  END IF;
 END"
         ),
     };
@@ -133,7 +132,13 @@ impl Outbox for Postgres {
             let sql = format!("SELECT * FROM {READ_OWN}({BIND}, {PAGE}, {BIND}::bigint[], {BIND}::bigint[])");
             let records = Value::Text(array(from.recent.iter().map(|(record, _)| *record)));
             let ids = Value::Text(array(from.recent.iter().map(|(_, id)| *id)));
-            Ok(Page::by_id(db.prepared(&sql, &[Value::Int(from.last.id), records, ids]).await?))
+            let rows = db.prepared(&sql, &[Value::Int(from.last.id), records, ids]).await?;
+            let moved = rows.iter().any(|row| row.last() == Some(&Value::Int(1)));
+            let mut page = Page::by_id(rows);
+            if moved {
+                page.moves = read(db, true, from.last).await?.moves;
+            }
+            Ok(page)
         })
     }
 
