@@ -154,7 +154,7 @@ impl<DB: Backend> Line<'_, DB> {
                 cache.0.common.warnings.once(warning);
             }
         }
-        let standby = self.session.settings.as_ref().is_some_and(|settings| settings.standby);
+        let standby = self.session.is_on_standby();
         if !standby && verification.register(&mut self.wire, DB::DIALECT, entries.namespace.name()).await? {
             // Until now, no write to this outbox was expired in this namespace.
             entries.expire(self.session.front, &[Doomed::Namespace]).await;

@@ -106,6 +106,10 @@ impl Session {
         self.settings.as_ref().is_some_and(|now| Arc::ptr_eq(now, &self.home) || now.schemas == self.home.schemas)
     }
 
+    pub(super) fn is_on_standby(&self) -> bool {
+        self.settings.as_ref().is_some_and(|settings| settings.standby)
+    }
+
     pub(super) fn should_hold_off_deletes(&self) -> bool {
         self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.0.captures()
     }

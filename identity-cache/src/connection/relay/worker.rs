@@ -240,14 +240,17 @@ impl<DB: Backend> Worker<DB> {
     fn conclude(&mut self, passed: Result<()>, began: Instant) -> Instant {
         let interval = self.cache.policy().relay_interval;
         if let Err(error) = passed {
-            self.connection = None;
+            let connection = self.connection.take();
+            // A standby may be promoted, but not so soon that it is worth connecting several times a second.
+            let on_standby = connection.is_some_and(|mut connection| connection.line().session.is_on_standby());
+            let pause = if on_standby { self.cache.policy().check_interval / 2 } else { interval * IDLE };
             self.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
             let cause = error.cause();
             if self.read_failure.as_ref() != Some(&cause) {
                 tracing::warn!(cause, "the relay cannot read the outbox, and will keep reconnecting");
             }
             self.read_failure = Some(cause);
-            return Instant::now() + interval * IDLE;
+            return Instant::now() + pause;
         }
         self.read_failure = None;
         self.report.succeeded(RelayLevels { lag_milliseconds: self.pass.lag_milliseconds, backlog: self.backlog });
@@ -290,7 +293,7 @@ impl<DB: Backend> Worker<DB> {
             return Ok(());
         };
         let mut line = Line { session, wire: &mut Watched(wire, &self.pulse) };
-        if line.session.settings.as_ref().is_some_and(|settings| settings.standby) {
+        if line.session.is_on_standby() {
             return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
         }
         if line.session.transactions.vantage().is_none() {
