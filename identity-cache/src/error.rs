@@ -99,6 +99,11 @@ pub(crate) fn cause(error: &DieselError) -> String {
 impl Error {
     /// As [`cause`].
     pub(crate) fn cause(&self) -> String {
-        if let Self::Database(error) = self { cause(error) } else { self.to_string() }
+        match self {
+            Self::Database(error) => cause(error),
+            // The application's own error may hold anything.
+            Self::Compute(_) => "the function of a computed value failed".into(),
+            other => other.to_string(),
+        }
     }
 }

@@ -79,6 +79,11 @@ impl<DB: Backend> Line<'_, DB> {
             }
         }
         session.set_profile(profile);
+        if session.source.sessions_disagree() {
+            let message = "a pool's connections differ in their role, time zone or formats, and while they do, \
+                           fetches through the pool read past the cache; fetch through a connection";
+            session.cache.0.common.warnings.once(message.into());
+        }
     }
 
     /// Reads the settings and inspects the database again, where that is due.

@@ -124,6 +124,13 @@ impl SourceState {
         self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
     }
 
+    /// Whether two of the sessions would read the same table differently.
+    pub(super) fn sessions_disagree(&self) -> bool {
+        let known = self.known.read();
+        let mut scopes = known.sessions.keys().filter(|one| one.access != Access::Bypass).map(|one| one.scope);
+        scopes.next().is_some_and(|first| scopes.any(|scope| scope != first))
+    }
+
     #[inline]
     pub(super) fn permit(&self, profile: Profile, family: &Family) -> Permit {
         if profile.utc && !self.restricts.load(Ordering::SeqCst) {

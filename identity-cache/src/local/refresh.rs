@@ -98,7 +98,11 @@ impl<I: Send> Worker<I> {
             Meter::sample(Sample::RefreshBatch(size), model);
             match std::panic::AssertUnwindSafe(runner(items)).catch_unwind().await {
                 Ok(Ok(())) => meter.count(Count::Refresh, model, size),
-                _ => tracing::warn!(model, size, "a background refresh failed, and will be tried later"),
+                failed => {
+                    let cause =
+                        failed.ok().and_then(|result| result.err()).map_or("it panicked".into(), |error| error.cause());
+                    tracing::warn!(model, size, cause, "a background refresh failed, and will be tried later");
+                }
             }
         }
     }

@@ -137,24 +137,32 @@ impl Fleet {
         let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
         // A failed read does not keep a delete from being tried: other processes may be reading.
         let replies = self.send(front, &commands, Health::is_hanging).await;
-        let mut failed: HashMap<(StoreId, usize), (Vec<Key>, bool)> = HashMap::new();
+        let mut failed: HashMap<(StoreId, usize), (Vec<Key>, Vec<Fault>)> = HashMap::new();
         for ((key, model), reply) in keys.iter().zip(models).zip(replies) {
             let sent = matches!(reply, Reply::Done);
             self.meter.count(if sent { Count::ExpirySent } else { Count::ExpiryFailed }, model, 1);
             if !sent {
-                let (keys, timed_out) = failed.entry((key.store, self.server_of(key))).or_default();
+                let (keys, faults) = failed.entry((key.store, self.server_of(key))).or_default();
                 keys.push(key.clone());
-                *timed_out |= matches!(reply, Reply::Failed(Fault::TimedOut));
+                if let Reply::Failed(fault) = reply
+                    && !faults.contains(&fault)
+                {
+                    faults.push(fault);
+                }
             }
         }
-        for (&(store, server), (keys, timed_out)) in &failed {
-            if self.stores[store.0].servers[server].queue(keys, &namespace.generation(""), *timed_out) {
+        for (&(store, server), (keys, faults)) in &failed {
+            if self.stores[store.0].servers[server].queue(
+                keys,
+                &namespace.generation(""),
+                faults.contains(&Fault::TimedOut),
+            ) {
                 self.nurse(store, server);
             }
         }
-        for (&(store, server), (keys, _)) in &failed {
+        for (&(store, server), (keys, faults)) in &failed {
             let server = self.stores[store.0].servers[server].name.clone();
-            tracing::warn!(server, keys = keys.len(), "an expiry failed and was queued");
+            tracing::warn!(server, keys = keys.len(), ?faults, "an expiry failed and was queued");
 
             if let Some(hook) = &self.on_failure {
                 let keys = keys.iter().map(|key| key.text.to_string()).collect();
