@@ -44,7 +44,7 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_,
 
 /// Creates the outbox, and the triggers that are missing or outdated.
 ///
-/// It changes nothing if all is in place, and is safe on a live database and from several processes
+/// It mends any state that it finds, changes nothing if all is in place, and is safe on a live database and from several processes
 /// at once. What the installed triggers serve for other builds, they go on serving.
 pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
     apply(connection, Goal::Add)

@@ -57,9 +57,9 @@ pub struct InstallLock {
     pub(crate) enter: String,
     pub(crate) commit: String,
     pub(crate) abort: String,
-    /// Locks on tables last until `commit`. So it is let go after each table, or it could deadlock
-    /// with the application's transactions.
-    pub(crate) one_table_at_a_time: bool,
+    /// Where locks on tables last until `commit`, that comes after each table, or they could deadlock with
+    /// the application's transactions. This query's answer then changes if another installer was at work.
+    pub(crate) between_tables: Option<&'static str>,
     /// A step that found a table busy can be tried again after `abort`.
     pub(crate) can_retry: bool,
 }

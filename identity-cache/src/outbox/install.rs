@@ -7,11 +7,11 @@ use std::time::Duration;
 use super::stored_plan;
 use super::survey::{Layout, Purpose, Survey};
 use crate::clock::jitter;
-use crate::dialect::{Condition, Dialect, Executor, InstallLock, OUTBOX, OutboxState, PLANS};
+use crate::dialect::{Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
 use crate::expiry::{Plan, plans};
 use crate::front::Front;
-use crate::key::TableName;
+use crate::key::{TableName, Values};
 
 const LOCK_TRIES: usize = 30;
 
@@ -140,6 +140,14 @@ struct Installer<'a> {
     goal: Goal,
     lock: InstallLock,
     done: BTreeSet<Step>,
+    /// What the last round left to do, and the state of capture in which that holds.
+    left: Option<(Work, Vec<Values>)>,
+}
+
+/// The steps that are to be done, for the outbox in `home`.
+struct Work {
+    home: Home,
+    steps: Steps,
 }
 
 /// Waits for a lock only briefly and then tries again, since the application's statements queue up
@@ -152,7 +160,7 @@ pub(crate) async fn apply(
     in_transaction: bool,
 ) -> Result<()> {
     let lock = dialect.install_lock(in_transaction);
-    let mut installer = Installer { db, dialect, goal, lock, done: BTreeSet::new() };
+    let mut installer = Installer { db, dialect, goal, lock, done: BTreeSet::new(), left: None };
     let mut tries = 1;
     loop {
         match installer.locked_round().await {
@@ -191,13 +199,12 @@ impl Installer<'_> {
             // The first error is the one to report. This fails too if the lock was never taken.
             let _ = run(self.db, &self.lock.abort).await;
             self.done = done_before;
+            self.left = None;
         }
         outcome
     }
 
-    /// Surveys anew each time, since another installer may have held the lock in between.
-    async fn round(&mut self) -> Result<bool> {
-        run(self.db, &self.lock.enter).await?;
+    async fn plan(&mut self) -> Result<Work> {
         let purpose = if self.goal == Goal::Add { Purpose::Add } else { Purpose::Remove };
         let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
         if self.goal != Goal::Remove {
@@ -216,16 +223,26 @@ impl Installer<'_> {
             steps.insert(Step::CreateOutbox, self.dialect.create_outbox(&survey.home));
         }
         steps.retain(|step, _| !self.done.contains(step));
-        while let Some((step, statements)) = steps.pop_first() {
+        Ok(Work { home: survey.home, steps })
+    }
+
+    async fn round(&mut self) -> Result<bool> {
+        run(self.db, &self.lock.enter).await?;
+        let mut work = match self.left.take().zip(self.lock.between_tables) {
+            Some(((work, state), query)) if self.db.rows(query).await? == state => work,
+            _ => self.plan().await?,
+        };
+        while let Some((step, statements)) = work.steps.pop_first() {
             for statement in statements {
                 run(self.db, &statement).await?;
             }
             self.done.insert(step);
-            if self.lock.one_table_at_a_time && !steps.is_empty() {
+            if let Some(query) = self.lock.between_tables.filter(|_| !work.steps.is_empty()) {
+                self.left = Some((work, self.db.rows(query).await?));
                 return Ok(false);
             }
         }
-        for hazard in self.dialect.hazards(self.db, &survey.home).await? {
+        for hazard in self.dialect.hazards(self.db, &work.home).await? {
             tracing::warn!("{hazard}");
         }
         Ok(true)

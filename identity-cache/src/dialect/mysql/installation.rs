@@ -254,7 +254,7 @@ impl Installation for Mysql {
             // Autocommit may be off.
             commit: if in_transaction { leave.clone() } else { format!("COMMIT AND NO CHAIN NO RELEASE; {leave}") },
             abort: leave,
-            one_table_at_a_time: false,
+            between_tables: None,
             can_retry: true,
         }
     }

@@ -242,7 +242,7 @@ END",
                 enter,
                 commit: String::new(),
                 abort: String::new(),
-                one_table_at_a_time: false,
+                between_tables: None,
                 can_retry: false,
             };
         }
@@ -253,7 +253,10 @@ END",
             ),
             commit: "COMMIT".into(),
             abort: "ROLLBACK".into(),
-            one_table_at_a_time: true,
+            between_tables: Some(
+                "SELECT count(*), sum(oid::bigint)::text FROM pg_proc WHERE proname >= 'identity_cache_' \
+                 AND proname < 'identity_cache`' AND pronamespace = to_regnamespace(quote_ident(current_schema()))",
+            ),
             can_retry: true,
         }
     }

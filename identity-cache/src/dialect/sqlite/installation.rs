@@ -127,7 +127,7 @@ impl Installation for Sqlite {
     fn install_lock(&self, in_transaction: bool) -> InstallLock {
         let [enter, commit, abort] =
             if in_transaction { [""; 3] } else { ["BEGIN IMMEDIATE", "COMMIT", "ROLLBACK"] }.map(String::from);
-        InstallLock { enter, commit, abort, one_table_at_a_time: false, can_retry: true }
+        InstallLock { enter, commit, abort, between_tables: None, can_retry: true }
     }
 
     fn missing_grants<'a>(
