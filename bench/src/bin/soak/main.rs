@@ -3,6 +3,7 @@
 
 mod board;
 mod check;
+mod database;
 mod faults;
 mod models;
 mod naive;
@@ -13,6 +14,7 @@ mod writes;
 use identity_cache_bench::{Result, quantile};
 use serde::{Deserialize, Serialize};
 
+use crate::database::Engine;
 use crate::faults::Kind;
 use crate::trial::{Findings, Trial};
 
@@ -34,20 +36,34 @@ fn main() -> Result {
 
 fn soak(reads: u64, seed: u64) -> Result {
     println!(
-        "seed {seed}\n{:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{:>12}  stale for, median and p99",
-        "", "reads", "writes", "hits", "failed", "stale", "audit"
+        "seed {seed}\n{:<38}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{:>12}  stale for, median and p99",
+        "", "reads", "writes", "hits", "failed reads", "failed writes", "stale", "audit"
     );
-    let (mut trials, side) = (Vec::new(), reads.min(reads / 20 + 20_000));
+    let fewer = reads.min(reads / 20 + 20_000);
+    let usual = Trial {
+        subject: Subject::Capture,
+        engine: Engine::Postgres,
+        kind: Kind::Redis,
+        faults: false,
+        reads: fewer,
+        seed,
+    };
+    let mut trials = Vec::new();
     for kind in [Kind::Memcached, Kind::Redis] {
-        trials.push(Trial { subject: Subject::Capture, kind, faults: false, reads, seed });
-        trials.push(Trial { subject: Subject::Hooks, kind, faults: false, reads: side, seed });
-        trials.push(Trial { subject: Subject::Capture, kind, faults: true, reads: side, seed });
+        trials.push(Trial { kind, reads, ..usual });
+        trials.push(Trial { subject: Subject::Hooks, kind, ..usual });
+        trials.push(Trial { kind, faults: true, ..usual });
     }
-    trials.push(Trial { subject: Subject::Naive, kind: Kind::Redis, faults: false, reads: side, seed });
+    trials.push(Trial { subject: Subject::Naive, ..usual });
+    for engine in [Engine::MariaDb, Engine::Sqlite] {
+        trials.push(Trial { engine, kind: Kind::Memcached, ..usual });
+        // The same writes with no triggers, to show that none of them fails by itself.
+        trials.push(Trial { subject: Subject::Naive, engine, ..usual });
+    }
     let mut broken = Vec::new();
     for trial in trials {
         let (name, findings) = (trial.to_string(), trial.run()?);
-        print(&name, &findings);
+        print(&trial, &findings);
         broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
     }
     if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
@@ -55,7 +71,9 @@ fn soak(reads: u64, seed: u64) -> Result {
 
 fn verdict(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) -> Option<&'static str> {
     let failures = match trial.subject {
-        Subject::Naive => vec![(tally.stale == 0, "the check caught no stale read")],
+        Subject::Naive => {
+            vec![(tally.stale == 0 && trial.engine == Engine::Postgres, "the check caught no stale read")]
+        }
         _ => vec![
             (tally.stale > 0 && !trial.faults, "a read was stale"),
             (tally.hits <= tally.misses && !trial.faults, "too few reads were hits"),
@@ -63,20 +81,25 @@ fn verdict(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) ->
             (*left_stale > 0, "the audit found a stale entry"),
         ],
     };
-    failures.into_iter().chain([(tally.failed > 0, "a read failed")]).find_map(|(failed, why)| failed.then_some(why))
+    failures
+        .into_iter()
+        .chain([(tally.failed > 0, "a read failed"), (tally.failed_writes > 0, "a write failed")])
+        .find_map(|(failed, why)| failed.then_some(why))
 }
 
-fn print(name: &str, Findings { tally, audited, left_stale }: &Findings) {
+fn print(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) {
+    let name = trial.to_string();
     let mut lasted = Vec::from_iter(tally.lasted.values().map(|time| *time as f64 / 1e3));
     lasted.sort_by(f64::total_cmp);
     let hits = (100 * tally.hits).checked_div(tally.hits + tally.misses).map(|share| format!("{share}%"));
     let audit = if *audited > 0 { format!("{left_stale} of {audited}") } else { String::new() };
     print!(
-        "{name:<28}{:>10}{:>8}{:>6}{:>7}{:>7}{audit:>12}",
+        "{name:<38}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{audit:>12}",
         tally.reads,
         tally.writes,
         hits.unwrap_or_default(),
         tally.failed,
+        if trial.engine == Engine::Postgres { String::new() } else { tally.failed_writes.to_string() },
         tally.stale
     );
     if !lasted.is_empty() {

@@ -4,11 +4,42 @@
 use diesel::prelude::*;
 use identity_cache::IdentityCache;
 
+use crate::database::Engine;
+
 pub const SHOPS: i32 = 20;
 pub const PRODUCTS: i32 = 80;
 pub const VARIANTS: i32 = 320;
 
-pub fn script() -> String {
+/// On MariaDB and SQLite the products are dealt into this many lanes, each with its variants.
+pub const LANES: i32 = 4;
+
+pub fn script(engine: Engine) -> String {
+    let rows = |last: i32, row: fn(i32) -> String| Vec::from_iter((1..=last).map(row)).join(", ");
+    let first = match engine {
+        Engine::Postgres => return postgres_script(),
+        Engine::MariaDb => "",
+        Engine::Sqlite => "PRAGMA journal_mode = WAL;",
+    };
+    format!(
+        "{first}
+         CREATE TABLE lanes (id INT PRIMARY KEY, turns INT NOT NULL);
+         CREATE TABLE shops (id INT PRIMARY KEY);
+         CREATE TABLE products (id INT PRIMARY KEY, shop_id INT NOT NULL, rev BIGINT NOT NULL, was INT NOT NULL,
+           FOREIGN KEY (shop_id) REFERENCES shops (id));
+         CREATE TABLE variants (id INT PRIMARY KEY, product_id INT NOT NULL, rev BIGINT NOT NULL, was INT NOT NULL,
+           sku VARCHAR(9) NOT NULL, FOREIGN KEY (product_id) REFERENCES products (id) ON DELETE CASCADE);
+         CREATE INDEX by_shop ON products (shop_id);
+         CREATE INDEX by_product ON variants (product_id);
+         CREATE INDEX by_sku ON variants (sku);
+         INSERT INTO lanes VALUES {}; INSERT INTO shops VALUES {}; INSERT INTO products VALUES {}; INSERT INTO variants VALUES {}",
+        rows(LANES, |n| format!("({}, 0)", n - 1)),
+        rows(SHOPS, |n| format!("({n})")),
+        rows(PRODUCTS, |n| format!("({n}, {}, 1, 0)", n % SHOPS + 1)),
+        rows(VARIANTS, |n| format!("({n}, {}, 1, 0, 'sku{n}')", n % PRODUCTS + 1)),
+    )
+}
+
+fn postgres_script() -> String {
     format!(
         "CREATE SEQUENCE revs START 2;
          CREATE TABLE shops (id INT PRIMARY KEY);

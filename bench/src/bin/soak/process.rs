@@ -8,18 +8,22 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use diesel::connection::InstrumentationEvent;
-use diesel::prelude::*;
-use identity_cache::{Cache, ConnectionManager};
+use diesel::r2d2::R2D2Connection;
+use futures_lite::future::block_on;
+use identity_cache::bounds::Driver;
+use identity_cache::{Cache, ConnectionManager, Pool};
 use identity_cache_bench::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::Subject;
+use crate::database::Engine;
 
 const WORKERS: u64 = 3;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Job {
     pub subject: Subject,
+    pub engine: Engine,
     pub database: String,
     pub store: String,
     pub board: PathBuf,
@@ -41,6 +45,7 @@ pub struct Tally {
     pub reads: u64,
     pub writes: u64,
     pub failed: u64,
+    pub failed_writes: u64,
     pub stale: u64,
     pub hits: u64,
     pub misses: u64,
@@ -58,6 +63,7 @@ impl Tally {
         self.reads += other.reads;
         self.writes += other.writes;
         self.failed += other.failed;
+        self.failed_writes += other.failed_writes;
         self.stale += other.stale;
         self.hits += other.hits;
         self.misses += other.misses;
@@ -83,17 +89,26 @@ impl Shared {
     }
 }
 
-mod blocking {
-    use diesel::RunQueryDsl;
-    use diesel::connection::SimpleConnection;
+macro_rules! blocking {
+    ($module:ident, $connection:ty) => {
+        mod $module {
+            use diesel::RunQueryDsl;
+            use diesel::connection::SimpleConnection;
 
-    type Pool = identity_cache::Pool<diesel::PgConnection>;
-    macro_rules! go(($call:expr) => { $call });
+            type Pool = identity_cache::Pool<$connection>;
 
-    pub mod worker {
-        include!("worker.rs");
-    }
+            pub mod worker {
+                include!("worker.rs");
+            }
+        }
+    };
 }
+
+macro_rules! go(($call:expr) => { $call });
+
+blocking!(postgres, diesel::PgConnection);
+blocking!(mariadb, diesel::MysqlConnection);
+blocking!(sqlite, diesel::SqliteConnection);
 
 mod on_tokio {
     use diesel_async::{RunQueryDsl, SimpleAsyncConnection as SimpleConnection};
@@ -114,8 +129,18 @@ pub fn run(job: Job) -> Result {
         listener.stopped.store(true, Ordering::Relaxed);
     });
     std::thread::scope(|scope| {
-        let work =
-            scope.spawn(|| if shared.job.blocking { on_threads(&shared, &cache) } else { as_tasks(&shared, &cache) });
+        let work = scope.spawn(|| match shared.job.engine {
+            Engine::Postgres if !shared.job.blocking => as_tasks(&shared, &cache),
+            Engine::Postgres => {
+                on_threads(&shared, &cache, |pool, nth| block_on(postgres::worker::run(pool, &shared, nth)))
+            }
+            Engine::MariaDb => {
+                on_threads(&shared, &cache, |pool, nth| block_on(mariadb::worker::run(pool, &shared, nth)))
+            }
+            Engine::Sqlite => {
+                on_threads(&shared, &cache, |pool, nth| block_on(sqlite::worker::run(pool, &shared, nth)))
+            }
+        });
         let mut before = cache.stats();
         loop {
             std::thread::sleep(Duration::from_millis(100));
@@ -137,16 +162,22 @@ fn stall(event: InstrumentationEvent<'_>) {
     }
 }
 
-fn on_threads(shared: &Shared, cache: &Cache) -> Result {
-    let url = shared.job.database.clone();
+fn on_threads<C: Driver + R2D2Connection>(
+    shared: &Shared,
+    cache: &Cache,
+    worker: impl Fn(&Pool<C>, u64) -> Result + Sync,
+) -> Result {
+    let Job { database: url, engine, .. } = shared.job.clone();
     let manager = ConnectionManager::with_connector(cache, move || {
-        let mut conn = PgConnection::establish(&url)?;
+        let mut conn = C::establish(&url)?;
+        conn.batch_execute(engine.setup())?;
         conn.set_instrumentation(stall);
         Ok(conn)
     });
-    let pool = &identity_cache::Pool::new(manager, |pool| pool.max_size(WORKERS as u32))?;
+    let pool = &Pool::new(manager, |pool| pool.max_size(WORKERS as u32))?;
     std::thread::scope(|scope| {
-        let work = |nth| scope.spawn(move || futures_lite::future::block_on(blocking::worker::run(pool, shared, nth)));
+        let worker = &worker;
+        let work = |nth| scope.spawn(move || worker(pool, nth));
         Vec::from_iter((0..WORKERS).map(work))
             .into_iter()
             .try_for_each(|thread| thread.join().map_err(|_| "a worker panicked")?)

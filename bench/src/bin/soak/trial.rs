@@ -9,20 +9,23 @@ use std::time::{Duration, Instant};
 use diesel::dsl::sql;
 use diesel::prelude::*;
 use identity_cache::Audit;
-use identity_cache_bench::{Result, Scratch};
+use identity_cache_bench::Result;
 use identity_cache_test_servers::eventually;
 
 use crate::Subject;
+use crate::database::{Database, Engine};
 use crate::faults::{FAULTS, Kind, Store};
-use crate::models::{self, OldVariant, Product, Shop, Variant};
+use crate::models::{OldVariant, Product, Shop, Variant};
 use crate::process::{Job, Tally};
 
 const PROCESSES: u64 = 4;
 const LONGEST: Duration = Duration::from_secs(3600);
 const CALM: Duration = Duration::from_millis(600);
 
+#[derive(Clone, Copy)]
 pub struct Trial {
     pub subject: Subject,
+    pub engine: Engine,
     pub kind: Kind,
     pub faults: bool,
     /// It goes on for at least this many reads, and a fiftieth as many writes.
@@ -62,16 +65,14 @@ impl Drop for Process {
 
 impl Trial {
     pub fn run(&self) -> Result<Findings> {
-        let Self { subject, faults, seed, .. } = *self;
-        let (db, board) = (Scratch::new(&models::script())?, tempfile::NamedTempFile::new()?);
-        if subject == Subject::Capture {
-            db.install_capture()?;
-        }
+        let Self { subject, engine, faults, seed, .. } = *self;
+        let db = Database::new(engine, subject == Subject::Capture)?;
+        let board = tempfile::NamedTempFile::new()?;
         let mut store = Store::start(self.kind);
-        let database = format!("{}%20-cdeadlock_timeout%3D50ms", db.url);
         let job = Job {
             subject,
-            database,
+            engine,
+            database: db.url(),
             store: store.url(false),
             board: board.path().into(),
             seed,
@@ -83,7 +84,9 @@ impl Trial {
             (0..PROCESSES).map(|nth| Process::start(&job, &store, nth, &sender)).collect::<Result<Vec<_>>>()?;
         let (mut tally, mut suffered, began) = (Tally::default(), 0, Instant::now());
         let enough = |tally: &Tally| match subject {
-            Subject::Naive if tally.stale == 0 => tally.reads >= self.reads.max(2_000_000),
+            Subject::Naive if tally.stale == 0 && engine == Engine::Postgres => {
+                tally.reads >= self.reads.max(2_000_000)
+            }
             _ => tally.reads >= self.reads && tally.writes >= self.reads / 50,
         };
         while !enough(&tally) || (faults && suffered < FAULTS.len()) {
@@ -109,28 +112,40 @@ impl Trial {
         }
         drop(sender);
         tallies.iter().for_each(|more| tally.add(more));
-        let (audited, left_stale) = audit(&db, &Job { faults: false, ..job })?;
+        let (audited, left_stale) = audit(&Job { faults: false, ..job })?;
         Ok(Findings { tally, audited, left_stale })
     }
 }
 
-fn audit(db: &Scratch, job: &Job) -> Result<(usize, usize)> {
-    let (pool, mut plain) = (job.cache()?.pool::<PgConnection>(&db.url)?, db.connect()?);
-    if job.subject == Subject::Capture {
-        let drained = || diesel::select(sql::<diesel::sql_types::Bool>("NOT EXISTS (TABLE identity_cache_outbox)"));
-        eventually("the relay drains the outbox", || drained().get_result(&mut plain) == Ok(true));
+/// How many entries there are, and how many of them are stale.
+fn audit(job: &Job) -> Result<(usize, usize)> {
+    macro_rules! on {
+        ($connection:ty) => {{
+            let pool = job.cache()?.pool::<$connection>(&job.database)?;
+            if job.subject == Subject::Capture {
+                let mut conn = pool.get()?;
+                let left =
+                    || diesel::select(sql::<diesel::sql_types::BigInt>("(SELECT count(*) FROM identity_cache_outbox)"));
+                eventually("the relay drains the outbox", || left().get_result(&mut conn) == Ok(0i64));
+            }
+            [
+                Audit::<Shop>::new().run(&pool)?,
+                Audit::<Product>::new().run(&pool)?,
+                Audit::<Variant>::new().run(&pool)?,
+                Audit::<OldVariant>::new().run(&pool)?,
+            ]
+        }};
     }
-    let reports = [
-        Audit::<Shop>::new().run(&pool)?,
-        Audit::<Product>::new().run(&pool)?,
-        Audit::<Variant>::new().run(&pool)?,
-        Audit::<OldVariant>::new().run(&pool)?,
-    ];
+    let reports = match job.engine {
+        Engine::Postgres => on!(PgConnection),
+        Engine::MariaDb => on!(MysqlConnection),
+        Engine::Sqlite => on!(SqliteConnection),
+    };
     Ok((reports.iter().map(|report| report.checked).sum(), reports.iter().map(|report| report.stale.len()).sum()))
 }
 
 impl fmt::Display for Trial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}, {:?}{}", self.subject, self.kind, if self.faults { ", faults" } else { "" })
+        write!(f, "{:?}, {:?}, {:?}{}", self.subject, self.engine, self.kind, if self.faults { ", faults" } else { "" })
     }
 }

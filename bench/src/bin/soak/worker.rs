@@ -1,4 +1,4 @@
-// One reader and writer. This file is compiled twice, with `go!` as nothing and as `.await`.
+// One reader and writer. This file is compiled for each kind of pool, with `go!` as nothing or as `.await`.
 
 use diesel::dsl::sql;
 use diesel::{ExpressionMethods, QueryDsl, sql_query};
@@ -6,8 +6,9 @@ use identity_cache::prelude::*;
 use identity_cache_bench::{Result, skewed};
 
 use super::{Pool, RunQueryDsl, SimpleConnection};
-use crate::board::{Board, Slot, Written};
+use crate::board::{Board, Slot, Written, microseconds};
 use crate::check::{Check, Suspicion};
+use crate::database::Engine;
 use crate::models::*;
 use crate::naive::Naive;
 use crate::process::Shared;
@@ -27,8 +28,12 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
     let (mut worker, mut board) = (Worker { pool, random, naive }, Board::open(&job.board)?);
     while shared.goes_on() {
         if worker.random.u32(..=READS_PER_WRITE) == 0 {
-            let written = if job.subject == Subject::Hooks { worker.use_helper().await } else { worker.write().await };
-            // A deadlock, or a move to a product that is gone, fails a write and changes nothing.
+            let written = if job.subject == Subject::Hooks { worker.use_helper().await } else { worker.write(job.engine).await };
+            // On PostgreSQL a deadlock, or a move to a product that is gone, fails a write and changes nothing.
+            if let Some(error) = written.as_ref().err().filter(|_| job.engine != Engine::Postgres) {
+                eprintln!("a write failed: {error}");
+                shared.tally().failed_writes += 1;
+            }
             shared.tally().writes += u64::from(written.as_ref().is_ok_and(|rows| !rows.is_empty()));
             written.into_iter().flatten().filter(|row| row.rev > 0).try_for_each(|row| board.post(row))?;
             continue;
@@ -93,21 +98,29 @@ impl Worker<'_> {
         Ok(true)
     }
 
-    async fn write(&mut self) -> Result<Vec<Written>> {
-        let writes::Script { statements, mut commits } = writes::draw(&mut self.random);
+    async fn write(&mut self, engine: Engine) -> Result<Vec<Written>> {
+        let writes::Script { statements, commits } = writes::draw(&mut self.random, engine);
         let (mut conn, mut written, several) = (go!(self.pool.get())?, Vec::new(), statements.len() > 1);
         if several {
             go!(conn.batch_execute("BEGIN"))?;
         }
+        let mut failure = None;
         for statement in statements {
-            let Ok(rows) = go!(sql_query(statement).load::<Written>(&mut conn)) else {
-                commits = false;
-                break;
+            let query = sql_query(statement.replace(writes::NOW, &microseconds().to_string()));
+            let outcome = match statement.starts_with("SELECT") || statement.contains("RETURNING") {
+                true => go!(query.load::<Written>(&mut conn)).map(|rows| written.extend(rows)),
+                false => go!(query.execute(&mut conn)).map(drop),
             };
-            written.extend(rows);
+            failure = outcome.err();
+            if failure.is_some() {
+                break;
+            }
         }
         if several {
-            go!(conn.batch_execute(if commits { "COMMIT" } else { "ROLLBACK" }))?;
+            go!(conn.batch_execute(if commits && failure.is_none() { "COMMIT" } else { "ROLLBACK" }))?;
+        }
+        if let Some(error) = failure {
+            return Err(error.into());
         }
         written.retain(|_| commits);
         if let Some(naive) = &mut self.naive {
