@@ -89,7 +89,8 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
 
     let capture = on(&memcached).namespace(&captured.name).capture(true).build()?;
     let mut writer = CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, capture)?;
-    race!(write, 1.75, SOME, |id| rivals::update(&mut writer, id), |id| rivals::update(plain, id));
+    race!(write, 1.6, SOME, |id| rivals::update(&mut writer, id), |id| rivals::update(plain, id));
+    race!(bulk, 1.8, 1, |_| rivals::update_all(&mut writer), |_| rivals::update_all(plain));
     race!(wrapper, 1.05, SOME, |id| rivals::row(&mut cold, id), |id| rivals::row(plain, id));
     let thousands = |size: i32| {
         let pool = &pool;
