@@ -94,9 +94,13 @@ const TABLES: &str = "
     INSERT INTO likes VALUES (1, 1);
     INSERT INTO variants VALUES (1, NULL, 'old', 0, TRUE)";
 
-/// Each file installs format 1 for two tables, and puts rows in its outbox as its triggers did.
 #[test]
-fn triggers_and_outbox_rows_of_format_1_are_accepted_and_relayed() {
+fn triggers_and_outbox_rows_of_each_format_are_accepted_and_relayed() {
+    (1..=2).for_each(accept_and_relay);
+}
+
+/// Each file installs its format for two tables, and puts rows in its outbox as its triggers did.
+fn accept_and_relay(format: u8) {
     for_each_engine!(|engine, C| {
         let mut db = Database::empty(engine);
         // On PostgreSQL the SQL names its schema, so this test's must be the file's.
@@ -106,7 +110,7 @@ fn triggers_and_outbox_rows_of_format_1_are_accepted_and_relayed() {
         }
         db.run(TABLES);
         let cache = Cache::builder().capture(true).build().unwrap();
-        let file = golden(&format!("capture-1-{engine:?}.sql").to_lowercase(), || {
+        let file = golden(&format!("capture-{format}-{engine:?}.sql").to_lowercase(), || {
             let up = identity_cache::capture::migration(&mut C::establish(&db.url).unwrap()).unwrap().up;
             let plan = up
                 .lines()
