@@ -6,6 +6,7 @@ mod computed;
 mod derive;
 mod examples;
 mod formats;
+mod harmless;
 mod memcached;
 mod mysql;
 mod observability;

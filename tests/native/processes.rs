@@ -24,6 +24,12 @@ impl Process {
         line.trim_end().into()
     }
 
+    /// Sends a line, and returns the line that answers it.
+    pub fn tell(&mut self, line: &str) -> String {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
+        self.line()
+    }
+
     pub fn finish(mut self) {
         assert!(self.child.wait().unwrap().success());
     }

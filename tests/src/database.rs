@@ -103,7 +103,11 @@ impl Database {
     /// Writes behind the cache's back.
     #[track_caller]
     pub fn run(&self, sql: &str) {
-        with_plain!(self, |connection| connection.batch_execute(sql)).unwrap();
+        self.try_run(sql).unwrap();
+    }
+
+    pub fn try_run(&self, sql: &str) -> QueryResult<()> {
+        with_plain!(self, |connection| connection.batch_execute(sql))
     }
 
     /// The column `n` of a query.
@@ -177,6 +181,6 @@ impl Drop for Database {
             Engine::Mysql => format!("SET lock_wait_timeout = 2; DROP DATABASE {}", self.name),
             Engine::Sqlite => return,
         };
-        let _ = with_plain!(self, |connection| connection.batch_execute(&sql));
+        let _ = self.try_run(&sql);
     }
 }

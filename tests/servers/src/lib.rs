@@ -1,10 +1,12 @@
 //! Servers and proxies on loopback, for the tests, the soak and the benchmarks.
 
+mod postgres;
 mod proxy;
 mod server;
 
 use std::time::{Duration, Instant};
 
+pub use postgres::PostgresServer;
 pub use proxy::Proxy;
 pub use server::{Server, free_port};
 

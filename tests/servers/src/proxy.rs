@@ -1,4 +1,4 @@
-//! A TCP proxy on loopback that can cut a server off or slow it down.
+//! A TCP proxy on loopback that can cut a server off, silence it or slow it down.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -9,6 +9,7 @@ use std::time::Duration;
 #[derive(Default)]
 struct State {
     cut: AtomicBool,
+    silent: AtomicBool,
     closed: AtomicBool,
     streams: Mutex<Vec<TcpStream>>,
 }
@@ -34,13 +35,18 @@ impl Proxy {
                 if !state.cut.load(Ordering::SeqCst)
                     && let Ok(upstream) = TcpStream::connect(&server)
                 {
-                    pipe(&client, &upstream, delay);
-                    pipe(&upstream, &client, Duration::ZERO);
+                    pipe(&client, &upstream, delay, state.clone());
+                    pipe(&upstream, &client, Duration::ZERO, state.clone());
                     streams.extend([client, upstream]);
                 }
             }
         });
         proxy
+    }
+
+    /// While it is silent, connections stay open and whatever is sent is lost.
+    pub fn set_silent(&self, silent: bool) {
+        self.state.silent.store(silent, Ordering::SeqCst);
     }
 
     /// While it is cut, connections are closed as they come. The server keeps its data.
@@ -53,14 +59,17 @@ impl Proxy {
     }
 }
 
-fn pipe(from: &TcpStream, to: &TcpStream, delay: Duration) {
+fn pipe(from: &TcpStream, to: &TcpStream, delay: Duration, state: Arc<State>) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {
         let mut buffer = vec![0; 1 << 16];
+        let mut lost = false;
         while let Ok(length @ 1..) = from.read(&mut buffer) {
             std::thread::sleep(delay);
-            if to.write_all(&buffer[..length]).is_err() {
+            // Once something is lost, the connection stays silent for good.
+            lost |= state.silent.load(Ordering::SeqCst);
+            if !lost && to.write_all(&buffer[..length]).is_err() {
                 break;
             }
         }
