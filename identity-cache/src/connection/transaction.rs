@@ -327,7 +327,8 @@ impl Transactions {
             if self.rules.scripts_are_transactions && self.open.is_none() && leads_to_begin() {
                 self.open = Some(Transaction::default());
             }
-            if !matches!(verb, Verb::Begin | Verb::Set) {
+            // Where a rollback undoes a setting, the transaction that holds one must not be begun again.
+            if *verb != Verb::Begin && !(*verb == Verb::Set && self.rules.settings_readable_inside) {
                 self.note_use();
             }
             self.apply(verb);

@@ -188,3 +188,11 @@ fn install_and_its_triggers_work_under_any_sql_mode() {
     conn.run("UPDATE users SET path = 'p' WHERE id = 1");
     assert_eq!(User::fetch_id_by_host_and_path(&conn, None::<&str>, Some("p")).unwrap(), [1]);
 }
+
+#[test]
+fn a_setting_in_the_transaction_after_a_commit_stands() {
+    let db = captured(Engine::Postgres);
+    let mut conn: Pg = connect(&db, &capturing().build().unwrap());
+    conn.run("BEGIN; UPDATE users SET score = 1; COMMIT; BEGIN; SET app.shop = '2'");
+    assert_eq!(conn.ask("SELECT current_setting('app.shop') AS v"), "2");
+}
