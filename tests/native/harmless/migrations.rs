@@ -294,3 +294,14 @@ fn an_index_on_a_generated_column_is_expired_row_by_row() {
     probe.take();
     assert_eq!(([2, 4, 6].map(|variant| liking(&conn, variant)), probe.take().len()), ([vec![], vec![1], vec![2]], 2));
 }
+
+#[test]
+fn writes_are_recorded_and_expired_though_they_do_not_move_the_log() {
+    let db = captured(Engine::Postgres);
+    db.run("ALTER TABLE identity_cache_outbox SET UNLOGGED; ALTER TABLE users SET UNLOGGED");
+    let mut conn: Pg = connect(&db, &capturing().build().unwrap());
+    conn.run(&format!("INSERT INTO users (email) SELECT n FROM {}", db.series(3000)));
+    assert_eq!(score(&conn), 0);
+    conn.run("UPDATE users SET score = 1 WHERE id = 1");
+    assert_eq!(score(&conn), 1);
+}

@@ -57,16 +57,27 @@ fn own_id(home: &Home, name: &str) -> String {
     table_id(&TableName { schema: Some(home.schema.clone()), name: name.into() })
 }
 
-/// An outbox row's id is the position in the write-ahead log. That rises with each row, and unlike a
-/// sequence it leaves `lastval()` alone. Where the function is withheld, the clock stands in.
+/// An outbox row's id is the position in the write-ahead log, which unlike a sequence leaves `lastval()`
+/// alone. Where the function is withheld, the clock stands in.
+///
+/// The session also keeps its last id, since an insert does not always move the log: not on an unlogged
+/// table, and under `wal_level = minimal` not on one that the same transaction made or truncated.
 fn set_id_default(outbox: &str) -> String {
+    let rising = |source: &str| {
+        format!(
+            "ALTER TABLE {outbox} ALTER id SET DEFAULT set_config('identity_cache.last_id', greatest(({source})::bigint,
+    nullif(current_setting('identity_cache.last_id', true), '')::bigint + 1)::text, false)::bigint"
+        )
+    };
     let block = format!(
         "BEGIN
   PERFORM pg_current_wal_insert_lsn();
-  ALTER TABLE {outbox} ALTER id SET DEFAULT pg_current_wal_insert_lsn() - '0/0';
+  {};
 EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR object_not_in_prerequisite_state THEN
-  ALTER TABLE {outbox} ALTER id SET DEFAULT extract(epoch FROM clock_timestamp()) * 1000000;
-END"
+  {};
+END",
+        rising("pg_current_wal_insert_lsn() - '0/0'"),
+        rising("extract(epoch FROM clock_timestamp()) * 1000000")
     );
     format!("DO {}", dollar_quoted(&block))
 }
