@@ -17,7 +17,8 @@ const NO_LIMIT: &str = "18446744073709551615";
 const NEEDED: [(&str, &str); 8] = [
     ("autocommit", "1"),
     ("sql_select_limit", NO_LIMIT),
-    ("max_join_size", NO_LIMIT),
+    // It overrides `max_join_size`. Restoring that one instead would turn this off.
+    ("sql_big_selects", "1"),
     ("sql_safe_updates", "0"),
     ("time_zone", "'+00:00'"),
     ("character_set_client", "'utf8mb4'"),
@@ -29,7 +30,7 @@ const NEEDED: [(&str, &str); 8] = [
 /// time limit of a statement. The values of [`NEEDED`] follow, as SQL.
 const VARIABLES: &str = "/*M! @@tx_isolation, @@tx_read_only + 0, */ /*!80000 @@transaction_isolation, @@transaction_read_only + 0, */
     CURRENT_ROLE(), CAST(0 /*M! + @@max_statement_time */ /*!80000 + @@max_execution_time / 1000 */ AS CHAR),
-    @@autocommit + 0, CAST(@@sql_select_limit AS CHAR), CAST(@@max_join_size AS CHAR), @@sql_safe_updates + 0, QUOTE(@@time_zone),
+    @@autocommit + 0, CAST(@@sql_select_limit AS CHAR), @@sql_big_selects + 0, @@sql_safe_updates + 0, QUOTE(@@time_zone),
     QUOTE(@@character_set_client), QUOTE(@@character_set_results), QUOTE(@@collation_connection)";
 
 /// A time limit below this many seconds could keep a page of the outbox from ever being read.
