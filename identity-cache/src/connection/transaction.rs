@@ -143,6 +143,9 @@ impl Transactions {
     }
 
     pub(super) fn follow_settings(&mut self, settings: &Settings) {
+        if self.manual_commit != settings.manual_commit {
+            self.doubt.get_or_insert(Doubt { committed: true, ..Doubt::default() });
+        }
         self.manual_commit = settings.manual_commit;
         self.chains = settings.chains;
     }

@@ -79,7 +79,7 @@ fn question(random: &mut Rng, engine: Engine) -> String {
         Engine::Mysql => &[
             "SELECT CONCAT_WS(' ', ROW_COUNT(), LAST_INSERT_ID(), @@warning_count, @@error_count) AS v",
             "SELECT CONCAT(@changed) AS v",
-            "SELECT CONCAT_WS(' ', @@in_transaction, @@autocommit, @@tx_isolation, @@time_zone, @@sql_safe_updates) AS v",
+            "SELECT CONCAT_WS(' ', @@in_transaction, @@autocommit, @@tx_isolation, @@time_zone, @@sql_safe_updates, @@sql_big_selects) AS v",
         ],
         Engine::Sqlite => &["SELECT changes() || ' ' || last_insert_rowid() AS v", "SELECT recursive_triggers || '' AS v FROM pragma_recursive_triggers"],
     };
@@ -105,6 +105,9 @@ fn setting(random: &mut Rng, engine: Engine) -> String {
                 "SET TRANSACTION ISOLATION LEVEL READ COMMITTED",
                 "SET time_zone = '+0#:00'",
                 "SET sql_safe_updates = # > 4",
+                "SET max_join_size = 100000000",
+                "SET sql_big_selects = 1",
+                "SET `autocommit` = 0",
                 "SET foreign_key_checks = # > 2",
                 "SET sql_mode = IF(# > 3, '', 'TRADITIONAL')",
             ],
