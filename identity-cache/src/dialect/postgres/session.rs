@@ -115,7 +115,7 @@ impl Sessions for Postgres {
         let access = if now.unwrap_or(home).standby { "" } else { " READ WRITE" };
         let mut enter = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED{access}; SET LOCAL statement_timeout = '{SHORTEST_TIMEOUT}'; \
-             SET LOCAL client_encoding = 'UTF8'"
+             SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL client_encoding = 'UTF8'"
         );
         if current.is_some_and(|current| current.session_user != wanted.session_user) {
             enter += &format!("; SET LOCAL SESSION AUTHORIZATION {}", self.quote(wanted.session_user));
