@@ -207,8 +207,8 @@ impl<DB: Backend> Line<'_, DB> {
         drain.own_rows(&mut self.session.bookmark, since, vantage, also).await
     }
 
-    /// After a change of schemas the write may have gone to another tenant's outbox. If there is none in
-    /// sight or this fails, that tenant's relay sees to it.
+    /// After a change of schemas the write may have gone to another tenant's outbox. Its rows are left
+    /// for that tenant's relay, which may have other stores.
     async fn drain_other_outbox(&mut self) {
         let Some(now) = self.session.settings.clone() else { return };
         let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
@@ -216,9 +216,8 @@ impl<DB: Backend> Line<'_, DB> {
         if self.enter(DB::DIALECT.detour(&now, Some(&now))).await.is_ok() {
             let wire = &mut Unprepared(self.wire);
             let mut drain = Drain { state: OutboxState::Dated, ..context.on(wire, &mut self.session.repairs) };
-            if drain.own_rows(&mut Bookmark::default(), None, Vantage::Outside, &mut Vec::new()).await.is_ok() {
-                drain.delete_or_warn().await;
-            }
+            // From this vantage nothing is deleted.
+            let _ = drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await;
         }
         self.repair().await;
     }

@@ -73,7 +73,7 @@ impl<DB: Backend> Drain<'_, DB> {
     }
 
     /// Deletes the rows that are confirmed by now, unless that would be in anyone's way.
-    pub(crate) async fn delete_confirmed(&mut self, deleter: Deleter) -> QueryResult<()> {
+    pub(super) async fn delete_confirmed(&mut self, deleter: Deleter) -> QueryResult<()> {
         let confirmed = self.confirmed;
         let Some(_deleting) = confirmed.begin_deleting() else { return Ok(()) };
         for _ in 0..confirmed.len().div_ceil(PAGE) {

@@ -62,18 +62,15 @@ impl<DB: Backend> Drain<'_, DB> {
             if sent.confirmed && vantage != Vantage::InTest && !sent.understood.is_empty() {
                 self.confirmed.add(sent.understood);
             }
-            if vantage == Vantage::Outside && self.confirmed.len() >= DELETE_AT {
-                self.delete_or_warn().await;
+            if vantage == Vantage::Outside
+                && self.confirmed.len() >= DELETE_AT
+                && let Err(error) = self.delete_confirmed(Deleter::Urgent).await
+            {
+                tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
             }
             if page.rows.len() < PAGE {
                 return Ok(());
             }
-        }
-    }
-
-    pub(crate) async fn delete_or_warn(&mut self) {
-        if let Err(error) = self.delete_confirmed(Deleter::Urgent).await {
-            tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
         }
     }
 }

@@ -97,6 +97,7 @@ fn another_schema_never_shares_an_entry_and_its_writes_reach_its_own_outbox() {
             pool.get().unwrap().run("UPDATE users SET score = 3");
             pool.get().unwrap().run(&format!("UPDATE {}.users SET score = 1", one.name));
             assert_eq!((score(&pool), score(&tenant)), (3, 3));
+            assert_eq!(two.outbox_rows(), 4, "they are left for a relay of that outbox, whose store may be another");
             pool.get().unwrap().run(&switch_to(&one));
             let before = cache.stats();
             assert_eq!((score(&pool), score(&pool), cache.stats().since(&before).hits), (1, 1, 1));
