@@ -241,6 +241,9 @@ impl Session {
         self.settings_outdated |= opaque || script.verbs.contains(&Verb::Set) || self.may_change_tenant(&script);
         if opaque {
             self.cascades.clear();
+            if self.dialect.ids_can_restart() && script.truncates {
+                self.bookmark = Bookmark::default();
+            }
         }
         if script.changes_schema {
             self.source.ask_for_inspection();

@@ -45,6 +45,7 @@ pub(super) struct Script {
     pub(super) verbs: SmallVec<[Verb; 1]>,
     /// It changes tables or rights, so what is known of the catalog may be out of date.
     pub(super) changes_schema: bool,
+    pub(super) truncates: bool,
     /// It may ask about the statement before it: how many rows that changed, or its warnings.
     pub(super) asks_diagnostics: bool,
     /// It selects a function and no table, which is how one that changes a setting is called.
@@ -198,6 +199,7 @@ fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpos
     script.verbs.extend(statement.sets_config.then_some(Verb::Set));
     script.changes_schema |= statement.starts(&["CREATE", "ALTER", "DROP", "RENAME", "GRANT", "REVOKE"])
         && !statement.has(&["TEMP", "TEMPORARY"]);
+    script.truncates |= statement.starts(&["TRUNCATE"]);
     script.asks_diagnostics |= statement.asks_diagnostics;
     script.only_calls |= statement.starts(&["SELECT"]) && statement.calls && !statement.reads_table;
 }

@@ -18,7 +18,7 @@ const RECENT_RECORDS: usize = 16;
 /// Names one outbox row. One writer's ids rise in the order of its commits; those of several do not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
-    /// The connection that wrote it. SQLite has no number for that, and gives the row's time instead.
+    /// Stands for the connection that wrote it. Where ids can be used again, it holds the row's time too.
     pub(crate) writer: i64,
     pub(crate) id: i64,
 }
@@ -163,11 +163,11 @@ pub trait Outbox {
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>>;
 }
 
-/// Numbers with `between` between them.
-pub(super) fn list(numbers: impl Iterator<Item = i64>, between: &str) -> String {
+/// Numbers with commas between them.
+pub(super) fn list(numbers: impl Iterator<Item = i64>) -> String {
     let mut text = String::new();
     for number in numbers {
-        text.push_str(if text.is_empty() { "" } else { between });
+        text.push_str(if text.is_empty() { "" } else { "," });
         text.push_str(itoa::Buffer::new().format(number));
     }
     text

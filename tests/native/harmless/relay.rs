@@ -85,3 +85,15 @@ fn a_relay_rests_between_passes_over_rows_that_it_cannot_send() {
     let [first, second] = [(); 2].map(|()| reads.recv().unwrap());
     assert!(second - first >= Duration::from_millis(250), "{:?}", second - first);
 }
+
+#[test]
+fn ids_that_start_again_are_not_taken_for_rows_that_were_expired() {
+    let db = captured(Engine::Mysql);
+    let mut conn: Mysql = connect(&db, &capturing().build().unwrap());
+    for new in 1..3 {
+        conn.run("TRUNCATE identity_cache_outbox");
+        assert_eq!(score(&conn), new - 1);
+        conn.run(&format!("UPDATE users SET score = {new} WHERE id = 1"));
+        assert_eq!(score(&conn), new);
+    }
+}

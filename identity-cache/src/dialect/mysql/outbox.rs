@@ -12,9 +12,13 @@ use crate::dialect::{
 use crate::front::BoxFuture;
 use crate::key::Value;
 
+/// Stands for a row's writer. Ids start again when the outbox is truncated, and the time in it tells such a
+/// row from the one that had its id.
+const WRITER: &str = "CAST(UNIX_TIMESTAMP(created) * 1000 AS SIGNED) * 1048576 + writer % 1048576";
+
 async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: Position) -> QueryResult<Page> {
     let sql = format!(
-        "(SELECT id, writer, plan, old_keys, new_keys, {age}, record FROM {OUTBOX} {whose} id > {BIND} ORDER BY id LIMIT {PAGE}) \
+        "(SELECT id, {WRITER}, plan, old_keys, new_keys, {age}, record FROM {OUTBOX} {whose} id > {BIND} ORDER BY id LIMIT {PAGE}) \
          UNION ALL SELECT NULL, 0, name, NULL, NULL, 0, NULL FROM {NAMESPACES}"
     );
     Ok(Page::by_id(db.prepared(&sql, &[Value::Int(after.id)]).await?))
@@ -29,7 +33,7 @@ async fn read_moves(db: &mut dyn Executor, from: &Bookmark, page: &mut Page) -> 
     };
     let query = |test: &str| {
         format!(
-            "SELECT -id, writer, plan, old_keys, new_keys, 0 FROM {OUTBOX} FORCE INDEX (by_record) \
+            "SELECT -id, {WRITER}, plan, old_keys, new_keys, 0 FROM {OUTBOX} FORCE INDEX (by_record) \
              WHERE ({test}) AND writer <> CONNECTION_ID() AND NOT (old_keys <=> new_keys) LIMIT {PAGE}"
         )
     };
@@ -43,7 +47,7 @@ async fn read_moves(db: &mut dyn Executor, from: &Bookmark, page: &mut Page) -> 
         let mut tests: Vec<_> =
             known.iter().map(|(record, id)| format!("record = {record} AND id > {id} AND id < {newest}")).collect();
         tests.extend(
-            (!records.is_empty()).then(|| format!("record IN ({}) AND id < {newest}", list(records.into_iter(), ","))),
+            (!records.is_empty()).then(|| format!("record IN ({}) AND id < {newest}", list(records.into_iter()))),
         );
         db.rows(&query(&tests.join(" OR "))).await?
     };
@@ -90,12 +94,14 @@ impl Outbox for Mysql {
         Box::pin(async {
             let [logs_statements] = db.text_row("SELECT @@log_bin AND @@binlog_format = 'STATEMENT' LIMIT 1").await?;
             let level = if logs_statements == "1" { "REPEATABLE READ" } else { "READ COMMITTED" };
-            let ids: BTreeSet<_> = rows.iter().map(|row| row.id).collect();
+            let in_order: BTreeSet<_> = rows.iter().map(|row| (row.id, row.writer)).collect();
+            let listed: String =
+                in_order.iter().map(|(id, writer)| format!(" UNION ALL SELECT {id}, {writer}")).collect();
             let script = format!(
                 "SET TRANSACTION ISOLATION LEVEL {level}; START TRANSACTION; \
-                 DELETE o FROM (SELECT 0 AS id FROM DUAL WHERE FALSE UNION ALL SELECT {}) expired \
-                 STRAIGHT_JOIN {OUTBOX} o FORCE INDEX (PRIMARY) ON o.id = expired.id; COMMIT AND NO CHAIN NO RELEASE",
-                list(ids.into_iter(), " UNION ALL SELECT ")
+                 DELETE o FROM (SELECT 0 AS id, 0 AS whose FROM DUAL WHERE FALSE{listed}) expired \
+                 STRAIGHT_JOIN {OUTBOX} o FORCE INDEX (PRIMARY) ON o.id = expired.id AND {WRITER} = expired.whose; \
+                 COMMIT AND NO CHAIN NO RELEASE"
             );
             Ok(Some(Deletion { script, repairs: vec!["ROLLBACK AND NO CHAIN NO RELEASE".into()] }))
         })

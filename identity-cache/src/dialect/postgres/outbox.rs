@@ -103,7 +103,7 @@ END"
 }
 
 fn array(numbers: impl Iterator<Item = i64>) -> String {
-    format!("{{{}}}", list(numbers, ","))
+    format!("{{{}}}", list(numbers))
 }
 
 async fn read(db: &mut dyn Executor, own: bool, after: Position) -> QueryResult<Page> {

@@ -65,11 +65,12 @@ impl Outbox for Sqlite {
                     return Ok(None);
                 }
             }
-            let newest = rows.iter().map(|row| row.writer).max().unwrap_or(0);
+            let exact: Vec<_> = rows.iter().map(|row| format!("({}, {})", row.id, row.writer)).collect();
+            let exact = exact.join(",");
             let script = format!(
-                "PRAGMA busy_timeout = 0; BEGIN EXCLUSIVE; DELETE FROM {OUTBOX} WHERE id IN ({}) AND {WRITTEN} <= {newest}; \
+                "PRAGMA busy_timeout = 0; BEGIN EXCLUSIVE; DELETE FROM {OUTBOX} WHERE id IN ({}) AND (id, {WRITTEN}) IN (VALUES {exact}); \
                  COMMIT; {restore}",
-                list(rows.iter().map(|row| row.id), ",")
+                list(rows.iter().map(|row| row.id))
             );
             Ok(Some(Deletion { script, repairs: vec![restore, "ROLLBACK".into()] }))
         })
