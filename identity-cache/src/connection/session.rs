@@ -46,6 +46,8 @@ pub struct Session {
     pub(super) settings_read_at: Instant,
     /// `None` until it has opened.
     profile: Option<Profile>,
+    /// Fetches through its pool may use it, so its profile counts there.
+    serves_fetches: bool,
 
     /// What the session said of the application's last statements, where ours have run since.
     pub(super) diagnostics: Diagnostics,
@@ -85,6 +87,7 @@ impl Session {
             settings_outdated: false,
             settings_read_at: Instant::now(),
             profile: None,
+            serves_fetches: true,
             diagnostics: Diagnostics::default(),
             diagnostics_unsaved: false,
             bookmark: Bookmark::default(),
@@ -137,9 +140,15 @@ impl Session {
     }
 
     pub(super) fn set_profile(&mut self, profile: Profile) {
-        if self.profile != Some(profile) {
+        if self.serves_fetches && self.profile != Some(profile) {
             self.source.replace_session(self.profile.replace(profile), Some(profile));
         }
+    }
+
+    /// For a relay's connection, which a pool's customizer has not seen and which no fetch goes through.
+    pub(super) fn stop_serving_fetches(&mut self) {
+        self.serves_fetches = false;
+        self.source.replace_session(self.profile.take(), None);
     }
 
     pub(crate) fn scope(&self, family: &Family) -> Scope {

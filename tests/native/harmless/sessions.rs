@@ -237,3 +237,22 @@ fn no_setting_keeps_a_writer_or_a_relay_from_draining_the_outbox() {
         }
     });
 }
+
+#[derive(Debug)]
+struct InTokyo;
+
+impl diesel::r2d2::CustomizeConnection<Pg, Error> for InTokyo {
+    fn on_acquire(&self, conn: &mut Pg) -> Result<(), Error> {
+        Ok(conn.batch_execute("SET TIME ZONE 'Asia/Tokyo'")?)
+    }
+}
+
+#[test]
+fn a_pool_whose_customizer_changes_a_setting_gets_hits_beside_its_relay() {
+    let db = captured(Engine::Postgres);
+    let manager = identity_cache::ConnectionManager::<PgConnection>::new(&capturing().build().unwrap(), &db.url);
+    let pool =
+        identity_cache::Pool::new(manager, |pool| pool.max_size(2).connection_customizer(Box::new(InTokyo))).unwrap();
+    assert_eq!((score(&pool), score(&pool)), (0, 0));
+    assert_eq!((pool.cache().stats().misses, pool.cache().stats().hits), (1, 1));
+}

@@ -127,10 +127,11 @@ impl Relay {
     pub(super) fn supervise<DB: Backend>(
         cache: Cache,
         front: Front,
-        first: Connected<DB>,
+        mut first: Connected<DB>,
         connect: Arc<Connect<DB>>,
     ) -> Result<Self> {
         let stop = Arc::<StopSignal>::default();
+        first.line().session.stop_serving_fetches();
         let supervisor = Runner::start(front, supervisor::run(cache, front, stop.clone(), first, connect))?;
         Ok(Self { stop, supervisor: Some(supervisor) })
     }

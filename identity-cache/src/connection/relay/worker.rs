@@ -286,7 +286,8 @@ impl<DB: Backend> Worker<DB> {
 
     async fn work(&mut self, chore: Chore) -> Result<()> {
         if self.connection.is_none() {
-            self.connection = Some(self.pulse.watch(&*self.connect).await?);
+            let connected = self.pulse.watch(&*self.connect).await?;
+            self.connection.insert(connected).line().session.stop_serving_fetches();
         }
         self.recheck().await;
         let Some(Line { session, wire }) = self.connection.as_mut().map(|connection| connection.line()) else {
