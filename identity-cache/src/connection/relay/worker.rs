@@ -240,7 +240,11 @@ impl<DB: Backend> Worker<DB> {
     fn conclude(&mut self, passed: Result<()>, began: Instant) -> Instant {
         let interval = self.cache.policy().relay_interval;
         if let Err(error) = passed {
-            let connection = self.connection.take();
+            let mut connection = self.connection.take();
+            // The outbox itself may be gone, and then the triggers record nothing.
+            if let Some(connection) = connection.as_mut().filter(|_| self.read_failure.is_none()) {
+                connection.line().session.source.ask_for_inspection();
+            }
             // A standby may be promoted, but not so soon that it is worth connecting several times a second.
             let on_standby = connection.is_some_and(|mut connection| connection.line().session.is_on_standby());
             let pause = if on_standby { self.cache.policy().check_interval / 2 } else { interval * IDLE };
