@@ -20,9 +20,11 @@ DROP INDEX IF EXISTS "ic_golden".identity_cache_outbox_moves;
 DO $body0$
 BEGIN
   PERFORM pg_current_wal_insert_lsn();
-  ALTER TABLE "ic_golden".identity_cache_outbox ALTER id SET DEFAULT pg_current_wal_insert_lsn() - '0/0';
+  ALTER TABLE "ic_golden".identity_cache_outbox ALTER id SET DEFAULT set_config('identity_cache.last_id', greatest((pg_current_wal_insert_lsn() - '0/0')::bigint,
+    nullif(current_setting('identity_cache.last_id', true), '')::bigint + 1)::text, false)::bigint;
 EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR object_not_in_prerequisite_state THEN
-  ALTER TABLE "ic_golden".identity_cache_outbox ALTER id SET DEFAULT extract(epoch FROM clock_timestamp()) * 1000000;
+  ALTER TABLE "ic_golden".identity_cache_outbox ALTER id SET DEFAULT set_config('identity_cache.last_id', greatest((extract(epoch FROM clock_timestamp()) * 1000000)::bigint,
+    nullif(current_setting('identity_cache.last_id', true), '')::bigint + 1)::text, false)::bigint;
 END
 $body0$;
 
