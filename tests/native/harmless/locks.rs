@@ -160,7 +160,8 @@ fn helpers_and_cascades_wait_for_a_changed_row_under_snapshot_isolation() {
     let upsert = |conn: &mut Mysql| {
         User::upsert_and_expire(conn, users::email.eq("a"), users::email, users::score.eq(users::score + 1)).map(drop)
     };
-    let writes: [&(dyn Fn(&mut Mysql) -> identity_cache::Result<()> + Sync); 4] = [
+    type Write<'a> = &'a (dyn Fn(&mut Mysql) -> identity_cache::Result<()> + Sync);
+    let writes: [Write<'_>; 4] = [
         &upsert,
         &|conn| conn.transaction(upsert),
         &|conn| User::update_and_expire(conn, 1, users::score.eq(users::score + 1)).map(drop),
