@@ -80,13 +80,22 @@ on_each_store! {
     }
 
     fn upserts_and_replacements_are_expired(w) {
+        let version = "SELECT setting::int FROM pg_settings WHERE name = 'server_version_num'";
+        // MERGE came with PostgreSQL 15.
+        let has_merge = matches!(ENGINE, Engine::Postgres) && w.db.numbers(version)[0] >= 150_000;
+        let delete = if has_merge {
+            "MERGE INTO users USING (VALUES ('c')) v(email) ON users.email = v.email WHEN MATCHED THEN DELETE"
+        } else {
+            "DELETE FROM users USING (VALUES ('c')) v(email) WHERE users.email = v.email"
+        };
+        let on_postgres = [
+            "INSERT INTO users (email) VALUES ('a'), ('d') ON CONFLICT (email) DO UPDATE SET status = 'paid'",
+            delete,
+            "WITH gone AS (DELETE FROM likes RETURNING id) SELECT count(*) FROM gone",
+            "TRUNCATE variants CASCADE",
+        ];
         fresh_after_each(w, match ENGINE {
-            Engine::Postgres => &[
-                "INSERT INTO users (email) VALUES ('a'), ('d') ON CONFLICT (email) DO UPDATE SET status = 'paid'",
-                "MERGE INTO users USING (VALUES ('c')) v(email) ON users.email = v.email WHEN MATCHED THEN DELETE",
-                "WITH gone AS (DELETE FROM likes RETURNING id) SELECT count(*) FROM gone",
-                "TRUNCATE variants CASCADE",
-            ],
+            Engine::Postgres => &on_postgres,
             Engine::Mysql => &[
                 "INSERT INTO users (email) VALUES ('a'), ('d') ON DUPLICATE KEY UPDATE status = 'paid'",
                 "REPLACE INTO users (id, email) VALUES (1, 'c')",
