@@ -5,11 +5,11 @@ use std::sync::Arc;
 use crate::entry::{Envelope, Opened, Settings};
 use crate::expiry::{Changes, plans};
 use crate::key::{Namespace, Value, is_sound, parse, spell};
-use crate::model::{Decoder, Model};
+use crate::model::{Decoder, Load};
 use crate::outbox::{decode, read_plan};
 
 /// Reads `stored` as a store's value for a record of `M`.
-pub fn envelope<M: Model>(stored: &[u8]) {
+pub fn envelope<M: Load<diesel::sqlite::Sqlite>>(stored: &[u8]) {
     // A fuzzer would never guess the checksum.
     let sealed = [stored, &xxhash_rust::xxh3::xxh3_64(stored).to_le_bytes()].concat();
     for bytes in [stored, &sealed] {

@@ -4,6 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::Ident;
 
+use super::record::codec_name;
 use super::text;
 use super::types::spelling;
 use crate::attributes::{Has, Index, Order, Term};
@@ -24,7 +25,7 @@ fn order(order: &[Order]) -> TokenStream {
 }
 
 pub(super) fn fields(model: &Model) -> TokenStream {
-    let field = |field: &Field| {
+    let field = |(nth, field): (usize, &Field)| {
         let (table, column) = (&model.table, field.column());
         let (name, alias) = (text(&field.name), text(column));
         let ty = [Some(&field.ty), field.diesel.deserialize_as.as_ref()]
@@ -35,9 +36,10 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             .join("<-");
         let sql =
             if field.diesel.computed { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
-        quote!(__p::Field { name: #name, alias: #alias, column: #sql, ty: #ty })
+        let codec = codec_name(nth);
+        quote!(__p::Field { name: #name, alias: #alias, column: #sql, ty: #ty, is_faithful: #codec.is_faithful })
     };
-    let fields = model.fields.iter().map(field);
+    let fields = model.fields.iter().enumerate().map(field);
     quote!(&[#(#fields),*])
 }
 

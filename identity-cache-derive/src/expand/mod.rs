@@ -36,6 +36,8 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
             use ::identity_cache::__private as __p;
             use ::std::option::Option as __Option;
             use ::std::vec::Vec as __Vec;
+            #[allow(unused_imports)]
+            use __p::Unstored as _;
             #(fn #bindings() {})*
             #(#impls)*
         };
@@ -45,7 +47,8 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
 /// The names that the output binds. Under `use products::dsl::*` a column's name is a pattern, and
 /// cannot be bound unless a function of that name hides it.
 fn bindings(model: &Model) -> Vec<Ident> {
-    let own = "digits f from id lookups nth other out owner owners page record row rows scale source to value wire";
+    let own =
+        "digits extras f from id lookups nth other out owner owners page record row rows scale source to value wire";
     let fields = model.fields.iter().map(|field| text(&field.name));
     let lists = (0..model.has.len()).map(|nth| format!("list_{nth}"));
     let names: BTreeSet<String> = own.split(' ').map(String::from).chain(fields).chain(lists).collect();

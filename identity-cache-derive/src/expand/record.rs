@@ -19,7 +19,7 @@ fn held(has: &Has) -> TokenStream {
 
 fn contents(model: &Model) -> TokenStream {
     let (name, held) = (&model.name, model.has.iter().map(held));
-    quote!((#name, #(#held,)*))
+    quote!((#name, #(#held,)* ::identity_cache::__private::Extras))
 }
 
 pub(super) fn codec_name(nth: usize) -> syn::Ident {
@@ -87,18 +87,9 @@ fn stored(model: &Model) -> TokenStream {
     let codecs: Vec<_> = (0..model.fields.len()).map(codec_name).collect();
     let definitions = model.fields.iter().zip(&codecs).map(|(field, codec)| {
         let (ty, adapter, parts) = (&field.ty, adapter(&field.ty), decimal_parts(&field.ty));
-        quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = { #parts __p::Codec::of::<#adapter>() };)
+        quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = { #parts __p::Probe::<#adapter, #ty>::CODEC };)
     });
     let names: Vec<_> = model.fields.iter().map(|field| &field.name).collect();
-    let puts = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
-        let place = syn::Index::from(nth + 1);
-        let put = if *embed { quote!(<#target as __p::Model>::encode_record) } else { quote!(|id, out| out.plain(id)) };
-        quote!(out.list(record.0.#place.as_slice(), #put)?;)
-    });
-    let takes = model.has.iter().map(|Has { target, embed, one, .. }| {
-        let take = if *embed { quote!(<#target as __p::Model>::decode_record) } else { quote!(__p::Decoder::plain) };
-        if *one { quote!(from.option(#take)?) } else { quote!(from.list(#take)?) }
-    });
     quote! {
         #(#definitions)*
         impl __p::Model for #name {
@@ -111,16 +102,44 @@ fn stored(model: &Model) -> TokenStream {
             fn description() -> &'static __p::Description { &__DESCRIPTION }
             fn primary_key_value(&self) -> __ic::Id<Self> { #key_value }
 
-            fn encode_record(record: &#cached, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
-                #((#codecs.put)(&record.0.0.#names, out)?;)*
-                #(#puts)*
+            fn encode_fields(&self, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
+                #((#codecs.put)(&self.#names, out)?;)*
                 ::core::result::Result::Ok(())
             }
 
-            fn decode_record(from: &mut __p::Decoder<'_>) -> ::core::result::Result<#cached, __p::Unfit> {
-                let row = Self { #(#names: (#codecs.take)(from)?,)* };
-                ::core::result::Result::Ok(#cached(::std::sync::Arc::new((row, #(#takes,)*))))
+            #[inline]
+            fn decode_fields(from: &mut __p::Decoder<'_>) -> ::core::result::Result<Self, __p::Unfit> {
+                ::core::result::Result::Ok(Self { #(#names: (#codecs.take)(from)?,)* })
             }
+        }
+    }
+}
+
+/// The methods of `Load` that write a whole record and read it back.
+fn record_codec(model: &Model) -> TokenStream {
+    let cached = cached_name(model);
+    let extras = syn::Index::from(model.has.len() + 1);
+    let puts = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
+        let place = syn::Index::from(nth + 1);
+        let put =
+            if *embed { quote!(<#target as __p::Load<__DB>>::encode_record) } else { quote!(|id, out| out.plain(id)) };
+        quote!(out.list(record.0.#place.as_slice(), #put)?;)
+    });
+    let takes = model.has.iter().map(|Has { target, embed, one, .. }| {
+        let take =
+            if *embed { quote!(<#target as __p::Load<__DB>>::decode_record) } else { quote!(__p::Decoder::plain) };
+        if *one { quote!(from.option(#take)?) } else { quote!(from.list(#take)?) }
+    });
+    quote! {
+        fn encode_record(record: &#cached, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
+            __p::put_row(&record.0.0, &record.0.#extras, out)?;
+            #(#puts)*
+            ::core::result::Result::Ok(())
+        }
+
+        fn decode_record(from: &mut __p::Decoder<'_>) -> ::core::result::Result<#cached, __p::Unfit> {
+            let (row, extras) = __p::take_row::<__DB, Self>(from)?;
+            ::core::result::Result::Ok(#cached(::std::sync::Arc::new((row, #(#takes,)* extras))))
         }
     }
 }
@@ -156,16 +175,23 @@ fn loaded(model: &Model) -> TokenStream {
     let writable: Vec<_> = model.fields.iter().enumerate().filter(|(_, field)| writable(field)).collect();
     let columns: Vec<_> = writable.iter().map(|(_, field)| column(model, field)).collect();
     let (places, names) = (writable.iter().map(|(nth, _)| nth), writable.iter().map(|(_, field)| &field.name));
+    let record_codec = record_codec(model);
     let types = writable.iter().map(|(_, field)| &field.ty);
     quote! {
         impl<__DB: __p::Backend> __p::Load<__DB> for #name
         where Self: __p::Selected<__DB>, #key: __p::Read<__DB> + __p::Write<__DB> + __p::Columns<Value = #key_type>, #(#bounds,)*
         {
-            fn assemble(rows: __Vec<Self>, wire: &mut dyn __p::Wire<__DB>) -> __p::BoxFuture<'_, __p::diesel::QueryResult<__Vec<#cached>>> {
+            #record_codec
+
+            fn assemble(rows: __Vec<Self>, extras: __Vec<__p::Extras>, wire: &mut dyn __p::Wire<__DB>) -> __p::BoxFuture<'_, __p::diesel::QueryResult<__Vec<#cached>>> {
                 ::std::boxed::Box::pin(async move {
                     #owners
                     #(let mut #lists = ::core::iter::IntoIterator::into_iter(#loads.await?);)*
-                    ::core::result::Result::Ok(__p::shape::each(rows, |row| #cached(::std::sync::Arc::new((row, #(#takes,)*)))))
+                    let mut extras = ::core::iter::IntoIterator::into_iter(extras);
+                    ::core::result::Result::Ok(__p::shape::each(rows, |row| {
+                        let extras = ::core::iter::Iterator::next(&mut extras).unwrap_or_default();
+                        #cached(::std::sync::Arc::new((row, #(#takes,)* extras)))
+                    }))
                 })
             }
         }

@@ -34,7 +34,7 @@ fn decode<V: Portable>(payload: &[u8]) -> Option<Option<V>> {
 }
 
 fn encode<V: Portable>(value: Option<&Option<V>>, out: &mut Vec<u8>) -> Encoded {
-    match value.filter(|value| Optional::<Plain>::put(value, &mut Encoder(out)).is_ok()) {
+    match value.filter(|value| Optional::<Plain>::put(value, &mut Encoder::new(out)).is_ok()) {
         Some(Some(_)) => Encoded::Present,
         Some(None) => Encoded::Absent,
         None => Encoded::Unfit,

@@ -7,6 +7,7 @@ use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::ToSql;
 use diesel::sql_types::{HasSqlType, Nullable, Numeric};
 
+use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::Dialect;
 use crate::key::Value;
 
@@ -31,6 +32,18 @@ pub trait Backend:
 
     #[doc(hidden)]
     fn read(raw: Self::RawValue<'_>) -> Value;
+
+    /// Tells this kind of database's [`RawRow`]s from those of the others. It is stored format.
+    #[doc(hidden)]
+    const RAW_FORMAT: u8;
+
+    /// Adds a value of a result to `row`, exactly as `FromSql` is given it.
+    #[doc(hidden)]
+    fn keep(raw: Self::RawValue<'_>, row: &mut RawRow);
+
+    /// Hands `read` a row that holds `cells`, as if a query had returned it.
+    #[doc(hidden)]
+    fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()>;
 
     /// Binds a value that is not NULL.
     #[doc(hidden)]

@@ -6,6 +6,7 @@ mod mysql;
 mod owned;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod raw;
 mod row;
 mod select;
 mod sql;
@@ -16,6 +17,8 @@ mod wire;
 pub(crate) use backend::value_of;
 pub use backend::{Backend, Fragment};
 pub use owned::Owned;
+pub use raw::RawRow;
+pub(crate) use raw::replay;
 pub use row::AnyRow;
 pub(crate) use row::visit;
 pub use select::Selection;

@@ -6,10 +6,40 @@ use diesel::mysql_like::{MysqlLikeBackend, MysqlType, MysqlValue};
 use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::sql_types::{Binary, Timestamp};
+use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
+use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
+use super::row::{Cell, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
+
+/// A type's place here is the kind of its [`RawCell`]s, and so stored format.
+const TYPES: [MysqlType; 20] = {
+    use MysqlType::*;
+    [
+        Tiny,
+        UnsignedTiny,
+        Short,
+        UnsignedShort,
+        Long,
+        UnsignedLong,
+        LongLong,
+        UnsignedLongLong,
+        Float,
+        Double,
+        Numeric,
+        Time,
+        Date,
+        DateTime,
+        Timestamp,
+        String,
+        Blob,
+        Bit,
+        Set,
+        Enum,
+    ]
+};
 
 macro_rules! backend {
     ($backend:ty) => {
@@ -28,6 +58,17 @@ macro_rules! backend {
                 typed::<Self>(&raw).unwrap_or_else(|| Value::string(raw.as_bytes().into()))
             }
 
+            // The drivers hand over numbers and times as they lie in memory, which differs between machines.
+            const RAW_FORMAT: u8 = b'0' + size_of::<std::ffi::c_ulong>() as u8 + cfg!(target_endian = "big") as u8;
+
+            fn keep(raw: MysqlValue<'_>, row: &mut RawRow) {
+                keep(raw.value_type(), raw.as_bytes(), row);
+            }
+
+            fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
+                visit_cells(&values_of(cells)?, read)
+            }
+
             fn bind<'b>(value: &'b Value, pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
                 bind(value, pass)
             }
@@ -35,6 +76,12 @@ macro_rules! backend {
             fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
                 let binds = collect(fragment)?;
                 Ok(Box::new(diesel::query_builder::CollectedQuery::new(String::new(), true, binds)))
+            }
+        }
+
+        impl Cell<$backend> for Option<MysqlValue<'_>> {
+            fn raw(&self) -> Option<MysqlValue<'_>> {
+                self.clone()
             }
         }
     };
@@ -49,6 +96,20 @@ fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResul
     let mut collected = RawBytesBindCollector::new();
     fragment.collect_binds(&mut collected, &mut (), &DB::default())?;
     Ok(collected)
+}
+
+fn keep(ty: MysqlType, bytes: &[u8], row: &mut RawRow) {
+    match (0..).zip(TYPES).find(|(_, known)| *known == ty) {
+        Some((kind, _)) => row.push(Some(RawCell { kind, bytes })),
+        None => row.spoil(),
+    }
+}
+
+fn values_of<'a>(cells: &[Option<RawCell<'a>>]) -> QueryResult<SmallVec<[Option<MysqlValue<'a>>; 16]>> {
+    let value = |cell: RawCell<'a>| {
+        TYPES.get(cell.kind as usize).map(|ty| MysqlValue::new(cell.bytes, *ty)).ok_or_else(unknown_kind)
+    };
+    cells.iter().map(|cell| cell.map(value).transpose()).collect()
 }
 
 /// Times are written as the triggers write them.

@@ -1,4 +1,5 @@
 use std::cell::Cell;
+use std::num::NonZeroU32;
 
 use diesel::QueryResult;
 use diesel::internal::derives::multiconnection::AstPassHelper;
@@ -6,8 +7,11 @@ use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata, PgValue};
 use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::sql_types::{Array, BigInt, Binary, Text};
+use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
+use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
+use super::row::{self, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::{PgType, Value};
 
@@ -72,6 +76,21 @@ impl Backend for Pg {
         Value::pg(PgType::Oid(raw.get_oid().get()), raw.as_bytes().into())
     }
 
+    const RAW_FORMAT: u8 = b'p';
+
+    fn keep(raw: PgValue<'_>, row: &mut RawRow) {
+        row.push(Some(RawCell { kind: raw.get_oid().get(), bytes: raw.as_bytes() }));
+    }
+
+    fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
+        let mut typed = SmallVec::<[_; 16]>::new();
+        for cell in cells {
+            let with_oid = |cell: RawCell<'_>| NonZeroU32::new(cell.kind).ok_or_else(unknown_kind);
+            typed.push(cell.map(|cell| cell.bytes).zip(cell.map(with_oid).transpose()?));
+        }
+        visit_cells(&typed, read)
+    }
+
     fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         let (ty, bytes) = match value {
             Value::Int(number) => return pass.push_bind_param::<BigInt, _>(number),
@@ -117,6 +136,12 @@ impl Backend for Pg {
             }
         }
         Ok(Box::new(Detached { types, binds, embedded }))
+    }
+}
+
+impl row::Cell<Pg> for Option<(&[u8], NonZeroU32)> {
+    fn raw(&self) -> Option<PgValue<'_>> {
+        self.as_ref().map(|(bytes, oid)| PgValue::new(bytes, oid))
     }
 }
 

@@ -8,11 +8,16 @@ use diesel::result::Error::DeserializationError;
 use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
 use smallvec::SmallVec;
 
-use super::{Backend, Sink};
+use super::Backend;
+use super::raw::ReadRow;
 use crate::key::{Value, Values};
 
-trait Cell<DB: Backend> {
-    fn name(&self) -> Option<&str>;
+/// One column of a row. Its value is `None` if it is NULL.
+pub(super) trait Cell<DB: Backend> {
+    fn name(&self) -> Option<&str> {
+        None
+    }
+
     fn raw(&self) -> Option<DB::RawValue<'_>>;
 }
 
@@ -33,10 +38,14 @@ pub struct AnyRow<'r, DB: Backend>(&'r [&'r dyn Cell<DB>]);
 pub struct AnyField<'r, DB: Backend>(&'r dyn Cell<DB>);
 
 /// Hands one of Diesel's rows to `sink`.
-pub(crate) fn visit<'a, DB: Backend>(row: &impl Row<'a, DB>, sink: &mut Sink<'_, DB>) -> QueryResult<()> {
+pub(crate) fn visit<'a, DB: Backend>(row: &impl Row<'a, DB>, sink: &mut ReadRow<'_, DB>) -> QueryResult<()> {
     let fields = (0..row.field_count()).filter_map(|at| row.get(at));
     let fields: SmallVec<[_; 16]> = fields.map(|field| FieldCell(field, std::marker::PhantomData)).collect();
-    let cells: SmallVec<[&dyn Cell<DB>; 16]> = fields.iter().map(|field| field as _).collect();
+    visit_cells(&fields, sink)
+}
+
+pub(super) fn visit_cells<DB: Backend>(cells: &[impl Cell<DB>], sink: &mut ReadRow<'_, DB>) -> QueryResult<()> {
+    let cells: SmallVec<[&dyn Cell<DB>; 16]> = cells.iter().map(|cell| cell as _).collect();
     sink(&AnyRow(&cells))
 }
 
@@ -45,12 +54,21 @@ impl<DB: Backend> AnyRow<'_, DB> {
         self.0.len()
     }
 
+    pub(super) fn raw(&self, at: usize) -> Option<DB::RawValue<'_>> {
+        self.0.get(at)?.raw()
+    }
+
     pub(crate) fn value(&self, at: usize) -> Value {
-        self.0.get(at).and_then(|cell| cell.raw()).map_or(Value::Null, DB::read)
+        self.raw(at).map_or(Value::Null, DB::read)
     }
 
     pub(crate) fn values(&self, range: Range<usize>) -> Values {
         range.map(|at| self.value(at)).collect()
+    }
+
+    /// The first `width` columns.
+    pub(crate) fn first(&self, width: usize) -> AnyRow<'_, DB> {
+        AnyRow(self.0.get(..width).unwrap_or(self.0))
     }
 
     /// The columns that start at `first`.

@@ -60,7 +60,7 @@ enum Tag {
 }
 
 impl Selection {
-    /// Hands `sink` each row with the place of the lookup that it answers.
+    /// Hands `sink` what `pick` selects of each row, with the place of the lookup that the row answers.
     pub(crate) async fn run<DB: Backend>(
         &self,
         wire: &mut dyn Wire<DB>,
@@ -84,7 +84,8 @@ impl Selection {
                     let why = "a key column does not hold the type that its `table!` declares";
                     diesel::result::Error::DeserializationError(why.into())
                 })?;
-                places.into_iter().try_for_each(|place| sink(nth * CHUNK + place, row))
+                let picked = row.first(row.len().saturating_sub(usize::from(!matches!(tag, Tag::OnlyOne))));
+                places.into_iter().try_for_each(|place| sink(nth * CHUNK + place, &picked))
             };
             wire.query(&sql, &mut route).await?;
         }

@@ -14,6 +14,8 @@ pub struct Family {
     pub(crate) stem: String,
     /// The schema hash: builds that agree on it can read each other's values.
     pub(crate) shape: u64,
+    /// A schema hash under which an absence, but no other value, means the same as under `shape`.
+    pub(crate) absence_shape: u64,
     /// The label of its metrics.
     pub(crate) model: &'static str,
     pub(crate) ttl: Option<Duration>,
@@ -25,7 +27,7 @@ pub struct Family {
 impl Family {
     pub(crate) fn new(name: FamilyName, shape: u64, model: &'static str) -> Self {
         let (stem, cold) = (name.stem(), AtomicBool::new(false));
-        Self { name, stem, shape, model, ttl: None, cache_absence: true, cold }
+        Self { name, stem, shape, absence_shape: shape, model, ttl: None, cache_absence: true, cold }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::envelope::{Envelope, FORMAT};
+use super::envelope::{Content, Envelope, FORMAT};
 use super::{Family, Lookup};
 use crate::error::Result;
 use crate::front::BoxFuture;
@@ -45,7 +45,11 @@ impl Want<'_> {
     }
 
     pub(super) fn is_met_by(&self, envelope: &Envelope<'_>) -> bool {
-        self.lookup.scope.accepts(self.family, envelope.shape) && envelope.spelling == self.lookup.spelling.as_slice()
+        let accepts = |shape| self.lookup.scope.accepts(self.family, shape);
+        let is_absence = matches!(envelope.content, Content::Value { absent: true, .. });
+        let same_meaning = accepts(envelope.shape)
+            || (is_absence && accepts(envelope.shape ^ self.family.absence_shape ^ self.family.shape));
+        same_meaning && envelope.spelling == self.lookup.spelling.as_slice()
     }
 
     /// A key beside the main one that only this build, and this spelling, use.

@@ -8,7 +8,7 @@ use super::audit::Auditor;
 use super::request::{Request, entries};
 use super::slots::Loader;
 use crate::cache::Held;
-use crate::database::{AnyRow, Backend, Pick, Wire};
+use crate::database::{AnyRow, Backend, Pick, RawRow, Wire};
 use crate::entry::{Family, Mode};
 use crate::error::Result;
 use crate::front::BoxFuture;
@@ -31,6 +31,20 @@ impl<M, K, A: Columns> Clone for AttributeOf<M, K, A> {
 
 impl<M, K, A: Columns> Copy for AttributeOf<M, K, A> {}
 
+/// The values that one lookup found.
+#[derive(Clone)]
+pub(super) struct Attributes<T> {
+    values: Vec<T>,
+    /// The same values as the database sent them, if that is how they are stored.
+    raw: Vec<RawRow>,
+}
+
+impl<T> Default for Attributes<T> {
+    fn default() -> Self {
+        Self { values: Vec::new(), raw: Vec::new() }
+    }
+}
+
 type Lists<K, A> = Vec<(<K as Columns>::Value, Vec<<A as Columns>::Value>)>;
 
 impl<M: Model, K: Columns<Value: Serialize>, A: Columns<Value: Clone>> AttributeOf<M, K, A> {
@@ -44,8 +58,8 @@ impl<M: Model, K: Columns<Value: Serialize>, A: Columns<Value: Clone>> Attribute
         K: Key<DB>,
         A: Read<DB>,
     {
-        let lists = |(keys, found): (Vec<_>, Vec<_>)| {
-            keys.into_iter().zip(found.into_iter().map(Option::unwrap_or_default)).collect()
+        let lists = |(keys, found): (Vec<_>, Vec<Option<Attributes<_>>>)| {
+            keys.into_iter().zip(found.into_iter().map(|found| found.unwrap_or_default().values)).collect()
         };
         entries(self, keys, Mode::Fill).map(lists)
     }
@@ -67,7 +81,7 @@ impl<M: Model, K: Columns<Value: Serialize>, A: Columns<Value: Clone>> Attribute
 impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loader<DB> for AttributeOf<M, K, A> {
     type Model = M;
     type Key = K;
-    type Value = Vec<A::Value>;
+    type Value = Attributes<A::Value>;
 
     fn family(self) -> &'static Family {
         &self.access().family
@@ -78,31 +92,43 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
         wire: &'a mut dyn Wire<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let Access { selection, columns, .. } = self.access();
+        let Access { selection, columns, has_raw_values, .. } = self.access();
         Box::pin(async move {
-            let mut lists = vec![Vec::new(); lookups.len()];
-            let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| A::read(row, 0).map(|value| lists[lookup].push(value));
+            let mut lists = vec![Attributes::default(); lookups.len()];
+            let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
+                lists[lookup].raw.extend(has_raw_values.then(|| RawRow::of(row, 1)));
+                A::read(row, 0).map(|value| lists[lookup].values.push(value))
+            };
             selection.run(wire, &Pick::Columns(columns), lookups, &mut sink).await?;
             Ok(lists)
         })
     }
 
-    fn encode(self, values: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
-        out.list(values, self.codec.put).map(|()| !values.is_empty())
+    fn encode(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        match self.access().has_raw_values {
+            true => out.list(&found.raw, |row, out| out.raw_row(row))?,
+            false => out.list(&found.values, self.codec.put)?,
+        }
+        Ok(!found.values.is_empty())
     }
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
-        from.list(self.codec.take)
+        if !self.access().has_raw_values {
+            return Ok(Attributes { values: from.list(self.codec.take)?, raw: Vec::new() });
+        }
+        let both = from.list(|from| from.raw_row::<DB, _>(|row| A::read(row, 0)))?;
+        let (values, raw) = both.into_iter().map(|(value, bytes)| (value, RawRow::from_bytes(bytes))).unzip();
+        Ok(Attributes { values, raw })
     }
 
-    fn keep(self, values: &Self::Value) -> Option<Held<M>> {
+    fn keep(self, found: &Self::Value) -> Option<Held<M>> {
         let mut bytes = Vec::new();
-        Encoder(&mut bytes).list(values, self.codec.put).ok()?;
+        Loader::<DB>::encode(self, found, &mut Encoder::new(&mut bytes)).ok()?;
         Some(Held::Encoded(bytes.into()))
     }
 
     fn restore(self, held: &Held<M>) -> Option<Self::Value> {
         let Held::Encoded(bytes) = held else { return None };
-        Decoder::new(bytes).list(self.codec.take).ok()
+        Loader::<DB>::decode(self, &mut Decoder::new(bytes)).ok()
     }
 }

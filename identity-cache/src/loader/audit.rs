@@ -145,8 +145,7 @@ async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, opt
             for (slot, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
                 let Some((payload, _)) = &stored else { continue };
                 report.checked += 1;
-                let mut current = Vec::new();
-                if slots.encode(slot, &mut current) == Encoded::Unfit || current != *payload {
+                if !slots.agrees_with(slot, payload) {
                     differing.push(lookup);
                     held.push(stored);
                 }

@@ -181,7 +181,7 @@ impl Hint {
 
 fn hint_of<I: serde::Serialize>(ids: &[(I, u64)]) -> Option<Vec<u8>> {
     let mut hint = Vec::new();
-    let useful =
-        (1..=LONGEST_HINT).contains(&ids.len()) && Encoder(&mut hint).list(ids, |(id, _), out| out.plain(id)).is_ok();
+    let useful = (1..=LONGEST_HINT).contains(&ids.len())
+        && Encoder::new(&mut hint).list(ids, |(id, _), out| out.plain(id)).is_ok();
     useful.then_some(hint)
 }

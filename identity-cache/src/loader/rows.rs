@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::key::Value;
 use crate::local::LocalKey;
-use crate::model::{Cached, Decoder, Encoder, Id, Load, Unfit};
+use crate::model::{Cached, Decoder, Encoder, Extras, Id, Load, RowLayout, Unfit};
 
 /// Hands `each` the records, with all that they embed, and the place of the lookup that they answer.
 pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
@@ -32,36 +32,44 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
     Box::pin(async move {
         let mut rows = Vec::new();
         let mut read = |row: &AnyRow<'_, DB>| M::from_row(row).map(|row| rows.push(row));
-        let pick = Pick::Model(M::selection(), &M::description().schema().columns);
-        let mut answers = select(wire, selection, pick, lookups, only_first, &mut read).await?.into_iter();
-        for record in M::assemble(rows, wire).await? {
+        let schema = M::description().schema();
+        let pick = Pick::Model(M::selection(), &schema.columns);
+        let (answers, extras) =
+            select(wire, selection, pick, &schema.row_layout, lookups, only_first, &mut read).await?;
+        let mut answers = answers.into_iter();
+        for record in M::assemble(rows, extras, wire).await? {
             each(answers.next().unwrap_or_default(), record);
         }
         Ok(())
     })
 }
 
-/// Returns the lookup that each row answers.
+/// Returns the lookup that each row answers and, if the layout asks for any, its extras.
 #[inline(never)]
 fn select<'a, DB: Backend>(
     wire: &'a mut dyn Wire<DB>,
     selection: &'a Selection,
     pick: Pick<'a, DB>,
+    layout: &'a RowLayout,
     lookups: &'a [&'a [Value]],
     only_first: bool,
     read: &'a mut Sink<'_, DB>,
-) -> BoxFuture<'a, QueryResult<Vec<usize>>> {
+) -> BoxFuture<'a, QueryResult<(Vec<usize>, Vec<Extras>)>> {
     Box::pin(async move {
         let (mut answers, mut answered) = (Vec::new(), vec![false; lookups.len()]);
+        let mut extras = Vec::new();
         let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
             if std::mem::replace(&mut answered[lookup], true) && only_first {
                 return Ok(());
             }
             answers.push(lookup);
+            if !layout.is_plain() {
+                extras.push(Extras::of(layout, row, row.len()));
+            }
             read(row)
         };
         selection.run(wire, &pick, lookups, &mut sink).await?;
-        Ok(answers)
+        Ok((answers, extras))
     })
 }
 

@@ -55,6 +55,9 @@ pub trait Slots<DB>: Send {
 
     fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded;
 
+    /// Whether `payload` holds the same database values as the slot does.
+    fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool;
+
     fn load<'a>(
         &'a mut self,
         wire: &'a mut dyn Wire<DB>,
@@ -116,11 +119,20 @@ impl<DB: Backend, L: Loader<DB>> Slots<DB> for Results<DB, L> {
 
     fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded {
         let Some(value) = &self.values[slot] else { return Encoded::Unfit };
-        match self.loader.encode(value, &mut Encoder(out)) {
+        match self.loader.encode(value, &mut Encoder::new(out)) {
             Ok(true) => Encoded::Present,
             Ok(false) => Encoded::Absent,
             Err(Unfit) => Encoded::Unfit,
         }
+    }
+
+    fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool {
+        let comparable = |value: &L::Value| {
+            let mut bytes = Vec::new();
+            self.loader.encode(value, &mut Encoder::for_comparison::<DB>(&mut bytes)).ok().map(|_| bytes)
+        };
+        let stored = self.loader.decode(&mut Decoder::new(payload)).ok().as_ref().and_then(comparable);
+        stored.is_some() && stored == self.values[slot].as_ref().and_then(comparable)
     }
 
     fn load<'a>(

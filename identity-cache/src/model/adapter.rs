@@ -3,22 +3,24 @@
 //! The derive picks an adapter for each field from its type as written. Left to serde, `Some(null)`
 //! in a JSON column would come back as `None`, and bytes would be a list of numbers.
 
+use std::any::type_name;
 use std::marker::PhantomData;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::faithful::{DECIMAL, is_faithful};
 use super::pack::{Decoder, Encoder, Unfit};
 
 const NIL: u8 = 0xc0;
 
-#[diagnostic::on_unimplemented(
-    message = "`{T}` cannot be stored in the cache",
-    label = "this field's type is unusable",
-    note = "a cached field must be `Serialize + DeserializeOwned + Send + Sync`",
-    note = "derive serde's traits for it, or turn on the `serde` feature of the crate that defines it"
-)]
+/// A way to encode a `T`.
 pub trait Stored<T> {
+    /// Whether `take` is known to bring back whatever `put` was given.
+    fn is_faithful() -> bool {
+        is_faithful(type_name::<T>(), None)
+    }
+
     fn put(value: &T, out: &mut Encoder<'_>) -> Result<(), Unfit>;
     fn take(from: &mut Decoder<'_>) -> Result<T, Unfit>;
 }
@@ -51,6 +53,10 @@ impl<T, P: DecimalParts<T>> Stored<T> for Decimal<P>
 where
     Plain: Stored<T>,
 {
+    fn is_faithful() -> bool {
+        type_name::<T>() == DECIMAL
+    }
+
     fn put(value: &T, out: &mut Encoder<'_>) -> Result<(), Unfit> {
         match P::split(value) {
             Some((digits, scale)) => out.plain(&Some(digits)).and_then(|()| out.plain(&scale)),
@@ -63,13 +69,12 @@ where
     }
 }
 
-#[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + Sync> Stored<T> for Plain {
     fn put(value: &T, out: &mut Encoder<'_>) -> Result<(), Unfit> {
-        let start = out.0.len();
+        let start = out.bytes.len();
         out.plain(value)?;
         // Behind an alias there may still be an `Option` whose `Some` was just written as `None`.
-        if out.0[start..] == [NIL] {
+        if out.bytes[start..] == [NIL] {
             let back: T = Decoder::new(&[NIL]).plain()?;
             if std::mem::discriminant(&back) != std::mem::discriminant(value) {
                 return Err(Unfit);
@@ -85,7 +90,7 @@ impl<T: Serialize + DeserializeOwned + Send + Sync> Stored<T> for Plain {
 
 impl Stored<Vec<u8>> for Blob {
     fn put(value: &Vec<u8>, out: &mut Encoder<'_>) -> Result<(), Unfit> {
-        rmp::encode::write_bin(out.0, value).map_err(|_| Unfit)
+        rmp::encode::write_bin(out.bytes, value).map_err(|_| Unfit)
     }
 
     fn take(from: &mut Decoder<'_>) -> Result<Vec<u8>, Unfit> {
@@ -116,6 +121,10 @@ impl<T: AsRef<str> + for<'a> From<&'a str>> Stored<T> for Text {
 }
 
 impl<T, A: Stored<T>> Stored<Option<T>> for Optional<A> {
+    fn is_faithful() -> bool {
+        A::is_faithful()
+    }
+
     fn put(value: &Option<T>, out: &mut Encoder<'_>) -> Result<(), Unfit> {
         out.list(value.as_slice(), A::put)
     }
@@ -127,6 +136,10 @@ impl<T, A: Stored<T>> Stored<Option<T>> for Optional<A> {
 }
 
 impl<T, A: Stored<T>> Stored<Vec<T>> for List<A> {
+    fn is_faithful() -> bool {
+        A::is_faithful()
+    }
+
     fn put(value: &Vec<T>, out: &mut Encoder<'_>) -> Result<(), Unfit> {
         out.list(value, A::put)
     }
@@ -136,19 +149,31 @@ impl<T, A: Stored<T>> Stored<Vec<T>> for List<A> {
     }
 }
 
-/// An adapter as a value, so that the derive names it once and an unusable type gives one error.
+/// An adapter as a value. `put` and `take` serve only if it `is_faithful`.
 #[doc(hidden)]
 pub struct Codec<T> {
+    pub is_faithful: fn() -> bool,
     pub put: fn(&T, &mut Encoder<'_>) -> Result<(), Unfit>,
     pub take: fn(&mut Decoder<'_>) -> Result<T, Unfit>,
 }
 
-impl<T> Codec<T> {
-    #[must_use]
-    pub const fn of<A: Stored<T>>() -> Self {
-        Self { put: A::put, take: A::take }
-    }
+/// Finds out whether the adapter `A` fits the type `T`, which need not have serde's traits.
+///
+/// `Probe::<A, T>::CODEC` is the inherent constant if the bound on it holds, and else that of [`Unstored`].
+#[doc(hidden)]
+pub struct Probe<A, T>(PhantomData<(A, T)>);
+
+impl<T, A: Stored<T>> Probe<A, T> {
+    pub const CODEC: Codec<T> = Codec { is_faithful: A::is_faithful, put: A::put, take: A::take };
 }
+
+/// What a [`Probe`] gives for a type that its adapter does not fit.
+#[doc(hidden)]
+pub trait Unstored<T> {
+    const CODEC: Codec<T> = Codec { is_faithful: || false, put: |_, _| Err(Unfit), take: |_| Err(Unfit) };
+}
+
+impl<A, T> Unstored<T> for Probe<A, T> {}
 
 impl<T> Clone for Codec<T> {
     fn clone(&self) -> Self {

@@ -33,6 +33,8 @@ pub struct Field {
     pub column: &'static str,
     /// Its type as written, for the schema hash.
     pub ty: &'static str,
+    /// Whether serde is known to bring back its values as they were.
+    pub is_faithful: fn() -> bool,
 }
 
 #[doc(hidden)]

@@ -4,15 +4,19 @@ mod adapter;
 mod argument;
 mod column;
 mod description;
+mod extras;
+mod faithful;
 mod pack;
 mod record;
 mod schema;
 
-pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Stored, Text, Whole};
+pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Probe, Stored, Text, Unstored, Whole};
 pub use argument::{IntoId, IntoValue, Nullable};
 pub use column::{Col, Columns, Converted, Key, Read, Write};
 pub(crate) use description::registered;
 pub use description::{Association, Description, Field, Index, Order, Registered, Term, Through, has_field};
+pub(crate) use extras::RowLayout;
+pub use extras::{Extras, put_row, take_row};
 pub use pack::{Decoder, Encoder, Unfit};
 pub use record::{
     Cached, Cyclic, Deeper, Derived, Fields, HasAll, HasDependents, HasEntry, Id, Load, Model, Record, Selected,

@@ -1,8 +1,12 @@
 //! MessagePack values, one after the other.
 
+use diesel::QueryResult;
 use rmp::Marker;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::database::{AnyRow, Backend, RawRow, replay};
+use crate::key::{Spelling, spell};
 
 /// Deeper values are not cached, since decoding them could exhaust the stack.
 const DEEPEST: usize = 130;
@@ -13,15 +17,37 @@ const DEEPEST: usize = 130;
 pub struct Unfit;
 
 #[doc(hidden)]
-pub struct Encoder<'a>(pub(crate) &'a mut Vec<u8>);
+pub struct Encoder<'a> {
+    pub(super) bytes: &'a mut Vec<u8>,
+    /// Set if the bytes are to be compared, and not stored.
+    spell_raw_row: Option<SpellRawRow>,
+}
+
+type SpellRawRow = fn(&[u8]) -> Option<Spelling>;
 
 #[doc(hidden)]
 pub struct Decoder<'a>(&'a [u8]);
 
-impl Encoder<'_> {
+impl<'a> Encoder<'a> {
+    pub(crate) fn new(bytes: &'a mut Vec<u8>) -> Self {
+        Self { bytes, spell_raw_row: None }
+    }
+
+    /// An encoder that gives equal values equal bytes, whichever of the drivers of `DB` loaded them.
+    pub(crate) fn for_comparison<DB: Backend>(bytes: &'a mut Vec<u8>) -> Self {
+        let spell_raw_row = |raw: &[u8]| replay::<DB, _>(raw, |row| Ok(spell(&row.values(0..row.len()))));
+        Self { bytes, spell_raw_row: Some(spell_raw_row) }
+    }
+
+    pub(crate) fn raw_row(&mut self, row: &RawRow) -> Result<(), Unfit> {
+        let raw = row.as_bytes().ok_or(Unfit)?;
+        let spelling = self.spell_raw_row.map(|spell| spell(raw).ok_or(Unfit)).transpose()?;
+        rmp::encode::write_bin(self.bytes, spelling.as_deref().unwrap_or(raw)).map_err(|_| Unfit)
+    }
+
     pub fn plain<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Unfit> {
         // Nested structs go by field name, or one with `skip_serializing_if` would shift.
-        let mut serializer = rmp_serde::Serializer::new(&mut *self.0).with_struct_map();
+        let mut serializer = rmp_serde::Serializer::new(&mut *self.bytes).with_struct_map();
         value.serialize(&mut serializer).map_err(|_| Unfit)
     }
 
@@ -63,6 +89,15 @@ impl<'a> Decoder<'a> {
             [1] => each(self).map(Some),
             _ => Err(Unfit),
         }
+    }
+
+    /// What `read` makes of the next value, which is a [`RawRow`], and that row's bytes.
+    pub(crate) fn raw_row<DB: Backend, T>(
+        &mut self,
+        read: fn(&AnyRow<'_, DB>) -> QueryResult<T>,
+    ) -> Result<(T, &'a [u8]), Unfit> {
+        let bytes = self.bytes()?;
+        Ok((replay(bytes, read).ok_or(Unfit)?, bytes))
     }
 
     /// Passes over the next value if it is nil.
@@ -178,9 +213,9 @@ mod tests {
         for _ in 0..300 {
             let (value, number, mut bytes) =
                 (random_value(&mut random, 2), random.i64(..) >> random.u8(..64), Vec::new());
-            Encoder(&mut bytes).plain(&value).unwrap();
+            Encoder::new(&mut bytes).plain(&value).unwrap();
             assert!(Decoder::new(&bytes[..random.usize(..bytes.len())]).plain::<Value>().is_err());
-            Encoder(&mut bytes).plain(&number).unwrap();
+            Encoder::new(&mut bytes).plain(&number).unwrap();
             let mut from = Decoder::new(&bytes);
             assert_eq!((from.plain::<Value>().unwrap(), from.whole().unwrap(), from.0), (value, number, &[][..]));
         }

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::column::{Columns, Read, Write};
 use super::description::{Description, Field};
+use super::extras::Extras;
 use super::pack::{Decoder, Encoder, Unfit};
 use crate::database::{AnyRow, Backend, Fragment, Wire};
 use crate::front::BoxFuture;
@@ -43,9 +44,9 @@ pub trait Model: Sized + Send + Sync + 'static {
     #[doc(hidden)]
     fn primary_key_value(&self) -> Id<Self>;
     #[doc(hidden)]
-    fn encode_record(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<(), Unfit>;
+    fn encode_fields(&self, out: &mut Encoder<'_>) -> Result<(), Unfit>;
     #[doc(hidden)]
-    fn decode_record(from: &mut Decoder<'_>) -> Result<Self::Cached, Unfit>;
+    fn decode_fields(from: &mut Decoder<'_>) -> Result<Self, Unfit>;
 }
 
 /// A row of a model, cached or as Diesel loaded it. The derive implements it.
@@ -135,9 +136,17 @@ where
     note = "`#[diesel(check_for_backend({DB}))]` shows which field does not fit its column"
 )]
 pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
-    /// Loads the associations of `rows`, with one query for each.
+    /// Loads the associations of `rows`, with one query for each. `extras` has one for each row, or is empty.
     #[doc(hidden)]
-    fn assemble(rows: Vec<Self>, wire: &mut dyn Wire<DB>) -> BoxFuture<'_, QueryResult<Vec<Self::Cached>>>;
+    fn assemble(
+        rows: Vec<Self>,
+        extras: Vec<Extras>,
+        wire: &mut dyn Wire<DB>,
+    ) -> BoxFuture<'_, QueryResult<Vec<Self::Cached>>>;
+    #[doc(hidden)]
+    fn encode_record(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<(), Unfit>;
+    #[doc(hidden)]
+    fn decode_record(from: &mut Decoder<'_>) -> Result<Self::Cached, Unfit>;
 }
 
 /// A model that has `expire`. It is apart from [`Load`], since it needs every field to be `ToSql`.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::description::{Association, Description, Field, Index, Order, Term};
+use super::extras::RowLayout;
 use crate::database::{Column, Join, Piece, Rendered, Selection};
 use crate::entry::Family;
 use crate::key::{FamilyName, Kind, TableName};
@@ -16,12 +17,26 @@ pub(crate) struct Access {
     pub(crate) selection: Selection,
     /// What to select when whole rows are not needed.
     pub(crate) columns: Vec<Column>,
+    /// It is a `cache_attribute` whose values are stored as the database sent them.
+    pub(crate) has_raw_values: bool,
+}
+
+/// Marks the shape of what is stored as the database sent it.
+const RAW: &str = "raw;";
+
+/// How much of a record a shape covers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Detail {
+    /// The fields and associations as they are written, which is all that the first release hashes.
+    Declared,
+    All,
 }
 
 pub struct Schema {
     pub(crate) table: TableName,
     pub(crate) primary_key: Vec<String>,
     pub(crate) columns: Rendered,
+    pub(crate) row_layout: RowLayout,
     pub(crate) rows: Access,
     pub(crate) all: Access,
     pub(crate) indexes: Vec<Access>,
@@ -34,15 +49,19 @@ pub struct Schema {
 impl Description {
     pub(crate) fn schema(&self) -> &Schema {
         self.schema.get_or_init(|| {
-            let (key, record) = (self.columns(self.primary_key), self.record_shape());
+            let (key, record) = (self.columns(self.primary_key), self.record_shape(Detail::All));
             let mut all = self.access(Kind::All, &[], self.ordered(&[]), &record, Vec::new());
             all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
             let association = |one: &Association| (one.selection(), one.target_key());
+            let mut rows = self.access(Kind::Row, &key, Vec::new(), &record, Vec::new());
+            let unchecked = self.access(Kind::Row, &key, Vec::new(), &self.record_shape(Detail::Declared), Vec::new());
+            rows.family.absence_shape = unchecked.family.shape;
             Schema {
                 table: (self.table)(),
                 primary_key: names(&key),
                 columns: Rendered::default(),
-                rows: self.access(Kind::Row, &key, Vec::new(), &record, Vec::new()),
+                row_layout: self.row_layout(),
+                rows,
                 all,
                 indexes: self.indexes.iter().map(|index| self.index(index)).collect(),
                 associations: self.associations.iter().map(association).collect(),
@@ -50,6 +69,15 @@ impl Description {
                 table_mark: self.family(Kind::Mark, &[], ""),
             }
         })
+    }
+
+    fn row_layout(&self) -> RowLayout {
+        RowLayout { is_raw: self.fields.iter().any(|field| !(field.is_faithful)()) }
+    }
+
+    /// Whether the values of a `cache_attribute` are stored as the database sent them.
+    fn is_raw_attribute(&self, index: &Index) -> bool {
+        index.attribute.and_then(|name| self.field(name)).is_some_and(|field| !(field.is_faithful)())
     }
 
     fn field(&self, name: &str) -> Option<&Field> {
@@ -91,7 +119,7 @@ impl Description {
         let (table, filter) = ((self.table)(), Vec::new());
         let selection = Selection { table, join: None, by: by.into(), filter, order, limit: None };
         let family = self.family(kind, by, &format!("{shape}{}", selection_shape(&selection)));
-        Access { family, selection, columns }
+        Access { family, selection, columns, has_raw_values: false }
     }
 
     fn index(&self, index: &Index) -> Access {
@@ -100,7 +128,9 @@ impl Description {
             None => (Kind::Index, [self.primary_key, index.by].concat()),
         };
         let (by, order) = (self.columns(index.by), self.ordered(index.order));
-        self.access(kind, &by, order, &self.fields_shape(&fields), self.columns(&fields))
+        let has_raw_values = self.is_raw_attribute(index);
+        let shape = self.fields_shape(&fields) + if has_raw_values { RAW } else { "" };
+        Access { has_raw_values, ..self.access(kind, &by, order, &shape, self.columns(&fields)) }
     }
 
     fn fields_shape(&self, fields: &[&str]) -> String {
@@ -108,12 +138,15 @@ impl Description {
     }
 
     /// Everything that decides what a stored record means, and no name that only Rust sees.
-    fn record_shape(&self) -> String {
+    fn record_shape(&self, detail: Detail) -> String {
         let mut shape: String = self.fields.iter().map(field_shape).collect();
+        if detail == Detail::All && self.row_layout().is_raw {
+            shape.push_str(RAW);
+        }
         for association in self.associations {
             let target = (association.target)();
             let held = if association.embed {
-                format!("rows {}v{}", target.record_shape(), target.version)
+                format!("rows {}v{}", target.record_shape(detail), target.version)
             } else {
                 format!("ids {}", target.fields_shape(target.primary_key))
             };

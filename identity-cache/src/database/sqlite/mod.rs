@@ -1,3 +1,5 @@
+mod raw;
+
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::{self, IsNull, Output, ToSql};
@@ -5,6 +7,7 @@ use diesel::sql_types::{BigInt, Binary, Double, Text};
 use diesel::sqlite::{Sqlite, SqliteBindCollector, SqliteBindValueRef, SqliteType, SqliteValue};
 
 use super::backend::{Backend, foreign_value};
+use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
 
@@ -41,6 +44,16 @@ impl Backend for Sqlite {
             Some(SqliteType::Float | SqliteType::Double) => Value::real(raw.read_double()),
             Some(_) => Value::Int(raw.read_long()),
         }
+    }
+
+    const RAW_FORMAT: u8 = b's';
+
+    fn keep(raw: SqliteValue<'_, '_, '_>, row: &mut RawRow) {
+        raw::keep(raw, row);
+    }
+
+    fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
+        raw::replay(cells, read)
     }
 
     fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {

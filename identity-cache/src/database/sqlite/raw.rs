@@ -1,0 +1,108 @@
+//! Keeping SQLite's values, and reading them again.
+//!
+//! Only SQLite itself can make the value that `FromSql` takes. So each thread has an empty database in
+//! memory, and selects the kept values from it as bound parameters.
+
+use std::cell::Cell;
+
+use diesel::connection::{Instrumentation, LoadConnection};
+use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
+use diesel::sql_types::{BigInt, Binary, Double, Nullable, Text, Untyped};
+use diesel::sqlite::{Sqlite, SqliteType, SqliteValue};
+use diesel::{Connection, QueryResult, SqliteConnection};
+use smallvec::SmallVec;
+
+use crate::database::raw::{RawCell, RawRow, ReadRow, unknown_kind};
+use crate::database::visit;
+
+// SQLite's own numbers for its storage classes.
+pub(super) const INTEGER: u32 = 1;
+pub(super) const REAL: u32 = 2;
+pub(super) const TEXT: u32 = 3;
+pub(super) const BLOB: u32 = 4;
+
+pub(super) fn keep(mut raw: SqliteValue<'_, '_, '_>, row: &mut RawRow) {
+    match raw.value_type() {
+        None => row.push(None),
+        Some(SqliteType::Binary) => row.push(Some(RawCell { kind: BLOB, bytes: raw.read_blob() })),
+        Some(SqliteType::Text) => {
+            // Diesel can bind only valid text, and mends other text as it reads it.
+            let is_mended = raw.read_text().contains('\u{fffd}') && std::str::from_utf8(raw.read_blob()).is_err();
+            match is_mended {
+                true => row.spoil(),
+                false => row.push(Some(RawCell { kind: TEXT, bytes: raw.read_text().as_bytes() })),
+            }
+        }
+        Some(SqliteType::Float | SqliteType::Double) => {
+            row.push(Some(RawCell { kind: REAL, bytes: &raw.read_double().to_le_bytes() }));
+        }
+        Some(_) => row.push(Some(RawCell { kind: INTEGER, bytes: &raw.read_long().to_le_bytes() })),
+    }
+}
+
+pub(super) fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Sqlite>) -> QueryResult<()> {
+    thread_local!(static SCRATCH: Cell<Option<SqliteConnection>> = const { Cell::new(None) });
+    let query = SelectParameters(cells.iter().map(Parameter::of).collect::<Option<_>>().ok_or_else(unknown_kind)?);
+    // It is taken out while in use, since an application's `FromSql` may itself fetch.
+    let mut connection = SCRATCH.try_with(Cell::take).ok().flatten().map_or_else(open_scratch, Ok)?;
+    let outcome = connection.load(&query).and_then(|mut rows| visit(&rows.next().ok_or(diesel::NotFound)??, read));
+    let _ = SCRATCH.try_with(|scratch| scratch.set(Some(connection)));
+    outcome
+}
+
+fn open_scratch() -> QueryResult<SqliteConnection> {
+    let mut connection = SqliteConnection::establish(":memory:")
+        .map_err(|error| diesel::result::Error::DeserializationError(error.into()))?;
+    // The application's default instrumentation would log the values, and count a hit as a query.
+    connection.set_instrumentation(None::<Box<dyn Instrumentation>>);
+    Ok(connection)
+}
+
+enum Parameter<'a> {
+    Null,
+    Integer(i64),
+    Real(f64),
+    Text(&'a str),
+    Blob(&'a [u8]),
+}
+
+impl<'a> Parameter<'a> {
+    fn of(cell: &Option<RawCell<'a>>) -> Option<Self> {
+        let Some(RawCell { kind, bytes }) = *cell else { return Some(Self::Null) };
+        Some(match kind {
+            INTEGER => Self::Integer(i64::from_le_bytes(bytes.try_into().ok()?)),
+            REAL => Self::Real(f64::from_le_bytes(bytes.try_into().ok()?)),
+            TEXT => Self::Text(std::str::from_utf8(bytes).ok()?),
+            BLOB => Self::Blob(bytes),
+            _ => return None,
+        })
+    }
+}
+
+/// `SELECT ?, ?, …`, which is prepared once for each width of row.
+struct SelectParameters<'a>(SmallVec<[Parameter<'a>; 16]>);
+
+impl QueryFragment<Sqlite> for SelectParameters<'_> {
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, Sqlite>) -> QueryResult<()> {
+        for (position, parameter) in self.0.iter().enumerate() {
+            pass.push_sql(if position == 0 { "SELECT " } else { "," });
+            match parameter {
+                Parameter::Null => pass.push_bind_param::<Nullable<BigInt>, _>(&None::<i64>),
+                Parameter::Integer(number) => pass.push_bind_param::<BigInt, _>(number),
+                Parameter::Real(number) => pass.push_bind_param::<Double, _>(number),
+                Parameter::Text(text) => pass.push_bind_param::<Text, _>(text),
+                Parameter::Blob(bytes) => pass.push_bind_param::<Binary, _>(bytes),
+            }?;
+        }
+        Ok(())
+    }
+}
+
+impl QueryId for SelectParameters<'_> {
+    type QueryId = ();
+    const HAS_STATIC_QUERY_ID: bool = false;
+}
+
+impl Query for SelectParameters<'_> {
+    type SqlType = Untyped;
+}

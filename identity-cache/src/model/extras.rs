@@ -1,0 +1,74 @@
+//! What a cached record holds besides its fields and associations, and how its own row is stored.
+
+use std::hash::{Hash, Hasher};
+
+use super::pack::{Decoder, Encoder, Unfit};
+use super::record::{Load, Model};
+use crate::database::{AnyRow, Backend, RawRow};
+
+/// What a model's records need besides their fields.
+#[derive(Debug, Default)]
+pub(crate) struct RowLayout {
+    /// serde is not known to be faithful to some field, so the row is stored as the database sent it.
+    pub(crate) is_raw: bool,
+}
+
+impl RowLayout {
+    /// Whether the fields are all there is.
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.is_raw
+    }
+}
+
+/// What a record's [`RowLayout`] asks for. It takes no part in comparing records.
+#[derive(Debug, Default)]
+#[doc(hidden)]
+pub struct Extras(Option<Box<Parts>>);
+
+#[derive(Debug)]
+struct Parts {
+    raw_row: Option<RawRow>,
+}
+
+impl Extras {
+    /// From a row of the model's selection, which is `width` columns wide.
+    pub(crate) fn of<DB: Backend>(layout: &RowLayout, row: &AnyRow<'_, DB>, width: usize) -> Self {
+        Self(Some(Box::new(Parts { raw_row: layout.is_raw.then(|| RawRow::of(row, width)) })))
+    }
+
+    /// Returns whether that was all, so that the fields need not follow.
+    fn put(&self, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        let Some(parts) = &self.0 else { return Ok(false) };
+        parts.raw_row.as_ref().map_or(Ok(false), |row| out.raw_row(row).map(|()| true))
+    }
+}
+
+/// Writes a record's own row, without its associations.
+#[doc(hidden)]
+pub fn put_row<M: Model>(row: &M, extras: &Extras, out: &mut Encoder<'_>) -> Result<(), Unfit> {
+    if extras.put(out)? { Ok(()) } else { row.encode_fields(out) }
+}
+
+/// Reads what [`put_row`] wrote.
+#[inline]
+#[doc(hidden)]
+pub fn take_row<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Result<(M, Extras), Unfit> {
+    let layout = &M::description().schema().row_layout;
+    if layout.is_plain() {
+        return Ok((M::decode_fields(from)?, Extras(None)));
+    }
+    let (row, bytes) = from.raw_row(M::from_row)?;
+    Ok((row, Extras(Some(Box::new(Parts { raw_row: Some(RawRow::from_bytes(bytes)) })))))
+}
+
+impl PartialEq for Extras {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Extras {}
+
+impl Hash for Extras {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
