@@ -6,7 +6,7 @@ use syn::Ident;
 
 use super::record::codec_name;
 use super::text;
-use super::types::spelling;
+use super::types::{Key, spelling};
 use crate::attributes::{Has, Index, Order, Term};
 use crate::model::{Field, Model};
 
@@ -43,9 +43,10 @@ pub(super) fn fields(model: &Model) -> TokenStream {
     quote!(&[#(#fields),*])
 }
 
-fn index(index: &Index) -> TokenStream {
+fn index(model: &Model, index: &Index) -> TokenStream {
     let (by, attribute, order) = (names(&index.by), optional(index.attribute.as_ref().map(text)), order(&index.order));
-    quote!(__p::Index { by: #by, attribute: #attribute, order: #order })
+    let key_codec = Key::of(model, &index.by).codec();
+    quote!(__p::Index { by: #by, key_is_faithful: #key_codec.is_faithful, attribute: #attribute, order: #order })
 }
 
 fn association(has: &Has) -> TokenStream {
@@ -82,7 +83,8 @@ fn association(has: &Has) -> TokenStream {
 pub(super) fn expand(model: &Model) -> TokenStream {
     let Model { name, table, options, .. } = model;
     let (label, primary_key) = (text(name), names(&model.primary_key));
-    let (indexes, associations) = (model.indexes.iter().map(index), model.has.iter().map(association));
+    let (indexes, associations) =
+        (model.indexes.iter().map(|one| index(model, one)), model.has.iter().map(association));
     let (ttl, all_limit) = (optional(options.ttl_seconds), optional(model.all_limit));
     let crate::attributes::Options { version, entry, cache_absence, dependents, .. } = options;
     let markers =
@@ -94,6 +96,7 @@ pub(super) fn expand(model: &Model) -> TokenStream {
             table: __p::TableName::of::<#table::table>,
             fields: <#name as __p::Model>::FIELDS,
             primary_key: #primary_key,
+            key_is_faithful: <#name as __p::Model>::KEY_CODEC.is_faithful,
             indexes: &[#(#indexes),*],
             associations: &[#(#associations),*],
             ttl_seconds: #ttl,

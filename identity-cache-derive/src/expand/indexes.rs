@@ -66,13 +66,14 @@ pub(super) fn expand(model: &Model) -> TokenStream {
 impl Lookups<'_> {
     fn definition(&self) -> TokenStream {
         let (name, nth, constant, columns) = (&self.model.name, self.nth, constant(self.nth), &self.key.columns);
+        let key_codec = self.key.codec();
         let Some(field) = self.attribute else {
             let value = self.key.value_in(&quote!(row));
-            return quote!(const #constant: __p::IndexOf<#name, #columns> = __p::IndexOf::new(#nth, |row: &#name| #value););
+            return quote!(const #constant: __p::IndexOf<#name, #columns> = __p::IndexOf::new(#nth, #key_codec, |row: &#name| __Option::Some(#value)););
         };
         let codec = codec_name(self.model.fields.iter().position(|other| other.name == field.name).unwrap_or(0));
         let column = column(self.model, field);
-        quote!(const #constant: __p::AttributeOf<#name, #columns, #column> = __p::AttributeOf::new(#nth, #codec);)
+        quote!(const #constant: __p::AttributeOf<#name, #columns, #column> = __p::AttributeOf::new(#nth, #key_codec, #codec);)
     }
 
     fn bounds(&self, backend: &TokenStream) -> TokenStream {

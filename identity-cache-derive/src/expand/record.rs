@@ -84,6 +84,8 @@ fn stored(model: &Model) -> TokenStream {
     let (name, table, cached) = (&model.name, &model.table, cached_name(model));
     let (key, fields) = (Key::of(model, &model.primary_key), description::fields(model));
     let (key_columns, key_value) = (&key.columns, key.value_in(&quote!(self)));
+    let key_codec = key.codec();
+    let extras = syn::Index::from(model.has.len() + 1);
     let codecs: Vec<_> = (0..model.fields.len()).map(codec_name).collect();
     let definitions = model.fields.iter().zip(&codecs).map(|(field, codec)| {
         let (ty, adapter, parts) = (&field.ty, adapter(&field.ty), decimal_parts(&field.ty));
@@ -97,10 +99,12 @@ fn stored(model: &Model) -> TokenStream {
             type Key = #key_columns;
             type DieselTable = #table::table;
             const FIELDS: &'static [__p::Field] = #fields;
+            const KEY_CODEC: __p::KeyCodec<__ic::Id<Self>> = #key_codec;
 
             #[inline]
             fn description() -> &'static __p::Description { &__DESCRIPTION }
             fn primary_key_value(&self) -> __ic::Id<Self> { #key_value }
+            fn extras(record: &#cached) -> &__p::Extras { &record.0.#extras }
 
             fn encode_fields(&self, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
                 #((#codecs.put)(&self.#names, out)?;)*
@@ -121,13 +125,19 @@ fn record_codec(model: &Model) -> TokenStream {
     let extras = syn::Index::from(model.has.len() + 1);
     let puts = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
         let place = syn::Index::from(nth + 1);
-        let put =
-            if *embed { quote!(<#target as __p::Load<__DB>>::encode_record) } else { quote!(|id, out| out.plain(id)) };
+        let put = if *embed {
+            quote!(<#target as __p::Load<__DB>>::encode_record)
+        } else {
+            quote!(__p::put_id::<__DB, #target>)
+        };
         quote!(out.list(record.0.#place.as_slice(), #put)?;)
     });
     let takes = model.has.iter().map(|Has { target, embed, one, .. }| {
-        let take =
-            if *embed { quote!(<#target as __p::Load<__DB>>::decode_record) } else { quote!(__p::Decoder::plain) };
+        let take = if *embed {
+            quote!(<#target as __p::Load<__DB>>::decode_record)
+        } else {
+            quote!(__p::take_id::<__DB, #target>)
+        };
         if *one { quote!(from.option(#take)?) } else { quote!(from.list(#take)?) }
     });
     quote! {
@@ -149,7 +159,11 @@ fn loaded(model: &Model) -> TokenStream {
     let Key { columns: key, ty: key_type, .. } = Key::of(model, &model.primary_key);
     let lists: Vec<_> = (0..model.has.len()).map(|nth| format_ident!("list_{nth}")).collect();
     let bounds = model.has.iter().map(|Has { target, embed, .. }| {
-        if *embed { quote!(#target: __p::Load<__DB>) } else { quote!(<#target as __p::Model>::Key: __p::Read<__DB>) }
+        if *embed {
+            quote!(#target: __p::Load<__DB>)
+        } else {
+            quote!(<#target as __p::Model>::Key: __p::Read<__DB> + __p::Write<__DB>)
+        }
     });
     let loads = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
         let load = if *embed { quote!(load_embedded) } else { quote!(load_ids) };

@@ -113,6 +113,16 @@ impl<'a> Key<'a> {
         Self { ty: tuple(fields.iter().map(|field| field.ty.to_token_stream())), fields, columns }
     }
 
+    /// Its `KeyCodec`. Any adapter here writes the bytes that serde does.
+    pub(super) fn codec(&self) -> TokenStream {
+        let ty = &self.ty;
+        let adapter = match self.fields[..] {
+            [only] if is_whole(&only.ty) || spelling(&only.ty) == "String" => adapter(&only.ty),
+            _ => quote!(__p::Plain),
+        };
+        quote!(__p::Probe::<#adapter, #ty>::KEY_CODEC)
+    }
+
     pub(super) fn value_in(&self, row: &TokenStream) -> TokenStream {
         tuple(self.fields.iter().map(|Field { name, .. }| quote!(::core::clone::Clone::clone(&#row.#name))))
     }

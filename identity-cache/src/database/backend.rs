@@ -41,6 +41,10 @@ pub trait Backend:
     #[doc(hidden)]
     fn keep(raw: Self::RawValue<'_>, row: &mut RawRow);
 
+    /// Adds the values that `fragment` binds to `row`, exactly as `ToSql` wrote them.
+    #[doc(hidden)]
+    fn keep_binds(fragment: &dyn QueryFragment<Self>, row: &mut RawRow) -> QueryResult<()>;
+
     /// Hands `read` a row that holds `cells`, as if a query had returned it.
     #[doc(hidden)]
     fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()>;
@@ -77,6 +81,14 @@ where
     fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         pass.push_bind_param::<ST, T>(self.0)
     }
+}
+
+pub(crate) fn keep_bound<DB, ST, T>(value: &T, row: &mut RawRow) -> QueryResult<()>
+where
+    DB: Backend + HasSqlType<ST>,
+    T: ToSql<ST, DB> + ?Sized,
+{
+    DB::keep_binds(&Bound(value, PhantomData), row)
 }
 
 /// What the database receives for a Rust value.

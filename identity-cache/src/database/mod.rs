@@ -14,8 +14,8 @@ mod sql;
 mod sqlite;
 mod wire;
 
-pub(crate) use backend::value_of;
 pub use backend::{Backend, Fragment};
+pub(crate) use backend::{keep_bound, value_of};
 pub use owned::Owned;
 pub use raw::RawRow;
 pub(crate) use raw::replay;

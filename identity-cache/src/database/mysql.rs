@@ -65,6 +65,17 @@ macro_rules! backend {
                 keep(raw.value_type(), raw.as_bytes(), row);
             }
 
+            fn keep_binds(fragment: &dyn QueryFragment<Self>, row: &mut RawRow) -> QueryResult<()> {
+                let collected = collect(fragment)?;
+                for (ty, bytes) in collected.metadata.into_iter().zip(collected.binds) {
+                    match bytes {
+                        Some(bytes) => keep(ty, &bytes, row),
+                        None => row.push(None),
+                    }
+                }
+                Ok(())
+            }
+
             fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
                 visit_cells(&values_of(cells)?, read)
             }

@@ -82,6 +82,15 @@ impl Backend for Pg {
         row.push(Some(RawCell { kind: raw.get_oid().get(), bytes: raw.as_bytes() }));
     }
 
+    fn keep_binds(fragment: &dyn QueryFragment<Self>, row: &mut RawRow) -> QueryResult<()> {
+        let (_, collected) = Unresolved::collect(fragment, MADE_UP)?;
+        for (metadata, bytes) in collected.metadata.iter().zip(&collected.binds) {
+            let kind = metadata.oid().ok().filter(|oid| *oid != 0).unwrap_or(MADE_UP);
+            row.push(bytes.as_deref().map(|bytes| RawCell { kind, bytes }));
+        }
+        Ok(())
+    }
+
     fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
         let mut typed = SmallVec::<[_; 16]>::new();
         for cell in cells {

@@ -45,10 +45,29 @@ pub struct Selection {
     pub(crate) limit: Option<usize>,
 }
 
-pub(crate) enum Pick<'a, DB> {
-    /// With where its text is kept.
-    Model(Box<Fragment<'static, DB>>, &'a Rendered),
-    Columns(&'a [Column]),
+/// What to select of each row.
+pub(crate) struct Pick<'a, DB> {
+    /// A model's own selection, with where its text is kept.
+    pub(crate) model: Option<(&'a Fragment<'a, DB>, &'a Rendered)>,
+    /// The columns that follow it.
+    pub(crate) columns: &'a [Column],
+}
+
+impl<'a, DB: Backend> Pick<'a, DB> {
+    pub(crate) fn columns(columns: &'a [Column]) -> Self {
+        Self { model: None, columns }
+    }
+
+    fn write(&self, sql: &mut Sql<'a, DB>) {
+        if let Some((selection, rendered)) = self.model {
+            match rendered.text(selection) {
+                Some(text) => sql.push(text),
+                None => sql.fragment(selection),
+            };
+            sql.push(if self.columns.is_empty() { "" } else { ", " });
+        }
+        sql.list(self.columns, ", ", column);
+    }
 }
 
 /// How a row's last column names its lookups.
@@ -92,15 +111,9 @@ impl Selection {
         Ok(())
     }
 
-    fn sql<'a, DB: Backend>(&self, pick: &'a Pick<'_, DB>, lookups: &[&[Value]]) -> (Sql<'a, DB>, Tag) {
+    fn sql<'a, DB: Backend>(&self, pick: &Pick<'a, DB>, lookups: &[&[Value]]) -> (Sql<'a, DB>, Tag) {
         let mut sql = Sql::read("SELECT ");
-        match pick {
-            Pick::Model(selection, rendered) => match rendered.text(&**selection) {
-                Some(text) => sql.push(text),
-                None => sql.fragment(&**selection),
-            },
-            Pick::Columns(columns) => sql.list(*columns, ", ", column),
-        };
+        pick.write(&mut sql);
         let tag = if let [only] = lookups {
             self.from(sql.push(" FROM ")).push(" WHERE ").push(if only.is_empty() { "TRUE" } else { "" });
             sql.list(self.by.iter().zip(*only), " AND ", |sql, (by, value)| column(sql, by).equals(value));

@@ -2,7 +2,6 @@
 
 use diesel::QueryResult;
 
-use super::index::digest;
 use super::page::{Page, Paged};
 use super::prefetch::{Owner, Prefetch, owners};
 use super::request::Request;
@@ -10,7 +9,7 @@ use super::rows::{load_lists, rows};
 use crate::database::{AnyRow, Backend, Pick, Wire};
 use crate::front::BoxFuture;
 use crate::key::{Value, Values};
-use crate::model::{Cached, Description, Id, Load, Model, Read, Record, Write};
+use crate::model::{Cached, Description, Id, Load, Model, Read, Record, Write, digest_of_id};
 
 #[doc(hidden)]
 pub fn owner_keys<DB: Backend, M: Model<Key: Write<DB>>>(rows: &[M]) -> QueryResult<Vec<Values>> {
@@ -45,7 +44,7 @@ pub fn load_ids<'a, DB: Backend, C: Model<Key: Read<DB>>>(
     Box::pin(async move {
         let mut lists = vec![Vec::new(); owners.len()];
         let mut sink = |owner: usize, row: &AnyRow<'_, DB>| C::Key::read(row, 0).map(|id| lists[owner].push(id));
-        selection.run(wire, &Pick::Columns(columns), &slices(owners), &mut sink).await?;
+        selection.run(wire, &Pick::columns(columns), &slices(owners), &mut sink).await?;
         Ok(lists)
     })
 }
@@ -128,13 +127,14 @@ where
 {
     let guess = |owner: &Owner<'_, M>| owner.cached.and_then(|owner| ids_of(owner).ok()).unwrap_or_default();
     let guessed: Vec<Vec<Id<C>>> = owners.iter().map(guess).collect();
-    let digests: Vec<u64> = guessed.iter().map(digest).collect();
+    let digests_of = |ids: &Vec<Id<C>>| Vec::from_iter(ids.iter().map(digest_of_id::<DB, C>));
+    let digests: Vec<_> = guessed.iter().map(digests_of).collect();
     let both = (cached(owners, |owner| owner.current), lists_of::<DB, C>(guessed));
     Request::<DB, (_, _)>::from(both).then(move |(owners, mut lists)| {
         let (mut places, mut changed) = (Vec::new(), Vec::new());
         for (at, owner) in owners.iter().enumerate() {
             let ids = owner.as_ref().map(&ids_of).transpose()?.unwrap_or_default();
-            if digest(&ids) != digests[at] {
+            if digests_of(&ids) != digests[at] {
                 places.push(at);
                 changed.push(ids);
             }

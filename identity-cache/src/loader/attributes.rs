@@ -2,34 +2,33 @@
 
 use std::marker::PhantomData;
 
-use serde::Serialize;
-
 use super::audit::Auditor;
 use super::request::{Request, entries};
 use super::slots::Loader;
 use crate::cache::Held;
 use crate::database::{AnyRow, Backend, Pick, RawRow, Wire};
-use crate::entry::{Family, Mode};
+use crate::entry::Mode;
 use crate::error::Result;
 use crate::front::BoxFuture;
 use crate::key::Value;
-use crate::model::{Access, Codec, Columns, Decoder, Encoder, Key, Model, Read, Unfit};
+use crate::model::{Access, Codec, Columns, Decoder, Encoder, Key, KeyCodec, Model, Read, Unfit};
 
 /// The `nth` index of `M`, which finds column `A` by the columns `K`.
 #[doc(hidden)]
-pub struct AttributeOf<M, K, A: Columns> {
+pub struct AttributeOf<M, K: Columns, A: Columns> {
     nth: usize,
+    key_codec: KeyCodec<K::Value>,
     codec: Codec<A::Value>,
-    types: PhantomData<fn() -> (M, K)>,
+    types: PhantomData<fn() -> M>,
 }
 
-impl<M, K, A: Columns> Clone for AttributeOf<M, K, A> {
+impl<M, K: Columns, A: Columns> Clone for AttributeOf<M, K, A> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<M, K, A: Columns> Copy for AttributeOf<M, K, A> {}
+impl<M, K: Columns, A: Columns> Copy for AttributeOf<M, K, A> {}
 
 /// The values that one lookup found.
 #[derive(Clone)]
@@ -47,10 +46,10 @@ impl<T> Default for Attributes<T> {
 
 type Lists<K, A> = Vec<(<K as Columns>::Value, Vec<<A as Columns>::Value>)>;
 
-impl<M: Model, K: Columns<Value: Serialize>, A: Columns<Value: Clone>> AttributeOf<M, K, A> {
+impl<M: Model, K: Columns, A: Columns<Value: Clone>> AttributeOf<M, K, A> {
     #[must_use]
-    pub const fn new(nth: usize, codec: Codec<A::Value>) -> Self {
-        Self { nth, codec, types: PhantomData }
+    pub const fn new(nth: usize, key_codec: KeyCodec<K::Value>, codec: Codec<A::Value>) -> Self {
+        Self { nth, key_codec, codec, types: PhantomData }
     }
 
     pub fn values<DB: Backend>(self, keys: Vec<K::Value>) -> Request<DB, Lists<K, A>>
@@ -72,10 +71,6 @@ impl<M: Model, K: Columns<Value: Serialize>, A: Columns<Value: Clone>> Attribute
     {
         Auditor::of(self)
     }
-
-    fn access(self) -> &'static Access {
-        &M::description().schema().indexes[self.nth]
-    }
 }
 
 impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loader<DB> for AttributeOf<M, K, A> {
@@ -83,8 +78,12 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     type Key = K;
     type Value = Attributes<A::Value>;
 
-    fn family(self) -> &'static Family {
-        &self.access().family
+    fn access(self) -> &'static Access {
+        &M::description().schema().indexes[self.nth]
+    }
+
+    fn key_codec(self) -> KeyCodec<K::Value> {
+        self.key_codec
     }
 
     fn load<'a>(
@@ -92,20 +91,20 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
         wire: &'a mut dyn Wire<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let Access { selection, columns, has_raw_values, .. } = self.access();
+        let Access { selection, columns, has_raw_values, .. } = Loader::<DB>::access(self);
         Box::pin(async move {
             let mut lists = vec![Attributes::default(); lookups.len()];
             let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
                 lists[lookup].raw.extend(has_raw_values.then(|| RawRow::of(row, 1)));
                 A::read(row, 0).map(|value| lists[lookup].values.push(value))
             };
-            selection.run(wire, &Pick::Columns(columns), lookups, &mut sink).await?;
+            selection.run(wire, &Pick::columns(columns), lookups, &mut sink).await?;
             Ok(lists)
         })
     }
 
     fn encode(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
-        match self.access().has_raw_values {
+        match Loader::<DB>::access(self).has_raw_values {
             true => out.list(&found.raw, |row, out| out.raw_row(row))?,
             false => out.list(&found.values, self.codec.put)?,
         }
@@ -113,7 +112,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     }
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
-        if !self.access().has_raw_values {
+        if !Loader::<DB>::access(self).has_raw_values {
             return Ok(Attributes { values: from.list(self.codec.take)?, raw: Vec::new() });
         }
         let both = from.list(|from| from.raw_row::<DB, _>(|row| A::read(row, 0)))?;

@@ -3,8 +3,7 @@
 //! An index entry holds ids, so that a row is stored once. A cold lookup returns the rows of its one
 //! query but does not store them, because their leases would be younger than their data.
 
-use serde::Serialize;
-use xxhash_rust::xxh3::xxh3_64;
+use diesel::QueryResult;
 
 use super::audit::Auditor;
 use super::listing::Listing;
@@ -14,11 +13,14 @@ use super::rows::{load_records, rows};
 use super::slots::Loader;
 use crate::cache::Held;
 use crate::database::{AnyRow, Backend, Pick, Wire};
-use crate::entry::{Family, Mode};
+use crate::entry::Mode;
 use crate::error::Result;
 use crate::front::BoxFuture;
 use crate::key::Value;
-use crate::model::{Access, Cached, Columns, Decoder, Encoder, Id, Key, Load, Model, Read, Unfit};
+use crate::model::{
+    Access, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Read, Unfit, digest_of_values, put_id,
+    take_id,
+};
 
 /// Each lookup, with what it found.
 type Grouped<L, T> = Vec<(L, Vec<T>)>;
@@ -27,7 +29,9 @@ type Grouped<L, T> = Vec<(L, Vec<T>)>;
 #[doc(hidden)]
 pub struct IndexOf<M, K: Columns> {
     nth: usize,
-    key_of: fn(&M) -> K::Value,
+    key_codec: KeyCodec<K::Value>,
+    /// Gives `None` if some column of the index is no field.
+    key_of: fn(&M) -> Option<K::Value>,
     /// A miss loads whole rows, and not only their ids.
     pub(super) with_rows: bool,
 }
@@ -59,26 +63,50 @@ impl<M: Model> Default for Matches<M> {
     }
 }
 
-pub(super) fn digest(key: &impl Serialize) -> u64 {
-    let mut bytes = smallvec::SmallVec::<[u8; 128]>::new();
-    rmp_serde::encode::write(&mut bytes, key).map_or(0, |()| xxh3_64(&bytes))
-}
-
 impl<M: Model, K: Columns> IndexOf<M, K> {
-    pub const fn new(nth: usize, key_of: fn(&M) -> K::Value) -> Self {
-        Self { nth, key_of, with_rows: false }
+    pub const fn new(nth: usize, key_codec: KeyCodec<K::Value>, key_of: fn(&M) -> Option<K::Value>) -> Self {
+        Self { nth, key_codec, key_of, with_rows: false }
     }
 
-    pub(super) fn access(self) -> &'static Access {
+    fn index(self) -> &'static Access {
         &M::description().schema().indexes[self.nth]
     }
 
-    pub(super) fn digest_of(self, row: &M) -> u64
-    where
-        K::Value: Serialize,
-    {
-        digest(&(self.key_of)(row))
+    /// The digest that a list holds for `record`, if the record has not changed since it was listed.
+    pub(super) fn digest_of(self, record: &Cached<M>) -> u64 {
+        let digest = match self.index().record_digest {
+            Some(nth) => M::extras(record).digest(nth),
+            None => (self.key_of)(record).map(|key| (self.key_codec.digest)(&key)),
+        };
+        digest.unwrap_or(0)
     }
+
+    /// The id and the digest in a row of the index's columns.
+    pub(super) fn read<DB: Backend>(self, row: &AnyRow<'_, DB>) -> QueryResult<(Id<M>, u64)>
+    where
+        M: Load<DB>,
+        K: Key<DB>,
+    {
+        let digest = match self.index().record_digest {
+            Some(_) => digest_of_values(&row.values(M::Key::WIDTH..row.len())),
+            None => (self.key_codec.digest)(&K::read(row, M::Key::WIDTH)?),
+        };
+        Ok((M::Key::read(row, 0)?, digest))
+    }
+}
+
+pub(super) fn put_match<DB: Backend, M: Load<DB>>(
+    (id, digest): &(Id<M>, u64),
+    out: &mut Encoder<'_>,
+) -> Result<(), Unfit> {
+    out.pair();
+    put_id::<DB, M>(id, out)?;
+    out.plain(digest)
+}
+
+pub(super) fn take_match<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Result<(Id<M>, u64), Unfit> {
+    from.pair()?;
+    Ok((take_id::<DB, M>(from)?, from.unsigned()?))
 }
 
 impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
@@ -86,8 +114,12 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
     type Key = K;
     type Value = Matches<M>;
 
-    fn family(self) -> &'static Family {
-        &self.access().family
+    fn access(self) -> &'static Access {
+        self.index()
+    }
+
+    fn key_codec(self) -> KeyCodec<K::Value> {
+        self.key_codec
     }
 
     fn load<'a>(
@@ -95,7 +127,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
         wire: &'a mut dyn Wire<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Matches<M>>>> {
-        let Access { selection, columns, .. } = self.access();
+        let Access { selection, columns, .. } = self.index();
         Box::pin(async move {
             let mut lists = Vec::with_capacity(lookups.len());
             for _ in lookups {
@@ -110,21 +142,19 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
                 lists.iter_mut().for_each(|list| _ = list.rows.get_or_insert_default());
                 return Ok(lists);
             }
-            let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
-                lists[lookup].ids.push((M::Key::read(row, 0)?, digest(&K::read(row, M::Key::WIDTH)?)));
-                Ok(())
-            };
-            selection.run(wire, &Pick::Columns(columns), lookups, &mut sink).await?;
+            let mut sink =
+                |lookup: usize, row: &AnyRow<'_, DB>| self.read(row).map(|found| lists[lookup].ids.push(found));
+            selection.run(wire, &Pick::columns(columns), lookups, &mut sink).await?;
             Ok(lists)
         })
     }
 
     fn encode(self, matches: &Matches<M>, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
-        out.list(&matches.ids, |id, out| out.plain(id)).map(|()| !matches.ids.is_empty())
+        out.list(&matches.ids, put_match::<DB, M>).map(|()| !matches.ids.is_empty())
     }
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Matches<M>, Unfit> {
-        Ok(Matches { ids: from.list(Decoder::plain)?, rows: None })
+        Ok(Matches { ids: from.list(take_match::<DB, M>)?, rows: None })
     }
 
     fn keep(self, matches: &Matches<M>) -> Option<Held<M>> {
@@ -138,7 +168,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
 
 pub(super) type Lists<K, T> = Vec<(<K as Columns>::Value, Vec<T>)>;
 
-impl<M: Model, K: Columns<Value: Serialize>> IndexOf<M, K> {
+impl<M: Model, K: Columns> IndexOf<M, K> {
     pub fn ids<DB: Backend>(self, keys: Vec<K::Value>) -> Request<DB, Lists<K, Id<M>>>
     where
         M: Load<DB>,

@@ -10,12 +10,13 @@ use super::drive::{Context, Jobs, Steps};
 use super::index::{IndexOf, Lists, Matches};
 use super::request::Plan;
 use super::rows::Rows;
+use super::slots::Loader;
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::{Mode, Scope};
 use crate::error::Result;
 use crate::local::LocalKey;
-use crate::model::{Cached, Decoder, Encoder, Key, Load};
+use crate::model::{Cached, Decoder, Encoder, Id, Key, Load, put_id, take_id};
 
 /// Longer lists are not worth asking for on a guess.
 const LONGEST_HINT: usize = 16;
@@ -49,12 +50,9 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         // Rows can stand in during an outage only if they went through their own entries.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
-            self.hint = Hint::under(
-                LocalKey::new(cache.0.partition(Scope::default()), &lists.loader.access().family, key),
-                cache,
-            );
+            self.hint = Hint::under(lists.loader.local_key(cache.0.partition(Scope::default()), key), cache);
         }
-        if let Some(Ok(ids)) = self.hint.ids.as_ref().map(|ids| Decoder::new(ids).list(Decoder::plain)) {
+        if let Some(Ok(ids)) = self.hint.ids.as_ref().map(|ids| Decoder::new(ids).list(take_id::<DB, M>)) {
             self.rows = Batch::new(Rows::LOADER, ids, Mode::Peek);
         }
     }
@@ -64,7 +62,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         lists.values.truncate(lists.keys.len());
         if let [Some(only)] = &mut lists.values[..]
             && self.hint.key.is_some()
-            && self.hint.holds(hint_of(&only.ids), cache)
+            && self.hint.holds(hint_of::<DB, M>(&only.ids), cache)
             && only.rows.is_none()
         {
             only.rows = verified(lists.loader, only, &mut self.rows.results.values);
@@ -179,9 +177,9 @@ impl Hint {
     }
 }
 
-fn hint_of<I: serde::Serialize>(ids: &[(I, u64)]) -> Option<Vec<u8>> {
+fn hint_of<DB: Backend, M: Load<DB>>(ids: &[(Id<M>, u64)]) -> Option<Vec<u8>> {
     let mut hint = Vec::new();
     let useful = (1..=LONGEST_HINT).contains(&ids.len())
-        && Encoder::new(&mut hint).list(ids, |(id, _), out| out.plain(id)).is_ok();
+        && Encoder::new(&mut hint).list(ids, |(id, _), out| put_id::<DB, M>(id, out)).is_ok();
     useful.then_some(hint)
 }

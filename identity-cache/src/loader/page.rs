@@ -1,10 +1,9 @@
 use std::ops::Range;
 
-use super::index::digest;
 use crate::database::Backend;
 use crate::error::{Error, Result};
 use crate::key::Value;
-use crate::model::{Id, Load, Write};
+use crate::model::{Id, Load, Write, digest_of_id};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Start<I> {
@@ -63,7 +62,6 @@ impl<I> Page<I> {
     ) -> Result<Range<usize>>
     where
         M::Key: crate::model::Columns<Value = I>,
-        I: serde::Serialize,
     {
         let number = |id: &Id<M>| match M::Key::values(id).as_deref() {
             Ok([Value::Int(number)]) if by_id => Some(*number),
@@ -71,10 +69,13 @@ impl<I> Page<I> {
         };
         let start = match &self.start {
             Start::Offset(offset) => list.len().min(*offset),
-            Start::After(id) => match (number(id), digest(id)) {
+            Start::After(id) => match (number(id), digest_of_id::<DB, M>(id)) {
                 (Some(last), _) => list.partition_point(|item| number(id_of(item)).is_some_and(|one| one <= last)),
                 (None, wanted) => {
-                    list.iter().position(|item| digest(id_of(item)) == wanted).ok_or(Error::PageStartGone)? + 1
+                    list.iter()
+                        .position(|item| digest_of_id::<DB, M>(id_of(item)) == wanted)
+                        .ok_or(Error::PageStartGone)?
+                        + 1
                 }
             },
         };

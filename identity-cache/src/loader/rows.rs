@@ -13,13 +13,12 @@ use super::slots::Loader;
 use crate::cache::Held;
 use crate::connection::sealed::Replies;
 use crate::connection::{Access, Permit, Reply, Source};
-use crate::database::{AnyRow, Backend, Pick, Selection, Sink, Wire};
-use crate::entry::{Family, Mode};
+use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, Wire};
+use crate::entry::Mode;
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::key::Value;
-use crate::local::LocalKey;
-use crate::model::{Cached, Decoder, Encoder, Extras, Id, Load, RowLayout, Unfit};
+use crate::model::{self, Cached, Decoder, Encoder, Extras, Id, KeyCodec, Load, Plain, Probe, Schema, Unfit};
 
 /// Hands `each` the records, with all that they embed, and the place of the lookup that they answer.
 pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
@@ -32,10 +31,8 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
     Box::pin(async move {
         let mut rows = Vec::new();
         let mut read = |row: &AnyRow<'_, DB>| M::from_row(row).map(|row| rows.push(row));
-        let schema = M::description().schema();
-        let pick = Pick::Model(M::selection(), &schema.columns);
-        let (answers, extras) =
-            select(wire, selection, pick, &schema.row_layout, lookups, only_first, &mut read).await?;
+        let (schema, model) = (M::description().schema(), M::selection());
+        let (answers, extras) = select(wire, selection, schema, &*model, lookups, only_first, &mut read).await?;
         let mut answers = answers.into_iter();
         for record in M::assemble(rows, extras, wire).await? {
             each(answers.next().unwrap_or_default(), record);
@@ -49,8 +46,8 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
 fn select<'a, DB: Backend>(
     wire: &'a mut dyn Wire<DB>,
     selection: &'a Selection,
-    pick: Pick<'a, DB>,
-    layout: &'a RowLayout,
+    schema: &'a Schema,
+    model: &'a Fragment<'a, DB>,
     lookups: &'a [&'a [Value]],
     only_first: bool,
     read: &'a mut Sink<'_, DB>,
@@ -58,15 +55,17 @@ fn select<'a, DB: Backend>(
     Box::pin(async move {
         let (mut answers, mut answered) = (Vec::new(), vec![false; lookups.len()]);
         let mut extras = Vec::new();
+        let layout = &schema.row_layout;
+        let pick = Pick { model: Some((model, &schema.columns)), columns: &layout.columns };
         let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
             if std::mem::replace(&mut answered[lookup], true) && only_first {
                 return Ok(());
             }
             answers.push(lookup);
             if !layout.is_plain() {
-                extras.push(Extras::of(layout, row, row.len()));
+                extras.push(Extras::of(layout, row));
             }
-            read(row)
+            read(&row.first(row.len().saturating_sub(layout.columns.len())))
         };
         selection.run(wire, &pick, lookups, &mut sink).await?;
         Ok((answers, extras))
@@ -111,8 +110,13 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
     type Key = M::Key;
     type Value = Option<Cached<M>>;
 
-    fn family(self) -> &'static Family {
-        &M::description().schema().rows.family
+    fn access(self) -> &'static model::Access {
+        &M::description().schema().rows
+    }
+
+    #[inline]
+    fn key_codec(self) -> KeyCodec<Id<M>> {
+        M::KEY_CODEC
     }
 
     fn is_stored(self) -> bool {
@@ -154,8 +158,12 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
     type Key = ();
     type Value = Vec<Cached<M>>;
 
-    fn family(self) -> &'static Family {
-        &M::description().schema().all.family
+    fn access(self) -> &'static model::Access {
+        &M::description().schema().all
+    }
+
+    fn key_codec(self) -> KeyCodec<()> {
+        Probe::<Plain, ()>::KEY_CODEC
     }
 
     fn load<'a>(
@@ -211,7 +219,7 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
         && let family = Loader::<S::Backend>::family(loader)
         && let Permit { access: Access::Fill | Access::ReadOnly, scope } = link.permit(family)
-        && let Some(local) = LocalKey::new(view.partition(scope), family, &id)
+        && let Some(local) = Loader::<S::Backend>::local_key(loader, view.partition(scope), &id)
         && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
         && let Held::Row(record) = &found.kept.value
     {

@@ -4,24 +4,39 @@
 use std::time::Duration;
 
 use diesel::QueryResult;
-use serde::Serialize;
 
 use crate::cache::{Held, ModelTier};
 use crate::database::{Backend, Wire};
 use crate::entry::{Encoded, Family};
 use crate::error::Result;
 use crate::front::BoxFuture;
-use crate::key::{Value, Values};
+use crate::key::{Value, Values, spell};
 use crate::local::{LocalKey, Note, Partition};
-use crate::model::{Columns, Decoder, Encoder, Model, Unfit, Write};
+use crate::model::{Access, Columns, Decoder, Encoder, KeyCodec, Model, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one family: rows, an index, an attribute or a table.
 pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
     type Model: Model;
-    type Key: Write<DB> + Columns<Value: Serialize>;
+    type Key: Write<DB>;
     type Value: Clone + Send + Sync;
 
-    fn family(self) -> &'static Family;
+    fn access(self) -> &'static Access;
+
+    fn key_codec(self) -> KeyCodec<KeyOf<DB, Self>>;
+
+    #[inline]
+    fn family(self) -> &'static Family {
+        &self.access().family
+    }
+
+    #[inline]
+    fn local_key(self, partition: Partition, key: &KeyOf<DB, Self>) -> Option<LocalKey> {
+        let Access { family, has_raw_key, .. } = self.access();
+        match has_raw_key {
+            true => Some(LocalKey::of_bytes(partition, family, &spell(&Self::Key::values(key).ok()?))),
+            false => (self.key_codec().local_key)(partition, family, key),
+        }
+    }
 
     /// A model with no entry of its own is always read from the database.
     fn is_stored(self) -> bool {
@@ -165,7 +180,7 @@ impl<DB: Backend, L: Loader<DB>> Keyed<DB> for Results<DB, L> {
     }
 
     fn local_key(&self, slot: usize, partition: Partition) -> Option<LocalKey> {
-        LocalKey::new(partition, self.loader.family(), &self.keys[slot])
+        self.loader.local_key(partition, &self.keys[slot])
     }
 
     fn recall(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {

@@ -20,11 +20,12 @@ pub(crate) struct LocalKey {
     packed: Packed,
 }
 
-/// A MessagePack value. It says where it ends, so the zeros after a short one confuse nothing.
+/// A MessagePack value says where it ends, so the zeros after a short one confuse nothing.
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Packed {
     Short([u64; 3]),
     Long(Box<[u8]>),
+    Spelled(Box<[u8]>),
 }
 
 impl LocalKey {
@@ -41,6 +42,11 @@ impl LocalKey {
         };
         Some(Self { namespace, shape: scope.shape(family), packed })
     }
+
+    /// For a lookup that is spelled out already.
+    pub(crate) fn of_bytes(Partition { namespace, scope }: Partition, family: &Family, bytes: &[u8]) -> Self {
+        Self { namespace, shape: scope.shape(family), packed: Packed::Spelled(bytes.into()) }
+    }
 }
 
 impl Hash for LocalKey {
@@ -49,7 +55,7 @@ impl Hash for LocalKey {
         state.write_u64(self.shape ^ u64::from(self.namespace));
         match &self.packed {
             Packed::Short(words) => words.iter().for_each(|word| state.write_u64(*word)),
-            Packed::Long(bytes) => state.write(bytes),
+            Packed::Long(bytes) | Packed::Spelled(bytes) => state.write(bytes),
         }
     }
 }

@@ -10,6 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::faithful::{DECIMAL, is_faithful};
+use super::key::KeyCodec;
 use super::pack::{Decoder, Encoder, Unfit};
 
 const NIL: u8 = 0xc0;
@@ -171,6 +172,7 @@ impl<T, A: Stored<T>> Probe<A, T> {
 #[doc(hidden)]
 pub trait Unstored<T> {
     const CODEC: Codec<T> = Codec { is_faithful: || false, put: |_, _| Err(Unfit), take: |_| Err(Unfit) };
+    const KEY_CODEC: KeyCodec<T> = KeyCodec::NONE;
 }
 
 impl<A, T> Unstored<T> for Probe<A, T> {}

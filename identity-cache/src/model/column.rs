@@ -8,10 +8,9 @@ use diesel::result::Error::DeserializationError;
 use diesel::serialize::ToSql;
 use diesel::sql_types::{BigInt, HasSqlType, Integer, SmallInt};
 use diesel::{Expression, QueryResult};
-use serde::Serialize;
 
 use super::adapter::{Plain, Whole};
-use crate::database::{AnyRow, Backend, value_of};
+use crate::database::{AnyRow, Backend, RawRow, keep_bound, value_of};
 use crate::error::BoxError;
 use crate::key::{Value, Values};
 
@@ -50,6 +49,9 @@ pub trait Columns: 'static {
 pub trait Write<DB>: Columns {
     fn write(value: &Self::Value, out: &mut Values) -> QueryResult<()>;
 
+    /// Appends the value exactly as `ToSql` writes it, so that `FromSql` can read it back.
+    fn keep(value: &Self::Value, out: &mut RawRow) -> QueryResult<()>;
+
     fn values(value: &Self::Value) -> QueryResult<Values> {
         let mut values = Values::new();
         Self::write(value, &mut values)?;
@@ -80,6 +82,10 @@ where
         });
         Ok(())
     }
+
+    fn keep(value: &T, out: &mut RawRow) -> QueryResult<()> {
+        keep_bound::<DB, C::SqlType, T>(value, out)
+    }
 }
 
 impl<DB, C, T, N: 'static> Read<DB> for Col<C, T, N>
@@ -108,6 +114,10 @@ where
         out.push(value_of::<DB, C::SqlType, Ser>(&value.clone().into())?);
         Ok(())
     }
+
+    fn keep(value: &T, out: &mut RawRow) -> QueryResult<()> {
+        keep_bound::<DB, C::SqlType, Ser>(&value.clone().into(), out)
+    }
 }
 
 impl<DB, C, T, De, Ser: 'static> Read<DB> for Converted<C, T, De, Ser>
@@ -132,13 +142,17 @@ impl<DB> Write<DB> for () {
     fn write((): &(), _: &mut Values) -> QueryResult<()> {
         Ok(())
     }
+
+    fn keep((): &(), _: &mut RawRow) -> QueryResult<()> {
+        Ok(())
+    }
 }
 
 /// Columns that entries can be looked up by.
 #[doc(hidden)]
-pub trait Key<DB: Backend>: Read<DB> + Write<DB> + Columns<Value: Serialize> {}
+pub trait Key<DB: Backend>: Read<DB> + Write<DB> {}
 
-impl<DB: Backend, K: Read<DB> + Write<DB> + Columns<Value: Serialize>> Key<DB> for K {}
+impl<DB: Backend, K: Read<DB> + Write<DB>> Key<DB> for K {}
 
 macro_rules! composite {
     ($($part:ident $at:tt)+) => {
@@ -150,6 +164,11 @@ macro_rules! composite {
         impl<DB, $($part: Write<DB>),+> Write<DB> for ($($part,)+) {
             fn write(value: &Self::Value, out: &mut Values) -> QueryResult<()> {
                 $($part::write(&value.$at, out)?;)+
+                Ok(())
+            }
+
+            fn keep(value: &Self::Value, out: &mut RawRow) -> QueryResult<()> {
+                $($part::keep(&value.$at, out)?;)+
                 Ok(())
             }
         }

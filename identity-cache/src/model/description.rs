@@ -13,6 +13,8 @@ pub struct Description {
     pub table: fn() -> TableName,
     pub fields: &'static [Field],
     pub primary_key: &'static [&'static str],
+    /// Whether serde is known to bring back its primary keys as they were.
+    pub key_is_faithful: fn() -> bool,
     pub indexes: &'static [Index],
     pub associations: &'static [Association],
     pub ttl_seconds: Option<u64>,
@@ -47,6 +49,8 @@ pub struct Order {
 #[doc(hidden)]
 pub struct Index {
     pub by: &'static [&'static str],
+    /// Whether serde is known to tell all values of `by` apart.
+    pub key_is_faithful: fn() -> bool,
     pub attribute: Option<&'static str>,
     pub order: &'static [Order],
 }

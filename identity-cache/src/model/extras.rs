@@ -1,22 +1,29 @@
 //! What a cached record holds besides its fields and associations, and how its own row is stored.
 
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 
+use super::key::digest_of_values;
 use super::pack::{Decoder, Encoder, Unfit};
 use super::record::{Load, Model};
-use crate::database::{AnyRow, Backend, RawRow};
+use crate::database::{AnyRow, Backend, Column, RawRow};
 
 /// What a model's records need besides their fields.
 #[derive(Debug, Default)]
 pub(crate) struct RowLayout {
     /// serde is not known to be faithful to some field, so the row is stored as the database sent it.
     pub(crate) is_raw: bool,
+    /// The columns that are selected after the model's own, for `digests`.
+    pub(crate) columns: Vec<Column>,
+    /// For each index whose fields cannot tell whether a record belongs to a list, the `columns` that can.
+    /// A record keeps only a digest of them.
+    pub(crate) digests: Vec<Range<usize>>,
 }
 
 impl RowLayout {
     /// Whether the fields are all there is.
     pub(crate) fn is_plain(&self) -> bool {
-        !self.is_raw
+        !self.is_raw && self.digests.is_empty()
     }
 }
 
@@ -27,18 +34,27 @@ pub struct Extras(Option<Box<Parts>>);
 
 #[derive(Debug)]
 struct Parts {
+    digests: Vec<u64>,
     raw_row: Option<RawRow>,
 }
 
 impl Extras {
-    /// From a row of the model's selection, which is `width` columns wide.
-    pub(crate) fn of<DB: Backend>(layout: &RowLayout, row: &AnyRow<'_, DB>, width: usize) -> Self {
-        Self(Some(Box::new(Parts { raw_row: layout.is_raw.then(|| RawRow::of(row, width)) })))
+    /// From a row of the model's selection, followed by the layout's columns.
+    pub(crate) fn of<DB: Backend>(layout: &RowLayout, row: &AnyRow<'_, DB>) -> Self {
+        let width = row.len().saturating_sub(layout.columns.len());
+        let digest = |columns: &Range<usize>| digest_of_values(&row.from(width).values(columns.clone()));
+        let digests = layout.digests.iter().map(digest).collect();
+        Self(Some(Box::new(Parts { digests, raw_row: layout.is_raw.then(|| RawRow::of(row, width)) })))
+    }
+
+    pub(crate) fn digest(&self, nth: usize) -> Option<u64> {
+        self.0.as_ref()?.digests.get(nth).copied()
     }
 
     /// Returns whether that was all, so that the fields need not follow.
     fn put(&self, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
         let Some(parts) = &self.0 else { return Ok(false) };
+        parts.digests.iter().try_for_each(|digest| out.plain(digest))?;
         parts.raw_row.as_ref().map_or(Ok(false), |row| out.raw_row(row).map(|()| true))
     }
 }
@@ -57,8 +73,12 @@ pub fn take_row<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Result<(M, 
     if layout.is_plain() {
         return Ok((M::decode_fields(from)?, Extras(None)));
     }
-    let (row, bytes) = from.raw_row(M::from_row)?;
-    Ok((row, Extras(Some(Box::new(Parts { raw_row: Some(RawRow::from_bytes(bytes)) })))))
+    let digests = layout.digests.iter().map(|_| from.unsigned()).collect::<Result<_, _>>()?;
+    let (row, raw_row) = match layout.is_raw {
+        true => from.raw_row(M::from_row).map(|(row, bytes)| (row, Some(RawRow::from_bytes(bytes))))?,
+        false => (M::decode_fields(from)?, None),
+    };
+    Ok((row, Extras(Some(Box::new(Parts { digests, raw_row })))))
 }
 
 impl PartialEq for Extras {

@@ -6,6 +6,7 @@ mod column;
 mod description;
 mod extras;
 mod faithful;
+mod key;
 mod pack;
 mod record;
 mod schema;
@@ -15,8 +16,9 @@ pub use argument::{IntoId, IntoValue, Nullable};
 pub use column::{Col, Columns, Converted, Key, Read, Write};
 pub(crate) use description::registered;
 pub use description::{Association, Description, Field, Index, Order, Registered, Term, Through, has_field};
-pub(crate) use extras::RowLayout;
 pub use extras::{Extras, put_row, take_row};
+pub use key::{KeyCodec, put_id, take_id};
+pub(crate) use key::{digest_of_id, digest_of_values};
 pub use pack::{Decoder, Encoder, Unfit};
 pub use record::{
     Cached, Cyclic, Deeper, Derived, Fields, HasAll, HasDependents, HasEntry, Id, Load, Model, Record, Selected,

@@ -39,6 +39,11 @@ impl<'a> Encoder<'a> {
         Self { bytes, spell_raw_row: Some(spell_raw_row) }
     }
 
+    /// Starts an array of two, as serde writes a pair.
+    pub(crate) fn pair(&mut self) {
+        self.bytes.push(Marker::FixArray(2).to_u8());
+    }
+
     pub(crate) fn raw_row(&mut self, row: &RawRow) -> Result<(), Unfit> {
         let raw = row.as_bytes().ok_or(Unfit)?;
         let spelling = self.spell_raw_row.map(|spell| spell(raw).ok_or(Unfit)).transpose()?;
@@ -119,6 +124,15 @@ impl<'a> Decoder<'a> {
             Marker::I64 => i64::from_be_bytes(self.array()?),
             _ => return Err(Unfit),
         })
+    }
+
+    pub(crate) fn unsigned(&mut self) -> Result<u64, Unfit> {
+        rmp::decode::read_int(&mut self.0).map_err(|_| Unfit)
+    }
+
+    /// Passes over the start of an array of two, as serde writes a pair.
+    pub(crate) fn pair(&mut self) -> Result<(), Unfit> {
+        (self.marker()? == Marker::FixArray(2)).then_some(()).ok_or(Unfit)
     }
 
     pub(super) fn text(&mut self) -> Result<&'a str, Unfit> {

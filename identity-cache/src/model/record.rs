@@ -7,12 +7,11 @@ use diesel::deserialize::FromSqlRow;
 use diesel::dsl::SqlTypeOf;
 use diesel::query_builder::QueryFragment;
 use diesel::{QueryResult, Selectable};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use super::column::{Columns, Read, Write};
 use super::description::{Description, Field};
 use super::extras::Extras;
+use super::key::KeyCodec;
 use super::pack::{Decoder, Encoder, Unfit};
 use crate::database::{AnyRow, Backend, Fragment, Wire};
 use crate::front::BoxFuture;
@@ -33,16 +32,20 @@ pub trait Model: Sized + Send + Sync + 'static {
     #[doc(hidden)]
     type Cached: Record<Model = Self> + Deref<Target = Self> + Clone + Send + Sync + 'static;
     #[doc(hidden)]
-    type Key: Columns<Value: Clone + Serialize + DeserializeOwned>;
+    type Key: Columns<Value: Clone>;
     #[doc(hidden)]
     type DieselTable: diesel::Table + Default + 'static;
     #[doc(hidden)]
     const FIELDS: &'static [Field];
+    #[doc(hidden)]
+    const KEY_CODEC: KeyCodec<Id<Self>>;
 
     #[doc(hidden)]
     fn description() -> &'static Description;
     #[doc(hidden)]
     fn primary_key_value(&self) -> Id<Self>;
+    #[doc(hidden)]
+    fn extras(record: &Self::Cached) -> &Extras;
     #[doc(hidden)]
     fn encode_fields(&self, out: &mut Encoder<'_>) -> Result<(), Unfit>;
     #[doc(hidden)]

@@ -19,6 +19,10 @@ pub(crate) struct Access {
     pub(crate) columns: Vec<Column>,
     /// It is a `cache_attribute` whose values are stored as the database sent them.
     pub(crate) has_raw_values: bool,
+    /// serde cannot be trusted to tell its lookups apart.
+    pub(crate) has_raw_key: bool,
+    /// Which of a record's digests says whether it belongs to a list of this index. Without one, its fields do.
+    pub(crate) record_digest: Option<usize>,
 }
 
 /// Marks the shape of what is stored as the database sent it.
@@ -37,6 +41,8 @@ pub struct Schema {
     pub(crate) primary_key: Vec<String>,
     pub(crate) columns: Rendered,
     pub(crate) row_layout: RowLayout,
+    /// Its ids are stored as `ToSql` writes them, since serde is not known to be faithful to them.
+    pub(crate) has_raw_ids: bool,
     pub(crate) rows: Access,
     pub(crate) all: Access,
     pub(crate) indexes: Vec<Access>,
@@ -55,15 +61,17 @@ impl Description {
             let association = |one: &Association| (one.selection(), one.target_key());
             let mut rows = self.access(Kind::Row, &key, Vec::new(), &record, Vec::new());
             let unchecked = self.access(Kind::Row, &key, Vec::new(), &self.record_shape(Detail::Declared), Vec::new());
+            rows.has_raw_key = !(self.key_is_faithful)();
             rows.family.absence_shape = unchecked.family.shape;
             Schema {
                 table: (self.table)(),
                 primary_key: names(&key),
                 columns: Rendered::default(),
                 row_layout: self.row_layout(),
+                has_raw_ids: rows.has_raw_key,
                 rows,
                 all,
-                indexes: self.indexes.iter().map(|index| self.index(index)).collect(),
+                indexes: (0..self.indexes.len()).map(|nth| self.index(nth)).collect(),
                 associations: self.associations.iter().map(association).collect(),
                 record_marks: self.family(Kind::Mark, &key, ""),
                 table_mark: self.family(Kind::Mark, &[], ""),
@@ -72,7 +80,17 @@ impl Description {
     }
 
     fn row_layout(&self) -> RowLayout {
-        RowLayout { is_raw: self.fields.iter().any(|field| !(field.is_faithful)()) }
+        let is_raw = self.fields.iter().any(|field| !(field.is_faithful)());
+        let mut layout = RowLayout { is_raw, ..RowLayout::default() };
+        for fields in self.indexes.iter().filter_map(Index::digested_fields) {
+            layout.digests.push(layout.columns.len()..layout.columns.len() + fields.len());
+            layout.columns.extend(self.columns(&fields));
+        }
+        layout
+    }
+
+    fn ids_shape(&self) -> &'static str {
+        if (self.key_is_faithful)() { "" } else { RAW }
     }
 
     /// Whether the values of a `cache_attribute` are stored as the database sent them.
@@ -119,18 +137,35 @@ impl Description {
         let (table, filter) = ((self.table)(), Vec::new());
         let selection = Selection { table, join: None, by: by.into(), filter, order, limit: None };
         let family = self.family(kind, by, &format!("{shape}{}", selection_shape(&selection)));
-        Access { family, selection, columns, has_raw_values: false }
+        Access { family, selection, columns, has_raw_values: false, has_raw_key: false, record_digest: None }
     }
 
-    fn index(&self, index: &Index) -> Access {
+    fn index(&self, nth: usize) -> Access {
+        let index = &self.indexes[nth];
+        let digested = index.digested_fields();
         let (kind, fields) = match index.attribute {
             Some(field) => (Kind::Attribute(self.column(field).name), vec![field]),
-            None => (Kind::Index, [self.primary_key, index.by].concat()),
+            None => (Kind::Index, [self.primary_key, digested.as_deref().unwrap_or(index.by)].concat()),
         };
-        let (by, order) = (self.columns(index.by), self.ordered(index.order));
         let has_raw_values = self.is_raw_attribute(index);
-        let shape = self.fields_shape(&fields) + if has_raw_values { RAW } else { "" };
-        Access { has_raw_values, ..self.access(kind, &by, order, &shape, self.columns(&fields)) }
+        let marks = [
+            if has_raw_values { RAW } else { "" },
+            if index.attribute.is_none() { self.ids_shape() } else { "" },
+            if digested.is_some() { "digest;" } else { "" },
+        ];
+        let by = self.columns(index.by);
+        Access {
+            has_raw_values,
+            has_raw_key: !(index.key_is_faithful)(),
+            record_digest: digested.map(|_| self.indexes[..nth].iter().filter_map(Index::digested_fields).count()),
+            ..self.access(
+                kind,
+                &by,
+                self.ordered(index.order),
+                &(self.fields_shape(&fields) + &marks.concat()),
+                self.columns(&fields),
+            )
+        }
     }
 
     fn fields_shape(&self, fields: &[&str]) -> String {
@@ -140,20 +175,32 @@ impl Description {
     /// Everything that decides what a stored record means, and no name that only Rust sees.
     fn record_shape(&self, detail: Detail) -> String {
         let mut shape: String = self.fields.iter().map(field_shape).collect();
-        if detail == Detail::All && self.row_layout().is_raw {
-            shape.push_str(RAW);
+        if detail == Detail::All {
+            let layout = self.row_layout();
+            shape.push_str(if layout.is_raw { RAW } else { "" });
+            for columns in layout.digests {
+                let _ = write!(shape, "digest {};", names(&layout.columns[columns]).join(","));
+            }
         }
         for association in self.associations {
             let target = (association.target)();
             let held = if association.embed {
                 format!("rows {}v{}", target.record_shape(detail), target.version)
             } else {
-                format!("ids {}", target.fields_shape(target.primary_key))
+                let form = if detail == Detail::All { target.ids_shape() } else { "" };
+                format!("ids {}{form}", target.fields_shape(target.primary_key))
             };
             let count = if association.one { "one" } else { "many" };
             let _ = write!(shape, "[{count} {held} {}]", selection_shape(&association.selection()));
         }
         shape
+    }
+}
+
+impl Index {
+    /// The fields whose columns decide which list a row is in, if a record must keep a digest of them.
+    fn digested_fields(&self) -> Option<Vec<&'static str>> {
+        (self.attribute.is_none() && !(self.key_is_faithful)()).then(|| self.by.into())
     }
 }
 

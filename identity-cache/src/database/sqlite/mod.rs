@@ -52,6 +52,10 @@ impl Backend for Sqlite {
         raw::keep(raw, row);
     }
 
+    fn keep_binds(fragment: &dyn QueryFragment<Self>, row: &mut RawRow) -> QueryResult<()> {
+        Self::binds(fragment, &mut |value| raw::keep_bound(&value, row))
+    }
+
     fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
         raw::replay(cells, read)
     }

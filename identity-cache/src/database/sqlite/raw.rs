@@ -14,12 +14,13 @@ use smallvec::SmallVec;
 
 use crate::database::raw::{RawCell, RawRow, ReadRow, unknown_kind};
 use crate::database::visit;
+use crate::key::Value;
 
 // SQLite's own numbers for its storage classes.
-pub(super) const INTEGER: u32 = 1;
-pub(super) const REAL: u32 = 2;
-pub(super) const TEXT: u32 = 3;
-pub(super) const BLOB: u32 = 4;
+const INTEGER: u32 = 1;
+const REAL: u32 = 2;
+const TEXT: u32 = 3;
+const BLOB: u32 = 4;
 
 pub(super) fn keep(mut raw: SqliteValue<'_, '_, '_>, row: &mut RawRow) {
     match raw.value_type() {
@@ -37,6 +38,17 @@ pub(super) fn keep(mut raw: SqliteValue<'_, '_, '_>, row: &mut RawRow) {
             row.push(Some(RawCell { kind: REAL, bytes: &raw.read_double().to_le_bytes() }));
         }
         Some(_) => row.push(Some(RawCell { kind: INTEGER, bytes: &raw.read_long().to_le_bytes() })),
+    }
+}
+
+pub(super) fn keep_bound(value: &Value, row: &mut RawRow) {
+    match value {
+        Value::Null => row.push(None),
+        Value::Int(number) => row.push(Some(RawCell { kind: INTEGER, bytes: &number.to_le_bytes() })),
+        Value::Real(bits) => row.push(Some(RawCell { kind: REAL, bytes: &bits.to_le_bytes() })),
+        Value::LooseText(text) => row.push(Some(RawCell { kind: TEXT, bytes: text.as_bytes() })),
+        Value::Bytes(bytes) => row.push(Some(RawCell { kind: BLOB, bytes })),
+        Value::Decimal(_) | Value::Text(_) | Value::Pg(_) => row.spoil(),
     }
 }
 
