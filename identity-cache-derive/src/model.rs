@@ -110,7 +110,7 @@ impl Model {
 
     /// The field that has this name, or whose column has.
     pub(crate) fn field(&self, name: &Ident) -> Option<&Field> {
-        let columns = || self.fields.iter().filter(|field| !field.diesel.computed);
+        let columns = || self.fields.iter().filter(|field| field.diesel.is_column());
         let name = name.unraw();
         columns()
             .find(|field| field.name.unraw() == name)

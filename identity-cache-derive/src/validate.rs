@@ -52,7 +52,7 @@ fn known(model: &Model, name: &Ident, or_else: &str) -> syn::Result<()> {
     if model.field(name).is_some() {
         return Ok(());
     }
-    let columns = model.fields.iter().filter(|field| !field.diesel.computed);
+    let columns = model.fields.iter().filter(|field| field.diesel.is_column());
     let fields: Vec<_> = columns.map(|field| format!("`{}`", field.name)).collect();
     let message = format!("`{}` has no column `{name}`; {or_else} one of {}", model.name, fields.join(", "));
     Err(syn::Error::new(name.span(), message))

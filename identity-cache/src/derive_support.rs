@@ -2,7 +2,7 @@
 
 pub use {diesel, inventory, serde};
 
-pub use crate::database::{Backend, Wire};
+pub use crate::database::{Answers, Ask, Backend, Unanswered, Wire, backends};
 pub use crate::front::BoxFuture;
 pub use crate::key::{TableName, Values};
 pub use crate::loader::{
@@ -11,9 +11,9 @@ pub use crate::loader::{
 };
 pub use crate::model::{
     Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decimal, DecimalParts, Decoder, Deeper, Derived,
-    Description, Encoder, Extras, Field, Fields, HasAll, HasDependents, HasEntry, Index, Key, KeyCodec, List, Load,
-    Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected, Surface, Term, Text, Through,
-    Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id, put_row, take_id, take_row,
+    Description, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index, Key, KeyCodec,
+    List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected, Surface, Term,
+    Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id, put_row, take_id, take_row,
 };
 
 /// From the lists that answer each lookup to what a generated function returns.

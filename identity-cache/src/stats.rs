@@ -119,6 +119,8 @@ measures! {
         ChannelConnected channel_connected,
         /// Tables that are read from the database now, because caching them is not safe.
         UncachedTables uncached_tables,
+        /// Models that have been read from the database because their selection or base query is not safe to cache.
+        UncachedModels uncached_models,
         /// Outbox rows that the relay's last pass had to leave. Of several relays, the worst counts.
         RelayBacklog relay_backlog,
         /// The age, in milliseconds, of the oldest outbox row that the relay's last pass saw. While

@@ -19,8 +19,16 @@ pub(crate) struct DieselField {
     pub(crate) column: Option<Ident>,
     pub(crate) deserialize_as: Option<Type>,
     pub(crate) serialize_as: Option<Type>,
-    /// It is embedded or an expression, and so no one column.
-    pub(crate) computed: bool,
+    pub(crate) kind: FieldKind,
+}
+
+/// Where a field's value comes from.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FieldKind {
+    #[default]
+    Column,
+    Expression,
+    Embedded,
 }
 
 /// `each` returns false for an option that it does not know.
@@ -66,6 +74,10 @@ impl DieselStruct {
 }
 
 impl DieselField {
+    pub(crate) fn is_column(&self) -> bool {
+        self.kind == FieldKind::Column
+    }
+
     pub(crate) fn read(attributes: &[Attribute]) -> Self {
         let mut found = Self::default();
         read(attributes, |word, input| {
@@ -78,8 +90,8 @@ impl DieselField {
                 "column_name" => found.column = Some(value(word, input, "")?),
                 "deserialize_as" => found.deserialize_as = Some(value(word, input, "")?),
                 "serialize_as" => found.serialize_as = Some(value(word, input, "")?),
-                "embed" => found.computed = true,
-                "select_expression" => found.computed = value::<Expr>(word, input, "").map(|_| true)?,
+                "embed" => found.kind = FieldKind::Embedded,
+                "select_expression" => found.kind = value::<Expr>(word, input, "").map(|_| FieldKind::Expression)?,
                 "select_expression_type" | "sql_type" => drop(value::<Type>(word, input, "")?),
                 _ => return Ok(false),
             }

@@ -11,7 +11,7 @@ use syn::punctuated::Punctuated;
 use syn::{Ident, Token};
 
 pub(crate) use self::association::{BelongsTo, Has};
-pub(crate) use self::diesel::{DieselField, DieselStruct};
+pub(crate) use self::diesel::{DieselField, DieselStruct, FieldKind};
 pub(crate) use self::filter::Term;
 pub(crate) use self::index::{Index, Order};
 pub(crate) use self::options::{Options, all_limit};

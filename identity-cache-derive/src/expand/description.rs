@@ -7,7 +7,7 @@ use syn::Ident;
 use super::record::codec_name;
 use super::text;
 use super::types::{Key, spelling};
-use crate::attributes::{Has, Index, Order, Term};
+use crate::attributes::{FieldKind, Has, Index, Order, Term};
 use crate::model::{Field, Model};
 
 fn names(names: &[Ident]) -> TokenStream {
@@ -35,9 +35,14 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             .collect::<Vec<_>>()
             .join("<-");
         let sql =
-            if field.diesel.computed { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
+            if !field.diesel.is_column() { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
+        let kind = match field.diesel.kind {
+            FieldKind::Column => quote!(Column),
+            FieldKind::Expression => quote!(Expression),
+            FieldKind::Embedded => quote!(Embedded),
+        };
         let codec = codec_name(nth);
-        quote!(__p::Field { name: #name, alias: #alias, column: #sql, ty: #ty, is_faithful: #codec.is_faithful })
+        quote!(__p::Field { name: #name, kind: __p::FieldKind::#kind, alias: #alias, column: #sql, ty: #ty, is_faithful: #codec.is_faithful })
     };
     let fields = model.fields.iter().enumerate().map(field);
     quote!(&[#(#fields),*])
@@ -90,6 +95,15 @@ pub(super) fn expand(model: &Model) -> TokenStream {
     let markers =
         [(*entry, quote!(HasEntry)), (model.all_limit.is_some(), quote!(HasAll)), (*dependents, quote!(HasDependents))];
     let markers = markers.into_iter().filter(|(holds, _)| *holds).map(|(_, marker)| marker);
+    let answers = [quote!(Pg), quote!(Mysql), quote!(Mariadb), quote!(Sqlite)].map(|backend| {
+        quote! {
+            __p::Answers {
+                selection: __p::Ask::<#name, __p::backends::#backend>::SELECTION,
+                base_query: __p::Ask::<#name, __p::backends::#backend>::BASE_QUERY,
+                table_key: __p::Ask::<#table::table, __p::backends::#backend>::TABLE_KEY,
+            }
+        }
+    });
     quote! {
         static __DESCRIPTION: __p::Description = __p::Description {
             name: #label,
@@ -105,6 +119,8 @@ pub(super) fn expand(model: &Model) -> TokenStream {
             cache_absence: #cache_absence,
             has_dependents: #dependents,
             all_limit: #all_limit,
+            answers: [#(#answers),*],
+            reads: ::std::sync::OnceLock::new(),
             schema: ::std::sync::OnceLock::new(),
         };
         __p::inventory::submit!(__p::Registered(&__DESCRIPTION));

@@ -37,7 +37,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
             use ::std::option::Option as __Option;
             use ::std::vec::Vec as __Vec;
             #[allow(unused_imports)]
-            use __p::Unstored as _;
+            use __p::{Unanswered as _, Unstored as _};
             #(fn #bindings() {})*
             #(#impls)*
         };

@@ -181,7 +181,7 @@ fn loaded(model: &Model) -> TokenStream {
 
     // A field that is only ever read need not be `ToSql`.
     let writable = |field: &&crate::model::Field| {
-        !field.diesel.computed
+        field.diesel.is_column()
             && (field.diesel.deserialize_as.is_none()
                 || field.diesel.serialize_as.is_some()
                 || model.primary_key.contains(&field.name))

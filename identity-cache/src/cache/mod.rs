@@ -23,7 +23,7 @@ use crate::front::{Front, block_on};
 use crate::key::is_generation;
 use crate::local::{LocalKey, Memo, Partition};
 use crate::outbox::Outboxes;
-use crate::stats::Stats;
+use crate::stats::{Gauge, Stats};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Policy {
@@ -252,6 +252,13 @@ impl Cache {
 
     pub(crate) fn memoized(&self) -> Self {
         self.with(|view| view.memo = Some(view.memo.take().unwrap_or_default()))
+    }
+
+    #[cold]
+    pub(crate) fn note_uncached_model(&self, model: &'static str, warning: &str) {
+        if let Some(count) = self.0.common.warnings.model(model, warning) {
+            self.0.entries.shared.meter.set(Gauge::UncachedModels, count as u64);
+        }
     }
 
     pub(crate) fn policy(&self) -> &Policy {

@@ -11,6 +11,8 @@ pub(crate) struct Warnings {
     logged: Mutex<HashSet<String>>,
     /// Why each table of each namespace is being read from the database.
     uncached: Mutex<HashMap<(u32, TableName), String>>,
+    /// The models whose own queries are not safe to cache.
+    uncached_models: Mutex<HashSet<&'static str>>,
 }
 
 impl Warnings {
@@ -19,6 +21,16 @@ impl Warnings {
             return;
         }
         tracing::warn!("{message}");
+    }
+
+    /// Notes that a model is not cached. If that is news, it returns how many models are not.
+    pub(crate) fn model(&self, model: &'static str, warning: &str) -> Option<usize> {
+        let count = {
+            let mut models = self.uncached_models.lock();
+            models.insert(model).then(|| models.len())?
+        };
+        self.once(warning.into());
+        Some(count)
     }
 
     /// Notes why a table is not cached, or that it is. Returns how many tables are not.

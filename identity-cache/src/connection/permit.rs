@@ -2,7 +2,7 @@
 
 use crate::cache::Cache;
 use crate::dialect::Settings;
-use crate::entry::Scope;
+use crate::entry::{Family, Scope};
 
 /// How far the cache may be used, from least to most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,9 +26,13 @@ impl Permit {
         Self { access: self.access.min(access), ..self }
     }
 
-    /// Cut down to what this handle to the cache allows anyone.
+    /// Cut down to what this handle to the cache allows anyone to do with `family`.
     #[inline]
-    pub(super) fn within(self, cache: &Cache) -> Self {
+    pub(super) fn within(self, cache: &Cache, family: &Family) -> Self {
+        if let Some(warning) = family.hazards.iter().find_map(|hazard| hazard.warning()) {
+            cache.note_uncached_model(family.model, warning);
+            return self.at_most(Access::Bypass);
+        }
         match (cache.reads_enabled(), cache.0.replica) {
             (false, _) => self.at_most(Access::Bypass),
             (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(Access::ReadOnly),

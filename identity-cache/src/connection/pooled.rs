@@ -83,7 +83,7 @@ impl<P: Connections> Link<P::Backend> for Origin<P> {
     }
 
     fn permit(&self, family: &Family) -> Permit {
-        self.state.permit_for_any(family).within(&self.cache)
+        self.state.permit_for_any(family).within(&self.cache, family)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {

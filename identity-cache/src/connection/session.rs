@@ -163,7 +163,7 @@ impl Session {
             Some(false) if self.cache.policy().reads_in_transactions => Access::ReadOnly,
             Some(_) => Access::Bypass,
         };
-        self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), family).within(&self.cache).at_most(most)
+        self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), family).within(&self.cache, family).at_most(most)
     }
 
     pub(crate) fn queue(&mut self, changes: Changes) {

@@ -26,9 +26,19 @@ pub trait Backend:
     #[doc(hidden)]
     const DIALECT: &'static dyn Dialect;
 
+    /// Its place among the four backends.
+    #[doc(hidden)]
+    const PLACE: usize;
+
     /// The values that `fragment` binds.
     #[doc(hidden)]
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()>;
+
+    /// As [`binds`](Self::binds), in a form that the server takes as the same types when it is bound again.
+    #[doc(hidden)]
+    fn typed_binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
+        Self::binds(fragment, each)
+    }
 
     #[doc(hidden)]
     fn read(raw: Self::RawValue<'_>) -> Value;

@@ -1,22 +1,29 @@
 //! Queries on any of Diesel's backends, blocking or async, without a type for each query.
 
 mod backend;
+mod base_query;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
 mod owned;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod probe;
 mod raw;
 mod row;
 mod select;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod statement;
+mod text;
 mod wire;
 
 pub use backend::{Backend, Fragment};
 pub(crate) use backend::{keep_bound, value_of};
+pub(crate) use base_query::Clauses;
 pub use owned::Owned;
+pub(crate) use probe::{AllAnswers, Render};
+pub use probe::{Answers, Ask, Unanswered, backends};
 pub use raw::RawRow;
 pub(crate) use raw::replay;
 pub use row::AnyRow;
@@ -25,5 +32,7 @@ pub use select::Selection;
 pub(crate) use select::{Column, Join, Pick, Piece, rows_where};
 pub use sql::Sql;
 pub(crate) use sql::{CHUNK, Rendered, render};
+pub use text::QueryText;
+pub(crate) use text::{Excerpt, Placed};
 pub use wire::{Sink, Wire};
 pub(crate) use wire::{Unprepared, foreign_keys, locate_table, query_values};

@@ -42,9 +42,10 @@ const TYPES: [MysqlType; 20] = {
 };
 
 macro_rules! backend {
-    ($backend:ty) => {
+    ($backend:ty, $place:literal) => {
         impl Backend for $backend {
             const DIALECT: &'static dyn Dialect = &dialect::mysql::Mysql;
+            const PLACE: usize = $place;
 
             fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
                 let collected = collect(fragment)?;
@@ -99,9 +100,9 @@ macro_rules! backend {
 }
 
 #[cfg(feature = "mysql")]
-backend!(diesel::mysql::Mysql);
+backend!(diesel::mysql::Mysql, 1);
 #[cfg(feature = "mariadb")]
-backend!(diesel::mariadb::Mariadb);
+backend!(diesel::mariadb::Mariadb, 2);
 
 fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResult<RawBytesBindCollector<DB>> {
     let mut collected = RawBytesBindCollector::new();

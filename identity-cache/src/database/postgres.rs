@@ -13,7 +13,7 @@ use super::backend::{Backend, foreign_value};
 use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
 use super::row::{self, visit_cells};
 use crate::dialect::{self, Dialect};
-use crate::key::{PgType, Value};
+use crate::key::{PgDatum, PgType, Value};
 
 /// Stands in for a connection, which would look up the ids of custom types.
 struct Unresolved {
@@ -53,6 +53,7 @@ impl Unresolved {
 
 impl Backend for Pg {
     const DIALECT: &'static dyn Dialect = &dialect::postgres::Postgres;
+    const PLACE: usize = 0;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
         // Each key of a batch comes through here, so the collector's lists are kept.
@@ -69,6 +70,20 @@ impl Backend for Pg {
             each(bytes.map_or(Value::Null, |bytes| Value::pg(ty, bytes)));
         }
         let _ = SPARE.try_with(|spare| spare.set(collected));
+        Ok(())
+    }
+
+    fn typed_binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
+        let (lookup, collected) = Unresolved::collect(fragment, MADE_UP)?;
+        for (metadata, bytes) in collected.metadata.into_iter().zip(collected.binds) {
+            let oid = metadata.oid().unwrap_or(0);
+            let ty = match lookup.meaning(oid) {
+                Some((schema, name, false)) => PgType::Named { schema: schema.map(Into::into), name: name.into() },
+                Some((schema, name, true)) => PgType::ArrayOf { schema: schema.map(Into::into), name: name.into() },
+                None => PgType::Oid(oid),
+            };
+            each(bytes.map_or(Value::Null, |bytes| Value::Pg(Box::new(PgDatum { ty, bytes }))));
+        }
         Ok(())
     }
 
@@ -114,11 +129,20 @@ impl Backend for Pg {
         if let Some((collected, lookup)) = pass.bind_collector() {
             collected.metadata.pop();
             collected.binds.pop();
-            collected.binds.push(Some(bytes.into()));
+            let mut bytes = bytes.to_vec();
             collected.metadata.push(match ty {
                 PgType::Oid(oid) => PgTypeMetadata::new(*oid, 0),
                 PgType::Named { schema, name } => lookup.lookup_type(name, schema.as_deref()),
+                PgType::ArrayOf { schema, name } => {
+                    let element = lookup.lookup_type(name, schema.as_deref());
+                    // An array's third word is the id of its elements' type.
+                    if let (Some(word), Ok(oid)) = (bytes.get_mut(8..12), element.oid()) {
+                        word.copy_from_slice(&oid.to_be_bytes());
+                    }
+                    PgTypeMetadata::new(element.array_oid().unwrap_or(0), 0)
+                }
             });
+            collected.binds.push(Some(bytes));
         }
         Ok(())
     }

@@ -7,7 +7,8 @@ use diesel::QueryResult;
 use diesel::query_builder::{AstPass, Query, QueryBuilder, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
-use super::{Backend, Fragment};
+use super::{Backend, Excerpt, Fragment};
+use crate::dialect::BIND;
 use crate::key::{TableName, Value};
 
 /// The most lookups in one query.
@@ -102,6 +103,18 @@ impl<'a, DB: Backend> Sql<'a, DB> {
 
     pub(crate) fn fragment(&mut self, fragment: &'a Fragment<'a, DB>) -> &mut Self {
         self.parts.push(Part::Fragment(fragment));
+        self
+    }
+
+    pub(crate) fn excerpt(&mut self, excerpt: &Excerpt) -> &mut Self {
+        self.template(&excerpt.sql, &excerpt.binds)
+    }
+
+    /// `text`, with one of `values` in the place of each [`BIND`].
+    pub(super) fn template(&mut self, text: &str, values: &[Value]) -> &mut Self {
+        let mut pieces = text.split(BIND);
+        self.push(pieces.next().unwrap_or_default());
+        pieces.zip(values).for_each(|(piece, value)| _ = self.value(value).push(piece));
         self
     }
 

@@ -1,7 +1,7 @@
 use diesel::QueryResult;
 
 use super::{AnyRow, Backend, Sql};
-use crate::dialect::{BIND, Executor, ForeignKey};
+use crate::dialect::{Executor, ForeignKey};
 use crate::front::BoxFuture;
 use crate::key::{TableName, Value, Values};
 
@@ -57,12 +57,7 @@ impl<DB: Backend> Executor for &mut (dyn Wire<DB> + '_) {
     }
 
     fn prepared<'a>(&'a mut self, text: &'a str, values: &'a [Value]) -> BoxFuture<'a, QueryResult<Vec<Values>>> {
-        Box::pin(async move {
-            let mut pieces = text.split(BIND);
-            let mut sql = Sql::read(pieces.next().unwrap_or_default());
-            pieces.zip(values).for_each(|(piece, value)| _ = sql.value(value).push(piece));
-            query_values(*self, &sql).await
-        })
+        Box::pin(async move { query_values(*self, Sql::read("").template(text, values)).await })
     }
 
     fn rows<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<Vec<Values>>> {

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
@@ -7,8 +8,13 @@ use super::Entries;
 use crate::key::{FamilyName, Names, Spelling, TableName, Value, Values, spell};
 use crate::store::{Fleet, Key, StoreId};
 
+/// Something about a model's queries that makes caching it unsafe, or that may come to.
+pub(crate) trait Hazard: Sync {
+    /// Says why the model is not cached, if it must not be now.
+    fn warning(&self) -> Option<&str>;
+}
+
 /// One build's way of filling and reading the entries of a [`FamilyName`].
-#[derive(Debug)]
 pub struct Family {
     pub(crate) name: FamilyName,
     pub(crate) stem: String,
@@ -20,6 +26,8 @@ pub struct Family {
     pub(crate) model: &'static str,
     pub(crate) ttl: Option<Duration>,
     pub(crate) cache_absence: bool,
+    /// Those of every model that its entries hold.
+    pub(crate) hazards: Vec<&'static dyn Hazard>,
     /// The last read found nothing, so the next one asks for its lease straight away.
     pub(super) cold: AtomicBool,
 }
@@ -27,7 +35,23 @@ pub struct Family {
 impl Family {
     pub(crate) fn new(name: FamilyName, shape: u64, model: &'static str) -> Self {
         let (stem, cold) = (name.stem(), AtomicBool::new(false));
-        Self { name, stem, shape, absence_shape: shape, model, ttl: None, cache_absence: true, cold }
+        Self {
+            name,
+            stem,
+            shape,
+            absence_shape: shape,
+            model,
+            ttl: None,
+            cache_absence: true,
+            hazards: Vec::new(),
+            cold,
+        }
+    }
+}
+
+impl fmt::Debug for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Family").field("name", &self.name).finish_non_exhaustive()
     }
 }
 

@@ -20,6 +20,7 @@ use std::time::Duration;
 
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
+pub(crate) use family::Hazard;
 pub use family::{Family, Lookup, Scope};
 pub use lease::Lease;
 pub use want::Encoded;

@@ -39,7 +39,7 @@ pub(crate) fn model_of(table: &TableName) -> &'static str {
     NAMES.get(table).copied().unwrap_or_default()
 }
 
-fn add_model(model: &Description, targets: &mut Targets) {
+fn add_model(model: &'static Description, targets: &mut Targets) {
     let schema = model.schema();
     let mut add = |family: &FamilyName, watch| {
         let (from, hops) = (family.columns.clone(), Vec::new());
@@ -47,7 +47,9 @@ fn add_model(model: &Description, targets: &mut Targets) {
         targets.entry(schema.table.clone()).or_default().insert(target);
     };
     for index in &schema.indexes {
-        add(&index.family.name, Some(deciding(&index.selection, &index.columns, &schema.table)));
+        let mut watch = deciding(&index.selection, &index.columns, &schema.table);
+        watch.extend(model.base_columns());
+        add(&index.family.name, Some(watch));
     }
     let trees = [
         (model.has_entry, &schema.rows.family),
@@ -61,14 +63,17 @@ fn add_model(model: &Description, targets: &mut Targets) {
 }
 
 /// Adds the ways up from the rows that `model` holds. `upwards` leads on from its primary key.
-fn add_descendants(model: &Description, family: &FamilyName, upwards: &[Hop], targets: &mut Targets) {
+fn add_descendants(model: &'static Description, family: &FamilyName, upwards: &[Hop], targets: &mut Targets) {
     for (association, (selection, ids)) in model.associations.iter().zip(&model.schema().associations) {
         let (child, holder) = ((association.target)(), association.holder());
         let (child_table, child_key) = (&child.schema().table, &child.schema().primary_key);
         let foreign_key: Vec<String> = selection.by.iter().map(|by| by.name.clone()).collect();
         let only = association.owner_type.map(|(field, name)| (holder.column(field).name, name.into()));
         let mut add = |table: &TableName, from: &[String], hops: &[Hop], whole: bool, only| {
-            let watch = (!whole).then(|| deciding(selection, ids, table));
+            let mut watch = (!whole).then(|| deciding(selection, ids, table));
+            for model in [child, holder].into_iter().filter(|model| model.schema().table == *table) {
+                watch.iter_mut().for_each(|watch| watch.extend(model.base_columns()));
+            }
             // An entry for a whole table needs no way to it.
             let (from, hops) = if family.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
             let watch = watch.map(|watch| watch.into_iter().filter(|name| !from.contains(name)).collect());
@@ -99,7 +104,7 @@ fn deciding(selection: &Selection, columns: &[Column], table: &TableName) -> BTr
         Piece::Sql(_) => None,
     });
     let joined = selection.join.iter().flat_map(|join| &join.on).map(|(own, _)| own);
-    let ordered = selection.order.iter().map(|(column, _)| column);
+    let ordered = selection.order.iter().map(|(column, _)| column).chain(&selection.tie_break);
     let all = columns.iter().chain(&selection.by).chain(filtered).chain(joined).chain(ordered);
     all.filter(|column| column.table == *table).map(|column| column.name.clone()).collect()
 }

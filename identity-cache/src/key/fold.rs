@@ -94,7 +94,7 @@ fn postgres(datum: &PgDatum, out: &mut String) {
         },
         // "char", name and bpchar; then enums and the types of extensions
         PgType::Oid(18 | 19 | 1042 | 0 | FIRST_CUSTOM_OID..) | PgType::Named { .. } => textual(out),
-        PgType::Oid(_) => out.push(OPAQUE),
+        PgType::Oid(_) | PgType::ArrayOf { .. } => out.push(OPAQUE),
     }
 }
 

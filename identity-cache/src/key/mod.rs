@@ -14,5 +14,7 @@ pub(crate) use name::namespace_generation;
 pub(crate) use name::{FamilyName, Kind, Names, Namespace, is_generation, is_sound};
 pub(crate) use stored::KeyText;
 pub(crate) use token::{Spelling, parse, spell};
+#[cfg(feature = "postgres")]
+pub(crate) use value::PgDatum;
 pub(crate) use value::PgType;
 pub use value::{Value, Values};

@@ -23,7 +23,7 @@ pub(crate) fn spell(values: &[Value]) -> Spelling {
             Value::Pg(datum) => {
                 match &datum.ty {
                     PgType::Oid(oid) => plain(&mut out, b'p', itoa::Buffer::new().format(*oid)),
-                    PgType::Named { schema, name } => {
+                    PgType::Named { schema, name } | PgType::ArrayOf { schema, name } => {
                         hexed(&mut out, b'c', schema.as_deref().unwrap_or("").as_bytes());
                         hexed(&mut out, b':', name.as_bytes());
                     }

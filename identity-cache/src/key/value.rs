@@ -38,6 +38,12 @@ pub(crate) enum PgType {
         schema: Option<String>,
         name: String,
     },
+    /// An array of a named type. Only an application's own query binds one; no key is of this type.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    ArrayOf {
+        schema: Option<String>,
+        name: String,
+    },
 }
 
 impl Value {

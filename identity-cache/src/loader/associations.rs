@@ -108,7 +108,7 @@ pub fn page_of_referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
     ids_of: fn(&Cached<M>) -> &[Id<C>],
     page: Page<Id<C>>,
 ) -> Request<DB, Paged<Cached<C>>> {
-    let by_id = M::description().associations[nth].order.is_empty();
+    let by_id = C::description().lists_by_key(M::description().associations[nth].order);
     let window =
         move |owner: &Cached<M>| Ok(ids_of(owner)[page.window::<DB, C, _>(ids_of(owner), |id| id, by_id)?].to_vec());
     follow::<DB, M, C, _>(&owners(&[record], false), window).map(move |(mut owners, mut lists)| Paged {

@@ -213,7 +213,7 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         M: Load<DB>,
         K: Key<DB>,
     {
-        let by_id = M::description().indexes[self.nth].order.is_empty();
+        let by_id = M::description().lists_by_key(M::description().indexes[self.nth].order);
         entries(self, vec![key], Mode::Fill).then(move |(_, mut found)| {
             let mut ids = found.pop().flatten().unwrap_or_default().ids;
             let (total, window) = (ids.len(), page.window::<DB, M, _>(&ids, |(id, _)| id, by_id)?);

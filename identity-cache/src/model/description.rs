@@ -3,6 +3,8 @@
 use std::sync::OnceLock;
 
 use super::Schema;
+use super::reads::Reads;
+use crate::database::AllAnswers;
 use crate::key::TableName;
 
 type Model = fn() -> &'static Description;
@@ -23,12 +25,26 @@ pub struct Description {
     pub cache_absence: bool,
     pub has_dependents: bool,
     pub all_limit: Option<usize>,
+    pub answers: AllAnswers,
+    pub reads: OnceLock<Reads>,
     pub schema: OnceLock<Schema>,
+}
+
+/// Where a field's value comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
+pub enum FieldKind {
+    Column,
+    /// It has a `select_expression`.
+    Expression,
+    /// It is a struct with `#[diesel(embed)]`.
+    Embedded,
 }
 
 #[doc(hidden)]
 pub struct Field {
     pub name: &'static str,
+    pub kind: FieldKind,
     /// Its column's name in `table!`.
     pub alias: &'static str,
     /// Its column's name in SQL. Empty for a field that is no one column.

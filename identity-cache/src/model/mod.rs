@@ -4,10 +4,12 @@ mod adapter;
 mod argument;
 mod column;
 mod description;
+mod expression;
 mod extras;
 mod faithful;
 mod key;
 mod pack;
+mod reads;
 mod record;
 mod schema;
 
@@ -15,7 +17,7 @@ pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Pro
 pub use argument::{IntoId, IntoValue, Nullable};
 pub use column::{Col, Columns, Converted, Key, Read, Write};
 pub(crate) use description::registered;
-pub use description::{Association, Description, Field, Index, Order, Registered, Term, Through, has_field};
+pub use description::{Association, Description, Field, FieldKind, Index, Order, Registered, Term, Through, has_field};
 pub use extras::{Extras, put_row, take_row};
 pub use key::{KeyCodec, put_id, take_id};
 pub(crate) use key::{digest_of_id, digest_of_values};

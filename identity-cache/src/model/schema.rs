@@ -7,8 +7,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::description::{Association, Description, Field, Index, Order, Term};
 use super::extras::RowLayout;
-use crate::database::{Column, Join, Piece, Rendered, Selection};
-use crate::entry::Family;
+use super::reads::Part;
+use crate::database::{AllAnswers, Column, Join, Piece, Rendered, Selection};
+use crate::entry::{Family, Hazard};
 use crate::key::{FamilyName, Kind, TableName};
 
 /// A family of entries, and the query that loads them.
@@ -43,7 +44,11 @@ pub struct Schema {
     pub(crate) row_layout: RowLayout,
     /// Its ids are stored as `ToSql` writes them, since serde is not known to be faithful to them.
     pub(crate) has_raw_ids: bool,
+    /// Its selection may need the other tables, or the grouping, of its base query.
+    pub(crate) is_joined: bool,
     pub(crate) rows: Access,
+    /// Finds by primary key a row that a helper has written, which the base query may now leave out.
+    pub(crate) written: Selection,
     pub(crate) all: Access,
     pub(crate) indexes: Vec<Access>,
     /// Each with the primary key of its target.
@@ -53,30 +58,77 @@ pub struct Schema {
 }
 
 impl Description {
-    pub(crate) fn schema(&self) -> &Schema {
+    pub(crate) fn schema(&'static self) -> &'static Schema {
         self.schema.get_or_init(|| {
-            let (key, record) = (self.columns(self.primary_key), self.record_shape(Detail::All));
-            let mut all = self.access(Kind::All, &[], self.ordered(&[]), &record, Vec::new());
-            all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
+            let key = self.columns(self.primary_key);
             let association = |one: &Association| (one.selection(), one.target_key());
-            let mut rows = self.access(Kind::Row, &key, Vec::new(), &record, Vec::new());
-            let unchecked = self.access(Kind::Row, &key, Vec::new(), &self.record_shape(Detail::Declared), Vec::new());
-            rows.has_raw_key = !(self.key_is_faithful)();
-            rows.family.absence_shape = unchecked.family.shape;
             Schema {
                 table: (self.table)(),
                 primary_key: names(&key),
                 columns: Rendered::default(),
                 row_layout: self.row_layout(),
-                has_raw_ids: rows.has_raw_key,
-                rows,
-                all,
+                has_raw_ids: !(self.key_is_faithful)(),
+                is_joined: self.reads().is_joined,
+                rows: self.rows(),
+                written: Selection { ignores_base_condition: true, ..self.selection(self.primary_key) },
+                all: self.all(),
                 indexes: (0..self.indexes.len()).map(|nth| self.index(nth)).collect(),
                 associations: self.associations.iter().map(association).collect(),
                 record_marks: self.family(Kind::Mark, &key, ""),
                 table_mark: self.family(Kind::Mark, &[], ""),
             }
         })
+    }
+
+    fn rows(&'static self) -> Access {
+        let access = |detail| self.access(Kind::Row, self.selection(self.primary_key), &self.record_shape(detail));
+        let mut rows = access(Detail::All);
+        if !self.reads().base_query.matters() {
+            rows.family.absence_shape = access(Detail::Declared).family.shape;
+        }
+        rows.family.hazards = self.record_hazards();
+        Access { has_raw_key: !(self.key_is_faithful)(), ..rows }
+    }
+
+    fn all(&'static self) -> Access {
+        let mut all = self.access(Kind::All, self.list(&[], &[]), &self.record_shape(Detail::All));
+        all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
+        all.family.hazards = self.record_hazards();
+        all
+    }
+
+    /// Those of the models whose rows or ids one of its records holds.
+    fn record_hazards(&'static self) -> Vec<&'static dyn Hazard> {
+        let mut hazards = unsettled([&self.reads().base_query, &self.reads().selection]);
+        for association in self.associations {
+            let target = (association.target)();
+            hazards.extend(unsettled([&target.reads().base_query, &association.holder().reads().base_query]));
+            hazards.extend(association.embed.then(|| target.record_hazards()).into_iter().flatten());
+        }
+        hazards
+    }
+
+    fn base(&'static self) -> Option<&'static AllAnswers> {
+        self.reads().base_query.matters().then_some(&self.answers)
+    }
+
+    /// The columns that its base query tests or orders by.
+    pub(crate) fn base_columns(&self) -> impl Iterator<Item = String> {
+        self.reads().base_columns.iter().cloned()
+    }
+
+    /// Whether a list of its rows with this `order` is in the order of their primary keys.
+    pub(crate) fn lists_by_key(&self, order: &[Order]) -> bool {
+        order.is_empty() && !self.reads().is_ordered
+    }
+
+    fn selection(&'static self, by: &[&str]) -> Selection {
+        Selection { base: self.base(), ..Selection::new((self.table)(), self.columns(by)) }
+    }
+
+    fn list(&'static self, by: &[&str], order: &[Order]) -> Selection {
+        let order = order.iter().map(|by| (self.column(by.field), by.descending)).collect();
+        Selection { order, tie_break: self.columns(self.primary_key), ..self.selection(by) }
     }
 
     fn row_layout(&self) -> RowLayout {
@@ -112,11 +164,6 @@ impl Description {
         fields.iter().map(|field| self.column(field)).collect()
     }
 
-    fn ordered(&self, order: &[Order]) -> Vec<(Column, bool)> {
-        let chosen = order.iter().map(|by| (self.column(by.field), by.descending));
-        chosen.chain(self.columns(self.primary_key).into_iter().map(|key| (key, false))).collect()
-    }
-
     fn family(&self, kind: Kind, by: &[Column], shape: &str) -> Family {
         let name = FamilyName { table: (self.table)(), kind, columns: names(by) };
         let shape = xxh3_64(format!("{}{shape}v{}", name.stem(), self.version).as_bytes());
@@ -126,21 +173,20 @@ impl Description {
         family
     }
 
-    fn access(
-        &self,
-        kind: Kind,
-        by: &[Column],
-        order: Vec<(Column, bool)>,
-        shape: &str,
-        columns: Vec<Column>,
-    ) -> Access {
-        let (table, filter) = ((self.table)(), Vec::new());
-        let selection = Selection { table, join: None, by: by.into(), filter, order, limit: None };
-        let family = self.family(kind, by, &format!("{shape}{}", selection_shape(&selection)));
-        Access { family, selection, columns, has_raw_values: false, has_raw_key: false, record_digest: None }
+    fn access(&self, kind: Kind, selection: Selection, shape: &str) -> Access {
+        let shape = format!("{shape}{}{}", selection_shape(&selection), self.reads().base_query.shape);
+        let family = self.family(kind, &selection.by, &shape);
+        Access {
+            family,
+            selection,
+            columns: Vec::new(),
+            has_raw_values: false,
+            has_raw_key: false,
+            record_digest: None,
+        }
     }
 
-    fn index(&self, nth: usize) -> Access {
+    fn index(&'static self, nth: usize) -> Access {
         let index = &self.indexes[nth];
         let digested = index.digested_fields();
         let (kind, fields) = match index.attribute {
@@ -153,18 +199,19 @@ impl Description {
             if index.attribute.is_none() { self.ids_shape() } else { "" },
             if digested.is_some() { "digest;" } else { "" },
         ];
-        let by = self.columns(index.by);
+        let mut access =
+            self.access(kind, self.list(index.by, index.order), &(self.fields_shape(&fields) + &marks.concat()));
+        // Ids that lead to no cached record would only add a round trip to the query.
+        access.family.hazards = match index.attribute {
+            Some(_) => unsettled([&self.reads().base_query]),
+            None => self.record_hazards(),
+        };
         Access {
+            columns: self.columns(&fields),
             has_raw_values,
             has_raw_key: !(index.key_is_faithful)(),
             record_digest: digested.map(|_| self.indexes[..nth].iter().filter_map(Index::digested_fields).count()),
-            ..self.access(
-                kind,
-                &by,
-                self.ordered(index.order),
-                &(self.fields_shape(&fields) + &marks.concat()),
-                self.columns(&fields),
-            )
+            ..access
         }
     }
 
@@ -176,6 +223,7 @@ impl Description {
     fn record_shape(&self, detail: Detail) -> String {
         let mut shape: String = self.fields.iter().map(field_shape).collect();
         if detail == Detail::All {
+            shape.push_str(&self.reads().selection.shape);
             let layout = self.row_layout();
             shape.push_str(if layout.is_raw { RAW } else { "" });
             for columns in layout.digests {
@@ -192,6 +240,9 @@ impl Description {
             };
             let count = if association.one { "one" } else { "many" };
             let _ = write!(shape, "[{count} {held} {}]", selection_shape(&association.selection()));
+            if detail == Detail::All {
+                shape.extend([target, association.holder()].map(|model| model.reads().base_query.shape.as_str()));
+            }
         }
         shape
     }
@@ -233,15 +284,19 @@ impl Association {
             let test = Piece::Sql(format!("= '{}'", name.replace('\'', "''")));
             filter.extend([Piece::Column(holder.column(field)), test]);
         }
-        let mut order: Vec<_> = self.order.iter().map(|by| (self.column(by.field), by.descending)).collect();
-        order.extend(target.ordered(&[]));
+        let order = self.order.iter().map(|by| (self.column(by.field), by.descending)).collect();
         let join = self.through.as_ref().map(|through| Join {
             table: (holder.table)(),
+            base: holder.base(),
             on: holder.columns(through.target_key).into_iter().zip(self.target_key()).collect(),
         });
         let by = holder.columns(self.foreign_key);
-        Selection { table: (target.table)(), join, by, filter, order, limit: None }
+        Selection { join, by, filter, order, ..target.list(&[], &[]) }
     }
+}
+
+fn unsettled<const N: usize>(parts: [&'static Part; N]) -> Vec<&'static dyn Hazard> {
+    parts.into_iter().filter(|part| !part.is_settled()).map(|part| part as &dyn Hazard).collect()
 }
 
 fn names(columns: &[Column]) -> Vec<String> {
@@ -264,5 +319,6 @@ fn selection_shape(selection: &Selection) -> String {
     }));
     shape.push_str("order ");
     shape.extend(selection.order.iter().map(|(by, down)| name(by) + if *down { "desc " } else { "" }));
+    shape.extend(selection.tie_break.iter().map(name));
     shape
 }

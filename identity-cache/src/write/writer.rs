@@ -9,7 +9,7 @@ use diesel::result::Error as DieselError;
 use super::cascade::{Image, cascades_of, everything_below, follow_delete};
 use super::given::{Given, inserted, listed};
 use crate::connection::{Cascades, Line};
-use crate::database::{AnyRow, Backend, CHUNK, Fragment, Sql, Wire, query_values};
+use crate::database::{AnyRow, Backend, CHUNK, Fragment, Pick, Sql, Wire, query_values};
 use crate::dialect::{OnChange, RowLock};
 use crate::error::{Error, Result};
 use crate::expiry::{Changes, Plan, plan_of};
@@ -75,6 +75,11 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         keys: &[Values],
         mut model: Option<(&Fragment<'_, DB>, &mut Keep<'_, DB>)>,
     ) -> QueryResult<Vec<Values>> {
+        if let Some((selection, keep)) = model.take_if(|_| self.schema.is_joined) {
+            let pick = Pick { model: Some((selection, &self.schema.columns)), columns: &[] };
+            let keys = self.keys(keys);
+            self.schema.written.run(self.line, &pick, &keys, &mut |_, row| keep(row, 0)).await?;
+        }
         let (mut rows, width) = (Vec::new(), self.layout.columns.len());
         for chunk in self.keys(keys).chunks(CHUNK) {
             let mut sql = Sql::read("SELECT ");

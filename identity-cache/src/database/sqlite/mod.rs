@@ -19,6 +19,7 @@ fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBin
 
 impl Backend for Sqlite {
     const DIALECT: &'static dyn Dialect = &dialect::sqlite::Sqlite;
+    const PLACE: usize = 3;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
         for (bind, _) in collect(fragment)?.binds() {
