@@ -42,6 +42,7 @@ impl<DB: Backend> Line<'_, DB> {
         if self.session.source.home.get().is_none() {
             self.session.home = settings.clone();
             self.inspect(true).await?;
+            self.confirm_keys().await?;
         }
         self.session.home = self.session.source.home.get_or_init(|| settings).clone();
         self.apply_settings();

@@ -15,6 +15,7 @@ mod source;
 mod source_state;
 mod statement;
 mod transaction;
+mod unique_keys;
 
 pub use line::{Checkout, Line};
 pub use permit::{Access, Permit};

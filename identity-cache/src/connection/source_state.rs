@@ -1,7 +1,7 @@
 //! What the connections of one pool know together: which tables are safe to cache, and which settings
 //! its sessions have. A lone connection has this to itself.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -13,6 +13,7 @@ use crate::clock::millis;
 use crate::dialect::{OutboxState, Settings, TriggerName};
 use crate::entry::{Family, Scope};
 use crate::key::TableName;
+use crate::model::Schema;
 
 /// No scope has these bits.
 const NOT_UNIFORM: u64 = 1;
@@ -51,6 +52,8 @@ struct Known {
     findings: Arc<Findings>,
     /// How many open connections have each profile.
     sessions: HashMap<Profile, usize>,
+    /// The families of rows whose key is not their `table!`'s, and has been found unique.
+    unique_keys: HashSet<String>,
 }
 
 pub(crate) struct SourceState {
@@ -89,6 +92,14 @@ impl SourceState {
         let any = findings.restrictions.values().any(|one| one.uncached || one.per_tenant);
         self.restricts.store(any, Ordering::SeqCst);
         known.findings = Arc::new(findings);
+    }
+
+    pub(super) fn confirm_key(&self, schema: &Schema) {
+        self.known.write().unique_keys.insert(schema.rows.family.stem.clone());
+    }
+
+    pub(super) fn has_confirmed_key(&self, schema: &Schema) -> bool {
+        self.known.read().unique_keys.contains(&schema.rows.family.stem)
     }
 
     fn now(&self) -> u64 {

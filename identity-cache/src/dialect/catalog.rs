@@ -75,7 +75,8 @@ pub struct TableInfo {
     pub(crate) version: String,
 }
 
-pub(super) const VIEW: &str = "it is a view or a foreign table; derive `IdentityCache` on the tables behind it";
+pub(crate) const VIEW: &str =
+    "it is a view or a foreign table, whose changes nothing reports; derive `IdentityCache` on the tables behind it";
 
 impl TableInfo {
     pub(super) fn named(schema: String, name: String) -> Self {
@@ -88,6 +89,10 @@ impl TableInfo {
             readable: true,
             version: String::new(),
         }
+    }
+
+    pub(crate) fn is_view(&self) -> bool {
+        self.uncapturable == Some(VIEW)
     }
 
     pub(crate) fn column(&self, dialect: &dyn Dialect, name: &str) -> Option<&ColumnInfo> {
@@ -109,6 +114,10 @@ pub trait Catalog {
         db: &'a mut dyn Executor,
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>>;
+
+    /// A query for the parts of the unique indexes that cover all rows of `table`: the index, then the column.
+    /// An expression has no column. The parts of one index come together.
+    fn unique_keys(&self, table: &TableName) -> String;
 
     /// Whether two spellings name one column.
     fn same_column(&self, one: &str, other: &str) -> bool;

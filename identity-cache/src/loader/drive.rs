@@ -234,6 +234,9 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
                 }
             }
             if !slots.is_empty() {
+                if checkout.line().doubts_key(job.slots.schema()) {
+                    Box::pin(checkout.line().check_key(job.slots.schema())).await?;
+                }
                 let (model, began) = (job.family.model, cfg!(feature = "metrics").then(Instant::now));
                 let span = tracing::debug_span!("identity_cache.load", model, keys = slots.len());
                 job.slots.load(&mut checkout.line(), &slots, &lookups).instrument(span).await?;

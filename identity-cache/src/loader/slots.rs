@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::front::BoxFuture;
 use crate::key::{Value, Values, spell};
 use crate::local::{LocalKey, Note, Partition};
-use crate::model::{Access, Columns, Decoder, Encoder, KeyCodec, Model, Unfit, Write};
+use crate::model::{Access, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one family: rows, an index, an attribute or a table.
 pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
@@ -64,6 +64,9 @@ pub(super) type KeyOf<DB, L> = <<L as Loader<DB>>::Key as Columns>::Value;
 
 /// Places for the values of one family.
 pub trait Slots<DB>: Send {
+    /// That of the model whose values they are.
+    fn schema(&self) -> &'static Schema;
+
     fn add(&mut self) -> usize;
 
     fn accept(&mut self, slot: usize, payload: &[u8]) -> bool;
@@ -121,6 +124,10 @@ impl<DB: Backend, L: Loader<DB>> Results<DB, L> {
 }
 
 impl<DB: Backend, L: Loader<DB>> Slots<DB> for Results<DB, L> {
+    fn schema(&self) -> &'static Schema {
+        L::Model::description().schema()
+    }
+
     fn add(&mut self) -> usize {
         self.values.push(None);
         self.values.len() - 1

@@ -66,6 +66,16 @@ impl Hazard for Part {
 }
 
 impl Description {
+    /// The primary key of its `table!`, if the model's own key leaves out a part of that.
+    pub(super) fn wider_table_key(&self) -> Option<Vec<String>> {
+        let text = self.answers.iter().find_map(|answers| answers.table_key)?().ok()?;
+        let tokens = text.tokens();
+        let columns = tokens.split(|placed| placed.is_comma_at(0)).filter_map(|item| path_at(&text, item).0.pop());
+        let table_key: Vec<String> = columns.collect();
+        let own_key = self.columns(self.primary_key);
+        (!table_key.iter().all(|name| own_key.iter().any(|own| own.name == *name))).then_some(table_key)
+    }
+
     pub(super) fn reads(&self) -> &Reads {
         self.reads.get_or_init(|| {
             let table = (self.table)();

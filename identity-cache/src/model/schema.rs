@@ -40,6 +40,8 @@ enum Detail {
 pub struct Schema {
     pub(crate) table: TableName,
     pub(crate) primary_key: Vec<String>,
+    /// The primary key of its `table!`, if `primary_key` leaves out a part of that and so may not be unique.
+    pub(crate) table_key: Option<Vec<String>>,
     pub(crate) columns: Rendered,
     pub(crate) row_layout: RowLayout,
     /// Its ids are stored as `ToSql` writes them, since serde is not known to be faithful to them.
@@ -65,6 +67,7 @@ impl Description {
             Schema {
                 table: (self.table)(),
                 primary_key: names(&key),
+                table_key: self.wider_table_key(),
                 columns: Rendered::default(),
                 row_layout: self.row_layout(),
                 has_raw_ids: !(self.key_is_faithful)(),

@@ -37,7 +37,10 @@ pub(super) struct Writer<'w, 'l, DB> {
 
 impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
     /// `cascading` says whether the write can reach other tables, unseen by any trigger.
-    pub(super) async fn new(line: &'w mut Line<'l, DB>, schema: &'static Schema, cascading: bool) -> QueryResult<Self> {
+    pub(super) async fn new(line: &'w mut Line<'l, DB>, schema: &'static Schema, cascading: bool) -> Result<Self> {
+        if line.doubts_key(schema) {
+            line.check_key(schema).await?;
+        }
         let cascades = if cascading {
             cascades_of(line, &schema.table).await?
         } else {

@@ -94,6 +94,15 @@ impl Catalog for Mysql {
         Box::pin(describe(db, tables))
     }
 
+    fn unique_keys(&self, table: &TableName) -> String {
+        format!(
+            "SELECT index_name, column_name FROM information_schema.statistics \
+             WHERE table_schema = {} AND table_name = {} AND non_unique = 0 ORDER BY 1",
+            table.schema.as_deref().map_or("DATABASE()".into(), |schema| self.literal(schema)),
+            self.literal(&table.name)
+        )
+    }
+
     fn same_column(&self, one: &str, other: &str) -> bool {
         one.eq_ignore_ascii_case(other)
     }

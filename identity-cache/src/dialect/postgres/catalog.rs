@@ -113,6 +113,16 @@ impl Catalog for Postgres {
         Box::pin(describe(db, tables))
     }
 
+    fn unique_keys(&self, table: &TableName) -> String {
+        format!(
+            "SELECT i.indexrelid::text, a.attname::text
+             FROM pg_index i CROSS JOIN generate_series(0, i.indnkeyatts - 1) AS part
+             LEFT JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = i.indkey[part]
+             WHERE i.indrelid = {} AND i.indisunique AND i.indisvalid AND i.indpred IS NULL ORDER BY 1",
+            table_id(table)
+        )
+    }
+
     fn same_column(&self, one: &str, other: &str) -> bool {
         one == other
     }

@@ -69,6 +69,17 @@ impl Catalog for Sqlite {
         Box::pin(describe(db, tables))
     }
 
+    /// A rowid that is the primary key has no index, and so the primary key is listed apart.
+    fn unique_keys(&self, table: &TableName) -> String {
+        let schema = self.literal(table.schema.as_deref().unwrap_or("main"));
+        let arguments = format!("{}, {schema}", self.literal(&table.name));
+        format!(
+            "SELECT l.name, i.name FROM pragma_index_list({arguments}) l, pragma_index_info(l.name, {schema}) i
+             WHERE l.`unique` AND NOT l.partial
+             UNION ALL SELECT '', name FROM pragma_table_info({arguments}) WHERE pk ORDER BY 1"
+        )
+    }
+
     fn same_column(&self, one: &str, other: &str) -> bool {
         one.eq_ignore_ascii_case(other)
     }
