@@ -12,7 +12,7 @@ use super::permit::Profile;
 use super::session::is_rechecked;
 use super::source_state::Findings;
 use crate::database::Backend;
-use crate::dialect::{Dialect, TableInfo, Tables};
+use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
 use crate::entry::Doomed;
 use crate::error::Result;
 use crate::expiry::{Changes, Plan, Sight, plans};
@@ -141,10 +141,12 @@ impl<DB: Backend> Line<'_, DB> {
                 "capture is installed but not turned on, so plain writes are not expired; call `capture(true)`"
             );
         }
-        if DB::DIALECT.needs_rechecking() {
-            let tables = DB::DIALECT.describe(&mut self.wire, &MODEL_TABLES.iter().cloned().collect()).await?;
-            self.adopt(&tables, None).await;
+        let mut tables = DB::DIALECT.describe(&mut self.wire, &MODEL_TABLES.iter().cloned().collect()).await?;
+        if !DB::DIALECT.needs_rechecking() {
+            // With hooks, nothing else about such a database's tables bears on caching them.
+            tables.retain(|_, table| table.is_view());
         }
+        self.adopt(&tables, None).await;
         Ok(())
     }
 
@@ -191,7 +193,8 @@ impl<DB: Backend> Line<'_, DB> {
             let lapse = capture.and_then(|capture| capture.lapses.get(&plan.table)).map(|lapse| lapse.message.as_str());
             let hidden = table.filter(|table| table.row_security && !per_tenant).map(|_| ROW_SECURITY);
             let unreadable = table.filter(|table| !table.readable).map(|_| UNREADABLE);
-            reasons.extend(lapse.or(hidden).or(unreadable).map(|reason| (&plan.table, reason.to_owned())));
+            let view = table.filter(|table| table.is_view()).map(|_| VIEW);
+            reasons.extend(lapse.or(view).or(hidden).or(unreadable).map(|reason| (&plan.table, reason.to_owned())));
             for target in &plan.targets {
                 let restriction = findings.restrictions.entry(target.family.stem()).or_default();
                 // A table that is made later has no triggers at first.

@@ -21,7 +21,7 @@ pub(crate) mod sqlite;
 mod syntax;
 mod trigger;
 
-pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, reachable};
+pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
 pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};

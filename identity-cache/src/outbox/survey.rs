@@ -104,9 +104,10 @@ impl Survey {
         layout
     }
 
-    /// `None` if the table is not in this database, and the reason if it cannot be captured.
+    /// `None` if the table is not in this database or is a view, which is never cached. The error says why
+    /// it cannot be captured.
     fn capture(&self, plan: Arc<Plan>) -> Result<Option<CapturedTable>, String> {
-        let Some(table) = self.tables.get(&plan.table) else { return Ok(None) };
+        let Some(table) = self.tables.get(&plan.table).filter(|table| !table.is_view()) else { return Ok(None) };
         if let Some(why) = table.uncapturable {
             return Err(why.into());
         }

@@ -89,7 +89,7 @@ pub(crate) async fn verify(db: &mut dyn Executor, dialect: &'static dyn Dialect)
     let layout = survey.layout(&active);
     let mut lapses = BTreeMap::new();
     let mut dated = survey.outbox == OutboxState::Dated;
-    for ours in plans().filter(|plan| survey.tables.contains_key(&plan.table)) {
+    for ours in plans().filter(|plan| survey.tables.get(&plan.table).is_some_and(|table| !table.is_view())) {
         let complaint = |table: &TableName, what: &str| {
             format!("capture is on, but the triggers on `{}` are {what}; {RUN_INSTALL}", table.name)
         };
