@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod attributes;
+mod columns;
 mod expand;
 mod model;
 mod validate;

@@ -1,8 +1,8 @@
 //! Stage two: the struct and all its attributes, with Diesel's conventions filled in.
 
 use heck::ToSnakeCase;
-use proc_macro2::Span;
-use quote::format_ident;
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{Data, DeriveInput, Fields, Ident, LitStr, Path, Type, Visibility};
 
@@ -12,12 +12,33 @@ pub(crate) struct Field {
     pub(crate) name: Ident,
     pub(crate) ty: Type,
     pub(crate) diesel: DieselField,
+    pub(crate) place: Place,
+}
+
+/// Where a row holds a value.
+pub(crate) enum Place {
+    /// In the struct's own field.
+    Own,
+    /// In a field of an embedded struct, to which these fields lead.
+    Inside(Vec<Ident>),
+    /// Nowhere that the derive knows of.
+    Unknown,
 }
 
 impl Field {
     /// Its column's name in `table!`.
     pub(crate) fn column(&self) -> &Ident {
         self.diesel.column.as_ref().unwrap_or(&self.name)
+    }
+
+    /// The expression for it in `row`, if its place is known.
+    pub(crate) fn in_row(&self, row: &TokenStream) -> Option<TokenStream> {
+        let name = &self.name;
+        match &self.place {
+            Place::Own => Some(quote!(#row.#name)),
+            Place::Inside(path) => Some(quote!(#row #(.#path)*.#name)),
+            Place::Unknown => None,
+        }
     }
 }
 
@@ -26,6 +47,8 @@ pub(crate) struct Model {
     pub(crate) name: Ident,
     pub(crate) table: Path,
     pub(crate) fields: Vec<Field>,
+    /// The columns that it names, and that are none of `fields`.
+    pub(crate) columns: Vec<Field>,
     pub(crate) primary_key: Vec<Ident>,
     pub(crate) indexes: Vec<Index>,
     pub(crate) has: Vec<Has>,
@@ -56,7 +79,12 @@ impl Model {
             ));
         }
         let field = |field: &syn::Field| {
-            Some(Field { name: field.ident.clone()?, ty: field.ty.clone(), diesel: DieselField::read(&field.attrs) })
+            Some(Field {
+                name: field.ident.clone()?,
+                ty: field.ty.clone(),
+                diesel: DieselField::read(&field.attrs),
+                place: Place::Own,
+            })
         };
         let diesel = DieselStruct::read(&input.attrs);
         let mut model = Self {
@@ -69,19 +97,13 @@ impl Model {
                 diesel.primary_key
             },
             name,
+            columns: Vec::new(),
             indexes: Vec::new(),
             has: Vec::new(),
             belongs_to: Vec::new(),
             options: Options::default(),
             all_limit: None,
         };
-        if let Some(missing) = model.primary_key.iter().find(|key| model.field(key).is_none()) {
-            let mend = format!(
-                "`{}` has no field `{missing}` for its primary key; add it, or name the key with `#[diesel(primary_key(…))]`",
-                model.name
-            );
-            return Err(syn::Error::new(missing.span(), mend));
-        }
         crate::validate::width(&model.primary_key)?;
         for attribute in &input.attrs {
             let read = match attribute.path().get_ident().map(Ident::to_string).unwrap_or_default().as_str() {
@@ -104,13 +126,19 @@ impl Model {
                 ours(word).then(|| syn::Error::new(word.span(), format!("move `{word}` from the field to the struct"))),
             );
         }
+        model.gather_columns(errors)?;
         model.apply_conventions(&diesel.belongs_to);
         Ok(model)
     }
 
+    /// Its fields, and then its other columns.
+    pub(crate) fn fields_and_columns(&self) -> impl Iterator<Item = &Field> {
+        self.fields.iter().chain(&self.columns)
+    }
+
     /// The field that has this name, or whose column has.
     pub(crate) fn field(&self, name: &Ident) -> Option<&Field> {
-        let columns = || self.fields.iter().filter(|field| field.diesel.is_column());
+        let columns = || self.fields_and_columns().filter(|field| field.diesel.is_column());
         let name = name.unraw();
         columns()
             .find(|field| field.name.unraw() == name)

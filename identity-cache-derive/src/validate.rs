@@ -7,7 +7,7 @@ use syn::Ident;
 use syn::ext::IdentExt;
 
 use crate::attributes::{BelongsTo, Has, Index};
-use crate::model::{Model, last_name};
+use crate::model::{Model, Place, last_name};
 
 const MOST_COLUMNS: usize = 6;
 
@@ -49,7 +49,7 @@ pub(crate) fn width(columns: &[Ident]) -> syn::Result<()> {
 }
 
 fn known(model: &Model, name: &Ident, or_else: &str) -> syn::Result<()> {
-    if model.field(name).is_some() {
+    if model.field(name).is_some_and(|field| !matches!(field.place, Place::Unknown)) {
         return Ok(());
     }
     let columns = model.fields.iter().filter(|field| field.diesel.is_column());
@@ -67,8 +67,6 @@ fn check_name(association: &Ident) -> syn::Result<()> {
 }
 
 fn check_index(model: &Model, index: &Index) -> syn::Result<()> {
-    let mut named = index.attribute.iter().chain(&index.by).chain(index.order.iter().map(|order| &order.field));
-    named.try_for_each(|name| known(model, name, "use"))?;
     if index.attribute.is_none() && index.by == model.primary_key {
         return Err(syn::Error::new(
             index.by[0].span(),

@@ -6,7 +6,7 @@ use crate::database::Backend;
 use crate::error::{Error, Result};
 use crate::key::Values;
 use crate::loader::{self, Request};
-use crate::model::{Cached, Fields, HasAll, HasEntry, Id, IntoId, Load, Model, Write};
+use crate::model::{Cached, FieldKind, Fields, HasAll, HasEntry, Id, IntoId, Load, Model, Write};
 use crate::write::{self, Changeset, ConflictTarget, Filter, Known, NewRow, Rows, Seal};
 
 fn ids<M: Model>(ids: impl IntoIterator<Item = impl IntoId<M>>) -> Vec<Id<M>> {
@@ -120,7 +120,8 @@ pub trait IdentityCache: Model {
     /// Expires every entry that holds a row with these values: its own, its indexes and its
     /// ancestors. In a transaction that happens after the commit.
     ///
-    /// For an update, call it on the row as it was and on the row as it is.
+    /// For an update, call it on the row as it was and on the row as it is. An index on a column
+    /// that is no field loses all its entries; the write helpers and capture do better.
     fn expire<'a, S: Source>(&self, source: Via<'a, S>) -> Reply<'a, S, ()>
     where
         Self: Fields<S::Backend>,
@@ -139,7 +140,9 @@ pub trait IdentityCache: Model {
             Ok(known)
         };
         let known = known();
-        S::Front::reply(async move { write::expire_rows(link, schema, vec![known?]).await })
+        let unplaced = Self::FIELDS.iter().filter(|field| field.kind == FieldKind::Unplaced);
+        let unplaced: Vec<_> = unplaced.map(|field| field.column).collect();
+        S::Front::reply(async move { write::expire_row(link, schema, known?, &unplaced).await })
     }
 
     /// As [`expire`](Self::expire), for the row as the database holds it now.
@@ -165,7 +168,7 @@ pub trait IdentityCache: Model {
     {
         let (link, schema, id) = (source.link(), Self::description().schema(), Self::Key::values(&id.into_id()));
         let known = id.map(|id| schema.primary_key.iter().map(String::as_str).zip(id).collect());
-        S::Front::reply(async move { write::expire_rows(link, schema, vec![known?]).await })
+        S::Front::reply(async move { write::expire_row(link, schema, known?, &[]).await })
     }
 
     /// Expires every entry that holds any row of this table, ancestors included, and nothing else

@@ -10,10 +10,10 @@ pub use crate::loader::{
     load_ids, owner_keys, page_of_referenced, referenced,
 };
 pub use crate::model::{
-    Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decimal, DecimalParts, Decoder, Deeper, Derived,
-    Description, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index, Key, KeyCodec,
-    List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected, Surface, Term,
-    Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id, put_row, take_id, take_row,
+    Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decimal, DecimalParts, Decoder, Deeper, DefaultFor,
+    Derived, Description, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index, Key,
+    KeyCodec, List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected, Surface,
+    Term, Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id, put_row, take_id, take_row,
 };
 
 /// From the lists that answer each lookup to what a generated function returns.

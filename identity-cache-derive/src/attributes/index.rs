@@ -32,6 +32,10 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    pub(crate) fn named_columns(&self) -> impl Iterator<Item = &Ident> {
+        self.attribute.iter().chain(&self.by).chain(self.order.iter().map(|order| &order.field))
+    }
+
     pub(crate) fn parse(attribute: &Attribute, of_attribute: bool) -> syn::Result<Self> {
         let (mut index, name) = (Self::default(), attribute.path().span());
         let example = if of_attribute {

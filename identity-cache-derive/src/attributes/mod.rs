@@ -1,6 +1,7 @@
 //! Stage one: each attribute as it was written.
 
 mod association;
+mod column;
 mod diesel;
 mod filter;
 mod index;
@@ -11,6 +12,7 @@ use syn::punctuated::Punctuated;
 use syn::{Ident, Token};
 
 pub(crate) use self::association::{BelongsTo, Has};
+pub(crate) use self::column::DeclaredColumn;
 pub(crate) use self::diesel::{DieselField, DieselStruct, FieldKind};
 pub(crate) use self::filter::Term;
 pub(crate) use self::index::{Index, Order};

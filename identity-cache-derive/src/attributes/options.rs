@@ -1,7 +1,7 @@
 use syn::parse::ParseStream;
 use syn::{Attribute, LitBool, LitInt, LitStr, Meta};
 
-use super::{each_option, unknown, value};
+use super::{DeclaredColumn, each_option, list, unknown, value};
 
 const LONGEST_TTL: u64 = 30 * 24 * 3600;
 const DEFAULT_ALL_LIMIT: usize = 1000;
@@ -12,11 +12,12 @@ pub(crate) struct Options {
     pub(crate) entry: bool,
     pub(crate) cache_absence: bool,
     pub(crate) dependents: bool,
+    pub(crate) columns: Vec<DeclaredColumn>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { ttl_seconds: None, version: 0, entry: true, cache_absence: true, dependents: false }
+        Self { ttl_seconds: None, version: 0, entry: true, cache_absence: true, dependents: false, columns: Vec::new() }
     }
 }
 
@@ -30,7 +31,13 @@ impl Options {
                     "entry" => self.entry = value::<LitBool>(&word, input, "false")?.value,
                     "cache_absence" => self.cache_absence = value::<LitBool>(&word, input, "false")?.value,
                     "dependents" => self.dependents = true,
-                    _ => return Err(unknown(&word, "`ttl`, `version`, `entry`, `cache_absence` or `dependents`")),
+                    "columns" => self.columns.extend(list(&word, input, "identity.id: i32, token_hash: Vec<u8>")?),
+                    _ => {
+                        return Err(unknown(
+                            &word,
+                            "`ttl`, `version`, `entry`, `cache_absence`, `dependents` or `columns`",
+                        ));
+                    }
                 }
                 Ok(())
             })

@@ -25,9 +25,9 @@ pub(super) fn expand(model: &Model) -> TokenStream {
 
 /// The prefetch of the `target` that a row refers to, if it passes `test`.
 pub(super) fn parent_of(model: &Model, belongs: &BelongsTo, target: &Path, test: &TokenStream) -> TokenStream {
-    let part = |Field { name, ty, .. }: &Field| {
-        let ty = without_option(ty);
-        let value = quote!(::core::clone::Clone::clone(__p::Nullable::<#ty>::present(&row.#name)?));
+    let part = |field: &Field| {
+        let (ty, place) = (without_option(&field.ty), field.in_row(&quote!(row)));
+        let value = quote!(::core::clone::Clone::clone(__p::Nullable::<#ty>::present(&#place)?));
         quote_spanned!(belongs.name.span()=> __p::shape::convert(#value)?)
     };
     let id = tuple(belongs.foreign_key.iter().filter_map(|key| model.field(key)).map(part));

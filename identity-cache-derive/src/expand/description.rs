@@ -8,7 +8,7 @@ use super::record::codec_name;
 use super::text;
 use super::types::{Key, spelling};
 use crate::attributes::{FieldKind, Has, Index, Order, Term};
-use crate::model::{Field, Model};
+use crate::model::{Field, Model, Place};
 
 fn names(names: &[Ident]) -> TokenStream {
     let names = names.iter().map(text);
@@ -36,15 +36,17 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             .join("<-");
         let sql =
             if !field.diesel.is_column() { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
-        let kind = match field.diesel.kind {
-            FieldKind::Column => quote!(Column),
-            FieldKind::Expression => quote!(Expression),
-            FieldKind::Embedded => quote!(Embedded),
+        let kind = match (&field.place, field.diesel.kind) {
+            (Place::Inside(_), _) => quote!(InEmbedded),
+            (Place::Unknown, _) => quote!(Unplaced),
+            (Place::Own, FieldKind::Column) => quote!(Column),
+            (Place::Own, FieldKind::Expression) => quote!(Expression),
+            (Place::Own, FieldKind::Embedded) => quote!(Embedded),
         };
         let codec = codec_name(nth);
         quote!(__p::Field { name: #name, kind: __p::FieldKind::#kind, alias: #alias, column: #sql, ty: #ty, is_faithful: #codec.is_faithful })
     };
-    let fields = model.fields.iter().enumerate().map(field);
+    let fields = model.fields_and_columns().enumerate().map(field);
     quote!(&[#(#fields),*])
 }
 

@@ -68,10 +68,13 @@ impl Lookups<'_> {
         let (name, nth, constant, columns) = (&self.model.name, self.nth, constant(self.nth), &self.key.columns);
         let key_codec = self.key.codec();
         let Some(field) = self.attribute else {
-            let value = self.key.value_in(&quote!(row));
-            return quote!(const #constant: __p::IndexOf<#name, #columns> = __p::IndexOf::new(#nth, #key_codec, |row: &#name| __Option::Some(#value)););
+            let key_of = match self.key.value_in(&quote!(row)) {
+                Some(value) => quote!(|row: &#name| __Option::Some(#value)),
+                None => quote!(|_| __Option::None),
+            };
+            return quote!(const #constant: __p::IndexOf<#name, #columns> = __p::IndexOf::new(#nth, #key_codec, #key_of););
         };
-        let codec = codec_name(self.model.fields.iter().position(|other| other.name == field.name).unwrap_or(0));
+        let codec = codec_name(self.model.fields_and_columns().position(|other| other.name == field.name).unwrap_or(0));
         let column = column(self.model, field);
         quote!(const #constant: __p::AttributeOf<#name, #columns, #column> = __p::AttributeOf::new(#nth, #key_codec, #codec);)
     }

@@ -49,7 +49,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
 fn bindings(model: &Model) -> Vec<Ident> {
     let own =
         "digits extras f from id lookups nth other out owner owners page record row rows scale source to value wire";
-    let fields = model.fields.iter().map(|field| text(&field.name));
+    let fields = model.fields_and_columns().map(|field| text(&field.name));
     let lists = (0..model.has.len()).map(|nth| format!("list_{nth}"));
     let names: BTreeSet<String> = own.split(' ').map(String::from).chain(fields).chain(lists).collect();
     names.iter().map(|name| Ident::new_raw(name, Span::call_site())).collect()

@@ -67,9 +67,9 @@ impl Owners<'_> {
     fn following(&self, model: &Model) -> TokenStream {
         let Self { belongs, records, ids, models, variants, type_names } = self;
         let type_field = Key::of(model, &self.columns()).fields[0];
-        let (type_name, text_type) = (&type_field.name, without_option(&type_field.ty));
+        let (type_name, text_type) = (type_field.in_row(&quote!(row)), without_option(&type_field.ty));
         let each = models.iter().zip(variants).zip(type_names).map(|((target, variant), name)| {
-            let test = quote!(::core::convert::AsRef::<str>::as_ref(__p::Nullable::<#text_type>::present(&row.#type_name)?) == #name);
+            let test = quote!(::core::convert::AsRef::<str>::as_ref(__p::Nullable::<#text_type>::present(&#type_name)?) == #name);
             let parent = parent_of(model, belongs, target, &test);
             quote!(#parent.map(|owner| owner.map(#records::#variant)))
         });

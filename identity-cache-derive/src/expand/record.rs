@@ -4,10 +4,10 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
-use super::types::{Key, adapter, column, decimal_parts};
+use super::types::{Key, adapter, column, decimal_parts, spelling, value_in};
 use super::{cached_name, description};
 use crate::attributes::Has;
-use crate::model::Model;
+use crate::model::{Model, Place};
 
 /// What a cached record holds for one association.
 fn held(has: &Has) -> TokenStream {
@@ -86,11 +86,12 @@ fn stored(model: &Model) -> TokenStream {
     let (key_columns, key_value) = (&key.columns, key.value_in(&quote!(self)));
     let key_codec = key.codec();
     let extras = syn::Index::from(model.has.len() + 1);
-    let codecs: Vec<_> = (0..model.fields.len()).map(codec_name).collect();
-    let definitions = model.fields.iter().zip(&codecs).map(|(field, codec)| {
+    let codecs: Vec<_> = model.fields_and_columns().enumerate().map(|(nth, _)| codec_name(nth)).collect();
+    let definitions = model.fields_and_columns().zip(&codecs).map(|(field, codec)| {
         let (ty, adapter, parts) = (&field.ty, adapter(&field.ty), decimal_parts(&field.ty));
         quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = { #parts __p::Probe::<#adapter, #ty>::CODEC };)
     });
+    let field_codecs = &codecs[..model.fields.len()];
     let names: Vec<_> = model.fields.iter().map(|field| &field.name).collect();
     quote! {
         #(#definitions)*
@@ -107,13 +108,13 @@ fn stored(model: &Model) -> TokenStream {
             fn extras(record: &#cached) -> &__p::Extras { &record.0.#extras }
 
             fn encode_fields(&self, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
-                #((#codecs.put)(&self.#names, out)?;)*
+                #((#field_codecs.put)(&self.#names, out)?;)*
                 ::core::result::Result::Ok(())
             }
 
             #[inline]
             fn decode_fields(from: &mut __p::Decoder<'_>) -> ::core::result::Result<Self, __p::Unfit> {
-                ::core::result::Result::Ok(Self { #(#names: (#codecs.take)(from)?,)* })
+                ::core::result::Result::Ok(Self { #(#names: (#field_codecs.take)(from)?,)* })
             }
         }
     }
@@ -182,13 +183,19 @@ fn loaded(model: &Model) -> TokenStream {
     // A field that is only ever read need not be `ToSql`.
     let writable = |field: &&crate::model::Field| {
         field.diesel.is_column()
+            && !matches!(field.place, Place::Unknown)
+            && spelling(&field.ty) != "()"
             && (field.diesel.deserialize_as.is_none()
                 || field.diesel.serialize_as.is_some()
                 || model.primary_key.contains(&field.name))
     };
-    let writable: Vec<_> = model.fields.iter().enumerate().filter(|(_, field)| writable(field)).collect();
+    let writable: Vec<_> = model.fields_and_columns().enumerate().filter(|(_, field)| writable(field)).collect();
     let columns: Vec<_> = writable.iter().map(|(_, field)| column(model, field)).collect();
-    let (places, names) = (writable.iter().map(|(nth, _)| nth), writable.iter().map(|(_, field)| &field.name));
+    let places = writable.iter().map(|(nth, _)| nth);
+    let values = writable.iter().map(|(_, field)| match field.place {
+        Place::Own => field.in_row(&quote!(self)),
+        _ => value_in(field, &quote!(self)),
+    });
     let record_codec = record_codec(model);
     let types = writable.iter().map(|(_, field)| &field.ty);
     quote! {
@@ -215,7 +222,7 @@ fn loaded(model: &Model) -> TokenStream {
         {
             fn write_field(&self, nth: usize, out: &mut __p::Values) -> __p::diesel::QueryResult<()> {
                 match nth {
-                    #(#places => <#columns as __p::Write<__DB>>::write(&self.#names, out),)*
+                    #(#places => <#columns as __p::Write<__DB>>::write(&#values, out),)*
                     _ => ::core::result::Result::Ok(()),
                 }
             }

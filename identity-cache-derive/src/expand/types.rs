@@ -6,7 +6,7 @@ use syn::spanned::Spanned;
 use syn::{GenericArgument, Ident, PathArguments, Type};
 
 use super::tuple;
-use crate::model::{Field, Model};
+use crate::model::{Field, Model, Place};
 
 fn bare(ty: &Type) -> &Type {
     match ty {
@@ -123,7 +123,18 @@ impl<'a> Key<'a> {
         quote!(__p::Probe::<#adapter, #ty>::KEY_CODEC)
     }
 
-    pub(super) fn value_in(&self, row: &TokenStream) -> TokenStream {
-        tuple(self.fields.iter().map(|Field { name, .. }| quote!(::core::clone::Clone::clone(&#row.#name))))
+    /// Its value in `row`, if the place of each part is known.
+    pub(super) fn value_in(&self, row: &TokenStream) -> Option<TokenStream> {
+        Some(tuple(self.fields.iter().map(|field| value_in(field, row)).collect::<Option<Vec<_>>>()?))
     }
+}
+
+/// A copy of a field's value in `row`. Inside an embedded struct it may be a newtype of the column's type.
+pub(super) fn value_in(field: &Field, row: &TokenStream) -> Option<TokenStream> {
+    let (place, ty) = (field.in_row(row)?, &field.ty);
+    let copy = quote_spanned!(field.name.span()=> ::core::clone::Clone::clone(&#place));
+    Some(match field.place {
+        Place::Own => copy,
+        _ => quote_spanned!(field.name.span()=> ::core::convert::Into::<#ty>::into(#copy)),
+    })
 }

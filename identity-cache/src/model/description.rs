@@ -39,6 +39,10 @@ pub enum FieldKind {
     Expression,
     /// It is a struct with `#[diesel(embed)]`.
     Embedded,
+    /// It is a field of an embedded struct.
+    InEmbedded,
+    /// It is only a column: the struct does not load it, or does not say where it keeps it.
+    Unplaced,
 }
 
 #[doc(hidden)]
@@ -105,6 +109,13 @@ inventory::collect!(Registered);
 /// Every model that is linked into the program.
 pub(crate) fn registered() -> impl Iterator<Item = &'static Description> {
     inventory::iter::<Registered>.into_iter().map(|registered| registered.0)
+}
+
+impl Description {
+    /// The fields of the struct itself, without the other columns that it names.
+    pub(crate) fn own_fields(&self) -> impl Iterator<Item = &'static Field> {
+        self.fields.iter().filter(|field| !matches!(field.kind, FieldKind::InEmbedded | FieldKind::Unplaced))
+    }
 }
 
 impl Field {

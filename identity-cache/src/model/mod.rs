@@ -3,6 +3,7 @@
 mod adapter;
 mod argument;
 mod column;
+mod default_type;
 mod description;
 mod expression;
 mod extras;
@@ -16,6 +17,7 @@ mod schema;
 pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Probe, Stored, Text, Unstored, Whole};
 pub use argument::{IntoId, IntoValue, Nullable};
 pub use column::{Col, Columns, Converted, Key, Read, Write};
+pub use default_type::DefaultFor;
 pub(crate) use description::registered;
 pub use description::{Association, Description, Field, FieldKind, Index, Order, Registered, Term, Through, has_field};
 pub use extras::{Extras, put_row, take_row};

@@ -123,7 +123,7 @@ impl Inspector<'_> {
     }
 
     fn selection(&mut self, render: Render) {
-        let fields: Vec<&Field> = self.model.fields.iter().collect();
+        let fields: Vec<&Field> = self.model.own_fields().collect();
         let (text, first_built) = match self.build(render, &subject(&fields, |_| true)) {
             Ok(built) => built,
             Err(warning) => return drop(self.reads.selection.warning.set(warning)),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::description::{Association, Description, Field, Index, Order, Term};
+use super::description::{Association, Description, Field, FieldKind, Index, Order, Term};
 use super::extras::RowLayout;
 use super::reads::Part;
 use crate::database::{AllAnswers, Column, Join, Piece, Rendered, Selection};
@@ -135,13 +135,21 @@ impl Description {
     }
 
     fn row_layout(&self) -> RowLayout {
-        let is_raw = self.fields.iter().any(|field| !(field.is_faithful)());
+        let is_raw = self.own_fields().any(|field| !(field.is_faithful)());
         let mut layout = RowLayout { is_raw, ..RowLayout::default() };
-        for fields in self.indexes.iter().filter_map(Index::digested_fields) {
+        for fields in self.indexes.iter().filter_map(|index| self.digested_fields(index)) {
             layout.digests.push(layout.columns.len()..layout.columns.len() + fields.len());
             layout.columns.extend(self.columns(&fields));
         }
         layout
+    }
+
+    /// The fields whose columns decide which of an index's lists a row is in, if a record must keep a digest
+    /// of them because its own fields cannot tell.
+    fn digested_fields(&self, index: &Index) -> Option<Vec<&'static str>> {
+        let is_placed = |name: &&str| self.field(name).is_some_and(|field| field.kind != FieldKind::Unplaced);
+        let fields_tell = (index.key_is_faithful)() && index.by.iter().all(is_placed);
+        (index.attribute.is_none() && !fields_tell).then(|| index.by.into())
     }
 
     fn ids_shape(&self) -> &'static str {
@@ -191,7 +199,7 @@ impl Description {
 
     fn index(&'static self, nth: usize) -> Access {
         let index = &self.indexes[nth];
-        let digested = index.digested_fields();
+        let digested = self.digested_fields(index);
         let (kind, fields) = match index.attribute {
             Some(field) => (Kind::Attribute(self.column(field).name), vec![field]),
             None => (Kind::Index, [self.primary_key, digested.as_deref().unwrap_or(index.by)].concat()),
@@ -213,7 +221,8 @@ impl Description {
             columns: self.columns(&fields),
             has_raw_values,
             has_raw_key: !(index.key_is_faithful)(),
-            record_digest: digested.map(|_| self.indexes[..nth].iter().filter_map(Index::digested_fields).count()),
+            record_digest: digested
+                .map(|_| self.indexes[..nth].iter().filter_map(|earlier| self.digested_fields(earlier)).count()),
             ..access
         }
     }
@@ -224,7 +233,7 @@ impl Description {
 
     /// Everything that decides what a stored record means, and no name that only Rust sees.
     fn record_shape(&self, detail: Detail) -> String {
-        let mut shape: String = self.fields.iter().map(field_shape).collect();
+        let mut shape: String = self.own_fields().map(field_shape).collect();
         if detail == Detail::All {
             shape.push_str(&self.reads().selection.shape);
             let layout = self.row_layout();
@@ -248,13 +257,6 @@ impl Description {
             }
         }
         shape
-    }
-}
-
-impl Index {
-    /// The fields whose columns decide which list a row is in, if a record must keep a digest of them.
-    fn digested_fields(&self) -> Option<Vec<&'static str>> {
-        (self.attribute.is_none() && !(self.key_is_faithful)()).then(|| self.by.into())
     }
 }
 

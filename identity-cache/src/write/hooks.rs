@@ -11,32 +11,36 @@ use crate::model::Schema;
 /// What a caller knows of a row: some columns by name, the primary key among them.
 pub(crate) type Known = Vec<(&'static str, Value)>;
 
-pub(crate) async fn expire_rows<DB: Backend>(
+/// Other columns are read from the database, but not those in `unplaced`: the caller's copy may hold an older
+/// value of them, so their entries all go.
+pub(crate) async fn expire_row<DB: Backend>(
     link: &dyn Link<DB>,
     schema: &'static Schema,
-    rows: Vec<Known>,
+    known: Known,
+    unplaced: &[&str],
 ) -> Result<()> {
-    let Some(plan) = plan_of(&schema.table).filter(|_| !rows.is_empty()) else { return Ok(()) };
+    let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
     let mut checkout = link.checkout().await?;
     let (mut line, mut changes) = (checkout.line(), Changes::default());
-    for known in rows {
-        let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
-        let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
-        let mut trusted = false;
-        if row.iter().any(Option::is_none) {
-            let id: Values = schema.primary_key.iter().filter_map(given).collect();
-            // If the row cannot be read, whatever might have held it goes.
-            let stored =
-                rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
-            let stored = stored.ok().and_then(|mut rows| rows.pop());
-            trusted = line.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
-            row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));
-        }
-        // A row that this transaction expired before deleting it has been seen to already.
-        if !trusted {
-            let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
-            changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));
-        }
+    let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
+    let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
+    let mut trusted = false;
+    if row.iter().any(Option::is_none) {
+        let id: Values = schema.primary_key.iter().filter_map(given).collect();
+        // If the row cannot be read, whatever might have held it goes.
+        let stored =
+            rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
+        let stored = stored.ok().and_then(|mut rows| rows.pop());
+        trusted = line.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
+        row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));
+    }
+    for (held, column) in row.iter_mut().zip(plan.keys()) {
+        held.take_if(|_| unplaced.contains(&column.as_str()));
+    }
+    // A row that this transaction expired before deleting it has been seen to already.
+    if !trusted {
+        let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
+        changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));
     }
     line.session.queue(changes);
     line.settle().await;

@@ -10,4 +10,4 @@ mod writer;
 pub(crate) use arguments::Seal;
 pub use arguments::{Changeset, ConflictTarget, Filter, NewRow};
 pub(crate) use helpers::{Rows, delete, insert, update, upsert};
-pub(crate) use hooks::{Known, expire_rows, expire_table};
+pub(crate) use hooks::{Known, expire_row, expire_table};
