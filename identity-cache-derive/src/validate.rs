@@ -23,7 +23,8 @@ pub(crate) fn validate(model: &mut Model, errors: &mut Vec<syn::Error>) {
     };
     model.indexes = sift(std::mem::take(&mut model.indexes), errors, |index| {
         check_index(model, index)?;
-        let columns: Vec<_> = index.attribute.iter().chain(&index.by).map(|name| name.unraw().to_string()).collect();
+        let columns: Vec<_> =
+            index.attribute.iter().map(|name| name.unraw().to_string()).chain(index.part_names()).collect();
         claim(format!("{} {columns:?}", index.attribute.is_some()), index.attribute.as_ref().unwrap_or(&index.by[0]))
     });
     model.has = sift(std::mem::take(&mut model.has), errors, |has| {
@@ -36,8 +37,7 @@ pub(crate) fn validate(model: &mut Model, errors: &mut Vec<syn::Error>) {
     });
     for belongs in &model.belongs_to {
         let by: Vec<Ident> = belongs.type_column.iter().chain(&belongs.foreign_key).cloned().collect();
-        if !belongs.owners.is_empty() && !model.indexes.iter().any(|index| index.attribute.is_none() && index.by == by)
-        {
+        if !belongs.owners.is_empty() && !model.indexes.iter().any(|index| index.is_plain_on(&by)) {
             model.indexes.push(Index { by, implicit: true, ..Index::default() });
         }
     }
@@ -67,7 +67,13 @@ fn check_name(association: &Ident) -> syn::Result<()> {
 }
 
 fn check_index(model: &Model, index: &Index) -> syn::Result<()> {
-    if index.attribute.is_none() && index.by == model.primary_key {
+    if index.unique && index.limit.is_some() {
+        return Err(syn::Error::new(index.by[0].span(), "a unique index finds one row; remove `unique` or `limit`"));
+    }
+    if let Some(twice) = index.by.iter().enumerate().find(|(at, name)| index.by[..*at].contains(name)) {
+        return Err(syn::Error::new(twice.1.span(), format!("`{}` is given twice; remove one", twice.1)));
+    }
+    if index.attribute.is_none() && index.by == model.primary_key && index.lowered.is_empty() {
         return Err(syn::Error::new(
             index.by[0].span(),
             "the primary key needs no index; remove this, and call `fetch_by_id`",

@@ -3,7 +3,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Ident, LitStr, Path, Token};
 
 use super::filter::{self, Term};
-use super::{Columns, Order, each_option, list, unknown, value};
+use super::{Columns, Order, each_option, limit, list, unknown, value};
 
 /// A `cache_has_many` or a `cache_has_one`.
 pub(crate) struct Has {
@@ -19,6 +19,7 @@ pub(crate) struct Has {
     pub(crate) type_name: Option<LitStr>,
     pub(crate) order: Vec<Order>,
     pub(crate) filter: Vec<Term>,
+    pub(crate) limit: Option<usize>,
 }
 
 pub(crate) struct BelongsTo {
@@ -78,6 +79,7 @@ impl Has {
                 type_name: None,
                 order: Vec::new(),
                 filter: Vec::new(),
+                limit: None,
             };
             each_option(input, |word, input| {
                 match word.to_string().as_str() {
@@ -93,8 +95,10 @@ impl Has {
                     "type_name" => has.type_name = Some(filter::checked(value(&word, input, "\"shop\"")?)?),
                     "order" => has.order = list(&word, input, "position, id desc")?,
                     "filter" => has.filter = filter::terms(&list(&word, input, "approved && stars > 3")?)?,
+                    "limit" if one => return Err(syn::Error::new(word.span(), "it holds one record; remove `limit`")),
+                    "limit" => has.limit = Some(limit(&word, input)?),
                     _ => {
-                        let known = "`embed`, `foreign_key`, `order`, `filter`, `through`, `target_key`, \
+                        let known = "`embed`, `foreign_key`, `order`, `filter`, `limit`, `through`, `target_key`, \
                             `polymorphic`, `type_column` or `type_name`";
                         return Err(unknown(&word, known));
                     }

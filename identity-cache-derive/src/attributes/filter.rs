@@ -1,4 +1,4 @@
-//! An association's filter, from Rust's syntax to SQL's.
+//! The filter of an association or an index, from Rust's syntax to SQL's.
 //!
 //! It may name only columns and literals. The clock or another table could change its outcome with
 //! no write to expire it.
@@ -8,6 +8,12 @@ use syn::{BinOp, Expr, Ident, Lit, LitStr, UnOp};
 pub(crate) enum Term {
     Field(Ident),
     Sql(String),
+}
+
+impl Term {
+    pub(crate) fn field(&self) -> Option<&Ident> {
+        if let Self::Field(field) = self { Some(field) } else { None }
+    }
 }
 
 /// Several tests must all hold.

@@ -1,8 +1,10 @@
+use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
 use syn::{Attribute, Ident, Token};
 
-use super::{each_option, list, unknown};
+use super::filter::{self, Term};
+use super::{each_option, limit, list, unknown};
 
 pub(crate) struct Order {
     pub(crate) field: Ident,
@@ -20,20 +22,66 @@ impl Parse for Order {
     }
 }
 
+/// A column of an index: `name`, or `lower(name)`.
+struct Part {
+    name: Ident,
+    is_lowered: bool,
+}
+
+impl Part {
+    fn starting_with(word: Ident, input: ParseStream<'_>) -> syn::Result<Self> {
+        if word != "lower" || !input.peek(syn::token::Paren) {
+            return Ok(Self { name: word, is_lowered: false });
+        }
+        match <[Ident; 1]>::try_from(list(&word, input, "name")?) {
+            Ok([name]) => Ok(Self { name, is_lowered: true }),
+            Err(_) => Err(syn::Error::new(word.span(), "write `lower(…)` around each column by itself")),
+        }
+    }
+}
+
+impl Parse for Part {
+    fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
+        Self::starting_with(input.parse()?, input)
+    }
+}
+
 /// A `cache_index` or, with `attribute`, a `cache_attribute`.
 #[derive(Default)]
 pub(crate) struct Index {
     pub(crate) by: Vec<Ident>,
+    /// Those of `by` that are compared in lower case.
+    pub(crate) lowered: Vec<Ident>,
     pub(crate) attribute: Option<Ident>,
     pub(crate) unique: bool,
     pub(crate) order: Vec<Order>,
+    pub(crate) filter: Vec<Term>,
+    pub(crate) limit: Option<usize>,
     /// It serves a polymorphic owner, which has functions of its own.
     pub(crate) implicit: bool,
 }
 
 impl Index {
     pub(crate) fn named_columns(&self) -> impl Iterator<Item = &Ident> {
-        self.attribute.iter().chain(&self.by).chain(self.order.iter().map(|order| &order.field))
+        let filtered = self.filter.iter().filter_map(Term::field);
+        self.attribute.iter().chain(&self.by).chain(self.order.iter().map(|order| &order.field)).chain(filtered)
+    }
+
+    /// The names of its columns as they stand in its functions' names.
+    pub(crate) fn part_names(&self) -> Vec<String> {
+        let prefix = |name| if self.lowered.contains(name) { "lower_" } else { "" };
+        self.by.iter().map(|name| format!("{}{}", prefix(name), name.unraw())).collect()
+    }
+
+    /// Whether it finds all the rows whose `columns` equal a lookup.
+    pub(crate) fn is_plain_on(&self, columns: &[Ident]) -> bool {
+        let narrows = !self.lowered.is_empty() || !self.filter.is_empty() || self.limit.is_some();
+        self.attribute.is_none() && self.by == columns && !narrows
+    }
+
+    fn add(&mut self, Part { name, is_lowered }: Part) {
+        self.lowered.extend(is_lowered.then(|| name.clone()));
+        self.by.push(name);
     }
 
     pub(crate) fn parse(attribute: &Attribute, of_attribute: bool) -> syn::Result<Self> {
@@ -51,13 +99,24 @@ impl Index {
                     "unique" if has_value => return Err(syn::Error::new(word.span(), "write `unique` by itself")),
                     "unique" => index.unique = true,
                     "order" if has_value => index.order = list(&word, input, "position, id desc")?,
-                    "by" if of_attribute => index.by = list(&word, input, "handle")?,
+                    "by" if of_attribute => list(&word, input, "handle")?.into_iter().for_each(|part| index.add(part)),
+                    "filter" if has_value => index.filter = filter::terms(&list(&word, input, "deleted_at == None")?)?,
+                    "limit" if has_value => index.limit = Some(limit(&word, input)?),
+                    "lower" if has_value && !of_attribute => index.add(Part::starting_with(word, input)?),
                     _ if !has_value && !of_attribute => index.by.push(word),
                     _ if !has_value && index.attribute.is_none() => index.attribute = Some(word),
                     _ if of_attribute => {
-                        return Err(unknown(&word, "`by(…)`, `unique` or `order(…)` after the one field"));
+                        return Err(unknown(
+                            &word,
+                            "`by(…)`, `unique`, `order(…)`, `filter(…)` or `limit` after the one field",
+                        ));
                     }
-                    _ => return Err(unknown(&word, "the names of fields, `unique` or `order(…)`")),
+                    _ => {
+                        return Err(unknown(
+                            &word,
+                            "the names of fields, `lower(…)`, `unique`, `order(…)`, `filter(…)` or `limit`",
+                        ));
+                    }
                 }
                 Ok(())
             })

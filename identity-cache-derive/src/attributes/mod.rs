@@ -9,7 +9,7 @@ mod options;
 
 use syn::parse::{Parse, ParseStream};
 use syn::punctuated::Punctuated;
-use syn::{Ident, Token};
+use syn::{Ident, LitInt, Token};
 
 pub(crate) use self::association::{BelongsTo, Has};
 pub(crate) use self::column::DeclaredColumn;
@@ -29,7 +29,7 @@ fn each_option(
         let word: Ident = input
             .parse()
             .map_err(|error| syn::Error::new(error.span(), "expected the name of a field or an option"))?;
-        if seen.contains(&word) {
+        if seen.contains(&word) && word != "lower" {
             return Err(syn::Error::new(word.span(), format!("`{word}` is given twice; remove one")));
         }
         seen.push(word.clone());
@@ -50,6 +50,15 @@ fn value<T: Parse>(word: &Ident, input: ParseStream<'_>, example: &str) -> syn::
     let mend = |span| syn::Error::new(span, format!("write it as `{word} = {example}`"));
     input.parse::<Token![=]>().map_err(|_| mend(word.span()))?;
     input.parse().map_err(|error| mend(error.span()))
+}
+
+/// What follows `limit` on an index or an association.
+fn limit(word: &Ident, input: ParseStream<'_>) -> syn::Result<usize> {
+    let written: LitInt = value(word, input, "20")?;
+    match written.base10_parse::<u32>()? {
+        0 => Err(syn::Error::new(written.span(), "a limit is at least 1")),
+        limit => Ok(limit as usize),
+    }
 }
 
 /// What follows `word` in brackets: one item or more.

@@ -56,7 +56,7 @@ fn check(model: &Model, has: &Has, mark: u64) -> TokenStream {
         );
         asserts.push(assert(field, &has_field(holder, field), &message));
     }
-    let filtered = has.filter.iter().filter_map(|term| if let Term::Field(field) = term { Some(field) } else { None });
+    let filtered = has.filter.iter().filter_map(Term::field);
     for field in has.order.iter().map(|order| &order.field).chain(filtered) {
         let (in_target, in_holder) = (has_field(target, field), has_field(holder, field));
         let message =

@@ -24,6 +24,17 @@ fn order(order: &[Order]) -> TokenStream {
     quote!(&[#(__p::Order { field: #fields, descending: #descending }),*])
 }
 
+fn filter(terms: &[Term]) -> TokenStream {
+    let terms = terms.iter().map(|term| match term {
+        Term::Field(field) => {
+            let field = text(field);
+            quote!(__p::Term::Field(#field))
+        }
+        Term::Sql(sql) => quote!(__p::Term::Sql(#sql)),
+    });
+    quote!(&[#(#terms),*])
+}
+
 pub(super) fn fields(model: &Model) -> TokenStream {
     let field = |(nth, field): (usize, &Field)| {
         let (table, column) = (&model.table, field.column());
@@ -53,7 +64,18 @@ pub(super) fn fields(model: &Model) -> TokenStream {
 fn index(model: &Model, index: &Index) -> TokenStream {
     let (by, attribute, order) = (names(&index.by), optional(index.attribute.as_ref().map(text)), order(&index.order));
     let key_codec = Key::of(model, &index.by).codec();
-    quote!(__p::Index { by: #by, key_is_faithful: #key_codec.is_faithful, attribute: #attribute, order: #order })
+    let (lowered, filter, limit) = (names(&index.lowered), filter(&index.filter), optional(index.limit));
+    quote! {
+        __p::Index {
+            by: #by,
+            lowered: #lowered,
+            key_is_faithful: #key_codec.is_faithful,
+            attribute: #attribute,
+            filter: #filter,
+            order: #order,
+            limit: #limit,
+        }
+    }
 }
 
 fn association(has: &Has) -> TokenStream {
@@ -66,20 +88,15 @@ fn association(has: &Has) -> TokenStream {
     );
     let owner_type = has.type_column.as_ref().map(text).zip(has.type_name.as_ref());
     let owner_type = optional(owner_type.map(|(column, name)| quote!((#column, #name))));
-    let filter = has.filter.iter().map(|term| match term {
-        Term::Field(field) => {
-            let field = text(field);
-            quote!(__p::Term::Field(#field))
-        }
-        Term::Sql(sql) => quote!(__p::Term::Sql(#sql)),
-    });
+    let (filter, limit) = (filter(&has.filter), optional(has.limit));
     quote! {
         __p::Association {
             target: <#target as __p::Model>::description,
             through: #through,
             foreign_key: #foreign_key,
             owner_type: #owner_type,
-            filter: &[#(#filter),*],
+            filter: #filter,
+            limit: #limit,
             order: #order,
             embed: #embed,
             one: #one,

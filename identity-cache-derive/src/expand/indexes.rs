@@ -129,7 +129,7 @@ impl Lookups<'_> {
             )
         };
         let answer = if unique { quote!(__Option<#item>) } else { quote!(__Vec<#item>) };
-        let by: Vec<_> = self.index.by.iter().map(text).collect();
+        let by = self.index.part_names();
         let (which, columns) = (if unique { "the row, if any," } else { "each row" }, by.join("` and `"));
         let (shape, output, doc) = match form {
             Form::Single => ("", answer, format!("The {what} of {which} with this `{columns}`.")),

@@ -94,7 +94,7 @@ impl Owners<'_> {
 
     fn lookups(&self, model: &Model) -> TokenStream {
         let (Self { belongs, ids, variants, type_names, .. }, columns) = (self, self.columns());
-        let nth = model.indexes.iter().position(|index| index.attribute.is_none() && index.by == columns);
+        let nth = model.indexes.iter().position(|index| index.is_plain_on(&columns));
         let Some(index) = nth.filter(|_| model.options.entry).map(constant) else { return TokenStream::new() };
         let (key, cached, name) = (Key::of(model, &columns), cached_name(model), text(&belongs.name));
         let (type_type, id_type) = (&key.fields[0].ty, &key.fields[1].ty);

@@ -42,11 +42,14 @@ pub struct Selection {
     pub(crate) ignores_base_condition: bool,
     pub(crate) join: Option<Join>,
     pub(crate) by: Vec<Column>,
+    /// Those of `by` that are compared in lower case, on both sides.
+    pub(crate) lowered: Vec<Column>,
     pub(crate) filter: Vec<Piece>,
     /// Each with whether it descends. The base query's order comes next, and then `tie_break`.
     pub(crate) order: Vec<(Column, bool)>,
     /// The primary key, which makes the order total. Empty where the order does not matter.
     pub(crate) tie_break: Vec<Column>,
+    /// The most rows for each lookup.
     pub(crate) limit: Option<usize>,
 }
 
@@ -84,6 +87,7 @@ impl Selection {
             ignores_base_condition: false,
             join: None,
             by,
+            lowered: Vec::new(),
             filter: Vec::new(),
             order: Vec::new(),
             tie_break: Vec::new(),
@@ -103,6 +107,11 @@ impl Selection {
         let at_once = statements.lookups_at_once();
         for (nth, chunk) in lookups.chunks(at_once).enumerate() {
             let (sql, tag) = statements.lookups(pick, chunk);
+            // A base query's own LIMIT displaces ours, and a join model's repeated rows can get past it.
+            let mut room = self.limit.map(|limit| vec![limit; chunk.len()]);
+            let mut take_room = move |place: &usize| {
+                room.as_mut().is_none_or(|room| room[*place].checked_sub(1).map(|left| room[*place] = left).is_some())
+            };
             let mut route = |row: &AnyRow<'_, DB>| {
                 let number = || row.value(row.len().saturating_sub(1)).as_int();
                 let places = match &tag {
@@ -118,7 +127,7 @@ impl Selection {
                     diesel::result::Error::DeserializationError(why.into())
                 })?;
                 let picked = row.first(row.len().saturating_sub(usize::from(!matches!(tag, Tag::OnlyOne))));
-                places.into_iter().try_for_each(|place| sink(nth * at_once + place, &picked))
+                places.into_iter().filter(&mut take_room).try_for_each(|place| sink(nth * at_once + place, &picked))
             };
             wire.query(&sql, &mut route).await?;
         }

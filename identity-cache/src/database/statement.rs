@@ -12,6 +12,9 @@ use crate::key::{TableName, Value};
 
 const LOOKUPS: &str = "identity_cache_lookups";
 
+/// Each lookup with a limit is one part of a `UNION`, and SQLite allows 500.
+const MOST_LIMITED_LOOKUPS: usize = 250;
+
 /// How a row's last column names its lookups.
 pub(super) enum Tag {
     /// There is one lookup, and no such column.
@@ -41,7 +44,11 @@ impl<'s> Statements<'s> {
     }
 
     pub(super) fn lookups_at_once(&self) -> usize {
-        if self.base.needs_a_query_for_each_lookup() { 1 } else { CHUNK }
+        match (self.base.needs_a_query_for_each_lookup(), self.selection.limit) {
+            (true, _) => 1,
+            (false, Some(_)) => MOST_LIMITED_LOOKUPS,
+            (false, None) => CHUNK,
+        }
     }
 
     /// The query for the rows of all of `lookups`.
@@ -51,6 +58,14 @@ impl<'s> Statements<'s> {
         let tag = if let [only] = lookups {
             self.rows_of(&mut sql, only);
             Tag::OnlyOne
+        } else if let Some(limit) = self.selection.limit {
+            sql.one_off().push(&format!(", {LOOKUPS}.column1 FROM ("));
+            let keys = self.first_rows(&mut sql, lookups, limit);
+            self.tables(sql.push(&format!(") AS {LOOKUPS} CROSS JOIN "))).push(" WHERE ");
+            self.conditions(sql.list(keys.into_iter().enumerate(), " AND ", |sql, (at, key)| {
+                column(sql, key).push(&format!(" = {LOOKUPS}.column{}", at + 2))
+            }));
+            Tag::Number
         } else if let Some(numbers) = integers(lookups.iter().copied()) {
             let mut places: HashMap<_, SmallVec<_>> = HashMap::with_capacity(numbers.len());
             numbers.iter().enumerate().for_each(|(at, number)| places.entry(*number).or_default().push(at));
@@ -67,7 +82,7 @@ impl<'s> Statements<'s> {
         self.group_and_order(&mut sql);
         if !self.base.tail.is_empty() {
             sql.push(" ").excerpt(&self.base.tail);
-        } else if let Some(limit) = self.selection.limit {
+        } else if let (Some(limit), Tag::OnlyOne) = (self.selection.limit, &tag) {
             sql.push(&format!(" LIMIT {limit}"));
         }
         (sql, tag)
@@ -92,7 +107,12 @@ impl<'s> Statements<'s> {
         lookup: &[Value],
     ) -> &'q mut Sql<'a, DB> {
         self.tables(sql.push(" FROM ")).push(" WHERE ").push(if lookup.is_empty() { "TRUE" } else { "" });
-        sql.list(self.selection.by.iter().zip(lookup), " AND ", |sql, (by, value)| column(sql, by).equals(value));
+        sql.list(self.selection.by.iter().zip(lookup), " AND ", |sql, (by, value)| {
+            match self.selection.lowered.contains(by) && !value.is_null() {
+                true => column(sql.push("lower("), by).push(") = lower(").value(value).push(")"),
+                false => column(sql, by).equals(value),
+            }
+        });
         self.conditions(sql)
     }
 
@@ -145,6 +165,22 @@ impl<'s> Statements<'s> {
         sql
     }
 
+    /// A table of the first `limit` rows of each lookup: the lookup's number, then the columns that are
+    /// returned, which tell the row. The rows themselves are joined to it, as a `UNION` would lose their order
+    /// and could change their types.
+    fn first_rows<DB: Backend>(&self, sql: &mut Sql<'_, DB>, lookups: &[&[Value]], limit: usize) -> Vec<&Column> {
+        let of_join_model = self.selection.by.iter().filter(|_| self.selection.join.is_some());
+        let keys: Vec<_> = self.selection.tie_break.iter().chain(of_join_model).collect();
+        sql.list(lookups.iter().enumerate(), " UNION ALL ", |sql, (number, lookup)| {
+            sql.push(&format!("SELECT DISTINCT * FROM (SELECT {number} AS column1"));
+            for (at, key) in keys.iter().enumerate() {
+                column(sql.push(", "), key).push(&format!(" AS column{}", at + 2));
+            }
+            self.group_and_order(self.rows_of(sql, lookup)).push(&format!(" LIMIT {limit}) AS first_rows"))
+        });
+        keys
+    }
+
     /// The lookups as a table: each one's number, then its values.
     fn lookup_table<DB: Backend>(&self, sql: &mut Sql<'_, DB>, lookups: &[&[Value]]) {
         let (open, close, between) = if !DB::DIALECT.joins_values() {
@@ -174,12 +210,19 @@ impl<'s> Statements<'s> {
     ) -> &'q mut Sql<'a, DB> {
         let by = &self.selection.by[at];
         let wanted = format!("{LOOKUPS}.column{}", at + 2);
+        let equals = |sql: &mut Sql<'a, DB>| match self.selection.lowered.contains(by) {
+            true => _ = column(sql.push("lower("), by).push(&format!(") = lower({wanted})")),
+            false => _ = column(sql, by).push(&format!(" = {wanted}")),
+        };
         match lookups.iter().filter(|values| values[at].is_null()).count() {
-            0 => column(sql, by).push(&format!(" = {wanted}")),
+            0 => {
+                equals(sql);
+                sql
+            }
             all if all == lookups.len() => column(sql, by).push(" IS NULL"),
             _ => {
-                column(sql.push("("), by).push(&format!(" = {wanted} OR ("));
-                column(sql, by).push(&format!(" IS NULL AND {wanted} IS NULL))"))
+                equals(sql.push("("));
+                column(sql.push(" OR ("), by).push(&format!(" IS NULL AND {wanted} IS NULL))"))
             }
         }
     }

@@ -41,15 +41,14 @@ pub(crate) fn model_of(table: &TableName) -> &'static str {
 
 fn add_model(model: &'static Description, targets: &mut Targets) {
     let schema = model.schema();
-    let mut add = |family: &FamilyName, watch| {
-        let (from, hops) = (family.columns.clone(), Vec::new());
-        let target = Target { family: family.clone(), from, hops, watch, only: None, refers: false };
+    let mut add = |family: &FamilyName, from: Vec<String>, watch| {
+        let target = Target { family: family.clone(), from, hops: Vec::new(), watch, only: None, refers: false };
         targets.entry(schema.table.clone()).or_default().insert(target);
     };
     for index in &schema.indexes {
         let mut watch = deciding(&index.selection, &index.columns, &schema.table);
         watch.extend(model.base_columns());
-        add(&index.family.name, Some(watch));
+        add(&index.family.name, index.selection.by.iter().map(|by| by.name.clone()).collect(), Some(watch));
     }
     let trees = [
         (model.has_entry, &schema.rows.family),
@@ -58,7 +57,7 @@ fn add_model(model: &'static Description, targets: &mut Targets) {
         (model.has_dependents, &schema.table_mark),
     ];
     let trees = trees.into_iter().filter(|(used, _)| *used).map(|(_, family)| &family.name);
-    trees.clone().for_each(|family| add(family, None));
+    trees.clone().for_each(|family| add(family, family.columns.clone(), None));
     trees.for_each(|family| add_descendants(model, family, &[], targets));
 }
 

@@ -69,10 +69,14 @@ pub struct Order {
 #[doc(hidden)]
 pub struct Index {
     pub by: &'static [&'static str],
+    /// Those of `by` that are compared in lower case.
+    pub lowered: &'static [&'static str],
     /// Whether serde is known to tell all values of `by` apart.
     pub key_is_faithful: fn() -> bool,
     pub attribute: Option<&'static str>,
+    pub filter: &'static [Term],
     pub order: &'static [Order],
+    pub limit: Option<usize>,
 }
 
 #[doc(hidden)]
@@ -97,6 +101,7 @@ pub struct Association {
     pub owner_type: Option<(&'static str, &'static str)>,
     pub filter: &'static [Term],
     pub order: &'static [Order],
+    pub limit: Option<usize>,
     pub embed: bool,
     pub one: bool,
 }

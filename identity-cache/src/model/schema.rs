@@ -77,8 +77,8 @@ impl Description {
                 all: self.all(),
                 indexes: (0..self.indexes.len()).map(|nth| self.index(nth)).collect(),
                 associations: self.associations.iter().map(association).collect(),
-                record_marks: self.family(Kind::Mark, &key, ""),
-                table_mark: self.family(Kind::Mark, &[], ""),
+                record_marks: self.family(Kind::Mark, names(&key), ""),
+                table_mark: self.family(Kind::Mark, Vec::new(), ""),
             }
         })
     }
@@ -148,8 +148,10 @@ impl Description {
     /// of them because its own fields cannot tell.
     fn digested_fields(&self, index: &Index) -> Option<Vec<&'static str>> {
         let is_placed = |name: &&str| self.field(name).is_some_and(|field| field.kind != FieldKind::Unplaced);
-        let fields_tell = (index.key_is_faithful)() && index.by.iter().all(is_placed);
-        (index.attribute.is_none() && !fields_tell).then(|| index.by.into())
+        let fields_tell = (index.key_is_faithful)() && index.by.iter().all(is_placed) && index.filter.is_empty();
+        let filtered =
+            index.filter.iter().filter_map(|term| if let Term::Field(name) = term { Some(name) } else { None });
+        (index.attribute.is_none() && !fields_tell).then(|| index.by.iter().chain(filtered).copied().collect())
     }
 
     fn ids_shape(&self) -> &'static str {
@@ -175,8 +177,8 @@ impl Description {
         fields.iter().map(|field| self.column(field)).collect()
     }
 
-    fn family(&self, kind: Kind, by: &[Column], shape: &str) -> Family {
-        let name = FamilyName { table: (self.table)(), kind, columns: names(by) };
+    fn family(&self, kind: Kind, columns: Vec<String>, shape: &str) -> Family {
+        let name = FamilyName { table: (self.table)(), kind, columns };
         let shape = xxh3_64(format!("{}{shape}v{}", name.stem(), self.version).as_bytes());
         let mut family = Family::new(name, shape, self.name);
         family.ttl = self.ttl_seconds.map(Duration::from_secs);
@@ -186,7 +188,11 @@ impl Description {
 
     fn access(&self, kind: Kind, selection: Selection, shape: &str) -> Access {
         let shape = format!("{shape}{}{}", selection_shape(&selection), self.reads().base_query.shape);
-        let family = self.family(kind, &selection.by, &shape);
+        let key_name = |by: &Column| match selection.lowered.contains(by) {
+            true => format!("lower({})", by.name),
+            false => by.name.clone(),
+        };
+        let family = self.family(kind, selection.by.iter().map(key_name).collect(), &shape);
         Access {
             family,
             selection,
@@ -210,8 +216,13 @@ impl Description {
             if index.attribute.is_none() { self.ids_shape() } else { "" },
             if digested.is_some() { "digest;" } else { "" },
         ];
-        let mut access =
-            self.access(kind, self.list(index.by, index.order), &(self.fields_shape(&fields) + &marks.concat()));
+        let selection = Selection {
+            lowered: self.columns(index.lowered),
+            filter: pieces(index.filter, |field| self.column(field)),
+            limit: index.limit,
+            ..self.list(index.by, index.order)
+        };
+        let mut access = self.access(kind, selection, &(self.fields_shape(&fields) + &marks.concat()));
         // Ids that lead to no cached record would only add a round trip to the query.
         access.family.hazards = match index.attribute {
             Some(_) => unsettled([&self.reads().base_query]),
@@ -278,11 +289,7 @@ impl Association {
 
     fn selection(&self) -> Selection {
         let (target, holder) = ((self.target)(), self.holder());
-        let piece = |term: &Term| match term {
-            Term::Field(field) => Piece::Column(self.column(field)),
-            Term::Sql(sql) => Piece::Sql((*sql).into()),
-        };
-        let mut filter: Vec<_> = self.filter.iter().map(piece).collect();
+        let mut filter = pieces(self.filter, |field| self.column(field));
         if let Some((field, name)) = self.owner_type {
             // The derive brackets a filter, and refuses a backslash in the name.
             filter.extend((!filter.is_empty()).then(|| Piece::Sql("AND".into())));
@@ -296,12 +303,20 @@ impl Association {
             on: holder.columns(through.target_key).into_iter().zip(self.target_key()).collect(),
         });
         let by = holder.columns(self.foreign_key);
-        Selection { join, by, filter, order, ..target.list(&[], &[]) }
+        Selection { join, by, filter, order, limit: self.limit, ..target.list(&[], &[]) }
     }
 }
 
 fn unsettled<const N: usize>(parts: [&'static Part; N]) -> Vec<&'static dyn Hazard> {
     parts.into_iter().filter(|part| !part.is_settled()).map(|part| part as &dyn Hazard).collect()
+}
+
+fn pieces(filter: &[Term], column: impl Fn(&str) -> Column) -> Vec<Piece> {
+    let piece = |term: &Term| match term {
+        Term::Field(field) => Piece::Column(column(field)),
+        Term::Sql(sql) => Piece::Sql((*sql).into()),
+    };
+    filter.iter().map(piece).collect()
 }
 
 fn names(columns: &[Column]) -> Vec<String> {
@@ -325,5 +340,6 @@ fn selection_shape(selection: &Selection) -> String {
     shape.push_str("order ");
     shape.extend(selection.order.iter().map(|(by, down)| name(by) + if *down { "desc " } else { "" }));
     shape.extend(selection.tie_break.iter().map(name));
+    shape.extend(selection.limit.map(|limit| format!("limit {limit}")));
     shape
 }
