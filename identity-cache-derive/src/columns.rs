@@ -25,6 +25,7 @@ impl Model {
                 ty: ty.unwrap_or_else(|| self.default_type(&name)),
                 place: if inside.is_empty() { Place::Unknown } else { Place::Inside(inside) },
                 diesel: DieselField::default(),
+                is_secret: false,
                 name,
             });
         }

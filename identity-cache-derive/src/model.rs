@@ -6,13 +6,14 @@ use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{Data, DeriveInput, Fields, Ident, LitStr, Path, Type, Visibility};
 
-use crate::attributes::{BelongsTo, DieselField, DieselStruct, Has, Index, Options, all_limit};
+use crate::attributes::{BelongsTo, DieselField, DieselStruct, Has, Index, Options, all_limit, is_secret};
 
 pub(crate) struct Field {
     pub(crate) name: Ident,
     pub(crate) ty: Type,
     pub(crate) diesel: DieselField,
     pub(crate) place: Place,
+    pub(crate) is_secret: bool,
 }
 
 /// Where a row holds a value.
@@ -84,6 +85,7 @@ impl Model {
                 ty: field.ty.clone(),
                 diesel: DieselField::read(&field.attrs),
                 place: Place::Own,
+                is_secret: is_secret(&field.attrs).map_err(|error| errors.push(error)).unwrap_or(false),
             })
         };
         let diesel = DieselStruct::read(&input.attrs);
@@ -117,14 +119,6 @@ impl Model {
                 _ => Ok(()),
             };
             errors.extend(read.err());
-        }
-        let ours = |word: &Ident| word == "identity_cache" || word.to_string().starts_with("cache_");
-        for word in
-            fields.named.iter().flat_map(|field| &field.attrs).filter_map(|attribute| attribute.path().get_ident())
-        {
-            errors.extend(
-                ours(word).then(|| syn::Error::new(word.span(), format!("move `{word}` from the field to the struct"))),
-            );
         }
         model.gather_columns(errors)?;
         model.apply_conventions(&diesel.belongs_to);

@@ -16,7 +16,7 @@ pub(crate) use self::column::DeclaredColumn;
 pub(crate) use self::diesel::{DieselField, DieselStruct, FieldKind};
 pub(crate) use self::filter::Term;
 pub(crate) use self::index::{Index, Order};
-pub(crate) use self::options::{Options, all_limit};
+pub(crate) use self::options::{Options, all_limit, is_secret};
 
 /// Calls `each` for every word of a list such as `embed, foreign_key = id, order(a)`. It parses what
 /// follows the word.

@@ -1,5 +1,5 @@
 use syn::parse::ParseStream;
-use syn::{Attribute, LitBool, LitInt, LitStr, Meta};
+use syn::{Attribute, Ident, LitBool, LitInt, LitStr, Meta};
 
 use super::{DeclaredColumn, each_option, list, unknown, value};
 
@@ -12,12 +12,21 @@ pub(crate) struct Options {
     pub(crate) entry: bool,
     pub(crate) cache_absence: bool,
     pub(crate) dependents: bool,
+    pub(crate) secret: bool,
     pub(crate) columns: Vec<DeclaredColumn>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { ttl_seconds: None, version: 0, entry: true, cache_absence: true, dependents: false, columns: Vec::new() }
+        Self {
+            ttl_seconds: None,
+            version: 0,
+            entry: true,
+            cache_absence: true,
+            dependents: false,
+            secret: false,
+            columns: Vec::new(),
+        }
     }
 }
 
@@ -31,11 +40,12 @@ impl Options {
                     "entry" => self.entry = value::<LitBool>(&word, input, "false")?.value,
                     "cache_absence" => self.cache_absence = value::<LitBool>(&word, input, "false")?.value,
                     "dependents" => self.dependents = true,
+                    "secret" => self.secret = true,
                     "columns" => self.columns.extend(list(&word, input, "identity.id: i32, token_hash: Vec<u8>")?),
                     _ => {
                         return Err(unknown(
                             &word,
-                            "`ttl`, `version`, `entry`, `cache_absence`, `dependents` or `columns`",
+                            "`ttl`, `version`, `entry`, `cache_absence`, `dependents`, `secret` or `columns`",
                         ));
                     }
                 }
@@ -43,6 +53,23 @@ impl Options {
             })
         })
     }
+}
+
+/// Reads the attributes of a field, of which only `#[identity_cache(secret)]` is ours.
+pub(crate) fn is_secret(attributes: &[Attribute]) -> syn::Result<bool> {
+    let mut is_secret = false;
+    for attribute in attributes {
+        let Some(word) = attribute.path().get_ident() else { continue };
+        if word == "identity_cache" && attribute.parse_args::<Ident>().is_ok_and(|option| option == "secret") {
+            is_secret = true;
+        } else if word == "identity_cache" {
+            let mend = "a field takes only `#[identity_cache(secret)]`; move any other option to the struct";
+            return Err(syn::Error::new(word.span(), mend));
+        } else if word.to_string().starts_with("cache_") {
+            return Err(syn::Error::new(word.span(), format!("move `{word}` from the field to the struct")));
+        }
+    }
+    Ok(is_secret)
 }
 
 pub(crate) fn all_limit(attribute: &Attribute) -> syn::Result<usize> {

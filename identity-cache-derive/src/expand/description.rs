@@ -55,7 +55,18 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             (Place::Own, FieldKind::Embedded) => quote!(Embedded),
         };
         let codec = codec_name(nth);
-        quote!(__p::Field { name: #name, kind: __p::FieldKind::#kind, alias: #alias, column: #sql, ty: #ty, is_faithful: #codec.is_faithful })
+        let is_secret = field.is_secret || model.options.secret;
+        quote! {
+            __p::Field {
+                name: #name,
+                kind: __p::FieldKind::#kind,
+                alias: #alias,
+                column: #sql,
+                ty: #ty,
+                is_faithful: #codec.is_faithful,
+                is_secret: #is_secret,
+            }
+        }
     };
     let fields = model.fields_and_columns().enumerate().map(field);
     quote!(&[#(#fields),*])

@@ -26,6 +26,8 @@ pub struct Family {
     pub(crate) model: &'static str,
     pub(crate) ttl: Option<Duration>,
     pub(crate) cache_absence: bool,
+    /// Its entries may be kept only in this process.
+    pub(crate) is_secret: bool,
     /// Those of every model that its entries hold.
     pub(crate) hazards: Vec<&'static dyn Hazard>,
     /// The last read found nothing, so the next one asks for its lease straight away.
@@ -43,6 +45,7 @@ impl Family {
             model,
             ttl: None,
             cache_absence: true,
+            is_secret: false,
             hazards: Vec::new(),
             cold,
         }
@@ -143,6 +146,12 @@ impl Locator<'_> {
 }
 
 impl Entries {
+    /// Whether the store of `family` may hold its entries.
+    pub(crate) fn may_store(&self, family: &Family) -> bool {
+        let fleet = &self.shared.fleet;
+        !family.is_secret || fleet.is_private(fleet.store_of(&family.name.table))
+    }
+
     pub(crate) fn locator(&self, family: &Family) -> Locator<'_> {
         self.locator_of(&family.name.table, &family.stem)
     }

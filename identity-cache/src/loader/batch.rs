@@ -122,6 +122,7 @@ impl Course {
         let (view, family) = (&context.cache.0, self.subject.family);
         let mode = match (self.permit.access, self.wish) {
             _ if !self.subject.stored || tier.is_some_and(|tier| tier.options.pass_through) => None,
+            _ if !view.entries.may_store(family) => None,
             (Access::Bypass, _) | (Access::ReadOnly, Mode::Replace) => None,
             (Access::ReadOnly, Mode::Fill) => Some(Mode::ReadOnly),
             (_, wish) => Some(wish),
@@ -234,7 +235,7 @@ fn refresh<DB: Backend>(
                 notes.push((slot, Note::take(entries, family, &lookup, local)));
                 lookups.push((slot, lookup));
             }
-            let mode = Some(Mode::Refresh(tier.options.reload_age()));
+            let mode = entries.may_store(family).then(|| Mode::Refresh(tier.options.reload_age()));
             let job = Job { family, mode, memoize: false, alone: true, lookups: &lookups, slots: &mut *slots };
             if round(&*link, entries, &mut [job]).await? == Trust::Trusted {
                 slots.keep(tier, notes);

@@ -214,12 +214,15 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             Box::pin(checkout.line().recheck()).await;
         }
         for of_job in places.chunk_by(|one, next| one.job == next.job) {
-            let Job { family, mode, .. } = self.jobs[of_job[0].job];
+            let Job { family, mode, memoize, .. } = self.jobs[of_job[0].job];
             let needed = Permit { access: Access::Fill, scope: of_job[0].lookup.scope };
             let fills = for_store && mode != Some(Mode::ReadOnly);
-            if fills && checkout.line().session.permit(family) != needed {
+            // A job that skips the memo is one whose values go to the local tier, with or without a store.
+            if (fills || !memoize) && checkout.line().session.permit(family) != needed {
                 self.trust = Trust::Distrusted;
-                return Err(Error::Invalid("this connection may not fill the cache".into()));
+                if fills {
+                    return Err(Error::Invalid("this connection may not fill the cache".into()));
+                }
             }
         }
         for ty in places.iter().flat_map(|place| &place.lookup.values).filter_map(Value::named_type) {

@@ -57,6 +57,8 @@ pub struct Field {
     pub ty: &'static str,
     /// Whether serde is known to bring back its values as they were.
     pub is_faithful: fn() -> bool,
+    /// It must not leave the process.
+    pub is_secret: bool,
 }
 
 #[doc(hidden)]

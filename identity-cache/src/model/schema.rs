@@ -90,6 +90,7 @@ impl Description {
             rows.family.absence_shape = access(Detail::Declared).family.shape;
         }
         rows.family.hazards = self.record_hazards();
+        rows.family.is_secret = self.holds_secret();
         Access { has_raw_key: !(self.key_is_faithful)(), ..rows }
     }
 
@@ -97,6 +98,7 @@ impl Description {
         let mut all = self.access(Kind::All, self.list(&[], &[]), &self.record_shape(Detail::All));
         all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
         all.family.hazards = self.record_hazards();
+        all.family.is_secret = self.holds_secret();
         all
     }
 
@@ -109,6 +111,18 @@ impl Description {
             hazards.extend(association.embed.then(|| target.record_hazards()).into_iter().flatten());
         }
         hazards
+    }
+
+    /// Whether one of its records holds a secret field, its own or another model's.
+    fn holds_secret(&self) -> bool {
+        let in_association = |association: &Association| {
+            let target = (association.target)();
+            match association.embed {
+                true => target.holds_secret(),
+                false => target.primary_key.iter().filter_map(|key| target.field(key)).any(|key| key.is_secret),
+            }
+        };
+        self.fields.iter().any(|field| field.is_secret) || self.associations.iter().any(in_association)
     }
 
     fn base(&'static self) -> Option<&'static AllAnswers> {
@@ -228,6 +242,7 @@ impl Description {
             Some(_) => unsettled([&self.reads().base_query]),
             None => self.record_hazards(),
         };
+        access.family.is_secret = self.holds_secret();
         Access {
             columns: self.columns(&fields),
             has_raw_values,

@@ -70,6 +70,8 @@ pub(crate) struct FleetOptions {
 struct Mounted {
     driver: Arc<dyn Driver>,
     servers: Vec<Arc<Health>>,
+    /// It is inside this process.
+    is_private: bool,
 }
 
 pub(crate) struct Fleet {
@@ -84,7 +86,11 @@ impl Fleet {
         let mount = |location: &Location| -> Result<Mounted> {
             let driver = location.open(&options.store)?;
             let health = |name| Arc::new(Health::new(name, options.pending_expiry_limit, meter.clone()));
-            Ok(Mounted { servers: driver.servers().into_iter().map(health).collect(), driver })
+            Ok(Mounted {
+                servers: driver.servers().into_iter().map(health).collect(),
+                driver,
+                is_private: location.is_memory(),
+            })
         };
         let mut stores = vec![mount(&options.default)?];
         let mut by_table = HashMap::new();
@@ -109,6 +115,10 @@ impl Fleet {
 
     pub(crate) fn store_of(&self, table: &TableName) -> StoreId {
         self.by_table.get(table).copied().unwrap_or(StoreId::DEFAULT)
+    }
+
+    pub(crate) fn is_private(&self, store: StoreId) -> bool {
+        self.stores[store.0].is_private
     }
 
     pub(crate) fn locate(&self, store: StoreId, text: &str) -> Key {
@@ -261,7 +271,7 @@ impl Fleet {
 
     /// Probes the server on a thread of its own, so that no caller waits for a dead one.
     fn nurse(&self, store: StoreId, server: usize) {
-        let Mounted { driver, servers } = &self.stores[store.0];
+        let Mounted { driver, servers, .. } = &self.stores[store.0];
         let (driver, health) = (driver.clone(), Arc::downgrade(&servers[server]));
         let meter = self.meter.clone();
         let thread = std::thread::Builder::new().name("identity-cache-retry".into());
