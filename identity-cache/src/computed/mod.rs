@@ -3,6 +3,7 @@
 mod builder;
 mod group;
 mod read;
+mod spelling;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -25,6 +26,8 @@ use crate::local::{Answer, Local, Refresher, Tier};
 use crate::store::Key;
 
 /// What the key, the value and the options of a [`Computed`] must be.
+///
+/// They are stored and compared as serde writes them, so a field with `#[serde(skip)]` counts for nothing.
 pub trait Portable: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
 
 impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Portable for T {}
@@ -143,8 +146,8 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
 }
 
 fn bytes_of(part: &impl Serialize) -> Result<Vec<u8>> {
-    rmp_serde::to_vec_named(part)
-        .map_err(|_| Error::Invalid("the key or options of a computed value do not serialize".into()))
+    spelling::spell(part)
+        .ok_or_else(|| Error::Invalid("the key or options of a computed value do not serialize".into()))
 }
 
 fn values_of(options: &impl Serialize, key: &impl Serialize) -> Result<Values> {

@@ -4,6 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::Serialize;
+
+use super::spelling::{loses_a_some, spell};
 use super::{Inner, Portable, values_of};
 use crate::entry::{Demand, Encoded, Lookup, Mode, Scope, Want};
 use crate::error::{Error, Result};
@@ -34,6 +37,7 @@ fn decode<V: Portable>(payload: &[u8]) -> Option<Option<V>> {
 }
 
 fn encode<V: Portable>(value: Option<&Option<V>>, out: &mut Vec<u8>) -> Encoded {
+    let value = value.filter(|value| !value.as_ref().is_some_and(loses_a_some));
     match value.filter(|value| Optional::<Plain>::put(value, &mut Encoder::new(out)).is_ok()) {
         Some(Some(_)) => Encoded::Present,
         Some(None) => Encoded::Absent,
@@ -43,7 +47,11 @@ fn encode<V: Portable>(value: Option<&Option<V>>, out: &mut Vec<u8>) -> Encoded 
 
 impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
     fn local_key(&self, options: &O, key: &K) -> Option<LocalKey> {
-        self.tier.as_ref().and_then(|_| LocalKey::new(Partition::default(), &self.family, &(options, key)))
+        self.tier.as_ref().and_then(|_| self.local_name(&(options, key)))
+    }
+
+    fn local_name(&self, parts: &impl Serialize) -> Option<LocalKey> {
+        Some(LocalKey::of_bytes(Partition::default(), &self.family, &spell(parts)?))
     }
 
     pub(super) async fn read(
@@ -118,7 +126,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
                 })
             })
         };
-        if let Some(group) = LocalKey::new(Partition::default(), &self.family, options) {
+        if let Some(group) = self.local_name(options) {
             self.refresher.ask(self.front, group, key, runner);
         }
     }
