@@ -25,11 +25,11 @@ pub enum Error {
     #[error("record not found")]
     NotFound,
     /// A query failed.
-    #[error(transparent)]
-    Database(DieselError),
+    #[error("{0}")]
+    Database(#[source] DieselError),
     /// No connection to the database could be made or checked out.
     #[error("no database connection: {0}")]
-    Connection(BoxError),
+    Connection(#[source] BoxError),
     /// A setting or an argument is unusable. The text says which, and how to mend it.
     #[error("{0}")]
     Invalid(String),
@@ -53,10 +53,10 @@ pub enum Error {
     },
     /// The function behind a computed value failed.
     #[error("computing a value failed: {0}")]
-    Compute(BoxError),
+    Compute(#[source] BoxError),
     /// A store did not carry out an explicit request, such as an audit or a clear.
     #[error("the store failed: {0}")]
-    Store(BoxError),
+    Store(#[source] BoxError),
 }
 
 impl From<DieselError> for Error {
