@@ -88,6 +88,38 @@ impl From<ConnectionError> for Error {
     }
 }
 
+/// Diesel's `optional`, for the result of a fetch or a write helper.
+///
+/// ```
+/// # include!("doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// # let mut conn = connect(&Cache::in_memory())?;
+/// assert!(Product::fetch(&mut conn, 404).optional()?.is_none());
+/// # Ok(()) }
+/// ```
+pub trait OptionalFetch<T>: sealed::Sealed {
+    /// Turns [`Error::NotFound`] into `None`.
+    ///
+    /// # Errors
+    /// Any other error, as it was.
+    fn optional(self) -> Result<Option<T>>;
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl<T> Sealed for super::Result<T> {}
+}
+
+impl<T> OptionalFetch<T> for Result<T> {
+    fn optional(self) -> Result<Option<T>> {
+        match self {
+            Err(Error::NotFound) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+}
+
 /// What went wrong, for a log. It leaves out a database's details, which may quote a row.
 pub(crate) fn cause(error: &DieselError) -> String {
     match error {

@@ -70,7 +70,7 @@ pub use crate::connection::blocking::{Blocking, CachedConnection};
 pub use crate::connection::blocking::{ConnectionManager, Pool, PooledConnection};
 pub use crate::connection::{Reply, Source, Via};
 pub use crate::entry::Lease;
-pub use crate::error::{Error, Result};
+pub use crate::error::{Error, OptionalFetch, Result};
 pub use crate::loader::{Audit, AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
 pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, Id, IntoValue};
@@ -79,7 +79,7 @@ pub use crate::store::FailedExpiry;
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
-    pub use crate::{Cache, CachedConnection, IdentityCache};
+    pub use crate::{Cache, CachedConnection, IdentityCache, OptionalFetch as _};
 }
 
 /// The traits that stand in this crate's signatures. Name them to write generic code; implementing
