@@ -11,9 +11,10 @@ pub use crate::loader::{
 };
 pub use crate::model::{
     Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decimal, DecimalParts, Decoder, Deeper, DefaultFor,
-    Derived, Description, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index, Key,
-    KeyCodec, List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected, Surface,
-    Term, Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id, put_row, take_id, take_row,
+    Derived, Description, Embedded, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index,
+    Key, KeyCodec, List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected,
+    SerializeEmbeds, Surface, Term, Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id,
+    put_row, take_id, take_row,
 };
 
 /// From the lists that answer each lookup to what a generated function returns.

@@ -16,7 +16,7 @@ pub struct Shop {
     pub name: String,
 }
 
-#[derive(Debug, Clone, Queryable, Selectable, IdentityCache)]
+#[derive(Debug, Clone, Queryable, Selectable, IdentityCache, serde::Serialize)]
 #[cache_index(handle, unique)]
 #[cache_index(shop_id)]
 #[cache_has_many(variants: Variant, embed)]
@@ -30,7 +30,7 @@ pub struct Product {
     pub title: String,
 }
 
-#[derive(Debug, Clone, Queryable, Selectable, IdentityCache)]
+#[derive(Debug, Clone, Queryable, Selectable, IdentityCache, serde::Serialize)]
 pub struct Variant {
     pub id: i32,
     pub product_id: i32,

@@ -73,13 +73,13 @@ pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};
 pub use crate::loader::{Audit, AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
 pub use crate::local::{Answer, Local};
-pub use crate::model::{Cached, Id, IntoValue};
+pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
-    pub use crate::{Cache, CachedConnection, IdentityCache, OptionalFetch as _};
+    pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, OptionalFetch as _};
 }
 
 /// The traits that stand in this crate's signatures. Name them to write generic code; implementing

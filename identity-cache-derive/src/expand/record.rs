@@ -5,7 +5,7 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
 use super::types::{Key, adapter, column, decimal_parts, spelling, value_in};
-use super::{cached_name, description};
+use super::{cached_name, description, text};
 use crate::attributes::Has;
 use crate::model::{Model, Place};
 
@@ -39,7 +39,36 @@ pub(super) fn definition(model: &Model) -> TokenStream {
 
 pub(super) fn impls(model: &Model) -> TokenStream {
     let (standard, stored, loaded) = (standard(model), stored(model), loaded(model));
-    quote!(#standard #stored #loaded)
+    let cached_record = cached_record(model);
+    quote!(#standard #cached_record #stored #loaded)
+}
+
+fn cached_record(model: &Model) -> TokenStream {
+    let (name, cached) = (&model.name, cached_name(model));
+    let embedded = || model.has.iter().enumerate().filter(|(_, has)| has.embed);
+    let targets = embedded().map(|(_, has)| &has.target);
+    let entries = embedded().map(|(nth, has)| {
+        let (key, place) = (text(&has.name), syn::Index::from(nth + 1));
+        let value = if has.one { quote!(One(self.0.#place.as_ref())) } else { quote!(Many(&self.0.#place)) };
+        quote!(to.serialize_entry(#key, &__p::Embedded::#value)?;)
+    });
+    quote! {
+        impl __ic::CachedRecord for #cached {
+            const DERIVED: __p::Derived = __p::Derived;
+            fn try_into_row(self) -> ::core::result::Result<#name, Self> {
+                ::std::sync::Arc::try_unwrap(self.0).map(|record| record.0).map_err(Self)
+            }
+        }
+        impl __p::SerializeEmbeds for #cached
+        where for<'__x> #name: __p::serde::Serialize, #(for<'__x> __ic::Cached<#targets>: __p::SerializeEmbeds,)*
+        {
+            fn serialize_embeds<__M: __p::serde::ser::SerializeMap>(&self, to: &mut __M) -> ::core::result::Result<(), __M::Error> {
+                let _ = &to;
+                #(#entries)*
+                ::core::result::Result::Ok(())
+            }
+        }
+    }
 }
 
 /// Those that the model may lack hold only if it has them; `for<'__x>` defers the check.

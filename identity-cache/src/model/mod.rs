@@ -2,6 +2,7 @@
 
 mod adapter;
 mod argument;
+mod cached;
 mod column;
 mod default_type;
 mod description;
@@ -16,6 +17,7 @@ mod schema;
 
 pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Probe, Stored, Text, Unstored, Whole};
 pub use argument::{IntoId, IntoValue, Nullable};
+pub use cached::{CachedRecord, Embedded, SerializeEmbeds, WithEmbeds};
 pub use column::{Col, Columns, Converted, Key, Read, Write};
 pub use default_type::DefaultFor;
 pub(crate) use description::registered;

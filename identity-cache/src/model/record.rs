@@ -8,6 +8,7 @@ use diesel::dsl::SqlTypeOf;
 use diesel::query_builder::QueryFragment;
 use diesel::{QueryResult, Selectable};
 
+use super::cached::CachedRecord;
 use super::column::{Columns, Read, Write};
 use super::description::{Description, Field};
 use super::extras::Extras;
@@ -30,7 +31,7 @@ pub type Cached<M> = <M as Model>::Cached;
 )]
 pub trait Model: Sized + Send + Sync + 'static {
     #[doc(hidden)]
-    type Cached: Record<Model = Self> + Deref<Target = Self> + Clone + Send + Sync + 'static;
+    type Cached: CachedRecord<Model = Self> + Deref<Target = Self> + Clone + Send + Sync + 'static;
     #[doc(hidden)]
     type Key: Columns<Value: Clone>;
     #[doc(hidden)]
