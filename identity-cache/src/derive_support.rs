@@ -7,14 +7,14 @@ pub use crate::front::BoxFuture;
 pub use crate::key::{TableName, Values};
 pub use crate::loader::{
     AttributeOf, Audited, Auditor, IndexOf, auditor_of_all, auditor_of_rows, belongs_to, embedded, load_embedded,
-    load_ids, owner_keys, page_of_referenced, referenced,
+    load_ids, owner_keys, page_of_referenced, put_head_of_ids, referenced,
 };
 pub use crate::model::{
     Association, Blob, Codec, Col, Columns, Converted, Cyclic, Decimal, DecimalParts, Decoder, Deeper, DefaultFor,
     Derived, Description, Embedded, Encoder, Extras, Field, FieldKind, Fields, HasAll, HasDependents, HasEntry, Index,
     Key, KeyCodec, List, Load, Model, Nullable, Optional, Order, Plain, Probe, Read, Record, Registered, Selected,
-    SerializeEmbeds, Surface, Term, Text, Through, Unfit, Unstored, Whole, Write, has_field, lowest_on_cycle, put_id,
-    put_row, take_id, take_row,
+    SerializeEmbeds, Surface, Term, Text, Through, Unfit, Unstored, Whole, Write, has_field, is_nullable,
+    lowest_on_cycle, put_id, put_row, take_id, take_row,
 };
 
 /// From the lists that answer each lookup to what a generated function returns.

@@ -54,6 +54,10 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             (Place::Own, FieldKind::Expression) => quote!(Expression),
             (Place::Own, FieldKind::Embedded) => quote!(Embedded),
         };
+        let is_nullable = match field.diesel.is_column() {
+            true => quote!(__p::is_nullable::<#table::#column>()),
+            false => quote!(true),
+        };
         let codec = codec_name(nth);
         let is_secret = field.is_secret || model.options.secret;
         quote! {
@@ -64,6 +68,7 @@ pub(super) fn fields(model: &Model) -> TokenStream {
                 column: #sql,
                 ty: #ty,
                 is_faithful: #codec.is_faithful,
+                is_nullable: #is_nullable,
                 is_secret: #is_secret,
             }
         }

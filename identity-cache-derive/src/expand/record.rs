@@ -170,7 +170,17 @@ fn record_codec(model: &Model) -> TokenStream {
         };
         if *one { quote!(from.option(#take)?) } else { quote!(from.list(#take)?) }
     });
+    let id_lists = model.has.iter().enumerate().filter(|(_, has)| !has.embed && !has.one);
+    let heads = id_lists.map(|(nth, Has { target, .. })| {
+        let place = syn::Index::from(nth + 1);
+        quote!(__p::put_head_of_ids::<__DB, #target>(&record.0.#place, out)?)
+    });
     quote! {
+        fn encode_heads(record: &#cached, out: &mut __p::Encoder<'_>) -> ::core::result::Result<bool, __p::Unfit> {
+            let _ = (record, &out);
+            ::core::result::Result::Ok(false #(| #heads)*)
+        }
+
         fn encode_record(record: &#cached, out: &mut __p::Encoder<'_>) -> ::core::result::Result<(), __p::Unfit> {
             __p::put_row(&record.0.0, &record.0.#extras, out)?;
             #(#puts)*

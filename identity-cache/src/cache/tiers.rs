@@ -14,6 +14,8 @@ pub(crate) enum Held<M: Model> {
     Row(Option<M::Cached>),
     All(Vec<M::Cached>),
     Ids(Vec<(Id<M>, u64)>),
+    /// The first ids of a long list, and its length.
+    Head(Vec<(Id<M>, u64)>, usize),
     /// Attributes, which have a type each.
     Encoded(Bytes),
 }

@@ -43,6 +43,12 @@ pub trait Backend:
     #[doc(hidden)]
     fn read(raw: Self::RawValue<'_>) -> Value;
 
+    /// Whether `<` orders values of this one's column as `ORDER BY` does.
+    #[doc(hidden)]
+    fn compares_as_it_sorts(_raw: Self::RawValue<'_>) -> bool {
+        true
+    }
+
     /// Tells this kind of database's [`RawRow`]s from those of the others. It is stored format.
     #[doc(hidden)]
     const RAW_FORMAT: u8;

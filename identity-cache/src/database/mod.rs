@@ -16,6 +16,7 @@ mod sql;
 mod sqlite;
 mod statement;
 mod text;
+mod window;
 mod wire;
 
 pub use backend::{Backend, Fragment};
@@ -34,5 +35,6 @@ pub use sql::Sql;
 pub(crate) use sql::{CHUNK, Rendered, render};
 pub use text::QueryText;
 pub(crate) use text::{Excerpt, Placed};
+pub(crate) use window::{Start, Window};
 pub use wire::{Sink, Wire};
 pub(crate) use wire::{Unprepared, foreign_keys, locate_table, query_values};

@@ -59,6 +59,11 @@ macro_rules! backend {
                 typed::<Self>(&raw).unwrap_or_else(|| Value::string(raw.as_bytes().into()))
             }
 
+            /// An `ENUM` sorts by the place of its label, and compares as text.
+            fn compares_as_it_sorts(raw: MysqlValue<'_>) -> bool {
+                !matches!(raw.value_type(), MysqlType::Enum | MysqlType::Set)
+            }
+
             // The drivers hand over numbers and times as they lie in memory, which differs between machines.
             const RAW_FORMAT: u8 = b'0' + size_of::<std::ffi::c_ulong>() as u8 + cfg!(target_endian = "big") as u8;
 

@@ -16,6 +16,7 @@ use crate::key::{TableName, Value, Values};
 pub(crate) struct Column {
     pub(crate) table: TableName,
     pub(crate) name: String,
+    pub(crate) is_nullable: bool,
 }
 
 #[derive(Debug)]

@@ -48,6 +48,11 @@ pub trait Syntax {
     /// Whether a `VALUES` list can be joined to a column of any collation. Otherwise a `UNION` stands in.
     fn joins_values(&self) -> bool;
 
+    /// Whether NULL comes last in ascending order.
+    fn sorts_null_last(&self) -> bool {
+        false
+    }
+
     /// Whether inserts and updates take `RETURNING`.
     fn has_returning(&self) -> bool;
 

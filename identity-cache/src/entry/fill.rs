@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::Entries;
 use super::envelope::{Content, Envelope};
 use super::lease::Held;
-use super::payload::{Packed, chunk_key};
+use super::payload::{HEAD_ABOVE, Packed, chunk_key};
 use super::want::{Demand, Encoded, Want};
 use crate::clock::jitter;
 use crate::front::Front;
@@ -42,7 +42,9 @@ impl Entries {
             Meter::sample(Sample::ValueBytes(payload.len()), family.model);
             let packed = match encoded {
                 Encoded::Unfit => Packed::UNSTORABLE,
-                _ => settings.pack(&payload, encoded == Encoded::Absent),
+                Encoded::Head => settings.pack(&[], &payload, false),
+                Encoded::Present if payload.len() > HEAD_ABOVE => settings.pack(&payload, &demand.head(at), false),
+                Encoded::Present | Encoded::Absent => settings.pack(&payload, &[], encoded == Encoded::Absent),
             };
             if packed.content == Content::Unstorable {
                 let (model, bytes) = (family.model, payload.len());

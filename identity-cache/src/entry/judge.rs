@@ -103,7 +103,11 @@ impl Reading<'_> {
             (Mode::Refresh(age), Some(true), _) if older_than(age) => self.refresh(at, item, &envelope),
             (Mode::Replace, ..) => self.refresh(at, item, &envelope),
             (.., Content::Unstorable) => State::Direct,
-            (.., content) if content.is_packed() => State::Unpack(Box::new(item.clone())),
+            (.., content) if content.is_packed() => match self.accept_head(at, &envelope) {
+                Some(true) => State::Done,
+                Some(false) => self.replace(item),
+                None => State::Unpack(Box::new(item.clone())),
+            },
             _ if self.accept(at, &envelope, Some(envelope.body)) => State::Done,
             _ => self.replace(item),
         }
@@ -113,18 +117,32 @@ impl Reading<'_> {
     pub(super) fn accept(&mut self, at: usize, envelope: &Envelope<'_>, payload: Option<&[u8]>) -> bool {
         let accepted = payload.is_some_and(|payload| self.demand.accept(at, payload, envelope.written));
         if accepted {
-            self.hit(at)
+            self.note_hit(at, envelope)
         } else {
             self.count(Count::Corrupt, at)
         }
-        if accepted && matches!(envelope.content, Content::Value { absent: true, .. }) {
+        accepted
+    }
+
+    /// Offers the caller a value's head, and says whether that met the want. `None` if the rest may.
+    pub(super) fn accept_head(&mut self, at: usize, envelope: &Envelope<'_>) -> Option<bool> {
+        let head = envelope.head()?;
+        let accepted = self.demand.accept_head(at, head, envelope.written);
+        if accepted {
+            self.note_hit(at, envelope);
+        }
+        (accepted || head.is_alone).then_some(accepted)
+    }
+
+    fn note_hit(&mut self, at: usize, envelope: &Envelope<'_>) {
+        self.hit(at);
+        if matches!(envelope.content, Content::Value { absent: true, .. }) {
             self.count(Count::Absence, at);
         }
         let cold = &self.wants[at].family.cold;
-        if accepted && cold.load(Ordering::Relaxed) {
+        if cold.load(Ordering::Relaxed) {
             cold.store(false, Ordering::Relaxed);
         }
-        accepted
     }
 
     pub(super) fn replace(&self, item: &Item) -> State {

@@ -16,7 +16,7 @@ impl Entries {
     pub(crate) async fn keep_last(&self, front: Front, values: &[(Want<'_>, Vec<u8>)], written: u64, ttl: Duration) {
         let mut commands = Vec::new();
         for (want, payload) in values {
-            let (packed, spelling) = (self.shared.settings.pack(payload, false), &want.lookup.spelling);
+            let (packed, spelling) = (self.shared.settings.pack(payload, &[], false), &want.lookup.spelling);
             if matches!(packed.content, Content::Value { split: false, .. }) && spelling.len() <= LONGEST_SPELLING {
                 let (content, body, shape) = (packed.content, &*packed.body, want.shape());
                 let envelope = Envelope { version: Uuid::new_v4(), content, stamp: 0, shape, written, spelling, body };

@@ -23,6 +23,7 @@ pub(crate) use envelope::{Envelope, Opened};
 pub(crate) use family::Hazard;
 pub use family::{Family, Lookup, Scope};
 pub use lease::Lease;
+pub(crate) use payload::StoredHead;
 pub use want::Encoded;
 pub(crate) use want::{Demand, Mode, Want};
 pub(crate) use watch::{Ticket, Watch};

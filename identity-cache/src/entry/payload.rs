@@ -1,4 +1,7 @@
 //! Large values: compressed, and split over several keys.
+//!
+//! A value that holds a long list also has a *head*: the list's length and its first ids. The head stays under
+//! the entry's own key, so that a page is read without the rest. An entry may hold the head alone.
 
 use std::borrow::Cow;
 
@@ -13,6 +16,10 @@ use crate::store::{Command, Key, Reply};
 
 /// What an item holds besides its body.
 const RESERVED: usize = LONGEST_SPELLING + 1024;
+/// A smaller value is read whole as quickly as its head would be.
+pub(super) const HEAD_ABOVE: usize = 8 << 10;
+/// The count and the checksum of a split value's chunks, which its head follows.
+const CHUNK_LIST_BYTES: usize = 10;
 /// LZ4 cannot do better.
 const BEST_RATIO: usize = 256;
 
@@ -32,8 +39,10 @@ impl Settings {
         self.item_limit - RESERVED
     }
 
-    pub(super) fn pack<'a>(&self, payload: &'a [u8], absent: bool) -> Packed<'a> {
-        if payload.len() > self.value_limit {
+    /// `head` is empty if the value has none. If `payload` is, the head is all there is.
+    pub(super) fn pack<'a>(&self, payload: &'a [u8], head: &[u8], absent: bool) -> Packed<'a> {
+        let head = if head.len() + CHUNK_LIST_BYTES <= self.chunk_bytes() { head } else { &[] };
+        if payload.len() > self.value_limit || (payload.is_empty() && head.is_empty()) {
             return Packed::UNSTORABLE;
         }
         let smaller = (payload.len() > self.compress_above)
@@ -41,7 +50,7 @@ impl Settings {
             .filter(|compressed| compressed.len() < payload.len());
         let compressed = smaller.is_some();
         let body = smaller.map_or(Cow::Borrowed(payload), Cow::Owned);
-        let split = body.len() > self.chunk_bytes();
+        let split = body.len() > self.chunk_bytes() || !head.is_empty();
         let content = Content::Value { absent, compressed, split };
         if !split {
             return Packed { content, body, chunks: Vec::new() };
@@ -49,7 +58,9 @@ impl Settings {
         let chunks: Vec<_> = body.chunks(self.chunk_bytes()).map(Bytes::copy_from_slice).collect();
         let mut list = Vec::new();
         list.put_u16_le(u16::try_from(chunks.len()).unwrap_or(u16::MAX));
-        list.put_u64_le(xxh3_64(&body));
+        // With no chunks, this checksum makes the first release take the entry for damaged, and replace it.
+        list.put_u64_le(if chunks.is_empty() { 0 } else { xxh3_64(&body) });
+        list.put_slice(head);
         Packed { content, body: list.into(), chunks }
     }
 
@@ -59,6 +70,22 @@ impl Settings {
         let believable = length <= self.value_limit.min(block.len().saturating_mul(BEST_RATIO));
         let payload = believable.then(|| lz4_flex::decompress(block, length).ok())??;
         (payload.len() == length).then_some(payload)
+    }
+}
+
+/// The start of the lists that a value holds.
+#[derive(Clone, Copy)]
+pub(crate) struct StoredHead<'a> {
+    pub(crate) bytes: &'a [u8],
+    /// The entry does not hold the rest.
+    pub(crate) is_alone: bool,
+}
+
+impl<'a> Envelope<'a> {
+    pub(super) fn head(&self) -> Option<StoredHead<'a>> {
+        let Content::Value { split: true, .. } = self.content else { return None };
+        let (chunk_list, bytes) = self.body.split_at_checked(CHUNK_LIST_BYTES)?;
+        (!bytes.is_empty()).then(|| StoredHead { bytes, is_alone: chunk_list[..2] == [0, 0] })
     }
 }
 

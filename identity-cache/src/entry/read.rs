@@ -240,6 +240,9 @@ impl Reading<'_> {
         else {
             return false;
         };
+        if let Some(accepted) = self.accept_head(at, &envelope) {
+            return accepted;
+        }
         let payload = Box::pin(self.entries.unpack(self.front, &self.wants[at].lookup.key, &envelope)).await;
         self.accept(at, &envelope, payload.as_deref())
     }

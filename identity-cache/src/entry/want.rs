@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::envelope::{Content, Envelope, FORMAT};
-use super::{Family, Lookup};
+use super::{Family, Lookup, StoredHead};
 use crate::error::Result;
 use crate::front::BoxFuture;
 use crate::store::Key;
@@ -63,6 +63,8 @@ impl Want<'_> {
 pub enum Encoded {
     Present,
     Absent,
+    /// Only the head of its list was loaded, and that is what was written.
+    Head,
     /// It would not come back as it went in.
     Unfit,
 }
@@ -76,4 +78,14 @@ pub(crate) trait Demand: Send {
     fn load<'a>(&'a mut self, wants: &'a [usize]) -> BoxFuture<'a, Result<()>>;
 
     fn encode(&self, want: usize, out: &mut Vec<u8>) -> Encoded;
+
+    /// Takes a value's head in place of the value. False if that will not do.
+    fn accept_head(&mut self, _want: usize, _head: StoredHead<'_>, _written: u64) -> bool {
+        false
+    }
+
+    /// The head of a value that was loaded whole. Empty if it holds no long list.
+    fn head(&self, _want: usize) -> Vec<u8> {
+        Vec::new()
+    }
 }

@@ -2,11 +2,13 @@
 
 use diesel::QueryResult;
 
+use super::head::{AssociationHead, Head, OwnerOrHead};
 use super::page::{Page, Paged};
-use super::prefetch::{Owner, Prefetch, owners};
-use super::request::Request;
-use super::rows::{load_lists, rows};
+use super::prefetch::{Owner, Prefetch};
+use super::request::{Request, entries};
+use super::rows::{Extent, load_lists, rows};
 use crate::database::{AnyRow, Backend, Pick, Wire};
+use crate::entry::Mode;
 use crate::front::BoxFuture;
 use crate::key::{Value, Values};
 use crate::model::{Cached, Description, Id, Load, Model, Read, Record, Write, digest_of_id};
@@ -28,8 +30,9 @@ pub fn load_embedded<'a, DB: Backend, C: Load<DB>>(
     nth: usize,
     owners: &'a [Values],
 ) -> BoxFuture<'a, QueryResult<Vec<Vec<Cached<C>>>>> {
-    let ((selection, _), one) = (&model.schema().associations[nth], model.associations[nth].one);
-    Box::pin(async move { load_lists::<DB, C>(wire, selection, &slices(owners), one).await })
+    let (selection, _) = &model.schema().associations[nth];
+    let extent = if model.associations[nth].one { Extent::First } else { Extent::All };
+    Box::pin(async move { load_lists::<DB, C>(wire, selection, &slices(owners), extent).await })
 }
 
 /// For each owner, the ids of the `nth` association of `model`.
@@ -96,9 +99,7 @@ pub fn embedded<DB: Backend, M: Load<DB>, C: Clone + Send + 'static>(
 pub fn referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
     ids_of: fn(&Cached<M>) -> &[Id<C>],
 ) -> Prefetch<DB, M, Vec<Cached<C>>> {
-    Prefetch(Box::new(move |owners| {
-        follow::<DB, M, C, _>(owners, move |owner| Ok(ids_of(owner).to_vec())).map(|(_, lists)| lists)
-    }))
+    Prefetch(Box::new(move |owners| follow::<DB, M, C>(owners, ids_of)))
 }
 
 #[doc(hidden)]
@@ -109,39 +110,54 @@ pub fn page_of_referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
     page: Page<Id<C>>,
 ) -> Request<DB, Paged<Cached<C>>> {
     let by_id = C::description().lists_by_key(M::description().associations[nth].order);
-    let window =
-        move |owner: &Cached<M>| Ok(ids_of(owner)[page.window::<DB, C, _>(ids_of(owner), |id| id, by_id)?].to_vec());
-    follow::<DB, M, C, _>(&owners(&[record], false), window).map(move |(mut owners, mut lists)| Paged {
-        records: lists.pop().unwrap_or_default(),
-        total: owners.pop().flatten().map_or(0, |owner| ids_of(&owner).len()),
+    let loader = AssociationHead::<M, C> { nth, ids_of };
+    let (row, held) = record.parts();
+    // As in `follow`, the page that the record in hand gives is fetched beside the owner's entry.
+    let guess = |head: Head<Id<C>>| Some(head.items[page.within::<DB, C, _>(&head, |id| id, by_id).ok()??].to_vec());
+    let guessed = guess(loader.head::<DB>(OwnerOrHead::Owner(held.cloned()))).unwrap_or_default();
+    let digests = digests_of::<DB, C>(&guessed);
+    let both = (rows::<DB, C>(guessed), entries(loader, vec![row.primary_key_value()], Mode::Fill));
+    Request::<DB, (_, _)>::from(both).then(move |(guessed, (owner_ids, mut found))| {
+        let head = loader.head::<DB>(found.pop().flatten().unwrap_or(OwnerOrHead::Owner(None)));
+        let total = head.total;
+        let Some(window) = page.within::<DB, C, _>(&head, |id| id, by_id)? else {
+            return page.beyond_head::<DB, C>(loader.selection(), M::Key::values(&owner_ids[0])?, by_id, total);
+        };
+        let ids = &head.items[window];
+        let (known, lacking) = match digests_of::<DB, C>(ids) == digests {
+            true => (guessed, Vec::new()),
+            false => (Vec::new(), ids.to_vec()),
+        };
+        let records = move |fetched| known.into_iter().chain(fetched).flatten().collect();
+        Ok(rows::<DB, C>(lacking).map(move |fetched| Paged { records: records(fetched), total }))
     })
 }
 
-type Followed<M, C> = (Vec<Option<Cached<M>>>, Vec<Vec<Cached<C>>>);
+fn digests_of<DB: Backend, C: Load<DB>>(ids: &[Id<C>]) -> Vec<u64> {
+    ids.iter().map(digest_of_id::<DB, C>).collect()
+}
 
 /// The ids in a record that the caller holds are as old as that record. So its entry is read again,
 /// and in the same round the old ids are fetched on the chance that they are still right.
-fn follow<DB: Backend, M: Load<DB>, C: Load<DB>, F>(owners: &[Owner<'_, M>], ids_of: F) -> Request<DB, Followed<M, C>>
-where
-    F: Fn(&Cached<M>) -> crate::Result<Vec<Id<C>>> + Send + 'static,
-{
-    let guess = |owner: &Owner<'_, M>| owner.cached.and_then(|owner| ids_of(owner).ok()).unwrap_or_default();
-    let guessed: Vec<Vec<Id<C>>> = owners.iter().map(guess).collect();
-    let digests_of = |ids: &Vec<Id<C>>| Vec::from_iter(ids.iter().map(digest_of_id::<DB, C>));
-    let digests: Vec<_> = guessed.iter().map(digests_of).collect();
+fn follow<DB: Backend, M: Load<DB>, C: Load<DB>>(
+    owners: &[Owner<'_, M>],
+    ids_of: fn(&Cached<M>) -> &[Id<C>],
+) -> Request<DB, Vec<Vec<Cached<C>>>> {
+    let guessed: Vec<_> = owners.iter().map(|owner| owner.cached.map(ids_of).unwrap_or_default().to_vec()).collect();
+    let digests: Vec<_> = guessed.iter().map(|ids| digests_of::<DB, C>(ids)).collect();
     let both = (cached(owners, |owner| owner.current), lists_of::<DB, C>(guessed));
     Request::<DB, (_, _)>::from(both).then(move |(owners, mut lists)| {
         let (mut places, mut changed) = (Vec::new(), Vec::new());
         for (at, owner) in owners.iter().enumerate() {
-            let ids = owner.as_ref().map(&ids_of).transpose()?.unwrap_or_default();
-            if digests_of(&ids) != digests[at] {
+            let ids = owner.as_ref().map(ids_of).unwrap_or_default();
+            if digests_of::<DB, C>(ids) != digests[at] {
                 places.push(at);
-                changed.push(ids);
+                changed.push(ids.to_vec());
             }
         }
         Ok(lists_of::<DB, C>(changed).map(move |fetched| {
             places.into_iter().zip(fetched).for_each(|(at, list)| lists[at] = list);
-            (owners, lists)
+            lists
         }))
     })
 }

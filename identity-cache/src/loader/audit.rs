@@ -5,7 +5,7 @@ use crate::cache::confirmed;
 use crate::connection::sealed::Replies;
 use crate::connection::{Link, Reply, Source, Via};
 use crate::database::{Backend, CHUNK};
-use crate::entry::{Demand, Encoded, Family, Lookup, Mode, Want};
+use crate::entry::{Demand, Encoded, Family, Lookup, Mode, StoredHead, Want};
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::model::Model;
@@ -121,8 +121,15 @@ impl<M> std::fmt::Debug for Audit<M> {
     }
 }
 
-/// A payload, and when it was stored.
-type Stored = Option<(Vec<u8>, u64)>;
+/// What an entry holds, and when that was stored.
+type Stored = Option<(Payload, u64)>;
+
+#[derive(Clone, PartialEq)]
+enum Payload {
+    Whole(Vec<u8>),
+    /// The head of a long list, without the rest.
+    Head(Vec<u8>),
+}
 
 async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, options: Options) -> Result<AuditReport> {
     let (entries, front) = (&link.cache().0.entries, link.front());
@@ -145,7 +152,11 @@ async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, opt
             for (slot, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
                 let Some((payload, _)) = &stored else { continue };
                 report.checked += 1;
-                if !slots.agrees_with(slot, payload) {
+                let is_fresh = match payload {
+                    Payload::Whole(payload) => slots.agrees_with(slot, payload),
+                    Payload::Head(head) => slots.head(slot) == *head,
+                };
+                if !is_fresh {
                     differing.push(lookup);
                     held.push(stored);
                 }
@@ -184,8 +195,13 @@ struct Payloads(Vec<Stored>);
 
 impl Demand for Payloads {
     fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool {
-        self.0[want] = Some((payload.into(), written));
+        self.0[want] = Some((Payload::Whole(payload.into()), written));
         true
+    }
+
+    fn accept_head(&mut self, want: usize, head: StoredHead<'_>, written: u64) -> bool {
+        self.0[want] = head.is_alone.then(|| (Payload::Head(head.bytes.into()), written));
+        head.is_alone
     }
 
     fn load<'a>(&'a mut self, _: &'a [usize]) -> BoxFuture<'a, Result<()>> {

@@ -10,7 +10,7 @@ use super::slots::Slots;
 use crate::cache::Cache;
 use crate::connection::{Access, Link, Permit};
 use crate::database::Backend;
-use crate::entry::{Demand, Encoded, Entries, Family, Lease, Lookup, Mode, Want};
+use crate::entry::{Demand, Encoded, Entries, Family, Lease, Lookup, Mode, StoredHead, Want};
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::key::Value;
@@ -201,7 +201,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
 
     fn payload(&self, place: Place<'_>) -> Option<Vec<u8>> {
         let mut payload = Vec::new();
-        (self.jobs[place.job].slots.encode(place.slot, &mut payload) != Encoded::Unfit).then_some(payload)
+        let encoded = self.jobs[place.job].slots.encode(place.slot, &mut payload);
+        matches!(encoded, Encoded::Present | Encoded::Absent).then_some(payload)
     }
 
     /// With `for_store`, it fails unless the connection may fill what it loads.
@@ -264,5 +265,15 @@ impl<DB: Backend> Demand for Round<'_, '_, DB> {
     fn encode(&self, want: usize, out: &mut Vec<u8>) -> Encoded {
         let place = self.places[want];
         self.jobs[place.job].slots.encode(place.slot, out)
+    }
+
+    fn accept_head(&mut self, want: usize, head: StoredHead<'_>, _: u64) -> bool {
+        let place = self.places[want];
+        self.jobs[place.job].slots.accept_head(place.slot, head.bytes)
+    }
+
+    fn head(&self, want: usize) -> Vec<u8> {
+        let place = self.places[want];
+        self.jobs[place.job].slots.head(place.slot)
     }
 }

@@ -6,10 +6,11 @@
 use diesel::QueryResult;
 
 use super::audit::Auditor;
+use super::head::{Head, IndexHead, put_head};
 use super::listing::Listing;
 use super::page::{Page, Paged};
 use super::request::{Request, entries};
-use super::rows::{load_records, rows};
+use super::rows::{Extent, load_records, rows};
 use super::slots::Loader;
 use crate::cache::Held;
 use crate::database::{AnyRow, Backend, Pick, Wire};
@@ -138,7 +139,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
                     lists[at].ids.push((row.primary_key_value(), self.digest_of(&row)));
                     lists[at].rows.get_or_insert_default().push(row);
                 };
-                load_records::<DB, M>(wire, selection, lookups, false, &mut list).await?;
+                load_records::<DB, M>(wire, selection, lookups, Extent::All, &mut list).await?;
                 lists.iter_mut().for_each(|list| _ = list.rows.get_or_insert_default());
                 return Ok(lists);
             }
@@ -155,6 +156,10 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Matches<M>, Unfit> {
         Ok(Matches { ids: from.list(take_match::<DB, M>)?, rows: None })
+    }
+
+    fn encode_head(self, matches: &Matches<M>, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        put_head(&matches.ids, matches.ids.len(), out, put_match::<DB, M>)
     }
 
     fn keep(self, matches: &Matches<M>) -> Option<Held<M>> {
@@ -214,10 +219,13 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         K: Key<DB>,
     {
         let by_id = M::description().lists_by_key(M::description().indexes[self.nth].order);
-        entries(self, vec![key], Mode::Fill).then(move |(_, mut found)| {
-            let mut ids = found.pop().flatten().unwrap_or_default().ids;
-            let (total, window) = (ids.len(), page.window::<DB, M, _>(&ids, |(id, _)| id, by_id)?);
-            let (ids, digests): (Vec<_>, Vec<_>) = ids.drain(window).unzip();
+        entries(IndexHead(self), vec![key], Mode::Fill).then(move |(keys, mut found)| {
+            let mut head = found.pop().flatten().unwrap_or(Head { items: Vec::new(), total: 0 });
+            let total = head.total;
+            let Some(window) = page.within::<DB, M, _>(&head, |(id, _)| id, by_id)? else {
+                return page.beyond_head::<DB, M>(&self.index().selection, K::values(&keys[0])?, by_id, total);
+            };
+            let (ids, digests): (Vec<_>, Vec<_>) = head.items.drain(window).unzip();
             Ok(rows::<DB, M>(ids).map(move |rows| {
                 // A row that has just left the list is dropped, and the page is that much shorter.
                 let belongs = |(row, sum): (Option<Cached<M>>, u64)| row.filter(|row| self.digest_of(row) == sum);

@@ -1,9 +1,12 @@
 use std::ops::Range;
 
-use crate::database::Backend;
+use super::deep_page::{DeepStart, deep_page};
+use super::head::Head;
+use super::request::Request;
+use crate::database::{self, Backend, Selection};
 use crate::error::{Error, Result};
-use crate::key::Value;
-use crate::model::{Id, Load, Write, digest_of_id};
+use crate::key::{Value, Values};
+use crate::model::{Cached, Columns, Id, Load, Write, digest_of_id};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Start<I> {
@@ -12,6 +15,9 @@ enum Start<I> {
 }
 
 /// Which part of a list to fetch. `I` is the type of its records' primary key.
+///
+/// At least the first 256 records of a list are paged from the cache. Later pages may be read from the
+/// database, so that a list of any length costs no more than its query.
 ///
 /// ```
 /// # include!("../doctest_setup.rs");
@@ -54,31 +60,58 @@ impl<I> Page<I> {
         Self { start: Start::After(id), limit }
     }
 
-    pub(super) fn window<DB: Backend, M: Load<DB>, T>(
+    /// Its part of `head`, or `None` if it reaches beyond that. `by_id` says that the list is in the order of its ids.
+    pub(super) fn within<DB: Backend, M: Load<DB>, T>(
         &self,
-        list: &[T],
+        head: &Head<T>,
         id_of: fn(&T) -> &I,
         by_id: bool,
-    ) -> Result<Range<usize>>
+    ) -> Result<Option<Range<usize>>>
     where
-        M::Key: crate::model::Columns<Value = I>,
+        M::Key: Columns<Value = I>,
     {
-        let number = |id: &Id<M>| match M::Key::values(id).as_deref() {
-            Ok([Value::Int(number)]) if by_id => Some(*number),
-            _ => None,
-        };
+        let Head { items, total } = head;
+        let number = |id: &I| integer::<DB, M>(id).filter(|_| by_id);
         let start = match &self.start {
-            Start::Offset(offset) => list.len().min(*offset),
+            Start::Offset(offset) => *offset.min(total),
             Start::After(id) => match (number(id), digest_of_id::<DB, M>(id)) {
-                (Some(last), _) => list.partition_point(|item| number(id_of(item)).is_some_and(|one| one <= last)),
-                (None, wanted) => {
-                    list.iter()
-                        .position(|item| digest_of_id::<DB, M>(id_of(item)) == wanted)
-                        .ok_or(Error::PageStartGone)?
-                        + 1
-                }
+                (Some(last), _) => items.partition_point(|item| number(id_of(item)).is_some_and(|one| one <= last)),
+                (None, wanted) => match items.iter().position(|item| digest_of_id::<DB, M>(id_of(item)) == wanted) {
+                    Some(at) => at + 1,
+                    None if items.len() == *total => return Err(Error::PageStartGone),
+                    None => return Ok(None),
+                },
             },
         };
-        Ok(start..list.len().min(start.saturating_add(self.limit)))
+        let end = start.saturating_add(self.limit).min(*total);
+        Ok(if start == end { Some(0..0) } else { (end <= items.len()).then_some(start..end) })
+    }
+
+    /// Reads it from the database, out of the list that `selection` gives for `lookup`.
+    pub(super) fn beyond_head<DB: Backend, M: Load<DB>>(
+        &self,
+        selection: &'static Selection,
+        lookup: Values,
+        by_id: bool,
+        total: usize,
+    ) -> Result<Request<DB, Paged<Cached<M>>>>
+    where
+        M::Key: Columns<Value = I>,
+    {
+        let start = match &self.start {
+            Start::Offset(offset) => DeepStart::Known(database::Start::Offset(*offset)),
+            Start::After(id) if by_id && integer::<DB, M>(id).is_some() => {
+                DeepStart::Known(database::Start::After(M::Key::values(id)?))
+            }
+            Start::After(id) => DeepStart::AfterId(M::Key::values(id)?),
+        };
+        Ok(deep_page::<DB, M>(selection, lookup, start, self.limit).map(move |records| Paged { records, total }))
+    }
+}
+
+fn integer<DB: Backend, M: Load<DB>>(id: &Id<M>) -> Option<i64> {
+    match M::Key::values(id).as_deref() {
+        Ok([Value::Int(number)]) => Some(*number),
+        _ => None,
     }
 }

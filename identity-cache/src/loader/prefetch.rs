@@ -15,7 +15,7 @@ pub struct Owner<'a, M: Model> {
     pub(super) current: bool,
 }
 
-pub(super) fn owners<R: Record>(records: &[R], current: bool) -> Vec<Owner<'_, R::Model>> {
+fn owners<R: Record>(records: &[R], current: bool) -> Vec<Owner<'_, R::Model>> {
     records.iter().map(Record::parts).map(|(row, cached)| Owner { row, cached, current }).collect()
 }
 

@@ -13,26 +13,35 @@ use super::slots::Loader;
 use crate::cache::Held;
 use crate::connection::sealed::Replies;
 use crate::connection::{Access, Permit, Reply, Source};
-use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, Wire};
+use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, Window, Wire};
 use crate::entry::Mode;
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::key::Value;
 use crate::model::{self, Cached, Decoder, Encoder, Extras, Id, KeyCodec, Load, Plain, Probe, Schema, Unfit};
 
+/// Which of each lookup's rows to load.
+#[derive(Clone, Copy)]
+pub(super) enum Extent<'a> {
+    All,
+    First,
+    /// There is one lookup.
+    Within(&'a Window),
+}
+
 /// Hands `each` the records, with all that they embed, and the place of the lookup that they answer.
 pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
     wire: &'a mut dyn Wire<DB>,
     selection: &'a Selection,
     lookups: &'a [&'a [Value]],
-    only_first: bool,
+    extent: Extent<'a>,
     each: &'a mut (dyn FnMut(usize, Cached<M>) + Send),
 ) -> BoxFuture<'a, QueryResult<()>> {
     Box::pin(async move {
         let mut rows = Vec::new();
         let mut read = |row: &AnyRow<'_, DB>| M::from_row(row).map(|row| rows.push(row));
         let (schema, model) = (M::description().schema(), M::selection());
-        let (answers, extras) = select(wire, selection, schema, &*model, lookups, only_first, &mut read).await?;
+        let (answers, extras) = select(wire, selection, schema, &*model, lookups, extent, &mut read).await?;
         let mut answers = answers.into_iter();
         for record in M::assemble(rows, extras, wire).await? {
             each(answers.next().unwrap_or_default(), record);
@@ -49,7 +58,7 @@ fn select<'a, DB: Backend>(
     schema: &'a Schema,
     model: &'a Fragment<'a, DB>,
     lookups: &'a [&'a [Value]],
-    only_first: bool,
+    extent: Extent<'a>,
     read: &'a mut Sink<'_, DB>,
 ) -> BoxFuture<'a, QueryResult<(Vec<usize>, Vec<Extras>)>> {
     Box::pin(async move {
@@ -58,7 +67,7 @@ fn select<'a, DB: Backend>(
         let layout = &schema.row_layout;
         let pick = Pick { model: Some((model, &schema.columns)), columns: &layout.columns };
         let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
-            if std::mem::replace(&mut answered[lookup], true) && only_first {
+            if std::mem::replace(&mut answered[lookup], true) && matches!(extent, Extent::First) {
                 return Ok(());
             }
             answers.push(lookup);
@@ -67,7 +76,12 @@ fn select<'a, DB: Backend>(
             }
             read(&row.first(row.len().saturating_sub(layout.columns.len())))
         };
-        selection.run(wire, &pick, lookups, &mut sink).await?;
+        match (extent, lookups) {
+            (Extent::Within(window), [lookup]) => {
+                selection.run_window(wire, &pick, lookup, window, &mut |row| sink(0, row)).await?;
+            }
+            _ => selection.run(wire, &pick, lookups, &mut sink).await?,
+        }
         Ok((answers, extras))
     })
 }
@@ -77,10 +91,10 @@ pub(super) async fn load_lists<DB: Backend, M: Load<DB>>(
     wire: &mut dyn Wire<DB>,
     selection: &Selection,
     lookups: &[&[Value]],
-    only_first: bool,
+    extent: Extent<'_>,
 ) -> QueryResult<Vec<Vec<Cached<M>>>> {
     let mut lists = vec![Vec::new(); lookups.len()];
-    load_records::<DB, M>(wire, selection, lookups, only_first, &mut |at, record| lists[at].push(record)).await?;
+    load_records::<DB, M>(wire, selection, lookups, extent, &mut |at, record| lists[at].push(record)).await?;
     Ok(lists)
 }
 
@@ -131,7 +145,10 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
         Box::pin(async move {
             let (selection, mut records) = (&M::description().schema().rows.selection, Vec::new());
             records.resize_with(lookups.len(), || None);
-            load_records::<DB, M>(wire, selection, lookups, true, &mut |at, record| records[at] = Some(record)).await?;
+            load_records::<DB, M>(wire, selection, lookups, Extent::First, &mut |at, record| {
+                records[at] = Some(record)
+            })
+            .await?;
             Ok(records)
         })
     }
@@ -142,6 +159,10 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
         from.option(M::decode_record)
+    }
+
+    fn encode_head(self, record: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        record.as_ref().map_or(Ok(false), |record| M::encode_heads(record, out))
     }
 
     fn keep(self, record: &Self::Value) -> Option<Held<M>> {
@@ -173,7 +194,7 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
         let (model, limit) = (M::description(), M::description().all_limit.unwrap_or(0));
         Box::pin(async move {
-            let lists = load_lists::<DB, M>(wire, &model.schema().all.selection, lookups, false).await?;
+            let lists = load_lists::<DB, M>(wire, &model.schema().all.selection, lookups, Extent::All).await?;
             if lists.iter().any(|list| list.len() > limit) {
                 return Err(Error::TooManyRows { model: model.name, limit });
             }

@@ -55,6 +55,21 @@ pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit>;
 
+    /// False for a value that is only the head of a list, which `encode` does not take.
+    fn is_whole(self, _value: &Self::Value) -> bool {
+        true
+    }
+
+    /// Writes the head of a value, and returns whether it has a list that is longer than that.
+    fn encode_head(self, _value: &Self::Value, _out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        Ok(false)
+    }
+
+    /// Fails unless a head is all that this loader needs.
+    fn decode_head(self, _from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        Err(Unfit)
+    }
+
     fn keep(self, value: &Self::Value) -> Option<Held<Self::Model>>;
 
     fn restore(self, held: &Held<Self::Model>) -> Option<Self::Value>;
@@ -72,6 +87,11 @@ pub trait Slots<DB>: Send {
     fn accept(&mut self, slot: usize, payload: &[u8]) -> bool;
 
     fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded;
+
+    fn accept_head(&mut self, slot: usize, head: &[u8]) -> bool;
+
+    /// Empty if the value holds no long list.
+    fn head(&self, slot: usize) -> Vec<u8>;
 
     /// Whether `payload` holds the same database values as the slot does.
     fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool;
@@ -141,11 +161,29 @@ impl<DB: Backend, L: Loader<DB>> Slots<DB> for Results<DB, L> {
 
     fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded {
         let Some(value) = &self.values[slot] else { return Encoded::Unfit };
+        if !self.loader.is_whole(value) {
+            let head = self.head(slot);
+            out.extend(&head);
+            return if head.is_empty() { Encoded::Unfit } else { Encoded::Head };
+        }
         match self.loader.encode(value, &mut Encoder::new(out)) {
             Ok(true) => Encoded::Present,
             Ok(false) => Encoded::Absent,
             Err(Unfit) => Encoded::Unfit,
         }
+    }
+
+    fn accept_head(&mut self, slot: usize, head: &[u8]) -> bool {
+        let Ok(value) = self.loader.decode_head(&mut Decoder::new(head)) else { return false };
+        self.values[slot] = Some(value);
+        true
+    }
+
+    fn head(&self, slot: usize) -> Vec<u8> {
+        let mut head = Vec::new();
+        let encoded =
+            self.values[slot].as_ref().map(|value| self.loader.encode_head(value, &mut Encoder::new(&mut head)));
+        if matches!(encoded, Some(Ok(true))) { head } else { Vec::new() }
     }
 
     fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool {

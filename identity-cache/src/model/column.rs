@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use diesel::deserialize::FromSqlRow;
 use diesel::result::Error::DeserializationError;
 use diesel::serialize::ToSql;
-use diesel::sql_types::{BigInt, HasSqlType, Integer, SmallInt};
+use diesel::sql_types::{BigInt, HasSqlType, Integer, SmallInt, SqlType, is_nullable};
 use diesel::{Expression, QueryResult};
 
 use super::adapter::{Plain, Whole};
@@ -130,6 +130,25 @@ where
     fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<T> {
         row.build::<C::SqlType, De>(first)?.try_into().map_err(|error| DeserializationError(error.into()))
     }
+}
+
+/// Diesel's marker for whether an SQL type is `Nullable`, as a constant.
+pub trait Nullability {
+    const IS_NULLABLE: bool;
+}
+
+impl Nullability for is_nullable::NotNull {
+    const IS_NULLABLE: bool = false;
+}
+
+impl Nullability for is_nullable::IsNullable {
+    const IS_NULLABLE: bool = true;
+}
+
+#[must_use]
+#[doc(hidden)]
+pub const fn is_nullable<C: Expression<SqlType: SqlType<IsNull: Nullability>>>() -> bool {
+    <C::SqlType as SqlType>::IsNull::IS_NULLABLE
 }
 
 /// The key of a whole table.

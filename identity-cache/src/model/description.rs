@@ -57,6 +57,8 @@ pub struct Field {
     pub ty: &'static str,
     /// Whether serde is known to bring back its values as they were.
     pub is_faithful: fn() -> bool,
+    /// Whether `table!` lets its column hold NULL.
+    pub is_nullable: bool,
     /// It must not leave the process.
     pub is_secret: bool,
 }

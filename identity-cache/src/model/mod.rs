@@ -18,7 +18,7 @@ mod schema;
 pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Probe, Stored, Text, Unstored, Whole};
 pub use argument::{IntoId, IntoValue, Nullable};
 pub use cached::{CachedRecord, Embedded, SerializeEmbeds, WithEmbeds};
-pub use column::{Col, Columns, Converted, Key, Read, Write};
+pub use column::{Col, Columns, Converted, Key, Read, Write, is_nullable};
 pub use default_type::DefaultFor;
 pub(crate) use description::registered;
 pub use description::{Association, Description, Field, FieldKind, Index, Order, Registered, Term, Through, has_field};

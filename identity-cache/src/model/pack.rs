@@ -39,6 +39,13 @@ impl<'a> Encoder<'a> {
         Self { bytes, spell_raw_row: Some(spell_raw_row) }
     }
 
+    /// Writes what `content` does as one value, which a reader can pass over.
+    pub(crate) fn nested(&mut self, content: impl FnOnce(&mut Encoder<'_>) -> Result<(), Unfit>) -> Result<(), Unfit> {
+        let mut bytes = Vec::new();
+        content(&mut Encoder::new(&mut bytes))?;
+        rmp::encode::write_bin(self.bytes, &bytes).map_err(|_| Unfit)
+    }
+
     /// Starts an array of two, as serde writes a pair.
     pub(crate) fn pair(&mut self) {
         self.bytes.push(Marker::FixArray(2).to_u8());
@@ -124,6 +131,11 @@ impl<'a> Decoder<'a> {
             Marker::I64 => i64::from_be_bytes(self.array()?),
             _ => return Err(Unfit),
         })
+    }
+
+    /// The next value, which [`Encoder::nested`] wrote.
+    pub(crate) fn nested(&mut self) -> Result<Self, Unfit> {
+        self.bytes().map(Self)
     }
 
     pub(crate) fn unsigned(&mut self) -> Result<u64, Unfit> {

@@ -151,6 +151,9 @@ pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
     fn encode_record(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<(), Unfit>;
     #[doc(hidden)]
     fn decode_record(from: &mut Decoder<'_>) -> Result<Self::Cached, Unfit>;
+    /// Writes the head of each list of ids, and returns whether any list is longer than its head.
+    #[doc(hidden)]
+    fn encode_heads(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<bool, Unfit>;
 }
 
 /// A model that has `expire`. It is apart from [`Load`], since it needs every field to be `ToSql`.

@@ -184,7 +184,8 @@ impl Description {
 
     /// The derive has checked that the field exists.
     pub(crate) fn column(&self, field: &str) -> Column {
-        Column { table: (self.table)(), name: self.field(field).map_or(field, |field| field.column).into() }
+        let (name, is_nullable) = self.field(field).map_or((field, true), |field| (field.column, field.is_nullable));
+        Column { table: (self.table)(), name: name.into(), is_nullable }
     }
 
     pub(crate) fn columns(&self, fields: &[&str]) -> Vec<Column> {

@@ -54,6 +54,10 @@ impl Syntax for Postgres {
         true
     }
 
+    fn sorts_null_last(&self) -> bool {
+        true
+    }
+
     fn has_returning(&self) -> bool {
         true
     }

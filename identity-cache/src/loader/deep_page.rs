@@ -1,0 +1,121 @@
+//! A page that lies beyond the head of its list, read from the database.
+
+use super::drive::{Context, Job, Jobs, Steps};
+use super::request::{Plan, Request};
+use super::rows::{Extent, load_records};
+use super::slots::Slots;
+use crate::database::{Backend, Selection, Start, Window, Wire};
+use crate::entry::{Encoded, Lookup, Scope};
+use crate::error::{Error, Result};
+use crate::front::BoxFuture;
+use crate::key::{Value, Values};
+use crate::model::{Cached, Load, Model, Schema};
+
+/// Where a deep page begins.
+pub(super) enum DeepStart {
+    Known(Start),
+    /// After the row with this primary key, whose place in the order is yet to be read.
+    AfterId(Values),
+}
+
+/// The records of `M` on one page of the list that `selection` gives for `lookup`.
+pub(super) fn deep_page<DB: Backend, M: Load<DB>>(
+    selection: &'static Selection,
+    lookup: Values,
+    start: DeepStart,
+    limit: usize,
+) -> Request<DB, Vec<Cached<M>>> {
+    let query = PageQuery::<M> { selection, start: Some(start), limit, records: Vec::new() };
+    Request(Box::new(DeepPage { unasked: Some(lookup), lookups: Vec::new(), query }))
+}
+
+/// One round, with one job that goes straight to the database.
+struct DeepPage<M: Model> {
+    unasked: Option<Values>,
+    lookups: Vec<(usize, Lookup)>,
+    query: PageQuery<M>,
+}
+
+struct PageQuery<M: Model> {
+    selection: &'static Selection,
+    start: Option<DeepStart>,
+    limit: usize,
+    records: Vec<Cached<M>>,
+}
+
+impl<DB: Backend, M: Load<DB>> Steps<DB> for DeepPage<M> {
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+        let mut locator = context.cache.0.entries.locator(&M::description().schema().rows.family);
+        self.lookups = Vec::from_iter(self.unasked.take().map(|values| (0, locator.lookup(values, Scope::NONE))));
+        Ok(!self.lookups.is_empty())
+    }
+
+    fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
+        let family = &M::description().schema().rows.family;
+        jobs.push(Job {
+            family,
+            mode: None,
+            memoize: true,
+            alone: true,
+            lookups: &self.lookups,
+            slots: &mut self.query,
+        });
+    }
+}
+
+impl<DB: Backend, M: Load<DB>> Plan<DB, Vec<Cached<M>>> for DeepPage<M> {
+    fn finish(&mut self) -> Result<Vec<Cached<M>>> {
+        Ok(std::mem::take(&mut self.query.records))
+    }
+}
+
+/// A deep page is never stored, so it only loads.
+impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
+    fn schema(&self) -> &'static Schema {
+        M::description().schema()
+    }
+
+    fn add(&mut self) -> usize {
+        0
+    }
+
+    fn accept(&mut self, _: usize, _: &[u8]) -> bool {
+        false
+    }
+
+    fn encode(&self, _: usize, _: &mut Vec<u8>) -> Encoded {
+        Encoded::Unfit
+    }
+
+    fn accept_head(&mut self, _: usize, _: &[u8]) -> bool {
+        false
+    }
+
+    fn head(&self, _: usize) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn agrees_with(&self, _: usize, _: &[u8]) -> bool {
+        false
+    }
+
+    fn load<'a>(
+        &'a mut self,
+        wire: &'a mut dyn Wire<DB>,
+        _: &'a [usize],
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let start = match (self.start.take(), lookups) {
+                (Some(DeepStart::Known(start)), _) => start,
+                (Some(DeepStart::AfterId(id)), [lookup]) => {
+                    self.selection.start_after(wire, lookup, &id).await?.ok_or(Error::PageStartGone)?
+                }
+                _ => return Ok(()),
+            };
+            let window = Window { start, limit: self.limit };
+            let mut keep = |_, record| self.records.push(record);
+            Ok(load_records::<DB, M>(wire, self.selection, lookups, Extent::Within(&window), &mut keep).await?)
+        })
+    }
+}

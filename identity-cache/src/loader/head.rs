@@ -1,0 +1,246 @@
+//! The head of a list: its length, and the ids of its first pages.
+//!
+//! A page within the head costs the same whatever the list's length. A later one is read from the database.
+
+use super::index::{IndexOf, put_match, take_match};
+use super::rows::Rows;
+use super::slots::Loader;
+use crate::cache::Held;
+use crate::database::{AnyRow, Backend, Pick, Selection, Start, Window, Wire};
+use crate::error::Result;
+use crate::front::BoxFuture;
+use crate::key::Value;
+use crate::model::{
+    Access, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Unfit, Write, put_id, take_id,
+};
+
+/// How many ids a stored head holds.
+const HEAD_LENGTH: usize = 256;
+/// How much of a list that is in hand counts as its head. Looking through more for an id costs more than a query.
+const LONGEST_HEAD: usize = 1024;
+
+#[derive(Clone)]
+pub(super) struct Head<T> {
+    pub(super) items: Vec<T>,
+    /// The length of the whole list.
+    pub(super) total: usize,
+}
+
+impl<T: Clone> Head<T> {
+    /// `selection` is that of the list. One that cannot be read in stretches must be kept whole.
+    pub(super) fn of<DB: Backend>(list: &[T], selection: &Selection) -> Self {
+        let is_cut = list.len() > LONGEST_HEAD && selection.has_windows::<DB>().unwrap_or(false);
+        Self { items: if is_cut { &list[..LONGEST_HEAD] } else { list }.into(), total: list.len() }
+    }
+
+    fn take<DB: Backend>(
+        from: &mut Decoder<'_>,
+        selection: &Selection,
+        each: fn(&mut Decoder<'_>) -> Result<T, Unfit>,
+    ) -> Result<Self, Unfit> {
+        let total = usize::try_from(from.unsigned()?).map_err(|_| Unfit)?;
+        let items = from.list(each)?;
+        let will_do = items.len() == total || (items.len() < total && selection.has_windows::<DB>().unwrap_or(false));
+        will_do.then_some(Self { items, total }).ok_or(Unfit)
+    }
+}
+
+/// Writes the head of a list of `total` items that starts with `items`. Returns whether that leaves any out.
+pub(super) fn put_head<T>(
+    items: &[T],
+    total: usize,
+    out: &mut Encoder<'_>,
+    each: fn(&T, &mut Encoder<'_>) -> Result<(), Unfit>,
+) -> Result<bool, Unfit> {
+    out.plain(&total)?;
+    out.list(&items[..items.len().min(HEAD_LENGTH)], each)?;
+    Ok(total > HEAD_LENGTH)
+}
+
+/// As [`put_head`], for one of a record's lists of ids.
+#[doc(hidden)]
+pub fn put_head_of_ids<DB: Backend, C: Model<Key: Write<DB>>>(
+    ids: &[Id<C>],
+    out: &mut Encoder<'_>,
+) -> Result<bool, Unfit> {
+    out.nested(|out| put_head(ids, ids.len(), out, put_id::<DB, C>).map(drop))?;
+    Ok(ids.len() > HEAD_LENGTH)
+}
+
+/// Reads an index's own entries, and is content with their heads. Of a long list it loads no more.
+pub(super) struct IndexHead<M, K: Columns>(pub(super) IndexOf<M, K>);
+
+impl<M, K: Columns> Clone for IndexHead<M, K> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<M, K: Columns> Copy for IndexHead<M, K> {}
+
+impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
+    type Model = M;
+    type Key = K;
+    type Value = Head<(Id<M>, u64)>;
+
+    fn access(self) -> &'static Access {
+        self.0.access()
+    }
+
+    fn key_codec(self) -> KeyCodec<K::Value> {
+        self.0.key_codec()
+    }
+
+    fn load<'a>(
+        self,
+        wire: &'a mut dyn Wire<DB>,
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
+        let Access { selection, columns, .. } = self.access();
+        Box::pin(async move {
+            if !selection.has_windows::<DB>()? {
+                let lists = self.0.load(wire, lookups).await?;
+                return Ok(lists.into_iter().map(|list| Head { total: list.ids.len(), items: list.ids }).collect());
+            }
+            let first = Window { start: Start::Offset(0), limit: HEAD_LENGTH + 1 };
+            let mut heads = Vec::new();
+            for lookup in lookups {
+                let mut items = Vec::new();
+                let mut sink = |row: &AnyRow<'_, DB>| self.0.read(row).map(|found| items.push(found));
+                selection.run_window(wire, &Pick::columns(columns), lookup, &first, &mut sink).await?;
+                let mut total = items.len();
+                if total > HEAD_LENGTH {
+                    // A write may come between the two queries. It also ends the lease, so this is not stored.
+                    total = total.max(selection.count(wire, lookup).await?);
+                }
+                heads.push(Head { items, total });
+            }
+            Ok(heads)
+        })
+    }
+
+    fn is_whole(self, head: &Self::Value) -> bool {
+        head.items.len() == head.total
+    }
+
+    fn encode(self, head: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        out.list(&head.items, put_match::<DB, M>).map(|()| head.total > 0)
+    }
+
+    fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        from.list(take_match::<DB, M>).map(|items| Head { total: items.len(), items })
+    }
+
+    fn encode_head(self, head: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        put_head(&head.items, head.total, out, put_match::<DB, M>)
+    }
+
+    fn decode_head(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        Head::take::<DB>(from, &self.access().selection, take_match::<DB, M>)
+    }
+
+    fn keep(self, head: &Self::Value) -> Option<Held<M>> {
+        let items = head.items.clone();
+        Some(if self.is_whole(head) { Held::Ids(items) } else { Held::Head(items, head.total) })
+    }
+
+    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
+        match held {
+            Held::Ids(ids) => Some(Head::of::<DB>(ids, &self.access().selection)),
+            Held::Head(ids, total) => Some(Head { items: ids.clone(), total: *total }),
+            _ => None,
+        }
+    }
+}
+
+/// Reads the entries of `M`'s records for the ids of their `nth` association, and is content with their heads.
+pub(super) struct AssociationHead<M: Model, C: Model> {
+    pub(super) nth: usize,
+    pub(super) ids_of: fn(&Cached<M>) -> &[Id<C>],
+}
+
+/// What an [`AssociationHead`] found.
+#[derive(Clone)]
+pub(super) enum OwnerOrHead<R, I> {
+    Owner(Option<R>),
+    Head(Head<I>),
+}
+
+impl<M: Model, C: Model> AssociationHead<M, C> {
+    pub(super) fn selection(self) -> &'static Selection {
+        &M::description().schema().associations[self.nth].0
+    }
+
+    pub(super) fn head<DB: Backend>(self, found: OwnerOrHead<Cached<M>, Id<C>>) -> Head<Id<C>> {
+        match found {
+            OwnerOrHead::Owner(owner) => Head::of::<DB>(owner.as_ref().map_or(&[], self.ids_of), self.selection()),
+            OwnerOrHead::Head(head) => head,
+        }
+    }
+}
+
+impl<M: Model, C: Model> Clone for AssociationHead<M, C> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<M: Model, C: Model> Copy for AssociationHead<M, C> {}
+
+impl<DB: Backend, M: Load<DB>, C: Load<DB>> Loader<DB> for AssociationHead<M, C> {
+    type Model = M;
+    type Key = M::Key;
+    type Value = OwnerOrHead<Cached<M>, Id<C>>;
+
+    fn access(self) -> &'static Access {
+        Rows::<M>::LOADER.access()
+    }
+
+    fn key_codec(self) -> KeyCodec<Id<M>> {
+        M::KEY_CODEC
+    }
+
+    fn is_stored(self) -> bool {
+        Rows::<M>::LOADER.is_stored()
+    }
+
+    fn load<'a>(
+        self,
+        wire: &'a mut dyn Wire<DB>,
+        lookups: &'a [&'a [Value]],
+    ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
+        Box::pin(async move {
+            Ok(Rows::<M>::LOADER.load(wire, lookups).await?.into_iter().map(OwnerOrHead::Owner).collect())
+        })
+    }
+
+    fn encode(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        let OwnerOrHead::Owner(owner) = found else { return Err(Unfit) };
+        Rows::<M>::LOADER.encode(owner, out)
+    }
+
+    fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        Rows::<M>::LOADER.decode(from).map(OwnerOrHead::Owner)
+    }
+
+    fn encode_head(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        let OwnerOrHead::Owner(owner) = found else { return Err(Unfit) };
+        Rows::<M>::LOADER.encode_head(owner, out)
+    }
+
+    fn decode_head(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
+        for _ in M::description().associations[..self.nth].iter().filter(|earlier| !earlier.embed && !earlier.one) {
+            from.nested()?;
+        }
+        Head::take::<DB>(&mut from.nested()?, self.selection(), take_id::<DB, C>).map(OwnerOrHead::Head)
+    }
+
+    fn keep(self, found: &Self::Value) -> Option<Held<M>> {
+        let OwnerOrHead::Owner(owner) = found else { return None };
+        Rows::<M>::LOADER.keep(owner)
+    }
+
+    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
+        Rows::<M>::LOADER.restore(held).map(OwnerOrHead::Owner)
+    }
+}
