@@ -213,7 +213,9 @@ pub trait IdentityCache: Model {
     }
 
     /// As [`insert_and_expire`](Self::insert_and_expire) for each row, in one transaction and with
-    /// one batch of expiries.
+    /// one batch of expiries. It returns the rows in the order given.
+    ///
+    /// Up to 1,000 consecutive rows that name the same columns share one `INSERT`.
     fn insert_multi_and_expire<'a, S: Source>(
         source: Via<'a, S>,
         rows: impl IntoIterator<Item = impl NewRow<Self, S::Backend> + 'a>,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use diesel::QueryResult;
-use diesel::query_builder::QueryFragment;
+use diesel::query_builder::{AstPass, QueryFragment};
 
 use super::{Backend, render};
 use crate::dialect::{BIND, Dialect, Token, located_tokens};
@@ -94,5 +94,31 @@ impl Placed<'_> {
 impl Excerpt {
     pub(crate) fn is_empty(&self) -> bool {
         self.sql.is_empty()
+    }
+
+    pub(crate) fn bind_count(&self) -> usize {
+        self.binds.len()
+    }
+
+    /// About how many bytes it takes to send.
+    pub(crate) fn size(&self) -> usize {
+        let size = |value: &Value| match value {
+            Value::Null | Value::Int(_) | Value::Real(_) => 8,
+            Value::Decimal(text) | Value::Text(text) | Value::LooseText(text) => text.len(),
+            Value::Bytes(bytes) => bytes.len(),
+            Value::Pg(datum) => datum.bytes.len(),
+        };
+        self.sql.len() + self.binds.iter().map(size).sum::<usize>()
+    }
+
+    /// Writes its text with a placeholder for each value. It is not for a pass that collects the values.
+    pub(crate) fn write_text<DB: Backend>(&self, mut pass: AstPass<'_, '_, DB>) -> QueryResult<()> {
+        for (position, piece) in self.sql.split(BIND).enumerate() {
+            if position > 0 {
+                DB::bind(&Value::Int(0), pass.reborrow())?;
+            }
+            pass.push_sql(piece);
+        }
+        Ok(())
     }
 }

@@ -14,6 +14,13 @@ pub(super) enum Given {
     Expression,
 }
 
+impl Given {
+    /// Whether MySQL would put the next `AUTO_INCREMENT` value in its place.
+    pub(super) fn is_generated(&self) -> bool {
+        matches!(self, Self::Default | Self::Value(Value::Null | Value::Int(0)))
+    }
+}
+
 /// What an `INSERT INTO t (a, b) VALUES (?, DEFAULT)` gives each of `wanted`.
 pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]) -> QueryResult<Vec<Given>> {
     let (sql, mut binds) = (render(insert)?, Vec::new());

@@ -40,16 +40,20 @@ pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
     link: &dyn Link<DB>,
     inserts: Vec<Box<Fragment<'_, DB>>>,
 ) -> Result<Vec<M>> {
-    let (mut kept, selection) = (Vec::new(), M::selection());
-    if !inserts.is_empty() {
-        atomically!(link, M::description().schema(), false, |writer| {
-            for insert in &inserts {
-                writer.insert(&**insert, (&*selection, &mut keeper(&mut kept))).await?;
-            }
-            Ok(())
-        })?;
+    if inserts.is_empty() {
+        return Ok(Vec::new());
     }
-    Ok(kept)
+    let (mut kept, selection) = (Vec::new(), M::selection());
+    let mut statements = Vec::with_capacity(inserts.len());
+    for insert in &inserts {
+        statements.push(&**insert);
+    }
+    let places = atomically!(link, M::description().schema(), false, |writer| {
+        writer.insert(&statements, &*selection, &mut keeper(&mut kept)).await
+    })?;
+    let mut in_order: Vec<Option<M>> = places.iter().map(|_| None).collect();
+    places.into_iter().zip(kept).for_each(|(place, row)| in_order[place] = Some(row));
+    Ok(in_order.into_iter().flatten().collect())
 }
 
 /// Returns how many rows there were and, if `keep`, the rows.
@@ -114,14 +118,14 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
                 _ => return Err(Error::Invalid(format!("an upsert needs a unique index on {columns:?}"))),
             }
             writer.line.script("SAVEPOINT identity_cache_upsert").await?;
-            match writer.insert(&*insert, (&*selection, &mut keeper(&mut kept))).await {
+            match writer.insert(&[&*insert], &*selection, &mut keeper(&mut kept)).await {
                 Err(error @ Error::Database(DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _)))
                     if can_conflict =>
                 {
                     writer.line.script("ROLLBACK TO SAVEPOINT identity_cache_upsert").await?;
                     (exists, violation) = (true, Some(error));
                 }
-                other => return other,
+                other => return other.map(drop),
             }
         }
     })?;

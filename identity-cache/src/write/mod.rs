@@ -5,6 +5,7 @@ mod cascade;
 mod given;
 mod helpers;
 mod hooks;
+mod insert;
 mod writer;
 
 pub(crate) use arguments::Seal;

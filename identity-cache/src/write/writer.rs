@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use diesel::result::Error as DieselError;
 
 use super::cascade::{Image, cascades_of, everything_below, follow_delete};
-use super::given::{Given, inserted, listed};
+use super::given::listed;
 use crate::connection::{Cascades, Line};
 use crate::database::{AnyRow, Backend, CHUNK, Fragment, Pick, Sql, Wire, query_values};
 use crate::dialect::{OnChange, RowLock};
@@ -27,11 +27,11 @@ pub(super) type Keep<'a, DB> = dyn FnMut(&AnyRow<'_, DB>, usize) -> QueryResult<
 
 pub(super) struct Writer<'w, 'l, DB> {
     pub(super) line: &'w mut Line<'l, DB>,
-    schema: &'static Schema,
+    pub(super) schema: &'static Schema,
     plan: Option<&'static Arc<Plan>>,
     cascades: Arc<Cascades>,
     /// The columns that are read of each row: the primary key first.
-    layout: Image,
+    pub(super) layout: Image,
     pub(super) changes: Changes,
 }
 
@@ -56,7 +56,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         &row[..self.schema.primary_key.len().min(row.len())]
     }
 
-    fn keys<'r>(&self, rows: &'r [Values]) -> Vec<&'r [Value]> {
+    pub(super) fn keys<'r>(&self, rows: &'r [Values]) -> Vec<&'r [Value]> {
         rows.iter().map(|row| self.key(row)).collect()
     }
 
@@ -101,48 +101,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         Ok(rows)
     }
 
-    pub(super) async fn insert(
-        &mut self,
-        insert: &Fragment<'_, DB>,
-        model: (&Fragment<'_, DB>, &mut Keep<'_, DB>),
-    ) -> Result<()> {
-        let mut sql = Sql::write("");
-        sql.fragment(insert);
-        let keys = if !DB::DIALECT.has_returning() {
-            vec![self.insert_without_returning(insert, &sql).await?]
-        } else {
-            query_values(self.line, sql.push(" RETURNING ").names(&self.schema.primary_key)).await?
-        };
-        let new = self.reread(&keys, Some(model)).await?;
-        if new.len() != keys.len() {
-            return Err(self.unknown_key());
-        }
-        self.record(&[], &new);
-        Ok(())
-    }
-
-    async fn insert_without_returning(&mut self, insert: &Fragment<'_, DB>, sql: &Sql<'_, DB>) -> Result<Values> {
-        let given = inserted(insert, &self.schema.primary_key)?;
-        let generated = |given: &Given| matches!(given, Given::Default | Given::Value(Value::Null | Value::Int(0)));
-        let mut id = None;
-        if given.iter().any(generated) {
-            // Or a table with no AUTO_INCREMENT would be given the id of an earlier insert.
-            query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID(0)")).await?;
-            self.line.execute(sql).await?;
-            let found = query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID()")).await?;
-            id = found.into_iter().flatten().next().filter(|id| id.as_int() != Some(0));
-        } else {
-            self.line.execute(sql).await?;
-        }
-        let part = |given: Given| match given {
-            _ if generated(&given) && id.is_some() => id.take(),
-            Given::Value(value) => Some(value),
-            Given::Default | Given::Expression => None,
-        };
-        given.into_iter().map(part).collect::<Option<_>>().ok_or_else(|| self.unknown_key())
-    }
-
-    fn unknown_key(&self) -> Error {
+    pub(super) fn unknown_key(&self) -> Error {
         Error::Invalid(format!(
             "the database does not say which primary key it gave the row of `{}`, so the write was undone; \
              give the key as a value, or write with Diesel and call `expire`",
@@ -212,7 +171,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
     }
 
     /// Pairs rows by primary key, so that an entry which none of their changes touch is left alone.
-    fn record(&mut self, old: &[Values], new: &[Values]) {
+    pub(super) fn record(&mut self, old: &[Values], new: &[Values]) {
         let Some(plan) = self.plan else { return };
         let mut after: HashMap<_, _> =
             new.iter().map(|row| (self.key(row), self.layout.pick(row, &plan.columns))).collect();
