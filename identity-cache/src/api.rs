@@ -269,7 +269,8 @@ pub trait IdentityCache: Model {
     }
 
     /// Inserts `row` or, if one has its values in the unique columns `target`, applies `changes` to
-    /// that one. It expires what it touches, and returns the row.
+    /// that one. It expires what it touches, and returns the row. `changes` may use
+    /// [`excluded`](crate::excluded).
     ///
     /// ```
     /// # include!("doctest_setup.rs");

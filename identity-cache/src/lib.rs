@@ -76,6 +76,7 @@ pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
+pub use crate::write::{Excluded, excluded};
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {

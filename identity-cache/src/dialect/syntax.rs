@@ -53,6 +53,11 @@ pub trait Syntax {
         false
     }
 
+    /// Whether an insert takes `ON CONFLICT (columns) DO UPDATE`.
+    fn has_on_conflict(&self) -> bool {
+        true
+    }
+
     /// Whether inserts and updates take `RETURNING`.
     fn has_returning(&self) -> bool;
 

@@ -2,9 +2,10 @@
 
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
+use super::excluded::{has_excluded, with_inserted_values};
 use super::given::{Given, inserted, listed};
 pub(crate) use super::writer::Rows;
-use super::writer::Writer;
+use super::writer::{Conflict, Writer};
 use crate::connection::Link;
 use crate::database::{AnyRow, Backend, Fragment, Wire};
 use crate::dialect::RowLock;
@@ -66,7 +67,7 @@ pub(crate) async fn update<DB: Backend, M: Load<DB>>(
     let (mut kept, selection) = (Vec::new(), M::selection());
     let count = atomically!(link, M::description().schema(), true, |writer| {
         let (old, mut keeper) = (writer.read(&rows, RowLock::Update).await?, keeper(&mut kept));
-        writer.update(&old, &*assignments, keep.then_some((&*selection, &mut keeper))).await?;
+        writer.update(&old, &*assignments, None, keep.then_some((&*selection, &mut keeper))).await?;
         Ok(old.len())
     })?;
     Ok((count, kept))
@@ -97,6 +98,10 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     let values: Option<crate::key::Values> = inserted(&*insert, &columns)?.into_iter().map(value).collect();
     let values =
         values.ok_or_else(|| Error::Invalid(format!("an upsert must give a value for each of {columns:?}")))?;
+    let (assignments, is_native) = match (has_excluded(&*assignments)?, DB::DIALECT.has_on_conflict()) {
+        (true, false) => (Box::new(with_inserted_values(&*assignments, &*insert)?) as Box<Fragment<'_, DB>>, false),
+        (has_excluded, _) => (assignments, has_excluded),
+    };
     // NULL conflicts with nothing.
     let can_conflict = !values.iter().any(crate::key::Value::is_null);
     let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
@@ -114,7 +119,10 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
             match (old.len(), violation.take()) {
                 (0, Some(violation)) => return Err(violation),
                 (0, None) => {}
-                (1, _) => return writer.update(&old, &*assignments, Some((&*selection, &mut keeper(&mut kept)))).await,
+                (1, _) => {
+                    let conflict = is_native.then_some(Conflict { insert: &*insert, target: &columns });
+                    return writer.update(&old, &*assignments, conflict, Some((&*selection, &mut keeper(&mut kept)))).await;
+                }
                 _ => return Err(Error::Invalid(format!("an upsert needs a unique index on {columns:?}"))),
             }
             writer.line.script("SAVEPOINT identity_cache_upsert").await?;

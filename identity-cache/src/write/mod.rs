@@ -2,6 +2,7 @@
 
 mod arguments;
 mod cascade;
+mod excluded;
 mod given;
 mod helpers;
 mod hooks;
@@ -10,5 +11,6 @@ mod writer;
 
 pub(crate) use arguments::Seal;
 pub use arguments::{Changeset, ConflictTarget, Filter, NewRow};
+pub use excluded::{Excluded, excluded};
 pub(crate) use helpers::{Rows, delete, insert, update, upsert};
 pub(crate) use hooks::{Known, expire_row, expire_table};

@@ -25,6 +25,13 @@ pub(crate) enum Rows<'a, DB> {
 /// Builds the caller's model from the columns that start at the given place.
 pub(super) type Keep<'a, DB> = dyn FnMut(&AnyRow<'_, DB>, usize) -> QueryResult<()> + Send + 'a;
 
+/// An insert that is known to conflict with the row to update. Only the database's own upsert knows what
+/// `excluded` holds, with defaults and the work of triggers.
+pub(super) struct Conflict<'a, DB> {
+    pub(super) insert: &'a Fragment<'a, DB>,
+    pub(super) target: &'a [String],
+}
+
 pub(super) struct Writer<'w, 'l, DB> {
     pub(super) line: &'w mut Line<'l, DB>,
     pub(super) schema: &'static Schema,
@@ -113,6 +120,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         &mut self,
         old: &[Values],
         assignments: &Fragment<'_, DB>,
+        conflict: Option<Conflict<'_, DB>>,
         model: Option<(&Fragment<'_, DB>, &mut Keep<'_, DB>)>,
     ) -> Result<()> {
         let (assigned, key) = (listed(assignments)?, &self.schema.primary_key);
@@ -123,15 +131,23 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         let one_by_one = moves && !DB::DIALECT.has_returning();
         let mut keys = if moves { Vec::new() } else { old.to_vec() };
         for chunk in self.keys(old).chunks(if one_by_one { 1 } else { CHUNK }) {
-            let mut sql = Sql::write("UPDATE ");
-            sql.table(&self.schema.table).push(" SET ").fragment(assignments);
+            let mut sql = Sql::write("");
+            match &conflict {
+                Some(Conflict { insert, target }) => {
+                    sql.fragment(*insert).push(" ON CONFLICT (").names(target).push(") DO UPDATE")
+                }
+                None => sql.push("UPDATE ").table(&self.schema.table),
+            };
+            sql.push(" SET ").fragment(assignments);
             let mut variables = Vec::new();
             // MySQL assigns from left to right, so these catch the new key.
             for (at, column) in key.iter().enumerate().filter(|_| one_by_one) {
                 variables.push(format!("@identity_cache_{at}"));
                 sql.push(", ").name(column).push(&format!(" = (@identity_cache_{at} := ")).name(column).push(")");
             }
-            sql.push(" WHERE ").matching(key, chunk);
+            if conflict.is_none() {
+                sql.push(" WHERE ").matching(key, chunk);
+            }
             if one_by_one {
                 self.line.execute(&sql).await?;
                 keys.extend(query_values(self.line, Sql::read("SELECT ").one_off().push(&variables.join(", "))).await?);

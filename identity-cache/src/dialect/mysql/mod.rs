@@ -51,6 +51,10 @@ impl Syntax for Mysql {
         false
     }
 
+    fn has_on_conflict(&self) -> bool {
+        false
+    }
+
     fn has_returning(&self) -> bool {
         false
     }
