@@ -1,3 +1,4 @@
+use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
 use syn::{Attribute, Ident, LitStr, Path, Token};
@@ -119,6 +120,14 @@ impl BelongsTo {
                     "foreign_key" => belongs.foreign_key = value::<Columns>(&word, input, "shop_id")?.0,
                     "type_column" => belongs.type_column = Some(value(&word, input, "owner_type")?),
                     "polymorphic" => belongs.owners = list(&word, input, "Shop, Product = \"product\"")?,
+                    "embed" => {
+                        let mend = format!(
+                            "a parent cannot be embedded in its children; remove `embed`, and fetch the parents of \
+                             many records at once with `identity_cache::prefetch` and `include_{}()`",
+                            belongs.name.unraw()
+                        );
+                        return Err(syn::Error::new(word.span(), mend));
+                    }
                     _ => return Err(unknown(&word, "`foreign_key`, `polymorphic` or `type_column`")),
                 }
                 Ok(())
