@@ -136,6 +136,7 @@ pub(super) fn expand(model: &Model) -> TokenStream {
                 selection: __p::Ask::<#name, __p::backends::#backend>::SELECTION,
                 base_query: __p::Ask::<#name, __p::backends::#backend>::BASE_QUERY,
                 table_key: __p::Ask::<#table::table, __p::backends::#backend>::TABLE_KEY,
+                table_columns: __p::Ask::<#table::table, __p::backends::#backend>::TABLE_COLUMNS,
             }
         }
     });

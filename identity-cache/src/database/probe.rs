@@ -23,6 +23,8 @@ pub struct Answers {
     pub base_query: Option<Render>,
     /// The primary key in the model's `table!`.
     pub table_key: Option<Render>,
+    /// All the columns in the model's `table!`.
+    pub table_columns: Option<Render>,
 }
 
 /// By [`Backend::PLACE`].
@@ -73,12 +75,17 @@ impl<DB: Backend, T: Table<PrimaryKey: QueryFragment<DB>> + Default> Ask<T, DB> 
     pub const TABLE_KEY: Option<Render> = Some(|| QueryText::of(&T::default().primary_key()));
 }
 
+impl<DB: Backend, T: Table<AllColumns: QueryFragment<DB>>> Ask<T, DB> {
+    pub const TABLE_COLUMNS: Option<Render> = Some(|| QueryText::of(&T::all_columns()));
+}
+
 /// What [`Ask`] gives for a trait that the model lacks.
 #[doc(hidden)]
 pub trait Unanswered {
     const SELECTION: Option<Render> = None;
     const BASE_QUERY: Option<Render> = None;
     const TABLE_KEY: Option<Render> = None;
+    const TABLE_COLUMNS: Option<Render> = None;
 }
 
 impl<M, DB> Unanswered for Ask<M, DB> {}

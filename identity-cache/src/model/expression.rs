@@ -27,14 +27,19 @@ const FUNCTIONS: &[&str] = &[
     "rpad", "rtrim", "sign", "split_part", "substr", "substring", "trim", "upper",
 ];
 
+#[rustfmt::skip]
+const NILADIC_FUNCTIONS: &[&str] = &[
+    "current_date", "current_role", "current_time", "current_timestamp", "current_user", "localtime", "localtimestamp",
+    "session_user", "user", "utc_date", "utc_time", "utc_timestamp",
+];
+
 /// PostgreSQL reads these strings as times.
 const MOMENTS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 
 /// The table whose rows an expression may read.
 pub(super) struct OwnRow<'a> {
     pub(super) table: &'a TableName,
-    /// The columns that it may name without their table.
-    pub(super) columns: &'a [&'a str],
+    pub(super) columns: &'a [String],
 }
 
 impl OwnRow<'_> {
@@ -74,9 +79,10 @@ impl OwnRow<'_> {
         let name = path.pop().unwrap_or_default();
         let own_column = self.columns.iter().find(|column| column.eq_ignore_ascii_case(&name));
         match (path.is_empty(), is_call, own_column) {
-            (false, false, _) if self.is_table(&path) => Ok(Some(own_column.map_or(name, |column| (*column).into()))),
+            (false, false, _) if self.is_table(&path) => Ok(Some(own_column.cloned().unwrap_or(name))),
             (false, false, _) => Err(format!("reads `{}`", path.join("."))),
-            (true, false, Some(column)) => Ok(Some((*column).into())),
+            // Without its quotes, a column called `user` or `localtime` is the function of that name.
+            (true, false, Some(column)) if !first.is_any(NILADIC_FUNCTIONS) => Ok(Some(column.clone())),
             (true, ..) if first.is_any(KEYWORDS) || (is_call && first.is_any(FUNCTIONS)) => Ok(None),
             _ if first.is("SELECT") => Err("has a subquery".into()),
             _ => Err(format!("uses `{name}`, which may read more than the row")),

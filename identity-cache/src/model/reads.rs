@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use super::description::{Description, Field, FieldKind};
 use super::expression::{OwnRow, path_at};
-use crate::database::{Clauses, QueryText, Render};
+use crate::database::{Answers, Clauses, QueryText, Render};
 use crate::entry::Hazard;
 
 /// A model's selection and base query, looked into on each backend of this build.
@@ -68,18 +68,21 @@ impl Hazard for Part {
 impl Description {
     /// The primary key of its `table!`, if the model's own key leaves out a part of that.
     pub(super) fn wider_table_key(&self) -> Option<Vec<String>> {
-        let text = self.answers.iter().find_map(|answers| answers.table_key)?().ok()?;
-        let tokens = text.tokens();
-        let columns = tokens.split(|placed| placed.is_comma_at(0)).filter_map(|item| path_at(&text, item).0.pop());
-        let table_key: Vec<String> = columns.collect();
+        let table_key = self.column_names(|answers| answers.table_key);
         let own_key = self.columns(self.primary_key);
         (!table_key.iter().all(|name| own_key.iter().any(|own| own.name == *name))).then_some(table_key)
+    }
+
+    /// The names in the list of columns that `list` picks.
+    fn column_names(&self, list: fn(&Answers) -> Option<Render>) -> Vec<String> {
+        let Some(Ok(text)) = self.answers.iter().find_map(list).map(|render| render()) else { return Vec::new() };
+        text.tokens().split(|placed| placed.is_comma_at(0)).filter_map(|item| path_at(&text, item).0.pop()).collect()
     }
 
     pub(super) fn reads(&self) -> &Reads {
         self.reads.get_or_init(|| {
             let table = (self.table)();
-            let columns: Vec<_> = self.fields.iter().map(|field| field.column).collect();
+            let columns = self.column_names(|answers| answers.table_columns);
             let mut inspector = Inspector {
                 model: self,
                 own_row: OwnRow { table: &table, columns: &columns },
