@@ -1,0 +1,8 @@
+mod fields;
+mod indexes;
+mod keys;
+mod lists;
+mod selections;
+mod writes;
+
+use super::world;
