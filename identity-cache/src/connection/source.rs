@@ -50,7 +50,8 @@ pub(crate) mod sealed {
 /// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a cached connection or pool",
-    note = "wrap a connection with `CachedConnection::new(connection, cache)`, or use `cache.pool(url)`"
+    note = "wrap a connection with `CachedConnection::new(connection, cache)`, or use `cache.pool(url)`",
+    note = "for an async one, that is `AsyncCachedConnection::new` or `cache.bb8_pool`, with the `async` or `bb8` feature"
 )]
 pub trait Source: sealed::Sealed {
     /// Diesel's backend.

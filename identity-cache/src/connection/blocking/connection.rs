@@ -14,6 +14,7 @@ use diesel::{ConnectionError, ConnectionResult, QueryResult};
 
 use super::Blocking;
 use super::cursor::Either;
+use super::driver::sealed::Supported;
 use super::driver::{BlockingWire, Driver, in_transaction};
 use crate::cache::Cache;
 use crate::connection::session::{Session, is_rechecked};
@@ -95,16 +96,26 @@ pub struct CachedConnection<C> {
     classifier: Classifier,
 }
 
-impl<C: Driver> CachedConnection<C> {
-    /// Wraps `connection`.
+impl<C> CachedConnection<C> {
+    /// Wraps `connection`, which is a [`Driver`]. `P` and `C` are the same type.
     ///
     /// # Errors
     /// With capture on, [`Error::Capture`](crate::Error::Capture) if the triggers are missing or
     /// outdated.
-    pub fn new(connection: C, cache: Cache) -> Result<Self> {
-        Self::open(connection, cache, None)
+    pub fn new<P>(connection: P, cache: Cache) -> Result<Self>
+    where
+        P: Supported<Itself = C>,
+        C: Supported<Itself = P>,
+    {
+        wrap(connection, cache)
     }
+}
 
+fn wrap<P: Supported>(connection: P, cache: Cache) -> Result<CachedConnection<P::Itself>> {
+    CachedConnection::open(connection.itself(), cache, None)
+}
+
+impl<C: Driver> CachedConnection<C> {
     pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&Arc<SourceState>>) -> Result<Self> {
         let open = in_transaction(&mut connection);
         let source = pool.cloned().unwrap_or_default();

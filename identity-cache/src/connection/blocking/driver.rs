@@ -11,18 +11,35 @@ use crate::connection::Bare;
 use crate::database::{Backend, Sink, Sql, Wire, visit};
 use crate::front::BoxFuture;
 
-mod sealed {
-    pub trait Sealed {}
+pub(super) mod sealed {
+    /// A connection that this build supports.
+    ///
+    /// A constructor that returns `Itself` has no type for any other connection. So the compiler reports that
+    /// one call, and not each later use of what it returned.
+    #[diagnostic::on_unimplemented(
+        message = "identity-cache cannot wrap `{Self}` in this build",
+        note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel",
+        note = "an async connection goes in `AsyncCachedConnection`, with the `async` feature"
+    )]
+    pub trait Supported: Sized {
+        /// `Self`.
+        type Itself: super::Driver;
+
+        fn itself(self) -> Self::Itself;
+    }
 }
 
 /// A connection that [`CachedConnection`](crate::CachedConnection) can wrap: `PgConnection`,
 /// `MysqlConnection`, `MariadbConnection` or `SqliteConnection`. It is sealed.
 #[diagnostic::on_unimplemented(
     message = "identity-cache cannot wrap `{Self}` in this build",
-    note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel"
+    note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel",
+    note = "an async connection goes in `AsyncCachedConnection`, with the `async` feature"
 )]
 pub trait Driver:
-    LoadConnection<Backend: Backend, TransactionManager = AnsiTransactionManager> + sealed::Sealed + 'static
+    LoadConnection<Backend: Backend, TransactionManager = AnsiTransactionManager>
+    + sealed::Supported<Itself = Self>
+    + 'static
 {
     #[doc(hidden)]
     type OwnedRow: for<'a> Row<'a, Self::Backend>;
@@ -38,7 +55,13 @@ pub trait Driver:
 #[allow(unused_macros, reason = "no database need be turned on")]
 macro_rules! driver {
     ($connection:ty, $row:ty, |$rows:ident| $collect:expr) => {
-        impl sealed::Sealed for $connection {}
+        impl sealed::Supported for $connection {
+            type Itself = Self;
+
+            fn itself(self) -> Self {
+                self
+            }
+        }
 
         impl Driver for $connection {
             type OwnedRow = $row;

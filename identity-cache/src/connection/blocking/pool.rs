@@ -103,7 +103,21 @@ impl Cache {
     ///
     /// # Errors
     /// As [`Pool::new`].
+    #[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite"))]
     pub fn pool<C: Driver + R2D2Connection>(&self, url: impl Into<String>) -> Result<Pool<C>> {
+        Pool::new(ConnectionManager::new(self, url), |pool| pool)
+    }
+
+    /// A pool of connections, once a database's feature is on.
+    ///
+    /// # Errors
+    /// As [`Pool::new`].
+    // This result gives one compiler error for the missing feature, but `C` cannot be inferred from it.
+    #[cfg(not(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite")))]
+    pub fn pool<C>(&self, url: impl Into<String>) -> Result<Pool<C::Itself>>
+    where
+        C: super::driver::sealed::Supported<Itself: R2D2Connection>,
+    {
         Pool::new(ConnectionManager::new(self, url), |pool| pool)
     }
 }
