@@ -87,11 +87,13 @@ macro_rules! borrowed {
 borrowed!(str => String, [u8] => Vec<u8>);
 
 /// A primary key of the model `M`: an [`IntoValue`] or, for a composite key, a tuple of them. It is sealed.
+///
+/// `Key` is always [`Id<M>`], and is there so that an error can name it.
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a primary key of `{M}`",
-    label = "pass a value of the key field's type, or a tuple for a composite key"
+    message = "`{Self}` is not a primary key of `{M}`, whose key is `{Key}`",
+    label = "pass a `{Key}`, or a reference to one"
 )]
-pub trait IntoId<M: Model>: Fits<M::Key> {
+pub trait IntoId<M: Model, Key = Id<M>>: Fits<M::Key> {
     #[doc(hidden)]
     fn into_id(self) -> Id<M>;
 }
