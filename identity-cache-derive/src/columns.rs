@@ -21,8 +21,10 @@ impl Model {
             if inside.is_empty() && self.primary_key.contains(&name) {
                 inside.push(self.holder_of_key(&name)?);
             }
+            let default_type = self.default_type(&name).filter(|_| ty.is_none());
+            self.defaulted.extend(default_type.is_some().then(|| name.clone()));
             self.columns.push(Field {
-                ty: ty.unwrap_or_else(|| self.default_type(&name)),
+                ty: ty.or(default_type).unwrap_or_else(|| parse_quote!(())),
                 place: if inside.is_empty() { Place::Unknown } else { Place::Inside(inside) },
                 diesel: DieselField::default(),
                 is_secret: false,
@@ -38,7 +40,7 @@ impl Model {
 
     fn check_declared(&self, column: &DeclaredColumn) -> syn::Result<()> {
         let (model, name) = (&self.name, &column.name);
-        if self.field(name).is_some() {
+        if column.inside.is_empty() && self.field(name).is_some() {
             return Err(syn::Error::new(name.span(), format!("`{name}` is a field of `{model}`; remove it from here")));
         }
         match column.inside.first() {
@@ -61,15 +63,17 @@ impl Model {
     }
 
     /// The usual Rust type of a column's SQL type. A column that only orders or filters needs none.
-    fn default_type(&self, column: &Ident) -> Type {
+    fn default_type(&self, column: &Ident) -> Option<Type> {
         let of_indexes = self.indexes.iter().flat_map(|index| index.attribute.iter().chain(&index.by));
         let of_parents = self.belongs_to.iter().flat_map(|parent| parent.type_column.iter().chain(&parent.foreign_key));
         // A foreign key that goes by convention is not known yet.
         let may_refer = !self.belongs_to.is_empty() && column.to_string().ends_with("_id");
         if !may_refer && !self.primary_key.iter().chain(of_indexes).chain(of_parents).any(|name| name == column) {
-            return parse_quote!(());
+            return None;
         }
         let table = &self.table;
-        parse_quote_spanned!(column.span()=> ::identity_cache::__private::DefaultFor<#table::#column>)
+        Some(
+            parse_quote_spanned!(column.span()=> __p::DefaultFor<#table::#column, { __p::Probe::<(), #table::#column>::HAS_DEFAULT_TYPE }>),
+        )
     }
 }

@@ -50,6 +50,8 @@ pub(crate) struct Model {
     pub(crate) fields: Vec<Field>,
     /// The columns that it names, and that are none of `fields`.
     pub(crate) columns: Vec<Field>,
+    /// Those of `columns` that take the usual Rust type of their SQL type.
+    pub(crate) defaulted: Vec<Ident>,
     pub(crate) primary_key: Vec<Ident>,
     pub(crate) indexes: Vec<Index>,
     pub(crate) has: Vec<Has>,
@@ -100,6 +102,7 @@ impl Model {
             },
             name,
             columns: Vec::new(),
+            defaulted: Vec::new(),
             indexes: Vec::new(),
             has: Vec::new(),
             belongs_to: Vec::new(),

@@ -1,4 +1,4 @@
-//! Mistakes that involve another model, found when constants are evaluated.
+//! Mistakes that involve another model or a `table!`, found when constants are evaluated.
 
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
@@ -22,7 +22,17 @@ pub(super) fn expand(model: &Model) -> TokenStream {
     let name = &model.name;
     let embedded: Vec<_> = model.has.iter().filter(|has| has.embed).map(|has| &has.target).collect();
     let checks = model.has.iter().map(|has| check(model, has, mark));
+    let types = model.defaulted.iter().map(|column| {
+        let table = &model.table;
+        let message = format!(
+            "`{column}` is no field of `{name}`, and its SQL type has no one Rust type; give it one with \
+             `#[identity_cache(columns({column}: …))]`"
+        );
+        let assert = assert(column, &quote!(__p::Probe::<(), #table::#column>::HAS_DEFAULT_TYPE), &message);
+        quote!(const _: () = { #assert };)
+    });
     quote! {
+        #(#types)*
         impl<__D> __p::Cyclic<__p::Deeper<__D>> for #name where #(#embedded: __p::Cyclic<__D>,)* {
             const LOWEST: u64 = __p::lowest_on_cycle(#mark, &[#(<#embedded as __p::Cyclic<__D>>::LOWEST),*]);
         }

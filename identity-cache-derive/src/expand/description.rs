@@ -45,6 +45,8 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             .map(spelling)
             .collect::<Vec<_>>()
             .join("<-");
+        // A type that was not written follows from the column.
+        let ty = if model.defaulted.contains(&field.name) { "default".into() } else { ty };
         let sql =
             if !field.diesel.is_column() { quote!("") } else { quote!(<#table::#column as __p::diesel::Column>::NAME) };
         let kind = match (&field.place, field.diesel.kind) {

@@ -49,8 +49,12 @@ fn cached_record(model: &Model) -> TokenStream {
     let targets = embedded().map(|(_, has)| &has.target);
     let entries = embedded().map(|(nth, has)| {
         let (key, place) = (text(&has.name), syn::Index::from(nth + 1));
-        let value = if has.one { quote!(One(self.0.#place.as_ref())) } else { quote!(Many(&self.0.#place)) };
-        quote!(to.serialize_entry(#key, &__p::Embedded::#value)?;)
+        let value = if has.one {
+            quote!(One(self.0.#place.as_ref(), ::core::marker::PhantomData))
+        } else {
+            quote!(Many(&self.0.#place))
+        };
+        quote!(to.serialize_entry(#key, &__p::Embedded::<_, __D>::#value)?;)
     });
     quote! {
         impl __ic::CachedRecord for #cached {
@@ -59,8 +63,8 @@ fn cached_record(model: &Model) -> TokenStream {
                 ::std::sync::Arc::try_unwrap(self.0).map(|record| record.0).map_err(Self)
             }
         }
-        impl __p::SerializeEmbeds for #cached
-        where for<'__x> #name: __p::serde::Serialize, #(for<'__x> __ic::Cached<#targets>: __p::SerializeEmbeds,)*
+        impl<__D> __p::SerializeEmbeds<__p::Deeper<__D>> for #cached
+        where for<'__x> #name: __p::serde::Serialize, #(for<'__x> __ic::Cached<#targets>: __p::SerializeEmbeds<__D>,)*
         {
             fn serialize_embeds<__M: __p::serde::ser::SerializeMap>(&self, to: &mut __M) -> ::core::result::Result<(), __M::Error> {
                 let _ = &to;

@@ -173,6 +173,7 @@ impl<T, A: Stored<T>> Probe<A, T> {
 pub trait Unstored<T> {
     const CODEC: Codec<T> = Codec { is_faithful: || false, put: |_, _| Err(Unfit), take: |_| Err(Unfit) };
     const KEY_CODEC: KeyCodec<T> = KeyCodec::NONE;
+    const HAS_DEFAULT_TYPE: bool = false;
 }
 
 impl<A, T> Unstored<T> for Probe<A, T> {}

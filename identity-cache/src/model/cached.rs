@@ -1,10 +1,12 @@
 //! What every cached record can do. These are a trait's methods, so that an application's own methods of the
 //! same names go on working.
 
+use std::marker::PhantomData;
+
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use super::record::{Derived, Record};
+use super::record::{Deeper, Derived, Record, Surface};
 
 /// A record from a fetch, such as a `CachedProduct`. Only the derive implements it.
 ///
@@ -50,53 +52,60 @@ pub trait CachedRecord: Record + Sized {
 #[derive(Debug, Clone)]
 pub struct WithEmbeds<R>(R);
 
-/// A record whose model, and all that it embeds, are `Serialize`.
+/// A record whose model, and all that it embeds, are `Serialize`. `Depth` bounds the compiler's search, which
+/// a cycle of embeds would otherwise overflow before the derive could report it.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be serialized with its embeds",
     note = "derive `Serialize` for its model, and for each model that it embeds"
 )]
 #[doc(hidden)]
-pub trait SerializeEmbeds: CachedRecord<Model: Serialize> {
+pub trait SerializeEmbeds<Depth>: CachedRecord<Model: Serialize> {
     fn serialize_embeds<M: SerializeMap>(&self, to: &mut M) -> Result<(), M::Error>;
 }
 
 /// A list of embedded records, or an `Option` of one.
 #[doc(hidden)]
-pub enum Embedded<'a, R> {
-    One(Option<&'a R>),
+pub enum Embedded<'a, R, Depth> {
+    One(Option<&'a R>, PhantomData<Depth>),
     Many(&'a [R]),
 }
 
+type FourDeeper<D> = Deeper<Deeper<Deeper<Deeper<D>>>>;
+type DeepestTree = FourDeeper<FourDeeper<FourDeeper<FourDeeper<Surface>>>>;
+
 #[derive(Serialize)]
-#[serde(bound = "R: SerializeEmbeds")]
-struct Tree<'a, R: Record> {
+#[serde(bound = "R: SerializeEmbeds<Depth>")]
+struct Tree<'a, R: Record, Depth> {
     #[serde(flatten)]
     row: &'a R::Model,
     #[serde(flatten, serialize_with = "serialize_embeds")]
-    record: &'a R,
+    record: (&'a R, PhantomData<Depth>),
 }
 
-fn tree<R: Record>(record: &R) -> Tree<'_, R> {
-    Tree { row: record.parts().0, record }
+fn tree<R: Record, Depth>(record: &R) -> Tree<'_, R, Depth> {
+    Tree { row: record.parts().0, record: (record, PhantomData) }
 }
 
-fn serialize_embeds<R: SerializeEmbeds, S: Serializer>(record: &&R, to: S) -> Result<S::Ok, S::Error> {
+fn serialize_embeds<R: SerializeEmbeds<Depth>, Depth, S: Serializer>(
+    (record, _): &(&R, PhantomData<Depth>),
+    to: S,
+) -> Result<S::Ok, S::Error> {
     let mut map = to.serialize_map(None)?;
     record.serialize_embeds(&mut map)?;
     map.end()
 }
 
-impl<R: SerializeEmbeds> Serialize for WithEmbeds<R> {
+impl<R: SerializeEmbeds<DeepestTree>> Serialize for WithEmbeds<R> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        tree(&self.0).serialize(to)
+        tree::<R, DeepestTree>(&self.0).serialize(to)
     }
 }
 
-impl<R: SerializeEmbeds> Serialize for Embedded<'_, R> {
+impl<R: SerializeEmbeds<Depth>, Depth> Serialize for Embedded<'_, R, Depth> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         match self {
-            Self::One(record) => record.map(tree).serialize(to),
-            Self::Many(records) => to.collect_seq(records.iter().map(tree)),
+            Self::One(record, _) => record.map(tree::<R, Depth>).serialize(to),
+            Self::Many(records) => to.collect_seq(records.iter().map(tree::<R, Depth>)),
         }
     }
 }

@@ -2,14 +2,32 @@
 
 use diesel::{Expression, sql_types};
 
-/// The usual Rust type of the column `C`.
-#[doc(hidden)]
-pub type DefaultFor<C> = <<C as Expression>::SqlType as HasDefaultType>::Rust;
+use super::adapter::Probe;
 
-#[diagnostic::on_unimplemented(
-    message = "this column is no field of the struct, and its type `{Self}` has no one Rust type",
-    note = "give it one, as in `#[identity_cache(columns(expires_at: NaiveDateTime))]`"
-)]
+/// The usual Rust type of the column `C` if it has one, as `FOUND` says, and else `()`. The derive reports
+/// that once; an unresolved type would be reported wherever it stands.
+#[doc(hidden)]
+pub type DefaultFor<C, const FOUND: bool> = <Found<FOUND> as Choose<<C as Expression>::SqlType>>::Rust;
+
+pub struct Found<const FOUND: bool>;
+
+pub trait Choose<SqlType> {
+    type Rust;
+}
+
+impl<SqlType: HasDefaultType> Choose<SqlType> for Found<true> {
+    type Rust = SqlType::Rust;
+}
+
+impl<SqlType> Choose<SqlType> for Found<false> {
+    type Rust = ();
+}
+
+impl<C: Expression<SqlType: HasDefaultType>> Probe<(), C> {
+    pub const HAS_DEFAULT_TYPE: bool = true;
+}
+
+/// An SQL type that applications nearly always read as one Rust type.
 pub trait HasDefaultType {
     type Rust;
 }
@@ -20,7 +38,6 @@ impl<T: HasDefaultType> HasDefaultType for sql_types::Nullable<T> {
 
 macro_rules! default_types {
     ($($sql:ty => $rust:ty),* $(,)?) => {$(
-        #[diagnostic::do_not_recommend]
         impl HasDefaultType for $sql {
             type Rust = $rust;
         }

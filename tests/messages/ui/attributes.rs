@@ -10,7 +10,7 @@ pub struct Post0 {
 
 #[derive(IdentityCache)]
 #[diesel(table_name = posts)]
-#[cache_index(titel)]
+#[cache_index(title, limit = "ten")]
 pub struct Post1 {
     id: i32,
     title: String,

@@ -1,9 +1,8 @@
 include!("schema.in");
 
-pub struct Title(String);
-
 #[derive(IdentityCache)]
+#[cache_index(titel)]
 pub struct Post {
     id: i32,
-    title: Title,
+    title: String,
 }
