@@ -8,7 +8,7 @@ use diesel::prelude::*;
 use identity_cache::bounds::{Driver, Load};
 use identity_cache::capture::{self, Relay};
 use identity_cache::prelude::*;
-use identity_cache_tests::models::User;
+use identity_cache_tests::models::{Like, User};
 use identity_cache_tests::stores::PATIENT;
 
 fn main() {
@@ -20,6 +20,14 @@ fn main() {
         Some("mysql") => act::<MysqlConnection>(database, &cache),
         _ => act::<SqliteConnection>(database, &cache),
     }
+}
+
+/// Reads a list of ids from SQLite, and says whether it was a miss.
+fn list(url: &str, cache: &Cache) -> identity_cache::Result<String> {
+    let conn = CachedConnection::new(SqliteConnection::establish(url)?, cache.clone())?;
+    let misses = cache.stats().misses;
+    let length = Like::fetch_id_by_variant_id(&conn, 2)?.len();
+    Ok(format!("{length} ids, {} missed", cache.stats().misses - misses))
 }
 
 /// Each command opens a connection of its own, so each shows that this release still starts.
@@ -35,6 +43,7 @@ where
                 "install" => capture::install(&mut plain)?,
                 "relay" => relays.push(Relay::start::<C>(cache, url)?),
                 "score" => return Ok(User::fetch(&CachedConnection::new(plain, cache.clone())?, 1)?.score.to_string()),
+                "list" => return list(url, cache),
                 sql => CachedConnection::new(plain, cache.clone())?.batch_execute(sql)?,
             }
             Ok("done".into())

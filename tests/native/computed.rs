@@ -223,3 +223,74 @@ fn a_group_of_another_namespace_is_refused() {
     let built = builder.in_group(&identity_cache::Group::new(&cache, "all")).build(|_, _| Ok(Vec::new()));
     assert!(built.unwrap_err().to_string().contains("another cache or namespace"));
 }
+
+#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+struct Bounds {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    min: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    max: Option<u32>,
+}
+
+/// A computed value that is its own options and key, and how often it was computed.
+fn echo<K, O>(tier: bool) -> (Computed<K, (O, K), O>, impl Fn() -> u32)
+where
+    K: identity_cache::Portable,
+    O: identity_cache::Portable + Default,
+{
+    let calls = Arc::new(AtomicU32::new(0));
+    let counted = calls.clone();
+    let builder = Computed::builder(&Cache::in_memory(), "echo");
+    let computed =
+        if tier { builder.local(100, 60 * SECOND) } else { builder }.build(move |keys: Vec<K>, options: O| {
+            counted.fetch_add(1, SeqCst);
+            Ok(keys.into_iter().map(|key| (key.clone(), (options.clone(), key))).collect())
+        });
+    (computed.unwrap(), move || calls.load(SeqCst))
+}
+
+#[test]
+fn options_that_skip_their_empty_fields_stay_apart() {
+    let (computed, calls) = echo::<u32, Bounds>(true);
+    let both = [Bounds { min: Some(5), max: None }, Bounds { min: None, max: Some(5) }];
+    for bounds in both.iter().chain(&both) {
+        assert_eq!(computed.with_options(bounds.clone()).get(1).unwrap(), Some((bounds.clone(), 1)));
+    }
+    assert_eq!(calls(), 2);
+}
+
+#[test]
+fn some_none_is_not_none_as_a_key_or_inside_a_value() {
+    for tier in [false, true] {
+        let (computed, calls) = echo::<Option<Option<u32>>, ()>(tier);
+        for key in [None, Some(None), None, Some(None)] {
+            assert_eq!(computed.get(key).unwrap(), Some(((), key)));
+        }
+        // The store cannot hold the second value, and the tier can.
+        assert_eq!(calls(), if tier { 2 } else { 3 });
+    }
+}
+
+#[test]
+fn an_equal_hash_set_is_the_same_key() {
+    let set = || std::collections::HashSet::<u32>::from_iter(0..20);
+    for tier in [false, true] {
+        let (computed, calls) = echo::<_, ()>(tier);
+        assert_eq!(computed.get_multi([set(), set()]).unwrap(), [Some(((), set())), Some(((), set()))]);
+        computed.get(set()).unwrap();
+        assert_eq!(calls(), 1);
+        computed.expire(set()).unwrap();
+        computed.get(set()).unwrap();
+        assert_eq!(calls(), 2);
+    }
+}
+
+#[test]
+fn an_error_has_its_cause_as_its_source() {
+    use std::error::Error as _;
+    let failing =
+        Computed::<u32, u32>::builder(&Cache::in_memory(), "failing").build(|_, ()| Err(std::fmt::Error.into()));
+    assert!(failing.unwrap().get(1).unwrap_err().source().unwrap().is::<std::fmt::Error>());
+    let no_tables = connect::<SqliteConnection>(&Database::empty(Engine::Sqlite), &Cache::in_memory());
+    assert!(User::fetch(&no_tables, 1).unwrap_err().source().unwrap().is::<diesel::result::Error>());
+}

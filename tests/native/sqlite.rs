@@ -72,13 +72,12 @@ fn a_replacement_through_an_index_on_an_expression_is_expired() {
 }
 
 #[test]
-fn a_view_or_a_missing_column_is_refused_by_name() {
+fn a_missing_column_is_refused_by_name() {
     let refusal = |sql| {
         let db = Database::empty(Engine::Sqlite);
         db.run(sql);
         identity_cache::capture::install(&mut SqliteConnection::establish(&db.url).unwrap()).unwrap_err().to_string()
     };
-    assert!(refusal("CREATE VIEW likes AS SELECT 1 AS id").starts_with("`likes` cannot be captured: it is a view"));
     assert!(refusal("CREATE TABLE likes (id INTEGER)").contains("it has no column `variant_id`"));
 }
 

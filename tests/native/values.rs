@@ -207,7 +207,7 @@ kinds! {
 }
 
 #[test]
-fn a_null_that_an_alias_hides_is_served_from_the_database() {
+fn a_null_that_an_alias_hides_is_cached_as_it_is() {
     let db = on_postgres::database();
     on_postgres::insert(&db);
     db.run("UPDATE on_postgres SET sql_null = 'null'");
@@ -215,7 +215,7 @@ fn a_null_that_an_alias_hides_is_served_from_the_database() {
     for _ in 0..2 {
         assert_eq!(on_postgres::Row::fetch(&conn, 1).unwrap().sql_null, Some(Document::Null));
     }
-    assert_eq!(conn.cache().stats().unstorable_values, 1);
+    assert_eq!(conn.cache().stats().hits, 1);
 }
 
 #[test]

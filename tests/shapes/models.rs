@@ -254,6 +254,7 @@ pub struct Identity {
 #[cache_index(name, unique, filter(deleted_at == None))]
 #[cache_index(lower(name))]
 #[cache_belongs_to(team: Team)]
+#[allow(clippy::duplicated_attributes, reason = "it takes each `unique` for the same attribute")]
 pub struct Resource {
     #[diesel(embed)]
     pub identity: Identity,

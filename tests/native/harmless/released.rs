@@ -60,3 +60,25 @@ fn install_closes_the_first_releases_functions_and_ends_its_sequence() {
     db.run("INSERT INTO shops (name) VALUES ('C')");
     assert_eq!(db.numbers("SELECT lastval() FROM shops WHERE id = 3"), [3]);
 }
+
+#[test]
+fn the_two_releases_read_and_expire_each_others_long_lists() {
+    let db = Database::seeded(Engine::Sqlite);
+    db.run(&format!("INSERT INTO likes SELECT 100 + n, 2 FROM {}", db.series(3000)));
+    db.install_capture();
+    let mut old = released(&db);
+    let cache = builder_for(&db, StoreKind::Memcached).capture(true).build().unwrap();
+    let (new, probe) = probed::<SqliteConnection>(&db.url, &cache, "SELECT 1");
+    let total = || Like::fetch_page_by_variant_id(&new, 2, identity_cache::Page::offset(0, 0)).unwrap().total;
+
+    // The old release replaces a head that stands alone, and its whole list then serves a page.
+    assert_eq!((total(), old.tell("list")), (3000, "3000 ids, 1 missed".into()));
+    probe.take();
+    assert_eq!((total(), probe.take().len()), (3000, 0));
+
+    assert_eq!(old.tell("DELETE FROM likes WHERE id = 101"), "done");
+    assert_eq!(Like::fetch_id_by_variant_id(&new, 2).unwrap().len(), 2999);
+    assert_eq!(old.tell("list"), "2999 ids, 0 missed");
+    assert_eq!(old.tell("DELETE FROM likes WHERE id = 102"), "done");
+    assert_eq!(total(), 2998);
+}
