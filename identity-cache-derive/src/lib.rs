@@ -22,6 +22,7 @@ use proc_macro::TokenStream;
 /// | attribute | adds |
 /// |---|---|
 /// | `#[cache_index(a, b, unique, order(c desc))]` | `fetch_by_a_and_b`, and its `multi`, `grouped`, `id` and `page` forms |
+/// | `#[cache_index(lower(a), filter(b == None), limit = 20)]` | `fetch_by_lower_a`, for the first 20 rows that pass |
 /// | `#[cache_attribute(c, by(a, b), unique)]` | `fetch_c_by_a_and_b`, `fetch_multi_c_by_a_and_b` |
 /// | `#[cache_has_many(name: Model, embed)]` | `name()`, with no I/O |
 /// | `#[cache_has_many(name: Model)]` | `name_ids()`, `fetch_name`, `fetch_name_page` |
@@ -29,6 +30,8 @@ use proc_macro::TokenStream;
 /// | `#[cache_belongs_to(name: Model)]` | `fetch_name` |
 /// | `#[cache_all(limit = 1000)]` | `fetch_all` |
 /// | `#[identity_cache(ttl = "6h", version = 2, entry = false, cache_absence = false, dependents)]` | options |
+/// | `#[identity_cache(columns(part.id: i64))]` | declares a column that is no field of the struct itself |
+/// | `#[identity_cache(secret)]`, on a field | keeps the model out of shared stores |
 #[proc_macro_derive(
     IdentityCache,
     attributes(
