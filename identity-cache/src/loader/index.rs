@@ -6,11 +6,10 @@
 use diesel::QueryResult;
 
 use super::audit::Auditor;
-use super::head::{Head, IndexHead, put_head};
+use super::head::put_head;
 use super::listing::Listing;
-use super::page::{Page, Paged};
 use super::request::{Request, entries};
-use super::rows::{Extent, load_records, rows};
+use super::rows::{Extent, load_records};
 use super::slots::Loader;
 use crate::cache::Held;
 use crate::database::{AnyRow, Backend, Pick, Wire};
@@ -71,6 +70,10 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
 
     fn index(self) -> &'static Access {
         &M::description().schema().indexes[self.nth]
+    }
+
+    pub(super) fn is_in_key_order(self) -> bool {
+        M::description().lists_by_key(M::description().indexes[self.nth].order)
     }
 
     /// The digest that a list holds for `record`, if the record has not changed since it was listed.
@@ -210,27 +213,6 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
                 (lookup, list.unwrap_or_default())
             };
             lookups.into_iter().map(answer).collect()
-        })
-    }
-
-    pub fn page<DB: Backend>(self, key: K::Value, page: Page<Id<M>>) -> Request<DB, Paged<Cached<M>>>
-    where
-        M: Load<DB>,
-        K: Key<DB>,
-    {
-        let by_id = M::description().lists_by_key(M::description().indexes[self.nth].order);
-        entries(IndexHead(self), vec![key], Mode::Fill).then(move |(keys, mut found)| {
-            let mut head = found.pop().flatten().unwrap_or(Head { items: Vec::new(), total: 0 });
-            let total = head.total;
-            let Some(window) = page.within::<DB, M, _>(&head, |(id, _)| id, by_id)? else {
-                return page.beyond_head::<DB, M>(&self.index().selection, K::values(&keys[0])?, by_id, total);
-            };
-            let (ids, digests): (Vec<_>, Vec<_>) = head.items.drain(window).unzip();
-            Ok(rows::<DB, M>(ids).map(move |rows| {
-                // A row that has just left the list is dropped, and the page is that much shorter.
-                let belongs = |(row, sum): (Option<Cached<M>>, u64)| row.filter(|row| self.digest_of(row) == sum);
-                Paged { records: rows.into_iter().zip(digests).filter_map(belongs).collect(), total }
-            }))
         })
     }
 

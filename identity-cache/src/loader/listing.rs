@@ -3,10 +3,9 @@
 //! An index and its rows are read at different moments, and a write may fall between them. So each
 //! row is checked against the values that it was listed for.
 
-use bytes::Bytes;
-
 use super::batch::Batch;
 use super::drive::{Context, Jobs, Steps};
+use super::hint::Hint;
 use super::index::{IndexOf, Lists, Matches};
 use super::request::Plan;
 use super::rows::Rows;
@@ -15,8 +14,7 @@ use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::{Mode, Scope};
 use crate::error::Result;
-use crate::local::LocalKey;
-use crate::model::{Cached, Decoder, Encoder, Id, Key, Load, put_id, take_id};
+use crate::model::{Cached, Key, Load};
 
 /// Longer lists are not worth asking for on a guess.
 const LONGEST_HINT: usize = 16;
@@ -52,7 +50,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         if let ([key], None) = (&lists.keys[..], tier) {
             self.hint = Hint::under(lists.loader.local_key(cache.0.partition(Scope::default()), key), cache);
         }
-        if let Some(Ok(ids)) = self.hint.ids.as_ref().map(|ids| Decoder::new(ids).list(take_id::<DB, M>)) {
+        if let Some(ids) = self.hint.ids::<DB, M>() {
             self.rows = Batch::new(Rows::LOADER, ids, Mode::Peek);
         }
     }
@@ -61,8 +59,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         let lists = &mut self.lists.results;
         lists.values.truncate(lists.keys.len());
         if let [Some(only)] = &mut lists.values[..]
-            && self.hint.key.is_some()
-            && self.hint.holds(hint_of::<DB, M>(&only.ids), cache)
+            && self.hint.holds::<DB, M>(&only.ids, LONGEST_HINT, cache)
             && only.rows.is_none()
         {
             only.rows = verified(lists.loader, only, &mut self.rows.results.values);
@@ -149,37 +146,4 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Plan<DB, Lists<K, Cached<M>>> for Lis
         }
         Ok(lists)
     }
-}
-
-/// The ids that a lookup last found.
-#[derive(Default)]
-struct Hint {
-    key: Option<LocalKey>,
-    ids: Option<Bytes>,
-}
-
-impl Hint {
-    fn under(key: Option<LocalKey>, cache: &Cache) -> Self {
-        Self { ids: key.as_ref().and_then(|key| cache.0.common.hints.get(key)), key }
-    }
-
-    /// Whether it was right. If not, it is corrected.
-    fn holds(&mut self, actual: Option<Vec<u8>>, cache: &Cache) -> bool {
-        if actual.as_deref() == self.ids.as_deref() {
-            return actual.is_some();
-        }
-        match (self.key.take(), actual) {
-            (Some(key), Some(actual)) => cache.0.common.hints.insert(key, actual.into()),
-            (Some(key), None) => _ = cache.0.common.hints.remove(&key),
-            (None, _) => {}
-        }
-        false
-    }
-}
-
-fn hint_of<DB: Backend, M: Load<DB>>(ids: &[(Id<M>, u64)]) -> Option<Vec<u8>> {
-    let mut hint = Vec::new();
-    let useful = (1..=LONGEST_HINT).contains(&ids.len())
-        && Encoder::new(&mut hint).list(ids, |(id, _), out| put_id::<DB, M>(id, out)).is_ok();
-    useful.then_some(hint)
 }

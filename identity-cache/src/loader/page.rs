@@ -60,6 +60,18 @@ impl<I> Page<I> {
         Self { start: Start::After(id), limit }
     }
 
+    /// Tells it from the other pages of a list, as far as a hint needs.
+    pub(super) fn digest<DB: Backend, M: Load<DB>>(&self) -> u64
+    where
+        M::Key: Columns<Value = I>,
+    {
+        let start = match &self.start {
+            Start::Offset(offset) => *offset as u64,
+            Start::After(id) => digest_of_id::<DB, M>(id),
+        };
+        start ^ (self.limit as u64).rotate_left(32)
+    }
+
     /// Its part of `head`, or `None` if it reaches beyond that. `by_id` says that the list is in the order of its ids.
     pub(super) fn within<DB: Backend, M: Load<DB>, T>(
         &self,

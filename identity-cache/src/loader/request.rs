@@ -5,7 +5,7 @@ use std::fmt;
 use super::batch::Batch;
 use super::drive::{Context, Jobs, Options, Steps, drive};
 use super::slots::{KeyOf, Loader};
-
+use crate::cache::Cache;
 use crate::connection::sealed::Replies;
 use crate::connection::{Reply, Source, Via};
 use crate::database::Backend;
@@ -118,6 +118,31 @@ pub(super) fn entries<DB: Backend, L: Loader<DB>>(
     wish: Mode,
 ) -> Request<DB, Answered<DB, L>> {
     Request(Box::new(Batch::new(loader, keys, wish)))
+}
+
+/// The request that `make` builds once it is known which cache it runs on.
+pub(super) fn with_cache<DB: Backend, T: Send + 'static>(
+    make: impl FnOnce(Cache) -> Result<Request<DB, T>> + Send + 'static,
+) -> Request<DB, T> {
+    Request(Box::new(FindCache(None))).then(make)
+}
+
+/// A plan of no rounds, whose result is the cache.
+struct FindCache(Option<Cache>);
+
+impl<DB> Steps<DB> for FindCache {
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+        self.0 = Some(context.cache.clone());
+        Ok(false)
+    }
+
+    fn jobs<'a>(&'a mut self, _: &mut Jobs<'a, DB>) {}
+}
+
+impl<DB> Plan<DB, Cache> for FindCache {
+    fn finish(&mut self) -> Result<Cache> {
+        self.0.take().ok_or_else(spent)
+    }
 }
 
 impl<DB, T> fmt::Debug for Request<DB, T> {

@@ -48,8 +48,8 @@ fn a_whole_list_and_its_pages_share_one_entry() {
         assert_eq!(w.reads(&[1, 0], || Post::fetch_id_by_team_id(&conn, 1).go()).len(), LENGTH);
         let before = w.cache.stats();
         assert_eq!(w.queries(0, page), (vec![1, 2], LENGTH));
-        // The head and the rows, and not the chunk that holds the rest.
-        assert!(w.cache.stats().since(&before).round_trips <= 2);
+        // The head with the rows that this page last had, and not the chunk that holds the rest.
+        assert_eq!(w.cache.stats().since(&before).round_trips, u64::from(tier.is_none()));
         assert_eq!((before.corrupt_entries, before.schema_mismatches), (0, 0));
     }
 }
