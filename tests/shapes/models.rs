@@ -273,6 +273,7 @@ pub struct Post {
 #[diesel(table_name = posts)]
 #[cache_index(team_id, order(id desc), limit = 2)]
 #[cache_index(title, order(score desc))]
+#[cache_index(lower(title), order(team_id desc, id desc))]
 pub struct TitledPost {
     pub id: i32,
     pub team_id: i32,

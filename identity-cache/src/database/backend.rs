@@ -49,6 +49,10 @@ pub trait Backend:
         true
     }
 
+    /// Whether that holds for every type of column.
+    #[doc(hidden)]
+    const ALWAYS_COMPARES_AS_IT_SORTS: bool = true;
+
     /// Tells this kind of database's [`RawRow`]s from those of the others. It is stored format.
     #[doc(hidden)]
     const RAW_FORMAT: u8;

@@ -64,6 +64,8 @@ macro_rules! backend {
                 !matches!(raw.value_type(), MysqlType::Enum | MysqlType::Set)
             }
 
+            const ALWAYS_COMPARES_AS_IT_SORTS: bool = false;
+
             // The drivers hand over numbers and times as they lie in memory, which differs between machines.
             const RAW_FORMAT: u8 = b'0' + size_of::<std::ffi::c_ulong>() as u8 + cfg!(target_endian = "big") as u8;
 

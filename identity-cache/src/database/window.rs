@@ -11,6 +11,9 @@ pub(crate) enum Start {
     Offset(usize),
     /// After the row that has these values in the columns of the list's order and then of its primary key.
     After(Values),
+    /// After the row with this primary key, whose place the same query looks up. Nothing follows a row that is
+    /// not in the list. It is only for a list that [`finds_place_itself`](Selection::finds_place_itself).
+    AfterId(Values),
 }
 
 /// A stretch of a list.
@@ -45,8 +48,16 @@ impl Selection {
         let statements = Statements::of::<DB>(self)?;
         let mut sql = statements.select(pick);
         statements.rows_of(&mut sql, lookup);
-        if let Start::After(values) = &window.start {
-            follows(sql.push(" AND "), &self.sort_keys(), values);
+        let keys = self.sort_keys();
+        match &window.start {
+            Start::Offset(_) => {}
+            Start::After(values) => follows(sql.push(" AND "), &keys, &mut |sql, at, or_equal| {
+                sorts_after(sql, keys[at], values.get(at).unwrap_or(&Value::Null), or_equal);
+            }),
+            Start::AfterId(id) => follows(sql.push(" AND "), &keys, &mut |sql, at, or_equal| {
+                column(comparison(sql, keys[at], or_equal).push("(SELECT "), keys[at].0);
+                self.row_of(statements.rows_of(sql, lookup), id).push(")");
+            }),
         }
         // Half of the largest integer, since the databases add the two.
         let number = |number: usize| Value::Int(i64::try_from(number).unwrap_or(i64::MAX).min(i64::MAX / 2));
@@ -55,6 +66,17 @@ impl Selection {
             sql.push(" OFFSET ").value(&number(offset));
         }
         wire.query(&sql, sink).await
+    }
+
+    /// Whether plain comparisons with one row's columns find the rows that follow it, whatever that row holds.
+    pub(crate) fn finds_place_itself<DB: Backend>(&self) -> bool {
+        let is_plain = self.base.is_none() && self.join.is_none();
+        is_plain && DB::ALWAYS_COMPARES_AS_IT_SORTS && self.sort_keys().iter().all(|(by, _)| !by.is_nullable)
+    }
+
+    /// Narrows a test to the row with the primary key `id`.
+    fn row_of<'q, 'a, DB: Backend>(&self, sql: &'q mut Sql<'a, DB>, id: &[Value]) -> &'q mut Sql<'a, DB> {
+        sql.list(self.tie_break.iter().zip(id), "", |sql, (key, value)| column(sql.push(" AND "), key).equals(value))
     }
 
     /// Where the list goes on after the row with the primary key `id`. `None` if that row is not in it.
@@ -67,8 +89,7 @@ impl Selection {
         let statements = Statements::of::<DB>(self)?;
         let columns: Vec<Column> = self.sort_keys().into_iter().map(|(by, _)| by.clone()).collect();
         let mut sql = statements.select(&Pick::columns(&columns));
-        statements.rows_of(&mut sql, lookup).push(" AND ");
-        sql.list(self.tie_break.iter().zip(id), " AND ", |sql, (key, value)| column(sql, key).equals(value));
+        self.row_of(statements.rows_of(&mut sql, lookup), id);
         let mut found = None;
         let mut is_comparable = statements.base.order.is_empty();
         let mut sink = |row: &AnyRow<'_, DB>| {
@@ -110,17 +131,29 @@ impl Selection {
     }
 }
 
-/// A test that a row sorts after the one that has `values`. For two columns it is `a >= 1 AND (a > 1 OR b > 2)`,
-/// whose first part lets an index find the start.
-fn follows<DB: Backend>(sql: &mut Sql<'_, DB>, keys: &[(&Column, bool)], values: &[Value]) {
-    let ([key, later_keys @ ..], [value, later_values @ ..]) = (keys, values) else { return };
-    if later_keys.is_empty() {
-        return sorts_after(sql, *key, value, false);
+/// Writes a test that a row sorts after another in the key at this place or, if asked, equals it there.
+type SortsAfter<'f, 'a, DB> = dyn FnMut(&mut Sql<'a, DB>, usize, bool) + 'f;
+
+/// A test that a row sorts after another. For two keys it is `a >= 1 AND (a > 1 OR b > 2)`, whose first part
+/// lets an index find the start.
+fn follows<'a, DB: Backend>(sql: &mut Sql<'a, DB>, keys: &[(&Column, bool)], sorts_after: &mut SortsAfter<'_, 'a, DB>) {
+    let Some(last) = keys.len().checked_sub(1) else { return };
+    for at in 0..last {
+        sorts_after(sql, at, true);
+        sorts_after(sql.push(" AND ("), at, false);
+        sql.push(" OR ");
     }
-    sorts_after(sql, *key, value, true);
-    sorts_after(sql.push(" AND ("), *key, value, false);
-    follows(sql.push(" OR "), later_keys, later_values);
-    sql.push(")");
+    sorts_after(sql, last, false);
+    sql.push(&")".repeat(last));
+}
+
+/// `a > `, or whichever comparison the key's direction asks for.
+fn comparison<'q, 'a, DB: Backend>(
+    sql: &'q mut Sql<'a, DB>,
+    (by, descending): (&Column, bool),
+    or_equal: bool,
+) -> &'q mut Sql<'a, DB> {
+    column(sql, by).push(if descending { " <" } else { " >" }).push(if or_equal { "= " } else { " " })
 }
 
 fn sorts_after<DB: Backend>(sql: &mut Sql<'_, DB>, (by, descending): (&Column, bool), value: &Value, or_equal: bool) {
@@ -131,8 +164,7 @@ fn sorts_after<DB: Backend>(sql: &mut Sql<'_, DB>, (by, descending): (&Column, b
         (true, false, true) => sql.push("TRUE"),
         (true, false, false) => column(sql, by).push(" IS NOT NULL"),
         (false, ..) => {
-            column(sql.push("("), by).push(if descending { " <" } else { " >" });
-            sql.push(if or_equal { "= " } else { " " }).value(value);
+            comparison(sql.push("("), (by, descending), or_equal).value(value);
             if null_is_last && by.is_nullable {
                 column(sql.push(" OR "), by).push(" IS NULL");
             }

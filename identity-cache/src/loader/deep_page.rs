@@ -69,6 +69,22 @@ impl<DB: Backend, M: Load<DB>> Plan<DB, Vec<Cached<M>>> for DeepPage<M> {
     }
 }
 
+impl<M: Model> PageQuery<M> {
+    async fn load_from<DB: Backend>(
+        &mut self,
+        wire: &mut dyn Wire<DB>,
+        lookups: &[&[Value]],
+        start: Start,
+    ) -> Result<()>
+    where
+        M: Load<DB>,
+    {
+        let window = Window { start, limit: self.limit };
+        let mut keep = |_, record| self.records.push(record);
+        Ok(load_records::<DB, M>(wire, self.selection, lookups, Extent::Within(&window), &mut keep).await?)
+    }
+}
+
 /// A deep page is never stored, so it only loads.
 impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
     fn schema(&self) -> &'static Schema {
@@ -109,13 +125,18 @@ impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
             let start = match (self.start.take(), lookups) {
                 (Some(DeepStart::Known(start)), _) => start,
                 (Some(DeepStart::AfterId(id)), [lookup]) => {
+                    if self.selection.finds_place_itself::<DB>() {
+                        self.load_from(wire, lookups, Start::AfterId(id.clone())).await?;
+                    }
+                    // With no rows, either the list has ended or the row has left it.
+                    if !self.records.is_empty() {
+                        return Ok(());
+                    }
                     self.selection.start_after(wire, lookup, &id).await?.ok_or(Error::PageStartGone)?
                 }
                 _ => return Ok(()),
             };
-            let window = Window { start, limit: self.limit };
-            let mut keep = |_, record| self.records.push(record);
-            Ok(load_records::<DB, M>(wire, self.selection, lookups, Extent::Within(&window), &mut keep).await?)
+            self.load_from(wire, lookups, start).await
         })
     }
 }

@@ -85,3 +85,15 @@ fn a_page_of_an_association_reads_only_the_head_of_its_owner() {
     run(&mut conn, &format!("DELETE FROM posts WHERE id = {}", blog.posts_ids()[0]));
     assert_eq!(page(&conn, 0).unwrap(), (blog.posts_ids()[1..3].into(), LENGTH - 1));
 }
+
+#[test]
+fn a_page_after_an_id_is_one_query_where_the_order_has_no_nulls() {
+    let (w, mut conn) = with_long_list(|builder| builder);
+    run(&mut conn, "UPDATE posts SET team_id = 2 WHERE id < 1000");
+    let after = |last| TitledPost::fetch_page_by_lower_title(&conn, "UNTITLED", Page::after(last, 3)).go();
+    assert_eq!(ids!(after(999).unwrap().records), [998, 997, 996]);
+    // MySQL must first see whether a column is an ENUM.
+    assert_eq!(ids!(w.queries(if ENGINE == Engine::Mysql { 2 } else { 1 }, || after(2)).records), [1, 5000, 4999]);
+    assert!(after(1000).unwrap().records.is_empty());
+    assert!(matches!(after(-1), Err(Error::PageStartGone)));
+}
