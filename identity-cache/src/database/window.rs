@@ -61,7 +61,13 @@ impl Selection {
         }
         // Half of the largest integer, since the databases add the two.
         let number = |number: usize| Value::Int(i64::try_from(number).unwrap_or(i64::MAX).min(i64::MAX / 2));
-        statements.group_and_order(&mut sql).push(" LIMIT ").value(&number(window.limit));
+        statements.group_and_order(&mut sql).push(" LIMIT ");
+        // PostgreSQL plans a query anew each time if its limit is bound. Each limit that is written out is
+        // one more prepared statement, so only the usual ones are.
+        match window.limit {
+            usual @ ..=100 => sql.push(&usual.to_string()),
+            other => sql.value(&number(other)),
+        };
         if let Start::Offset(offset @ 1..) = window.start {
             sql.push(" OFFSET ").value(&number(offset));
         }
