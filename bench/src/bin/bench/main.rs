@@ -2,6 +2,7 @@
 
 mod contests;
 mod load;
+mod pages;
 mod race;
 mod report;
 mod rivals;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use identity_cache_bench::Result;
 use identity_cache_test_servers::{Proxy, server_url};
 
-const USAGE: &str = "usage: bench ratios FILE [DELAY_MICROSECONDS] | bench load";
+const USAGE: &str = "usage: bench ratios FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load";
 
 /// The way to the servers, which may lead through proxies.
 pub struct Network {
@@ -46,6 +47,7 @@ fn main() -> Result {
             let delay = Duration::from_micros(delay.first().map_or(Ok(0), |delay| delay.parse())?);
             report::write(&contests::run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
         }
+        ["pages", file] => report::write(&pages::run()?, file.as_ref()),
         ["load"] => load::run(),
         _ => Err(USAGE.into()),
     }
