@@ -292,7 +292,8 @@ impl CacheBuilder {
         self.check(private)?;
         let (meter, watch) = (Arc::new(Meter::default()), Arc::new(Watch::default()));
         let (clock, _timeout) = (self.fleet.store.clock.clone(), self.fleet.store.timeout);
-        let fleet = Fleet::open(self.fleet, meter.clone())?;
+        let told = watch.clone();
+        let fleet = Fleet::open(self.fleet, meter.clone(), Box::new(move |keys| told.expired(keys)))?;
         #[cfg(feature = "redis")]
         let open = |url: String| crate::local::Channel::open(&url, _timeout, &watch, meter.clone());
         #[cfg(feature = "redis")]

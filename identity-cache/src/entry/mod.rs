@@ -77,7 +77,9 @@ pub(crate) enum Doomed {
 
 impl Entries {
     pub(crate) fn new(shared: Arc<Shared>, namespace: &str, lease: Lease) -> Self {
-        Self { shared, namespace: Namespace::new(namespace), lease }
+        let namespace = Namespace::new(namespace);
+        shared.fleet.register(&namespace);
+        Self { shared, namespace, lease }
     }
 
     pub(crate) fn in_namespace(&self, namespace: &str) -> Self {

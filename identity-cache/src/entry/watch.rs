@@ -37,7 +37,7 @@ fn counter_of(key: &Key) -> u32 {
 }
 
 impl Watch {
-    pub(super) fn expired(&self, keys: &[Key]) {
+    pub(crate) fn expired(&self, keys: &[Key]) {
         if self.counters.get().is_none() && self.listener.get().is_none() {
             return;
         }

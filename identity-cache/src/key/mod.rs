@@ -9,8 +9,6 @@ mod value;
 
 pub(crate) use fold::same_text;
 pub use name::TableName;
-#[cfg(feature = "redis")]
-pub(crate) use name::namespace_generation;
 pub(crate) use name::{FamilyName, Kind, Names, Namespace, is_generation, is_sound};
 pub(crate) use stored::KeyText;
 pub(crate) use token::{Spelling, parse, spell};

@@ -155,13 +155,6 @@ impl Names {
     }
 }
 
-/// The generation of the namespace that `key` is in.
-#[cfg(feature = "redis")]
-pub(crate) fn namespace_generation(key: &str) -> Option<KeyText> {
-    let (namespace, _) = key.strip_prefix("ic:")?.split_once(':')?;
-    Some(KeyText::joined(["ic:", namespace, ":", GENERATION]))
-}
-
 pub(crate) fn is_generation(key: &str) -> bool {
     key.ends_with(GENERATION)
 }

@@ -8,13 +8,12 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use redis::{RedisResult, Value};
 use uuid::Uuid;
 
 use crate::entry::Watch;
 use crate::error::{Error, Result};
 use crate::stats::{Gauge, Meter};
-use crate::store::{Redis, redact};
+use crate::store::{Fault, PubSub, Redis, redact};
 
 const TOPIC: &str = "identity-cache:1";
 const MOST_QUEUED: usize = 1024;
@@ -38,8 +37,7 @@ pub(crate) struct Channel {
 
 impl Channel {
     pub(crate) fn open(url: &str, timeout: Duration, watch: &Arc<Watch>, meter: Arc<Meter>) -> Result<Self> {
-        let (scheme, rest) = url.trim().split_once("://").unwrap_or(("", url));
-        let redis = Redis::open(&scheme.to_ascii_lowercase(), rest, timeout)
+        let redis = Redis::at(url, timeout)
             .map_err(|why| Error::Invalid(format!("bad channel URL `{}`: {why}", redact(url))))?;
         let link = Arc::new(Link { redis, id: Uuid::new_v4(), lost: false.into(), closed: false.into() });
         let mut channel = Self { link: link.clone(), publisher: None };
@@ -83,10 +81,8 @@ impl Link {
             if lost || !counters.is_empty() {
                 let mut message = self.id.as_bytes().to_vec();
                 message.extend(counters.iter().filter(|_| !lost).flat_map(|counter| counter.to_le_bytes()));
-                let send = |mut connection: redis::Connection| {
-                    redis::cmd("PUBLISH").arg(TOPIC).arg(&message).exec(&mut connection).ok().map(|()| connection)
-                };
-                connection = connection.and_then(send).or_else(|| send(self.redis.connect().ok()?));
+                let send = |mut connection: PubSub| connection.publish(TOPIC, &message).ok().map(|()| connection);
+                connection = connection.and_then(send).or_else(|| send(self.redis.pub_sub().ok()?));
                 self.lost.fetch_or(connection.is_none(), Ordering::SeqCst);
             }
             if last {
@@ -105,19 +101,15 @@ impl Link {
         }
     }
 
-    fn listen(&self, watch: &Weak<Watch>, meter: &Meter) -> RedisResult<()> {
-        let mut connection = self.redis.connect()?;
-        let mut subscription = connection.as_pubsub();
+    fn listen(&self, watch: &Weak<Watch>, meter: &Meter) -> Result<(), Fault> {
+        let mut subscription = self.redis.pub_sub()?;
         subscription.subscribe(TOPIC)?;
-        subscription.set_read_timeout(Some(SILENCE))?;
         // Whatever was said while we were away is lost.
         watch.upgrade().inspect(|watch| watch.forget_all());
         meter.set(Gauge::ChannelConnected, 1);
         while !self.closed.load(Ordering::SeqCst) {
-            match subscription.get_message() {
-                Ok(message) => drop(watch.upgrade().inspect(|watch| self.hear(message.get_payload_bytes(), watch))),
-                Err(error) if error.is_timeout() => drop(subscription.ping::<Value>()?),
-                Err(error) => return Err(error),
+            if let Some((message, watch)) = subscription.next_message(SILENCE)?.zip(watch.upgrade()) {
+                self.hear(&message, &watch);
             }
         }
         Ok(())

@@ -104,6 +104,11 @@ impl Command {
         Self { key, action: Action::DeleteUnchanged(Box::new(item)) }
     }
 
+    /// Whether it makes a generation, which a store should keep for good: its end makes all its entries cold.
+    pub(super) fn is_lasting(&self) -> bool {
+        self.key.text.is_generation()
+    }
+
     /// What to send in its place after its connection broke, when it may have run.
     #[cfg(any(feature = "memcached", feature = "redis"))]
     pub(super) fn again(&self) -> Self {
@@ -134,18 +139,37 @@ impl Reply {
     }
 }
 
-/// Why a command failed. It carries no text, since a client's error may quote keys or passwords.
+/// Why a command failed. It carries none of the server's own text, which may quote keys or passwords.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(not(feature = "redis"), expect(dead_code))]
+#[cfg_attr(not(all(feature = "memcached", feature = "redis")), allow(dead_code))]
 pub(crate) enum Fault {
     Unreachable,
+    /// The server closed a connection that had lain idle. Another may work.
+    Closed,
     TimedOut,
+    /// Its reply made no sense.
+    Malformed,
+    /// It did not take the password, or its certificate is not trusted.
     Unauthorized,
-    /// The server answered with an error: it is full, read-only or still loading.
-    Rejected,
-    /// The server is known to be down, and was not asked.
+    /// It has no room for this value. It still serves hits and takes expiries.
+    Full,
+    /// It will not run this command. `reason` is its code for that, such as `NOPERM`.
+    Refused {
+        command: &'static str,
+        reason: &'static str,
+    },
+    /// It was not asked: it is known to be down, or too many others are waiting for it.
     Skipped,
 }
+
+/// A timeout covers one exchange, so a large batch is cut into exchanges of at most this many commands.
+pub(super) const MOST_COMMANDS: usize = 2048;
+
+/// How often a server that is in use is dialed anew, to see where its name leads and that it takes expiries.
+pub(super) const VERIFY_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The key that checks of a server use. An ACL that allows `ic:*` covers it.
+pub(super) const PROBE_KEY: &str = "ic:probe";
 
 pub(crate) trait Driver: Send + Sync {
     /// A name for each part that can fail by itself.
@@ -165,6 +189,26 @@ pub(crate) trait Driver: Send + Sync {
 
     /// One reply for each command. The commands for one shard run in order.
     fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>>;
+
+    /// Whether the server is on a network, where its name may move and [`redial`](Self::redial) is needed.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// Opens a new connection to the server, and so finds out whether it has moved. It blocks.
+    fn redial(&self, _server: usize) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// How often the server's name has turned out to lead to another server.
+    fn moves(&self, _server: usize) -> u64 {
+        0
+    }
+
+    /// Whether the server has lately been answering only just within the timeout.
+    fn is_slow(&self, _server: usize) -> bool {
+        false
+    }
 
     /// Hands over each key that starts with `prefix` until `each` returns false. It blocks.
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError>;

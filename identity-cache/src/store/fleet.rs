@@ -1,24 +1,21 @@
 //! All the stores of one cache: which holds a key, and which can be used now.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
-use super::command::{Action, Command, Driver, Fault, Key, Reply};
+use smallvec::SmallVec;
+
+use super::command::{Action, Command, Driver, Fault, Key, MOST_COMMANDS, Reply};
 use super::health::Health;
+use super::recovery::{DeliveryHook, Server, Surroundings};
 use super::url::{Location, StoreOptions};
-use crate::clock::jitter;
 use crate::error::{Error, Result};
-use crate::front::{Front, block_on};
+use crate::front::Front;
 use crate::key::{KeyText, Namespace, TableName, is_generation};
 use crate::stats::{Count, Meter};
 
-/// A timeout covers one exchange, so a large batch is cut into exchanges of at most this size.
-const MOST_COMMANDS: usize = 2048;
+/// As [`MOST_COMMANDS`], for the values that are written.
 const MOST_BYTES: usize = 4 << 20;
-
-const FIRST_RETRY: Duration = Duration::from_millis(10);
-const LAST_RETRY: Duration = Duration::from_millis(200);
 
 /// Expiries that a server did not confirm. The cache keeps trying for as long as it lives; save the
 /// keys to have them outlast the process, and replay them with
@@ -69,7 +66,7 @@ pub(crate) struct FleetOptions {
 
 struct Mounted {
     driver: Arc<dyn Driver>,
-    servers: Vec<Arc<Health>>,
+    servers: Vec<Arc<Server>>,
     /// It is inside this process.
     is_private: bool,
 }
@@ -79,26 +76,37 @@ pub(crate) struct Fleet {
     by_table: HashMap<TableName, StoreId>,
     on_failure: Option<FailureHook>,
     meter: Arc<Meter>,
+    surroundings: Arc<Surroundings>,
 }
 
 impl Fleet {
-    pub(crate) fn open(options: FleetOptions, meter: Arc<Meter>) -> Result<Self> {
-        let mount = |location: &Location| -> Result<Mounted> {
+    /// `on_delivered` hears of the keys that are deleted later than by [`expire`](Self::expire) itself.
+    pub(crate) fn open(options: FleetOptions, meter: Arc<Meter>, on_delivered: DeliveryHook) -> Result<Self> {
+        let surroundings = Arc::new(Surroundings::new(meter.clone(), options.store.timeout, on_delivered));
+        let mount = |location: &Location, store: StoreId| -> Result<Mounted> {
             let driver = location.open(&options.store)?;
-            let health = |name| Arc::new(Health::new(name, options.pending_expiry_limit, meter.clone()));
+            let server = |(nth, name)| {
+                let health = Health::new(name, options.pending_expiry_limit, meter.clone());
+                Server::new(health, driver.clone(), store, nth, surroundings.clone())
+            };
             Ok(Mounted {
-                servers: driver.servers().into_iter().map(health).collect(),
+                servers: driver.servers().into_iter().enumerate().map(server).collect(),
                 driver,
                 is_private: location.is_memory(),
             })
         };
-        let mut stores = vec![mount(&options.default)?];
+        let mut stores = vec![mount(&options.default, StoreId::DEFAULT)?];
         let mut by_table = HashMap::new();
         for (table, location) in &options.by_table {
             by_table.insert(table.clone(), StoreId(stores.len()));
-            stores.push(mount(location)?);
+            stores.push(mount(location, StoreId(stores.len()))?);
         }
-        Ok(Self { stores, by_table, on_failure: options.on_failure, meter })
+        Ok(Self { stores, by_table, on_failure: options.on_failure, meter, surroundings })
+    }
+
+    /// Notes a namespace that this process uses, to be dropped from a server that takes another's place.
+    pub(crate) fn register(&self, namespace: &Namespace) {
+        self.surroundings.register(namespace.generation(""));
     }
 
     pub(crate) fn stores(&self) -> impl Iterator<Item = StoreId> + use<> {
@@ -106,11 +114,11 @@ impl Fleet {
     }
 
     pub(crate) fn any_down(&self) -> bool {
-        self.stores.iter().flat_map(|store| &store.servers).any(|health| health.is_down())
+        self.stores.iter().flat_map(|store| &store.servers).any(|server| server.health.is_down())
     }
 
     pub(crate) fn all_down(&self) -> bool {
-        self.stores.iter().flat_map(|store| &store.servers).all(|health| health.is_down())
+        self.stores.iter().flat_map(|store| &store.servers).all(|server| server.health.is_down())
     }
 
     pub(crate) fn store_of(&self, table: &TableName) -> StoreId {
@@ -162,16 +170,14 @@ impl Fleet {
             }
         }
         for (&(store, server), (keys, faults)) in &failed {
-            if self.stores[store.0].servers[server].queue(
+            self.stores[store.0].servers[server].queue(
                 keys,
                 &namespace.generation(""),
                 faults.contains(&Fault::TimedOut),
-            ) {
-                self.nurse(store, server);
-            }
+            );
         }
         for (&(store, server), (keys, faults)) in &failed {
-            let server = self.stores[store.0].servers[server].name.clone();
+            let server = self.stores[store.0].servers[server].health.name.clone();
             tracing::warn!(server, keys = keys.len(), ?faults, "an expiry failed and was queued");
 
             if let Some(hook) = &self.on_failure {
@@ -209,14 +215,18 @@ impl Fleet {
         self.stores[key.store.0].driver.server_of(key.shard)
     }
 
-    fn health(&self, key: &Key) -> &Health {
+    fn server(&self, key: &Key) -> &Arc<Server> {
         &self.stores[key.store.0].servers[self.server_of(key)]
+    }
+
+    fn health(&self, key: &Key) -> &Health {
+        &self.server(key).health
     }
 
     async fn send(&self, front: Front, commands: &[Command], skip: fn(&Health) -> bool) -> Vec<Reply> {
         let whole = self.stores.len() == 1
             && piece_of(commands) == commands.len()
-            && !self.stores[0].servers.iter().any(|health| skip(health));
+            && !self.stores[0].servers.iter().any(|server| skip(&server.health));
         if whole {
             return self.send_piece(front, StoreId::DEFAULT, commands).await;
         }
@@ -251,33 +261,28 @@ impl Fleet {
             return Vec::new();
         }
         self.meter.count(Count::RoundTrip, "", 1);
-        let mut replies = self.stores[store.0].driver.exchange(front, commands).await;
+        let Mounted { driver, servers, .. } = &self.stores[store.0];
+        let made_up: SmallVec<[u64; 4]> = servers.iter().map(|server| server.moves_made_up()).collect();
+        let mut replies = driver.exchange(front, commands).await;
         replies.resize(commands.len(), Reply::Failed(Fault::Unreachable));
+        for (server, made_up) in servers.iter().zip(made_up) {
+            if server.has_moved_since(made_up) {
+                Box::pin(server.void_after_move(front, commands, &mut replies)).await;
+            }
+            server.note_use();
+        }
         let mut any_failed = false;
         for (command, reply) in commands.iter().zip(&replies) {
             let Reply::Failed(fault) = reply else { continue };
             any_failed = true;
-            // A full server still serves hits and takes deletes.
-            let full = *fault == Fault::Rejected && matches!(command.action, Action::Put(_));
-            let health = self.health(&command.key);
-            if !full && !health.is_down() && health.trip() {
-                tracing::warn!(server = health.name, ?fault, "a store failed; reading the database");
-                self.nurse(store, self.server_of(&command.key));
+            // A full server still serves hits and takes deletes. Any other that refuses a write may have refused
+            // another process's expiry, and then its entries are stale.
+            if !matches!(fault, Fault::Full | Fault::Skipped) {
+                self.server(&command.key).fail(*fault);
             }
         }
         self.meter.count(Count::StoreError, "", any_failed.into());
         replies
-    }
-
-    /// Probes the server on a thread of its own, so that no caller waits for a dead one.
-    fn nurse(&self, store: StoreId, server: usize) {
-        let Mounted { driver, servers, .. } = &self.stores[store.0];
-        let (driver, health) = (driver.clone(), Arc::downgrade(&servers[server]));
-        let meter = self.meter.clone();
-        let thread = std::thread::Builder::new().name("identity-cache-retry".into());
-        if thread.spawn(move || recover(&*driver, &health, store, server, &meter)).is_err() {
-            servers[server].unattended();
-        }
     }
 }
 
@@ -291,40 +296,4 @@ fn piece_of(commands: &[Command]) -> usize {
         before < MOST_BYTES
     };
     commands.iter().take(MOST_COMMANDS).take_while(fits).count()
-}
-
-fn recover(driver: &dyn Driver, health: &Weak<Health>, store: StoreId, server: usize, meter: &Meter) {
-    let shards: Vec<_> = (0..driver.shards()).filter(|at| driver.server_of(*at) == server).collect();
-    let everywhere =
-        |text: &KeyText| -> Vec<Key> { shards.iter().map(|&shard| Key { text: text.clone(), store, shard }).collect() };
-    let delete = |keys: &[Key]| {
-        keys.chunks(MOST_COMMANDS).all(|keys| {
-            let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
-            let replies = block_on(driver.exchange(Front::Blocking, &commands));
-            replies.len() == keys.len() && replies.iter().all(|reply| matches!(reply, Reply::Done))
-        })
-    };
-    let probe = everywhere(&"ic-probe".into());
-    let mut pause = FIRST_RETRY;
-    loop {
-        std::thread::sleep(jitter(pause, 0.5));
-        let Some(health) = health.upgrade() else { return };
-        if !delete(&probe) {
-            pause = (pause * 2).min(LAST_RETRY);
-            continue;
-        }
-        pause = FIRST_RETRY;
-        let delivery = health.begin_delivery();
-        let keys: Vec<Key> = if delivery.overflowed {
-            delivery.namespaces.iter().flat_map(everywhere).collect()
-        } else {
-            delivery.keys.iter().cloned().collect()
-        };
-        let confirmed = delete(&keys);
-        meter.count(Count::ExpirySent, "", if confirmed { keys.len() } else { 0 });
-        if health.end_delivery(delivery, confirmed) {
-            tracing::info!(server = health.name, "a store is back in use");
-            return;
-        }
-    }
 }

@@ -92,8 +92,8 @@ impl Health {
         })
     }
 
-    /// True if the server is back in use.
-    pub(super) fn end_delivery(&self, delivery: Delivery, confirmed: bool) -> bool {
+    /// True if the server is back in use, which it can be only if it `is_sound`.
+    pub(super) fn end_delivery(&self, delivery: Delivery, confirmed: bool, is_sound: bool) -> bool {
         self.change(|backlog| {
             backlog.in_flight = 0;
             if confirmed {
@@ -103,7 +103,7 @@ impl Health {
                 backlog.namespaces.extend(delivery.namespaces);
                 backlog.overflowed |= delivery.overflowed;
             }
-            let recovered = confirmed && backlog.namespaces.is_empty();
+            let recovered = confirmed && is_sound && backlog.namespaces.is_empty();
             if recovered {
                 backlog.nursed = false;
                 self.down.store(false, Ordering::SeqCst);

@@ -51,7 +51,8 @@ impl Memory {
         }
     }
 
-    fn run(&self, Command { key, action }: &Command, now: Duration) -> Reply {
+    fn run(&self, command: &Command, now: Duration) -> Reply {
+        let Command { key, action } = command;
         let current = || self.items.get(&key.text).filter(|held| held.until > now);
         let holds = |value: &Bytes| current().is_some_and(|held| held.value == *value);
         let lock = || self.write_locks[xxh3_64(key.text.as_bytes()) as usize % WRITE_LOCKS].lock();
@@ -68,7 +69,10 @@ impl Memory {
                 if allowed {
                     // A copy, since a slice would keep its whole buffer alive, unweighed.
                     let value = Bytes::copy_from_slice(value);
-                    self.items.insert(key.text.clone(), Held { value, until: now + *ttl });
+                    self.items.insert(
+                        key.text.clone(),
+                        Held { value, until: if command.is_lasting() { Duration::MAX } else { now + *ttl } },
+                    );
                 }
                 Reply::done_if(allowed)
             }

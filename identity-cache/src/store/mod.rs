@@ -8,8 +8,13 @@ mod health;
 #[cfg(feature = "memcached")]
 mod memcached;
 mod memory;
+#[cfg(any(feature = "memcached", feature = "redis"))]
+mod net;
+mod recovery;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(any(feature = "memcached", feature = "redis"))]
+mod server_url;
 mod url;
 
 pub(crate) use command::{Command, Item, Key, Reply, When};
@@ -18,4 +23,8 @@ pub use fleet::FailedExpiry;
 pub(crate) use fleet::{Fleet, FleetOptions, StoreId};
 pub(crate) use url::{Location, StoreOptions};
 #[cfg(feature = "redis")]
-pub(crate) use {redis::Redis, url::redact};
+pub(crate) use {
+    command::Fault,
+    redis::{PubSub, Redis},
+    url::redact,
+};

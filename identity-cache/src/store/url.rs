@@ -6,6 +6,8 @@ use std::time::Duration;
 use super::command::Driver;
 use super::custom::{Custom, Store};
 use super::memory::Memory;
+#[cfg(any(feature = "memcached", feature = "redis"))]
+use super::server_url::ServerUrl;
 use crate::clock::Clock;
 use crate::error::{Error, Result};
 
@@ -28,6 +30,9 @@ pub(crate) enum Location {
     Custom(Arc<dyn Store>),
 }
 
+#[cfg(any(feature = "memcached", feature = "redis"))]
+type OpenRemote = fn(&ServerUrl, Duration) -> Result<Arc<dyn Driver>, &'static str>;
+
 impl Location {
     pub(crate) fn memory() -> Self {
         Self::Url("memory://".into())
@@ -47,58 +52,52 @@ impl Location {
         let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
         let scheme = scheme.to_ascii_lowercase();
         let needs = |feature: &str| bad(&format!("it needs the `{feature}` feature of identity-cache, which is off"));
-        match scheme.as_str() {
-            "memory" if rest.is_empty() => Ok(Arc::new(Memory::new(options.memory_bytes, options.clock.clone()))),
-            "memory" => Err(bad("nothing may follow `memory://`")),
+        #[cfg(any(feature = "memcached", feature = "redis"))]
+        let open_remote = |driver: OpenRemote| {
+            ServerUrl::parse(&scheme, rest).and_then(|url| driver(&url, options.timeout)).map_err(bad)
+        };
+        match (kind_of(&scheme), is_tls(&scheme)) {
+            _ if scheme == "memory" && rest.is_empty() => {
+                Ok(Arc::new(Memory::new(options.memory_bytes, options.clock.clone())))
+            }
+            _ if scheme == "memory" => Err(bad("nothing may follow `memory://`")),
+            (Some(Kind::Memcached), true) if !cfg!(feature = "memcached-tls") => Err(needs("memcached-tls")),
+            (Some(Kind::Redis), true) if !cfg!(feature = "redis-tls") => Err(needs("redis-tls")),
             #[cfg(feature = "memcached")]
-            "memcache" | "memcached" => {
-                let servers = addresses(rest.trim_end_matches('/'), 11211).map_err(bad)?;
-                Ok(Arc::new(super::memcached::Memcached::new(servers, options.timeout)))
+            (Some(Kind::Memcached), _) => {
+                open_remote(|url, timeout| Ok(Arc::new(super::memcached::Memcached::open(url, timeout)?)))
             }
             #[cfg(not(feature = "memcached"))]
-            "memcache" | "memcached" => Err(needs("memcached")),
-            tls if tls.starts_with("rediss") && !cfg!(feature = "redis-tls") => Err(needs("redis-tls")),
+            (Some(Kind::Memcached), _) => Err(needs("memcached")),
             #[cfg(feature = "redis")]
-            redis if redis.starts_with("redis") => {
-                let driver = super::redis::Redis::open(redis, rest, options.timeout);
-                Ok(Arc::new(driver.map_err(bad)?))
+            (Some(Kind::Redis), _) => {
+                open_remote(|url, timeout| Ok(Arc::new(super::redis::Redis::open(url, timeout)?)))
             }
             #[cfg(not(feature = "redis"))]
-            redis if redis.starts_with("redis") => Err(needs("redis")),
-            _ => Err(bad("it must start with memcache://, redis://, rediss:// or memory://")),
+            (Some(Kind::Redis), _) => Err(needs("redis")),
+            (None, _) => {
+                Err(bad("it must start with memcache://, memcaches://, redis://, rediss://, valkey:// or memory://"))
+            }
         }
     }
 }
 
-/// Reads `host:port,host:port`. The order does not matter, and nor do repeats.
-#[cfg(any(feature = "memcached", feature = "redis"))]
-pub(super) fn addresses(list: &str, default_port: u16) -> Result<Vec<String>, &'static str> {
-    let one = |address: &str| {
-        let address = address.trim().to_ascii_lowercase();
-        if address.contains(['@', '/', '?', '#']) {
-            return Err("a server is `host:port`, with no user, path or options");
-        }
-        let (host, port) = match address.rsplit_once(':') {
-            Some((host, port)) if !port.ends_with(']') => {
-                let port = port.parse().ok().filter(|port| *port != 0);
-                (host, port.ok_or("a port is a number from 1 to 65535")?)
-            }
-            _ => (address.as_str(), default_port),
-        };
-        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        let valid = match bracketed {
-            Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
-            None => host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
-        };
-        if host.is_empty() || !valid {
-            return Err("a host is missing or malformed (an IPv6 address goes in brackets)");
-        }
-        Ok(format!("{host}:{port}"))
-    };
-    let mut servers = list.split(',').map(one).collect::<Result<Vec<_>, _>>()?;
-    servers.sort();
-    servers.dedup();
-    Ok(servers)
+pub(super) enum Kind {
+    Memcached,
+    Redis,
+}
+
+/// The kind of store that a scheme such as `rediss+cluster` names.
+pub(super) fn kind_of(scheme: &str) -> Option<Kind> {
+    match scheme.split('+').next()? {
+        "memcache" | "memcached" | "memcaches" => Some(Kind::Memcached),
+        "redis" | "rediss" | "valkey" | "valkeys" => Some(Kind::Redis),
+        _ => None,
+    }
+}
+
+pub(super) fn is_tls(scheme: &str) -> bool {
+    matches!(scheme.split_once('+').unwrap_or((scheme, "")), ("memcaches" | "rediss" | "valkeys", _) | (_, "tls"))
 }
 
 /// The URL without the places where a password can stand.

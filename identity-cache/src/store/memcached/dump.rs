@@ -1,36 +1,43 @@
-//! Listing a server's keys, which the `memcache` crate cannot do.
+//! Listing a server's keys.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(30);
-const LONGEST_LINE: u64 = 1024;
+use crate::store::command::Fault;
+use crate::store::net::{Connection, wait_for};
 
-/// Walks the server's hash table, which shows each key that stays put exactly once.
-pub(super) fn list(stream: TcpStream, each: &mut dyn FnMut(String) -> bool) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    let (began, mut reader, mut line) = (Instant::now(), BufReader::new(&stream), Vec::new());
-    let mut read = |line: &mut Vec<u8>| {
-        line.clear();
-        reader.by_ref().take(LONGEST_LINE).read_until(b'\n', line)
-    };
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Walks the server's hash table, which shows each key that stays put exactly once. It is for a blocking
+/// connection.
+pub(super) async fn list(connection: &mut Connection, each: &mut dyn FnMut(String) -> bool) -> Result<(), Fault> {
+    let began = Instant::now();
+    let mut is_asked = false;
     loop {
-        (&stream).write_all(b"lru_crawler metadump hash\r\n")?;
-        read(&mut line)?;
-        if !line.starts_with(b"BUSY") || began.elapsed() > PATIENCE {
-            break;
+        connection.deadline = Instant::now() + PATIENCE;
+        if !std::mem::replace(&mut is_asked, true) {
+            connection.out.extend_from_slice(b"lru_crawler metadump hash\r\n");
+            connection.flush().await?;
         }
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    while !line.starts_with(b"END") {
-        let listed = line.strip_prefix(b"key=").filter(|_| line.ends_with(b"\n"));
-        let listed = listed.ok_or_else(|| io::Error::other("`lru_crawler metadump` is turned off, unknown or busy"))?;
-        let encoded = listed.split(|byte| *byte == b' ').next().unwrap_or_default();
-        if !each(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into()) {
-            break;
+        let line = wait_for!(connection, try_line());
+        let line = connection.bytes(line);
+        if let Some(listed) = line.strip_prefix(b"key=") {
+            let encoded = listed.split(|byte| *byte == b' ').next().unwrap_or_default();
+            if !each(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into()) {
+                return Ok(());
+            }
+        } else if line.starts_with(b"END") {
+            return Ok(());
+        } else if line.starts_with(b"BUSY") && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(20));
+            is_asked = false;
+        } else {
+            return Err(Fault::Refused {
+                command: "lru_crawler metadump",
+                reason: "it is turned off, unknown or busy",
+            });
         }
-        read(&mut line)?;
+        if connection.position() > 32 << 10 {
+            connection.forget_read();
+        }
     }
-    Ok(())
 }

@@ -1,25 +1,25 @@
 //! memcached, on one server or several.
 
+mod dial;
 mod dump;
-mod fetch;
-mod meta;
 mod text;
 
-use std::borrow::Cow;
 use std::time::Duration;
 
-use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use self::dial::MemcachedDialer;
+use self::text::Share;
 use super::command::{Command, Driver, Fault, Reply};
+use super::net::{Endpoint, Introspection, Pool, send_to_each};
+use super::server_url::ServerUrl;
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::front::{BoxFuture, Front, block_on};
 
 struct Server {
     address: String,
     seed: u64,
-    meta: meta::Client,
-    fetch: fetch::Connections,
+    pool: Pool,
 }
 
 pub(super) struct Memcached {
@@ -27,25 +27,55 @@ pub(super) struct Memcached {
 }
 
 impl Memcached {
-    pub(super) fn new(addresses: Vec<String>, timeout: Duration) -> Self {
-        let server = |address: String| Server {
-            seed: xxh3_64(address.as_bytes()),
-            meta: meta::Client::new(address.clone(), timeout),
-            fetch: fetch::Connections::new(address.clone(), timeout),
-            address,
+    pub(super) fn open(url: &ServerUrl, timeout: Duration) -> Result<Self, &'static str> {
+        if !url.mode.is_empty() {
+            return Err("the scheme is memcache, memcaches or memcache+unix");
+        }
+        if !url.path.is_empty() || !url.options.is_empty() {
+            return Err("a server is `host:port`, with no path, and the only option is `ca_file`, for memcaches");
+        }
+        if url.login.as_ref().is_some_and(|login| login.user.is_empty() || login.user.contains(' ')) {
+            return Err("memcached needs a user with no blank in it, as in `user:password@`");
+        }
+        let server = |address: String| {
+            let endpoint = Endpoint::new(&address, url.security.clone());
+            let dialer =
+                MemcachedDialer { endpoint, login: url.login.clone(), introspection: Introspection::default() };
+            Server { seed: xxh3_64(address.as_bytes()), pool: Pool::new(dialer, timeout), address }
         };
-        Self { servers: addresses.into_iter().map(server).collect() }
+        Ok(Self { servers: url.addresses(11211)?.into_iter().map(server).collect() })
     }
 
-    /// Each server that has a share of the commands, with that share.
-    fn shares<'c>(&self, commands: &'c [Command]) -> SmallVec<[(usize, Cow<'c, [Command]>); 1]> {
-        if self.servers.len() == 1 {
-            return [(0, commands.into())].into();
+    /// Sends each server its share of the commands, and puts the replies in their order.
+    async fn send_shares(&self, front: Front, commands: &[Command]) -> Vec<Reply> {
+        let mut shares = vec![Vec::new(); self.servers.len()];
+        commands.iter().for_each(|command| shares[command.key.shard].push(command.clone()));
+        let shards: Vec<usize> = (0..shares.len()).filter(|shard| !shares[*shard].is_empty()).collect();
+        let requests: Vec<_> =
+            shards.iter().map(|shard| (&self.servers[*shard].pool, Share(&shares[*shard]))).collect();
+        let mut by_shard: Vec<_> = shares.iter().map(|_| Err(Fault::Unreachable)).collect();
+        for (shard, replies) in shards.into_iter().zip(send_to_each(front, &requests).await) {
+            by_shard[shard] = replies.map(Vec::into_iter);
         }
-        let share = |shard| commands.iter().filter(|command| command.key.shard == shard).cloned().collect();
-        let shares = (0..self.servers.len()).map(|shard| (shard, share(shard)));
-        shares.filter(|(_, share): &(_, Cow<'_, _>)| !share.is_empty()).collect()
+        let next = |command: &Command| match &mut by_shard[command.key.shard] {
+            Ok(replies) => replies.next().unwrap_or(Reply::Failed(Fault::Malformed)),
+            Err(fault) => Reply::Failed(*fault),
+        };
+        commands.iter().map(next).collect()
     }
+
+    /// Sends again the commands whose server had closed an idle connection.
+    async fn retry(&self, front: Front, commands: &[Command], replies: &mut [Reply]) {
+        let places: Vec<usize> = (0..replies.len()).filter(|at| is_closed(&replies[*at])).collect();
+        let again: Vec<_> = places.iter().map(|at| commands[*at].again()).collect();
+        for (at, reply) in places.into_iter().zip(self.send_shares(front, &again).await) {
+            replies[at] = reply;
+        }
+    }
+}
+
+fn is_closed(reply: &Reply) -> bool {
+    matches!(reply, Reply::Failed(Fault::Closed))
 }
 
 impl Driver for Memcached {
@@ -73,52 +103,58 @@ impl Driver for Memcached {
 
     fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
         Box::pin(async move {
-            let shares = self.shares(commands);
-            let each = || shares.iter().map(|(shard, share)| (&self.servers[*shard], &**share));
-            let mut answers: SmallVec<[Vec<Reply>; 1]> = match front {
-                Front::Blocking if commands.iter().all(fetch::carries) => {
-                    // Every server is asked before any is read, so that they work at the same time.
-                    let asked: SmallVec<[_; 1]> = each().map(|(server, share)| server.fetch.ask(share)).collect();
-                    each().zip(asked).map(|((server, share), asked)| server.fetch.collect(asked, share)).collect()
-                }
-                Front::Blocking => each().map(|(server, share)| server.meta.run(share)).collect(),
-                #[cfg(feature = "async")]
-                Front::Async => {
-                    let mut runs = Vec::new();
-                    for (shard, share) in &shares {
-                        runs.push(self.servers[*shard].meta.run_async(share));
-                    }
-                    Box::pin(futures_util::future::join_all(runs)).await.into()
-                }
+            let mut replies = match &self.servers[..] {
+                [only] => match only.pool.send(front, &Share(commands)).await {
+                    Ok(replies) => return replies,
+                    Err(fault) => vec![Reply::Failed(fault); commands.len()],
+                },
+                _ => Box::pin(self.send_shares(front, commands)).await,
             };
-            if let [only] = &mut answers[..] {
-                return std::mem::take(only);
+            if replies.iter().any(is_closed) {
+                Box::pin(self.retry(front, commands, &mut replies)).await;
             }
-            let mut by_shard = vec![Vec::new().into_iter(); self.servers.len()];
-            shares.iter().zip(answers).for_each(|((shard, _), answers)| by_shard[*shard] = answers.into_iter());
-            let next = |command: &Command| by_shard[command.key.shard].next();
-            commands.iter().map(next).map(|reply| reply.unwrap_or(Reply::Failed(Fault::Unreachable))).collect()
+            replies
         })
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn redial(&self, server: usize) -> Result<(), Fault> {
+        block_on(self.servers[server].pool.dial(Front::Blocking)).map(drop)
+    }
+
+    fn moves(&self, server: usize) -> u64 {
+        self.servers[server].pool.moves()
+    }
+
+    fn is_slow(&self, server: usize) -> bool {
+        self.servers[server].pool.is_slow()
     }
 
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
         for server in &self.servers {
             let ours = &mut |key: String| !key.starts_with(prefix) || each(key);
-            let listed = server.fetch.dial().and_then(|stream| dump::list(stream, ours));
-            listed.map_err(|error| format!("{} did not list its keys: {error}", server.address))?;
+            let listed = block_on(async { dump::list(&mut *server.pool.dial(Front::Blocking).await?, ours).await });
+            listed
+                .map_err(|fault| format!("{}{} did not list its keys: {fault:?}", server.address, server.version()))?;
         }
         Ok(())
     }
 }
 
-/// The server's clock ticks in whole seconds, so an item may lose up to one.
-fn seconds(ttl: Duration) -> u32 {
-    u32::try_from(ttl.as_secs()).unwrap_or(u32::MAX).max(2)
-}
-
-fn fault_of(error: &std::io::Error) -> Fault {
-    match error.kind() {
-        std::io::ErrorKind::TimedOut | std::io::ErrorKind::WouldBlock => Fault::TimedOut,
-        _ => Fault::Unreachable,
+impl Server {
+    /// ` (version 1.5.22)` for a message, or nothing if the server does not tell a client with no TLS or login.
+    fn version(&self) -> String {
+        let timeout = self.pool.timeout;
+        let ask = || {
+            let builder =
+                memcache::Client::builder().add_server(format!("memcache://{}?protocol=ascii", self.address)).ok()?;
+            let builder =
+                builder.with_connection_timeout(timeout).with_read_timeout(timeout).with_write_timeout(timeout);
+            builder.build().ok()?.version().ok()?.pop()
+        };
+        ask().map(|(_, version)| format!(" (version {version})")).unwrap_or_default()
     }
 }

@@ -1,186 +1,150 @@
-//! One connection's side of memcached's text protocol.
+//! memcached's classic text commands, which every version, managed service and proxy understands.
 
-use std::io::{self, Read, Write};
-use std::net::TcpStream;
-use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::io::Write;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
-use super::seconds;
 use crate::store::command::{Action, Command, Fault, Item, Reply, When};
+use crate::store::net::{Connection, Request, wait_for};
 
-const LONGEST_LINE: usize = 1024;
-const BUFFER: usize = 64 << 10;
+/// memcached reads a lifetime of over 30 days as a Unix time, and this one has passed. A negative lifetime would
+/// do the same, but twemproxy hangs up on it.
+const LONG_AGO: u32 = 30 * 24 * 3600 + 1;
 
-pub(super) struct Connection {
-    stream: TcpStream,
-    out: Vec<u8>,
-    /// Holds a whole reply. It grows with the bytes that arrive, not with the lengths that they claim.
-    buffer: Vec<u8>,
-    unread: Range<usize>,
-    pub(super) asked_at: Instant,
-    pub(super) reused: bool,
+/// One server's share of an exchange.
+pub(super) struct Share<'a>(pub(super) &'a [Command]);
+
+impl Share<'_> {
+    /// Each write by itself, and reads that follow each other together.
+    fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
+        self.0.chunk_by(|one, next| matches!((&one.action, &next.action), (Action::Get, Action::Get)))
+    }
 }
 
-/// Each write by itself, and reads that follow each other together.
-fn runs(commands: &[Command]) -> impl Iterator<Item = &[Command]> {
-    commands.chunk_by(|one, next| matches!((&one.action, &next.action), (Action::Get, Action::Get)))
-}
+impl Request for Share<'_> {
+    type Reply = Vec<Reply>;
 
-impl Connection {
-    pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, out: Vec::new(), buffer: vec![0; BUFFER], unread: 0..0, asked_at: Instant::now(), reused: false }
-    }
-
-    pub(super) fn is_drained(&self) -> bool {
-        self.unread.is_empty()
-    }
-
-    pub(super) fn ask(&mut self, commands: &[Command]) -> io::Result<()> {
-        let out = &mut self.out;
-        out.clear();
-        for run in runs(commands) {
-            if let Action::Put(put) = &run[0].action {
-                let (key, ttl, length) = (&run[0].key.text, seconds(put.ttl), put.value.len());
-                match &put.when {
-                    When::Unchanged(item) => write!(out, "cas {key} 0 {ttl} {length} {}\r\n", item.cas)?,
-                    When::Absent | When::Always => write!(out, "add {key} 0 {ttl} {length}\r\n")?,
-                }
-                out.extend_from_slice(&put.value);
-            } else {
-                out.extend_from_slice(b"gets");
-                for command in run {
-                    out.push(b' ');
-                    out.extend_from_slice(command.key.text.as_bytes());
-                }
-            }
-            out.extend_from_slice(b"\r\n");
+    fn write(&self, connection: &mut Connection) {
+        for run in self.runs() {
+            write_run(run, &mut connection.out);
+            connection.out.extend_from_slice(b"\r\n");
         }
-        self.stream.write_all(out)
     }
 
-    pub(super) fn collect(&mut self, timeout: Duration, commands: &[Command]) -> io::Result<Vec<Reply>> {
-        let (mut replies, mut patience) = (Vec::with_capacity(commands.len()), Patience { timeout, deadline: None });
-        self.unread = 0..0;
-        for run in runs(commands) {
+    async fn read(&self, connection: &mut Connection) -> Result<Vec<Reply>, Fault> {
+        let mut replies = Vec::with_capacity(self.0.len());
+        for run in self.runs() {
             if matches!(run[0].action, Action::Get) {
-                self.collect_values(&mut patience, run, &mut replies)?;
+                read_values(connection, run, &mut replies).await?;
                 continue;
             }
-            replies.push(match self.line(&mut patience)? {
-                b"STORED\r\n" => Reply::Done,
-                b"NOT_STORED\r\n" | b"EXISTS\r\n" | b"NOT_FOUND\r\n" => Reply::Refused,
-                line if line.starts_with(b"SERVER_ERROR") => Reply::Failed(Fault::Rejected),
-                _ => return Err(malformed()),
+            let line = wait_for!(connection, try_line());
+            replies.push(match (connection.bytes(line), &run[0].action) {
+                (b"STORED" | b"DELETED", _) | (b"NOT_FOUND", Action::Delete) => Reply::Done,
+                (b"NOT_STORED" | b"EXISTS" | b"NOT_FOUND", _) => Reply::Refused,
+                (line, Action::Put(_) | Action::DeleteUnchanged(_)) if says_full(line) => Reply::Failed(Fault::Full),
+                (line, action) => return Err(refusal(line, name_of(action))),
             });
         }
-        self.out.clear();
-        self.out.shrink_to(BUFFER);
-        self.buffer.truncate(BUFFER);
-        self.buffer.shrink_to(BUFFER);
         Ok(replies)
     }
+}
 
-    fn collect_values(&mut self, patience: &mut Patience, run: &[Command], replies: &mut Vec<Reply>) -> io::Result<()> {
-        let (mut found, mut remaining) =
-            (smallvec::SmallVec::<[_; 4]>::with_capacity(run.len()), run.iter().enumerate());
-        let start = self.unread.start;
-        loop {
-            let line = self.line(patience)?;
-            if line == b"END\r\n" {
-                break;
-            }
-            // Hits come in the order asked, and misses are left out.
-            let line = line.strip_prefix(b"VALUE ").ok_or_else(malformed)?;
-            let rest = |command: &Command| line.strip_prefix(command.key.text.as_bytes())?.strip_prefix(b" ");
-            let (place, rest) = remaining.find_map(|(at, one)| Some((at, rest(one)?))).ok_or_else(malformed)?;
-            let (length, cas) = header(rest).ok_or_else(malformed)?;
-            while self.unread.len().saturating_sub(2) < length as usize || self.unread.len() < 2 {
-                self.more(patience)?;
-            }
-            let end = self.unread.start + length as usize;
-            if self.buffer[end..end + 2] != *b"\r\n" {
-                return Err(malformed());
-            }
-            found.push((place, self.unread.start - start..end - start, cas));
-            self.unread.start = end + 2;
-        }
-        let (values, first) = (Bytes::copy_from_slice(&self.buffer[start..self.unread.start]), replies.len());
-        for (place, range, cas) in found {
-            replies.resize_with(first + place, || Reply::Missing);
-            // Without CAS numbers (`memcached -C`) no fill can be guarded.
-            let item = Item { value: values.slice(range), cas };
-            replies.push(if cas == 0 { Reply::Failed(Fault::Rejected) } else { Reply::Found(item) });
-        }
-        replies.resize_with(first + run.len(), || Reply::Missing);
-        Ok(())
-    }
-
-    fn line(&mut self, patience: &mut Patience) -> io::Result<&[u8]> {
-        loop {
-            if let Some(last) = memchr::memchr(b'\n', &self.buffer[self.unread.clone()]) {
-                let start = self.unread.start;
-                self.unread.start += last + 1;
-                return Ok(&self.buffer[start..self.unread.start]);
-            }
-            if self.unread.len() > LONGEST_LINE {
-                return Err(malformed());
-            }
-            self.more(patience)?;
-        }
-    }
-
-    fn more(&mut self, patience: &mut Patience) -> io::Result<()> {
-        if self.unread.end > 0 {
-            patience.check()?;
-        }
-        if self.unread.end == self.buffer.len() {
-            self.buffer.resize(2 * self.buffer.len(), 0);
-        }
-        match self.stream.read(&mut self.buffer[self.unread.end..]) {
-            Ok(0) => return Err(malformed()),
-            Ok(length) => self.unread.end += length,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => patience.check()?,
-            Err(error) => return Err(error),
-        }
-        Ok(())
+fn name_of(action: &Action) -> &'static str {
+    match action {
+        Action::Get => "gets",
+        Action::Delete => "delete",
+        Action::DeleteUnchanged(_) => "cas",
+        Action::Put(put) => match put.when {
+            When::Always => "set",
+            When::Absent => "add",
+            When::Unchanged(_) => "cas",
+        },
     }
 }
 
-/// The socket's timeout bounds each read; this bounds a reply that trickles in.
-struct Patience {
-    timeout: Duration,
-    deadline: Option<Instant>,
-}
-
-impl Patience {
-    fn check(&mut self) -> io::Result<()> {
-        let now = Instant::now();
-        if now > *self.deadline.get_or_insert(now + self.timeout) {
-            Err(io::ErrorKind::TimedOut.into())
-        } else {
-            Ok(())
+fn write_run(run: &[Command], out: &mut Vec<u8>) {
+    out.extend_from_slice(name_of(&run[0].action).as_bytes());
+    for command in run {
+        out.push(b' ');
+        out.extend_from_slice(command.key.text.as_bytes());
+    }
+    match &run[0].action {
+        Action::Get | Action::Delete => {}
+        // There is no conditional delete, so the item is swapped for one that has expired.
+        Action::DeleteUnchanged(item) => _ = write!(out, " 0 {LONG_AGO} 1 {}\r\n-", item.cas),
+        Action::Put(put) => {
+            // The server's clock ticks in whole seconds, so an item may lose up to one. Zero is for good.
+            let seconds = if run[0].is_lasting() { 0 } else { put.ttl.as_secs().clamp(2, u64::from(LONG_AGO - 1)) };
+            let _ = write!(out, " 0 {seconds} {}", put.value.len());
+            if let When::Unchanged(item) = &put.when {
+                let _ = write!(out, " {}", item.cas);
+            }
+            out.extend_from_slice(b"\r\n");
+            out.extend_from_slice(&put.value);
         }
     }
 }
 
-/// Reads `<flags> <length> <cas>` and the line's end.
-fn header(rest: &[u8]) -> Option<(u32, u64)> {
+/// After these errors the server passes over the value, so the connection stays in step.
+fn says_full(line: &[u8]) -> bool {
+    line.starts_with(b"SERVER_ERROR out of memory") || line.starts_with(b"SERVER_ERROR object too large")
+}
+
+/// The fault behind a line that is no answer to `command`.
+pub(super) fn refusal(line: &[u8], command: &'static str) -> Fault {
+    if line.starts_with(b"CLIENT_ERROR unauthenticated") || line.starts_with(b"CLIENT_ERROR authentication") {
+        return Fault::Unauthorized;
+    }
+    let reason = ["SERVER_ERROR", "CLIENT_ERROR", "ERROR"].into_iter().find(|code| line.starts_with(code.as_bytes()));
+    reason.map_or(Fault::Malformed, |reason| Fault::Refused { command, reason })
+}
+
+async fn read_values(connection: &mut Connection, run: &[Command], replies: &mut Vec<Reply>) -> Result<(), Fault> {
+    let mut found = SmallVec::<[_; 4]>::with_capacity(run.len());
+    let mut remaining = run.iter().enumerate();
+    let start = connection.position();
+    loop {
+        let line = wait_for!(connection, try_line());
+        let line = connection.bytes(line);
+        if line == b"END" {
+            break;
+        }
+        // Hits come in the order asked, and misses are left out.
+        let line = line.strip_prefix(b"VALUE ").ok_or_else(|| refusal(line, "gets"))?;
+        let rest = |command: &Command| line.strip_prefix(command.key.text.as_bytes())?.strip_prefix(b" ");
+        let (place, rest) = remaining.find_map(|(at, one)| Some((at, rest(one)?))).ok_or(Fault::Malformed)?;
+        let (length, cas) = header(rest).ok_or(Fault::Malformed)?;
+        let value = wait_for!(connection, try_block(length));
+        found.push((place, value.start - start..value.end - start, cas));
+    }
+    let values = Bytes::copy_from_slice(connection.bytes(start..connection.position()));
+    let first = replies.len();
+    for (place, range, cas) in found {
+        replies.resize_with(first + place, || Reply::Missing);
+        replies.push(match cas {
+            0 => Reply::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" }),
+            _ => Reply::Found(Item { value: values.slice(range), cas }),
+        });
+    }
+    replies.resize_with(first + run.len(), || Reply::Missing);
+    Ok(())
+}
+
+/// Reads `<flags> <length> <cas>`.
+fn header(rest: &[u8]) -> Option<(usize, u64)> {
     let mut bytes = rest.iter();
-    let mut number = |end: u8| {
+    let mut number = || {
         let mut number = 0u64;
         loop {
-            match *bytes.next()? {
-                digit @ b'0'..=b'9' => number = number.checked_mul(10)?.checked_add((digit - b'0').into())?,
-                other => return (other == end).then_some(number),
+            match bytes.next() {
+                Some(digit @ b'0'..=b'9') => number = number.checked_mul(10)?.checked_add((digit - b'0').into())?,
+                None | Some(b' ') => return Some(number),
+                Some(_) => return None,
             }
         }
     };
-    let (_flags, length) = (number(b' ')?, number(b' ')?);
-    Some((length.try_into().ok()?, number(b'\r')?))
-}
-
-fn malformed() -> io::Error {
-    io::ErrorKind::InvalidData.into()
+    let (_flags, length) = (number()?, number()?);
+    Some((length.try_into().ok()?, number()?))
 }

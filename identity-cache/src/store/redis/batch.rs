@@ -2,103 +2,164 @@
 
 use redis::{Cmd, Value};
 
-use super::Run;
+use super::resp::{fault_of, read_value};
 use crate::clock::millis;
 use crate::store::command::{Action, Command, Fault, Put, Reply, When};
+use crate::store::net::{Connection, Identity, Request};
 
 /// Sent whole each time: it is short, and a restart or failover then has no script cache to empty.
 const SWAP: &str = "if redis.call('GET',KEYS[1])~=ARGV[1] then return false end \
     if ARGV[2] then return redis.call('SET',KEYS[1],ARGV[2],'PX',ARGV[3]) end \
     return redis.call('DEL',KEYS[1])";
 
-pub(super) struct Batch<'a> {
+/// The random bytes of a generation.
+const GENERATION_BYTES: usize = 16;
+
+/// How a server holds our keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Layout {
+    Single,
+    /// Each key has its shard as a hash tag.
+    Cluster,
+}
+
+/// The commands for a server that is no cluster.
+pub(super) struct Batch<'a>(pub(super) &'a [Command]);
+
+impl Batch<'_> {
     /// The commands that each Redis command stands for.
-    runs: Vec<&'a [Command]>,
-    pub(super) cmds: Vec<Cmd>,
+    fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
+        self.0.chunk_by(|one, next| {
+            matches!((&one.action, &next.action), (Action::Get, Action::Get) | (Action::Delete, Action::Delete))
+        })
+    }
 }
 
-impl<'a> Batch<'a> {
-    /// A cluster gets one key a command, since it refuses several while their slot is moving.
-    pub(super) fn new(commands: &'a [Command], cluster: bool) -> Self {
-        let together = |one: &Command, next: &Command| match (&one.action, &next.action) {
-            (Action::Get, Action::Get) | (Action::Delete, Action::Delete) => !cluster,
-            _ => false,
-        };
-        let runs: Vec<_> = commands.chunk_by(together).collect();
-        Self { cmds: runs.iter().map(|run| cmd(run, cluster)).collect(), runs }
+impl Request for Batch<'_> {
+    type Reply = Vec<Reply>;
+
+    fn write(&self, connection: &mut Connection) {
+        self.runs().for_each(|run| write(run, Layout::Single, connection));
     }
 
-    pub(super) fn shard(&self, cmd: usize) -> usize {
-        self.runs[cmd][0].key.shard
-    }
-
-    pub(super) fn replies(&self, values: Vec<Value>, server: Run) -> Vec<Reply> {
-        let found = |(value, command): (Value, &Command)| match value {
-            Value::BulkString(mut bytes) => {
-                if command.key.text.is_generation() {
-                    server.mix_into(&mut bytes);
+    async fn read(&self, connection: &mut Connection) -> Result<Vec<Reply>, Fault> {
+        let mut replies = Vec::with_capacity(self.0.len());
+        for run in self.runs() {
+            match unsent(run, connection) {
+                Some(fault) => replies.push(Reply::Failed(fault)),
+                None => {
+                    let value = read_value(connection).await?;
+                    push_replies(run, value, Layout::Single, connection, &mut replies);
                 }
-                Reply::found(Some(bytes))
             }
-            Value::Nil => Reply::Missing,
-            // As MGET does for a list or a hash under our key.
-            Value::ServerError(error) if error.code() == "WRONGTYPE" => Reply::Missing,
-            other => failed(&other),
-        };
-        let mut replies = Vec::with_capacity(self.runs.iter().map(|run| run.len()).sum());
-        for (run, value) in self.runs.iter().zip(values) {
-            let reply = match (&run[0].action, value) {
-                (Action::Get, Value::Array(values)) if values.len() == run.len() => {
-                    replies.extend(values.into_iter().zip(*run).map(found));
-                    continue;
-                }
-                (Action::Get, value) if run.len() == 1 => found((value, &run[0])),
-                (Action::Get, other) => failed(&other),
-                (_, Value::Okay | Value::Int(_)) => Reply::Done,
-                (_, Value::Nil) => Reply::Refused,
-                (_, other) => failed(&other),
-            };
-            replies.extend(std::iter::repeat_n(reply, run.len()));
         }
-        replies
+        Ok(replies)
     }
 }
 
-fn failed(value: &Value) -> Reply {
-    Reply::Failed(match value {
-        Value::ServerError(error) if error.code() == "NOAUTH" => Fault::Unauthorized,
-        _ => Fault::Rejected,
-    })
+/// Why `run` is not sent on this connection, if it is not.
+pub(super) fn unsent(run: &[Command], connection: &Connection) -> Option<Fault> {
+    connection.refuses_fills.filter(|_| matches!(run[0].action, Action::Put(_)))
 }
 
-fn cmd(run: &[Command], cluster: bool) -> Cmd {
+fn name_of(run: &[Command]) -> &'static str {
+    match &run[0].action {
+        Action::Get if run.len() == 1 => "GET",
+        Action::Get => "MGET",
+        Action::Delete => "DEL",
+        Action::Put(put) if !matches!(put.when, When::Unchanged(_)) => "SET",
+        Action::Put(_) | Action::DeleteUnchanged(_) => "EVAL",
+    }
+}
+
+/// Appends the one Redis command that stands for `run`.
+pub(super) fn write(run: &[Command], layout: Layout, connection: &mut Connection) {
+    if unsent(run, connection).is_some() {
+        return;
+    }
+    let name = name_of(run);
     let mut cmd = Cmd::with_capacity(run.len() + 6, 48 * run.len() + 16);
-    match &run[0].action {
-        Action::Get if run.len() == 1 => cmd.arg("GET"),
-        Action::Get => cmd.arg("MGET"),
-        Action::Delete => cmd.arg("DEL"),
-        Action::Put(put) if !matches!(put.when, When::Unchanged(_)) => cmd.arg("SET"),
-        Action::Put(_) | Action::DeleteUnchanged(_) => cmd.arg("EVAL").arg(SWAP).arg(1),
-    };
+    cmd.arg(name);
+    if name == "EVAL" {
+        cmd.arg(SWAP).arg(1);
+    }
     for Command { key, .. } in run {
-        if cluster {
-            cmd.arg(format!("{{{}}}{}", key.shard, key.text));
-        } else {
-            cmd.arg(key.text.as_bytes());
-        }
+        match layout {
+            Layout::Single => cmd.arg(key.text.as_bytes()),
+            Layout::Cluster => cmd.arg(format!("{{{}}}{}", key.shard, key.text)),
+        };
     }
     match &run[0].action {
-        Action::Get | Action::Delete => &mut cmd,
-        Action::DeleteUnchanged(item) => cmd.arg(&*item.value),
+        Action::Get | Action::Delete => {}
+        Action::DeleteUnchanged(item) => _ = cmd.arg(&*item.value),
         Action::Put(put) => {
             let Put { value, ttl, when, .. } = &**put;
             let ttl = millis(*ttl).max(1);
-            match when {
-                When::Always => cmd.arg(&**value).arg("PX").arg(ttl),
-                When::Absent => cmd.arg(&**value).arg("PX").arg(ttl).arg("NX"),
-                When::Unchanged(item) => cmd.arg(&*item.value).arg(&**value).arg(ttl),
-            }
+            match (when, run[0].is_lasting()) {
+                (When::Unchanged(item), _) => cmd.arg(&*item.value).arg(&**value).arg(ttl),
+                (_, true) => cmd.arg(signed(value, layout, connection.identity)),
+                (_, false) => cmd.arg(&**value).arg("PX").arg(ttl),
+            };
+            cmd.arg(matches!(when, When::Absent).then_some("NX"));
         }
+    }
+    cmd.write_packed_command(&mut connection.out);
+}
+
+/// Appends a reply for each of `run`, which Redis answered with `value`.
+pub(super) fn push_replies(
+    run: &[Command],
+    value: Value,
+    layout: Layout,
+    connection: &mut Connection,
+    replies: &mut Vec<Reply>,
+) {
+    let identity = connection.identity;
+    let failed = |value: &Value| Reply::Failed(fault_of(value, name_of(run)));
+    let found = |(value, command): (Value, &Command)| match value {
+        Value::BulkString(mut bytes) => {
+            if command.key.text.is_generation() {
+                tie_to_run(&mut bytes, layout, identity);
+            }
+            Reply::found(Some(bytes))
+        }
+        Value::Nil => Reply::Missing,
+        // As MGET does for a list or a hash under our key.
+        Value::ServerError(error) if error.code() == "WRONGTYPE" => Reply::Missing,
+        other => failed(&other),
     };
-    cmd
+    let reply = match (&run[0].action, value) {
+        (Action::Get, Value::Array(values)) if values.len() == run.len() => {
+            return replies.extend(values.into_iter().zip(run).map(found));
+        }
+        (Action::Get, value) if run.len() == 1 => found((value, &run[0])),
+        (Action::Get, other) => failed(&other),
+        (_, Value::Okay | Value::Int(_)) => Reply::Done,
+        (_, Value::Nil) => Reply::Refused,
+        (_, other) => failed(&other),
+    };
+    // After a failover the old master still answers reads, which are stale from then on.
+    connection.is_reusable &= !matches!(reply, Reply::Failed(Fault::Refused { .. } | Fault::Unauthorized));
+    replies.extend(std::iter::repeat_n(reply, run.len()));
+}
+
+/// A new generation as it is stored. On a cluster it ends in the run of the node that takes it.
+fn signed(generation: &[u8], layout: Layout, identity: Identity) -> Vec<u8> {
+    match (layout, identity) {
+        (Layout::Cluster, Identity::Run(run)) => [generation, &run.to_le_bytes()].concat(),
+        _ => generation.into(),
+    }
+}
+
+/// Makes a generation read differently under each run of a server, so that the entries which a snapshot or a
+/// lagging replica brings back are void.
+///
+/// On a cluster the first release reads generations as they are. To go on sharing its entries, this changes one
+/// only if it was signed by another run.
+fn tie_to_run(generation: &mut [u8], layout: Layout, identity: Identity) {
+    let Identity::Run(run) = identity else { return };
+    let is_from_another_run = |signature: &[u8]| !signature.is_empty() && *signature != run.to_le_bytes();
+    if layout == Layout::Single || generation.get(GENERATION_BYTES..).is_some_and(is_from_another_run) {
+        generation.iter_mut().zip(run.to_le_bytes()).for_each(|(byte, salt)| *byte ^= salt);
+    }
 }

@@ -1,102 +1,194 @@
-//! A cluster, for blocking callers: one pipeline to each node, and redirects followed.
-//!
-//! The `redis` crate's blocking pipeline waits out the timeout once for each command to a node that
-//! hangs, and fails as a whole when one command is refused.
+//! A cluster: one pipeline to each node, and redirects followed.
 
-use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use redis::{Connection, RedisResult, Value};
+use redis::Value;
 
-use super::address::{Access, connect, join, no_master};
-use super::batch::Batch;
+use super::batch::{Layout, push_replies, unsent, write};
+use super::dial::{Credentials, NodeDialer, join};
+use super::resp::{query, read_value};
+use crate::front::Front;
+use crate::store::command::{Command, Fault, Reply};
+use crate::store::net::{Connection, Pool, Request, send_to_each};
 
 /// Enough to follow a slot that moves while it is being followed.
 const MOST_HOPS: usize = 4;
 
 type Address = Arc<str>;
 
-/// The node that each shard was last said to be on.
 #[derive(Default)]
-pub(super) struct Homes(Mutex<HashMap<usize, Address>>);
-
-impl Homes {
-    pub(super) fn forget(&self) {
-        self.0.lock().clear();
-    }
+struct Known {
+    nodes: HashMap<Address, Arc<Pool>>,
+    /// The node that each shard was last said to be on.
+    homes: HashMap<usize, Address>,
+    /// The seed that takes the commands whose home is not known.
+    seed: Option<Address>,
 }
 
-/// The commands for each node, by their places, and whether each was sent on by an `ASK`.
-type Hop = BTreeMap<Address, Vec<(usize, bool)>>;
-
-pub(super) struct Nodes {
-    access: Access,
+pub(super) struct Cluster {
+    seeds: Vec<String>,
+    credentials: Arc<Credentials>,
     timeout: Duration,
-    /// Takes the commands whose home is not known.
-    seed: Address,
-    open: HashMap<Address, Connection>,
+    known: Mutex<Known>,
 }
 
-impl Nodes {
-    /// Seeds are tried from a random one on, so that one that hangs is not met every time.
-    pub(super) fn dial(access: &Access, seeds: &[String], timeout: Duration) -> RedisResult<Self> {
-        let mut dialed = Err(no_master());
-        for seed in seeds.iter().cycle().skip(fastrand::usize(..seeds.len())).take(seeds.len()) {
-            let mut nodes = Self { access: access.clone(), timeout, seed: seed.as_str().into(), open: HashMap::new() };
-            dialed = dialed.or_else(|_| nodes.node(&nodes.seed.clone()).map(drop).map(|()| nodes));
+/// A command's place in its exchange, and whether an `ASK` sent it on.
+type Routed = (usize, bool);
+
+/// The commands for one node. Each has one key, since a node refuses several while their slot is moving.
+struct Share<'a> {
+    commands: &'a [Command],
+    routed: Vec<Routed>,
+    node: Address,
+}
+
+enum Answer {
+    Reply(Reply),
+    /// Where to send it, and whether only this once.
+    Redirect(Address, bool),
+}
+
+impl Request for Share<'_> {
+    type Reply = Vec<Answer>;
+
+    fn write(&self, connection: &mut Connection) {
+        for (at, asking) in &self.routed {
+            let run = &self.commands[*at..=*at];
+            if *asking && unsent(run, connection).is_none() {
+                redis::cmd("ASKING").write_packed_command(&mut connection.out);
+            }
+            write(run, Layout::Cluster, connection);
         }
-        dialed
     }
 
-    fn node(&mut self, address: &Address) -> RedisResult<&mut Connection> {
-        Ok(match self.open.entry(address.clone()) {
-            Entry::Occupied(open) => open.into_mut(),
-            Entry::Vacant(place) => place.insert(connect(&self.access.client(address)?, self.timeout)?),
-        })
+    async fn read(&self, connection: &mut Connection) -> Result<Vec<Answer>, Fault> {
+        let (mut answers, mut replies) = (Vec::with_capacity(self.routed.len()), Vec::new());
+        for (at, asking) in &self.routed {
+            let run = &self.commands[*at..=*at];
+            if let Some(fault) = unsent(run, connection) {
+                answers.push(Answer::Reply(Reply::Failed(fault)));
+                continue;
+            }
+            if *asking {
+                read_value(connection).await?;
+            }
+            let value = read_value(connection).await?;
+            match redirect(&value, &self.node) {
+                Some(redirect) => answers.push(redirect),
+                None => push_replies(run, value, Layout::Cluster, connection, &mut replies),
+            }
+            answers.extend(replies.pop().map(Answer::Reply));
+        }
+        Ok(answers)
+    }
+}
+
+impl Cluster {
+    pub(super) fn new(seeds: Vec<String>, credentials: Arc<Credentials>, timeout: Duration) -> Self {
+        Self { seeds, credentials, timeout, known: Mutex::default() }
     }
 
-    /// After an error, replies may be left unread, and it must not be used again.
-    pub(super) fn send(&mut self, homes: &Homes, batch: &Batch<'_>) -> RedisResult<Vec<Value>> {
-        let (mut hop, mut values) = (Hop::new(), vec![Value::Nil; batch.cmds.len()]);
-        let known = homes.0.lock();
-        for at in 0..batch.cmds.len() {
-            hop.entry(known.get(&batch.shard(at)).unwrap_or(&self.seed).clone()).or_default().push((at, false));
+    pub(super) fn node(&self, address: &Address) -> Arc<Pool> {
+        let pool = || Pool::new(NodeDialer::new(address, &self.credentials), self.timeout).trusted_for_good().into();
+        self.known.lock().nodes.entry(address.clone()).or_insert_with(pool).clone()
+    }
+
+    pub(super) fn is_slow(&self) -> bool {
+        self.known.lock().nodes.values().any(|node| node.is_slow())
+    }
+
+    /// A seed that answers. They are tried from a random one on, so that one that hangs is not met every time.
+    async fn seed(&self, front: Front) -> Result<Address, Fault> {
+        let mut found = self.known.lock().seed.clone().ok_or(Fault::Unreachable);
+        for seed in self.seeds.iter().cycle().skip(fastrand::usize(..self.seeds.len())).take(self.seeds.len()) {
+            if matches!(found, Err(fault) if fault != Fault::TimedOut) {
+                let seed = seed.as_str().into();
+                found = self.node(&seed).dial(front).await.map(|_| seed);
+            }
         }
-        drop(known);
+        self.known.lock().seed = found.clone().ok();
+        found
+    }
+
+    pub(super) async fn send(&self, front: Front, commands: &[Command]) -> Result<Vec<Reply>, Fault> {
+        let seed = self.seed(front).await?;
+        let mut hop: BTreeMap<Address, Vec<Routed>> = BTreeMap::new();
+        {
+            let known = self.known.lock();
+            for (at, command) in commands.iter().enumerate() {
+                hop.entry(known.homes.get(&command.key.shard).unwrap_or(&seed).clone()).or_default().push((at, false));
+            }
+        }
+        let endless = Fault::Refused { command: "a command", reason: "it was redirected again and again" };
+        let mut replies = vec![Reply::Failed(endless); commands.len()];
         for _ in 0..MOST_HOPS {
-            for (address, share) in &hop {
-                let mut packed = Vec::new();
-                for (at, asking) in share {
-                    packed.extend_from_slice(if *asking { b"*1\r\n$6\r\nASKING\r\n" } else { b"" });
-                    batch.cmds[*at].write_packed_command(&mut packed);
-                }
-                self.node(address)?.send_packed_command(&packed)?;
+            if !hop.is_empty() {
+                // A node that fails may have left the cluster, so all is learned anew.
+                let forget = |_: &Fault| *self.known.lock() = Known::default();
+                hop = self.take_hop(front, commands, hop, &mut replies).await.inspect_err(forget)?;
             }
-            for (address, share) in std::mem::take(&mut hop) {
-                let node = self.node(&address)?;
-                for (at, asking) in share {
-                    asking.then(|| node.recv_response()).transpose()?;
-                    values[at] = node.recv_response()?;
-                    let Some((next, asking)) = redirect(&values[at], &address) else { continue };
-                    if !asking {
-                        homes.0.lock().insert(batch.shard(at), next.clone());
+        }
+        Ok(replies)
+    }
+
+    /// Sends each node its commands, and returns those that were redirected.
+    async fn take_hop(
+        &self,
+        front: Front,
+        commands: &[Command],
+        hop: BTreeMap<Address, Vec<Routed>>,
+        replies: &mut [Reply],
+    ) -> Result<BTreeMap<Address, Vec<Routed>>, Fault> {
+        let pools: Vec<_> = hop.keys().map(|address| self.node(address)).collect();
+        let mut shares = Vec::with_capacity(pools.len());
+        for (pool, (node, routed)) in pools.iter().zip(hop) {
+            shares.push((&**pool, Share { commands, routed, node }));
+        }
+        let answers = send_to_each(front, &shares).await;
+        let mut next: BTreeMap<Address, Vec<Routed>> = BTreeMap::new();
+        for ((_, share), answers) in shares.iter().zip(answers) {
+            for ((at, _), answer) in share.routed.iter().zip(answers?) {
+                match answer {
+                    Answer::Reply(reply) => replies[*at] = reply,
+                    Answer::Redirect(node, asking) => {
+                        if !asking {
+                            self.known.lock().homes.insert(commands[*at].key.shard, node.clone());
+                        }
+                        next.entry(node).or_default().push((*at, asking));
                     }
-                    hop.entry(next).or_default().push((at, asking));
                 }
             }
         }
-        Ok(values)
+        Ok(next)
+    }
+
+    /// The nodes that hold keys.
+    pub(super) async fn primaries(&self, front: Front) -> Result<Vec<Arc<Pool>>, Fault> {
+        let seed = self.seed(front).await?;
+        let dialed = self.node(&seed).dial(front).await;
+        let mut connection = dialed.inspect_err(|_| self.known.lock().seed = None)?;
+        let nodes: String = query(&mut connection, "CLUSTER NODES", redis::cmd("CLUSTER").arg("NODES")).await?;
+        // A line is `id ip:port@bus flags master ping pong epoch link slots…`.
+        let with_slots = nodes.lines().filter(|line| line.split(' ').count() > 8);
+        let address = |line: &str| address_in(line.split(' ').nth(1)?.split('@').next()?, &seed);
+        Ok(with_slots.filter_map(address).map(|address| self.node(&address)).collect())
     }
 }
 
-/// Reads `MOVED <slot> <host>:<port>`, or the same with `ASK`. No host means that of `from`.
-fn redirect(value: &Value, from: &str) -> Option<(Address, bool)> {
-    let Value::ServerError(error) = value else { return None };
-    let (host, port) = error.details()?.split(' ').nth(1)?.rsplit_once(':')?;
+/// Reads `host:port`. No host means that of `from`.
+fn address_in(text: &str, from: &str) -> Option<Address> {
+    let (host, port) = text.rsplit_once(':')?;
     let host = if host.is_empty() { from.rsplit_once(':')?.0 } else { host };
-    let address = join(host.trim_matches(['[', ']']), port.parse().ok()?);
-    matches!(error.code(), "MOVED" | "ASK").then(|| (address.into(), error.code() == "ASK"))
+    // A leading slash would make it the path of a Unix socket.
+    (!host.starts_with('/')).then_some(join(host.trim_matches(['[', ']']), port.parse().ok()?).into())
+}
+
+/// Reads `MOVED <slot> <host>:<port>`, or the same with `ASK`.
+fn redirect(value: &Value, from: &str) -> Option<Answer> {
+    let Value::ServerError(error) = value else { return None };
+    let address = address_in(error.details()?.split(' ').nth(1)?, from)?;
+    matches!(error.code(), "MOVED" | "ASK").then(|| Answer::Redirect(address, error.code() == "ASK"))
 }

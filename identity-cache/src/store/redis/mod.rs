@@ -1,105 +1,121 @@
-//! Redis: one server, Sentinel or Cluster.
+//! Redis and Valkey: one server, Sentinel or Cluster.
 
-mod address;
 mod batch;
-mod blocking;
 mod cluster;
-mod failover;
-#[cfg(feature = "async")]
-mod tokio;
+mod dial;
+mod pubsub;
+mod resp;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use redis::{ErrorKind, RedisError, RedisResult, Value};
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::address::Topology;
 use self::batch::Batch;
+use self::cluster::Cluster;
+use self::dial::{Credentials, NodeDialer, SentinelDialer};
+pub(crate) use self::pubsub::PubSub;
 use super::command::{Command, Driver, Fault, Reply};
+use super::net::{Endpoint, Pool};
+use super::server_url::{Login, ServerUrl, decode};
+use super::url::{Kind, kind_of};
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::front::{BoxFuture, Front, block_on};
 
 /// A cluster's keys carry one of this many hash tags. An entry and its generations then share a
 /// slot, and no one node has to answer for the generations of every read.
 const CLUSTER_SHARDS: usize = 128;
 
+enum Topology {
+    /// One server, or whichever the sentinels call the master.
+    Single(Arc<Pool>),
+    Cluster(Box<Cluster>),
+}
+
 pub(crate) struct Redis {
+    /// It holds no secret.
     name: String,
-    topology: Arc<Topology>,
-    timeout: Duration,
-    failovers: failover::Failovers,
-    blocking: blocking::Connections,
-    #[cfg(feature = "async")]
-    tokio: tokio::Connections,
+    topology: Topology,
 }
 
 impl Redis {
-    pub(crate) fn open(scheme: &str, rest: &str, timeout: Duration) -> Result<Self, &'static str> {
-        let (topology, name) = Topology::parse(scheme, rest, timeout)?;
-        Ok(Self {
-            name,
-            topology: Arc::new(topology),
-            timeout,
-            failovers: failover::Failovers::default(),
-            blocking: blocking::Connections::default(),
-            #[cfg(feature = "async")]
-            tokio: tokio::Connections::default(),
-        })
+    pub(crate) fn at(url: &str, timeout: Duration) -> Result<Self, &'static str> {
+        let (scheme, rest) = url.trim().split_once("://").unwrap_or(("", url));
+        let scheme = scheme.to_ascii_lowercase();
+        match kind_of(&scheme) {
+            Some(Kind::Redis) => Self::open(&ServerUrl::parse(&scheme, rest)?, timeout),
+            _ => Err("the scheme is redis, rediss or valkey"),
+        }
+    }
+
+    pub(super) fn open(url: &ServerUrl, timeout: Duration) -> Result<Self, &'static str> {
+        let is_watched = url.mode == "sentinel";
+        let hosts = url.addresses(if is_watched { 26379 } else { 6379 })?;
+        let (master, mut database) =
+            if is_watched { url.path.split_once('/').unwrap_or((&url.path, "")) } else { ("", &*url.path) };
+        let mut sentinel_login = None;
+        for (name, value) in &url.options {
+            match name.as_str() {
+                "sentinel_password" => sentinel_login = Some(Login { user: String::new(), password: value.clone() }),
+                "db" => database = value,
+                _ => return Err("the options are `db`, `sentinel_password` and, for rediss, `ca_file`"),
+            }
+        }
+        let database = match database.trim_matches('/') {
+            "" => 0,
+            number => number.parse().map_err(|_| "the user, password or database number is malformed")?,
+        };
+        let (security, login) = (url.security.clone(), url.login.clone());
+        let credentials = Arc::new(Credentials { security, login, database, has_warned: false.into() });
+        let topology = match (url.mode.as_str(), &hosts[..]) {
+            ("", [host]) => Topology::Single(Pool::new(NodeDialer::new(host, &credentials), timeout).into()),
+            ("", _) => return Err("several hosts need +cluster or +sentinel"),
+            ("cluster", _) => Topology::Cluster(Cluster::new(hosts.clone(), credentials, timeout).into()),
+            ("sentinel", _) if master.is_empty() => return Err("name the master: …:26379/mymaster"),
+            ("sentinel", _) => {
+                let sentinels = hosts.iter().map(|host| Endpoint::new(host, url.security.clone())).collect();
+                let dialer = SentinelDialer { sentinels, sentinel_login, master: decode(master), credentials };
+                Topology::Single(Pool::new(dialer, timeout).into())
+            }
+            _ => return Err("the scheme is redis or rediss, alone or with +cluster, +sentinel or +unix"),
+        };
+        Ok(Self { name: hosts.join(","), topology })
     }
 
     /// A connection of the caller's own to a server that takes writes. It blocks.
-    pub(crate) fn connect(&self) -> RedisResult<redis::Connection> {
-        address::connect(&self.topology.primary(self.timeout)?, self.timeout)
+    pub(crate) fn pub_sub(&self) -> Result<PubSub, Fault> {
+        let pool = block_on(self.primaries())?.pop().ok_or(Fault::Unreachable)?;
+        Ok(PubSub { connection: block_on(pool.dial(Front::Blocking))?, timeout: pool.timeout })
+    }
+
+    async fn primaries(&self) -> Result<Vec<Arc<Pool>>, Fault> {
+        match &self.topology {
+            Topology::Single(pool) => Ok(vec![pool.clone()]),
+            Topology::Cluster(cluster) => cluster.primaries(Front::Blocking).await,
+        }
     }
 
     fn is_cluster(&self) -> bool {
-        matches!(*self.topology, Topology::Cluster { .. })
+        matches!(self.topology, Topology::Cluster(_))
     }
 
     async fn send(&self, front: Front, commands: &[Command]) -> Result<Vec<Reply>, Fault> {
-        if !matches!(*self.topology, Topology::Sentinel { .. }) {
-            return Ok(self.run(front, commands).await?.0);
+        match &self.topology {
+            Topology::Single(pool) => pool.send(front, &Batch(commands)).await,
+            Topology::Cluster(cluster) => Box::pin(cluster.send(front, commands)).await,
         }
-        let payments = self.failovers.payments();
-        let (mut replies, master) = Box::pin(self.run(front, commands)).await?;
-        if let owed @ [_, ..] = &self.failovers.note(master, commands)[..] {
-            let (deleted, master) = Box::pin(self.run(front, owed)).await?;
-            if !deleted.iter().all(|reply| matches!(reply, Reply::Done)) {
-                return Err(Fault::Rejected);
-            }
-            self.failovers.paid(master, owed);
-        }
-        // The generations that were read just now may be among those that were dropped.
-        if self.failovers.payments() != payments {
-            for (reply, command) in replies.iter_mut().zip(commands) {
-                if matches!(reply, Reply::Found(_)) && command.key.text.is_generation() {
-                    *reply = Reply::Missing;
-                }
-            }
-        }
-        Ok(replies)
     }
 
-    async fn run(&self, front: Front, commands: &[Command]) -> Result<(Vec<Reply>, Run), Fault> {
-        let batch = Batch::new(commands, self.is_cluster());
-        let values = match front {
-            Front::Blocking => self.blocking.send(&self.topology, self.timeout, &batch),
-            #[cfg(feature = "async")]
-            Front::Async => Box::pin(self.tokio.send(&self.topology, self.timeout, &batch.cmds)).await,
-        };
-        values.map(|(values, run)| (batch.replies(values, run), run)).map_err(|error| fault_of(&error))
-    }
-
-    fn list(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> RedisResult<()> {
+    async fn list(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), Fault> {
         let pattern = format!("{}{prefix}*", if self.is_cluster() { "{*}" } else { "" });
-        for client in self.topology.primaries(self.timeout)? {
-            let mut connection = address::connect(&client, self.timeout)?;
+        for pool in self.primaries().await? {
+            let mut connection = pool.dial(Front::Blocking).await?;
             let mut cursor = 0u64;
             loop {
                 let mut scan = redis::cmd("SCAN");
                 scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
-                let (next, keys): (u64, Vec<Vec<u8>>) = scan.query(&mut connection)?;
+                connection.deadline = Instant::now() + pool.timeout;
+                let (next, keys): (u64, Vec<Vec<u8>>) = resp::query(&mut connection, "SCAN", &scan).await?;
                 let untagged = |key: &Vec<u8>| {
                     let key = key.rsplit(|byte| *byte == b'}').next().unwrap_or_default();
                     String::from_utf8_lossy(key).into_owned()
@@ -130,50 +146,41 @@ impl Driver for Redis {
     fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
         Box::pin(async move {
             let mut replies = self.send(front, commands).await;
-            // The server may have closed the connection while it lay idle.
-            if matches!(replies, Err(Fault::Unreachable)) {
+            if matches!(replies, Err(Fault::Closed)) {
                 replies = Box::pin(self.send(front, &Vec::from_iter(commands.iter().map(Command::again)))).await;
             }
             replies.unwrap_or_else(|fault| vec![Reply::Failed(fault); commands.len()])
         })
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    /// A cluster's nodes say themselves when a key has moved.
+    fn redial(&self, _: usize) -> Result<(), Fault> {
+        match &self.topology {
+            Topology::Single(pool) => block_on(pool.dial(Front::Blocking)).map(drop),
+            Topology::Cluster(_) => Ok(()),
+        }
+    }
+
+    fn moves(&self, _: usize) -> u64 {
+        match &self.topology {
+            Topology::Single(pool) => pool.moves(),
+            Topology::Cluster(_) => 0,
+        }
+    }
+
+    fn is_slow(&self, _: usize) -> bool {
+        match &self.topology {
+            Topology::Single(pool) => pool.is_slow(),
+            Topology::Cluster(cluster) => cluster.is_slow(),
+        }
+    }
+
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
-        let failed = |error| format!("{} did not list its keys: {:?}", self.name, fault_of(&error));
-        Ok(self.list(prefix, each).map_err(failed)?)
+        let failed = |fault| format!("{} did not list its keys: {fault:?}", self.name);
+        Ok(block_on(self.list(prefix, each)).map_err(failed)?)
     }
-}
-
-fn fault_of(error: &RedisError) -> Fault {
-    match error.kind() {
-        _ if error.is_timeout() => Fault::TimedOut,
-        ErrorKind::AuthenticationFailed => Fault::Unauthorized,
-        ErrorKind::Server(_) | ErrorKind::Extension => Fault::Rejected,
-        _ => Fault::Unreachable,
-    }
-}
-
-/// Tells one run of one server from any other. It is mixed into generations, so that entries which
-/// a snapshot or a lagging replica brings back are void. Zero where it is not known.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Run(u64);
-
-impl Run {
-    fn question() -> redis::Cmd {
-        redis::cmd("INFO").arg("server").clone()
-    }
-
-    fn from_answer(answer: Value) -> Self {
-        let info: String = redis::from_redis_value(answer).unwrap_or_default();
-        Self(info.lines().find_map(|line| line.strip_prefix("run_id:")).map_or(0, |id| xxh3_64(id.as_bytes())))
-    }
-
-    fn mix_into(self, generation: &mut [u8]) {
-        generation.iter_mut().zip(self.0.to_le_bytes()).for_each(|(byte, salt)| *byte ^= salt);
-    }
-}
-
-/// After a failover the old master still answers reads, which are stale from then on.
-fn demoted(values: &[Value]) -> bool {
-    values.iter().any(|value| matches!(value, Value::ServerError(error) if error.code() == "READONLY"))
 }

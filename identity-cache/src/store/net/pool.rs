@@ -1,0 +1,259 @@
+//! The connections to one server, and which server that is.
+//!
+//! A name may come to lead to another live server. Each dial learns whom it has reached. If that is a new
+//! server, the old connections are closed and the move is counted, so that lost expiries can be made up for.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::connection::{Connection, Identity};
+use crate::front::{BoxFuture, Front};
+use crate::store::command::{Fault, VERIFY_INTERVAL};
+
+const MOST_IDLE: usize = 64;
+const LONGEST_IDLE: Duration = Duration::from_secs(60);
+/// Tasks cost so little that a program may have thousands, and each would take a socket.
+#[cfg(feature = "async")]
+const MOST_ASYNC_EXCHANGES: usize = 32;
+/// A server is slow once this many exchanges in a row have each taken over half the timeout.
+const SLOW_STREAK: u32 = 3;
+
+/// Opens a connection that is ready for requests, and knows its server's [`Identity`].
+pub(in crate::store) trait Dialer: Send + Sync {
+    fn dial(&self, front: Front, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>>;
+}
+
+/// Some commands for one server.
+pub(in crate::store) trait Request: Sync {
+    type Reply: Send;
+
+    /// Appends them to `connection.out`.
+    fn write(&self, connection: &mut Connection);
+
+    fn read(&self, connection: &mut Connection) -> impl Future<Output = Result<Self::Reply, Fault>> + Send;
+}
+
+/// Whose a connection is. An async socket works only while the runtime that opened it runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Owner {
+    Threads,
+    #[cfg(feature = "async")]
+    Runtime(Option<tokio::runtime::Id>),
+}
+
+impl Owner {
+    fn of(front: Front) -> Self {
+        match front {
+            Front::Blocking => Self::Threads,
+            #[cfg(feature = "async")]
+            Front::Async => Self::Runtime(tokio::runtime::Handle::try_current().ok().map(|runtime| runtime.id())),
+        }
+    }
+}
+
+struct Idle {
+    connection: Box<Connection>,
+    owner: Owner,
+    since: Instant,
+}
+
+#[derive(Default)]
+struct State {
+    /// The oldest first.
+    idle: Vec<Idle>,
+    /// The server that was dialed last, and when.
+    reached: Option<(Identity, Instant)>,
+}
+
+pub(in crate::store) struct Pool {
+    dialer: Box<dyn Dialer>,
+    pub(in crate::store) timeout: Duration,
+    /// How long after a dial its name is taken to lead to the same server.
+    trusted_for: Duration,
+    state: Mutex<State>,
+    moves: AtomicU64,
+    slow_streak: AtomicU32,
+    /// How many exchanges have timed out.
+    timeouts: AtomicU64,
+    #[cfg(feature = "async")]
+    turns: async_lock::Semaphore,
+}
+
+impl Pool {
+    pub(in crate::store) fn new(dialer: impl Dialer + 'static, timeout: Duration) -> Self {
+        Self {
+            dialer: Box::new(dialer),
+            timeout,
+            // While it is in use a background dial renews this, so that callers need not.
+            trusted_for: 2 * VERIFY_INTERVAL,
+            state: Mutex::default(),
+            moves: 0.into(),
+            slow_streak: 0.into(),
+            timeouts: 0.into(),
+            #[cfg(feature = "async")]
+            turns: async_lock::Semaphore::new(MOST_ASYNC_EXCHANGES),
+        }
+    }
+
+    /// For a server that itself refuses the keys that are no longer its own.
+    #[cfg(feature = "redis")]
+    pub(in crate::store) fn trusted_for_good(self) -> Self {
+        Self { trusted_for: Duration::MAX, ..self }
+    }
+
+    /// How often its name has turned out to lead to another server.
+    pub(in crate::store) fn moves(&self) -> u64 {
+        self.moves.load(Ordering::SeqCst)
+    }
+
+    pub(in crate::store) fn is_slow(&self) -> bool {
+        self.slow_streak.load(Ordering::Relaxed) >= SLOW_STREAK
+    }
+
+    /// A new connection, which is the caller's to keep.
+    pub(in crate::store) async fn dial(&self, front: Front) -> Result<Box<Connection>, Fault> {
+        let connection = self.dialer.dial(front, self.timeout).await.inspect_err(|fault| self.note_failure(*fault))?;
+        let mut state = self.state.lock();
+        let earlier = state.reached.replace((connection.identity, Instant::now()));
+        if earlier.is_some_and(|(identity, _)| identity != connection.identity) {
+            state.idle.clear();
+            self.moves.fetch_add(1, Ordering::SeqCst);
+        }
+        Ok(Box::new(connection))
+    }
+
+    pub(in crate::store) async fn send<R: Request>(&self, front: Front, request: &R) -> Result<R::Reply, Fault> {
+        #[cfg(feature = "async")]
+        let _turn = match (front, self.turns.try_acquire()) {
+            (Front::Async, None) => Some(Box::pin(self.wait_for_turn()).await?),
+            (Front::Async, turn) => turn,
+            (Front::Blocking, _) => None,
+        };
+        let (now, idle) = self.take_idle(front);
+        let mut exchange = match idle {
+            Some(connection) => self.begin(connection, now, true, request),
+            None => self.begin(Box::pin(self.dial(front)).await?, Instant::now(), false, request),
+        };
+        let sent = exchange.connection.flush().await;
+        self.finish(front, exchange, sent, request).await
+    }
+
+    /// A queue behind a server that hangs fails together with the first of its exchanges.
+    #[cfg(feature = "async")]
+    async fn wait_for_turn(&self) -> Result<async_lock::SemaphoreGuard<'_>, Fault> {
+        let timeouts = self.timeouts.load(Ordering::Relaxed);
+        let turn = tokio::time::timeout(4 * self.timeout, self.turns.acquire()).await.map_err(|_| Fault::Skipped)?;
+        if self.timeouts.load(Ordering::Relaxed) == timeouts { Ok(turn) } else { Err(Fault::TimedOut) }
+    }
+
+    /// The time, and a connection that can be used without a dial.
+    pub(super) fn take_idle(&self, front: Front) -> (Instant, Option<Box<Connection>>) {
+        let (now, owner) = (Instant::now(), Owner::of(front));
+        let mut state = self.state.lock();
+        let too_old = state.idle.iter().take_while(|idle| now - idle.since > LONGEST_IDLE).count();
+        state.idle.drain(..too_old);
+        let is_trusted = state.reached.is_some_and(|(_, dialed)| now - dialed < self.trusted_for);
+        let newest = state.idle.iter().rposition(|idle| is_trusted && idle.owner == owner);
+        (now, newest.map(|at| state.idle.remove(at).connection))
+    }
+
+    pub(super) fn begin(
+        &self,
+        mut connection: Box<Connection>,
+        now: Instant,
+        was_idle: bool,
+        request: &impl Request,
+    ) -> Exchange {
+        connection.deadline = now + self.timeout;
+        request.write(&mut connection);
+        Exchange { connection, began: now, was_idle }
+    }
+
+    /// Reads the reply to a request, if that was `sent`.
+    pub(super) async fn finish<R: Request>(
+        &self,
+        front: Front,
+        exchange: Exchange,
+        sent: Result<(), Fault>,
+        request: &R,
+    ) -> Result<R::Reply, Fault> {
+        let Exchange { mut connection, began, was_idle } = exchange;
+        let reply = match sent {
+            Ok(()) => request.read(&mut connection).await,
+            Err(fault) => Err(fault),
+        };
+        let now = Instant::now();
+        if now - began > self.timeout / 2 {
+            self.slow_streak.fetch_add(1, Ordering::Relaxed);
+        } else if self.slow_streak.load(Ordering::Relaxed) > 0 {
+            self.slow_streak.store(0, Ordering::Relaxed);
+        }
+        match reply {
+            Ok(_) if connection.is_reusable && connection.forget_read() => {
+                self.put_back(Idle { connection, owner: Owner::of(front), since: now });
+            }
+            Ok(_) => self.state.lock().idle.clear(),
+            Err(Fault::Closed) if !was_idle => return Err(Fault::Unreachable),
+            Err(fault) => self.note_failure(fault),
+        }
+        reply
+    }
+
+    fn put_back(&self, idle: Idle) {
+        let mut state = self.state.lock();
+        if state.reached.is_some_and(|(identity, _)| identity == idle.connection.identity) {
+            let surplus = (state.idle.len() + 1).saturating_sub(MOST_IDLE);
+            state.idle.drain(..surplus);
+            state.idle.push(idle);
+        }
+    }
+
+    /// Whatever broke one connection has probably broken the others.
+    fn note_failure(&self, fault: Fault) {
+        self.timeouts.fetch_add((fault == Fault::TimedOut).into(), Ordering::Relaxed);
+        self.state.lock().idle.clear();
+    }
+}
+
+/// A request on its way.
+pub(super) struct Exchange {
+    pub(super) connection: Box<Connection>,
+    pub(super) began: Instant,
+    was_idle: bool,
+}
+
+/// Remembers that a proxy hangs up on the command that asks a server about itself.
+#[derive(Default)]
+pub(in crate::store) struct Introspection {
+    unsupported_since: Mutex<Option<Instant>>,
+}
+
+impl Introspection {
+    /// The server is asked again after this time, in case the hanging up was a passing fault.
+    const MEMORY: Duration = Duration::from_secs(60);
+
+    /// Calls `dial`, which takes whether to ask. A server that hangs up twice on being asked is not asked.
+    pub(in crate::store) async fn dial<F>(&self, dial: impl Fn(bool) -> F) -> Result<Connection, Fault>
+    where
+        F: Future<Output = Result<Connection, Fault>>,
+    {
+        let is_known = self.unsupported_since.lock().is_some_and(|since| since.elapsed() < Self::MEMORY);
+        for _ in 0..if is_known { 0 } else { 2 } {
+            match dial(true).await {
+                Err(Fault::Closed) => {}
+                dialed => return dialed,
+            }
+        }
+        let connection =
+            dial(false).await.map_err(|fault| if fault == Fault::Closed { Fault::Unreachable } else { fault });
+        let mut since = self.unsupported_since.lock();
+        match (&connection, is_known) {
+            (Ok(_), true) => {}
+            (Ok(_), false) => *since = Some(Instant::now()),
+            (Err(_), _) => *since = None,
+        }
+        connection
+    }
+}

@@ -1,0 +1,259 @@
+//! Looking after one server in the background: checking it while it is in use, and bringing it back when it
+//! has failed or been replaced.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::command::{Command, Driver, Fault, Item, Key, MOST_COMMANDS, PROBE_KEY, Reply, VERIFY_INTERVAL, When};
+use super::fleet::StoreId;
+use super::health::Health;
+use crate::clock::jitter;
+use crate::front::{Front, block_on};
+use crate::key::KeyText;
+use crate::stats::{Count, Meter};
+
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const LAST_RETRY: Duration = Duration::from_millis(200);
+
+pub(crate) type DeliveryHook = Box<dyn Fn(&[Key]) + Send + Sync>;
+
+/// What the servers of one cache have in common.
+pub(super) struct Surroundings {
+    meter: Arc<Meter>,
+    timeout: Duration,
+    on_delivered: DeliveryHook,
+    /// The generation of each namespace that this process uses.
+    namespaces: Mutex<HashSet<KeyText>>,
+}
+
+impl Surroundings {
+    pub(super) fn new(meter: Arc<Meter>, timeout: Duration, on_delivered: DeliveryHook) -> Self {
+        Self { meter, timeout, on_delivered, namespaces: Mutex::default() }
+    }
+
+    pub(super) fn register(&self, generation: KeyText) {
+        self.namespaces.lock().insert(generation);
+    }
+}
+
+/// A part of a store that can fail by itself. Its threads end with it.
+pub(super) struct Server {
+    pub(super) health: Health,
+    driver: Arc<dyn Driver>,
+    store: StoreId,
+    /// Its place among its driver's servers.
+    nth: usize,
+    surroundings: Arc<Surroundings>,
+    /// How many of the driver's moves have been made up for.
+    moves_made_up: AtomicU64,
+    /// It has been used since it was last checked.
+    is_used: AtomicBool,
+    is_watched: AtomicBool,
+}
+
+impl Server {
+    pub(super) fn new(
+        health: Health,
+        driver: Arc<dyn Driver>,
+        store: StoreId,
+        nth: usize,
+        surroundings: Arc<Surroundings>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            health,
+            driver,
+            store,
+            nth,
+            surroundings,
+            moves_made_up: 0.into(),
+            is_used: false.into(),
+            is_watched: false.into(),
+        })
+    }
+
+    /// Takes it out of use.
+    pub(super) fn fail(self: &Arc<Self>, fault: Fault) {
+        if !self.health.is_down() && self.health.trip() {
+            tracing::warn!(server = self.health.name, ?fault, "a store failed; reading the database");
+            self.start_recovery();
+        }
+    }
+
+    /// Takes it out of use until it has received these expiries.
+    pub(super) fn queue(self: &Arc<Self>, keys: &[Key], namespace: &KeyText, timed_out: bool) {
+        if self.health.queue(keys, namespace, timed_out) {
+            self.start_recovery();
+        }
+    }
+
+    /// To be called after each exchange with its driver.
+    #[inline]
+    pub(super) fn note_use(self: &Arc<Self>) {
+        if self.driver.is_slow(self.nth) && !self.health.is_down() && self.health.trip() {
+            tracing::warn!(server = self.health.name, "a store answers only just in time; reading the database");
+            self.start_recovery();
+        }
+        if !self.is_used.load(Ordering::SeqCst) {
+            self.is_used.store(true, Ordering::SeqCst);
+            if self.driver.is_remote() && !self.is_watched.swap(true, Ordering::SeqCst) && !self.spawn("watch", watch) {
+                self.is_watched.store(false, Ordering::SeqCst);
+            }
+        }
+    }
+
+    pub(super) fn moves_made_up(&self) -> u64 {
+        self.moves_made_up.load(Ordering::SeqCst)
+    }
+
+    /// Whether there was a move to make up for at any time since [`moves_made_up`](Self::moves_made_up) gave this.
+    pub(super) fn has_moved_since(&self, made_up: u64) -> bool {
+        self.driver.moves(self.nth) != made_up
+    }
+
+    /// Makes up for a move, and voids the generations among `replies`, which may have been read before that.
+    pub(super) async fn void_after_move(self: &Arc<Self>, front: Front, commands: &[Command], replies: &mut [Reply]) {
+        let instead = match self.make_up_for_move(front).await {
+            Ok(()) => Reply::Missing,
+            Err(fault) => Reply::Failed(fault),
+        };
+        for (command, reply) in commands.iter().zip(replies) {
+            let is_ours = self.driver.server_of(command.key.shard) == self.nth;
+            if is_ours && command.key.text.is_generation() && matches!(reply, Reply::Found(_)) {
+                *reply = instead.clone();
+            }
+        }
+    }
+
+    /// The old server has gone on confirming expiries that no reader of the new one saw. So the namespaces of
+    /// this process are dropped from the new one.
+    async fn make_up_for_move(self: &Arc<Self>, front: Front) -> Result<(), Fault> {
+        let moves = self.driver.moves(self.nth);
+        if self.moves_made_up() >= moves {
+            return Ok(());
+        }
+        let keys: Vec<Key> =
+            self.surroundings.namespaces.lock().iter().flat_map(|text| self.on_each_shard(text)).collect();
+        self.delete(front, &keys).await.inspect_err(|fault| self.fail(*fault))?;
+        if self.moves_made_up.fetch_max(moves, Ordering::SeqCst) < moves {
+            tracing::info!(
+                server = self.health.name,
+                "a store has restarted or been replaced, so its entries were dropped"
+            );
+            (self.surroundings.on_delivered)(&keys);
+        }
+        Ok(())
+    }
+
+    fn on_each_shard(&self, text: &KeyText) -> Vec<Key> {
+        let shards = (0..self.driver.shards()).filter(|shard| self.driver.server_of(*shard) == self.nth);
+        shards.map(|shard| Key { text: text.clone(), store: self.store, shard }).collect()
+    }
+
+    async fn delete(&self, front: Front, keys: &[Key]) -> Result<(), Fault> {
+        for keys in keys.chunks(MOST_COMMANDS) {
+            let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
+            let mut replies = self.driver.exchange(front, &commands).await;
+            replies.resize(commands.len(), Reply::Refused);
+            match replies.iter().find(|reply| !matches!(reply, Reply::Done)) {
+                Some(Reply::Failed(fault)) => return Err(*fault),
+                Some(_) => return Err(Fault::Malformed),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that the server which its name now leads to takes expiries, and has missed none by a move.
+    fn verify(self: &Arc<Self>) -> Result<(), Fault> {
+        self.driver.redial(self.nth)?;
+        block_on(self.delete(Front::Blocking, &self.on_each_shard(&PROBE_KEY.into())))?;
+        block_on(self.make_up_for_move(Front::Blocking))
+    }
+
+    /// Whether it promptly runs each kind of command that a fetch needs. Being full is no obstacle.
+    fn serves_fetches(&self) -> bool {
+        let Some(key) = self.on_each_shard(&PROBE_KEY.into()).pop() else { return true };
+        let put = |when| Command::put(key.clone(), Bytes::from_static(b"-"), Duration::from_secs(2), when);
+        let never_held = Item { value: Bytes::new(), cas: u64::MAX };
+        let commands = [
+            put(When::Always),
+            put(When::unchanged(&never_held)),
+            Command::get(key.clone()),
+            Command::delete(key.clone()),
+        ];
+        let began = Instant::now();
+        let replies = block_on(self.driver.exchange(Front::Blocking, &commands));
+        let is_prompt = !self.driver.is_remote() || began.elapsed() <= self.surroundings.timeout / 2;
+        is_prompt && replies.iter().all(|reply| !matches!(reply, Reply::Failed(fault) if *fault != Fault::Full))
+    }
+
+    /// Delivers the queued expiries, and returns whether it is back in use. A server that takes expiries gets
+    /// them even if it is not fit for our fetches, since other processes may be reading it.
+    fn try_to_recover(self: &Arc<Self>) -> bool {
+        if self.verify().is_err() {
+            return false;
+        }
+        let is_sound = self.serves_fetches();
+        let delivery = self.health.begin_delivery();
+        let keys: Vec<Key> = match delivery.overflowed {
+            true => delivery.namespaces.iter().flat_map(|text| self.on_each_shard(text)).collect(),
+            false => delivery.keys.iter().cloned().collect(),
+        };
+        let confirmed = block_on(self.delete(Front::Blocking, &keys)).is_ok();
+        if confirmed && !keys.is_empty() {
+            self.surroundings.meter.count(Count::ExpirySent, "", keys.len());
+            (self.surroundings.on_delivered)(&keys);
+        }
+        self.health.end_delivery(delivery, confirmed, is_sound)
+    }
+
+    /// It runs on a thread of its own, so that no caller waits for a dead server.
+    fn start_recovery(self: &Arc<Self>) {
+        if !self.spawn("retry", recover) {
+            self.health.unattended();
+        }
+    }
+
+    fn spawn(self: &Arc<Self>, job: &str, run: fn(&Weak<Self>)) -> bool {
+        let server = Arc::downgrade(self);
+        std::thread::Builder::new().name(format!("identity-cache-{job}")).spawn(move || run(&server)).is_ok()
+    }
+}
+
+fn recover(server: &Weak<Server>) {
+    let mut pause = FIRST_RETRY;
+    loop {
+        std::thread::sleep(jitter(pause, 0.5));
+        let Some(server) = server.upgrade() else { return };
+        if server.try_to_recover() {
+            tracing::info!(server = server.health.name, "a store is back in use");
+            return;
+        }
+        pause = (pause * 2).min(LAST_RETRY);
+    }
+}
+
+/// Verifies a server after each interval in which it was used. So a process that writes and then goes quiet
+/// still makes up for a move, and one that only gets hits still learns that expiries are being refused.
+fn watch(server: &Weak<Server>) {
+    loop {
+        std::thread::sleep(VERIFY_INTERVAL);
+        let Some(server) = server.upgrade() else { return };
+        if server.is_used.swap(false, Ordering::SeqCst) {
+            if let Some(Err(fault)) = (!server.health.is_down()).then(|| server.verify()) {
+                server.fail(fault);
+            }
+            continue;
+        }
+        server.is_watched.store(false, Ordering::SeqCst);
+        // A use just now may have found this thread still on duty, and started no other.
+        if !server.is_used.load(Ordering::SeqCst) || server.is_watched.swap(true, Ordering::SeqCst) {
+            return;
+        }
+    }
+}
