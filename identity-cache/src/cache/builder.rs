@@ -293,7 +293,7 @@ impl CacheBuilder {
         let (meter, watch) = (Arc::new(Meter::default()), Arc::new(Watch::default()));
         let (clock, _timeout) = (self.fleet.store.clock.clone(), self.fleet.store.timeout);
         let told = watch.clone();
-        let fleet = Fleet::open(self.fleet, meter.clone(), Box::new(move |keys| told.expired(keys)))?;
+        let fleet = Fleet::open(self.fleet, meter.clone(), Box::new(move |keys| drop(told.expired(keys))))?;
         #[cfg(feature = "redis")]
         let open = |url: String| crate::local::Channel::open(&url, _timeout, &watch, meter.clone());
         #[cfg(feature = "redis")]

@@ -26,6 +26,8 @@ pub use lease::Lease;
 pub(crate) use payload::StoredHead;
 pub use want::Encoded;
 pub(crate) use want::{Demand, Mode, Want};
+#[cfg(feature = "redis")]
+pub(crate) use watch::Announcement;
 pub(crate) use watch::{Ticket, Watch};
 
 use crate::clock::Clock;
@@ -138,7 +140,10 @@ impl Entries {
             keys.into_iter().zip(models).filter(|(key, _)| seen.insert(key.clone())).unzip();
         let confirmed = self.shared.fleet.expire(front, &keys, &models, &self.namespace).await;
         // After the store: a reader that missed this signal cannot have read the old entry later.
-        self.shared.watch.expired(&keys);
+        if let Some(announcement) = self.shared.watch.expired(&keys) {
+            // A short job may exit as soon as its write returns.
+            front.wait(announcement.attempted, announcement.timeout).await;
+        }
         tracing::debug!(keys = keys.len(), confirmed, "expired");
         confirmed
     }

@@ -6,7 +6,9 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
+use event_listener::EventListener;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -15,8 +17,15 @@ use crate::store::Key;
 
 const COUNTERS: u32 = 1 << 18;
 
-/// Hears which counters this process raises.
-pub(crate) type Listener = Box<dyn Fn(&[u32]) + Send + Sync>;
+/// Tells other processes which counters this one has raised. Gives `None` if that is not worth waiting for.
+pub(crate) type Listener = Box<dyn Fn(&[u32]) -> Option<Announcement> + Send + Sync>;
+
+/// A message to other processes that is on its way.
+pub(crate) struct Announcement {
+    /// Fires when the message has been sent, or has failed.
+    pub(crate) attempted: EventListener,
+    pub(crate) timeout: Duration,
+}
 
 #[derive(Default)]
 pub(crate) struct Watch {
@@ -37,15 +46,13 @@ fn counter_of(key: &Key) -> u32 {
 }
 
 impl Watch {
-    pub(crate) fn expired(&self, keys: &[Key]) {
+    pub(crate) fn expired(&self, keys: &[Key]) -> Option<Announcement> {
         if self.counters.get().is_none() && self.listener.get().is_none() {
-            return;
+            return None;
         }
         let counters: Vec<u32> = keys.iter().map(counter_of).collect();
         self.raise(&counters);
-        if let Some(listener) = self.listener.get() {
-            listener(&counters);
-        }
+        self.listener.get()?(&counters)
     }
 
     pub(crate) fn raise(&self, counters: &[u32]) {

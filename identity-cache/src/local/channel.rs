@@ -8,9 +8,10 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use event_listener::Event;
 use uuid::Uuid;
 
-use crate::entry::Watch;
+use crate::entry::{Announcement, Watch};
 use crate::error::{Error, Result};
 use crate::stats::{Gauge, Meter};
 use crate::store::{Fault, PubSub, Redis, redact};
@@ -22,10 +23,18 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// A subscription that has been silent for this long is pinged, and after twice as long given up.
 const SILENCE: Duration = Duration::from_secs(1);
 
+/// The counters of one expiry, and the event that its writer waits for.
+struct Queued {
+    counters: Vec<u32>,
+    attempted: Event,
+}
+
 struct Link {
     redis: Redis,
     id: Uuid,
     lost: AtomicBool,
+    /// The last message could not be sent, so writers do not wait for the next.
+    is_down: AtomicBool,
     closed: AtomicBool,
 }
 
@@ -39,15 +48,21 @@ impl Channel {
     pub(crate) fn open(url: &str, timeout: Duration, watch: &Arc<Watch>, meter: Arc<Meter>) -> Result<Self> {
         let redis = Redis::at(url, timeout)
             .map_err(|why| Error::Invalid(format!("bad channel URL `{}`: {why}", redact(url))))?;
-        let link = Arc::new(Link { redis, id: Uuid::new_v4(), lost: false.into(), closed: false.into() });
+        let link = Arc::new(Link { redis, id: Uuid::new_v4(), lost: false.into(), is_down: false.into(), closed: false.into() });
         let mut channel = Self { link: link.clone(), publisher: None };
 
         let (queue, queued) = sync_channel(MOST_QUEUED);
         let sender = link.clone();
         let _ = watch.listener.set(Box::new(move |counters| {
-            if counters.len() > MOST_COUNTERS || queue.try_send(counters.to_vec()).is_err() {
+            // One counter past the limit is enough to have everything forgotten.
+            let counters = counters[..counters.len().min(MOST_COUNTERS + 1)].to_vec();
+            let message = Queued { counters, attempted: Event::new() };
+            let announcement = Announcement { attempted: message.attempted.listen(), timeout };
+            if queue.try_send(message).is_err() {
                 sender.lost.store(true, Ordering::SeqCst);
+                return None;
             }
+            (!sender.is_down.load(Ordering::SeqCst)).then_some(announcement)
         }));
         let thread = || std::thread::Builder::new().name("identity-cache-channel".into());
         let failed = |error: std::io::Error| Error::Store(error.into());
@@ -58,7 +73,7 @@ impl Channel {
     }
 }
 
-/// Waits for the last messages, since a short-lived writer would otherwise exit ahead of them.
+/// Waits for the last messages that no writer waited for, unless that would block a runtime's thread.
 impl Drop for Channel {
     fn drop(&mut self) {
         self.link.closed.store(true, Ordering::SeqCst);
@@ -71,12 +86,13 @@ impl Drop for Channel {
 }
 
 impl Link {
-    fn publish(&self, queued: &Receiver<Vec<u32>>) {
+    fn publish(&self, queued: &Receiver<Queued>) {
         let mut connection = None;
         loop {
             let first = queued.recv_timeout(PAUSE);
-            let last = self.closed.load(Ordering::SeqCst) || first == Err(RecvTimeoutError::Disconnected);
-            let counters: Vec<u32> = first.into_iter().chain(queued.try_iter().take(MOST_QUEUED)).flatten().collect();
+            let last = self.closed.load(Ordering::SeqCst) || matches!(first, Err(RecvTimeoutError::Disconnected));
+            let batch: Vec<Queued> = first.into_iter().chain(queued.try_iter().take(MOST_QUEUED)).collect();
+            let counters: Vec<u32> = batch.iter().flat_map(|one| &one.counters).copied().collect();
             let lost = self.lost.swap(false, Ordering::SeqCst) || counters.len() > MOST_COUNTERS;
             if lost || !counters.is_empty() {
                 let mut message = self.id.as_bytes().to_vec();
@@ -84,7 +100,9 @@ impl Link {
                 let send = |mut connection: PubSub| connection.publish(TOPIC, &message).ok().map(|()| connection);
                 connection = connection.and_then(send).or_else(|| send(self.redis.pub_sub().ok()?));
                 self.lost.fetch_or(connection.is_none(), Ordering::SeqCst);
+                self.is_down.store(connection.is_none(), Ordering::SeqCst);
             }
+            batch.iter().for_each(|one| _ = one.attempted.notify(1));
             if last {
                 return;
             }
