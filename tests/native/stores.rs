@@ -70,7 +70,8 @@ fn a_lost_chunk_is_a_miss() {
     let (_db, conn) = sqlite(&cache);
     User::update_and_expire(&conn, 1, users::bio.eq("x".repeat(200_000))).unwrap();
     User::fetch(&conn, 1).unwrap();
-    let chunks = map.keys("ic::users:r:id:1#").unwrap();
+    let mut chunks = map.keys("ic::users:r:id:1#").unwrap();
+    chunks.retain(|key| !key.ends_with(".c"));
     assert_eq!(chunks.len(), 5);
     map.items.lock().unwrap().remove(&chunks[2]);
     assert_eq!(User::fetch(&conn, 1).unwrap().bio.as_ref().unwrap().len(), 200_000);

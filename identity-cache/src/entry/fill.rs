@@ -6,6 +6,7 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::Entries;
+use super::chunk_list::ChunkList;
 use super::envelope::{Content, Envelope};
 use super::lease::Held;
 use super::payload::{HEAD_ABOVE, Packed, chunk_key};
@@ -29,6 +30,9 @@ struct Sent<'a> {
     sealed: Bytes,
     /// The place of its fill among the commands.
     fill: usize,
+    ttl: Duration,
+    /// If the value is split, the note of the earlier chunks is read just before the fill.
+    chunks: Option<ChunkList>,
 }
 
 impl Entries {
@@ -52,6 +56,8 @@ impl Entries {
                 meter.count(Count::Unstorable, model, 1);
             }
             let ttl = jitter(family.ttl.unwrap_or(settings.ttl), TTL_JITTER);
+            let count = u16::try_from(packed.chunks.len()).unwrap_or(u16::MAX);
+            let chunks = (count > 0).then_some(ChunkList { version: lease.token, count });
             for (number, chunk) in packed.chunks.into_iter().enumerate() {
                 let key = chunk_key(&lookup.key, lease.token, number);
                 commands.push(Command::put(key, chunk, ttl, When::Always));
@@ -70,20 +76,35 @@ impl Entries {
                 commands.extend([hand_off(&lookup.key, &lease, sealed), give_up(lease)]);
             } else {
                 let when = When::unchanged(&lease.item);
+                commands.extend(chunks.map(|_| Command::get(ChunkList::key(&want))));
                 commands.push(Command::put(lease.slot.clone(), sealed.clone(), ttl, when));
-                sent.push(Sent { want, lease, sealed, fill: commands.len() - 1 });
+                sent.push(Sent { want, lease, sealed, fill: commands.len() - 1, ttl, chunks });
             }
         }
         let replies = self.shared.fleet.exchange(front, &commands).await;
         commands.clear();
-        for Sent { want, lease, sealed, fill } in sent {
+        for Sent { want, lease, sealed, fill, ttl, chunks } in sent {
+            let main = &want.lookup.key;
             match replies[fill] {
-                Reply::Done => meter.count(Count::Fill, want.family.model, 1),
+                Reply::Done => {
+                    meter.count(Count::Fill, want.family.model, 1);
+                    if let Some(chunks) = chunks {
+                        commands.push(chunks.note(&want, ttl));
+                        commands.extend(ChunkList::parse(&replies[fill - 1]).iter().flat_map(|old| old.delete(main)));
+                    }
+                }
                 Reply::Refused => {
                     meter.count(Count::RefusedFill, want.family.model, 1);
-                    commands.push(hand_off(&want.lookup.key, &lease, sealed));
+                    match chunks {
+                        // A hand-off would keep the chunks, and nothing would free them later.
+                        Some(chunks) => commands.extend(chunks.delete(main)),
+                        None => commands.push(hand_off(main, &lease, sealed)),
+                    }
                 }
-                _ => commands.push(give_up(lease)),
+                _ => {
+                    commands.extend(chunks.iter().flat_map(|chunks| chunks.delete(main)));
+                    commands.push(give_up(lease));
+                }
             }
         }
         if !commands.is_empty() {

@@ -2,6 +2,7 @@
 //!
 //! It knows nothing of Diesel. A caller says what it [`Want`]s and meets the [`Demand`] for values.
 
+mod chunk_list;
 mod envelope;
 mod family;
 mod fill;
