@@ -4,14 +4,13 @@
 //! ends every entry that was loaded under it, and so does its eviction or a restart of its server.
 //! That last part also defeats a fill whose CAS number a restarted memcached has handed out again.
 
-use std::time::Duration;
-
 use smallvec::SmallVec;
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::want::Want;
 use super::{Entries, Family, LONGEST_TTL};
+use crate::clock::jitter;
 use crate::store::{Command, Key, Reply, When};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,7 +23,6 @@ pub(super) enum Stamp {
 
 struct Mark {
     key: Key,
-    ttl: Duration,
     missing: bool,
 }
 
@@ -58,18 +56,15 @@ impl<'a> Stamps<'a> {
             return found;
         }
         let keys = entries.generations(want.family, key).into_iter().chain(own_marks.iter().cloned());
-        // A mark for one record need not outlive the values that carry it by much.
-        let ttl = (2 * want.family.ttl.unwrap_or(entries.shared.settings.ttl)).min(LONGEST_TTL);
-        let marks = keys.map(|key| self.mark(key, ttl)).collect();
+        let marks = keys.map(|key| self.mark(key)).collect();
         let owner = own_marks.is_empty().then_some(want.family);
         self.groups.push(Group { owner, marks, stamp: Stamp::Incomplete });
         self.groups.len() - 1
     }
 
-    fn mark(&mut self, key: Key, ttl: Duration) -> usize {
+    fn mark(&mut self, key: Key) -> usize {
         self.marks.iter().take(SEARCHED).position(|mark| mark.key == key).unwrap_or_else(|| {
-            let ttl = if key.text.is_generation() { LONGEST_TTL } else { ttl };
-            self.marks.push(Mark { key, ttl, missing: false });
+            self.marks.push(Mark { key, missing: false });
             self.marks.len() - 1
         })
     }
@@ -81,7 +76,9 @@ impl<'a> Stamps<'a> {
     pub(super) fn create_missing(&self, commands: &mut Vec<Command>) {
         for mark in self.marks.iter().filter(|mark| mark.missing) {
             let value = Uuid::new_v4().into_bytes().to_vec().into();
-            commands.push(Command::put_once(mark.key.clone(), value, mark.ttl, When::Absent));
+            // Values with any TTL may come to depend on it. Those that are made together must not end together.
+            let ttl = jitter(LONGEST_TTL, 0.5);
+            commands.push(Command::put_once(mark.key.clone(), value, ttl, When::Absent));
         }
     }
 
