@@ -51,7 +51,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
     }
 
     fn local_name(&self, parts: &impl Serialize) -> Option<LocalKey> {
-        Some(LocalKey::of_bytes(Partition::default(), &self.family, &spell(parts)?))
+        LocalKey::of_bytes(Partition::default(), &self.family, &spell(parts)?)
     }
 
     pub(super) async fn read(

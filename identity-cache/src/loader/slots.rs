@@ -33,7 +33,7 @@ pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
     fn local_key(self, partition: Partition, key: &KeyOf<DB, Self>) -> Option<LocalKey> {
         let Access { family, has_raw_key, .. } = self.access();
         match has_raw_key {
-            true => Some(LocalKey::of_bytes(partition, family, &spell(&Self::Key::values(key).ok()?))),
+            true => LocalKey::of_bytes(partition, family, &spell(&Self::Key::values(key).ok()?)),
             false => (self.key_codec().local_key)(partition, family, key),
         }
     }

@@ -5,6 +5,9 @@ use serde::Serialize;
 
 use crate::entry::{Family, Scope};
 
+/// The local tier counts entries and not bytes, and a lookup may be any text that a visitor sent.
+const LONGEST_KEY: usize = 1024;
+
 /// Whose values a local key stands for: those of one namespace, as sessions of one scope read them.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Partition {
@@ -29,6 +32,7 @@ enum Packed {
 }
 
 impl LocalKey {
+    /// `None` for a lookup that is too long to keep.
     #[inline]
     pub(crate) fn new(
         Partition { namespace, scope }: Partition,
@@ -38,14 +42,15 @@ impl LocalKey {
         let mut short = Words::default();
         let packed = match rmp_serde::encode::write(&mut short, key) {
             Ok(()) => Packed::Short(short.words),
-            Err(_) => Packed::Long(rmp_serde::to_vec(key).ok()?.into()),
+            Err(_) => Packed::Long(rmp_serde::to_vec(key).ok().filter(|bytes| bytes.len() <= LONGEST_KEY)?.into()),
         };
         Some(Self { namespace, shape: scope.shape(family), packed })
     }
 
     /// For a lookup that is spelled out already.
-    pub(crate) fn of_bytes(Partition { namespace, scope }: Partition, family: &Family, bytes: &[u8]) -> Self {
-        Self { namespace, shape: scope.shape(family), packed: Packed::Spelled(bytes.into()) }
+    pub(crate) fn of_bytes(Partition { namespace, scope }: Partition, family: &Family, bytes: &[u8]) -> Option<Self> {
+        let packed = (bytes.len() <= LONGEST_KEY).then(|| Packed::Spelled(bytes.into()))?;
+        Some(Self { namespace, shape: scope.shape(family), packed })
     }
 }
 
