@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::spelling::{loses_a_some, spell};
 use super::{Inner, Portable, values_of};
-use crate::entry::{Demand, Encoded, Lookup, Mode, Scope, Want};
+use crate::entry::{Demand, Encoded, Lookup, MOST_KEYS, Mode, Scope, Want};
 use crate::error::{Error, Result};
 use crate::front::BoxFuture;
 use crate::local::{Answer, Keeper, LocalKey, Note, Partition, Runner};
@@ -60,6 +60,19 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
         keys: Vec<K>,
         or_stale: bool,
     ) -> Result<Answer<Vec<Option<V>>>> {
+        if keys.len() <= MOST_KEYS {
+            return self.read_piece(options, keys, or_stale).await;
+        }
+        let mut whole = Answer { value: Vec::with_capacity(keys.len()), stale_age: None };
+        for piece in keys.chunks(MOST_KEYS) {
+            let answer = Box::pin(self.read_piece(options.clone(), piece.to_vec(), or_stale)).await?;
+            whole.value.extend(answer.value);
+            whole.stale_age = whole.stale_age.max(answer.stale_age);
+        }
+        Ok(whole)
+    }
+
+    async fn read_piece(self: &Arc<Self>, options: O, keys: Vec<K>, or_stale: bool) -> Result<Answer<Vec<Option<V>>>> {
         let enabled = self.cache.reads_enabled();
         let (mut values, mut lacking) = (Vec::with_capacity(keys.len()), Vec::new());
         for (at, key) in keys.into_iter().enumerate() {

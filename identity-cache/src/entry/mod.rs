@@ -40,6 +40,10 @@ use crate::store::{Fleet, Key};
 /// Entries stay under memcached's limit, past which it reads a TTL as a date.
 pub(crate) const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
+/// A larger batch is read in pieces of this many keys, so that its leases are filled before they run out, and its
+/// commands and replies are not all in memory at once.
+pub(crate) const MOST_KEYS: usize = 10_000;
+
 #[derive(Debug, Clone)]
 pub(crate) struct Settings {
     pub(crate) ttl: Duration,

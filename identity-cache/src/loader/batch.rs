@@ -9,10 +9,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::drive::{Context, Job, Jobs, Steps, Trust, round};
 use super::slots::{KeyOf, Keyed, Loader, Results};
-use crate::cache::ModelTier;
+use crate::cache::{Cache, ModelTier};
 use crate::connection::{Access, Link, Permit};
 use crate::database::Backend;
-use crate::entry::{Family, Lookup, Mode, Scope};
+use crate::entry::{Family, Lookup, MOST_KEYS, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::key::Values;
 use crate::local::{LocalKey, Note, Runner};
@@ -54,14 +54,15 @@ struct Subject {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    New,
+    Idle,
     Asking(Option<Mode>),
-    Done,
 }
 
 struct Course {
     subject: Subject,
     count: usize,
+    /// How many of the keys belong to the pieces that have been started.
+    started: usize,
     wish: Mode,
     stage: Stage,
     /// What the source allowed when this began.
@@ -77,8 +78,9 @@ impl Course {
         Self {
             subject,
             count,
+            started: 0,
             wish,
-            stage: Stage::New,
+            stage: Stage::Idle,
             permit: Permit::BYPASS,
             lookups: Vec::new(),
             repeats: Vec::new(),
@@ -88,20 +90,24 @@ impl Course {
 
     #[inline(never)]
     fn advance<DB: Backend>(&mut self, slots: &mut dyn Keyed<DB>, context: &mut Context<'_, DB>) -> Result<bool> {
-        if self.stage == Stage::New && self.count > 0 {
+        let cache = context.cache;
+        if std::mem::replace(&mut self.stage, Stage::Idle) != Stage::Idle {
+            self.conclude(slots, context, self.tier(cache))?;
+        }
+        while self.started < self.count {
             self.permit = context.link.permit(self.subject.family);
-        }
-        let usable = self.permit.access != Access::Bypass && self.subject.stored;
-        let tier = context.cache.0.common.tiers.of(self.subject.model).filter(|_| usable);
-        match std::mem::replace(&mut self.stage, Stage::Done) {
-            Stage::New if self.count > 0 => {
-                let mode = self.prepare(slots, context, tier)?;
-                self.stage = if self.lookups.is_empty() { Stage::Done } else { Stage::Asking(mode) };
+            let mode = self.prepare(slots, context, self.tier(cache))?;
+            if !self.lookups.is_empty() {
+                self.stage = Stage::Asking(mode);
+                return Ok(true);
             }
-            Stage::Asking(_) => self.conclude(slots, context, tier)?,
-            Stage::New | Stage::Done => {}
         }
-        Ok(self.stage != Stage::Done)
+        Ok(false)
+    }
+
+    fn tier<'a>(&self, cache: &'a Cache) -> Option<&'a ModelTier> {
+        let usable = self.permit.access != Access::Bypass && self.subject.stored;
+        cache.0.common.tiers.of(self.subject.model).filter(|_| usable)
     }
 
     #[inline(never)]
@@ -120,6 +126,11 @@ impl Course {
         tier: Option<&ModelTier>,
     ) -> Result<Option<Mode>> {
         let (view, family) = (&context.cache.0, self.subject.family);
+        let piece = self.started..self.count.min(self.started + MOST_KEYS);
+        self.started = piece.end;
+        self.lookups.clear();
+        self.repeats.clear();
+        self.notes.clear();
         let mode = match (self.permit.access, self.wish) {
             _ if !self.subject.stored || tier.is_some_and(|tier| tier.options.pass_through) => None,
             _ if !view.entries.may_store(family) => None,
@@ -132,10 +143,10 @@ impl Course {
         }
         let (mut locator, mut seen) = (None, HashMap::with_hasher(DefaultHashBuilder::default()));
         if tier.is_none() {
-            self.lookups.reserve_exact(self.count);
-            seen.reserve(if self.count > 1 { self.count } else { 0 });
+            self.lookups.reserve_exact(piece.len());
+            seen.reserve(if self.count > 1 { piece.len() } else { 0 });
         }
-        for slot in 0..self.count {
+        for slot in piece {
             let local = tier.and_then(|_| slots.local_key(slot, view.partition(self.permit.scope)));
             if let (Some(tier), Some(local), false) = (tier, &local, self.wish == Mode::Replace)
                 && slots.recall(slot, tier, local) == Some(true)
