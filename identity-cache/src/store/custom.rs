@@ -1,13 +1,15 @@
 //! Stores that users bring.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::command::{Action, Command, Driver, Fault, Put, Reply, When};
 use crate::error::BoxError;
 use crate::front::{BoxFuture, Front};
 
-/// Why a [`Store`] could not do what it was asked.
+/// Why a [`Store`] could not do what it was asked. Its text is logged, so leave keys and passwords out of it.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
 /// What a key must hold for a [`Write`] to take place. There will be no further kinds.
@@ -117,7 +119,62 @@ macro_rules! forward {
 
 forward!(Box Arc);
 
-pub(super) struct Custom(pub(super) Arc<dyn Store>);
+/// A user's store is one server, with this name in logs.
+pub(super) const SERVER_NAME: &str = "custom store";
+
+/// The driver of a [`Store`].
+pub(super) struct Custom {
+    pub(super) store: Arc<dyn Store>,
+    pub(super) log: ErrorLog,
+}
+
+/// Logs a user's store's errors. One that repeats is logged once a minute, since recovery keeps trying.
+#[derive(Default)]
+pub(super) struct ErrorLog(Mutex<Option<(String, Instant)>>);
+
+impl ErrorLog {
+    const QUIET: Duration = Duration::from_secs(60);
+
+    /// The replies to `count` commands, which have all failed if `outcome` is an error.
+    pub(super) fn replies(&self, outcome: Result<Vec<Reply>, StoreError>, count: usize, fault: Fault) -> Vec<Reply> {
+        let error = match outcome {
+            Ok(replies) => return replies,
+            Err(error) => error.to_string(),
+        };
+        let mut last = self.0.lock();
+        if last.as_ref().is_none_or(|(text, when)| *text != error || when.elapsed() >= Self::QUIET) {
+            tracing::warn!(error, "a custom store failed");
+            *last = Some((error, Instant::now()));
+        }
+        vec![Reply::Failed(fault); count]
+    }
+}
+
+/// One call to a user's store.
+pub(super) enum Call<'a> {
+    Read(Vec<&'a str>),
+    Write(Vec<Write<'a>>),
+}
+
+impl<'a> Call<'a> {
+    /// The calls that carry out `commands` in their order.
+    pub(super) fn all(commands: &'a [Command]) -> Vec<Self> {
+        let reads = |command: &Command| matches!(command.action, Action::Get);
+        let call = |run: &'a [Command]| match reads(&run[0]) {
+            true => Self::Read(run.iter().map(|command| command.key.text.as_str()).collect()),
+            false => Self::Write(run.iter().filter_map(write_of).collect()),
+        };
+        commands.chunk_by(|one, next| reads(one) == reads(next)).map(call).collect()
+    }
+}
+
+/// A store's answers, if there is one for each thing that it was `asked`.
+pub(super) fn one_each<T, U>(answers: Vec<T>, asked: &[U]) -> Result<impl Iterator<Item = T>, StoreError> {
+    if answers.len() != asked.len() {
+        return Err(format!("it gave {} answers for {} keys", answers.len(), asked.len()).into());
+    }
+    Ok(answers.into_iter())
+}
 
 fn write_of(command: &Command) -> Option<Write<'_>> {
     let (expected, value, ttl) = match &command.action {
@@ -137,40 +194,32 @@ fn write_of(command: &Command) -> Option<Write<'_>> {
     Some(Write { key: command.key.text.as_str(), expected, value, ttl })
 }
 
-fn run(store: &dyn Store, commands: &[Command]) -> Option<Vec<Reply>> {
-    let reads = |command: &Command| matches!(command.action, Action::Get);
+fn run(store: &dyn Store, commands: &[Command]) -> Result<Vec<Reply>, StoreError> {
     let mut replies = Vec::with_capacity(commands.len());
-    for run in commands.chunk_by(|one, next| reads(one) == reads(next)) {
-        let expected = replies.len() + run.len();
-        if run.iter().all(reads) {
-            let keys: Vec<&str> = run.iter().map(|command| command.key.text.as_str()).collect();
-            replies.extend(store.read(&keys).ok()?.into_iter().map(Reply::found));
-        } else {
-            let writes: Vec<_> = run.iter().filter_map(write_of).collect();
-            replies.extend(store.write(&writes).ok()?.into_iter().map(Reply::done_if));
-        }
-        if replies.len() != expected {
-            return None;
+    for call in Call::all(commands) {
+        match call {
+            Call::Read(keys) => replies.extend(one_each(store.read(&keys)?, &keys)?.map(Reply::found)),
+            Call::Write(writes) => replies.extend(one_each(store.write(&writes)?, &writes)?.map(Reply::done_if)),
         }
     }
-    Some(replies)
+    Ok(replies)
 }
 
 impl Driver for Custom {
     fn servers(&self) -> Vec<String> {
-        vec!["custom store".into()]
+        vec![SERVER_NAME.into()]
     }
 
     fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
-        let (store, owned) = (self.0.clone(), commands.to_vec());
+        let (store, owned) = (self.store.clone(), commands.to_vec());
         Box::pin(async move {
-            let replies = front.unblock(move || run(&*store, &owned)).await.flatten();
-            replies.unwrap_or_else(|| vec![Reply::Failed(Fault::Unreachable); commands.len()])
+            let outcome = front.unblock(move || run(&*store, &owned)).await;
+            self.log.replies(outcome.unwrap_or_else(|| Err("it panicked".into())), commands.len(), Fault::Unreachable)
         })
     }
 
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
-        self.0.keys(prefix)?.into_iter().all(each);
+        self.store.keys(prefix)?.into_iter().all(each);
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::command::Driver;
-use super::custom::{Custom, Store};
+use super::custom::{Custom, ErrorLog, Store};
 use super::memory::Memory;
 #[cfg(any(feature = "memcached", feature = "redis"))]
 use super::server_url::ServerUrl;
@@ -46,7 +46,7 @@ impl Location {
     pub(super) fn open(&self, options: &StoreOptions) -> Result<Arc<dyn Driver>> {
         let url = match self {
             Self::Url(url) => url.trim(),
-            Self::Custom(store) => return Ok(Arc::new(Custom(store.clone()))),
+            Self::Custom(store) => return Ok(Arc::new(Custom { store: store.clone(), log: ErrorLog::default() })),
         };
         let bad = |why: &str| Error::Invalid(format!("bad store URL `{}`: {why}", redact(url)));
         let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
