@@ -75,12 +75,14 @@ impl CacheBuilder {
     /// Where entries go:
     ///
     /// - `memory://`, the default
-    /// - `memcache://host:port,host:port`
+    /// - `memcache://[user:password@]host:port,host:port`
     /// - `redis://[user:password@]host:port[/db]`
     /// - `redis+cluster://[user:password@]host:port,host:port`
     /// - `redis+sentinel://[user:password@]host:port,host:port/master[/db][?sentinel_password=…]`
+    /// - `memcache+unix:///path/to/socket` or `redis+unix://[user:password@]/path/to/socket[?db=…]`
     ///
-    /// Write `rediss` for TLS, and add `?ca_file=/path` to trust a private authority.
+    /// `valkey` may stand for `redis`. Write `memcaches` or `rediss` for TLS, and add `?ca_file=/path` to trust a
+    /// private authority.
     pub fn store(mut self, url: impl Into<String>) -> Self {
         self.fleet.default = Location::Url(url.into());
         self
@@ -89,6 +91,13 @@ impl CacheBuilder {
     /// Keeps entries in a [`Store`] of your own.
     pub fn custom_store(mut self, store: impl Store) -> Self {
         self.fleet.default = Location::Custom(Arc::new(store));
+        self
+    }
+
+    /// Keeps entries in an [`AsyncStore`](crate::store::AsyncStore) of your own.
+    #[cfg(feature = "async")]
+    pub fn async_store(mut self, store: impl crate::store::AsyncStore) -> Self {
+        self.fleet.default = Location::AsyncCustom(Arc::new(store));
         self
     }
 

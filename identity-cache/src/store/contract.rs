@@ -20,6 +20,36 @@ pub fn check(store: impl Store) -> Result<()> {
     run(&Location::Custom(Arc::new(store)))
 }
 
+/// As [`check`], for an async store.
+///
+/// ```
+/// use identity_cache::store::{AsyncStore, StoreError, Write, contract};
+///
+/// struct Down;
+///
+/// impl AsyncStore for Down {
+///     async fn read(&self, _: &[&str]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+///         Err("down".into())
+///     }
+///
+///     async fn write(&self, _: &[Write<'_>]) -> Result<Vec<bool>, StoreError> {
+///         Err("down".into())
+///     }
+/// }
+///
+/// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+/// assert!(contract::check_async(Down).await.is_err());
+/// # });
+/// ```
+///
+/// # Errors
+/// As [`check`].
+#[cfg(feature = "async")]
+pub async fn check_async(store: impl super::AsyncStore) -> Result<()> {
+    let outcome = Front::Async.unblock(move || run(&Location::AsyncCustom(Arc::new(store)))).await;
+    outcome.unwrap_or_else(|| Err(Error::Store("it panicked".into())))
+}
+
 /// Checks the server, or the proxy, behind a store URL.
 ///
 /// ```

@@ -3,6 +3,8 @@
 mod command;
 pub mod contract;
 mod custom;
+#[cfg(feature = "async")]
+mod custom_async;
 mod fleet;
 mod health;
 #[cfg(feature = "memcached")]
@@ -19,6 +21,8 @@ mod url;
 
 pub(crate) use command::{Command, Item, Key, Reply, When};
 pub use custom::{Expected, Store, StoreError, Write};
+#[cfg(feature = "async")]
+pub use custom_async::AsyncStore;
 pub use fleet::FailedExpiry;
 pub(crate) use fleet::{Fleet, FleetOptions, StoreId};
 pub(crate) use url::{Location, StoreOptions};

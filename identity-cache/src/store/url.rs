@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::command::Driver;
 use super::custom::{Custom, ErrorLog, Store};
+#[cfg(feature = "async")]
+use super::custom_async::{AsyncCustom, DynAsyncStore};
 use super::memory::Memory;
 #[cfg(any(feature = "memcached", feature = "redis"))]
 use super::server_url::ServerUrl;
@@ -28,6 +30,8 @@ impl Default for StoreOptions {
 pub(crate) enum Location {
     Url(String),
     Custom(Arc<dyn Store>),
+    #[cfg(feature = "async")]
+    AsyncCustom(Arc<dyn DynAsyncStore>),
 }
 
 #[cfg(any(feature = "memcached", feature = "redis"))]
@@ -47,6 +51,8 @@ impl Location {
         let url = match self {
             Self::Url(url) => url.trim(),
             Self::Custom(store) => return Ok(Arc::new(Custom { store: store.clone(), log: ErrorLog::default() })),
+            #[cfg(feature = "async")]
+            Self::AsyncCustom(store) => return Ok(Arc::new(AsyncCustom::new(store.clone(), options.timeout))),
         };
         let bad = |why: &str| Error::Invalid(format!("bad store URL `{}`: {why}", redact(url)));
         let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
