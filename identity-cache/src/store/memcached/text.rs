@@ -1,9 +1,10 @@
 //! memcached's classic text commands, which every version, managed service and proxy understands.
 
 use std::io::Write;
+use std::ops::Range;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::store::command::{Action, Command, Fault, Item, Reply, When};
 use crate::store::net::{Connection, Request, wait_for};
@@ -102,8 +103,8 @@ pub(super) fn refusal(line: &[u8], command: &'static str) -> Fault {
 }
 
 async fn read_values(connection: &mut Connection, run: &[Command], replies: &mut Vec<Reply>) -> Result<(), Fault> {
-    let mut found = SmallVec::<[_; 4]>::with_capacity(run.len());
-    let mut remaining = run.iter().enumerate();
+    let mut found: SmallVec<[Option<(Range<usize>, u64)>; 4]> = smallvec![None; run.len()];
+    let mut expected = 0;
     let start = connection.position();
     loop {
         let line = wait_for!(connection, try_line());
@@ -111,24 +112,27 @@ async fn read_values(connection: &mut Connection, run: &[Command], replies: &mut
         if line == b"END" {
             break;
         }
-        // Hits come in the order asked, and misses are left out.
         let line = line.strip_prefix(b"VALUE ").ok_or_else(|| refusal(line, "gets"))?;
-        let rest = |command: &Command| line.strip_prefix(command.key.text.as_bytes())?.strip_prefix(b" ");
-        let (place, rest) = remaining.find_map(|(at, one)| Some((at, rest(one)?))).ok_or(Fault::Malformed)?;
+        let answers = |at: usize| {
+            let rest = line.strip_prefix(run[at].key.text.as_bytes())?.strip_prefix(b" ")?;
+            found[at].is_none().then_some((at, rest))
+        };
+        // Misses are left out. memcached sends its hits in the order asked, but twemproxy does not.
+        let (place, rest) =
+            (expected..run.len()).chain((0..expected).rev()).find_map(answers).ok_or(Fault::Malformed)?;
         let (length, cas) = header(rest).ok_or(Fault::Malformed)?;
         let value = wait_for!(connection, try_block(length));
-        found.push((place, value.start - start..value.end - start, cas));
+        found[place] = Some((value.start - start..value.end - start, cas));
+        expected = place + 1;
     }
     let values = Bytes::copy_from_slice(connection.bytes(start..connection.position()));
-    let first = replies.len();
-    for (place, range, cas) in found {
-        replies.resize_with(first + place, || Reply::Missing);
-        replies.push(match cas {
-            0 => Reply::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" }),
-            _ => Reply::Found(Item { value: values.slice(range), cas }),
-        });
-    }
-    replies.resize_with(first + run.len(), || Reply::Missing);
+    replies.extend(found.into_iter().map(|found| match found {
+        None => Reply::Missing,
+        Some((_, 0)) => {
+            Reply::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" })
+        }
+        Some((range, cas)) => Reply::Found(Item { value: values.slice(range), cas }),
+    }));
     Ok(())
 }
 
