@@ -46,3 +46,44 @@ fn another_process_shows_through_the_channel_and_within_the_age_while_it_is_down
     connected(1);
     assert_eq!(score(1), 3);
 }
+
+fn announcements(redis: &Server) -> u32 {
+    let stats = redis.ask::<String>("INFO commandstats");
+    let calls = stats.lines().find_map(|line| line.strip_prefix("cmdstat_publish:calls="));
+    calls.map_or(0, |calls| calls.split(',').next().unwrap().parse().unwrap())
+}
+
+#[test]
+fn an_expiry_has_been_announced_when_its_write_returns() {
+    let (db, redis) = (Database::seeded(Engine::Sqlite), Server::redis(""));
+    let distant = Proxy::delaying(&redis.address(), Duration::from_millis(50));
+    let cache = Cache::builder().timeout(PATIENT).channel(format!("redis://{}", distant.address)).build().unwrap();
+    let pool = block_on(cache.deadpool_pool::<crate::cancellation::AsyncSqlite>(&db.url)).unwrap();
+    for write in 1..4 {
+        block_on(User::update_and_expire(&pool, 1, users::score.eq(write))).unwrap();
+        assert_eq!(announcements(&redis), write as u32);
+    }
+}
+
+#[test]
+fn an_expiry_that_was_queued_is_announced_when_it_is_delivered() {
+    let (store, redis) = (Server::memcached(&[]), Server::redis(""));
+    let writers_way = Proxy::to(&store.address());
+    let through = |address: &str| {
+        let builder = Cache::builder().store(format!("memcache://{address}")).timeout(PATIENT);
+        builder.channel(format!("redis://{}", redis.address()))
+    };
+    let (db, writer) = sqlite(&through(&writers_way.address).build().unwrap());
+    let cache = through(&store.address()).local::<User>(Local::new(10, Duration::from_secs(3600))).build().unwrap();
+    let reader: Sqlite = connect(&db, &cache);
+    eventually("it listens", || cache.stats().channel_connected == 1);
+    User::fetch(&reader, 1).unwrap();
+
+    writers_way.set_cut(true);
+    User::update_and_expire(&writer, 1, users::score.eq(1)).unwrap();
+    eventually("it has taken the old row from the store again", || {
+        User::fetch(&reader, 1).unwrap().score == 0 && cache.stats().hits > 0
+    });
+    writers_way.set_cut(false);
+    eventually("the delivery is announced", || User::fetch(&reader, 1).unwrap().score == 1);
+}

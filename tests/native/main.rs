@@ -1,8 +1,11 @@
 //! Tests of what only one database, store or front has, and of what takes several processes.
 
+mod bounds;
 mod cancellation;
 mod channel;
 mod computed;
+mod custom_stores;
+mod deployments;
 mod derive;
 mod examples;
 mod formats;
@@ -13,6 +16,7 @@ mod observability;
 mod postgres;
 mod processes;
 mod redis;
+mod refusals;
 mod settings;
 mod sqlite;
 mod stores;

@@ -104,8 +104,11 @@ fn malformed_and_partial_replies_are_failures_and_not_answers() {
         let url = format!("memcache://{}", listener.local_addr().unwrap());
         let server = std::thread::spawn(move || {
             let (mut stream, _) = listener.accept().unwrap();
-            assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
-            stream.write_all(reply).unwrap();
+            // The first request asks for its statistics.
+            for reply in [b"END\r\n", reply] {
+                assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+                stream.write_all(reply).unwrap();
+            }
         });
         let (_db, conn) = sqlite(&Cache::connect(&url).unwrap());
         assert_eq!(Like::fetch_multi(&conn, [1, 2]).unwrap().len(), 2);

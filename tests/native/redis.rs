@@ -1,33 +1,14 @@
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::time::Duration;
 
-use identity_cache::store::contract;
-use identity_cache::{Audit, DeadPool};
+use identity_cache::DeadPool;
 
 use crate::cancellation::AsyncSqlite;
+use crate::deployments::{cache_on, certificates, works_through_both_fronts};
 use crate::support::*;
 
-fn cache_on(url: &str) -> Cache {
-    Cache::builder().store(url).timeout(PATIENT).build().unwrap()
-}
-
-/// Writes through each front and reads through the other, with hits in between.
-fn works_through_both_fronts(url: &str) {
-    contract::check_url(url).unwrap();
-    let (db, conn) = sqlite(&cache_on(url));
-    let pool: DeadPool<AsyncSqlite> = block_on(cache_on(url).deadpool_pool(&db.url)).unwrap();
-    conn.cache().clear().unwrap();
-    let scores = || (User::fetch(&conn, 1).unwrap().score, block_on(User::fetch(&pool, 1)).unwrap().score);
-    assert_eq!(scores(), (0, 0));
-    block_on(User::update_and_expire(&pool, 1, users::score.eq(1))).unwrap();
-    assert_eq!(scores(), (1, 1));
-    User::update_and_expire(&conn, 1, users::score.eq(2)).unwrap();
-    assert_eq!((block_on(User::fetch_multi(&pool, 1..50)).unwrap()[0].score, scores()), (2, (2, 2)));
-    assert_eq!(Audit::<User>::new().run(&conn).unwrap().checked, 49);
-    let stats = (conn.cache().stats(), pool.cache().stats());
-    assert_eq!((stats.0.hits, stats.1.hits, stats.0.store_errors + stats.1.store_errors), (1, 3, 0));
-}
+/// The commands of the test's own client, and of the check that runs in the background now and then.
+const NOT_OF_A_FETCH: [&str; 6] = ["config", "client", "select", "info", "eval", "del"];
 
 #[test]
 fn a_warm_read_is_one_plain_command_and_a_restart_needs_no_script_cache() {
@@ -40,7 +21,7 @@ fn a_warm_read_is_one_plain_command_and_a_restart_needs_no_script_cache() {
         let commands = server.ask::<String>("INFO commandstats");
         let used: Vec<_> = commands
             .lines()
-            .filter(|line| line.starts_with("cmdstat") && !line.contains("config") && !line.contains("client"))
+            .filter(|line| line.starts_with("cmdstat") && !NOT_OF_A_FETCH.iter().any(|name| line.contains(name)))
             .collect();
         assert!(matches!(used[..], [only] if only.starts_with("cmdstat_mget:calls=1,")), "{commands}");
         server.restart();
@@ -73,20 +54,7 @@ fn another_type_under_our_key_is_replaced() {
 
 #[test]
 fn passwords_and_tls_work_and_a_wrong_password_is_never_logged() {
-    let folder = tempfile::tempdir().unwrap();
-    let openssl = |arguments: &str| {
-        let common = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-        let made = Command::new("openssl")
-            .args(common.split(' ').chain(arguments.split(' ')))
-            .current_dir(&folder)
-            .output()
-            .unwrap();
-        assert!(made.status.success(), "{made:?}");
-    };
-    openssl("-keyout ca.key -out ca.crt -subj /CN=authority");
-    openssl(
-        "-keyout key -out crt -subj /CN=server -CA ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    );
+    let folder = certificates();
     let at = folder.path().display();
     let server = Server::redis(&format!(
         "port 0\ntls-port $port\ntls-cert-file {at}/crt\ntls-key-file {at}/key\ntls-auth-clients no\nrequirepass s3cr@t"
@@ -215,9 +183,31 @@ fn an_expiry_that_only_the_old_master_took_is_made_up_for() {
 }
 
 #[test]
-fn a_server_that_forbids_info_is_usable() {
+fn a_server_that_forbids_info_is_usable_with_one_warning() {
     let server = Server::redis("user default on nopass ~* &* +@all -info");
-    works_through_both_fronts(&format!("redis://{}", server.address()));
+    let url = format!("redis://{}", server.address());
+    works_through_both_fronts(&url);
+    let (_db, conn) = sqlite(&cache_on(&url));
+    let warnings = logs::warnings(|| (1..4).for_each(|id| _ = Like::fetch(&conn, id).unwrap()));
+    assert!(matches!(&warnings[..], [only] if only.contains("`INFO` is forbidden")), "{warnings:?}");
+}
+
+#[test]
+fn what_a_cluster_node_brings_back_from_a_snapshot_is_void() {
+    let (mut nodes, url) = cluster();
+    let (_db, conn) = sqlite(&cache_on(&url));
+    Like::fetch(&conn, 1).unwrap();
+    let holds = |node: &Server| !node.ask::<Vec<String>>("KEYS {*}ic::likes:r:id:1").is_empty();
+    let home = nodes.iter_mut().find(|node| holds(node)).unwrap();
+    home.ask::<()>("SAVE");
+    Like::delete_and_expire(&conn, 1).unwrap();
+    home.restart();
+    eventually("it serves again", || home.ask::<String>("CLUSTER INFO").contains("cluster_state:ok"));
+    assert!(holds(home));
+    eventually("the absence is a hit", || {
+        assert_eq!(Like::fetch_by_id(&conn, 1).unwrap(), None);
+        conn.cache().stats().hits > 0
+    });
 }
 
 #[test]

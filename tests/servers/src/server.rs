@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 
@@ -41,15 +42,46 @@ impl Server {
     }
 
     pub fn redis_as(flags: &[&str], settings: &str) -> Self {
+        Self::like_redis("redis-server", flags, settings)
+    }
+
+    pub fn valkey(settings: &str) -> Self {
+        Self::like_redis("valkey-server", &[], settings)
+    }
+
+    fn like_redis(program: &str, flags: &[&str], settings: &str) -> Self {
         Self::start(|port, folder| {
             let file = folder.join("redis.conf");
             let settings =
                 format!("bind 127.0.0.1\nport $port\nsave \"\"\n{settings}\n").replace("$port", &port.to_string());
             std::fs::write(&file, settings).unwrap();
-            let mut command = Command::new("redis-server");
+            let mut command = Command::new(program);
             command.arg(file).args(flags);
             command
         })
+    }
+
+    /// twemproxy in front of `servers`, which are all Redis or all memcached.
+    pub fn twemproxy(servers: &[Self], is_redis: bool) -> Self {
+        Self::start(|port, folder| {
+            let file = folder.join("proxy.yml");
+            let list: String = servers.iter().map(|server| format!("    - {}:1\n", server.address())).collect();
+            let settings = format!("pool:\n  listen: 127.0.0.1:{port}\n  redis: {is_redis}\n  servers:\n{list}");
+            std::fs::write(&file, settings).unwrap();
+            let mut command = Command::new("nutcracker");
+            command.arg("-c").arg(file).args(["-a", "127.0.0.1", "-s", &free_port().to_string(), "-o", "log"]);
+            command
+        })
+    }
+
+    /// memcached on the Unix socket `socket` in its folder, and on no port.
+    pub fn memcached_on_socket() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = Command::new("memcached");
+        command.args(["-u", "root", "-t", "1", "-s", "socket"]).current_dir(&folder);
+        let child = command.spawn().unwrap();
+        eventually("the server listens", || UnixStream::connect(folder.path().join("socket")).is_ok());
+        Self { port: 0, command, child, folder }
     }
 
     fn start(command: impl FnOnce(u16, &std::path::Path) -> Command) -> Self {
@@ -87,6 +119,14 @@ impl Server {
         stream.write_all(request).unwrap();
         BufReader::new(stream).read_line(&mut line).unwrap();
         line
+    }
+
+    /// One of memcached's statistics.
+    pub fn stat(&self, name: &str) -> u64 {
+        let mut stream = TcpStream::connect(self.address()).unwrap();
+        stream.write_all(b"stats\r\n").unwrap();
+        let mut lines = BufReader::new(stream).lines().map(Result::unwrap).take_while(|line| line != "END");
+        lines.find_map(|line| line.strip_prefix(&format!("STAT {name} "))?.parse().ok()).unwrap()
     }
 
     /// Sends Redis a command, given as words.
