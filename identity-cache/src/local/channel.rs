@@ -48,7 +48,13 @@ impl Channel {
     pub(crate) fn open(url: &str, timeout: Duration, watch: &Arc<Watch>, meter: Arc<Meter>) -> Result<Self> {
         let redis = Redis::at(url, timeout)
             .map_err(|why| Error::Invalid(format!("bad channel URL `{}`: {why}", redact(url))))?;
-        let link = Arc::new(Link { redis, id: Uuid::new_v4(), lost: false.into(), is_down: false.into(), closed: false.into() });
+        let link = Arc::new(Link {
+            redis,
+            id: Uuid::new_v4(),
+            lost: false.into(),
+            is_down: false.into(),
+            closed: false.into(),
+        });
         let mut channel = Self { link: link.clone(), publisher: None };
 
         let (queue, queued) = sync_channel(MOST_QUEUED);
