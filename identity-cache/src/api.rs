@@ -126,7 +126,7 @@ pub trait IdentityCache: Model {
     where
         Self: Fields<S::Backend>,
     {
-        let (link, schema) = (source.link(), Self::description().schema());
+        let (source, schema) = (source.as_dyn(), Self::description().schema());
         let known = || -> Result<Known> {
             let (mut known, keys) =
                 (Known::new(), crate::expiry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys()));
@@ -142,7 +142,7 @@ pub trait IdentityCache: Model {
         let known = known();
         let unplaced = Self::FIELDS.iter().filter(|field| field.kind == FieldKind::Unplaced);
         let unplaced: Vec<_> = unplaced.map(|field| field.column).collect();
-        S::Front::reply(async move { write::expire_row(link, schema, known?, &unplaced).await })
+        S::Front::reply(async move { write::expire_row(source, schema, known?, &unplaced).await })
     }
 
     /// As [`expire`](Self::expire), for the row as the database holds it now.
@@ -166,9 +166,9 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (link, schema, id) = (source.link(), Self::description().schema(), Self::Key::values(&id.into_id()));
+        let (source, schema, id) = (source.as_dyn(), Self::description().schema(), Self::Key::values(&id.into_id()));
         let known = id.map(|id| schema.primary_key.iter().map(String::as_str).zip(id).collect());
-        S::Front::reply(async move { write::expire_row(link, schema, known?, &[]).await })
+        S::Front::reply(async move { write::expire_row(source, schema, known?, &[]).await })
     }
 
     /// Expires every entry that holds any row of this table, ancestors included, and nothing else
@@ -185,7 +185,7 @@ pub trait IdentityCache: Model {
     /// # Ok(()) }
     /// ```
     fn expire_all<'a, S: Source>(source: Via<'a, S>) -> Reply<'a, S, ()> {
-        S::Front::reply(write::expire_table(source.link(), Self::description().schema()))
+        S::Front::reply(write::expire_table(source.as_dyn(), Self::description().schema()))
     }
 
     /// Inserts a row, expires what it touches, and returns it.
@@ -208,7 +208,7 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let inserted = write::insert::<_, Self>(source.link(), vec![row.statement(Seal)]);
+        let inserted = write::insert::<_, Self>(source.as_dyn(), vec![row.statement(Seal)]);
         S::Front::reply(async { inserted.await?.pop().ok_or(Error::NotFound) })
     }
 
@@ -224,7 +224,7 @@ pub trait IdentityCache: Model {
         Self: Load<S::Backend>,
     {
         S::Front::reply(write::insert::<_, Self>(
-            source.link(),
+            source.as_dyn(),
             rows.into_iter().map(|row| row.statement(Seal)).collect(),
         ))
     }
@@ -239,9 +239,9 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (link, row, changes) = (source.link(), by_id::<_, Self>(&id.into_id()), changes.assignments(Seal));
+        let (source, row, changes) = (source.as_dyn(), by_id::<_, Self>(&id.into_id()), changes.assignments(Seal));
         S::Front::reply(async move {
-            write::update::<_, Self>(link, row?, changes, true).await?.1.pop().ok_or(Error::NotFound)
+            write::update::<_, Self>(source, row?, changes, true).await?.1.pop().ok_or(Error::NotFound)
         })
     }
 
@@ -263,8 +263,12 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let updated =
-            write::update::<_, Self>(source.link(), Rows::Passing(filter.test(Seal)), changes.assignments(Seal), false);
+        let updated = write::update::<_, Self>(
+            source.as_dyn(),
+            Rows::Passing(filter.test(Seal)),
+            changes.assignments(Seal),
+            false,
+        );
         S::Front::reply(async { Ok(updated.await?.0) })
     }
 
@@ -291,7 +295,7 @@ pub trait IdentityCache: Model {
         Self: Load<S::Backend>,
     {
         S::Front::reply(write::upsert::<_, Self>(
-            source.link(),
+            source.as_dyn(),
             row.statement(Seal),
             target.names(Seal),
             changes.assignments(Seal),
@@ -304,8 +308,8 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (link, row) = (source.link(), by_id::<_, Self>(&id.into_id()));
-        S::Front::reply(async move { Ok(write::delete(link, Self::description().schema(), row?).await? > 0) })
+        let (source, row) = (source.as_dyn(), by_id::<_, Self>(&id.into_id()));
+        S::Front::reply(async move { Ok(write::delete(source, Self::description().schema(), row?).await? > 0) })
     }
 
     /// As [`delete_and_expire`](Self::delete_and_expire) for the rows that pass `filter`. Returns
@@ -314,7 +318,7 @@ pub trait IdentityCache: Model {
         source: Via<'a, S>,
         filter: impl Filter<Self, S::Backend> + 'a,
     ) -> Reply<'a, S, usize> {
-        S::Front::reply(write::delete(source.link(), Self::description().schema(), Rows::Passing(filter.test(Seal))))
+        S::Front::reply(write::delete(source.as_dyn(), Self::description().schema(), Rows::Passing(filter.test(Seal))))
     }
 }
 

@@ -33,12 +33,12 @@ fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
 }
 
 fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
-    let (mut wire, in_transaction) = connection.wire();
+    let (mut executor, in_transaction) = connection.executor();
     F::reply(async move {
-        let (db, dialect) = (&mut &mut *wire, B::Backend::DIALECT);
+        let (db, dialect) = (&mut &mut *executor, B::Backend::DIALECT);
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
-        outbox::apply(db, dialect, F::FRONT, goal, in_transaction).await
+        outbox::apply(db, dialect, F::IO_MODE, goal, in_transaction).await
     })
 }
 
@@ -93,6 +93,6 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 /// ```
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
     let dialect = dialect_of(connection);
-    let (mut wire, _) = connection.wire();
-    F::reply(async move { outbox::migration(&mut &mut *wire, dialect).await })
+    let (mut executor, _) = connection.executor();
+    F::reply(async move { outbox::migration(&mut &mut *executor, dialect).await })
 }

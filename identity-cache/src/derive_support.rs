@@ -2,8 +2,8 @@
 
 pub use {diesel, inventory, serde};
 
-pub use crate::database::{Answers, Ask, Backend, Unanswered, Wire, backends};
-pub use crate::front::BoxFuture;
+pub use crate::database::{Answers, Ask, Backend, SqlExecutor, Unanswered, backends};
+pub use crate::io_mode::BoxFuture;
 pub use crate::key::{TableName, Values};
 pub use crate::loader::{
     AttributeOf, Audited, Auditor, IndexOf, auditor_of_all, auditor_of_rows, belongs_to, embedded, load_embedded,

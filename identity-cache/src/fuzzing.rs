@@ -30,7 +30,7 @@ pub fn outbox(text: &str) {
     plans().for_each(|plan| decode(plan, old, new, &mut changes));
     if let Some(plan) = stored {
         decode(&plan, old, new, &mut changes);
-        assert!(plan.targets.iter().all(|target| is_sound(&target.family.stem())));
+        assert!(plan.targets.iter().all(|target| is_sound(&target.keyspace.stem())));
     }
     let key_of = |values: &[Value]| Namespace::new("").names("t:r:id:").of(values).to_owned();
     for values in [old, new].into_iter().flatten().filter_map(parse) {

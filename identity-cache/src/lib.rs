@@ -18,9 +18,9 @@ mod dialect;
 mod entry;
 mod error;
 mod expiry;
-mod front;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod io_mode;
 mod key;
 mod loader;
 mod local;

@@ -47,8 +47,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
 /// The names that the output binds. Under `use products::dsl::*` a column's name is a pattern, and
 /// cannot be bound unless a function of that name hides it.
 fn bindings(model: &Model) -> Vec<Ident> {
-    let own =
-        "digits extras f from id lookups nth other out owner owners page record row rows scale source to value wire";
+    let own = "digits executor extras f from id lookups nth other out owner owners page record row rows scale source to value";
     let fields = model.fields_and_columns().map(|field| text(&field.name));
     let lists = (0..model.has.len()).map(|nth| format!("list_{nth}"));
     let names: BTreeSet<String> = own.split(' ').map(String::from).chain(fields).chain(lists).collect();

@@ -211,14 +211,14 @@ fn loaded(model: &Model) -> TokenStream {
     });
     let loads = model.has.iter().enumerate().map(|(nth, Has { target, embed, .. })| {
         let load = if *embed { quote!(load_embedded) } else { quote!(load_ids) };
-        quote!(__p::#load::<__DB, #target>(wire, &__DESCRIPTION, #nth, &owners))
+        quote!(__p::#load::<__DB, #target>(executor, &__DESCRIPTION, #nth, &owners))
     });
     let takes = model.has.iter().zip(&lists).map(|(has, list)| {
         let next = quote!(::core::iter::Iterator::next(&mut #list).unwrap_or_default());
         if has.one { quote!(__p::shape::first(#next)) } else { next }
     });
     let owners = if model.has.is_empty() {
-        quote!(let _ = wire;)
+        quote!(let _ = executor;)
     } else {
         quote!(let owners = __p::owner_keys::<__DB, Self>(&rows)?;)
     };
@@ -247,7 +247,7 @@ fn loaded(model: &Model) -> TokenStream {
         {
             #record_codec
 
-            fn assemble(rows: __Vec<Self>, extras: __Vec<__p::Extras>, wire: &mut dyn __p::Wire<__DB>) -> __p::BoxFuture<'_, __p::diesel::QueryResult<__Vec<#cached>>> {
+            fn assemble(rows: __Vec<Self>, extras: __Vec<__p::Extras>, executor: &mut dyn __p::SqlExecutor<__DB>) -> __p::BoxFuture<'_, __p::diesel::QueryResult<__Vec<#cached>>> {
                 ::std::boxed::Box::pin(async move {
                     #owners
                     #(let mut #lists = ::core::iter::IntoIterator::into_iter(#loads.await?);)*

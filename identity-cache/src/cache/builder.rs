@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::local::Local;
 use crate::model::Model;
 use crate::stats::Meter;
-use crate::store::{FailedExpiry, Fleet, FleetOptions, Location, Store, StoreOptions};
+use crate::store::{FailedExpiry, Location, RouterOptions, Store, StoreOptions, StoreRouter};
 
 const HINTS: usize = 16_384;
 
@@ -31,7 +31,7 @@ const HINTS: usize = 16_384;
 #[derive(Clone)]
 #[must_use]
 pub struct CacheBuilder {
-    fleet: FleetOptions,
+    router: RouterOptions,
     settings: Settings,
     policy: Policy,
     lease: Lease,
@@ -44,7 +44,7 @@ pub struct CacheBuilder {
 impl Default for CacheBuilder {
     fn default() -> Self {
         Self {
-            fleet: FleetOptions {
+            router: RouterOptions {
                 default: Location::memory(),
                 by_table: Vec::new(),
                 store: StoreOptions::default(),
@@ -84,26 +84,26 @@ impl CacheBuilder {
     /// `valkey` may stand for `redis`. Write `memcaches` or `rediss` for TLS, and add `?ca_file=/path` to trust a
     /// private authority.
     pub fn store(mut self, url: impl Into<String>) -> Self {
-        self.fleet.default = Location::Url(url.into());
+        self.router.default = Location::Url(url.into());
         self
     }
 
     /// Keeps entries in a [`Store`] of your own.
     pub fn custom_store(mut self, store: impl Store) -> Self {
-        self.fleet.default = Location::Custom(Arc::new(store));
+        self.router.default = Location::Custom(Arc::new(store));
         self
     }
 
     /// Keeps entries in an [`AsyncStore`](crate::store::AsyncStore) of your own.
     #[cfg(feature = "async")]
     pub fn async_store(mut self, store: impl crate::store::AsyncStore) -> Self {
-        self.fleet.default = Location::AsyncCustom(Arc::new(store));
+        self.router.default = Location::AsyncCustom(Arc::new(store));
         self
     }
 
     /// Gives the table of `M` a store of its own.
     pub fn model_store<M: Model>(mut self, url: impl Into<String>) -> Self {
-        self.fleet.by_table.push(((M::description().table)(), Location::Url(url.into())));
+        self.router.by_table.push(((M::description().table)(), Location::Url(url.into())));
         self
     }
 
@@ -187,13 +187,13 @@ impl CacheBuilder {
 
     /// How long to wait for a store to connect or to answer. The default is 500 ms.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.fleet.store.timeout = timeout;
+        self.router.store.timeout = timeout;
         self
     }
 
     /// The size of a memory store, in bytes. The default is 64 MiB.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
-        self.fleet.store.memory_bytes = bytes;
+        self.router.store.memory_bytes = bytes;
         self
     }
 
@@ -220,13 +220,13 @@ impl CacheBuilder {
     /// How many unsent expiries are kept for each server; 100,000 by default. Past that, the server
     /// loses all entries of their namespaces when it comes back.
     pub fn pending_expiry_limit(mut self, keys: usize) -> Self {
-        self.fleet.pending_expiry_limit = keys;
+        self.router.pending_expiry_limit = keys;
         self
     }
 
     /// Hears of each expiry that had to be queued. It runs on the writer's thread.
     pub fn on_failed_expiry(mut self, hook: impl Fn(&FailedExpiry) + Send + Sync + 'static) -> Self {
-        self.fleet.on_failure = Some(Arc::new(hook));
+        self.router.on_failure = Some(Arc::new(hook));
         self
     }
 
@@ -273,7 +273,7 @@ impl CacheBuilder {
 
     /// For tests: reads the time from `clock`.
     pub fn clock(mut self, clock: &TestClock) -> Self {
-        self.fleet.store.clock = Clock::Test(clock.clone());
+        self.router.store.clock = Clock::Test(clock.clone());
         self
     }
 
@@ -296,19 +296,25 @@ impl CacheBuilder {
     /// # Errors
     /// [`Error::Invalid`], naming the setting.
     pub fn build(self) -> Result<Cache> {
-        let own_stores = self.fleet.by_table.iter().map(|(_, location)| location);
-        let private = own_stores.chain([&self.fleet.default]).all(Location::is_memory);
+        let own_stores = self.router.by_table.iter().map(|(_, location)| location);
+        let private = own_stores.chain([&self.router.default]).all(Location::is_memory);
         self.check(private)?;
         let (meter, watch) = (Arc::new(Meter::default()), Arc::new(Watch::default()));
-        let (clock, _timeout) = (self.fleet.store.clock.clone(), self.fleet.store.timeout);
+        let (clock, _timeout) = (self.router.store.clock.clone(), self.router.store.timeout);
         let told = watch.clone();
-        let fleet = Fleet::open(self.fleet, meter.clone(), Box::new(move |keys| drop(told.expired(keys))))?;
+        let router = StoreRouter::open(self.router, meter.clone(), Box::new(move |keys| drop(told.expired(keys))))?;
         #[cfg(feature = "redis")]
         let open = |url: String| crate::local::Channel::open(&url, _timeout, &watch, meter.clone());
         #[cfg(feature = "redis")]
         let channel = self.channel.map(open).transpose()?;
-        let shared =
-            Arc::new(Shared { fleet, settings: self.settings, clock, meter, watch, model_of: crate::expiry::model_of });
+        let shared = Arc::new(Shared {
+            router,
+            settings: self.settings,
+            clock,
+            meter,
+            watch,
+            model_of: crate::expiry::model_of,
+        });
         let common = Common {
             policy: self.policy,
             private,
@@ -328,7 +334,7 @@ impl CacheBuilder {
     }
 
     fn check(&self, private: bool) -> Result<()> {
-        let (settings, store) = (&self.settings, &self.fleet.store);
+        let (settings, store) = (&self.settings, &self.router.store);
         let sensible = Duration::from_millis(1)..=Duration::from_secs(3600);
         let rules = [
             (

@@ -13,13 +13,13 @@ use std::time::Duration;
 pub use builder::CacheBuilder;
 use bytes::Bytes;
 use parking_lot::Mutex;
-pub(crate) use tiers::{Held, ModelTier};
+pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;
 use self::warnings::Warnings;
-use crate::entry::{Doomed, Entries, Scope};
+use crate::entry::{Entries, Invalidation, Scope};
 use crate::error::{Error, Result};
-use crate::front::{Front, block_on};
+use crate::io_mode::{IoMode, block_on};
 use crate::key::is_generation;
 use crate::local::{LocalKey, Memo, Partition};
 use crate::outbox::Outboxes;
@@ -189,7 +189,7 @@ impl Cache {
     /// # Errors
     /// [`Error::Store`] if a server did not confirm it. It is then queued like any expiry.
     pub fn clear(&self) -> Result<()> {
-        confirmed(block_on(self.0.entries.expire(Front::Blocking, &[Doomed::Namespace])))
+        confirmed(block_on(self.0.entries.expire(IoMode::Blocking, &[Invalidation::Namespace])))
     }
 
     /// [`clear`](Self::clear), for async code.
@@ -198,7 +198,7 @@ impl Cache {
     /// As [`clear`](Self::clear).
     #[cfg(feature = "async")]
     pub async fn clear_async(&self) -> Result<()> {
-        confirmed(self.0.entries.expire(Front::Async, &[Doomed::Namespace]).await)
+        confirmed(self.0.entries.expire(IoMode::Async, &[Invalidation::Namespace]).await)
     }
 
     /// Replays the keys of a [`FailedExpiry`](crate::FailedExpiry). It blocks for one round trip.
@@ -213,7 +213,7 @@ impl Cache {
     /// # Errors
     /// [`Error::Invalid`] if one is not a key of this namespace; else as [`clear`](Self::clear).
     pub fn expire_keys(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<()> {
-        confirmed(block_on(self.0.entries.expire_keys(Front::Blocking, self.locate(keys)?)))
+        confirmed(block_on(self.0.entries.expire_keys(IoMode::Blocking, self.locate(keys)?)))
     }
 
     /// [`expire_keys`](Self::expire_keys), for async code.
@@ -222,26 +222,26 @@ impl Cache {
     /// As [`expire_keys`](Self::expire_keys).
     #[cfg(feature = "async")]
     pub async fn expire_keys_async(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<()> {
-        confirmed(self.0.entries.expire_keys(Front::Async, self.locate(keys)?).await)
+        confirmed(self.0.entries.expire_keys(IoMode::Async, self.locate(keys)?).await)
     }
 
     fn locate(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<Vec<crate::store::Key>> {
         let entries = &self.0.entries;
-        let (fleet, prefix) = (&entries.shared.fleet, entries.namespace.prefix(""));
-        let mut doomed = Vec::new();
+        let (router, prefix) = (&entries.shared.router, entries.namespace.prefix(""));
+        let mut invalidations = Vec::new();
         for key in keys.into_iter().map(Into::into) {
             if !key.starts_with(&prefix) || !crate::key::is_sound(&key) {
                 return Err(Error::Invalid("`expire_keys` takes only keys of its own namespace".into()));
             }
-            for store in fleet.stores() {
+            for store in router.stores() {
                 if is_generation(&key) {
-                    doomed.extend(fleet.on_every_shard(store, key.as_str().into()));
+                    invalidations.extend(router.on_every_shard(store, key.as_str().into()));
                 } else {
-                    doomed.push(fleet.locate(store, &key));
+                    invalidations.push(router.locate(store, &key));
                 }
             }
         }
-        Ok(doomed)
+        Ok(invalidations)
     }
 
     pub(crate) fn with(&self, change: impl FnOnce(&mut View)) -> Self {

@@ -10,7 +10,7 @@ use crate::key::Values;
 use crate::local::{Keeper, Local, LocalKey, Refresher, Tier};
 use crate::model::{Id, Model};
 
-pub(crate) enum Held<M: Model> {
+pub(crate) enum LocalValue<M: Model> {
     Row(Option<M::Cached>),
     All(Vec<M::Cached>),
     Ids(Vec<(Id<M>, u64)>),
@@ -31,7 +31,7 @@ pub(crate) struct ModelTier {
 type AnyKeeper = Box<dyn Any + Send + Sync>;
 
 /// Behind a trait, a tier's map is compiled only for the models that are given one.
-type KeeperOf<M> = Box<dyn Keeper<Held<M>>>;
+type KeeperOf<M> = Box<dyn Keeper<LocalValue<M>>>;
 
 impl ModelTier {
     #[inline]

@@ -7,9 +7,9 @@ use super::{Compute, Computed, Dependency, Group, Inner, Portable};
 use crate::cache::Cache;
 use crate::connection::sealed::Replies;
 use crate::database::Backend;
-use crate::entry::{Entries, Family, LONGEST_TTL, Lease};
+use crate::entry::{Entries, Keyspace, LONGEST_TTL, Lease};
 use crate::error::{BoxError, Error, Result};
-use crate::key::{FamilyName, Kind, TableName, Value};
+use crate::key::{KeyspaceName, Kind, TableName, Value};
 use crate::local::{Local, Refresher, Tier};
 use crate::model::{HasDependents, Id, Load, Model, Write};
 use crate::store::Key;
@@ -48,10 +48,10 @@ pub struct ComputedBuilder<K, V, O = ()> {
 }
 
 /// A mark, and the generations that can end it.
-pub(super) fn add_mark(entries: &Entries, family: &Family, values: &[Value], marks: &mut Vec<Key>) {
-    let mark = entries.locator(family).key(values);
-    marks.extend(entries.generations(family, &mark));
-    marks.push(mark);
+pub(super) fn add_mark(entries: &Entries, keyspace: &Keyspace, values: &[Value], generations: &mut Vec<Key>) {
+    let mark = entries.locator(keyspace).key(values);
+    generations.extend(entries.generations(keyspace, &mark));
+    generations.push(mark);
 }
 
 impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
@@ -91,8 +91,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
 
     /// Expires every value whenever any record of `M` is expired.
     pub fn depends_on<M: Model + HasDependents>(mut self) -> Self {
-        self.dependencies.push(Box::new(|entries, _, marks| {
-            add_mark(entries, &M::description().schema().table_mark, &[], marks);
+        self.dependencies.push(Box::new(|entries, _, generations| {
+            add_mark(entries, &M::description().schema().table_mark, &[], generations);
             Ok(())
         }));
         self
@@ -105,8 +105,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         mut self,
         id_of: impl Fn(&K) -> Id<M> + Send + Sync + 'static,
     ) -> Self {
-        self.dependencies.push(Box::new(move |entries, key, marks| {
-            add_mark(entries, &M::description().schema().record_marks, &M::Key::values(&id_of(key))?, marks);
+        self.dependencies.push(Box::new(move |entries, key, generations| {
+            add_mark(entries, &M::description().schema().record_marks, &M::Key::values(&id_of(key))?, generations);
             Ok(())
         }));
         self
@@ -114,10 +114,10 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
 
     /// Expires every value when `group` is expired. It must be of the same cache and namespace.
     pub fn in_group(mut self, group: &Group) -> Self {
-        let (family, ours, theirs) = (group.family.clone(), &self.cache.0.entries, &group.cache.0.entries);
+        let (keyspace, ours, theirs) = (group.keyspace.clone(), &self.cache.0.entries, &group.cache.0.entries);
         self.foreign_group |= !Arc::ptr_eq(&ours.shared, &theirs.shared) || ours.namespace != theirs.namespace;
-        self.dependencies.push(Box::new(move |entries, _, marks| {
-            add_mark(entries, &family, &[], marks);
+        self.dependencies.push(Box::new(move |entries, _, generations| {
+            add_mark(entries, &keyspace, &[], generations);
             Ok(())
         }));
         self
@@ -217,22 +217,22 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         }
         let entries = self.cache.0.entries.with_lease(self.lease.unwrap_or(self.cache.0.entries.lease));
         let table = TableName { schema: None, name: name.into() };
-        let family = FamilyName { table, kind: Kind::Computed, columns: Vec::new() };
-        let mut family = Family::new(family, self.version, name);
-        family.ttl = self.ttl;
+        let keyspace = KeyspaceName { table, kind: Kind::Computed, columns: Vec::new() };
+        let mut keyspace = Keyspace::new(keyspace, self.version, name);
+        keyspace.ttl = self.ttl;
         let inner = Inner {
             tier: self.local.map(|_| Tier::new(Local { capacity, max_age, ..options }, entries.shared.clone(), name)),
             refresher: Arc::new(Refresher::new(options, entries.shared.clone(), name)),
             cache: self.cache,
             entries,
-            front: F::FRONT,
-            family,
+            io_mode: F::IO_MODE,
+            keyspace,
             compute,
             dependencies: self.dependencies,
             options,
             patience: self.patience,
         };
-        Ok(Computed { inner: Arc::new(inner), options: O::default(), front: PhantomData })
+        Ok(Computed { inner: Arc::new(inner), options: O::default(), io_mode: PhantomData })
     }
 }
 

@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::cache::{Cache, confirmed};
-use crate::entry::{Doomed, Family, LONGEST_TTL};
+use crate::entry::{Invalidation, Keyspace, LONGEST_TTL};
 use crate::error::{Error, Result};
-use crate::front::{Front, block_on};
-use crate::key::{FamilyName, Kind, TableName, Values};
-use crate::store::{Command, Key, Reply, When};
+use crate::io_mode::{IoMode, block_on};
+use crate::key::{KeyspaceName, Kind, TableName, Values};
+use crate::store::{Command, Key, Response, When};
 
 /// A name under which [`Computed`](crate::Computed) values can be expired together, by hand.
 ///
@@ -29,16 +29,19 @@ use crate::store::{Command, Key, Reply, When};
 #[derive(Debug, Clone)]
 pub struct Group {
     pub(super) cache: Cache,
-    pub(super) family: Arc<Family>,
+    pub(super) keyspace: Arc<Keyspace>,
 }
 
 impl Group {
     /// The group of this name in the cache's namespace.
     #[must_use]
     pub fn new(cache: &Cache, name: &str) -> Self {
-        let name =
-            FamilyName { table: TableName { schema: None, name: name.into() }, kind: Kind::Group, columns: Vec::new() };
-        Self { cache: cache.clone(), family: Arc::new(Family::new(name, 0, "")) }
+        let name = KeyspaceName {
+            table: TableName { schema: None, name: name.into() },
+            kind: Kind::Group,
+            columns: Vec::new(),
+        };
+        Self { cache: cache.clone(), keyspace: Arc::new(Keyspace::new(name, 0, "")) }
     }
 
     /// Expires its values in every process.
@@ -46,7 +49,7 @@ impl Group {
     /// # Errors
     /// [`Error::Store`] if the store did not confirm it. It is then queued like any expiry.
     pub fn expire(&self) -> Result<()> {
-        block_on(self.expire_on(Front::Blocking))
+        block_on(self.expire_on(IoMode::Blocking))
     }
 
     /// When it was last expired. `None` if never, or if the store has forgotten.
@@ -54,7 +57,7 @@ impl Group {
     /// # Errors
     /// [`Error::Store`] if the store cannot be read.
     pub fn last_changed(&self) -> Result<Option<SystemTime>> {
-        block_on(self.last_changed_on(Front::Blocking))
+        block_on(self.last_changed_on(IoMode::Blocking))
     }
 
     /// As [`expire`](Self::expire).
@@ -63,7 +66,7 @@ impl Group {
     /// As [`expire`](Self::expire).
     #[cfg(feature = "async")]
     pub async fn expire_async(&self) -> Result<()> {
-        self.expire_on(Front::Async).await
+        self.expire_on(IoMode::Async).await
     }
 
     /// As [`last_changed`](Self::last_changed).
@@ -72,32 +75,33 @@ impl Group {
     /// As [`last_changed`](Self::last_changed).
     #[cfg(feature = "async")]
     pub async fn last_changed_async(&self) -> Result<Option<SystemTime>> {
-        self.last_changed_on(Front::Async).await
+        self.last_changed_on(IoMode::Async).await
     }
 
     fn time_key(&self) -> Key {
-        self.cache.0.entries.locator(&self.family).key(&[]).suffixed(format_args!("changed"))
+        self.cache.0.entries.locator(&self.keyspace).key(&[]).suffixed(format_args!("changed"))
     }
 
-    async fn expire_on(&self, front: Front) -> Result<()> {
+    async fn expire_on(&self, io_mode: IoMode) -> Result<()> {
         let entries = &self.cache.0.entries;
-        let expired = entries.expire(front, &[Doomed::Some(self.family.name.clone(), vec![Values::new()])]).await;
+        let expired =
+            entries.expire(io_mode, &[Invalidation::Some(self.keyspace.name.clone(), vec![Values::new()])]).await;
         let now = entries.shared.clock.wall().to_le_bytes().to_vec();
         entries
             .shared
-            .fleet
-            .exchange(front, &[Command::put(self.time_key(), now.into(), LONGEST_TTL, When::Always)])
+            .router
+            .exchange(io_mode, &[Command::put(self.time_key(), now.into(), LONGEST_TTL, When::Always)])
             .await;
         confirmed(expired)
     }
 
-    async fn last_changed_on(&self, front: Front) -> Result<Option<SystemTime>> {
+    async fn last_changed_on(&self, io_mode: IoMode) -> Result<Option<SystemTime>> {
         let time = |bytes: &[u8]| {
             SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(u64::from_le_bytes(bytes.try_into().ok()?)))
         };
-        match self.cache.0.entries.shared.fleet.exchange(front, &[Command::get(self.time_key())]).await.pop() {
-            Some(Reply::Found(item)) => Ok(time(&item.value)),
-            Some(Reply::Missing) => Ok(None),
+        match self.cache.0.entries.shared.router.exchange(io_mode, &[Command::get(self.time_key())]).await.pop() {
+            Some(Response::Found(item)) => Ok(time(&item.value)),
+            Some(Response::Missing) => Ok(None),
             _ => Err(Error::Store("it could not be read".into())),
         }
     }

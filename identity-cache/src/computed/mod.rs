@@ -18,9 +18,9 @@ use serde::de::DeserializeOwned;
 use crate::cache::{Cache, confirmed};
 use crate::connection::blocking::Blocking;
 use crate::connection::sealed::Replies;
-use crate::entry::{Doomed, Entries, Family};
+use crate::entry::{Entries, Invalidation, Keyspace};
 use crate::error::{BoxError, Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::{Value, Values};
 use crate::local::{Answer, Local, Refresher, Tier};
 use crate::store::Key;
@@ -40,8 +40,8 @@ type Dependency<K> = dyn Fn(&Entries, &K, &mut Vec<Key>) -> Result<()> + Send + 
 struct Inner<K, V, O> {
     cache: Cache,
     entries: Entries,
-    front: Front,
-    family: Family,
+    io_mode: IoMode,
+    keyspace: Keyspace,
     compute: Box<Compute<K, V, O>>,
     dependencies: Vec<Box<Dependency<K>>>,
     options: Local,
@@ -80,7 +80,7 @@ struct Inner<K, V, O> {
 pub struct Computed<K, V, O = (), F = Blocking> {
     inner: Arc<Inner<K, V, O>>,
     options: O,
-    front: PhantomData<F>,
+    io_mode: PhantomData<F>,
 }
 
 impl<K: Portable, V: Portable, O: Portable> Computed<K, V, O> {
@@ -94,7 +94,7 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
     /// A handle whose values are computed with, and kept apart by, these options.
     #[must_use]
     pub fn with_options(&self, options: O) -> Self {
-        Self { inner: self.inner.clone(), options, front: PhantomData }
+        Self { inner: self.inner.clone(), options, io_mode: PhantomData }
     }
 
     /// The value under `key`, or `None` if the function gave none. That is remembered too.
@@ -120,28 +120,28 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
 
     /// Expires the value under `key` and this handle's options.
     pub fn expire(&self, key: K) -> F::Reply<'static, ()> {
-        let name = self.inner.family.name.clone();
-        self.doom(values_of(&self.options, &key).map(|values| Doomed::Some(name, vec![values])))
+        let name = self.inner.keyspace.name.clone();
+        self.invalidate(values_of(&self.options, &key).map(|values| Invalidation::Some(name, vec![values])))
     }
 
     /// Expires the values under all keys and options.
     pub fn expire_all(&self) -> F::Reply<'static, ()> {
-        self.doom(Ok(Doomed::Family(self.inner.family.name.clone())))
+        self.invalidate(Ok(Invalidation::Keyspace(self.inner.keyspace.name.clone())))
     }
 
-    fn doom(&self, doomed: Result<Doomed>) -> F::Reply<'static, ()> {
+    fn invalidate(&self, invalidations: Result<Invalidation>) -> F::Reply<'static, ()> {
         let inner = self.inner.clone();
-        F::reply(async move { confirmed(inner.entries.expire(inner.front, &[doomed?]).await) })
+        F::reply(async move { confirmed(inner.entries.expire(inner.io_mode, &[invalidations?]).await) })
     }
 
     fn read<T: Send + 'static>(
         &self,
         keys: Vec<K>,
         or_stale: bool,
-        shape: fn(Answer<Vec<Option<V>>>) -> T,
+        to_result: fn(Answer<Vec<Option<V>>>) -> T,
     ) -> F::Reply<'static, T> {
         let (inner, options) = (self.inner.clone(), self.options.clone());
-        F::reply(async move { inner.read(options, keys, or_stale).await.map(shape) })
+        F::reply(async move { inner.read(options, keys, or_stale).await.map(to_result) })
     }
 }
 
@@ -156,12 +156,12 @@ fn values_of(options: &impl Serialize, key: &impl Serialize) -> Result<Values> {
 
 impl<K, V, O: Clone, F> Clone for Computed<K, V, O, F> {
     fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), options: self.options.clone(), front: PhantomData }
+        Self { inner: self.inner.clone(), options: self.options.clone(), io_mode: PhantomData }
     }
 }
 
 impl<K, V, O, F> fmt::Debug for Computed<K, V, O, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Computed").field("name", &self.inner.family.model).finish_non_exhaustive()
+        f.debug_struct("Computed").field("name", &self.inner.keyspace.model).finish_non_exhaustive()
     }
 }

@@ -8,9 +8,9 @@ use serde::Serialize;
 
 use super::spelling::{loses_a_some, spell};
 use super::{Inner, Portable, values_of};
-use crate::entry::{Demand, Encoded, Lookup, MOST_KEYS, Mode, Scope, Want};
+use crate::entry::{Encoded, EntryRead, Lookup, MOST_KEYS, Mode, Scope, ValueLoader};
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::local::{Answer, Keeper, LocalKey, Note, Partition, Runner};
 use crate::model::{Decoder, Encoder, Optional, Plain, Stored};
 use crate::stats::Count;
@@ -51,7 +51,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
     }
 
     fn local_name(&self, parts: &impl Serialize) -> Option<LocalKey> {
-        LocalKey::of_bytes(Partition::default(), &self.family, &spell(parts)?)
+        LocalKey::of_bytes(Partition::default(), &self.keyspace, &spell(parts)?)
     }
 
     pub(super) async fn read(
@@ -95,7 +95,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
         } else if let Some(retry) = self.patience.filter(|_| or_stale) {
             outcome = reading.read(Mode::FillOrSkip).await;
             if outcome.is_ok() && reading.is_lacking() && !retry.is_zero() {
-                self.front.sleep(retry).await;
+                self.io_mode.sleep(retry).await;
                 outcome = reading.read(Mode::FillOrSkip).await;
             }
             stale_age = reading.fall_back().await;
@@ -140,7 +140,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
             })
         };
         if let Some(group) = self.local_name(options) {
-            self.refresher.ask(self.front, group, key, runner);
+            self.refresher.ask(self.io_mode, group, key, runner);
         }
     }
 }
@@ -153,17 +153,17 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
             let values = values_of(options, &key)?;
             items_of.push(*seen.entry(values.clone()).or_insert(items.len()));
             if items_of.last() == Some(&items.len()) {
-                let mut marks = Vec::new();
+                let mut generations = Vec::new();
                 for dependency in &inner.dependencies {
-                    dependency(&inner.entries, &key, &mut marks)?;
+                    dependency(&inner.entries, &key, &mut generations)?;
                 }
                 let lookup = Lookup {
-                    marks: marks.into(),
-                    ..inner.entries.locator(&inner.family).lookup(values, Scope::default())
+                    generations: generations.into(),
+                    ..inner.entries.locator(&inner.keyspace).lookup(values, Scope::default())
                 };
                 let note = inner
                     .local_key(options, &key)
-                    .map(|local| Note::take(&inner.entries, &inner.family, &lookup, local));
+                    .map(|local| Note::take(&inner.entries, &inner.keyspace, &lookup, local));
                 items.push(Item { key, lookup, note, value: None, written: None });
             }
         }
@@ -180,24 +180,24 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
         self.wanted.iter().map(|at| self.items[*at].lookup.clone()).collect()
     }
 
-    fn wants<'w>(&self, lookups: &'w [Lookup], mode: Mode) -> Vec<Want<'w>>
+    fn wants<'w>(&self, lookups: &'w [Lookup], mode: Mode) -> Vec<EntryRead<'w>>
     where
         'a: 'w,
     {
-        lookups.iter().map(|lookup| Want { family: &self.inner.family, lookup, mode }).collect()
+        lookups.iter().map(|lookup| EntryRead { keyspace: &self.inner.keyspace, lookup, mode }).collect()
     }
 
     async fn read(&mut self, mode: Mode) -> Result<()> {
         let lookups = self.lacking();
         let wants = self.wants(&lookups, mode);
-        self.inner.entries.read(self.inner.front, &wants, self).await
+        self.inner.entries.read(self.inner.io_mode, &wants, self).await
     }
 
     /// Fills what is lacking with last known values, and returns the age of the oldest.
     async fn fall_back(&mut self) -> Option<Duration> {
         let (inner, lookups, mut oldest) = (self.inner, self.lacking(), None);
         let limit = inner.options.stale_for?;
-        let stored = inner.entries.last_known(inner.front, &self.wants(&lookups, Mode::Peek)).await;
+        let stored = inner.entries.last_known(inner.io_mode, &self.wants(&lookups, Mode::Peek)).await;
         for (at, stored) in self.wanted.iter().zip(stored) {
             let item = &mut self.items[*at];
             let stored =
@@ -207,7 +207,7 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
                 Some((kept.value.clone(), age))
             };
             if let Some((value, age)) = stored.or_else(local) {
-                inner.entries.shared.meter.count(Count::StaleAnswer, inner.family.model, 1);
+                inner.entries.shared.meter.count(Count::StaleAnswer, inner.keyspace.model, 1);
                 (item.value, item.note, oldest) = (Some(value), None, oldest.max(Some(age)));
             }
         }
@@ -225,7 +225,7 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
     }
 }
 
-impl<K: Portable, V: Portable, O: Portable> Demand for Reading<'_, K, V, O> {
+impl<K: Portable, V: Portable, O: Portable> ValueLoader for Reading<'_, K, V, O> {
     fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool {
         let item = &mut self.items[self.wanted[want]];
         item.value = decode(payload);
@@ -253,10 +253,13 @@ impl<K: Portable, V: Portable, O: Portable> Demand for Reading<'_, K, V, O> {
                 for want in wants {
                     let (item, mut payload) = (&self.items[self.wanted[*want]], Vec::new());
                     if encode(item.value.as_ref(), &mut payload) != Encoded::Unfit {
-                        copies.push((Want { family: &inner.family, lookup: &item.lookup, mode: Mode::Fill }, payload));
+                        copies.push((
+                            EntryRead { keyspace: &inner.keyspace, lookup: &item.lookup, mode: Mode::Fill },
+                            payload,
+                        ));
                     }
                 }
-                inner.entries.keep_last(inner.front, &copies, began, ttl).await;
+                inner.entries.keep_last(inner.io_mode, &copies, began, ttl).await;
             }
             Ok(())
         })

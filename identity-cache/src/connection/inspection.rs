@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::Line;
+use super::SessionConnection;
 use super::permit::Profile;
 use super::session::is_rechecked;
 use super::source_state::Findings;
 use crate::database::Backend;
 use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
-use crate::entry::Doomed;
+use crate::entry::Invalidation;
 use crate::error::Result;
-use crate::expiry::{Changes, Plan, Sight, plans};
+use crate::expiry::{Changes, ExpiryPlan, Sight, plans};
 use crate::key::TableName;
 use crate::outbox::{self, Vantage, Verification};
 use crate::stats::Gauge;
@@ -26,16 +26,16 @@ const ROW_SECURITY: &str =
     "it has row-level security, so each role or tenant sees other rows; see `CacheBuilder::row_security_by`";
 const UNREADABLE: &str = "this role may not select all of it";
 
-impl<DB: Backend> Line<'_, DB> {
+impl<DB: Backend> SessionConnection<'_, DB> {
     /// Readies a new connection. The first of a source also inspects the database.
     pub(super) async fn open(&mut self, pooled: bool) -> Result<()> {
         let cache = self.session.cache.clone();
         if cache.0.captures() || pooled {
-            DB::DIALECT.share(&mut self.wire).await?;
+            DB::DIALECT.share(&mut self.executor).await?;
         }
         let settings = self.read_settings().await?;
         if self.session.transactions.doubt.is_some() {
-            let is_open = DB::DIALECT.in_transaction(&mut self.wire).await;
+            let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
             self.session.transactions.resolve(is_open);
         }
         self.session.confirmed = cache.0.common.outboxes.of(&settings.database);
@@ -53,7 +53,7 @@ impl<DB: Backend> Line<'_, DB> {
     pub(super) async fn read_settings(&mut self) -> QueryResult<Arc<crate::dialect::Settings>> {
         self.session.settings_read_at = Instant::now();
         let tenant_settings = self.session.cache.policy().tenant_settings.as_deref().unwrap_or_default();
-        let settings = Arc::new(DB::DIALECT.settings(&mut self.wire, &MODEL_TABLES, tenant_settings).await?);
+        let settings = Arc::new(DB::DIALECT.settings(&mut self.executor, &MODEL_TABLES, tenant_settings).await?);
         self.session.transactions.follow_settings(&settings);
         self.session.settings = Some(settings.clone());
         Ok(settings)
@@ -111,7 +111,7 @@ impl<DB: Backend> Line<'_, DB> {
         self.session.source.mark_inspected();
         self.save_diagnostics(false).await;
         if let Err(error) = self.inspect(false).await
-            && self.wire.script("SELECT 1").await.is_ok()
+            && self.executor.script("SELECT 1").await.is_ok()
         {
             let reason = format!("the database could not be inspected: {}", error.cause());
             let reasons = MODEL_TABLES.iter().map(|table| (table, reason.clone())).collect();
@@ -135,13 +135,13 @@ impl<DB: Backend> Line<'_, DB> {
         let unexplained = opening && !cache.policy().capture && !cache.0.replica;
         if unexplained
             && !cache.0.common.looked_for_triggers.swap(true, Ordering::Relaxed)
-            && outbox::is_installed(&mut self.wire, DB::DIALECT).await
+            && outbox::is_installed(&mut self.executor, DB::DIALECT).await
         {
             tracing::warn!(
                 "capture is installed but not turned on, so plain writes are not expired; call `capture(true)`"
             );
         }
-        let mut tables = DB::DIALECT.describe(&mut self.wire, &MODEL_TABLES.iter().cloned().collect()).await?;
+        let mut tables = DB::DIALECT.describe(&mut self.executor, &MODEL_TABLES.iter().cloned().collect()).await?;
         if !DB::DIALECT.needs_rechecking() {
             // With hooks, nothing else about such a database's tables bears on caching them.
             tables.retain(|_, table| table.is_view());
@@ -154,18 +154,18 @@ impl<DB: Backend> Line<'_, DB> {
         let cache = self.session.cache.clone();
         let entries = &cache.0.entries;
         if opening {
-            outbox::check_rights(&mut self.wire, DB::DIALECT, entries.namespace.name()).await?;
+            outbox::check_rights(&mut self.executor, DB::DIALECT, entries.namespace.name()).await?;
         }
-        let verification = outbox::verify(&mut self.wire, DB::DIALECT).await?;
+        let verification = outbox::verify(&mut self.executor, DB::DIALECT).await?;
         if opening {
-            for warning in verification.admit(&mut self.wire, DB::DIALECT).await? {
+            for warning in verification.admit(&mut self.executor, DB::DIALECT).await? {
                 cache.0.common.warnings.once(warning);
             }
         }
         let standby = self.session.is_on_standby();
-        if !standby && verification.register(&mut self.wire, DB::DIALECT, entries.namespace.name()).await? {
+        if !standby && verification.register(&mut self.executor, DB::DIALECT, entries.namespace.name()).await? {
             // Until now, no write to this outbox was expired in this namespace.
-            entries.expire(self.session.front, &[Doomed::Namespace]).await;
+            entries.expire(self.session.io_mode, &[Invalidation::Namespace]).await;
         }
         self.adopt(&verification.tables, Some(&verification)).await;
         Ok(())
@@ -180,11 +180,11 @@ impl<DB: Backend> Line<'_, DB> {
         let mut changes = Changes::default();
         let all_plans = plans().cloned().chain(capture.iter().flat_map(|capture| capture.plans.clone()));
         all_plans.filter(|plan| suspect.contains(&plan.table)).for_each(|plan| changes.table(&plan));
-        let doomed = changes.resolve(self.wire, Sight::Blind).await;
+        let invalidations = changes.resolve(self.executor, Sight::Blind).await;
         let mut namespaces = BTreeSet::from([cache.0.entries.namespace.name()]);
         namespaces.extend(capture.iter().flat_map(|capture| &capture.namespaces).map(String::as_str));
         for namespace in namespaces {
-            cache.0.entries.in_namespace(namespace).expire(self.session.front, &doomed).await;
+            cache.0.entries.in_namespace(namespace).expire(self.session.io_mode, &invalidations).await;
         }
 
         let mut reasons = BTreeMap::new();
@@ -196,7 +196,7 @@ impl<DB: Backend> Line<'_, DB> {
             let view = table.filter(|table| table.is_view()).map(|_| VIEW);
             reasons.extend(lapse.or(view).or(hidden).or(unreadable).map(|reason| (&plan.table, reason.to_owned())));
             for target in &plan.targets {
-                let restriction = findings.restrictions.entry(target.family.stem()).or_default();
+                let restriction = findings.restrictions.entry(target.keyspace.stem()).or_default();
                 // A table that is made later has no triggers at first.
                 restriction.uncached |= table.is_none() && capture.is_some();
                 restriction.per_tenant |= findings.row_security.contains(&plan.table);
@@ -206,13 +206,13 @@ impl<DB: Backend> Line<'_, DB> {
         self.publish(findings, &reasons);
     }
 
-    /// `reasons` say why tables are not to be cached. Nor is any family that holds their rows.
+    /// `reasons` say why tables are not to be cached. Nor is any keyspace that holds their rows.
     fn publish(&self, mut findings: Findings, reasons: &BTreeMap<&TableName, String>) {
         let view = &self.session.cache.0;
         for plan in plans() {
             let reason = reasons.get(&plan.table);
             for target in plan.targets.iter().filter(|_| reason.is_some()) {
-                findings.restrictions.entry(target.family.stem()).or_default().uncached = true;
+                findings.restrictions.entry(target.keyspace.stem()).or_default().uncached = true;
             }
             // A table of another database is no news, and must not take back what that one's source has said.
             if findings.table_versions.contains_key(&plan.table) {
@@ -226,8 +226,8 @@ impl<DB: Backend> Line<'_, DB> {
 
 /// All but the restrictions.
 fn findings_of(dialect: &dyn Dialect, tables: &Tables, capture: Option<&Verification>) -> Findings {
-    let those = |test: &dyn Fn(&Plan, &TableInfo) -> bool| {
-        let passes = |plan: &&Arc<Plan>| tables.get(&plan.table).is_some_and(|table| test(plan, table));
+    let those = |test: &dyn Fn(&ExpiryPlan, &TableInfo) -> bool| {
+        let passes = |plan: &&Arc<ExpiryPlan>| tables.get(&plan.table).is_some_and(|table| test(plan, table));
         plans().filter(passes).map(|plan| plan.table.clone()).collect()
     };
     let mut findings = Findings {

@@ -2,46 +2,46 @@
 
 use crate::cache::Cache;
 use crate::dialect::Settings;
-use crate::entry::{Family, Scope};
+use crate::entry::{Keyspace, Scope};
 
 /// How far the cache may be used, from least to most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Access {
+pub enum CacheUse {
     Bypass,
     ReadOnly,
     Fill,
 }
 
-/// How the entries of one family may be used, and whose they are.
+/// How the entries of one keyspace may be used, and whose they are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Permit {
-    pub(crate) access: Access,
+    pub(crate) cache_use: CacheUse,
     pub(crate) scope: Scope,
 }
 
 impl Permit {
-    pub(crate) const BYPASS: Self = Self { access: Access::Bypass, scope: Scope::NONE };
+    pub(crate) const BYPASS: Self = Self { cache_use: CacheUse::Bypass, scope: Scope::NONE };
 
-    pub(super) fn at_most(self, access: Access) -> Self {
-        Self { access: self.access.min(access), ..self }
+    pub(super) fn at_most(self, cache_use: CacheUse) -> Self {
+        Self { cache_use: self.cache_use.min(cache_use), ..self }
     }
 
-    /// Cut down to what this handle to the cache allows anyone to do with `family`.
+    /// Cut down to what this handle to the cache allows anyone to do with `keyspace`.
     #[inline]
-    pub(super) fn within(self, cache: &Cache, family: &Family) -> Self {
-        if let Some(warning) = family.hazards.iter().find_map(|hazard| hazard.warning()) {
-            cache.note_uncached_model(family.model, warning);
-            return self.at_most(Access::Bypass);
+    pub(super) fn within(self, cache: &Cache, keyspace: &Keyspace) -> Self {
+        if let Some(warning) = keyspace.hazards.iter().find_map(|hazard| hazard.warning()) {
+            cache.note_uncached_model(keyspace.model, warning);
+            return self.at_most(CacheUse::Bypass);
         }
         match (cache.reads_enabled(), cache.0.replica) {
-            (false, _) => self.at_most(Access::Bypass),
-            (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(Access::ReadOnly),
+            (false, _) => self.at_most(CacheUse::Bypass),
+            (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(CacheUse::ReadOnly),
             (true, false) => self,
         }
     }
 }
 
-/// What the tables of one family ask of those who cache it.
+/// What the tables of one keyspace ask of those who cache it.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Restriction {
     pub(super) uncached: bool,
@@ -54,7 +54,7 @@ pub(super) struct Restriction {
 /// What a session's settings mean for the cache.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Profile {
-    pub(super) access: Access,
+    pub(super) cache_use: CacheUse,
     pub(super) scope: Scope,
     /// The scope for tables with row-level security.
     tenant: Scope,
@@ -63,7 +63,7 @@ pub(super) struct Profile {
 
 impl Profile {
     pub(super) const UNKNOWN: Self =
-        Self { access: Access::Bypass, scope: Scope::NONE, tenant: Scope::NONE, utc: false };
+        Self { cache_use: CacheUse::Bypass, scope: Scope::NONE, tenant: Scope::NONE, utc: false };
 
     /// `home` are the settings that the source opened with, under which its tables were inspected.
     /// The error says why nothing may be cached.
@@ -79,7 +79,7 @@ impl Profile {
             false => Scope::of(&[&now.schemas, &now.formats, other_role]),
         };
         let profile = Self {
-            access: if now.standby { Access::ReadOnly } else { Access::Fill },
+            cache_use: if now.standby { CacheUse::ReadOnly } else { CacheUse::Fill },
             scope,
             tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant]),
             utc: now.utc,
@@ -90,6 +90,6 @@ impl Profile {
     pub(super) fn permit(self, restriction: Restriction) -> Permit {
         let scope = if restriction.per_tenant { self.tenant } else { self.scope };
         let refused = restriction.uncached || (restriction.utc_only && !self.utc);
-        Permit { access: if refused { Access::Bypass } else { self.access }, scope }
+        Permit { cache_use: if refused { CacheUse::Bypass } else { self.cache_use }, scope }
     }
 }

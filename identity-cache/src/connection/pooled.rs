@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use super::relay::Relay;
 use super::session::is_rechecked;
-use super::{Checkout, Link, Permit, SourceState};
+use super::{Checkout, DynSource, Permit, SourceState};
 use crate::cache::Cache;
 use crate::database::Backend;
-use crate::entry::Family;
+use crate::entry::Keyspace;
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 pub trait Connections: Send + Sync + 'static {
     type Backend: Backend;
-    const FRONT: Front;
+    const IO_MODE: IoMode;
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<Self::Backend> + '_>>>;
 }
@@ -37,7 +37,7 @@ impl<P: Connections> Pooled<P> {
         let needs_watchdog = relay.is_none() && is_rechecked(&cache, P::Backend::DIALECT);
         let origin = Arc::new(Origin { connections, cache: cache.clone(), state, _relay: relay });
         if needs_watchdog {
-            P::FRONT.spawn(keep_inspecting(Arc::downgrade(&origin), cache.policy().check_interval / 2));
+            P::IO_MODE.spawn(keep_inspecting(Arc::downgrade(&origin), cache.policy().check_interval / 2));
         }
         Self { origin, cache }
     }
@@ -47,12 +47,12 @@ impl<P: Connections> Pooled<P> {
 async fn keep_inspecting<P: Connections>(pool: Weak<Origin<P>>, interval: Duration) {
     let pause = (interval / 4).min(Duration::from_secs(1));
     loop {
-        P::FRONT.sleep(pause).await;
+        P::IO_MODE.sleep(pause).await;
         let Some(pool) = pool.upgrade() else { return };
         if pool.state.is_older_than(interval)
             && let Ok(mut checkout) = pool.connections.checkout().await
         {
-            checkout.line().recheck_after(interval).await;
+            checkout.connection().recheck_after(interval).await;
         }
     }
 }
@@ -73,24 +73,24 @@ impl<P> Clone for Pooled<P> {
     }
 }
 
-impl<P: Connections> Link<P::Backend> for Origin<P> {
+impl<P: Connections> DynSource<P::Backend> for Origin<P> {
     fn cache(&self) -> &Cache {
         &self.cache
     }
 
-    fn front(&self) -> Front {
-        P::FRONT
+    fn io_mode(&self) -> IoMode {
+        P::IO_MODE
     }
 
-    fn permit(&self, family: &Family) -> Permit {
-        self.state.permit_for_any(family).within(&self.cache, family)
+    fn permit(&self, keyspace: &Keyspace) -> Permit {
+        self.state.permit_for_any(keyspace).within(&self.cache, keyspace)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         Box::pin(async {
             let mut checkout = self.connections.checkout().await?;
             // It would fill the cache from an old snapshot, and its writes would never commit.
-            if checkout.line().session.transactions.inside().is_some() {
+            if checkout.connection().session.transactions.inside().is_some() {
                 return Err(Error::Invalid(
                     "the pool's connections are inside a transaction; turn autocommit on or, for test \
                      transactions, build the cache with `test_transactions(true)`"
@@ -102,24 +102,24 @@ impl<P: Connections> Link<P::Backend> for Origin<P> {
     }
 }
 
-impl<P: Connections> Link<P::Backend> for Pooled<P> {
+impl<P: Connections> DynSource<P::Backend> for Pooled<P> {
     fn cache(&self) -> &Cache {
         &self.cache
     }
 
-    fn front(&self) -> Front {
-        P::FRONT
+    fn io_mode(&self) -> IoMode {
+        P::IO_MODE
     }
 
-    fn permit(&self, family: &Family) -> Permit {
-        self.origin.permit(family)
+    fn permit(&self, keyspace: &Keyspace) -> Permit {
+        self.origin.permit(keyspace)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         self.origin.checkout()
     }
 
-    fn downgrade(&self) -> Option<Weak<dyn Link<P::Backend>>> {
+    fn downgrade(&self) -> Option<Weak<dyn DynSource<P::Backend>>> {
         Some(Arc::downgrade(&self.origin) as Weak<Origin<P>>)
     }
 }

@@ -8,14 +8,14 @@ use std::time::Instant;
 use async_lock::RwLockReadGuardArc;
 
 use super::SourceState;
-use super::permit::{Access, Permit, Profile};
+use super::permit::{CacheUse, Permit, Profile};
 use super::statement::{Script, Verb};
 use super::transaction::{Outcome, Transactions};
 use crate::cache::Cache;
 use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
-use crate::entry::{Family, Scope};
+use crate::entry::{Keyspace, Scope};
 use crate::expiry::Changes;
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::key::{PgType, TableName, Values};
 use crate::outbox::ConfirmedRows;
 
@@ -25,7 +25,7 @@ pub(crate) type Cascades = (TableName, Vec<ForeignKey>);
 /// The state of one connection.
 pub struct Session {
     pub(super) cache: Cache,
-    pub(super) front: Front,
+    pub(super) io_mode: IoMode,
     pub(super) dialect: &'static dyn Dialect,
     pub(super) source: Arc<SourceState>,
     pub(super) transactions: Transactions,
@@ -67,7 +67,7 @@ pub struct Session {
 impl Session {
     pub(super) fn new(
         cache: Cache,
-        front: Front,
+        io_mode: IoMode,
         dialect: &'static dyn Dialect,
         source: Arc<SourceState>,
         in_transaction: bool,
@@ -75,7 +75,7 @@ impl Session {
         Self {
             transactions: Transactions::new(dialect.transaction_rules(), cache.0.captures(), in_transaction),
             cache,
-            front,
+            io_mode,
             dialect,
             source,
             deferring: 0,
@@ -151,19 +151,22 @@ impl Session {
         self.source.replace_session(self.profile.take(), None);
     }
 
-    pub(crate) fn scope(&self, family: &Family) -> Scope {
-        self.permit(family).scope
+    pub(crate) fn scope(&self, keyspace: &Keyspace) -> Scope {
+        self.permit(keyspace).scope
     }
 
-    pub(crate) fn permit(&self, family: &Family) -> Permit {
+    pub(crate) fn permit(&self, keyspace: &Keyspace) -> Permit {
         let unsettled = !self.is_at_rest() || self.transactions.debt.has_expiries();
         let most = match self.transactions.inside() {
-            _ if unsettled || self.settings_outdated || self.transactions.altered => Access::Bypass,
-            None => Access::Fill,
-            Some(false) if self.cache.policy().reads_in_transactions => Access::ReadOnly,
-            Some(_) => Access::Bypass,
+            _ if unsettled || self.settings_outdated || self.transactions.altered => CacheUse::Bypass,
+            None => CacheUse::Fill,
+            Some(false) if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
+            Some(_) => CacheUse::Bypass,
         };
-        self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), family).within(&self.cache, family).at_most(most)
+        self.source
+            .permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace)
+            .within(&self.cache, keyspace)
+            .at_most(most)
     }
 
     pub(crate) fn queue(&mut self, changes: Changes) {

@@ -9,33 +9,37 @@ use std::sync::Arc;
 use diesel::QueryResult;
 use tracing::Instrument;
 
-use super::Line;
+use super::SessionConnection;
 use super::source_state::Findings;
 use super::transaction::{Outcome, Undrained};
 use crate::cache::Cache;
-use crate::database::{Backend, Unprepared, Wire};
+use crate::database::{Backend, SqlExecutor, Unprepared};
 use crate::dialect::{Bookmark, Detour, OutboxState};
-use crate::entry::Doomed;
+use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::expiry::Sight;
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::outbox::{ConfirmedRows, Drain, Pass, RelayProgress, Vantage};
 
 /// What a [`Drain`] borrows besides the connection.
 pub(super) struct DrainContext {
     cache: Cache,
-    front: Front,
+    io_mode: IoMode,
     findings: Arc<Findings>,
     confirmed: Arc<ConfirmedRows>,
 }
 
 impl DrainContext {
-    pub(super) fn on<'a, DB>(&'a self, wire: &'a mut dyn Wire<DB>, repairs: &'a mut Vec<String>) -> Drain<'a, DB> {
+    pub(super) fn on<'a, DB>(
+        &'a self,
+        executor: &'a mut dyn SqlExecutor<DB>,
+        repairs: &'a mut Vec<String>,
+    ) -> Drain<'a, DB> {
         Drain {
-            wire,
+            executor,
             repairs,
             entries: &self.cache.0.entries,
-            front: self.front,
+            io_mode: self.io_mode,
             state: self.findings.outbox,
             confirmed: &self.confirmed,
             row_security: &self.findings.row_security,
@@ -43,7 +47,7 @@ impl DrainContext {
     }
 }
 
-impl<DB: Backend> Line<'_, DB> {
+impl<DB: Backend> SessionConnection<'_, DB> {
     /// Each step clears its debt only when it is done, so this can be dropped and run again.
     pub(crate) async fn settle(&mut self) {
         if !self.session.is_settled() {
@@ -53,14 +57,14 @@ impl<DB: Backend> Line<'_, DB> {
 
     async fn settle_now(&mut self) {
         if self.session.in_flight.is_some() {
-            let outcome = self.wire.resume().await.map_or(Outcome::Unsent, |result| Outcome::of(&result));
+            let outcome = self.executor.resume().await.map_or(Outcome::Unsent, |result| Outcome::of(&result));
             self.session.answered(outcome);
         }
         self.repair().await;
         self.update_settings().await;
         if self.session.transactions.doubt.is_some() {
             self.save_diagnostics(false).await;
-            let is_open = DB::DIALECT.in_transaction(&mut self.wire).await;
+            let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
             self.session.transactions.resolve(is_open);
             self.update_settings().await;
         }
@@ -93,7 +97,7 @@ impl<DB: Backend> Line<'_, DB> {
     /// To be called before our first query after a statement of the application's.
     pub(super) async fn save_diagnostics(&mut self, may_write: bool) {
         if self.session.diagnostics_unsaved && (may_write || DB::DIALECT.reads_reset_diagnostics()) {
-            let found = DB::DIALECT.diagnostics(&mut self.wire).await.unwrap_or_default();
+            let found = DB::DIALECT.diagnostics(&mut self.executor).await.unwrap_or_default();
             // What is still saved is older than our last queries, and the session has lost it.
             let saved = &mut self.session.diagnostics;
             saved.changed_rows = saved.changed_rows.or(found.changed_rows);
@@ -112,12 +116,12 @@ impl<DB: Backend> Line<'_, DB> {
     pub(super) async fn enter(&mut self, detour: Option<Detour>) -> QueryResult<()> {
         let Some(Detour { enter, leave }) = detour else { return Ok(()) };
         self.session.repairs.push(leave);
-        self.wire.script(&enter).await
+        self.executor.script(&enter).await
     }
 
     pub(super) async fn repair(&mut self) {
         while let Some(statement) = self.session.repairs.last() {
-            let _ = self.wire.script(statement).await;
+            let _ = self.executor.script(statement).await;
             self.session.repairs.pop();
         }
     }
@@ -127,7 +131,7 @@ impl<DB: Backend> Line<'_, DB> {
         let findings = session.source.findings();
         DrainContext {
             cache: session.cache.clone(),
-            front: session.front,
+            io_mode: session.io_mode,
             findings,
             confirmed: session.confirmed.clone(),
         }
@@ -169,12 +173,12 @@ impl<DB: Backend> Line<'_, DB> {
         let debt = &mut self.session.transactions.debt;
         let sight =
             if vantage.is_some() && at_home { Sight::AllBut(&context.findings.row_security) } else { Sight::Blind };
-        let mut doomed = debt.changes.resolve(self.wire, sight).await;
-        doomed.extend(debt.namespace.then_some(Doomed::Namespace));
+        let mut invalidations = debt.changes.resolve(self.executor, sight).await;
+        invalidations.extend(debt.namespace.then_some(Invalidation::Namespace));
         if let Some(undrained) = undrained {
             let drained = match vantage {
                 Some(vantage) => {
-                    self.drain(&context, undrained, vantage, &mut doomed).await.map_err(|error| cause(&error))
+                    self.drain(&context, undrained, vantage, &mut invalidations).await.map_err(|error| cause(&error))
                 }
                 None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
             };
@@ -182,11 +186,11 @@ impl<DB: Backend> Line<'_, DB> {
             // turn an outage of the database into one of the cache.
             if let Some(cause) = drained.err().filter(|_| undrained.succeeded) {
                 tracing::warn!(cause, "the outbox could not be read after a write, so the whole namespace expires");
-                doomed.push(Doomed::Namespace);
+                invalidations.push(Invalidation::Namespace);
             }
         }
         self.repair().await;
-        context.cache.0.entries.expire(context.front, &doomed).await;
+        context.cache.0.entries.expire(context.io_mode, &invalidations).await;
         let debt = &mut self.session.transactions.debt;
         (debt.changes, debt.outbox, debt.namespace) = Default::default();
     }
@@ -196,9 +200,9 @@ impl<DB: Backend> Line<'_, DB> {
         context: &DrainContext,
         undrained: Undrained,
         vantage: Vantage,
-        also: &mut Vec<Doomed>,
+        also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
-        let mut drain = context.on(self.wire, &mut self.session.repairs);
+        let mut drain = context.on(self.executor, &mut self.session.repairs);
         let mut pass = Pass::default();
         while undrained.everyones && !pass.finished {
             drain.relay_page(&mut RelayProgress::default(), &mut pass).await?;
@@ -214,8 +218,8 @@ impl<DB: Backend> Line<'_, DB> {
         let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
         self.save_diagnostics(true).await;
         if self.enter(DB::DIALECT.detour(&now, Some(&now))).await.is_ok() {
-            let wire = &mut Unprepared(self.wire);
-            let mut drain = Drain { state: OutboxState::Dated, ..context.on(wire, &mut self.session.repairs) };
+            let executor = &mut Unprepared(self.executor);
+            let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.repairs) };
             // From this vantage nothing is deleted.
             let _ = drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await;
         }

@@ -3,10 +3,10 @@ use std::sync::Weak;
 
 use super::{Checkout, Permit};
 use crate::cache::Cache;
-use crate::database::{Backend, Wire};
-use crate::entry::Family;
+use crate::database::{Backend, SqlExecutor};
+use crate::entry::Keyspace;
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 pub(crate) mod sealed {
     pub trait Sealed {}
@@ -16,7 +16,7 @@ pub(crate) mod sealed {
         /// A `Result<T>`, or a future of one.
         type Reply<'a, T: Send + 'a>;
         #[doc(hidden)]
-        const FRONT: crate::front::Front;
+        const IO_MODE: crate::io_mode::IoMode;
 
         #[doc(hidden)]
         fn reply<'a, T: Send + 'a>(work: impl Future<Output = crate::Result<T>> + Send + 'a) -> Self::Reply<'a, T>;
@@ -60,7 +60,7 @@ pub trait Source: sealed::Sealed {
     type Front: sealed::Replies;
 
     #[doc(hidden)]
-    fn link(&self) -> &dyn Link<Self::Backend>;
+    fn as_dyn(&self) -> &dyn DynSource<Self::Backend>;
 }
 
 /// What a call through the source `S` returns: `Result<T>` if it blocks, and else a `Send` future
@@ -80,15 +80,15 @@ impl<T: Deref<Target: Source + 'static>> Source for T {
     type Backend = <T::Target as Source>::Backend;
     type Front = <T::Target as Source>::Front;
 
-    fn link(&self) -> &dyn Link<Self::Backend> {
-        (**self).link()
+    fn as_dyn(&self) -> &dyn DynSource<Self::Backend> {
+        (**self).as_dyn()
     }
 }
 
-pub trait Link<DB>: Send + Sync {
+pub trait DynSource<DB>: Send + Sync {
     fn cache(&self) -> &Cache;
-    fn front(&self) -> Front;
-    fn permit(&self, family: &Family) -> Permit;
+    fn io_mode(&self) -> IoMode;
+    fn permit(&self, keyspace: &Keyspace) -> Permit;
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>>;
 
     /// Whether a fetch must have the database inspected before it may get a hit. A pool sees to that in
@@ -98,7 +98,7 @@ pub trait Link<DB>: Send + Sync {
     }
 
     /// A handle for background work, if the source can be shared.
-    fn downgrade(&self) -> Option<Weak<dyn Link<DB>>> {
+    fn downgrade(&self) -> Option<Weak<dyn DynSource<DB>>> {
         None
     }
 }
@@ -115,7 +115,7 @@ pub trait Bare<Front: sealed::Replies>: Send {
 
     /// The connection, and whether it is in a transaction.
     #[doc(hidden)]
-    fn wire(&mut self) -> (Box<dyn Wire<Self::Backend> + '_>, bool);
+    fn executor(&mut self) -> (Box<dyn SqlExecutor<Self::Backend> + '_>, bool);
 }
 
 /// A driver that cannot parse a URL may quote it, password and all.

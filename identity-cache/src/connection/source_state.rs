@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-use super::permit::{Access, Permit, Profile, Restriction};
+use super::permit::{CacheUse, Permit, Profile, Restriction};
 use crate::clock::millis;
 use crate::dialect::{OutboxState, Settings, TriggerName};
-use crate::entry::{Family, Scope};
+use crate::entry::{Keyspace, Scope};
 use crate::key::TableName;
 use crate::model::Schema;
 
@@ -22,7 +22,7 @@ const NOT_UNIFORM: u64 = 1;
 #[derive(Clone)]
 pub(super) struct Findings {
     pub(super) outbox: OutboxState,
-    /// By the stem of a family's keys.
+    /// By the stem of a keyspace's keys.
     pub(super) restrictions: HashMap<String, Restriction>,
     pub(super) row_security: BTreeSet<TableName>,
     /// The tables that have a time among their keys.
@@ -52,7 +52,7 @@ struct Known {
     findings: Arc<Findings>,
     /// How many open connections have each profile.
     sessions: HashMap<Profile, usize>,
-    /// The families of rows whose key is not their `table!`'s, and has been found unique.
+    /// The keyspaces of rows whose key is not their `table!`'s, and has been found unique.
     unique_keys: HashSet<String>,
 }
 
@@ -60,7 +60,7 @@ pub(crate) struct SourceState {
     /// The settings of the first connection that opened.
     pub(super) home: OnceLock<Arc<Settings>>,
     known: RwLock<Known>,
-    /// Some family is restricted. Until one is, a fetch takes no lock here.
+    /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
     restricts: AtomicBool,
     /// The scope in which every session may fill, if they all may and all have the same.
     uniform_scope: AtomicU64,
@@ -95,11 +95,11 @@ impl SourceState {
     }
 
     pub(super) fn confirm_key(&self, schema: &Schema) {
-        self.known.write().unique_keys.insert(schema.rows.family.stem.clone());
+        self.known.write().unique_keys.insert(schema.rows.keyspace.stem.clone());
     }
 
     pub(super) fn has_confirmed_key(&self, schema: &Schema) -> bool {
-        self.known.read().unique_keys.contains(&schema.rows.family.stem)
+        self.known.read().unique_keys.contains(&schema.rows.keyspace.stem)
     }
 
     fn now(&self) -> u64 {
@@ -129,7 +129,7 @@ impl SourceState {
             *sessions.entry(new).or_default() += 1;
         }
         sessions.retain(|_, count| *count > 0);
-        let mut scopes = sessions.keys().map(|one| (one.access == Access::Fill && one.utc).then_some(one.scope));
+        let mut scopes = sessions.keys().map(|one| (one.cache_use == CacheUse::Fill && one.utc).then_some(one.scope));
         let first = scopes.next().flatten();
         let uniform = first.filter(|_| scopes.all(|scope| scope == first));
         self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
@@ -138,32 +138,32 @@ impl SourceState {
     /// Whether two of the sessions would read the same table differently.
     pub(super) fn sessions_disagree(&self) -> bool {
         let known = self.known.read();
-        let mut scopes = known.sessions.keys().filter(|one| one.access != Access::Bypass).map(|one| one.scope);
+        let mut scopes = known.sessions.keys().filter(|one| one.cache_use != CacheUse::Bypass).map(|one| one.scope);
         scopes.next().is_some_and(|first| scopes.any(|scope| scope != first))
     }
 
     #[inline]
-    pub(super) fn permit(&self, profile: Profile, family: &Family) -> Permit {
+    pub(super) fn permit(&self, profile: Profile, keyspace: &Keyspace) -> Permit {
         if profile.utc && !self.restricts.load(Ordering::SeqCst) {
             return profile.permit(Restriction::default());
         }
-        profile.permit(self.known.read().findings.restrictions.get(&family.stem).copied().unwrap_or_default())
+        profile.permit(self.known.read().findings.restrictions.get(&keyspace.stem).copied().unwrap_or_default())
     }
 
     /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
     /// all give the same answer. Whether it fills is settled when it has a connection.
     #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
     #[inline]
-    pub(super) fn permit_for_any(&self, family: &Family) -> Permit {
+    pub(super) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
         let uniform = self.uniform_scope.load(Ordering::SeqCst);
         if uniform != NOT_UNIFORM && !self.restricts.load(Ordering::SeqCst) {
-            return Permit { access: Access::Fill, scope: Scope::from_bits(uniform) };
+            return Permit { cache_use: CacheUse::Fill, scope: Scope::from_bits(uniform) };
         }
         let known = self.known.read();
-        let restriction = known.findings.restrictions.get(&family.stem).copied().unwrap_or_default();
-        let agree = |one: Permit, other: Permit| match one.access.min(other.access) {
-            Access::ReadOnly | Access::Fill if one.scope == other.scope => {
-                Permit { access: one.access.max(other.access), ..one }
+        let restriction = known.findings.restrictions.get(&keyspace.stem).copied().unwrap_or_default();
+        let agree = |one: Permit, other: Permit| match one.cache_use.min(other.cache_use) {
+            CacheUse::ReadOnly | CacheUse::Fill if one.scope == other.scope => {
+                Permit { cache_use: one.cache_use.max(other.cache_use), ..one }
             }
             _ => Permit::BYPASS,
         };

@@ -4,19 +4,19 @@ use std::sync::Arc;
 
 use diesel::QueryResult;
 
-use super::Line;
-use crate::database::{Backend, Wire, locate_table};
+use super::SessionConnection;
+use crate::database::{Backend, SqlExecutor, locate_table};
 use crate::dialect::Executor;
 use crate::error::{Error, Result};
 use crate::model::{Schema, registered};
 
-impl<DB: Backend> Line<'_, DB> {
+impl<DB: Backend> SessionConnection<'_, DB> {
     /// Looks into all such keys when a source opens, so that a fetch needs no query for that. A key that is
     /// not unique fails only its own model's calls.
     pub(super) async fn confirm_keys(&mut self) -> QueryResult<()> {
         let doubtful: Vec<_> = registered().map(|model| model.schema()).filter(|one| one.table_key.is_some()).collect();
         for schema in doubtful {
-            if is_unique(self.wire, schema).await? == Some(true) {
+            if is_unique(self.executor, schema).await? == Some(true) {
                 self.session.source.confirm_key(schema);
             }
         }
@@ -43,9 +43,9 @@ impl<DB: Backend> Line<'_, DB> {
 }
 
 /// `None` if there is no such table. A view has no indexes to tell by, and is taken at its word.
-async fn is_unique<DB: Backend>(mut wire: &mut dyn Wire<DB>, schema: &Schema) -> QueryResult<Option<bool>> {
-    let Some((table, is_view)) = locate_table(wire, &schema.table).await? else { return Ok(None) };
-    let parts: Vec<[String; 2]> = <dyn Executor>::texts(&mut wire, &DB::DIALECT.unique_keys(&table)).await?;
+async fn is_unique<DB: Backend>(mut executor: &mut dyn SqlExecutor<DB>, schema: &Schema) -> QueryResult<Option<bool>> {
+    let Some((table, is_view)) = locate_table(executor, &schema.table).await? else { return Ok(None) };
+    let parts: Vec<[String; 2]> = <dyn Executor>::texts(&mut executor, &DB::DIALECT.unique_keys(&table)).await?;
     let in_key = |[_, column]: &[String; 2]| schema.primary_key.iter().any(|key| DB::DIALECT.same_column(key, column));
     Ok(Some(is_view || parts.chunk_by(|one, next| one[0] == next[0]).any(|index| index.iter().all(in_key))))
 }
@@ -55,7 +55,7 @@ fn not_unique(schema: &Schema) -> Error {
     Error::Invalid(format!(
         "`{}` takes ({}) as its key, but that is not unique in `{}`, whose primary key is ({table_key}); \
          write `#[diesel(primary_key({table_key}))]` on the struct, or add a unique index",
-        schema.rows.family.model,
+        schema.rows.keyspace.model,
         schema.primary_key.join(", "),
         schema.table,
     ))

@@ -2,6 +2,7 @@
 
 mod backend;
 mod base_query;
+mod executor;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
 mod owned;
@@ -17,11 +18,12 @@ mod sqlite;
 mod statement;
 mod text;
 mod window;
-mod wire;
 
 pub use backend::{Backend, Fragment};
 pub(crate) use backend::{keep_bound, value_of};
 pub(crate) use base_query::Clauses;
+pub use executor::{Sink, SqlExecutor};
+pub(crate) use executor::{Unprepared, foreign_keys, locate_table, query_values};
 pub use owned::Owned;
 pub(crate) use probe::{AllAnswers, Render};
 pub use probe::{Answers, Ask, Unanswered, backends};
@@ -36,5 +38,3 @@ pub(crate) use sql::{CHUNK, Rendered, render};
 pub use text::QueryText;
 pub(crate) use text::{Excerpt, Placed};
 pub(crate) use window::{Start, Window};
-pub use wire::{Sink, Wire};
-pub(crate) use wire::{Unprepared, foreign_keys, locate_table, query_values};

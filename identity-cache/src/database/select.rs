@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::sql::{CHUNK, Rendered};
 use super::statement::{Statements, Tag, column};
-use super::{AllAnswers, AnyRow, Backend, Fragment, Sql, Wire, query_values};
+use super::{AllAnswers, AnyRow, Backend, Fragment, Sql, SqlExecutor, query_values};
 use crate::dialect::RowLock;
 use crate::key::{TableName, Value, Values};
 
@@ -99,7 +99,7 @@ impl Selection {
     /// Hands `sink` what `pick` selects of each row, with the place of the lookup that the row answers.
     pub(crate) async fn run<DB: Backend>(
         &self,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
         pick: &Pick<'_, DB>,
         lookups: &[&[Value]],
         sink: &mut (dyn FnMut(usize, &AnyRow<'_, DB>) -> QueryResult<()> + Send),
@@ -130,7 +130,7 @@ impl Selection {
                 let picked = row.first(row.len().saturating_sub(usize::from(!matches!(tag, Tag::OnlyOne))));
                 places.into_iter().filter(&mut take_room).try_for_each(|place| sink(nth * at_once + place, &picked))
             };
-            wire.query(&sql, &mut route).await?;
+            executor.query(&sql, &mut route).await?;
         }
         Ok(())
     }
@@ -138,7 +138,7 @@ impl Selection {
 
 /// The `take` columns of the rows whose `by` columns equal one of `wanted`.
 pub(crate) async fn rows_where<DB: Backend>(
-    wire: &mut dyn Wire<DB>,
+    executor: &mut dyn SqlExecutor<DB>,
     table: &TableName,
     take: &[String],
     by: &[String],
@@ -150,7 +150,7 @@ pub(crate) async fn rows_where<DB: Backend>(
         let mut sql = Sql::read("SELECT ");
         sql.names(take).push(" FROM ").table(table).push(" WHERE ").matching(by, chunk);
         sql.push(DB::DIALECT.lock_clause(lock));
-        rows.extend(query_values(wire, &sql).await?);
+        rows.extend(query_values(executor, &sql).await?);
     }
     Ok(rows)
 }

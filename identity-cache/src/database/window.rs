@@ -3,7 +3,7 @@
 use diesel::QueryResult;
 
 use super::statement::{Statements, column};
-use super::{AnyRow, Backend, Column, Pick, Selection, Sink, Sql, Wire, query_values};
+use super::{AnyRow, Backend, Column, Pick, Selection, Sink, Sql, SqlExecutor, query_values};
 use crate::key::{Value, Values};
 
 /// Where a stretch of a list begins.
@@ -28,18 +28,22 @@ impl Selection {
         Ok(self.limit.is_none() && !Statements::of::<DB>(self)?.base.needs_a_query_for_each_lookup())
     }
 
-    pub(crate) async fn count<DB: Backend>(&self, wire: &mut dyn Wire<DB>, lookup: &[Value]) -> QueryResult<usize> {
+    pub(crate) async fn count<DB: Backend>(
+        &self,
+        executor: &mut dyn SqlExecutor<DB>,
+        lookup: &[Value],
+    ) -> QueryResult<usize> {
         let statements = Statements::of::<DB>(self)?;
         let mut sql = statements.select(&Pick::columns(&[]));
         statements.rows_of(sql.push("count(*)"), lookup);
-        let count = query_values(wire, &sql).await?.iter().flatten().find_map(Value::as_int);
+        let count = query_values(executor, &sql).await?.iter().flatten().find_map(Value::as_int);
         count.and_then(|count| count.try_into().ok()).ok_or(diesel::NotFound)
     }
 
     /// Hands `sink` what `pick` selects of each row in `window`.
     pub(crate) async fn run_window<DB: Backend>(
         &self,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
         pick: &Pick<'_, DB>,
         lookup: &[Value],
         window: &Window,
@@ -71,7 +75,7 @@ impl Selection {
         if let Start::Offset(offset @ 1..) = window.start {
             sql.push(" OFFSET ").value(&number(offset));
         }
-        wire.query(&sql, sink).await
+        executor.query(&sql, sink).await
     }
 
     /// Whether plain comparisons with one row's columns find the rows that follow it, whatever that row holds.
@@ -88,7 +92,7 @@ impl Selection {
     /// Where the list goes on after the row with the primary key `id`. `None` if that row is not in it.
     pub(crate) async fn start_after<DB: Backend>(
         &self,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
         lookup: &[Value],
         id: &[Value],
     ) -> QueryResult<Option<Start>> {
@@ -103,9 +107,9 @@ impl Selection {
             found = Some(row.values(0..row.len()));
             Ok(())
         };
-        wire.query(&sql, &mut sink).await?;
+        executor.query(&sql, &mut sink).await?;
         match found {
-            Some(values) if !is_comparable => self.offset_after(wire, lookup, &values[self.order.len()..]).await,
+            Some(values) if !is_comparable => self.offset_after(executor, lookup, &values[self.order.len()..]).await,
             found => Ok(found.map(Start::After)),
         }
     }
@@ -113,7 +117,7 @@ impl Selection {
     /// For an order that no comparison can stand for, it reads all the list's ids.
     async fn offset_after<DB: Backend>(
         &self,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
         lookup: &[Value],
         id: &[Value],
     ) -> QueryResult<Option<Start>> {
@@ -126,7 +130,7 @@ impl Selection {
             }
             Ok(())
         };
-        self.run(wire, &Pick::columns(&self.tie_break), &[lookup], &mut sink).await?;
+        self.run(executor, &Pick::columns(&self.tie_break), &[lookup], &mut sink).await?;
         Ok(start)
     }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use diesel::QueryResult;
 
 use super::{Dialect, Executor};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 /// What a foreign key does to its rows when their parent is deleted or its key changes.

@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
 
 /// Stands in a statement's text for the next bound value. No name or literal can hold it.

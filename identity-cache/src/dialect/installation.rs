@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, Trigger, TriggerName};
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 pub(crate) const OUTBOX: &str = "identity_cache_outbox";

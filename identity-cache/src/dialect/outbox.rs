@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 
 use super::{Executor, OutboxState};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
 
 /// Rows are taken this many at a time, which bounds the memory that any backlog needs.

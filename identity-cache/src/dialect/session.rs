@@ -6,7 +6,7 @@ use std::ops::Range;
 use diesel::QueryResult;
 
 use super::{Dialect, Executor, Token, located_tokens};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 /// How statements begin and end transactions.

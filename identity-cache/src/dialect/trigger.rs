@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::ColumnInfo;
 use super::catalog::UniqueIndex;
-use crate::expiry::Plan;
+use crate::expiry::ExpiryPlan;
 use crate::key::TableName;
 
 pub(super) const PREFIX: &str = "identity_cache_";
@@ -134,7 +134,7 @@ pub(super) const EVENTS: [(Event, &str); 3] =
 
 /// A table, with its plan and what the catalog says of the plan's columns.
 pub struct CapturedTable {
-    pub(crate) plan: Arc<Plan>,
+    pub(crate) plan: Arc<ExpiryPlan>,
     pub(crate) plan_id: String,
     pub(crate) table: TableName,
     /// One for each of the plan's columns, under the plan's spelling of its name.

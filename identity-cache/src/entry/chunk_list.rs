@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::entry_read::EntryRead;
 use super::envelope::take;
 use super::payload::chunk_key;
-use super::want::Want;
-use crate::store::{Command, Key, Reply, When};
+use crate::store::{Command, Key, Response, When};
 
 /// The chunks of one value.
 #[derive(Clone, Copy)]
@@ -21,18 +21,18 @@ pub(super) struct ChunkList {
 
 impl ChunkList {
     /// Where the note of an entry's latest chunks is kept.
-    pub(super) fn key(want: &Want<'_>) -> Key {
+    pub(super) fn key(want: &EntryRead<'_>) -> Key {
         want.side_key(".c")
     }
 
     /// The chunks that a note names.
-    pub(super) fn parse(note: &Reply) -> Option<Self> {
-        let Reply::Found(item) = note else { return None };
+    pub(super) fn parse(note: &Response) -> Option<Self> {
+        let Response::Found(item) = note else { return None };
         let mut bytes = &item.value[..];
         Some(Self { version: Uuid::from_bytes(take(&mut bytes)?), count: u16::from_le_bytes(take(&mut bytes)?) })
     }
 
-    pub(super) fn note(self, want: &Want<'_>, ttl: Duration) -> Command {
+    pub(super) fn note(self, want: &EntryRead<'_>, ttl: Duration) -> Command {
         let note = [&self.version.as_bytes()[..], &self.count.to_le_bytes()].concat();
         Command::put(Self::key(want), note.into(), ttl, When::Always)
     }

@@ -36,8 +36,8 @@ pub(crate) struct Envelope<'a> {
     pub(crate) version: Uuid,
     pub(crate) content: Content,
     /// A digest of the generations under which it was loaded. Zero in a lease taken blind.
-    pub(crate) stamp: u64,
-    pub(crate) shape: u64,
+    pub(crate) digest: u64,
+    pub(crate) schema_hash: u64,
     pub(crate) written: u64,
     pub(crate) spelling: &'a [u8],
     pub(crate) body: &'a [u8],
@@ -64,8 +64,8 @@ impl<'a> Envelope<'a> {
                 u8::from(absent) | u8::from(compressed) << 1 | u8::from(split) << 2
             }
         });
-        out.put_u64_le(self.stamp);
-        out.put_u64_le(self.shape);
+        out.put_u64_le(self.digest);
+        out.put_u64_le(self.schema_hash);
         out.put_u64_le(self.written);
         out.put_u16_le(u16::try_from(self.spelling.len()).unwrap_or(u16::MAX));
         out.put_slice(self.spelling);
@@ -98,10 +98,10 @@ impl<'a> Envelope<'a> {
             _ => return None,
         };
         let mut word = || take(&mut rest).map(u64::from_le_bytes);
-        let (stamp, shape, written) = (word()?, word()?, word()?);
+        let (digest, schema_hash, written) = (word()?, word()?, word()?);
         let length = u16::from_le_bytes(take(&mut rest)?);
         let (spelling, body) = rest.split_at_checked(length.into())?;
-        Some(Opened::Known(Self { version, content, stamp, shape, written, spelling, body }))
+        Some(Opened::Known(Self { version, content, digest, schema_hash, written, spelling, body }))
     }
 }
 
@@ -126,8 +126,8 @@ mod tests {
             let envelope = Envelope {
                 version: Uuid::from_u128(random.u128(..)),
                 content: random.choice([Content::Lease, Content::Unstorable, value]).unwrap(),
-                stamp: random.u64(..),
-                shape: random.u64(..),
+                digest: random.u64(..),
+                schema_hash: random.u64(..),
                 written: random.u64(..),
                 spelling: &spelling,
                 body: &body,

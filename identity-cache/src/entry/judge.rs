@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::entry_read::{EntryRead, Mode};
 use super::envelope::{Content, Envelope, Opened, take};
-use super::lease::{Held, LONGEST_LEASE};
+use super::generation::GenerationDigest;
+use super::lease::{HeldLease, LONGEST_LEASE};
 use super::read::Reading;
-use super::stamp::Stamp;
-use super::want::{Mode, Want};
 use crate::clock::millis;
 use crate::stats::Count;
-use crate::store::{Item, Key, Reply, When};
+use crate::store::{Item, Key, Response, When};
 
 pub(super) enum State {
     Look,
@@ -22,7 +22,7 @@ pub(super) enum State {
     Bid(Uuid),
     /// The value is valid, but compressed or split.
     Unpack(Box<Item>),
-    Hold(Box<Held>),
+    Hold(Box<HeldLease>),
     /// Load it, and store nothing.
     Direct,
     Wait,
@@ -46,13 +46,13 @@ pub(super) struct Progress {
     pub(super) state: State,
     pub(super) group: usize,
     pub(super) side: Option<Box<Side>>,
-    pub(super) token: Option<Uuid>,
+    pub(super) version: Option<Uuid>,
     /// The leases waited on, each with the data version that it stood beside.
     pub(super) awaited: Vec<(Uuid, Option<Uuid>)>,
 }
 
 impl Progress {
-    pub(super) fn slot<'a>(&'a self, want: &Want<'a>) -> &'a Key {
+    pub(super) fn slot<'a>(&'a self, want: &EntryRead<'a>) -> &'a Key {
         self.side.as_ref().map_or(&want.lookup.key, |side| &side.key)
     }
 
@@ -63,14 +63,14 @@ impl Progress {
 
 impl Reading<'_> {
     /// `won` is how a claim or bid just went.
-    pub(super) fn judge(&mut self, at: usize, reply: &Reply, won: Option<bool>) -> State {
+    pub(super) fn judge(&mut self, at: usize, response: &Response, won: Option<bool>) -> State {
         let want = &self.wants[at];
-        let stamp = self.stamps.of(self.progress[at].group, self.progress[at].beside());
-        let item = match reply {
-            _ if stamp == Stamp::Unreadable => return State::Direct,
-            Reply::Found(item) => item,
-            Reply::Missing => {
-                want.family.cold.store(true, Ordering::Relaxed);
+        let digest = self.generations.of(self.progress[at].group, self.progress[at].beside());
+        let item = match response {
+            _ if digest == GenerationDigest::Unreadable => return State::Direct,
+            Response::Found(item) => item,
+            Response::Missing => {
+                want.keyspace.cold.store(true, Ordering::Relaxed);
                 return State::Claim(When::Absent, self.entries.lease.time);
             }
             _ => return State::Direct,
@@ -86,9 +86,9 @@ impl Reading<'_> {
             }
         };
         if envelope.content == Content::Lease {
-            return self.judge_lease(at, item, &envelope, stamp);
+            return self.judge_lease(at, item, &envelope, digest);
         }
-        if stamp != Stamp::Known(envelope.stamp) {
+        if digest != GenerationDigest::Known(envelope.digest) {
             return self.replace(item);
         }
         let shared = &self.entries.shared;
@@ -139,7 +139,7 @@ impl Reading<'_> {
         if matches!(envelope.content, Content::Value { absent: true, .. }) {
             self.count(Count::Absence, at);
         }
-        let cold = &self.wants[at].family.cold;
+        let cold = &self.wants[at].keyspace.cold;
         if cold.load(Ordering::Relaxed) {
             cold.store(false, Ordering::Relaxed);
         }
@@ -149,14 +149,14 @@ impl Reading<'_> {
         State::Claim(When::unchanged(item), self.entries.lease.time)
     }
 
-    fn hold(&self, at: usize, item: &Item, token: Uuid, stamp: u64) -> State {
+    fn hold(&self, at: usize, item: &Item, version: Uuid, digest: u64) -> State {
         let slot = self.progress[at].slot(&self.wants[at]).clone();
-        State::Hold(Box::new(Held { slot, item: item.clone(), token, stamp }))
+        State::Hold(Box::new(HeldLease { slot, item: item.clone(), version, digest }))
     }
 
     /// The old value serves as the lease: readers go on using it, and an expiry still removes it.
     fn refresh(&self, at: usize, item: &Item, old: &Envelope<'_>) -> State {
-        self.hold(at, item, Uuid::new_v4(), old.stamp)
+        self.hold(at, item, Uuid::new_v4(), old.digest)
     }
 
     fn step_aside(&mut self, at: usize, main: &Item, version: Uuid) -> State {
@@ -166,12 +166,12 @@ impl Reading<'_> {
         State::Look
     }
 
-    fn judge_lease(&mut self, at: usize, item: &Item, lease: &Envelope<'_>, stamp: Stamp) -> State {
-        if self.progress[at].token == Some(lease.version) {
-            let Stamp::Known(stamp) = stamp else { return self.replace(item) };
-            return self.hold(at, item, lease.version, stamp);
+    fn judge_lease(&mut self, at: usize, item: &Item, lease: &Envelope<'_>, digest: GenerationDigest) -> State {
+        if self.progress[at].version == Some(lease.version) {
+            let GenerationDigest::Known(digest) = digest else { return self.replace(item) };
+            return self.hold(at, item, lease.version, digest);
         }
-        if lease.stamp != 0 && stamp != Stamp::Known(lease.stamp) {
+        if lease.digest != 0 && digest != GenerationDigest::Known(lease.digest) {
             return self.replace(item);
         }
         let time = take(&mut { lease.body }).map_or(0, u64::from_le_bytes);
@@ -182,7 +182,7 @@ impl Reading<'_> {
         // The lease was there after this call began, so its load has missed no write that we must
         // see. That holds for its value even if an expiry comes between it and its fill.
         let progress = &mut self.progress[at];
-        if !progress.awaited.iter().any(|(token, _)| *token == lease.version) {
+        if !progress.awaited.iter().any(|(version, _)| *version == lease.version) {
             progress.awaited.push((lease.version, progress.beside()));
             if progress.awaited.len() == 1 && self.wants[at].mode == Mode::Fill {
                 self.count(Count::Wait, at);

@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 use super::Entries;
 use super::envelope::{Content, Envelope, Opened};
-use crate::front::Front;
-use crate::store::{Command, Item, Key, Reply};
+use crate::io_mode::IoMode;
+use crate::store::{Command, Item, Key, Response};
 
 /// How callers that want the same cold entry share one load.
 ///
@@ -75,27 +75,27 @@ impl Default for Lease {
 
 /// A lease that the store was seen to hold before the load began. A fill needs one.
 #[derive(Debug)]
-pub(super) struct Held {
+pub(super) struct HeldLease {
     pub(super) slot: Key,
     pub(super) item: Item,
-    pub(super) token: Uuid,
-    pub(super) stamp: u64,
+    pub(super) version: Uuid,
+    pub(super) digest: u64,
 }
 
 /// The leases that a read may have taken. An error, a panic or a dropped future frees them.
 pub(super) struct Claims<'a> {
     entries: &'a Entries,
-    front: Front,
+    io_mode: IoMode,
     claims: Vec<(Key, Uuid)>,
 }
 
 impl<'a> Claims<'a> {
-    pub(super) fn new(entries: &'a Entries, front: Front) -> Self {
-        Self { entries, front, claims: Vec::new() }
+    pub(super) fn new(entries: &'a Entries, io_mode: IoMode) -> Self {
+        Self { entries, io_mode, claims: Vec::new() }
     }
 
-    pub(super) fn add(&mut self, slot: Key, token: Uuid) {
-        self.claims.push((slot, token));
+    pub(super) fn add(&mut self, slot: Key, version: Uuid) {
+        self.claims.push((slot, version));
     }
 
     pub(super) fn settled(&mut self) {
@@ -103,7 +103,7 @@ impl<'a> Claims<'a> {
     }
 
     pub(super) async fn release(&mut self) {
-        release(self.entries, self.front, &self.claims).await;
+        release(self.entries, self.io_mode, &self.claims).await;
         self.settled();
     }
 }
@@ -111,24 +111,24 @@ impl<'a> Claims<'a> {
 impl Drop for Claims<'_> {
     fn drop(&mut self) {
         if !self.claims.is_empty() {
-            let (entries, front) = (self.entries.clone(), self.front);
+            let (entries, io_mode) = (self.entries.clone(), self.io_mode);
             let claims = std::mem::take(&mut self.claims);
-            front.complete(async move { release(&entries, front, &claims).await });
+            io_mode.complete(async move { release(&entries, io_mode, &claims).await });
         }
     }
 }
 
-async fn release(entries: &Entries, front: Front, claims: &[(Key, Uuid)]) {
-    let fleet = &entries.shared.fleet;
+async fn release(entries: &Entries, io_mode: IoMode, claims: &[(Key, Uuid)]) {
+    let router = &entries.shared.router;
     let gets: Vec<_> = claims.iter().map(|(slot, _)| Command::get(slot.clone())).collect();
     let mut deletes = Vec::new();
-    for ((slot, token), reply) in claims.iter().zip(fleet.exchange(front, &gets).await) {
-        if let Reply::Found(item) = reply
+    for ((slot, version), response) in claims.iter().zip(router.exchange(io_mode, &gets).await) {
+        if let Response::Found(item) = response
             && let Opened::Known(envelope) = Envelope::open(&item.value)
-            && (envelope.content, envelope.version) == (Content::Lease, *token)
+            && (envelope.content, envelope.version) == (Content::Lease, *version)
         {
             deletes.push(Command::delete_unchanged(slot.clone(), item));
         }
     }
-    fleet.exchange(front, &deletes).await;
+    router.exchange(io_mode, &deletes).await;
 }

@@ -1,47 +1,47 @@
 //! The entry protocol: how values get into a store and out of it without going stale.
 //!
-//! It knows nothing of Diesel. A caller says what it [`Want`]s and meets the [`Demand`] for values.
+//! It knows nothing of Diesel. A caller says what it [`EntryRead`]s and meets the [`ValueLoader`] for values.
 
 mod chunk_list;
+mod entry_read;
 mod envelope;
-mod family;
 mod fill;
+mod generation;
 mod judge;
+mod keyspace;
 mod last_known;
 mod lease;
 mod listing;
 mod payload;
 mod read;
-mod stamp;
-mod want;
 mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use entry_read::Encoded;
+pub(crate) use entry_read::{EntryRead, Mode, ValueLoader};
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
-pub(crate) use family::Hazard;
-pub use family::{Family, Lookup, Scope};
+pub(crate) use keyspace::Hazard;
+pub use keyspace::{Keyspace, Lookup, Scope};
 pub use lease::Lease;
 pub(crate) use payload::StoredHead;
-pub use want::Encoded;
-pub(crate) use want::{Demand, Mode, Want};
 #[cfg(feature = "redis")]
 pub(crate) use watch::Announcement;
 pub(crate) use watch::{Ticket, Watch};
 
 use crate::clock::Clock;
-use crate::front::Front;
-use crate::key::{FamilyName, Namespace, TableName};
+use crate::io_mode::IoMode;
+use crate::key::{KeyspaceName, Namespace, TableName};
 use crate::stats::Meter;
-use crate::store::{Fleet, Key};
+use crate::store::{Key, StoreRouter};
 
 /// Entries stay under memcached's limit, past which it reads a TTL as a date.
 pub(crate) const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// A larger batch is read in pieces of this many keys, so that its leases are filled before they run out, and its
-/// commands and replies are not all in memory at once.
+/// commands and responses are not all in memory at once.
 pub(crate) const MOST_KEYS: usize = 10_000;
 
 #[derive(Debug, Clone)]
@@ -55,7 +55,7 @@ pub(crate) struct Settings {
 
 /// What all the namespaces of a cache have in common.
 pub(crate) struct Shared {
-    pub(crate) fleet: Fleet,
+    pub(crate) router: StoreRouter,
     pub(crate) settings: Settings,
     pub(crate) clock: Clock,
     pub(crate) meter: Arc<Meter>,
@@ -74,9 +74,9 @@ pub(crate) struct Entries {
 
 /// Entries to expire, in whichever namespace.
 #[derive(Debug)]
-pub(crate) enum Doomed {
-    Some(FamilyName, Vec<crate::key::Values>),
-    Family(FamilyName),
+pub(crate) enum Invalidation {
+    Some(KeyspaceName, Vec<crate::key::Values>),
+    Keyspace(KeyspaceName),
     Namespace,
     /// Whatever this process keeps in front of the stores.
     Kept,
@@ -85,7 +85,7 @@ pub(crate) enum Doomed {
 impl Entries {
     pub(crate) fn new(shared: Arc<Shared>, namespace: &str, lease: Lease) -> Self {
         let namespace = Namespace::new(namespace);
-        shared.fleet.register(&namespace);
+        shared.router.register(&namespace);
         Self { shared, namespace, lease }
     }
 
@@ -98,56 +98,58 @@ impl Entries {
     }
 
     /// Deletes entries in one batch. True if the stores confirmed all of it; the rest is queued.
-    pub(crate) async fn expire(&self, front: Front, doomed: &[Doomed]) -> bool {
-        let fleet = &self.shared.fleet;
+    pub(crate) async fn expire(&self, io_mode: IoMode, invalidations: &[Invalidation]) -> bool {
+        let router = &self.shared.router;
         let (mut keys, mut models) = (Vec::new(), Vec::new());
-        for doomed in doomed {
-            match doomed {
-                Doomed::Some(family, lookups) => {
-                    let mut locator = self.locator_of(&family.table, &family.stem());
+        for invalidations in invalidations {
+            match invalidations {
+                Invalidation::Some(keyspace, lookups) => {
+                    let mut locator = self.locator_of(&keyspace.table, &keyspace.stem());
                     keys.extend(lookups.iter().map(|values| locator.key(values)));
                 }
-                Doomed::Family(family) => {
-                    let generation = self.namespace.generation(&family.stem());
-                    keys.extend(fleet.on_every_shard(fleet.store_of(&family.table), generation));
+                Invalidation::Keyspace(keyspace) => {
+                    let generation = self.namespace.generation(&keyspace.stem());
+                    keys.extend(router.on_every_shard(router.store_of(&keyspace.table), generation));
                 }
-                Doomed::Kept => {}
-                Doomed::Namespace => {
-                    for store in fleet.stores() {
-                        keys.extend(fleet.on_every_shard(store, self.namespace.generation("")));
+                Invalidation::Kept => {}
+                Invalidation::Namespace => {
+                    for store in router.stores() {
+                        keys.extend(router.on_every_shard(store, self.namespace.generation("")));
                     }
                 }
             }
-            let model = match doomed {
-                Doomed::Some(family, _) | Doomed::Family(family) => (self.shared.model_of)(&family.table),
-                Doomed::Kept | Doomed::Namespace => "",
+            let model = match invalidations {
+                Invalidation::Some(keyspace, _) | Invalidation::Keyspace(keyspace) => {
+                    (self.shared.model_of)(&keyspace.table)
+                }
+                Invalidation::Kept | Invalidation::Namespace => "",
             };
             models.resize(keys.len(), model);
         }
-        let confirmed = self.delete(front, keys, models).await;
-        if doomed.iter().any(|doomed| matches!(doomed, Doomed::Kept)) {
+        let confirmed = self.delete(io_mode, keys, models).await;
+        if invalidations.iter().any(|invalidations| matches!(invalidations, Invalidation::Kept)) {
             self.shared.watch.forget_all();
         }
         confirmed
     }
 
-    pub(crate) async fn expire_keys(&self, front: Front, keys: Vec<Key>) -> bool {
+    pub(crate) async fn expire_keys(&self, io_mode: IoMode, keys: Vec<Key>) -> bool {
         let models = vec![""; keys.len()];
-        self.delete(front, keys, models).await
+        self.delete(io_mode, keys, models).await
     }
 
-    async fn delete(&self, front: Front, keys: Vec<Key>, models: Vec<&'static str>) -> bool {
+    async fn delete(&self, io_mode: IoMode, keys: Vec<Key>, models: Vec<&'static str>) -> bool {
         if keys.is_empty() {
             return true;
         }
         let mut seen = std::collections::HashSet::with_capacity(keys.len());
         let (keys, models): (Vec<_>, Vec<_>) =
             keys.into_iter().zip(models).filter(|(key, _)| seen.insert(key.clone())).unzip();
-        let confirmed = self.shared.fleet.expire(front, &keys, &models, &self.namespace).await;
+        let confirmed = self.shared.router.expire(io_mode, &keys, &models, &self.namespace).await;
         // After the store: a reader that missed this signal cannot have read the old entry later.
         if let Some(announcement) = self.shared.watch.expired(&keys) {
             // A short job may exit as soon as its write returns.
-            front.wait(announcement.attempted, announcement.timeout).await;
+            io_mode.wait(announcement.attempted, announcement.timeout).await;
         }
         tracing::debug!(keys = keys.len(), confirmed, "expired");
         confirmed

@@ -11,8 +11,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::envelope::{Content, Envelope, LONGEST_SPELLING, take};
 use super::{Entries, Settings};
-use crate::front::Front;
-use crate::store::{Command, Key, Reply};
+use crate::io_mode::IoMode;
+use crate::store::{Command, Key, Response};
 
 /// What an item holds besides its body.
 const RESERVED: usize = LONGEST_SPELLING + 1024;
@@ -96,7 +96,7 @@ pub(super) fn chunk_key(main: &Key, version: Uuid, number: usize) -> Key {
 
 impl Entries {
     /// The payload of a value. `None` if any of it is lost or damaged.
-    pub(super) async fn unpack(&self, front: Front, main: &Key, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
+    pub(super) async fn unpack(&self, io_mode: IoMode, main: &Key, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
         let Content::Value { compressed, split, .. } = envelope.content else { return None };
         let settings = &self.shared.settings;
         let mut body = Cow::Borrowed(envelope.body);
@@ -110,8 +110,8 @@ impl Entries {
             let get = |number| Command::get(chunk_key(main, envelope.version, number));
             let commands: Vec<_> = (0..count).map(get).collect();
             let mut joined = Vec::new();
-            for reply in self.shared.fleet.exchange(front, &commands).await {
-                let Reply::Found(chunk) = reply else { return None };
+            for response in self.shared.router.exchange(io_mode, &commands).await {
+                let Response::Found(chunk) = response else { return None };
                 joined.extend_from_slice(&chunk.value);
             }
             body = (xxh3_64(&joined) == checksum).then_some(joined)?.into();

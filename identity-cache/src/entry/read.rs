@@ -7,17 +7,17 @@ use smallvec::SmallVec;
 use uuid::Uuid;
 
 use super::Entries;
+use super::entry_read::{EntryRead, Mode, ValueLoader};
 use super::envelope::{Content, Envelope, LONGEST_SPELLING, Opened};
 use super::fill::handoff_key;
+use super::generation::{GenerationDigest, Generations};
 use super::judge::{Progress, State};
 use super::lease::Claims;
-use super::stamp::{Stamp, Stamps};
-use super::want::{Demand, Mode, Want};
 use crate::clock::{jitter, millis};
 use crate::error::{Error, Result};
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::stats::Count;
-use crate::store::{Command, Item, Reply, When};
+use crate::store::{Command, Item, Response, When};
 
 /// A store that keeps changing its mind is given up on after this many exchanges in a row.
 const MOST_ROUNDS: usize = 8;
@@ -28,11 +28,11 @@ const LEASE_TTL: Duration = Duration::from_secs(60);
 
 pub(super) struct Reading<'a> {
     pub(super) entries: &'a Entries,
-    pub(super) wants: &'a [Want<'a>],
+    pub(super) wants: &'a [EntryRead<'a>],
     pub(super) progress: SmallVec<[Progress; 2]>,
-    pub(super) stamps: Stamps<'a>,
-    pub(super) demand: &'a mut dyn Demand,
-    front: Front,
+    pub(super) generations: Generations<'a>,
+    pub(super) demand: &'a mut dyn ValueLoader,
+    io_mode: IoMode,
     claims: Claims<'a>,
     /// The hits that are yet to be counted, and their model.
     hits: (usize, &'static str),
@@ -40,29 +40,34 @@ pub(super) struct Reading<'a> {
 
 impl Entries {
     /// Meets every want from the store or through `demand`. No want may be listed twice.
-    pub(crate) async fn read(&self, front: Front, wants: &[Want<'_>], demand: &mut dyn Demand) -> Result<()> {
+    pub(crate) async fn read(
+        &self,
+        io_mode: IoMode,
+        wants: &[EntryRead<'_>],
+        demand: &mut dyn ValueLoader,
+    ) -> Result<()> {
         if wants.is_empty() {
             return Ok(());
         }
-        let mut stamps = Stamps::default();
+        let mut generations = Generations::default();
         let start = |want| {
-            let Want { family, lookup, mode } = want;
+            let EntryRead { keyspace, lookup, mode } = want;
             let state = if lookup.spelling.len() > LONGEST_SPELLING {
                 State::Direct
             } else if wants.len() == 1
                 && matches!(mode, Mode::Fill | Mode::FillOrSkip)
-                && family.cold.load(Ordering::Relaxed)
+                && keyspace.cold.load(Ordering::Relaxed)
             {
                 State::Claim(When::Absent, self.lease.time)
             } else {
                 State::Look
             };
-            let group = stamps.group(self, &want);
-            Progress { state, group, side: None, token: None, awaited: Vec::new() }
+            let group = generations.group(self, &want);
+            Progress { state, group, side: None, version: None, awaited: Vec::new() }
         };
         let progress = wants.iter().copied().map(start).collect();
-        let claims = Claims::new(self, front);
-        Reading { entries: self, front, wants, progress, stamps, claims, demand, hits: (0, "") }.run().await
+        let claims = Claims::new(self, io_mode);
+        Reading { entries: self, io_mode, wants, progress, generations, claims, demand, hits: (0, "") }.run().await
     }
 }
 
@@ -96,7 +101,7 @@ impl Reading<'_> {
                 progress.side = None;
             }
             if self.any(|state| matches!(state, State::Look)) {
-                self.front.sleep(jitter(pause, 0.5)).await;
+                self.io_mode.sleep(jitter(pause, 0.5)).await;
                 pause = (pause * 2).min(LAST_POLL);
             }
         }
@@ -107,15 +112,15 @@ impl Reading<'_> {
     }
 
     pub(super) fn count(&self, what: Count, want: usize) {
-        let Want { family, mode, .. } = &self.wants[want];
-        self.entries.shared.meter.count(what, family.model, (*mode != Mode::Inspect).into());
+        let EntryRead { keyspace, mode, .. } = &self.wants[want];
+        self.entries.shared.meter.count(what, keyspace.model, (*mode != Mode::Inspect).into());
     }
 
     pub(super) fn hit(&mut self, want: usize) {
-        let Want { family, mode, .. } = self.wants[want];
-        if !std::ptr::eq(family.model, self.hits.1) {
+        let EntryRead { keyspace, mode, .. } = self.wants[want];
+        if !std::ptr::eq(keyspace.model, self.hits.1) {
             self.count_hits();
-            self.hits.1 = family.model;
+            self.hits.1 = keyspace.model;
         }
         self.hits.0 += usize::from(mode != Mode::Inspect);
     }
@@ -127,8 +132,8 @@ impl Reading<'_> {
     /// One exchange, which moves every undecided want a step on. Its writes come first, so that all
     /// of its reads make one command.
     async fn round(&mut self) {
-        let mut commands = Vec::with_capacity(self.stamps.len() + self.wants.len() + 1);
-        self.stamps.create_missing(&mut commands);
+        let mut commands = Vec::with_capacity(self.generations.len() + self.wants.len() + 1);
+        self.generations.create_missing(&mut commands);
         let mut claims = SmallVec::<[(usize, usize); 1]>::new();
         for at in 0..self.wants.len() {
             if let Some(claim) = self.claim(at) {
@@ -137,26 +142,26 @@ impl Reading<'_> {
             }
         }
         let first_mark = commands.len();
-        self.stamps.ask(&mut commands);
+        self.generations.ask(&mut commands);
         let mut look = commands.len();
         for (want, progress) in self.wants.iter().zip(&self.progress).filter(|(_, one)| one.state.looks()) {
             commands.push(Command::get(progress.slot(want).clone()));
-            for (token, _) in &progress.awaited {
-                commands.push(Command::get(handoff_key(&want.lookup.key, *token)));
+            for (version, _) in &progress.awaited {
+                commands.push(Command::get(handoff_key(&want.lookup.key, *version)));
             }
         }
-        let replies = self.entries.shared.fleet.exchange(self.front, &commands).await;
-        self.stamps.learn(&replies[first_mark..]);
+        let responses = self.entries.shared.router.exchange(self.io_mode, &commands).await;
+        self.generations.learn(&responses[first_mark..]);
 
         let mut claims = claims.iter().peekable();
         for at in 0..self.wants.len() {
             if !self.progress[at].state.looks() {
                 continue;
             }
-            let (slot, handoffs) = (&replies[look], &replies[look + 1..][..self.progress[at].awaited.len()]);
+            let (slot, handoffs) = (&responses[look], &responses[look + 1..][..self.progress[at].awaited.len()]);
             look += 1 + handoffs.len();
-            let claim = claims.next_if(|(claimed, _)| *claimed == at).map(|(_, place)| &replies[*place]);
-            self.progress[at].state = match self.judge(at, slot, claim.map(|claim| matches!(claim, Reply::Done))) {
+            let claim = claims.next_if(|(claimed, _)| *claimed == at).map(|(_, place)| &responses[*place]);
+            self.progress[at].state = match self.judge(at, slot, claim.map(|claim| matches!(claim, Response::Done))) {
                 State::Done => State::Done,
                 state => Box::pin(self.pursue(at, state, claim, handoffs)).await,
             };
@@ -165,14 +170,14 @@ impl Reading<'_> {
     }
 
     /// Goes on with a want that was no plain hit.
-    async fn pursue(&mut self, at: usize, mut state: State, claim: Option<&Reply>, handoffs: &[Reply]) -> State {
+    async fn pursue(&mut self, at: usize, mut state: State, claim: Option<&Response>, handoffs: &[Response]) -> State {
         if let State::Unpack(item) = &state {
             state = if self.take(at, item).await { State::Done } else { self.replace(item) };
         }
         match (claim, &mut state) {
-            (Some(Reply::Failed(_)), State::Claim(..)) => state = State::Direct,
+            (Some(Response::Failed(_)), State::Claim(..)) => state = State::Direct,
             // Neither readable nor absent: a Redis list or hash, or an expiry just now.
-            (Some(Reply::Refused), State::Claim(when @ When::Absent, _)) => *when = When::Always,
+            (Some(Response::Refused), State::Claim(when @ When::Absent, _)) => *when = When::Always,
             _ => {}
         }
         if matches!(state, State::Wait | State::Claim(..) | State::Direct) && self.take_handoff(at, handoffs).await {
@@ -200,32 +205,32 @@ impl Reading<'_> {
             _ => return None,
         };
         // Never reused: a token that came back after an expiry would revive its side entries.
-        let token = *progress.token.insert(Uuid::new_v4());
+        let version = *progress.version.insert(Uuid::new_v4());
         let lease = Envelope {
-            version: token,
+            version,
             content: Content::Lease,
-            stamp: match self.stamps.of(progress.group, progress.beside()) {
-                Stamp::Known(stamp) => stamp,
-                Stamp::Incomplete | Stamp::Unreadable => 0,
+            digest: match self.generations.of(progress.group, progress.beside()) {
+                GenerationDigest::Known(digest) => digest,
+                GenerationDigest::Incomplete | GenerationDigest::Unreadable => 0,
             },
-            shape: want.shape(),
+            schema_hash: want.schema_hash(),
             written: self.entries.shared.clock.wall(),
             spelling: &want.lookup.spelling,
             body: &millis(time).to_le_bytes(),
         };
         let slot = progress.slot(want).clone();
-        self.claims.add(slot.clone(), token);
+        self.claims.add(slot.clone(), version);
         Some(Command::put_once(slot, lease.seal(), LEASE_TTL + 2 * time, when))
     }
 
-    async fn take_handoff(&mut self, at: usize, handoffs: &[Reply]) -> bool {
-        for (nth, reply) in handoffs.iter().enumerate() {
-            let (token, beside) = self.progress[at].awaited[nth];
-            if let Reply::Found(item) = reply
+    async fn take_handoff(&mut self, at: usize, handoffs: &[Response]) -> bool {
+        for (nth, response) in handoffs.iter().enumerate() {
+            let (version, beside) = self.progress[at].awaited[nth];
+            if let Response::Found(item) = response
                 && let Opened::Known(envelope) = Envelope::open(&item.value)
-                && envelope.version == token
+                && envelope.version == version
                 && self.wants[at].is_met_by(&envelope)
-                && self.stamps.of(self.progress[at].group, beside) == Stamp::Known(envelope.stamp)
+                && self.generations.of(self.progress[at].group, beside) == GenerationDigest::Known(envelope.digest)
                 && self.take(at, item).await
             {
                 return true;
@@ -243,7 +248,7 @@ impl Reading<'_> {
         if let Some(accepted) = self.accept_head(at, &envelope) {
             return accepted;
         }
-        let payload = Box::pin(self.entries.unpack(self.front, &self.wants[at].lookup.key, &envelope)).await;
+        let payload = Box::pin(self.entries.unpack(self.io_mode, &self.wants[at].lookup.key, &envelope)).await;
         self.accept(at, &envelope, payload.as_deref())
     }
 
@@ -267,7 +272,7 @@ impl Reading<'_> {
             self.claims.release().await;
             return Err(error);
         }
-        self.entries.fill(self.front, held, self.demand).await;
+        self.entries.fill(self.io_mode, held, self.demand).await;
         Ok(())
     }
 }

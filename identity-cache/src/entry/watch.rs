@@ -12,7 +12,7 @@ use event_listener::EventListener;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Entries, Family, Lookup};
+use super::{Entries, Keyspace, Lookup};
 use crate::store::Key;
 
 const COUNTERS: u32 = 1 << 18;
@@ -77,11 +77,11 @@ impl Watch {
 
 impl Entries {
     /// To be taken before the entry is read.
-    pub(crate) fn ticket(&self, family: &Family, lookup: &Lookup) -> Ticket {
+    pub(crate) fn ticket(&self, keyspace: &Keyspace, lookup: &Lookup) -> Ticket {
         let watch = &self.shared.watch;
         let all = watch.counters.get_or_init(|| (0..COUNTERS).map(|_| AtomicU32::new(0)).collect());
-        let generations = self.generations(family, &lookup.key);
-        let keys = [&lookup.key].into_iter().chain(&generations).chain(&lookup.marks);
+        let generations = self.generations(keyspace, &lookup.key);
+        let keys = [&lookup.key].into_iter().chain(&generations).chain(&lookup.generations);
         let note = |counter: u32| (counter, all[counter as usize].load(Ordering::SeqCst));
         Ticket { epoch: watch.epoch.load(Ordering::SeqCst), counters: keys.map(counter_of).map(note).collect() }
     }

@@ -3,10 +3,10 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use super::plan::{Hop, Plan, Target};
-use crate::database::{Backend, Wire, rows_where};
+use super::plan::{ExpiryPlan, Hop, Target};
+use crate::database::{Backend, SqlExecutor, rows_where};
 use crate::dialect::RowLock;
-use crate::entry::Doomed;
+use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::key::{TableName, Value, Values, same_text};
 
@@ -14,7 +14,7 @@ use crate::key::{TableName, Value, Values, same_text};
 #[derive(Debug, Clone)]
 enum Starts {
     At(HashSet<Values>),
-    /// The rows are not known, so the whole family goes.
+    /// The rows are not known, so the whole keyspace goes.
     Anywhere,
 }
 
@@ -34,14 +34,14 @@ impl Sight<'_> {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Changes(Vec<(Arc<Plan>, Vec<Starts>)>);
+pub(crate) struct Changes(Vec<(Arc<ExpiryPlan>, Vec<Starts>)>);
 
 impl Changes {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    fn starts(&mut self, plan: &Arc<Plan>) -> &mut [Starts] {
+    fn starts(&mut self, plan: &Arc<ExpiryPlan>) -> &mut [Starts] {
         let at = self.0.iter().position(|(known, _)| Arc::ptr_eq(known, plan)).unwrap_or_else(|| {
             self.0.push((plan.clone(), vec![Starts::At(HashSet::new()); plan.targets.len()]));
             self.0.len() - 1
@@ -50,14 +50,14 @@ impl Changes {
     }
 
     /// A row before and after a write, in the plan's columns. With one side the keys suffice.
-    pub(crate) fn row(&mut self, plan: &Arc<Plan>, old: Option<&[Value]>, new: Option<&[Value]>) {
+    pub(crate) fn row(&mut self, plan: &Arc<ExpiryPlan>, old: Option<&[Value]>, new: Option<&[Value]>) {
         self.partly_known(plan, old, new, |_| true);
     }
 
-    /// As [`row`](Self::row). A target whose columns are not all `known` loses its whole family.
+    /// As [`row`](Self::row). A target whose columns are not all `known` loses its whole keyspace.
     pub(crate) fn partly_known(
         &mut self,
-        plan: &Arc<Plan>,
+        plan: &Arc<ExpiryPlan>,
         old: Option<&[Value]>,
         new: Option<&[Value]>,
         known: impl Fn(usize) -> bool,
@@ -84,7 +84,7 @@ impl Changes {
     }
 
     /// Any row of the table may have changed.
-    pub(crate) fn table(&mut self, plan: &Arc<Plan>) {
+    pub(crate) fn table(&mut self, plan: &Arc<ExpiryPlan>) {
         self.starts(plan).fill(Starts::Anywhere);
     }
 
@@ -121,10 +121,14 @@ impl Changes {
 
     /// The entries to expire. Call it after the commit: until then another transaction can move a
     /// middle row to an ancestor that would be missed. A way that leads out of `sight` costs
-    /// its whole family.
-    pub(crate) async fn resolve<DB: Backend>(&self, wire: &mut dyn Wire<DB>, sight: Sight<'_>) -> Vec<Doomed> {
-        let mut doomed = Vec::new();
-        let mut walk = Walk { wire, taken: Vec::new() };
+    /// its whole keyspace.
+    pub(crate) async fn resolve<DB: Backend>(
+        &self,
+        executor: &mut dyn SqlExecutor<DB>,
+        sight: Sight<'_>,
+    ) -> Vec<Invalidation> {
+        let mut invalidations = Vec::new();
+        let mut walk = Walk { executor, taken: Vec::new() };
         for (plan, starts) in &self.0 {
             for (target, starts) in plan.targets.iter().zip(starts) {
                 let ends = match starts {
@@ -132,22 +136,22 @@ impl Changes {
                     Starts::At(_) if !target.hops.iter().all(|hop| sight.sees(&hop.table)) => None,
                     Starts::At(starts) => walk.ends(target, starts).await,
                     // One entry is cheaper to drop than its generation on every shard.
-                    Starts::Anywhere if target.family.columns.is_empty() => Some(vec![Values::new()]),
+                    Starts::Anywhere if target.keyspace.columns.is_empty() => Some(vec![Values::new()]),
                     Starts::Anywhere => None,
                 };
-                let family = target.family.clone();
-                doomed.push(match ends {
-                    Some(ends) => Doomed::Some(family, ends),
-                    None => Doomed::Family(family),
+                let keyspace = target.keyspace.clone();
+                invalidations.push(match ends {
+                    Some(ends) => Invalidation::Some(keyspace, ends),
+                    None => Invalidation::Keyspace(keyspace),
                 });
             }
         }
-        doomed
+        invalidations
     }
 }
 
 struct Walk<'a, DB> {
-    wire: &'a mut dyn Wire<DB>,
+    executor: &'a mut dyn SqlExecutor<DB>,
     /// The hops made so far, with what went in and came out: targets often share their first steps.
     taken: Vec<(Hop, HashSet<Values>, HashSet<Values>)>,
 }
@@ -164,7 +168,7 @@ impl<DB: Backend> Walk<'_, DB> {
             for values in &held {
                 wanted.push(values.as_slice());
             }
-            let rows = rows_where(self.wire, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await;
+            let rows = rows_where(self.executor, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await;
             let warn = |error: &_| {
                 tracing::warn!(table = %hop.table, cause = cause(error), "ancestors could not be read, so all of their kind expire");
             };

@@ -5,5 +5,5 @@ mod plan;
 mod registry;
 
 pub(crate) use changes::{Changes, Sight};
-pub(crate) use plan::{Plan, Target};
+pub(crate) use plan::{ExpiryPlan, Target};
 pub(crate) use registry::{model_of, plan_of, plans};

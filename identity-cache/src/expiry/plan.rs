@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::key::{FamilyName, TableName};
+use crate::key::{KeyspaceName, TableName};
 
 /// A step towards an ancestor: find the rows of `table` by the values in hand, and take others.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -21,7 +21,8 @@ pub(crate) struct Hop {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Target {
-    pub(crate) family: FamilyName,
+    #[serde(rename = "family")]
+    pub(crate) keyspace: KeyspaceName,
     /// The columns of the changed row that start the way.
     pub(crate) from: Vec<String>,
     pub(crate) hops: Vec<Hop>,
@@ -34,7 +35,7 @@ pub(crate) struct Target {
 }
 
 #[derive(Debug)]
-pub(crate) struct Plan {
+pub(crate) struct ExpiryPlan {
     pub(crate) table: TableName,
     pub(crate) targets: BTreeSet<Target>,
     /// What a changed row consists of: the key columns, then those that are only watched.
@@ -57,7 +58,7 @@ impl Target {
     }
 }
 
-impl Plan {
+impl ExpiryPlan {
     pub(crate) fn new(table: TableName, targets: BTreeSet<Target>) -> Self {
         let keys: BTreeSet<&String> = targets.iter().flat_map(Target::key_columns).collect();
         let watched: BTreeSet<&String> = targets.iter().flat_map(|target| &target.watch).flatten().collect();

@@ -6,26 +6,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, LazyLock};
 
-use super::plan::{Hop, Plan, Target};
+use super::plan::{ExpiryPlan, Hop, Target};
 use crate::database::{Column, Piece, Selection};
-use crate::key::{FamilyName, TableName};
+use crate::key::{KeyspaceName, TableName};
 use crate::model::{Description, registered};
 
 type Targets = BTreeMap<TableName, BTreeSet<Target>>;
 
-static PLANS: LazyLock<BTreeMap<TableName, Arc<Plan>>> = LazyLock::new(|| {
+static PLANS: LazyLock<BTreeMap<TableName, Arc<ExpiryPlan>>> = LazyLock::new(|| {
     let mut targets = Targets::new();
     registered().for_each(|model| add_model(model, &mut targets));
-    let plan = |(table, targets): (TableName, _)| (table.clone(), Arc::new(Plan::new(table, targets)));
+    let plan = |(table, targets): (TableName, _)| (table.clone(), Arc::new(ExpiryPlan::new(table, targets)));
     targets.into_iter().map(plan).collect()
 });
 
 /// A table whose rows no entry holds has none.
-pub(crate) fn plan_of(table: &TableName) -> Option<&'static Arc<Plan>> {
+pub(crate) fn plan_of(table: &TableName) -> Option<&'static Arc<ExpiryPlan>> {
     PLANS.get(table)
 }
 
-pub(crate) fn plans() -> impl Iterator<Item = &'static Arc<Plan>> {
+pub(crate) fn plans() -> impl Iterator<Item = &'static Arc<ExpiryPlan>> {
     PLANS.values()
 }
 
@@ -41,28 +41,28 @@ pub(crate) fn model_of(table: &TableName) -> &'static str {
 
 fn add_model(model: &'static Description, targets: &mut Targets) {
     let schema = model.schema();
-    let mut add = |family: &FamilyName, from: Vec<String>, watch| {
-        let target = Target { family: family.clone(), from, hops: Vec::new(), watch, only: None, refers: false };
+    let mut add = |keyspace: &KeyspaceName, from: Vec<String>, watch| {
+        let target = Target { keyspace: keyspace.clone(), from, hops: Vec::new(), watch, only: None, refers: false };
         targets.entry(schema.table.clone()).or_default().insert(target);
     };
     for index in &schema.indexes {
         let mut watch = deciding(&index.selection, &index.columns, &schema.table);
         watch.extend(model.base_columns());
-        add(&index.family.name, index.selection.by.iter().map(|by| by.name.clone()).collect(), Some(watch));
+        add(&index.keyspace.name, index.selection.by.iter().map(|by| by.name.clone()).collect(), Some(watch));
     }
     let trees = [
-        (model.has_entry, &schema.rows.family),
-        (model.all_limit.is_some(), &schema.all.family),
+        (model.has_entry, &schema.rows.keyspace),
+        (model.all_limit.is_some(), &schema.all.keyspace),
         (model.has_dependents, &schema.record_marks),
         (model.has_dependents, &schema.table_mark),
     ];
-    let trees = trees.into_iter().filter(|(used, _)| *used).map(|(_, family)| &family.name);
-    trees.clone().for_each(|family| add(family, family.columns.clone(), None));
-    trees.for_each(|family| add_descendants(model, family, &[], targets));
+    let trees = trees.into_iter().filter(|(used, _)| *used).map(|(_, keyspace)| &keyspace.name);
+    trees.clone().for_each(|keyspace| add(keyspace, keyspace.columns.clone(), None));
+    trees.for_each(|keyspace| add_descendants(model, keyspace, &[], targets));
 }
 
 /// Adds the ways up from the rows that `model` holds. `upwards` leads on from its primary key.
-fn add_descendants(model: &'static Description, family: &FamilyName, upwards: &[Hop], targets: &mut Targets) {
+fn add_descendants(model: &'static Description, keyspace: &KeyspaceName, upwards: &[Hop], targets: &mut Targets) {
     for (association, (selection, ids)) in model.associations.iter().zip(&model.schema().associations) {
         let (child, holder) = ((association.target)(), association.holder());
         let (child_table, child_key) = (&child.schema().table, &child.schema().primary_key);
@@ -74,10 +74,10 @@ fn add_descendants(model: &'static Description, family: &FamilyName, upwards: &[
                 watch.iter_mut().for_each(|watch| watch.extend(model.base_columns()));
             }
             // An entry for a whole table needs no way to it.
-            let (from, hops) = if family.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
+            let (from, hops) = if keyspace.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
             let watch = watch.map(|watch| watch.into_iter().filter(|name| !from.contains(name)).collect());
-            let (family, from, hops) = (family.clone(), from.into(), hops.into());
-            let target = Target { family, from, hops, watch, only, refers: true };
+            let (keyspace, from, hops) = (keyspace.clone(), from.into(), hops.into());
+            let target = Target { keyspace, from, hops, watch, only, refers: true };
             targets.entry(table.clone()).or_default().insert(target);
         };
         let mut from_child = upwards.to_vec();
@@ -91,7 +91,7 @@ fn add_descendants(model: &'static Description, family: &FamilyName, upwards: &[
             from_child.insert(0, Hop { table: child_table.clone(), by: child_key.clone(), take: foreign_key });
         }
         if association.embed {
-            add_descendants(child, family, &from_child, targets);
+            add_descendants(child, keyspace, &from_child, targets);
         }
     }
 }

@@ -2,16 +2,16 @@
 
 mod fold;
 mod name;
+mod spelling;
 mod stored;
 mod text;
-mod token;
 mod value;
 
 pub(crate) use fold::same_text;
 pub use name::TableName;
-pub(crate) use name::{FamilyName, Kind, Names, Namespace, is_generation, is_sound};
+pub(crate) use name::{KeyspaceName, Kind, Names, Namespace, is_generation, is_sound};
+pub(crate) use spelling::{Spelling, parse, spell};
 pub(crate) use stored::KeyText;
-pub(crate) use token::{Spelling, parse, spell};
 #[cfg(feature = "postgres")]
 pub(crate) use value::PgDatum;
 pub(crate) use value::PgType;

@@ -11,7 +11,7 @@ use super::value::Value;
 
 // With a suffix for a side entry or a chunk, these stay under memcached's 250 bytes.
 const LONGEST_NAMESPACE: usize = 40;
-const LONGEST_FAMILY: usize = 80;
+const LONGEST_KEYSPACE: usize = 80;
 const LONGEST_VALUES: usize = 64;
 
 /// Nothing that is escaped or folded ends in this.
@@ -57,13 +57,13 @@ pub(crate) enum Kind {
 
 /// The entries that differ only in their lookup values.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct FamilyName {
+pub(crate) struct KeyspaceName {
     pub(crate) table: TableName,
     pub(crate) kind: Kind,
     pub(crate) columns: Vec<String>,
 }
 
-impl FamilyName {
+impl KeyspaceName {
     /// The part of a key between the namespace and the values.
     pub(crate) fn stem(&self) -> String {
         let mut stem = String::new();
@@ -91,7 +91,7 @@ impl FamilyName {
             }
             escape(column, &mut stem);
         }
-        shorten(&mut stem, 0, LONGEST_FAMILY);
+        shorten(&mut stem, 0, LONGEST_KEYSPACE);
         stem.push(':');
         stem
     }
@@ -116,7 +116,7 @@ impl Namespace {
         &self.name
     }
 
-    /// What every key of a family starts with.
+    /// What every key of a keyspace starts with.
     pub(crate) fn prefix(&self, stem: &str) -> String {
         let mut key = String::with_capacity(self.prefix.len() + stem.len() + 24);
         key.push_str(&self.prefix);
@@ -129,13 +129,13 @@ impl Namespace {
         Names { start: key.len(), key }
     }
 
-    /// The generation of a family or, for an empty stem, of the namespace.
+    /// The generation of a keyspace or, for an empty stem, of the namespace.
     pub(crate) fn generation(&self, stem: &str) -> KeyText {
         KeyText::joined([&self.prefix, stem, GENERATION])
     }
 }
 
-/// Writes the keys of one family, each over the last.
+/// Writes the keys of one keyspace, each over the last.
 pub(crate) struct Names {
     key: String,
     start: usize,
@@ -187,11 +187,11 @@ fn shorten(key: &mut String, start: usize, longest: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::key::token::tests::random_values;
+    use crate::key::spelling::tests::random_values;
 
     fn stem(name: &str) -> String {
         let table = TableName { schema: Some(name.into()), name: name.into() };
-        FamilyName { table, kind: Kind::Attribute(name.into()), columns: vec![name.into()] }.stem()
+        KeyspaceName { table, kind: Kind::Attribute(name.into()), columns: vec![name.into()] }.stem()
     }
 
     #[test]

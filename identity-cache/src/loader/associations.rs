@@ -7,9 +7,9 @@ use super::page::{Page, Paged};
 use super::prefetch::{Owner, Prefetch};
 use super::request::{Request, entries};
 use super::rows::{Extent, load_lists, rows};
-use crate::database::{AnyRow, Backend, Pick, Wire};
+use crate::database::{AnyRow, Backend, Pick, SqlExecutor};
 use crate::entry::Mode;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
 use crate::model::{Cached, Description, Id, Load, Model, Read, Record, Write, digest_of_id};
 
@@ -25,20 +25,20 @@ fn slices(owners: &[Values]) -> Vec<&[Value]> {
 /// For each owner, the records of the `nth` association of `model`.
 #[doc(hidden)]
 pub fn load_embedded<'a, DB: Backend, C: Load<DB>>(
-    wire: &'a mut dyn Wire<DB>,
+    executor: &'a mut dyn SqlExecutor<DB>,
     model: &'static Description,
     nth: usize,
     owners: &'a [Values],
 ) -> BoxFuture<'a, QueryResult<Vec<Vec<Cached<C>>>>> {
     let (selection, _) = &model.schema().associations[nth];
     let extent = if model.associations[nth].one { Extent::First } else { Extent::All };
-    Box::pin(async move { load_lists::<DB, C>(wire, selection, &slices(owners), extent).await })
+    Box::pin(async move { load_lists::<DB, C>(executor, selection, &slices(owners), extent).await })
 }
 
 /// For each owner, the ids of the `nth` association of `model`.
 #[doc(hidden)]
 pub fn load_ids<'a, DB: Backend, C: Model<Key: Read<DB>>>(
-    wire: &'a mut dyn Wire<DB>,
+    executor: &'a mut dyn SqlExecutor<DB>,
     model: &'static Description,
     nth: usize,
     owners: &'a [Values],
@@ -47,7 +47,7 @@ pub fn load_ids<'a, DB: Backend, C: Model<Key: Read<DB>>>(
     Box::pin(async move {
         let mut lists = vec![Vec::new(); owners.len()];
         let mut sink = |owner: usize, row: &AnyRow<'_, DB>| C::Key::read(row, 0).map(|id| lists[owner].push(id));
-        selection.run(wire, &Pick::columns(columns), &slices(owners), &mut sink).await?;
+        selection.run(executor, &Pick::columns(columns), &slices(owners), &mut sink).await?;
         Ok(lists)
     })
 }
@@ -77,11 +77,11 @@ fn cached<DB: Backend, M: Load<DB>>(
     owners: &[Owner<'_, M>],
     good: fn(&Owner<'_, M>) -> bool,
 ) -> Request<DB, Vec<Option<Cached<M>>>> {
-    let held: Vec<_> = owners.iter().map(|owner| owner.cached.filter(|_| good(owner)).cloned()).collect();
-    let lacking = owners.iter().zip(&held).filter(|(_, held)| held.is_none());
+    let local: Vec<_> = owners.iter().map(|owner| owner.cached.filter(|_| good(owner)).cloned()).collect();
+    let lacking = owners.iter().zip(&local).filter(|(_, local)| local.is_none());
     rows::<DB, M>(lacking.map(|(owner, _)| owner.row.primary_key_value()).collect()).map(|fetched| {
         let mut fetched = fetched.into_iter();
-        held.into_iter().map(|held| held.or_else(|| fetched.next()?)).collect()
+        local.into_iter().map(|local| local.or_else(|| fetched.next()?)).collect()
     })
 }
 
@@ -111,10 +111,10 @@ pub fn page_of_referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
 ) -> Request<DB, Paged<Cached<C>>> {
     let by_id = C::description().lists_by_key(M::description().associations[nth].order);
     let loader = AssociationHead::<M, C> { nth, ids_of };
-    let (row, held) = record.parts();
+    let (row, local) = record.parts();
     // As in `follow`, the page that the record in hand gives is fetched beside the owner's entry.
     let guess = |head: Head<Id<C>>| Some(head.items[page.within::<DB, C, _>(&head, |id| id, by_id).ok()??].to_vec());
-    let guessed = guess(loader.head::<DB>(OwnerOrHead::Owner(held.cloned()))).unwrap_or_default();
+    let guessed = guess(loader.head::<DB>(OwnerOrHead::Owner(local.cloned()))).unwrap_or_default();
     let digests = digests_of::<DB, C>(&guessed);
     let both = (rows::<DB, C>(guessed), entries(loader, vec![row.primary_key_value()], Mode::Fill));
     Request::<DB, (_, _)>::from(both).then(move |(guessed, (owner_ids, mut found))| {

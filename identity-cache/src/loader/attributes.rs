@@ -3,15 +3,15 @@
 use std::marker::PhantomData;
 
 use super::audit::Auditor;
+use super::buffer::Loader;
 use super::request::{Request, entries};
-use super::slots::Loader;
-use crate::cache::Held;
-use crate::database::{AnyRow, Backend, Pick, RawRow, Wire};
+use crate::cache::LocalValue;
+use crate::database::{AnyRow, Backend, Pick, RawRow, SqlExecutor};
 use crate::entry::Mode;
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
-use crate::model::{Access, Codec, Columns, Decoder, Encoder, Key, KeyCodec, Model, Read, Unfit};
+use crate::model::{AccessPath, Codec, Columns, Decoder, Encoder, Key, KeyCodec, Model, Read, Unfit};
 
 /// The `nth` index of `M`, which finds column `A` by the columns `K`.
 #[doc(hidden)]
@@ -78,7 +78,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     type Key = K;
     type Value = Attributes<A::Value>;
 
-    fn access(self) -> &'static Access {
+    fn access_path(self) -> &'static AccessPath {
         &M::description().schema().indexes[self.nth]
     }
 
@@ -88,23 +88,23 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let Access { selection, columns, has_raw_values, .. } = Loader::<DB>::access(self);
+        let AccessPath { selection, columns, has_raw_values, .. } = Loader::<DB>::access_path(self);
         Box::pin(async move {
             let mut lists = vec![Attributes::default(); lookups.len()];
             let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
                 lists[lookup].raw.extend(has_raw_values.then(|| RawRow::of(row, 1)));
                 A::read(row, 0).map(|value| lists[lookup].values.push(value))
             };
-            selection.run(wire, &Pick::columns(columns), lookups, &mut sink).await?;
+            selection.run(executor, &Pick::columns(columns), lookups, &mut sink).await?;
             Ok(lists)
         })
     }
 
     fn encode(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
-        match Loader::<DB>::access(self).has_raw_values {
+        match Loader::<DB>::access_path(self).has_raw_values {
             true => out.list(&found.raw, |row, out| out.raw_row(row))?,
             false => out.list(&found.values, self.codec.put)?,
         }
@@ -112,7 +112,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     }
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
-        if !Loader::<DB>::access(self).has_raw_values {
+        if !Loader::<DB>::access_path(self).has_raw_values {
             return Ok(Attributes { values: from.list(self.codec.take)?, raw: Vec::new() });
         }
         let both = from.list(|from| from.raw_row::<DB, _>(|row| A::read(row, 0)))?;
@@ -120,14 +120,14 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
         Ok(Attributes { values, raw })
     }
 
-    fn keep(self, found: &Self::Value) -> Option<Held<M>> {
+    fn keep(self, found: &Self::Value) -> Option<LocalValue<M>> {
         let mut bytes = Vec::new();
         Loader::<DB>::encode(self, found, &mut Encoder::new(&mut bytes)).ok()?;
-        Some(Held::Encoded(bytes.into()))
+        Some(LocalValue::Encoded(bytes.into()))
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
-        let Held::Encoded(bytes) = held else { return None };
+    fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
+        let LocalValue::Encoded(bytes) = local else { return None };
         Loader::<DB>::decode(self, &mut Decoder::new(bytes)).ok()
     }
 }

@@ -1,13 +1,13 @@
 use std::time::Duration;
 
-use super::slots::{Loader, Results, Slots};
+use super::buffer::{Loader, ResultBuffer, Results};
 use crate::cache::confirmed;
 use crate::connection::sealed::Replies;
-use crate::connection::{Link, Reply, Source, Via};
+use crate::connection::{DynSource, Reply, Source, Via};
 use crate::database::{Backend, CHUNK};
-use crate::entry::{Demand, Encoded, Family, Lookup, Mode, StoredHead, Want};
+use crate::entry::{Encoded, EntryRead, Keyspace, Lookup, Mode, StoredHead, ValueLoader};
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::model::Model;
 
 /// Compares a model's cached entries with the database: rows, indexes, attributes and absences.
@@ -50,16 +50,16 @@ pub struct AuditReport {
     pub stale: Vec<String>,
 }
 
-/// Can load the entries of one family.
+/// Can load the entries of one keyspace.
 #[doc(hidden)]
 pub struct Auditor<DB> {
-    family: &'static Family,
-    slots: Box<dyn Fn() -> Box<dyn Slots<DB>> + Send + Sync>,
+    keyspace: &'static Keyspace,
+    slots: Box<dyn Fn() -> Box<dyn ResultBuffer<DB>> + Send + Sync>,
 }
 
 impl<DB: Backend> Auditor<DB> {
     pub(super) fn of<L: Loader<DB>>(loader: L) -> Self {
-        Self { family: loader.family(), slots: Box::new(move || Box::new(Results::new(loader, Vec::new()))) }
+        Self { keyspace: loader.keyspace(), slots: Box::new(move || Box::new(Results::new(loader, Vec::new()))) }
     }
 }
 
@@ -99,7 +99,7 @@ impl<M: Model> Audit<M> {
     where
         M: Audited<S::Backend>,
     {
-        S::Front::reply(audit(source.link(), M::auditors(), self.options))
+        S::Front::reply(audit(source.as_dyn(), M::auditors(), self.options))
     }
 }
 
@@ -131,24 +131,28 @@ enum Payload {
     Head(Vec<u8>),
 }
 
-async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, options: Options) -> Result<AuditReport> {
-    let (entries, front) = (&link.cache().0.entries, link.front());
-    if link.cache().0.replica {
+async fn audit<DB: Backend>(
+    source: &dyn DynSource<DB>,
+    auditors: Vec<Auditor<DB>>,
+    options: Options,
+) -> Result<AuditReport> {
+    let (entries, io_mode) = (&source.cache().0.entries, source.io_mode());
+    if source.cache().0.replica {
         return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
     }
     let (mut report, mut suspects) = (AuditReport::default(), Vec::new());
-    for Auditor { family, slots } in &auditors {
-        let (mut differing, mut held) = (Vec::new(), Vec::new());
-        let scope = link.checkout().await?.line().session.scope(family);
-        for chunk in entries.stored(front, family, scope, options.sample).await?.chunks(CHUNK) {
+    for Auditor { keyspace, slots } in &auditors {
+        let (mut differing, mut local) = (Vec::new(), Vec::new());
+        let scope = source.checkout().await?.connection().session.scope(keyspace);
+        for chunk in entries.stored(io_mode, keyspace, scope, options.sample).await?.chunks(CHUNK) {
             let (mut slots, mut lookups, mut values, mut places) = (slots(), Vec::new(), Vec::new(), Vec::new());
             for lookup in chunk {
-                lookups.push(entries.locator(family).lookup(lookup.clone(), scope));
+                lookups.push(entries.locator(keyspace).lookup(lookup.clone(), scope));
                 values.push(lookup.as_slice());
                 places.push(slots.add());
             }
-            let stored = inspect(link, family, &lookups).await?;
-            slots.load(&mut link.checkout().await?.line(), &places, &values).await?;
+            let stored = inspect(source, keyspace, &lookups).await?;
+            slots.load(&mut source.checkout().await?.connection(), &places, &values).await?;
             for (slot, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
                 let Some((payload, _)) = &stored else { continue };
                 report.checked += 1;
@@ -158,42 +162,46 @@ async fn audit<DB: Backend>(link: &dyn Link<DB>, auditors: Vec<Auditor<DB>>, opt
                 };
                 if !is_fresh {
                     differing.push(lookup);
-                    held.push(stored);
+                    local.push(stored);
                 }
             }
         }
-        suspects.extend((!differing.is_empty()).then_some((*family, differing, held)));
+        suspects.extend((!differing.is_empty()).then_some((*keyspace, differing, local)));
     }
     if !suspects.is_empty() {
-        front.sleep(options.settle).await;
+        io_mode.sleep(options.settle).await;
     }
     let mut stale = Vec::new();
-    for (family, lookups, before) in suspects {
-        for ((lookup, now), before) in lookups.iter().zip(inspect(link, family, &lookups).await?).zip(before) {
+    for (keyspace, lookups, before) in suspects {
+        for ((lookup, now), before) in lookups.iter().zip(inspect(source, keyspace, &lookups).await?).zip(before) {
             stale.extend((now == before).then(|| lookup.key.clone()));
         }
     }
     report.stale = stale.iter().map(|key| key.text.to_string()).collect();
     if options.repair {
-        confirmed(entries.expire_keys(front, stale).await)?;
+        confirmed(entries.expire_keys(io_mode, stale).await)?;
     }
     Ok(report)
 }
 
 /// Reads as a fetch would, so an entry that no fetch would use is not held against the cache.
-async fn inspect<DB: Backend>(link: &dyn Link<DB>, family: &Family, lookups: &[Lookup]) -> Result<Vec<Stored>> {
+async fn inspect<DB: Backend>(
+    source: &dyn DynSource<DB>,
+    keyspace: &Keyspace,
+    lookups: &[Lookup],
+) -> Result<Vec<Stored>> {
     let mut wants = Vec::new();
     for lookup in lookups {
-        wants.push(Want { family, lookup, mode: Mode::Inspect });
+        wants.push(EntryRead { keyspace, lookup, mode: Mode::Inspect });
     }
     let mut stored = Payloads(vec![None; lookups.len()]);
-    link.cache().0.entries.read(link.front(), &wants, &mut stored).await?;
+    source.cache().0.entries.read(source.io_mode(), &wants, &mut stored).await?;
     Ok(stored.0)
 }
 
 struct Payloads(Vec<Stored>);
 
-impl Demand for Payloads {
+impl ValueLoader for Payloads {
     fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool {
         self.0[want] = Some((Payload::Whole(payload.into()), written));
         true

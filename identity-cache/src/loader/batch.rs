@@ -1,4 +1,4 @@
-//! Many keys of one family, on their way through the local tier to one round.
+//! Many keys of one keyspace, on their way through the local tier to one round.
 
 use std::any::TypeId;
 use std::collections::HashMap;
@@ -7,25 +7,26 @@ use std::sync::Weak;
 use quick_cache::DefaultHashBuilder;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::buffer::{KeyOf, Keyed, Loader, Results};
 use super::drive::{Context, Job, Jobs, Steps, Trust, round};
-use super::slots::{KeyOf, Keyed, Loader, Results};
 use crate::cache::{Cache, ModelTier};
-use crate::connection::{Access, Link, Permit};
+use crate::connection::{CacheUse, DynSource, Permit};
 use crate::database::Backend;
-use crate::entry::{Family, Lookup, MOST_KEYS, Mode, Scope};
+use crate::entry::{Keyspace, Lookup, MOST_KEYS, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::key::Values;
 use crate::local::{LocalKey, Note, Runner};
 use crate::stats::Count;
 
-pub(super) struct Batch<DB: Backend, L: Loader<DB>> {
+pub(super) struct KeyBatch<DB: Backend, L: Loader<DB>> {
     pub(super) results: Results<DB, L>,
     course: Course,
 }
 
-impl<DB: Backend, L: Loader<DB>> Batch<DB, L> {
+impl<DB: Backend, L: Loader<DB>> KeyBatch<DB, L> {
     pub(super) fn new(loader: L, keys: Vec<KeyOf<DB, L>>, wish: Mode) -> Self {
-        let subject = Subject { model: TypeId::of::<L::Model>(), family: loader.family(), stored: loader.is_stored() };
+        let subject =
+            Subject { model: TypeId::of::<L::Model>(), keyspace: loader.keyspace(), stored: loader.is_stored() };
         Self { course: Course::new(subject, keys.len(), wish), results: Results::new(loader, keys) }
     }
 
@@ -35,7 +36,7 @@ impl<DB: Backend, L: Loader<DB>> Batch<DB, L> {
     }
 }
 
-impl<DB: Backend, L: Loader<DB>> Steps<DB> for Batch<DB, L> {
+impl<DB: Backend, L: Loader<DB>> Steps<DB> for KeyBatch<DB, L> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         self.course.advance(&mut self.results, context)
     }
@@ -48,7 +49,7 @@ impl<DB: Backend, L: Loader<DB>> Steps<DB> for Batch<DB, L> {
 #[derive(Clone, Copy)]
 struct Subject {
     model: TypeId,
-    family: &'static Family,
+    keyspace: &'static Keyspace,
     stored: bool,
 }
 
@@ -95,7 +96,7 @@ impl Course {
             self.conclude(slots, context, self.tier(cache))?;
         }
         while self.started < self.count {
-            self.permit = context.link.permit(self.subject.family);
+            self.permit = context.source.permit(self.subject.keyspace);
             let mode = self.prepare(slots, context, self.tier(cache))?;
             if !self.lookups.is_empty() {
                 self.stage = Stage::Asking(mode);
@@ -106,7 +107,7 @@ impl Course {
     }
 
     fn tier<'a>(&self, cache: &'a Cache) -> Option<&'a ModelTier> {
-        let usable = self.permit.access != Access::Bypass && self.subject.stored;
+        let usable = self.permit.cache_use != CacheUse::Bypass && self.subject.stored;
         cache.0.common.tiers.of(self.subject.model).filter(|_| usable)
     }
 
@@ -114,8 +115,8 @@ impl Course {
     fn jobs<'a, DB>(&'a self, slots: &'a mut dyn Keyed<DB>, jobs: &mut Jobs<'a, DB>) {
         if let Stage::Asking(mode) = self.stage {
             // The memo may hold what is older than the tier's age limit, so the tier's models skip it.
-            let (family, memoize, alone) = (self.subject.family, self.notes.is_empty(), self.wish == Mode::Replace);
-            jobs.push(Job { family, mode, memoize, alone, lookups: &self.lookups, slots });
+            let (keyspace, memoize, alone) = (self.subject.keyspace, self.notes.is_empty(), self.wish == Mode::Replace);
+            jobs.push(Job { keyspace, mode, memoize, alone, lookups: &self.lookups, slots });
         }
     }
 
@@ -125,17 +126,17 @@ impl Course {
         context: &Context<'_, DB>,
         tier: Option<&ModelTier>,
     ) -> Result<Option<Mode>> {
-        let (view, family) = (&context.cache.0, self.subject.family);
+        let (view, keyspace) = (&context.cache.0, self.subject.keyspace);
         let piece = self.started..self.count.min(self.started + MOST_KEYS);
         self.started = piece.end;
         self.lookups.clear();
         self.repeats.clear();
         self.notes.clear();
-        let mode = match (self.permit.access, self.wish) {
+        let mode = match (self.permit.cache_use, self.wish) {
             _ if !self.subject.stored || tier.is_some_and(|tier| tier.options.pass_through) => None,
-            _ if !view.entries.may_store(family) => None,
-            (Access::Bypass, _) | (Access::ReadOnly, Mode::Replace) => None,
-            (Access::ReadOnly, Mode::Fill) => Some(Mode::ReadOnly),
+            _ if !view.entries.may_store(keyspace) => None,
+            (CacheUse::Bypass, _) | (CacheUse::ReadOnly, Mode::Replace) => None,
+            (CacheUse::ReadOnly, Mode::Fill) => Some(Mode::ReadOnly),
             (_, wish) => Some(wish),
         };
         if mode.is_none() && self.wish == Mode::Peek {
@@ -151,13 +152,13 @@ impl Course {
             if let (Some(tier), Some(local), false) = (tier, &local, self.wish == Mode::Replace)
                 && slots.recall(slot, tier, local) == Some(true)
             {
-                refresh_soon(self.subject, slots, slot, context.link, tier, local);
+                refresh_soon(self.subject, slots, slot, context.source, tier, local);
             }
             if slots.is_known(slot) {
                 continue;
             }
             let lookup = locator
-                .get_or_insert_with(|| view.entries.locator(family))
+                .get_or_insert_with(|| view.entries.locator(keyspace))
                 .lookup(slots.values(slot)?, self.permit.scope);
             if self.count > 1 {
                 let first = *seen.entry(xxh3_64(&lookup.spelling)).or_insert(self.lookups.len());
@@ -167,8 +168,8 @@ impl Course {
                 }
             }
             // What a replica says may be older than the tier would take it to be.
-            if let Some(local) = local.filter(|_| self.permit.access == Access::Fill) {
-                self.notes.push((slot, Note::take(&view.entries, family, &lookup, local)));
+            if let Some(local) = local.filter(|_| self.permit.cache_use == CacheUse::Fill) {
+                self.notes.push((slot, Note::take(&view.entries, keyspace, &lookup, local)));
             }
             self.lookups.push((slot, lookup));
         }
@@ -195,7 +196,7 @@ impl Course {
                 let Some(age) = kept.and_then(|(tier, key)| slots.recall_stale(*slot, tier, &key)) else {
                     return Err(context.failure.take().unwrap_or(Error::NotFound));
                 };
-                context.cache.0.entries.shared.meter.count(Count::StaleAnswer, self.subject.family.model, 1);
+                context.cache.0.entries.shared.meter.count(Count::StaleAnswer, self.subject.keyspace.model, 1);
                 context.stale_age = context.stale_age.max(Some(age));
             }
         }
@@ -204,10 +205,10 @@ impl Course {
     }
 }
 
-impl<DB: Backend, L: Loader<DB>> Batch<DB, L> {
+impl<DB: Backend, L: Loader<DB>> KeyBatch<DB, L> {
     /// Has the tier's value for the first key read again in the background.
-    pub(super) fn refresh(&self, link: &dyn Link<DB>, tier: &ModelTier, local: &LocalKey) {
-        refresh_soon(self.course.subject, &self.results, 0, link, tier, local);
+    pub(super) fn refresh(&self, source: &dyn DynSource<DB>, tier: &ModelTier, local: &LocalKey) {
+        refresh_soon(self.course.subject, &self.results, 0, source, tier, local);
     }
 }
 
@@ -216,39 +217,40 @@ fn refresh_soon<DB: Backend>(
     subject: Subject,
     slots: &dyn Keyed<DB>,
     slot: usize,
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     tier: &ModelTier,
     local: &LocalKey,
 ) {
-    if let Permit { access: Access::Fill, scope } = link.permit(subject.family)
-        && let (Some(source), Ok(values)) = (link.downgrade(), slots.values(slot))
-        && let Some(group) = LocalKey::new(link.cache().0.partition(scope), subject.family, &())
+    if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
+        && let (Some(weak_source), Ok(values)) = (source.downgrade(), slots.values(slot))
+        && let Some(group) = LocalKey::new(source.cache().0.partition(scope), subject.keyspace, &())
     {
-        tier.refresher
-            .ask(link.front(), group, (local.clone(), values), || refresh(subject, scope, slots.blank(), source));
+        tier.refresher.ask(source.io_mode(), group, (local.clone(), values), || {
+            refresh(subject, scope, slots.blank(), weak_source)
+        });
     }
 }
 
 fn refresh<DB: Backend>(
-    Subject { model, family, .. }: Subject,
+    Subject { model, keyspace, .. }: Subject,
     scope: Scope,
     mut slots: Box<dyn Keyed<DB>>,
-    source: Weak<dyn Link<DB>>,
+    weak_source: Weak<dyn DynSource<DB>>,
 ) -> Runner<(LocalKey, Values)> {
     Box::new(move |due| {
         Box::pin(async move {
-            let Some(link) = source.upgrade() else { return Ok(()) };
-            let entries = &link.cache().0.entries;
-            let Some(tier) = link.cache().0.common.tiers.of(model) else { return Ok(()) };
+            let Some(source) = weak_source.upgrade() else { return Ok(()) };
+            let entries = &source.cache().0.entries;
+            let Some(tier) = source.cache().0.common.tiers.of(model) else { return Ok(()) };
             let (mut lookups, mut notes) = (Vec::new(), Vec::new());
             for (local, values) in HashMap::<_, _>::from_iter(due) {
-                let (slot, lookup) = (slots.add(), entries.locator(family).lookup(values, scope));
-                notes.push((slot, Note::take(entries, family, &lookup, local)));
+                let (slot, lookup) = (slots.add(), entries.locator(keyspace).lookup(values, scope));
+                notes.push((slot, Note::take(entries, keyspace, &lookup, local)));
                 lookups.push((slot, lookup));
             }
-            let mode = entries.may_store(family).then(|| Mode::Refresh(tier.options.reload_age()));
-            let job = Job { family, mode, memoize: false, alone: true, lookups: &lookups, slots: &mut *slots };
-            if round(&*link, entries, &mut [job]).await? == Trust::Trusted {
+            let mode = entries.may_store(keyspace).then(|| Mode::Refresh(tier.options.reload_age()));
+            let job = Job { keyspace, mode, memoize: false, alone: true, lookups: &lookups, slots: &mut *slots };
+            if round(&*source, entries, &mut [job]).await? == Trust::Trusted {
                 slots.keep(tier, notes);
             }
             Ok(())

@@ -1,13 +1,13 @@
 //! A page that lies beyond the head of its list, read from the database.
 
+use super::buffer::ResultBuffer;
 use super::drive::{Context, Job, Jobs, Steps};
-use super::request::{Plan, Request};
+use super::request::{FetchPlan, Request};
 use super::rows::{Extent, load_records};
-use super::slots::Slots;
-use crate::database::{Backend, Selection, Start, Window, Wire};
+use crate::database::{Backend, Selection, SqlExecutor, Start, Window};
 use crate::entry::{Encoded, Lookup, Scope};
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
 use crate::model::{Cached, Load, Model, Schema};
 
@@ -45,15 +45,15 @@ struct PageQuery<M: Model> {
 
 impl<DB: Backend, M: Load<DB>> Steps<DB> for DeepPage<M> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
-        let mut locator = context.cache.0.entries.locator(&M::description().schema().rows.family);
+        let mut locator = context.cache.0.entries.locator(&M::description().schema().rows.keyspace);
         self.lookups = Vec::from_iter(self.unasked.take().map(|values| (0, locator.lookup(values, Scope::NONE))));
         Ok(!self.lookups.is_empty())
     }
 
     fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
-        let family = &M::description().schema().rows.family;
+        let keyspace = &M::description().schema().rows.keyspace;
         jobs.push(Job {
-            family,
+            keyspace,
             mode: None,
             memoize: true,
             alone: true,
@@ -63,7 +63,7 @@ impl<DB: Backend, M: Load<DB>> Steps<DB> for DeepPage<M> {
     }
 }
 
-impl<DB: Backend, M: Load<DB>> Plan<DB, Vec<Cached<M>>> for DeepPage<M> {
+impl<DB: Backend, M: Load<DB>> FetchPlan<DB, Vec<Cached<M>>> for DeepPage<M> {
     fn finish(&mut self) -> Result<Vec<Cached<M>>> {
         Ok(std::mem::take(&mut self.query.records))
     }
@@ -72,7 +72,7 @@ impl<DB: Backend, M: Load<DB>> Plan<DB, Vec<Cached<M>>> for DeepPage<M> {
 impl<M: Model> PageQuery<M> {
     async fn load_from<DB: Backend>(
         &mut self,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
         lookups: &[&[Value]],
         start: Start,
     ) -> Result<()>
@@ -81,12 +81,12 @@ impl<M: Model> PageQuery<M> {
     {
         let window = Window { start, limit: self.limit };
         let mut keep = |_, record| self.records.push(record);
-        Ok(load_records::<DB, M>(wire, self.selection, lookups, Extent::Within(&window), &mut keep).await?)
+        Ok(load_records::<DB, M>(executor, self.selection, lookups, Extent::Within(&window), &mut keep).await?)
     }
 }
 
 /// A deep page is never stored, so it only loads.
-impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
+impl<DB: Backend, M: Load<DB>> ResultBuffer<DB> for PageQuery<M> {
     fn schema(&self) -> &'static Schema {
         M::description().schema()
     }
@@ -117,7 +117,7 @@ impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
 
     fn load<'a>(
         &'a mut self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         _: &'a [usize],
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<()>> {
@@ -126,17 +126,17 @@ impl<DB: Backend, M: Load<DB>> Slots<DB> for PageQuery<M> {
                 (Some(DeepStart::Known(start)), _) => start,
                 (Some(DeepStart::AfterId(id)), [lookup]) => {
                     if self.selection.finds_place_itself::<DB>() {
-                        self.load_from(wire, lookups, Start::AfterId(id.clone())).await?;
+                        self.load_from(executor, lookups, Start::AfterId(id.clone())).await?;
                     }
                     // With no rows, either the list has ended or the row has left it.
                     if !self.records.is_empty() {
                         return Ok(());
                     }
-                    self.selection.start_after(wire, lookup, &id).await?.ok_or(Error::PageStartGone)?
+                    self.selection.start_after(executor, lookup, &id).await?.ok_or(Error::PageStartGone)?
                 }
                 _ => return Ok(()),
             };
-            self.load_from(wire, lookups, start).await
+            self.load_from(executor, lookups, start).await
         })
     }
 }

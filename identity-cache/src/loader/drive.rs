@@ -6,18 +6,18 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 use tracing::Instrument;
 
-use super::slots::Slots;
+use super::buffer::ResultBuffer;
 use crate::cache::Cache;
-use crate::connection::{Access, Link, Permit};
+use crate::connection::{CacheUse, DynSource, Permit};
 use crate::database::Backend;
-use crate::entry::{Demand, Encoded, Entries, Family, Lease, Lookup, Mode, StoredHead, Want};
+use crate::entry::{Encoded, Entries, EntryRead, Keyspace, Lease, Lookup, Mode, StoredHead, ValueLoader};
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 use crate::stats::{Count, Meter, Sample};
 
 pub struct Job<'a, DB> {
-    pub(super) family: &'static Family,
+    pub(super) keyspace: &'static Keyspace,
     /// `None` goes straight to the database.
     pub(super) mode: Option<Mode>,
     pub(super) memoize: bool,
@@ -25,7 +25,7 @@ pub struct Job<'a, DB> {
     pub(super) alone: bool,
     /// Each with its slot.
     pub(super) lookups: &'a [(usize, Lookup)],
-    pub(super) slots: &'a mut dyn Slots<DB>,
+    pub(super) slots: &'a mut dyn ResultBuffer<DB>,
 }
 
 pub type Jobs<'a, DB> = SmallVec<[Job<'a, DB>; 2]>;
@@ -39,7 +39,7 @@ pub(super) enum Trust {
 }
 
 pub struct Context<'a, DB> {
-    pub(super) link: &'a dyn Link<DB>,
+    pub(super) source: &'a dyn DynSource<DB>,
     pub(super) cache: &'a Cache,
     /// Whether the values of the last round may be kept.
     pub(super) trust: Trust,
@@ -62,25 +62,25 @@ pub(super) struct Options {
 
 /// Returns the age of the oldest stale part, if there is one.
 pub(super) async fn drive<DB: Backend>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     plan: &mut dyn Steps<DB>,
     options: Options,
 ) -> Result<Option<Duration>> {
-    let cache = link.cache();
+    let cache = source.cache();
     let own_lease = options.lease.map(|lease| cache.0.entries.with_lease(lease));
     let entries = own_lease.as_ref().unwrap_or(&cache.0.entries);
-    if link.is_check_due() {
-        let mut checkout = link.checkout().await?;
-        Box::pin(checkout.line().recheck()).await;
+    if source.is_check_due() {
+        let mut checkout = source.checkout().await?;
+        Box::pin(checkout.connection().recheck()).await;
     }
-    let mut context = Context { link, cache, trust: Trust::Trusted, failure: None, stale_age: None };
+    let mut context = Context { source, cache, trust: Trust::Trusted, failure: None, stale_age: None };
     while plan.advance(&mut context)? {
         let mut jobs = Jobs::new();
         plan.jobs(&mut jobs);
-        let model = jobs.first().map_or("", |job| job.family.model);
+        let model = jobs.first().map_or("", |job| job.keyspace.model);
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
-        context.failure = match round(link, entries, &mut jobs).instrument(span).await {
+        context.failure = match round(source, entries, &mut jobs).instrument(span).await {
             Ok(trust) => {
                 context.trust = trust;
                 None
@@ -102,7 +102,7 @@ struct Place<'a> {
 }
 
 struct Round<'r, 'a, DB> {
-    link: &'r dyn Link<DB>,
+    source: &'r dyn DynSource<DB>,
     jobs: &'r mut [Job<'a, DB>],
     /// The first of these line up with the wants.
     places: SmallVec<[Place<'a>; 2]>,
@@ -110,43 +110,43 @@ struct Round<'r, 'a, DB> {
 }
 
 pub(super) async fn round<DB: Backend>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     entries: &Entries,
     jobs: &mut [Job<'_, DB>],
 ) -> Result<Trust> {
-    let (memo, shared) = (link.cache().0.memo.as_deref(), &entries.shared);
-    let mut round = Round { link, jobs, places: SmallVec::new(), trust: Trust::Trusted };
+    let (memo, shared) = (source.cache().0.memo.as_deref(), &entries.shared);
+    let mut round = Round { source, jobs, places: SmallVec::new(), trust: Trust::Trusted };
     let (listed, copies) = round.merge();
     round.places.reserve_exact(listed.len());
     let (mut wants, mut direct, mut tickets) =
         (SmallVec::<[_; 2]>::with_capacity(listed.len()), Vec::new(), Vec::new());
     for place in listed {
-        let Job { family, mode, memoize, slots, .. } = &mut round.jobs[place.job];
+        let Job { keyspace, mode, memoize, slots, .. } = &mut round.jobs[place.job];
         let Some(mode) = *mode else {
-            shared.meter.count(Count::Bypass, family.model, 1);
+            shared.meter.count(Count::Bypass, keyspace.model, 1);
             direct.push(place);
             continue;
         };
         if let Some(memo) = memo.filter(|_| *memoize) {
-            let known = memo.get(&shared.watch, family, place.lookup).filter(|_| mode != Mode::Replace);
+            let known = memo.get(&shared.watch, keyspace, place.lookup).filter(|_| mode != Mode::Replace);
             if known.is_some_and(|payload| slots.accept(place.slot, &payload)) {
-                shared.meter.count(Count::MemoHit, family.model, 1);
+                shared.meter.count(Count::MemoHit, keyspace.model, 1);
                 continue;
             }
             // What a transaction's snapshot or a replica gives may be older than the ticket.
             if mode != Mode::ReadOnly {
-                tickets.push((place, entries.ticket(family, place.lookup)));
+                tickets.push((place, entries.ticket(keyspace, place.lookup)));
             }
         }
-        wants.push(Want { family, lookup: place.lookup, mode });
+        wants.push(EntryRead { keyspace, lookup: place.lookup, mode });
         round.places.push(place);
     }
-    let read = entries.read(link.front(), &wants, &mut round).await;
+    let read = entries.read(source.io_mode(), &wants, &mut round).await;
     if round.trust == Trust::Distrusted {
         // The leases have been given back. Everything is loaded again, and nothing is kept.
         let wanted = wants.iter().zip(&round.places).filter(|(want, _)| want.mode != Mode::Peek);
         for (want, place) in wanted {
-            shared.meter.count(Count::Bypass, want.family.model, 1);
+            shared.meter.count(Count::Bypass, want.keyspace.model, 1);
             direct.push(*place);
         }
         tickets.clear();
@@ -155,7 +155,7 @@ pub(super) async fn round<DB: Backend>(
     }
     for (place, ticket) in tickets {
         if let (Some(memo), Some(payload)) = (memo, round.payload(place)) {
-            memo.put(round.jobs[place.job].family, place.lookup, ticket, payload);
+            memo.put(round.jobs[place.job].keyspace, place.lookup, ticket, payload);
         }
     }
     round.load_places(&direct, false).await?;
@@ -171,15 +171,15 @@ pub(super) async fn round<DB: Backend>(
 }
 
 impl<'a, DB: Backend> Round<'_, 'a, DB> {
-    /// Gives the lookups of each family to its first job. Returns the distinct entries, and how to
+    /// Gives the lookups of each keyspace to its first job. Returns the distinct entries, and how to
     /// copy their values to the other jobs.
     fn merge(&mut self) -> (SmallVec<[Place<'a>; 2]>, Vec<(Place<'a>, Place<'a>)>) {
         let (mut listed, mut copies) = (SmallVec::<[Place<'a>; 2]>::new(), Vec::new());
         for job in 0..self.jobs.len() {
-            let Job { family, mode, alone, lookups, .. } = self.jobs[job];
+            let Job { keyspace, mode, alone, lookups, .. } = self.jobs[job];
             let places = lookups.iter().map(|(slot, lookup)| Place { job, slot: *slot, lookup });
             let same = |other: &Job<'_, DB>| {
-                std::ptr::eq(other.family, family) && other.mode == mode && !other.alone && !alone
+                std::ptr::eq(other.keyspace, keyspace) && other.mode == mode && !other.alone && !alone
             };
             let Some(leader) = self.jobs[..job].iter().position(same) else {
                 listed.reserve(lookups.len());
@@ -210,16 +210,16 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         if places.is_empty() {
             return Ok(());
         }
-        let mut checkout = self.link.checkout().await?;
-        if checkout.line().session.is_recheck_due() {
-            Box::pin(checkout.line().recheck()).await;
+        let mut checkout = self.source.checkout().await?;
+        if checkout.connection().session.is_recheck_due() {
+            Box::pin(checkout.connection().recheck()).await;
         }
         for of_job in places.chunk_by(|one, next| one.job == next.job) {
-            let Job { family, mode, memoize, .. } = self.jobs[of_job[0].job];
-            let needed = Permit { access: Access::Fill, scope: of_job[0].lookup.scope };
+            let Job { keyspace, mode, memoize, .. } = self.jobs[of_job[0].job];
+            let needed = Permit { cache_use: CacheUse::Fill, scope: of_job[0].lookup.scope };
             let fills = for_store && mode != Some(Mode::ReadOnly);
             // A job that skips the memo is one whose values go to the local tier, with or without a store.
-            if (fills || !memoize) && checkout.line().session.permit(family) != needed {
+            if (fills || !memoize) && checkout.connection().session.permit(keyspace) != needed {
                 self.trust = Trust::Distrusted;
                 if fills {
                     return Err(Error::Invalid("this connection may not fill the cache".into()));
@@ -227,7 +227,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             }
         }
         for ty in places.iter().flat_map(|place| &place.lookup.values).filter_map(Value::named_type) {
-            Box::pin(checkout.line().check_key_type(ty)).await?;
+            Box::pin(checkout.connection().check_key_type(ty)).await?;
         }
         for (nth, job) in self.jobs.iter_mut().enumerate() {
             let (mut slots, mut lookups) = (Vec::new(), Vec::new());
@@ -238,12 +238,12 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
                 }
             }
             if !slots.is_empty() {
-                if checkout.line().doubts_key(job.slots.schema()) {
-                    Box::pin(checkout.line().check_key(job.slots.schema())).await?;
+                if checkout.connection().doubts_key(job.slots.schema()) {
+                    Box::pin(checkout.connection().check_key(job.slots.schema())).await?;
                 }
-                let (model, began) = (job.family.model, cfg!(feature = "metrics").then(Instant::now));
+                let (model, began) = (job.keyspace.model, cfg!(feature = "metrics").then(Instant::now));
                 let span = tracing::debug_span!("identity_cache.load", model, keys = slots.len());
-                job.slots.load(&mut checkout.line(), &slots, &lookups).instrument(span).await?;
+                job.slots.load(&mut checkout.connection(), &slots, &lookups).instrument(span).await?;
                 began.inspect(|began| Meter::sample(Sample::LoadTime(began.elapsed()), model));
             }
         }
@@ -251,7 +251,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     }
 }
 
-impl<DB: Backend> Demand for Round<'_, '_, DB> {
+impl<DB: Backend> ValueLoader for Round<'_, '_, DB> {
     fn accept(&mut self, want: usize, payload: &[u8], _: u64) -> bool {
         let place = self.places[want];
         self.jobs[place.job].slots.accept(place.slot, payload)

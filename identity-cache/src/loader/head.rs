@@ -2,16 +2,16 @@
 //!
 //! A page within the head costs the same whatever the list's length. A later one is read from the database.
 
+use super::buffer::Loader;
 use super::index::{IndexOf, put_match, take_match};
 use super::rows::Rows;
-use super::slots::Loader;
-use crate::cache::Held;
-use crate::database::{AnyRow, Backend, Pick, Selection, Start, Window, Wire};
+use crate::cache::LocalValue;
+use crate::database::{AnyRow, Backend, Pick, Selection, SqlExecutor, Start, Window};
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 use crate::model::{
-    Access, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Unfit, Write, put_id, take_id,
+    AccessPath, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Unfit, Write, put_id, take_id,
 };
 
 /// How many ids a stored head holds.
@@ -83,8 +83,8 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
     type Key = K;
     type Value = Head<(Id<M>, u64)>;
 
-    fn access(self) -> &'static Access {
-        self.0.access()
+    fn access_path(self) -> &'static AccessPath {
+        self.0.access_path()
     }
 
     fn key_codec(self) -> KeyCodec<K::Value> {
@@ -93,13 +93,13 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let Access { selection, columns, .. } = self.access();
+        let AccessPath { selection, columns, .. } = self.access_path();
         Box::pin(async move {
             if !selection.has_windows::<DB>()? {
-                let lists = self.0.load(wire, lookups).await?;
+                let lists = self.0.load(executor, lookups).await?;
                 return Ok(lists.into_iter().map(|list| Head { total: list.ids.len(), items: list.ids }).collect());
             }
             let first = Window { start: Start::Offset(0), limit: HEAD_LENGTH + 1 };
@@ -107,11 +107,11 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
             for lookup in lookups {
                 let mut items = Vec::new();
                 let mut sink = |row: &AnyRow<'_, DB>| self.0.read(row).map(|found| items.push(found));
-                selection.run_window(wire, &Pick::columns(columns), lookup, &first, &mut sink).await?;
+                selection.run_window(executor, &Pick::columns(columns), lookup, &first, &mut sink).await?;
                 let mut total = items.len();
                 if total > HEAD_LENGTH {
                     // A write may come between the two queries. It also ends the lease, so this is not stored.
-                    total = total.max(selection.count(wire, lookup).await?);
+                    total = total.max(selection.count(executor, lookup).await?);
                 }
                 heads.push(Head { items, total });
             }
@@ -136,18 +136,18 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
     }
 
     fn decode_head(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
-        Head::take::<DB>(from, &self.access().selection, take_match::<DB, M>)
+        Head::take::<DB>(from, &self.access_path().selection, take_match::<DB, M>)
     }
 
-    fn keep(self, head: &Self::Value) -> Option<Held<M>> {
+    fn keep(self, head: &Self::Value) -> Option<LocalValue<M>> {
         let items = head.items.clone();
-        Some(if self.is_whole(head) { Held::Ids(items) } else { Held::Head(items, head.total) })
+        Some(if self.is_whole(head) { LocalValue::Ids(items) } else { LocalValue::Head(items, head.total) })
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
-        match held {
-            Held::Ids(ids) => Some(Head::of::<DB>(ids, &self.access().selection)),
-            Held::Head(ids, total) => Some(Head { items: ids.clone(), total: *total }),
+    fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
+        match local {
+            LocalValue::Ids(ids) => Some(Head::of::<DB>(ids, &self.access_path().selection)),
+            LocalValue::Head(ids, total) => Some(Head { items: ids.clone(), total: *total }),
             _ => None,
         }
     }
@@ -192,8 +192,8 @@ impl<DB: Backend, M: Load<DB>, C: Load<DB>> Loader<DB> for AssociationHead<M, C>
     type Key = M::Key;
     type Value = OwnerOrHead<Cached<M>, Id<C>>;
 
-    fn access(self) -> &'static Access {
-        Rows::<M>::LOADER.access()
+    fn access_path(self) -> &'static AccessPath {
+        Rows::<M>::LOADER.access_path()
     }
 
     fn key_codec(self) -> KeyCodec<Id<M>> {
@@ -206,11 +206,11 @@ impl<DB: Backend, M: Load<DB>, C: Load<DB>> Loader<DB> for AssociationHead<M, C>
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
         Box::pin(async move {
-            Ok(Rows::<M>::LOADER.load(wire, lookups).await?.into_iter().map(OwnerOrHead::Owner).collect())
+            Ok(Rows::<M>::LOADER.load(executor, lookups).await?.into_iter().map(OwnerOrHead::Owner).collect())
         })
     }
 
@@ -235,12 +235,12 @@ impl<DB: Backend, M: Load<DB>, C: Load<DB>> Loader<DB> for AssociationHead<M, C>
         Head::take::<DB>(&mut from.nested()?, self.selection(), take_id::<DB, C>).map(OwnerOrHead::Head)
     }
 
-    fn keep(self, found: &Self::Value) -> Option<Held<M>> {
+    fn keep(self, found: &Self::Value) -> Option<LocalValue<M>> {
         let OwnerOrHead::Owner(owner) = found else { return None };
         Rows::<M>::LOADER.keep(owner)
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
-        Rows::<M>::LOADER.restore(held).map(OwnerOrHead::Owner)
+    fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
+        Rows::<M>::LOADER.restore(local).map(OwnerOrHead::Owner)
     }
 }

@@ -6,20 +6,20 @@
 use diesel::QueryResult;
 
 use super::audit::Auditor;
+use super::buffer::Loader;
 use super::head::put_head;
 use super::listing::Listing;
 use super::request::{Request, entries};
 use super::rows::{Extent, load_records};
-use super::slots::Loader;
-use crate::cache::Held;
-use crate::database::{AnyRow, Backend, Pick, Wire};
+use crate::cache::LocalValue;
+use crate::database::{AnyRow, Backend, Pick, SqlExecutor};
 use crate::entry::Mode;
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 use crate::model::{
-    Access, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Read, Unfit, digest_of_values, put_id,
-    take_id,
+    AccessPath, Cached, Columns, Decoder, Encoder, Id, Key, KeyCodec, Load, Model, Read, Unfit, digest_of_values,
+    put_id, take_id,
 };
 
 /// Each lookup, with what it found.
@@ -68,7 +68,7 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         Self { nth, key_codec, key_of, with_rows: false }
     }
 
-    fn index(self) -> &'static Access {
+    fn index(self) -> &'static AccessPath {
         &M::description().schema().indexes[self.nth]
     }
 
@@ -118,7 +118,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
     type Key = K;
     type Value = Matches<M>;
 
-    fn access(self) -> &'static Access {
+    fn access_path(self) -> &'static AccessPath {
         self.index()
     }
 
@@ -128,10 +128,10 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Matches<M>>>> {
-        let Access { selection, columns, .. } = self.index();
+        let AccessPath { selection, columns, .. } = self.index();
         Box::pin(async move {
             let mut lists = Vec::with_capacity(lookups.len());
             for _ in lookups {
@@ -142,13 +142,13 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
                     lists[at].ids.push((row.primary_key_value(), self.digest_of(&row)));
                     lists[at].rows.get_or_insert_default().push(row);
                 };
-                load_records::<DB, M>(wire, selection, lookups, Extent::All, &mut list).await?;
+                load_records::<DB, M>(executor, selection, lookups, Extent::All, &mut list).await?;
                 lists.iter_mut().for_each(|list| _ = list.rows.get_or_insert_default());
                 return Ok(lists);
             }
             let mut sink =
                 |lookup: usize, row: &AnyRow<'_, DB>| self.read(row).map(|found| lists[lookup].ids.push(found));
-            selection.run(wire, &Pick::columns(columns), lookups, &mut sink).await?;
+            selection.run(executor, &Pick::columns(columns), lookups, &mut sink).await?;
             Ok(lists)
         })
     }
@@ -165,12 +165,12 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
         put_head(&matches.ids, matches.ids.len(), out, put_match::<DB, M>)
     }
 
-    fn keep(self, matches: &Matches<M>) -> Option<Held<M>> {
-        Some(Held::Ids(matches.ids.clone()))
+    fn keep(self, matches: &Matches<M>) -> Option<LocalValue<M>> {
+        Some(LocalValue::Ids(matches.ids.clone()))
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Matches<M>> {
-        if let Held::Ids(ids) = held { Some(Matches { ids: ids.clone(), rows: None }) } else { None }
+    fn restore(self, local: &LocalValue<M>) -> Option<Matches<M>> {
+        if let LocalValue::Ids(ids) = local { Some(Matches { ids: ids.clone(), rows: None }) } else { None }
     }
 }
 

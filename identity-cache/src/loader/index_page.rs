@@ -2,13 +2,13 @@
 
 use std::any::TypeId;
 
+use super::buffer::Loader;
 use super::head::{Head, IndexHead};
 use super::hint::Hint;
 use super::index::IndexOf;
 use super::page::{Page, Paged};
 use super::request::{Request, entries, with_cache};
 use super::rows::{Rows, rows};
-use super::slots::Loader;
 use crate::database::Backend;
 use crate::entry::{Mode, Scope};
 use crate::key::spell;
@@ -24,11 +24,11 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         M: Load<DB>,
         K: Key<DB>,
     {
-        let (access, by_id) = (self.access(), self.is_in_key_order());
+        let (access_path, by_id) = (self.access_path(), self.is_in_key_order());
         with_cache(move |cache| {
             let lookup = K::values(&key)?;
             let name = [&spell(&lookup)[..], &page.digest::<DB, M>().to_le_bytes()].concat();
-            let name = LocalKey::of_bytes(cache.0.partition(Scope::NONE), &access.family, &name);
+            let name = LocalKey::of_bytes(cache.0.partition(Scope::NONE), &access_path.keyspace, &name);
             let mut hint = Hint::under(name.filter(|_| cache.0.common.tiers.of(TypeId::of::<M>()).is_none()), &cache);
             let guess = entries(Rows::<M>::LOADER, hint.ids::<DB, M>().unwrap_or_default(), Mode::Peek);
             let both = Request::<DB, (_, _)>::from((entries(IndexHead(self), vec![key], Mode::Fill), guess));
@@ -36,7 +36,7 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
                 let mut head = found.pop().flatten().unwrap_or(Head { items: Vec::new(), total: 0 });
                 let total = head.total;
                 let Some(window) = page.within::<DB, M, _>(&head, |(id, _)| id, by_id)? else {
-                    return page.beyond_head::<DB, M>(&access.selection, lookup, by_id, total);
+                    return page.beyond_head::<DB, M>(&access_path.selection, lookup, by_id, total);
                 };
                 let is_right = hint.holds::<DB, M>(&head.items[window.clone()], LONGEST_HINT, &cache);
                 let in_hand: Option<Vec<_>> = guessed.into_iter().collect::<Option<_>>().filter(|_| is_right);

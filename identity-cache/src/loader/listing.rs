@@ -3,13 +3,13 @@
 //! An index and its rows are read at different moments, and a write may fall between them. So each
 //! row is checked against the values that it was listed for.
 
-use super::batch::Batch;
+use super::batch::KeyBatch;
+use super::buffer::Loader;
 use super::drive::{Context, Jobs, Steps};
 use super::hint::Hint;
 use super::index::{IndexOf, Lists, Matches};
-use super::request::Plan;
+use super::request::FetchPlan;
 use super::rows::Rows;
-use super::slots::Loader;
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::{Mode, Scope};
@@ -32,14 +32,15 @@ enum Stage {
 
 pub(super) struct Listing<DB: Backend, M: Load<DB>, K: Key<DB>> {
     stage: Stage,
-    lists: Batch<DB, IndexOf<M, K>>,
-    rows: Batch<DB, Rows<M>>,
+    lists: KeyBatch<DB, IndexOf<M, K>>,
+    rows: KeyBatch<DB, Rows<M>>,
     hint: Hint,
 }
 
 impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     pub(super) fn new(index: IndexOf<M, K>, keys: Vec<K::Value>) -> Self {
-        let (lists, rows) = (Batch::new(index, keys, Mode::Fill), Batch::new(Rows::LOADER, Vec::new(), Mode::Peek));
+        let (lists, rows) =
+            (KeyBatch::new(index, keys, Mode::Fill), KeyBatch::new(Rows::LOADER, Vec::new(), Mode::Peek));
         Self { stage: Stage::New, lists, rows, hint: Hint::default() }
     }
 
@@ -51,7 +52,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
             self.hint = Hint::under(lists.loader.local_key(cache.0.partition(Scope::default()), key), cache);
         }
         if let Some(ids) = self.hint.ids::<DB, M>() {
-            self.rows = Batch::new(Rows::LOADER, ids, Mode::Peek);
+            self.rows = KeyBatch::new(Rows::LOADER, ids, Mode::Peek);
         }
     }
 
@@ -70,7 +71,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
                 ids.iter().for_each(|(id, _)| lacking.push(id.clone()));
             }
         }
-        self.rows = Batch::new(Rows::LOADER, lacking, Mode::Fill);
+        self.rows = KeyBatch::new(Rows::LOADER, lacking, Mode::Fill);
     }
 
     fn fetched(&mut self) {
@@ -136,7 +137,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Steps<DB> for Listing<DB, M, K> {
     }
 }
 
-impl<DB: Backend, M: Load<DB>, K: Key<DB>> Plan<DB, Lists<K, Cached<M>>> for Listing<DB, M, K> {
+impl<DB: Backend, M: Load<DB>, K: Key<DB>> FetchPlan<DB, Lists<K, Cached<M>>> for Listing<DB, M, K> {
     fn finish(&mut self) -> Result<Lists<K, Cached<M>>> {
         let results = &mut self.lists.results;
         let mut lists = Vec::with_capacity(results.keys.len());

@@ -1,12 +1,13 @@
 //! From what a caller asks for to entries, and from misses to queries.
 //!
 //! A fetch is a plan that takes some rounds. In each, all of its jobs share one exchange with the
-//! store, and the misses of each family share one query.
+//! store, and the misses of each keyspace share one query.
 
 mod associations;
 mod attributes;
 mod audit;
 mod batch;
+mod buffer;
 mod deep_page;
 mod drive;
 mod head;
@@ -18,7 +19,6 @@ mod page;
 mod prefetch;
 mod request;
 mod rows;
-mod slots;
 
 pub use associations::{belongs_to, embedded, load_embedded, load_ids, owner_keys, page_of_referenced, referenced};
 pub use attributes::AttributeOf;

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::batch::Batch;
+use super::batch::KeyBatch;
+use super::buffer::{KeyOf, Loader};
 use super::drive::{Context, Jobs, Options, Steps, drive};
-use super::slots::{KeyOf, Loader};
 use crate::cache::Cache;
 use crate::connection::sealed::Replies;
 use crate::connection::{Reply, Source, Via};
@@ -13,7 +13,7 @@ use crate::entry::{Lease, Mode};
 use crate::error::{Error, Result};
 use crate::local::Answer;
 
-pub(super) trait Plan<DB, T>: Steps<DB> {
+pub(super) trait FetchPlan<DB, T>: Steps<DB> {
     /// Called once, when it needs no more rounds.
     fn finish(&mut self) -> Result<T>;
 }
@@ -32,7 +32,7 @@ pub(super) trait Plan<DB, T>: Steps<DB> {
 /// # Ok(()) }
 /// ```
 #[must_use = "a request does nothing until it is fetched"]
-pub struct Request<DB, T>(pub(super) Box<dyn Plan<DB, T>>);
+pub struct Request<DB, T>(pub(super) Box<dyn FetchPlan<DB, T>>);
 
 /// Runs a tuple or a `Vec` of [`Request`]s together, whatever their models.
 ///
@@ -91,12 +91,12 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
         mut self,
         source: &'a S,
         options: Options,
-        shape: fn(Answer<T>) -> U,
+        to_result: fn(Answer<T>) -> U,
     ) -> Reply<'a, S, U> {
-        let link = source.link();
+        let source = source.as_dyn();
         S::Front::reply(async move {
-            let stale_age = drive(link, &mut *self.0, options).await?;
-            Ok(shape(Answer { value: self.0.finish()?, stale_age }))
+            let stale_age = drive(source, &mut *self.0, options).await?;
+            Ok(to_result(Answer { value: self.0.finish()?, stale_age }))
         })
     }
 
@@ -117,7 +117,7 @@ pub(super) fn entries<DB: Backend, L: Loader<DB>>(
     keys: Vec<KeyOf<DB, L>>,
     wish: Mode,
 ) -> Request<DB, Answered<DB, L>> {
-    Request(Box::new(Batch::new(loader, keys, wish)))
+    Request(Box::new(KeyBatch::new(loader, keys, wish)))
 }
 
 /// The request that `make` builds once it is known which cache it runs on.
@@ -139,7 +139,7 @@ impl<DB> Steps<DB> for FindCache {
     fn jobs<'a>(&'a mut self, _: &mut Jobs<'a, DB>) {}
 }
 
-impl<DB> Plan<DB, Cache> for FindCache {
+impl<DB> FetchPlan<DB, Cache> for FindCache {
     fn finish(&mut self) -> Result<Cache> {
         self.0.take().ok_or_else(spent)
     }
@@ -155,7 +155,7 @@ fn spent() -> Error {
     Error::Invalid("a request was run twice".into())
 }
 
-impl<DB: Backend, L: Loader<DB>> Plan<DB, Answered<DB, L>> for Batch<DB, L> {
+impl<DB: Backend, L: Loader<DB>> FetchPlan<DB, Answered<DB, L>> for KeyBatch<DB, L> {
     fn finish(&mut self) -> Result<Answered<DB, L>> {
         self.results.values.truncate(self.results.keys.len());
         Ok((std::mem::take(&mut self.results.keys), std::mem::take(&mut self.results.values)))
@@ -177,7 +177,7 @@ impl<DB, T, F: Send> Steps<DB> for Map<DB, T, F> {
     }
 }
 
-impl<DB, T, U, F: FnOnce(T) -> U + Send> Plan<DB, U> for Map<DB, T, F> {
+impl<DB, T, U, F: FnOnce(T) -> U + Send> FetchPlan<DB, U> for Map<DB, T, F> {
     fn finish(&mut self) -> Result<U> {
         let Some(change) = self.change.take() else { return Err(spent()) };
         self.request.0.finish().map(change)
@@ -209,7 +209,7 @@ impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> Steps<DB> for Then
     }
 }
 
-impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> Plan<DB, U> for Then<DB, T, U, F> {
+impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> FetchPlan<DB, U> for Then<DB, T, U, F> {
     fn finish(&mut self) -> Result<U> {
         self.second.as_mut().ok_or_else(spent)?.0.finish()
     }
@@ -225,7 +225,7 @@ impl<DB, T> Steps<DB> for Vec<Request<DB, T>> {
     }
 }
 
-impl<DB, T> Plan<DB, Vec<T>> for Vec<Request<DB, T>> {
+impl<DB, T> FetchPlan<DB, Vec<T>> for Vec<Request<DB, T>> {
     fn finish(&mut self) -> Result<Vec<T>> {
         self.iter_mut().map(|request| request.0.finish()).collect()
     }
@@ -249,7 +249,7 @@ macro_rules! together {
             }
         }
 
-        impl<DB, $($part),+> Plan<DB, ($($part,)+)> for ($(Request<DB, $part>,)+) {
+        impl<DB, $($part),+> FetchPlan<DB, ($($part,)+)> for ($(Request<DB, $part>,)+) {
             fn finish(&mut self) -> Result<($($part,)+)> {
                 Ok(($(self.$at.0.finish()?,)+))
             }

@@ -6,17 +6,17 @@ use std::marker::PhantomData;
 use diesel::QueryResult;
 
 use super::audit::Auditor;
-use super::batch::Batch;
+use super::batch::KeyBatch;
+use super::buffer::Loader;
 use super::drive::{Options, drive};
 use super::request::{Request, entries};
-use super::slots::Loader;
-use crate::cache::Held;
+use crate::cache::LocalValue;
 use crate::connection::sealed::Replies;
-use crate::connection::{Access, Permit, Reply, Source};
-use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, Window, Wire};
+use crate::connection::{CacheUse, Permit, Reply, Source};
+use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, SqlExecutor, Window};
 use crate::entry::Mode;
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 use crate::model::{self, Cached, Decoder, Encoder, Extras, Id, KeyCodec, Load, Plain, Probe, Schema, Unfit};
 
@@ -31,7 +31,7 @@ pub(super) enum Extent<'a> {
 
 /// Hands `each` the records, with all that they embed, and the place of the lookup that they answer.
 pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
-    wire: &'a mut dyn Wire<DB>,
+    executor: &'a mut dyn SqlExecutor<DB>,
     selection: &'a Selection,
     lookups: &'a [&'a [Value]],
     extent: Extent<'a>,
@@ -41,9 +41,9 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
         let mut rows = Vec::new();
         let mut read = |row: &AnyRow<'_, DB>| M::from_row(row).map(|row| rows.push(row));
         let (schema, model) = (M::description().schema(), M::selection());
-        let (answers, extras) = select(wire, selection, schema, &*model, lookups, extent, &mut read).await?;
+        let (answers, extras) = select(executor, selection, schema, &*model, lookups, extent, &mut read).await?;
         let mut answers = answers.into_iter();
-        for record in M::assemble(rows, extras, wire).await? {
+        for record in M::assemble(rows, extras, executor).await? {
             each(answers.next().unwrap_or_default(), record);
         }
         Ok(())
@@ -53,7 +53,7 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
 /// Returns the lookup that each row answers and, if the layout asks for any, its extras.
 #[inline(never)]
 fn select<'a, DB: Backend>(
-    wire: &'a mut dyn Wire<DB>,
+    executor: &'a mut dyn SqlExecutor<DB>,
     selection: &'a Selection,
     schema: &'a Schema,
     model: &'a Fragment<'a, DB>,
@@ -78,9 +78,9 @@ fn select<'a, DB: Backend>(
         };
         match (extent, lookups) {
             (Extent::Within(window), [lookup]) => {
-                selection.run_window(wire, &pick, lookup, window, &mut |row| sink(0, row)).await?;
+                selection.run_window(executor, &pick, lookup, window, &mut |row| sink(0, row)).await?;
             }
-            _ => selection.run(wire, &pick, lookups, &mut sink).await?,
+            _ => selection.run(executor, &pick, lookups, &mut sink).await?,
         }
         Ok((answers, extras))
     })
@@ -88,13 +88,13 @@ fn select<'a, DB: Backend>(
 
 /// As [`load_records`], with a list for each lookup.
 pub(super) async fn load_lists<DB: Backend, M: Load<DB>>(
-    wire: &mut dyn Wire<DB>,
+    executor: &mut dyn SqlExecutor<DB>,
     selection: &Selection,
     lookups: &[&[Value]],
     extent: Extent<'_>,
 ) -> QueryResult<Vec<Vec<Cached<M>>>> {
     let mut lists = vec![Vec::new(); lookups.len()];
-    load_records::<DB, M>(wire, selection, lookups, extent, &mut |at, record| lists[at].push(record)).await?;
+    load_records::<DB, M>(executor, selection, lookups, extent, &mut |at, record| lists[at].push(record)).await?;
     Ok(lists)
 }
 
@@ -124,7 +124,7 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
     type Key = M::Key;
     type Value = Option<Cached<M>>;
 
-    fn access(self) -> &'static model::Access {
+    fn access_path(self) -> &'static model::AccessPath {
         &M::description().schema().rows
     }
 
@@ -139,13 +139,13 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
         Box::pin(async move {
             let (selection, mut records) = (&M::description().schema().rows.selection, Vec::new());
             records.resize_with(lookups.len(), || None);
-            load_records::<DB, M>(wire, selection, lookups, Extent::First, &mut |at, record| {
+            load_records::<DB, M>(executor, selection, lookups, Extent::First, &mut |at, record| {
                 records[at] = Some(record)
             })
             .await?;
@@ -165,12 +165,12 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
         record.as_ref().map_or(Ok(false), |record| M::encode_heads(record, out))
     }
 
-    fn keep(self, record: &Self::Value) -> Option<Held<M>> {
-        Some(Held::Row(record.clone()))
+    fn keep(self, record: &Self::Value) -> Option<LocalValue<M>> {
+        Some(LocalValue::Row(record.clone()))
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
-        if let Held::Row(record) = held { Some(record.clone()) } else { None }
+    fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
+        if let LocalValue::Row(record) = local { Some(record.clone()) } else { None }
     }
 }
 
@@ -179,7 +179,7 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
     type Key = ();
     type Value = Vec<Cached<M>>;
 
-    fn access(self) -> &'static model::Access {
+    fn access_path(self) -> &'static model::AccessPath {
         &M::description().schema().all
     }
 
@@ -189,12 +189,12 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
 
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
         let (model, limit) = (M::description(), M::description().all_limit.unwrap_or(0));
         Box::pin(async move {
-            let lists = load_lists::<DB, M>(wire, &model.schema().all.selection, lookups, Extent::All).await?;
+            let lists = load_lists::<DB, M>(executor, &model.schema().all.selection, lookups, Extent::All).await?;
             if lists.iter().any(|list| list.len() > limit) {
                 return Err(Error::TooManyRows { model: model.name, limit });
             }
@@ -210,12 +210,12 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
         from.list(M::decode_record)
     }
 
-    fn keep(self, records: &Self::Value) -> Option<Held<M>> {
-        Some(Held::All(records.clone()))
+    fn keep(self, records: &Self::Value) -> Option<LocalValue<M>> {
+        Some(LocalValue::All(records.clone()))
     }
 
-    fn restore(self, held: &Held<M>) -> Option<Self::Value> {
-        if let Held::All(records) = held { Some(records.clone()) } else { None }
+    fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
+        if let LocalValue::All(records) = local { Some(records.clone()) } else { None }
     }
 }
 
@@ -233,23 +233,23 @@ pub(crate) fn all<DB: Backend, M: Load<DB>>() -> Request<DB, Vec<Cached<M>>> {
 pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     source: &'a S,
     id: Id<M>,
-    shape: fn(Option<Cached<M>>) -> Result<T>,
+    to_result: fn(Option<Cached<M>>) -> Result<T>,
 ) -> Reply<'a, S, T> {
-    let (link, loader) = (source.link(), Rows::<M>::LOADER);
-    let view = &link.cache().0;
+    let (erased, loader) = (source.as_dyn(), Rows::<M>::LOADER);
+    let view = &erased.cache().0;
     if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
-        && let family = Loader::<S::Backend>::family(loader)
-        && let Permit { access: Access::Fill | Access::ReadOnly, scope } = link.permit(family)
+        && let keyspace = Loader::<S::Backend>::keyspace(loader)
+        && let Permit { cache_use: CacheUse::Fill | CacheUse::ReadOnly, scope } = erased.permit(keyspace)
         && let Some(local) = Loader::<S::Backend>::local_key(loader, view.partition(scope), &id)
         && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
-        && let Held::Row(record) = &found.kept.value
+        && let LocalValue::Row(record) = &found.kept.value
     {
         if found.due {
-            Batch::new(loader, vec![id], Mode::Fill).refresh(link, tier, &local);
+            KeyBatch::new(loader, vec![id], Mode::Fill).refresh(erased, tier, &local);
         }
-        return S::Front::ready(shape(record.clone()));
+        return S::Front::ready(to_result(record.clone()));
     }
-    fetch_rows::<S, M, T>(source, vec![id], move |found| shape(found[0].take().flatten()))
+    fetch_rows::<S, M, T>(source, vec![id], move |found| to_result(found[0].take().flatten()))
 }
 
 pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
@@ -267,13 +267,13 @@ pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
 fn fetch_rows<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     source: &'a S,
     ids: Vec<Id<M>>,
-    shape: impl FnOnce(&mut [Option<Option<Cached<M>>>]) -> Result<T> + Send + 'a,
+    to_result: impl FnOnce(&mut [Option<Option<Cached<M>>>]) -> Result<T> + Send + 'a,
 ) -> Reply<'a, S, T> {
-    let link = source.link();
+    let source = source.as_dyn();
     S::Front::reply(async move {
-        let mut batch = Batch::new(Rows::<M>::LOADER, ids, Mode::Fill);
-        drive(link, &mut batch, Options::default()).await?;
-        shape(&mut batch.results.values)
+        let mut batch = KeyBatch::new(Rows::<M>::LOADER, ids, Mode::Fill);
+        drive(source, &mut batch, Options::default()).await?;
+        to_result(&mut batch.results.values)
     })
 }
 

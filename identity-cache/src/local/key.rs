@@ -3,7 +3,7 @@ use std::io;
 
 use serde::Serialize;
 
-use crate::entry::{Family, Scope};
+use crate::entry::{Keyspace, Scope};
 
 /// The local tier counts entries and not bytes, and a lookup may be any text that a visitor sent.
 const LONGEST_KEY: usize = 1024;
@@ -19,7 +19,7 @@ pub(crate) struct Partition {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct LocalKey {
     namespace: u32,
-    shape: u64,
+    schema_hash: u64,
     packed: Packed,
 }
 
@@ -36,7 +36,7 @@ impl LocalKey {
     #[inline]
     pub(crate) fn new(
         Partition { namespace, scope }: Partition,
-        family: &Family,
+        keyspace: &Keyspace,
         key: &impl Serialize,
     ) -> Option<Self> {
         let mut short = Words::default();
@@ -44,20 +44,24 @@ impl LocalKey {
             Ok(()) => Packed::Short(short.words),
             Err(_) => Packed::Long(rmp_serde::to_vec(key).ok().filter(|bytes| bytes.len() <= LONGEST_KEY)?.into()),
         };
-        Some(Self { namespace, shape: scope.shape(family), packed })
+        Some(Self { namespace, schema_hash: scope.schema_hash(keyspace), packed })
     }
 
     /// For a lookup that is spelled out already.
-    pub(crate) fn of_bytes(Partition { namespace, scope }: Partition, family: &Family, bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn of_bytes(
+        Partition { namespace, scope }: Partition,
+        keyspace: &Keyspace,
+        bytes: &[u8],
+    ) -> Option<Self> {
         let packed = (bytes.len() <= LONGEST_KEY).then(|| Packed::Spelled(bytes.into()))?;
-        Some(Self { namespace, shape: scope.shape(family), packed })
+        Some(Self { namespace, schema_hash: scope.schema_hash(keyspace), packed })
     }
 }
 
 impl Hash for LocalKey {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.shape ^ u64::from(self.namespace));
+        state.write_u64(self.schema_hash ^ u64::from(self.namespace));
         match &self.packed {
             Packed::Short(words) => words.iter().for_each(|word| state.write_u64(*word)),
             Packed::Long(bytes) | Packed::Spelled(bytes) => state.write(bytes),
@@ -96,15 +100,15 @@ impl io::Write for Words {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::key::{FamilyName, Kind, TableName};
+    use crate::key::{KeyspaceName, Kind, TableName};
 
     #[test]
     fn keys_of_every_length_stay_apart() {
         let table = TableName { schema: None, name: "t".into() };
-        let family = Family::new(FamilyName { table, kind: Kind::Row, columns: Vec::new() }, 0, "");
+        let keyspace = Keyspace::new(KeyspaceName { table, kind: Kind::Row, columns: Vec::new() }, 0, "");
         let texts = (0..40).flat_map(|length| ["", "\u{1}", "a"].map(|last| "\0".repeat(length) + last));
         let keys: std::collections::HashSet<_> =
-            texts.map(|text| LocalKey::new(Partition::default(), &family, &text)).collect();
+            texts.map(|text| LocalKey::new(Partition::default(), &keyspace, &text)).collect();
         assert_eq!(keys.len(), 120);
     }
 }

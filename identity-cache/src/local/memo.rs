@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::entry::{Family, Lookup, Ticket, Watch};
+use crate::entry::{Keyspace, Lookup, Ticket, Watch};
 use crate::key::{KeyText, Spelling};
 
 /// A memo that outgrows this starts over.
@@ -23,23 +23,23 @@ struct Read {
 #[derive(Default)]
 pub(crate) struct Memo(Mutex<Read>);
 
-fn identity(family: &Family, lookup: &Lookup) -> Identity {
-    (lookup.key.text.clone(), lookup.scope.shape(family), lookup.spelling.clone())
+fn identity(keyspace: &Keyspace, lookup: &Lookup) -> Identity {
+    (lookup.key.text.clone(), lookup.scope.schema_hash(keyspace), lookup.spelling.clone())
 }
 
 impl Memo {
-    pub(crate) fn get(&self, watch: &Watch, family: &Family, lookup: &Lookup) -> Option<Bytes> {
+    pub(crate) fn get(&self, watch: &Watch, keyspace: &Keyspace, lookup: &Lookup) -> Option<Bytes> {
         let read = self.0.lock();
-        let (payload, ticket) = read.payloads.get(&identity(family, lookup))?;
+        let (payload, ticket) = read.payloads.get(&identity(keyspace, lookup))?;
         watch.holds(ticket).then(|| payload.clone())
     }
 
-    pub(crate) fn put(&self, family: &Family, lookup: &Lookup, ticket: Ticket, payload: Vec<u8>) {
+    pub(crate) fn put(&self, keyspace: &Keyspace, lookup: &Lookup, ticket: Ticket, payload: Vec<u8>) {
         let mut read = self.0.lock();
         if read.bytes > MOST_BYTES {
             *read = Read::default();
         }
         read.bytes += payload.len() + OVERHEAD;
-        read.payloads.insert(identity(family, lookup), (payload.into(), ticket));
+        read.payloads.insert(identity(keyspace, lookup), (payload.into(), ticket));
     }
 }

@@ -11,7 +11,7 @@ use super::key::LocalKey;
 use super::options::Local;
 use crate::entry::Shared;
 use crate::error::Result;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::stats::{Count, Meter, Sample};
 
 /// More refreshes than this are dropped, and asked for again by a later read.
@@ -21,19 +21,19 @@ const TICK: Duration = Duration::from_millis(5);
 /// Refreshes a batch. It must hold its source weakly, or the queue would keep the cache alive.
 pub(crate) type Runner<I> = Box<dyn FnOnce(Vec<I>) -> BoxFuture<'static, Result<()>> + Send>;
 
-struct Batch<I> {
+struct RefreshBatch<I> {
     group: LocalKey,
-    front: Front,
+    io_mode: IoMode,
     items: Vec<I>,
     since: Duration,
     runner: Runner<I>,
 }
 
 struct Queue<I> {
-    batches: VecDeque<Batch<I>>,
+    batches: VecDeque<RefreshBatch<I>>,
     queued: usize,
     /// A batch must run on the front that it came from, so each front has its worker.
-    working: Vec<Front>,
+    working: Vec<IoMode>,
 }
 
 pub(crate) struct Refresher<I> {
@@ -52,32 +52,32 @@ impl<I> Refresher<I> {
 
 impl<I: Send + 'static> Refresher<I> {
     /// Items of one `group` share a batch, and the runner of the first.
-    pub(crate) fn ask(self: &Arc<Self>, front: Front, group: LocalKey, item: I, runner: impl FnOnce() -> Runner<I>) {
+    pub(crate) fn ask(self: &Arc<Self>, io_mode: IoMode, group: LocalKey, item: I, runner: impl FnOnce() -> Runner<I>) {
         let mut queue = self.queue.lock();
         if queue.queued >= MOST_QUEUED {
             return;
         }
         queue.queued += 1;
-        let open = |batch: &&mut Batch<I>| {
-            batch.group == group && batch.front == front && batch.items.len() < self.options.batch_size
+        let open = |batch: &&mut RefreshBatch<I>| {
+            batch.group == group && batch.io_mode == io_mode && batch.items.len() < self.options.batch_size
         };
         if let Some(batch) = queue.batches.iter_mut().rfind(open) {
             batch.items.push(item);
         } else {
             let since = self.shared.clock.steady();
-            queue.batches.push_back(Batch { group, front, items: vec![item], since, runner: runner() });
+            queue.batches.push_back(RefreshBatch { group, io_mode, items: vec![item], since, runner: runner() });
         }
-        if !queue.working.contains(&front) {
-            queue.working.push(front);
+        if !queue.working.contains(&io_mode) {
+            queue.working.push(io_mode);
             drop(queue);
-            front.spawn(Worker { refresher: Arc::downgrade(self), front, on_duty: true }.run());
+            io_mode.spawn(Worker { refresher: Arc::downgrade(self), io_mode, on_duty: true }.run());
         }
     }
 }
 
 struct Worker<I> {
     refresher: Weak<Refresher<I>>,
-    front: Front,
+    io_mode: IoMode,
     on_duty: bool,
 }
 
@@ -87,11 +87,11 @@ impl<I: Send> Worker<I> {
             let ready = self.next(&refresher);
             let (meter, model) = (refresher.shared.meter.clone(), refresher.model);
             drop(refresher);
-            let Some(Batch { items, runner, .. }) = ready else {
+            let Some(RefreshBatch { items, runner, .. }) = ready else {
                 if !self.on_duty {
                     return;
                 }
-                self.front.sleep(TICK).await;
+                self.io_mode.sleep(TICK).await;
                 continue;
             };
             let size = items.len();
@@ -107,14 +107,14 @@ impl<I: Send> Worker<I> {
         }
     }
 
-    fn next(&mut self, refresher: &Refresher<I>) -> Option<Batch<I>> {
+    fn next(&mut self, refresher: &Refresher<I>) -> Option<RefreshBatch<I>> {
         let (mut queue, now) = (refresher.queue.lock(), refresher.shared.clock.steady());
-        if !queue.batches.iter().any(|batch| batch.front == self.front) {
+        if !queue.batches.iter().any(|batch| batch.io_mode == self.io_mode) {
             self.leave(&mut queue);
         }
         let Local { batch_size, batch_delay, .. } = refresher.options;
-        let ready = |batch: &Batch<I>| {
-            batch.front == self.front && (batch.items.len() >= batch_size || now - batch.since >= batch_delay)
+        let ready = |batch: &RefreshBatch<I>| {
+            batch.io_mode == self.io_mode && (batch.items.len() >= batch_size || now - batch.since >= batch_delay)
         };
         let at = queue.batches.iter().position(ready)?;
         queue.batches.remove(at).inspect(|batch| queue.queued -= batch.items.len())
@@ -123,7 +123,7 @@ impl<I: Send> Worker<I> {
 
 impl<I> Worker<I> {
     fn leave(&mut self, queue: &mut Queue<I>) {
-        queue.working.retain(|front| *front != self.front);
+        queue.working.retain(|io_mode| *io_mode != self.io_mode);
         self.on_duty = false;
     }
 }

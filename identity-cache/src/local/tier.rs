@@ -9,7 +9,7 @@ use quick_cache::{DefaultHashBuilder, Lifecycle, UnitWeighter};
 use super::key::LocalKey;
 use super::options::Local;
 use crate::clock::millis;
-use crate::entry::{Entries, Family, Lookup, Shared, Ticket};
+use crate::entry::{Entries, Keyspace, Lookup, Shared, Ticket};
 use crate::stats::{Count, Gauge, Meter};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -23,8 +23,8 @@ pub(crate) struct Note {
 }
 
 impl Note {
-    pub(crate) fn take(entries: &Entries, family: &Family, lookup: &Lookup, key: LocalKey) -> Self {
-        Self { key, ticket: entries.ticket(family, lookup), read_at: entries.shared.clock.steady() }
+    pub(crate) fn take(entries: &Entries, keyspace: &Keyspace, lookup: &Lookup, key: LocalKey) -> Self {
+        Self { key, ticket: entries.ticket(keyspace, lookup), read_at: entries.shared.clock.steady() }
     }
 }
 

@@ -13,7 +13,7 @@ use super::faithful::{DECIMAL, is_faithful};
 use super::pack::{Decoder, Encoder, Unfit};
 use super::record::{Id, Model};
 use crate::database::{Backend, RawRow};
-use crate::entry::Family;
+use crate::entry::Keyspace;
 use crate::key::{Value, spell};
 use crate::local::{LocalKey, Partition};
 
@@ -24,7 +24,7 @@ pub struct KeyCodec<T> {
     put: fn(&T, &mut Encoder<'_>) -> Result<(), Unfit>,
     take: fn(&mut Decoder<'_>) -> Result<T, Unfit>,
     pub(crate) digest: fn(&T) -> u64,
-    pub(crate) local_key: fn(Partition, &Family, &T) -> Option<LocalKey>,
+    pub(crate) local_key: fn(Partition, &Keyspace, &T) -> Option<LocalKey>,
 }
 
 impl<T> KeyCodec<T> {

@@ -30,4 +30,4 @@ pub use record::{
     Cached, Cyclic, Deeper, Derived, Fields, HasAll, HasDependents, HasEntry, Id, Load, Model, Record, Selected,
     Surface, lowest_on_cycle,
 };
-pub(crate) use schema::{Access, Schema};
+pub(crate) use schema::{AccessPath, Schema};

@@ -14,8 +14,8 @@ use super::description::{Description, Field};
 use super::extras::Extras;
 use super::key::KeyCodec;
 use super::pack::{Decoder, Encoder, Unfit};
-use crate::database::{AnyRow, Backend, Fragment, Wire};
-use crate::front::BoxFuture;
+use crate::database::{AnyRow, Backend, Fragment, SqlExecutor};
+use crate::io_mode::BoxFuture;
 use crate::key::Values;
 
 /// The type of a model's primary key: that of its field, or a tuple for a composite key.
@@ -145,7 +145,7 @@ pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
     fn assemble(
         rows: Vec<Self>,
         extras: Vec<Extras>,
-        wire: &mut dyn Wire<DB>,
+        executor: &mut dyn SqlExecutor<DB>,
     ) -> BoxFuture<'_, QueryResult<Vec<Self::Cached>>>;
     #[doc(hidden)]
     fn encode_record(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<(), Unfit>;

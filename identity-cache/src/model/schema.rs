@@ -1,4 +1,4 @@
-//! A description worked out: the families of a model's entries, their queries and schema hashes.
+//! A description worked out: the keyspaces of a model's entries, their queries and schema hashes.
 
 use std::fmt::Write;
 use std::time::Duration;
@@ -9,12 +9,12 @@ use super::description::{Association, Description, Field, FieldKind, Index, Orde
 use super::extras::RowLayout;
 use super::reads::Part;
 use crate::database::{AllAnswers, Column, Join, Piece, Rendered, Selection};
-use crate::entry::{Family, Hazard};
-use crate::key::{FamilyName, Kind, TableName};
+use crate::entry::{Hazard, Keyspace};
+use crate::key::{KeyspaceName, Kind, TableName};
 
-/// A family of entries, and the query that loads them.
-pub(crate) struct Access {
-    pub(crate) family: Family,
+/// A keyspace of entries, and the query that loads them.
+pub(crate) struct AccessPath {
+    pub(crate) keyspace: Keyspace,
     pub(crate) selection: Selection,
     /// What to select when whole rows are not needed.
     pub(crate) columns: Vec<Column>,
@@ -48,15 +48,15 @@ pub struct Schema {
     pub(crate) has_raw_ids: bool,
     /// Its selection may need the other tables, or the grouping, of its base query.
     pub(crate) is_joined: bool,
-    pub(crate) rows: Access,
+    pub(crate) rows: AccessPath,
     /// Finds by primary key a row that a helper has written, which the base query may now leave out.
     pub(crate) written: Selection,
-    pub(crate) all: Access,
-    pub(crate) indexes: Vec<Access>,
+    pub(crate) all: AccessPath,
+    pub(crate) indexes: Vec<AccessPath>,
     /// Each with the primary key of its target.
     pub(crate) associations: Vec<(Selection, Vec<Column>)>,
-    pub(crate) record_marks: Family,
-    pub(crate) table_mark: Family,
+    pub(crate) record_marks: Keyspace,
+    pub(crate) table_mark: Keyspace,
 }
 
 impl Description {
@@ -77,28 +77,29 @@ impl Description {
                 all: self.all(),
                 indexes: (0..self.indexes.len()).map(|nth| self.index(nth)).collect(),
                 associations: self.associations.iter().map(association).collect(),
-                record_marks: self.family(Kind::Mark, names(&key), ""),
-                table_mark: self.family(Kind::Mark, Vec::new(), ""),
+                record_marks: self.keyspace(Kind::Mark, names(&key), ""),
+                table_mark: self.keyspace(Kind::Mark, Vec::new(), ""),
             }
         })
     }
 
-    fn rows(&'static self) -> Access {
-        let access = |detail| self.access(Kind::Row, self.selection(self.primary_key), &self.record_shape(detail));
-        let mut rows = access(Detail::All);
+    fn rows(&'static self) -> AccessPath {
+        let access_path =
+            |detail| self.access_path(Kind::Row, self.selection(self.primary_key), &self.record_shape(detail));
+        let mut rows = access_path(Detail::All);
         if !self.reads().base_query.matters() {
-            rows.family.absence_shape = access(Detail::Declared).family.shape;
+            rows.keyspace.absence_schema_hash = access_path(Detail::Declared).keyspace.schema_hash;
         }
-        rows.family.hazards = self.record_hazards();
-        rows.family.is_secret = self.holds_secret();
-        Access { has_raw_key: !(self.key_is_faithful)(), ..rows }
+        rows.keyspace.hazards = self.record_hazards();
+        rows.keyspace.is_secret = self.holds_secret();
+        AccessPath { has_raw_key: !(self.key_is_faithful)(), ..rows }
     }
 
-    fn all(&'static self) -> Access {
-        let mut all = self.access(Kind::All, self.list(&[], &[]), &self.record_shape(Detail::All));
+    fn all(&'static self) -> AccessPath {
+        let mut all = self.access_path(Kind::All, self.list(&[], &[]), &self.record_shape(Detail::All));
         all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
-        all.family.hazards = self.record_hazards();
-        all.family.is_secret = self.holds_secret();
+        all.keyspace.hazards = self.record_hazards();
+        all.keyspace.is_secret = self.holds_secret();
         all
     }
 
@@ -192,24 +193,24 @@ impl Description {
         fields.iter().map(|field| self.column(field)).collect()
     }
 
-    fn family(&self, kind: Kind, columns: Vec<String>, shape: &str) -> Family {
-        let name = FamilyName { table: (self.table)(), kind, columns };
+    fn keyspace(&self, kind: Kind, columns: Vec<String>, shape: &str) -> Keyspace {
+        let name = KeyspaceName { table: (self.table)(), kind, columns };
         let shape = xxh3_64(format!("{}{shape}v{}", name.stem(), self.version).as_bytes());
-        let mut family = Family::new(name, shape, self.name);
-        family.ttl = self.ttl_seconds.map(Duration::from_secs);
-        family.cache_absence = self.cache_absence;
-        family
+        let mut keyspace = Keyspace::new(name, shape, self.name);
+        keyspace.ttl = self.ttl_seconds.map(Duration::from_secs);
+        keyspace.cache_absence = self.cache_absence;
+        keyspace
     }
 
-    fn access(&self, kind: Kind, selection: Selection, shape: &str) -> Access {
+    fn access_path(&self, kind: Kind, selection: Selection, shape: &str) -> AccessPath {
         let shape = format!("{shape}{}{}", selection_shape(&selection), self.reads().base_query.shape);
         let key_name = |by: &Column| match selection.lowered.contains(by) {
             true => format!("lower({})", by.name),
             false => by.name.clone(),
         };
-        let family = self.family(kind, selection.by.iter().map(key_name).collect(), &shape);
-        Access {
-            family,
+        let keyspace = self.keyspace(kind, selection.by.iter().map(key_name).collect(), &shape);
+        AccessPath {
+            keyspace,
             selection,
             columns: Vec::new(),
             has_raw_values: false,
@@ -218,7 +219,7 @@ impl Description {
         }
     }
 
-    fn index(&'static self, nth: usize) -> Access {
+    fn index(&'static self, nth: usize) -> AccessPath {
         let index = &self.indexes[nth];
         let digested = self.digested_fields(index);
         let (kind, fields) = match index.attribute {
@@ -237,20 +238,20 @@ impl Description {
             limit: index.limit,
             ..self.list(index.by, index.order)
         };
-        let mut access = self.access(kind, selection, &(self.fields_shape(&fields) + &marks.concat()));
+        let mut access_path = self.access_path(kind, selection, &(self.fields_shape(&fields) + &marks.concat()));
         // Ids that lead to no cached record would only add a round trip to the query.
-        access.family.hazards = match index.attribute {
+        access_path.keyspace.hazards = match index.attribute {
             Some(_) => unsettled([&self.reads().base_query]),
             None => self.record_hazards(),
         };
-        access.family.is_secret = self.holds_secret();
-        Access {
+        access_path.keyspace.is_secret = self.holds_secret();
+        AccessPath {
             columns: self.columns(&fields),
             has_raw_values,
             has_raw_key: !(index.key_is_faithful)(),
             record_digest: digested
                 .map(|_| self.indexes[..nth].iter().filter_map(|earlier| self.digested_fields(earlier)).count()),
-            ..access
+            ..access_path
         }
     }
 

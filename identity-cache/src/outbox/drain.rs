@@ -7,11 +7,11 @@ use std::time::Duration;
 use diesel::QueryResult;
 
 use super::{ConfirmedRows, stored_plan};
-use crate::database::{Backend, Wire};
+use crate::database::{Backend, SqlExecutor};
 use crate::dialect::{Deleter, OutboxRow, OutboxState, PAGE, PLANS, Page, Position};
-use crate::entry::{Doomed, Entries};
-use crate::expiry::{Changes, Plan, Sight};
-use crate::front::Front;
+use crate::entry::{Entries, Invalidation};
+use crate::expiry::{Changes, ExpiryPlan, Sight};
+use crate::io_mode::IoMode;
 use crate::key::{TableName, parse};
 
 /// A relay leaves a row in place for this long after it has seen it. So a writer that reads the
@@ -21,9 +21,9 @@ pub(super) const GRACE: Duration = Duration::from_millis(50);
 
 /// A connection that is ready to work on the outbox, with all that the work needs.
 pub(crate) struct Drain<'a, DB> {
-    pub(crate) wire: &'a mut dyn Wire<DB>,
+    pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
     pub(crate) entries: &'a Entries,
-    pub(crate) front: Front,
+    pub(crate) io_mode: IoMode,
     pub(crate) state: OutboxState,
     pub(crate) confirmed: &'a ConfirmedRows,
     /// The tables in which row-level security may hide an ancestor.
@@ -42,11 +42,16 @@ pub(super) struct Sent {
 
 impl<DB: Backend> Drain<'_, DB> {
     /// Expires `rows` of `page`, and its moves, in every namespace. `also` goes along in this one.
-    pub(super) async fn send(&mut self, page: &Page, rows: &[&OutboxRow], also: &mut Vec<Doomed>) -> QueryResult<Sent> {
+    pub(super) async fn send(
+        &mut self,
+        page: &Page,
+        rows: &[&OutboxRow],
+        also: &mut Vec<Invalidation>,
+    ) -> QueryResult<Sent> {
         let moves = self.confirmed.unconfirmed(&page.moves);
         let plan_ids: BTreeSet<&str> = rows.iter().chain(&moves).map(|row| row.plan.as_str()).collect();
         if plan_ids.iter().any(|id| stored_plan::known(id).is_none()) {
-            stored_plan::load(&mut self.wire, PLANS).await?;
+            stored_plan::load(&mut self.executor, PLANS).await?;
         }
         let plans: Vec<_> = plan_ids.into_iter().filter_map(|id| Some((id, stored_plan::known(id)?))).collect();
         let mut changes = Changes::default();
@@ -62,13 +67,13 @@ impl<DB: Backend> Drain<'_, DB> {
             // There may be more, and they are not known.
             plans.iter().for_each(|(_, plan)| changes.table(plan));
         }
-        let mut doomed = changes.resolve(self.wire, Sight::AllBut(self.row_security)).await;
+        let mut invalidations = changes.resolve(self.executor, Sight::AllBut(self.row_security)).await;
         let mut confirmed = true;
         for namespace in page.namespaces.iter().filter(|name| *name != self.entries.namespace.name()) {
-            confirmed &= self.entries.in_namespace(namespace).expire(self.front, &doomed).await;
+            confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
         }
-        doomed.append(also);
-        confirmed &= self.entries.expire(self.front, &doomed).await;
+        invalidations.append(also);
+        confirmed &= self.entries.expire(self.io_mode, &invalidations).await;
         Ok(Sent { understood, confirmed })
     }
 
@@ -93,13 +98,13 @@ impl<DB: Backend> Drain<'_, DB> {
     }
 
     async fn delete(&mut self, rows: &[Position], deleter: Deleter) -> QueryResult<bool> {
-        let Some(deletion) = DB::DIALECT.deletion(&mut self.wire, rows, deleter).await? else { return Ok(false) };
+        let Some(deletion) = DB::DIALECT.deletion(&mut self.executor, rows, deleter).await? else { return Ok(false) };
         // They are noted first, in case this future is dropped.
         let earlier = self.repairs.len();
         self.repairs.extend(deletion.repairs);
-        let deleted = self.wire.script(&deletion.script).await;
+        let deleted = self.executor.script(&deletion.script).await;
         while deleted.is_err() && self.repairs.len() > earlier {
-            let _ = self.wire.script(&self.repairs[self.repairs.len() - 1]).await;
+            let _ = self.executor.script(&self.repairs[self.repairs.len() - 1]).await;
             self.repairs.pop();
         }
         self.repairs.truncate(earlier);
@@ -108,7 +113,7 @@ impl<DB: Backend> Drain<'_, DB> {
 }
 
 /// A row with neither side, or one that cannot be read, stands for the whole table.
-pub(crate) fn decode(plan: &Arc<Plan>, old: Option<&str>, new: Option<&str>, changes: &mut Changes) {
+pub(crate) fn decode(plan: &Arc<ExpiryPlan>, old: Option<&str>, new: Option<&str>, changes: &mut Changes) {
     let side = |text: Option<&str>| match text {
         Some(text) => parse(text).filter(|values| values.len() == plan.columns.len()).map(Some),
         None => Some(None),

@@ -9,8 +9,8 @@ use super::survey::{Layout, Purpose, Survey};
 use crate::clock::jitter;
 use crate::dialect::{Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
-use crate::expiry::{Plan, plans};
-use crate::front::Front;
+use crate::expiry::{ExpiryPlan, plans};
+use crate::io_mode::IoMode;
 use crate::key::{TableName, Values};
 
 const LOCK_TRIES: usize = 30;
@@ -48,7 +48,7 @@ enum Step {
 type Steps = BTreeMap<Step, Vec<String>>;
 
 fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
-    let mut wanted: Vec<Arc<Plan>> = Vec::new();
+    let mut wanted: Vec<Arc<ExpiryPlan>> = Vec::new();
     if goal != Goal::Remove {
         wanted.extend(plans().cloned());
     }
@@ -155,7 +155,7 @@ struct Work {
 pub(crate) async fn apply(
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
-    front: Front,
+    io_mode: IoMode,
     goal: Goal,
     in_transaction: bool,
 ) -> Result<()> {
@@ -168,7 +168,7 @@ pub(crate) async fn apply(
             Ok(false) => tries = 1,
             Err(error) if installer.lock.can_retry && is_busy(&error) && tries < LOCK_TRIES => {
                 tries += 1;
-                front.sleep(jitter(Duration::from_millis(400), 0.9)).await;
+                io_mode.sleep(jitter(Duration::from_millis(400), 0.9)).await;
             }
             Err(error) => return Err(error),
         }

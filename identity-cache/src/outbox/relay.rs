@@ -41,11 +41,11 @@ pub(crate) struct Pass {
 impl<DB: Backend> Drain<'_, DB> {
     /// Expires the next page of `pass`.
     pub(crate) async fn relay_page(&mut self, progress: &mut RelayProgress, pass: &mut Pass) -> QueryResult<()> {
-        let fleet = &self.entries.shared.fleet;
-        if pass.after.is_none() && !fleet.any_down() {
+        let router = &self.entries.shared.router;
+        if pass.after.is_none() && !router.any_down() {
             progress.queued.clear();
         }
-        let page = DB::DIALECT.read_all(&mut self.wire, pass.after.unwrap_or(progress.done_up_to)).await?;
+        let page = DB::DIALECT.read_all(&mut self.executor, pass.after.unwrap_or(progress.done_up_to)).await?;
         let seen_at = Instant::now();
         let mut rows = self.confirmed.unconfirmed(&page.rows);
         let unconfirmed = rows.len();
@@ -55,7 +55,7 @@ impl<DB: Backend> Drain<'_, DB> {
         let sent = self.send(&page, &rows, &mut Vec::new()).await?;
         let expired = if sent.confirmed { sent.understood.len() } else { 0 };
         if expired > 0 {
-            self.front.sleep(GRACE.saturating_sub(seen_at.elapsed())).await;
+            self.io_mode.sleep(GRACE.saturating_sub(seen_at.elapsed())).await;
             self.confirmed.add(sent.understood);
         } else {
             progress.queued.extend(sent.understood.iter().map(|row| (row.writer, row.id)));
@@ -63,7 +63,7 @@ impl<DB: Backend> Drain<'_, DB> {
         pass.expired += expired;
         pass.left += unconfirmed - expired;
         pass.after = page.rows.last().map(|row| row.position);
-        pass.finished = page.rows.len() < PAGE || fleet.all_down();
+        pass.finished = page.rows.len() < PAGE || router.all_down();
         if let Some(last) = pass.after.filter(|_| DB::DIALECT.has_one_writer() && pass.left == 0) {
             progress.done_up_to = last;
         }
@@ -79,7 +79,7 @@ impl<DB: Backend> Drain<'_, DB> {
             return self.delete_confirmed(Deleter::Urgent).await;
         }
         if let Some(query) = DB::DIALECT.activity_query() {
-            let answer = self.wire.rows(query).await?;
+            let answer = self.executor.rows(query).await?;
             let unchanged_since = progress.activity.take().filter(|(last, _)| *last == answer).map(|(_, since)| since);
             let since = unchanged_since.unwrap_or_else(Instant::now);
             let quiet = since.elapsed() >= QUIET;
@@ -94,7 +94,7 @@ impl<DB: Backend> Drain<'_, DB> {
 
     /// The number of rows in the outbox, less those that are expired and soon to be deleted.
     pub(crate) async fn backlog(&mut self) -> QueryResult<u64> {
-        let [count] = <dyn Executor>::text_row(&mut self.wire, &format!("SELECT count(*) FROM {OUTBOX}")).await?;
+        let [count] = <dyn Executor>::text_row(&mut self.executor, &format!("SELECT count(*) FROM {OUTBOX}")).await?;
         let going = if self.confirmed.is_stuck() { 0 } else { self.confirmed.len() };
         Ok(count.parse().unwrap_or(0u64).saturating_sub(going as u64))
     }

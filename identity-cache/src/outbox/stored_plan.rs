@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::dialect::Executor;
-use crate::expiry::{Plan, Target};
+use crate::expiry::{ExpiryPlan, Target};
 use crate::key::TableName;
 
 const FORMAT: u32 = 1;
@@ -20,7 +20,7 @@ const FORMAT: u32 = 1;
 /// The hash of a plan's text, so one id means one plan in every database.
 pub(super) type PlanId = String;
 
-static KNOWN: RwLock<BTreeMap<PlanId, Arc<Plan>>> = RwLock::new(BTreeMap::new());
+static KNOWN: RwLock<BTreeMap<PlanId, Arc<ExpiryPlan>>> = RwLock::new(BTreeMap::new());
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,32 +34,32 @@ fn id_of(text: &str) -> PlanId {
     format!("{:016x}", xxh3_64(text.as_bytes()))
 }
 
-pub(super) fn write(plan: &Plan) -> (PlanId, String) {
+pub(super) fn write(plan: &ExpiryPlan) -> (PlanId, String) {
     let stored = Stored { format: FORMAT, table: plan.table.clone(), targets: plan.targets.clone() };
     let text = serde_json::to_string(&stored).unwrap_or_default();
     (id_of(&text), text)
 }
 
 /// `None` for a plan of a later release, or one that makes no sense.
-pub(crate) fn read(text: &str) -> Option<Plan> {
+pub(crate) fn read(text: &str) -> Option<ExpiryPlan> {
     let stored: Stored = serde_json::from_str(text).ok()?;
     let leads_through = |target: &Target| {
         let widths = target
             .hops
             .iter()
             .try_fold(target.from.len(), |held, hop| (held > 0 && hop.by.len() == held).then_some(hop.take.len()));
-        widths == Some(target.family.columns.len())
+        widths == Some(target.keyspace.columns.len())
     };
     let sound = stored.format == FORMAT && stored.targets.iter().all(leads_through);
-    sound.then(|| Plan::new(stored.table, stored.targets))
+    sound.then(|| ExpiryPlan::new(stored.table, stored.targets))
 }
 
-pub(super) fn known(id: &str) -> Option<Arc<Plan>> {
+pub(super) fn known(id: &str) -> Option<Arc<ExpiryPlan>> {
     KNOWN.read().get(id).cloned()
 }
 
 /// Every plan in `table`, with `None` for those that this release cannot follow.
-pub(super) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<Plan>>>> {
+pub(super) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>> {
     // Unqualified, `body` is a keyword in MariaDB's Oracle mode.
     let rows = db.texts(&format!("SELECT p.id, p.body FROM {table} p")).await?;
     let open = |[id, text]: [String; 2]| {

@@ -9,7 +9,7 @@ use crate::dialect::{
     PLANS, Tables, Trigger,
 };
 use crate::error::Result;
-use crate::expiry::{Plan, Target, plans};
+use crate::expiry::{ExpiryPlan, Target, plans};
 use crate::key::TableName;
 
 /// What a survey is taken for.
@@ -29,7 +29,7 @@ pub(super) struct Survey {
     pub(super) outbox: OutboxState,
     pub(super) triggers: Vec<InstalledTrigger>,
     /// The stored plans, with `None` for one that a later release wrote.
-    pub(super) plans: BTreeMap<PlanId, Option<Arc<Plan>>>,
+    pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
     pub(super) tables: Tables,
     cascades: Vec<ForeignKey>,
 }
@@ -69,14 +69,14 @@ impl Survey {
     }
 
     /// The plans that triggers follow now.
-    pub(super) fn active_plans(&self) -> Vec<Arc<Plan>> {
+    pub(super) fn active_plans(&self) -> Vec<Arc<ExpiryPlan>> {
         let attached = self.triggers.iter().filter(|trigger| trigger.table.is_some());
         let ids: BTreeSet<_> = attached.map(|trigger| &trigger.name.plan).collect();
         ids.into_iter().filter_map(|id| self.plans.get(id)?.clone()).collect()
     }
 
     /// `plan` without the targets that name a column which is gone, and so can serve no build.
-    pub(super) fn without_lost_columns(&self, plan: &Plan) -> Arc<Plan> {
+    pub(super) fn without_lost_columns(&self, plan: &ExpiryPlan) -> Arc<ExpiryPlan> {
         let has = |table: &TableName, column: &String| {
             self.tables.get(table).is_some_and(|table| table.column(self.dialect, column).is_some())
         };
@@ -84,18 +84,18 @@ impl Survey {
             target.key_columns().chain(target.watch.iter().flatten()).all(|column| has(&plan.table, column))
                 && target.hops.iter().all(|hop| hop.by.iter().chain(&hop.take).all(|column| has(&hop.table, column)))
         };
-        Arc::new(Plan::new(plan.table.clone(), plan.targets.iter().filter(whole).cloned().collect()))
+        Arc::new(ExpiryPlan::new(plan.table.clone(), plan.targets.iter().filter(whole).cloned().collect()))
     }
 
     /// Each table gets one set of triggers, for all of its plans together.
-    pub(super) fn layout(&self, plans: &[Arc<Plan>]) -> Layout {
+    pub(super) fn layout(&self, plans: &[Arc<ExpiryPlan>]) -> Layout {
         let mut merged: BTreeMap<&TableName, BTreeSet<Target>> = BTreeMap::new();
         for plan in plans.iter().filter(|plan| !plan.targets.is_empty()) {
             merged.entry(&plan.table).or_default().extend(plan.targets.iter().cloned());
         }
         let mut layout = Layout::default();
         for (table, targets) in merged {
-            match self.capture(Arc::new(Plan::new(table.clone(), targets))) {
+            match self.capture(Arc::new(ExpiryPlan::new(table.clone(), targets))) {
                 Ok(captured) => layout.tables.extend(captured),
                 Err(why) => _ = layout.refused.insert(table.clone(), format!("`{table}` cannot be captured: {why}")),
             }
@@ -106,7 +106,7 @@ impl Survey {
 
     /// `None` if the table is not in this database or is a view, which is never cached. The error says why
     /// it cannot be captured.
-    fn capture(&self, plan: Arc<Plan>) -> Result<Option<CapturedTable>, String> {
+    fn capture(&self, plan: Arc<ExpiryPlan>) -> Result<Option<CapturedTable>, String> {
         let Some(table) = self.tables.get(&plan.table).filter(|table| !table.is_view()) else { return Ok(None) };
         if let Some(why) = table.uncapturable {
             return Err(why.into());

@@ -8,7 +8,7 @@ use crate::dialect::{
     Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables, TriggerName,
 };
 use crate::error::{Error, Result};
-use crate::expiry::{Plan, plans};
+use crate::expiry::{ExpiryPlan, plans};
 use crate::key::TableName;
 
 const LONGEST_NAMESPACE: usize = 255;
@@ -33,7 +33,7 @@ pub(crate) struct Verification {
     /// The version of each trigger, under each table that it records.
     pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
     /// Every stored plan, other builds' included.
-    pub(crate) plans: Vec<Arc<Plan>>,
+    pub(crate) plans: Vec<Arc<ExpiryPlan>>,
     /// The namespaces in which writes are expired.
     pub(crate) namespaces: Vec<String>,
     /// Something works as an earlier release made it, or with rights that are too wide.

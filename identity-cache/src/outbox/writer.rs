@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use super::drain::{Drain, GRACE};
 use crate::database::Backend;
 use crate::dialect::{Bookmark, Deleter, PAGE};
-use crate::entry::Doomed;
+use crate::entry::Invalidation;
 use crate::error::cause;
 
 /// A writer deletes confirmed rows once this many have gathered, which a relay seldom lets happen.
@@ -36,10 +36,10 @@ impl<DB: Backend> Drain<'_, DB> {
         bookmark: &mut Bookmark,
         since: Option<Instant>,
         vantage: Vantage,
-        also: &mut Vec<Doomed>,
+        also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
         // While a store is down, reading from the beginning would queue the same keys again.
-        if DB::DIALECT.ids_can_restart() && !self.entries.shared.fleet.any_down() {
+        if DB::DIALECT.ids_can_restart() && !self.entries.shared.router.any_down() {
             bookmark.forget_after(BOOKMARK_LIFETIME);
         }
         let mut scratch;
@@ -51,11 +51,11 @@ impl<DB: Backend> Drain<'_, DB> {
             Vantage::Outside | Vantage::JustBegun => bookmark,
         };
         loop {
-            let page = DB::DIALECT.read_own(&mut self.wire, bookmark, self.state).await?;
+            let page = DB::DIALECT.read_own(&mut self.executor, bookmark, self.state).await?;
             // Another process may have taken some of our rows, unseen by our local tiers: its relay after
             // the grace, and where writers take everyone's rows, any of its writers at once.
             if since.is_some_and(|since| DB::DIALECT.has_one_writer() || since.elapsed() >= GRACE) {
-                also.push(Doomed::Kept);
+                also.push(Invalidation::Kept);
             }
             let sent = self.send(&page, &self.confirmed.unconfirmed(&page.rows), also).await?;
             bookmark.advance(&page.rows);

@@ -1,12 +1,12 @@
-//! What every store driver understands.
+//! What every store client understands.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::fleet::StoreId;
+use super::router::StoreId;
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::KeyText;
 
 /// A name, and the place that holds it.
@@ -120,7 +120,7 @@ impl Command {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) enum Reply {
+pub(crate) enum Response {
     Found(Item),
     Missing,
     Done,
@@ -129,7 +129,7 @@ pub(crate) enum Reply {
     Failed(Fault),
 }
 
-impl Reply {
+impl Response {
     pub(crate) fn found(value: Option<impl Into<Bytes>>) -> Self {
         value.map_or(Self::Missing, |value| Self::Found(value.into().into()))
     }
@@ -147,7 +147,7 @@ pub(crate) enum Fault {
     /// The server closed a connection that had lain idle. Another may work.
     Closed,
     TimedOut,
-    /// Its reply made no sense.
+    /// Its response made no sense.
     Malformed,
     /// It did not take the password, or its certificate is not trusted.
     Unauthorized,
@@ -171,7 +171,7 @@ pub(super) const VERIFY_INTERVAL: Duration = Duration::from_secs(2);
 /// The key that checks of a server use. An ACL that allows `ic:*` covers it.
 pub(super) const PROBE_KEY: &str = "ic:probe";
 
-pub(crate) trait Driver: Send + Sync {
+pub(crate) trait StoreClient: Send + Sync {
     /// A name for each part that can fail by itself.
     fn servers(&self) -> Vec<String>;
 
@@ -187,8 +187,8 @@ pub(crate) trait Driver: Send + Sync {
         0
     }
 
-    /// One reply for each command. The commands for one shard run in order.
-    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>>;
+    /// One response for each command. The commands for one shard run in order.
+    fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>>;
 
     /// Whether the server is on a network, where its name may move and [`redial`](Self::redial) is needed.
     fn is_remote(&self) -> bool {

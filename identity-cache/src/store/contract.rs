@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::command::{Action, Command, Driver, Item, Key, Reply, When};
+use super::command::{Action, Command, Item, Key, Response, StoreClient, When};
 use super::{Location, Store, StoreId, StoreOptions};
 use crate::error::{Error, Result};
-use crate::front::{Front, block_on};
+use crate::io_mode::{IoMode, block_on};
 
 /// Checks a store of your own. See [`Store`] for an example.
 ///
@@ -46,7 +46,7 @@ pub fn check(store: impl Store) -> Result<()> {
 /// As [`check`].
 #[cfg(feature = "async")]
 pub async fn check_async(store: impl super::AsyncStore) -> Result<()> {
-    let outcome = Front::Async.unblock(move || run(&Location::AsyncCustom(Arc::new(store)))).await;
+    let outcome = IoMode::Async.unblock(move || run(&Location::AsyncCustom(Arc::new(store)))).await;
     outcome.unwrap_or_else(|| Err(Error::Store("it panicked".into())))
 }
 
@@ -97,12 +97,12 @@ const CLAUSES: &[(&str, Clause)] = &[
         let nth = |n: usize| key.suffixed(format_args!("{}", n % 200));
         let put = |n| Command::put(nth(n), n.to_string().into(), TTL, When::Always);
         store.send(&(0..200).step_by(2).map(put).collect::<Vec<_>>());
-        let replies = store.send(&(0..300).map(|n| Command::get(nth(n))).collect::<Vec<_>>());
-        let right = |(n, reply): (usize, &Reply)| match reply {
-            Reply::Found(item) => n % 2 == 0 && item.value == (n % 200).to_string(),
-            other => n % 2 == 1 && matches!(other, Reply::Missing),
+        let responses = store.send(&(0..300).map(|n| Command::get(nth(n))).collect::<Vec<_>>());
+        let right = |(n, response): (usize, &Response)| match response {
+            Response::Found(item) => n % 2 == 0 && item.value == (n % 200).to_string(),
+            other => n % 2 == 1 && matches!(other, Response::Missing),
         };
-        Some(replies.len() == 300 && replies.iter().enumerate().all(right))
+        Some(responses.len() == 300 && responses.iter().enumerate().all(right))
     }),
     ("of writers that race on one condition, one wins", |store, key| {
         let winners = |when: When| {
@@ -121,35 +121,35 @@ const TTL: Duration = Duration::from_secs(60);
 
 fn run(location: &Location) -> Result<()> {
     let options = StoreOptions { timeout: Duration::from_secs(5), ..StoreOptions::default() };
-    let driver = location.open(&options)?;
+    let client = location.open(&options)?;
     for (clause, holds) in CLAUSES {
         let text = format!("ic-contract:{}", uuid::Uuid::new_v4());
-        let key = Key { shard: driver.shard_of(&text), text: text.as_str().into(), store: StoreId::DEFAULT };
-        if holds(&Subject(&*driver), &key) != Some(true) {
+        let key = Key { shard: client.shard_of(&text), text: text.as_str().into(), store: StoreId::DEFAULT };
+        if holds(&Subject(&*client), &key) != Some(true) {
             return Err(Error::Store(format!("this does not hold: {clause}").into()));
         }
     }
     Ok(())
 }
 
-struct Subject<'a>(&'a dyn Driver);
+struct Subject<'a>(&'a dyn StoreClient);
 
 impl Subject<'_> {
-    fn send(&self, commands: &[Command]) -> Vec<Reply> {
-        block_on(self.0.exchange(Front::Blocking, commands))
+    fn send(&self, commands: &[Command]) -> Vec<Response> {
+        block_on(self.0.exchange(IoMode::Blocking, commands))
     }
 
     fn get(&self, key: &Key) -> Option<Item> {
         match self.send(&[Command::get(key.clone())]).pop()? {
-            Reply::Found(item) => Some(item),
+            Response::Found(item) => Some(item),
             _ => None,
         }
     }
 
     fn apply(&self, key: &Key, action: Action) -> Option<bool> {
         match self.send(&[Command { key: key.clone(), action }]).pop()? {
-            Reply::Done => Some(true),
-            Reply::Refused => Some(false),
+            Response::Done => Some(true),
+            Response::Refused => Some(false),
             _ => None,
         }
     }

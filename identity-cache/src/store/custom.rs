@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::command::{Action, Command, Driver, Fault, Put, Reply, When};
+use super::command::{Action, Command, Fault, Put, Response, StoreClient, When};
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 /// Why a [`Store`] could not do what it was asked. Its text is logged, so leave keys and passwords out of it.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
@@ -122,7 +122,7 @@ forward!(Box Arc);
 /// A user's store is one server, with this name in logs.
 pub(super) const SERVER_NAME: &str = "custom store";
 
-/// The driver of a [`Store`].
+/// The client of a [`Store`].
 pub(super) struct Custom {
     pub(super) store: Arc<dyn Store>,
     pub(super) log: ErrorLog,
@@ -135,10 +135,15 @@ pub(super) struct ErrorLog(Mutex<Option<(String, Instant)>>);
 impl ErrorLog {
     const QUIET: Duration = Duration::from_secs(60);
 
-    /// The replies to `count` commands, which have all failed if `outcome` is an error.
-    pub(super) fn replies(&self, outcome: Result<Vec<Reply>, StoreError>, count: usize, fault: Fault) -> Vec<Reply> {
+    /// The responses to `count` commands, which have all failed if `outcome` is an error.
+    pub(super) fn responses(
+        &self,
+        outcome: Result<Vec<Response>, StoreError>,
+        count: usize,
+        fault: Fault,
+    ) -> Vec<Response> {
         let error = match outcome {
-            Ok(replies) => return replies,
+            Ok(responses) => return responses,
             Err(error) => error.to_string(),
         };
         let mut last = self.0.lock();
@@ -146,7 +151,7 @@ impl ErrorLog {
             tracing::warn!(error, "a custom store failed");
             *last = Some((error, Instant::now()));
         }
-        vec![Reply::Failed(fault); count]
+        vec![Response::Failed(fault); count]
     }
 }
 
@@ -194,27 +199,27 @@ fn write_of(command: &Command) -> Option<Write<'_>> {
     Some(Write { key: command.key.text.as_str(), expected, value, ttl })
 }
 
-fn run(store: &dyn Store, commands: &[Command]) -> Result<Vec<Reply>, StoreError> {
-    let mut replies = Vec::with_capacity(commands.len());
+fn run(store: &dyn Store, commands: &[Command]) -> Result<Vec<Response>, StoreError> {
+    let mut responses = Vec::with_capacity(commands.len());
     for call in Call::all(commands) {
         match call {
-            Call::Read(keys) => replies.extend(one_each(store.read(&keys)?, &keys)?.map(Reply::found)),
-            Call::Write(writes) => replies.extend(one_each(store.write(&writes)?, &writes)?.map(Reply::done_if)),
+            Call::Read(keys) => responses.extend(one_each(store.read(&keys)?, &keys)?.map(Response::found)),
+            Call::Write(writes) => responses.extend(one_each(store.write(&writes)?, &writes)?.map(Response::done_if)),
         }
     }
-    Ok(replies)
+    Ok(responses)
 }
 
-impl Driver for Custom {
+impl StoreClient for Custom {
     fn servers(&self) -> Vec<String> {
         vec![SERVER_NAME.into()]
     }
 
-    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+    fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
         let (store, owned) = (self.store.clone(), commands.to_vec());
         Box::pin(async move {
-            let outcome = front.unblock(move || run(&*store, &owned)).await;
-            self.log.replies(outcome.unwrap_or_else(|| Err("it panicked".into())), commands.len(), Fault::Unreachable)
+            let outcome = io_mode.unblock(move || run(&*store, &owned)).await;
+            self.log.responses(outcome.unwrap_or_else(|| Err("it panicked".into())), commands.len(), Fault::Unreachable)
         })
     }
 

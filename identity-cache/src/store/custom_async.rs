@@ -8,10 +8,10 @@ use event_listener::Event;
 use futures_lite::FutureExt;
 use tokio::runtime::Handle;
 
-use super::command::{Command, Driver, Fault, Reply};
+use super::command::{Command, Fault, Response, StoreClient};
 use super::custom::{Call, ErrorLog, SERVER_NAME, StoreError, Write, one_each};
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 /// A [`Store`](super::Store) whose client is async, under the same contract.
 ///
@@ -64,24 +64,26 @@ pub trait AsyncStore: Send + Sync + 'static {
 
 /// An [`AsyncStore`] as a trait object.
 pub(crate) trait DynAsyncStore: Send + Sync {
-    fn run<'a>(&'a self, commands: &'a [Command]) -> BoxFuture<'a, Result<Vec<Reply>, StoreError>>;
+    fn run<'a>(&'a self, commands: &'a [Command]) -> BoxFuture<'a, Result<Vec<Response>, StoreError>>;
 
     fn list<'a>(&'a self, prefix: &'a str) -> BoxFuture<'a, Result<Vec<String>, StoreError>>;
 }
 
 impl<S: AsyncStore> DynAsyncStore for S {
-    fn run<'a>(&'a self, commands: &'a [Command]) -> BoxFuture<'a, Result<Vec<Reply>, StoreError>> {
+    fn run<'a>(&'a self, commands: &'a [Command]) -> BoxFuture<'a, Result<Vec<Response>, StoreError>> {
         Box::pin(async move {
-            let mut replies = Vec::with_capacity(commands.len());
+            let mut responses = Vec::with_capacity(commands.len());
             for call in Call::all(commands) {
                 match call {
-                    Call::Read(keys) => replies.extend(one_each(self.read(&keys).await?, &keys)?.map(Reply::found)),
+                    Call::Read(keys) => {
+                        responses.extend(one_each(self.read(&keys).await?, &keys)?.map(Response::found))
+                    }
                     Call::Write(writes) => {
-                        replies.extend(one_each(self.write(&writes).await?, &writes)?.map(Reply::done_if));
+                        responses.extend(one_each(self.write(&writes).await?, &writes)?.map(Response::done_if));
                     }
                 }
             }
-            Ok(replies)
+            Ok(responses)
         })
     }
 
@@ -90,7 +92,7 @@ impl<S: AsyncStore> DynAsyncStore for S {
     }
 }
 
-/// The driver of an [`AsyncStore`].
+/// The client of an [`AsyncStore`].
 pub(super) struct AsyncCustom {
     store: Arc<dyn DynAsyncStore>,
     timeout: Duration,
@@ -138,22 +140,22 @@ async fn run_within(
     store: &dyn DynAsyncStore,
     commands: &[Command],
     timeout: Duration,
-) -> Option<Result<Vec<Reply>, StoreError>> {
+) -> Option<Result<Vec<Response>, StoreError>> {
     let outcome = tokio::time::timeout(timeout, AssertUnwindSafe(store.run(commands)).catch_unwind()).await.ok()?;
     Some(outcome.unwrap_or_else(|_| Err("it panicked".into())))
 }
 
-impl Driver for AsyncCustom {
+impl StoreClient for AsyncCustom {
     fn servers(&self) -> Vec<String> {
         vec![SERVER_NAME.into()]
     }
 
-    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+    fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
         Box::pin(async move {
             let timeout = self.timeout;
-            let outcome = match front {
-                Front::Async => run_within(&*self.store, commands, timeout).await,
-                Front::Blocking => {
+            let outcome = match io_mode {
+                IoMode::Async => run_within(&*self.store, commands, timeout).await,
+                IoMode::Blocking => {
                     let store = self.store.clone();
                     let commands = commands.to_vec();
                     let work = async move { run_within(&*store, &commands, timeout).await };
@@ -161,8 +163,8 @@ impl Driver for AsyncCustom {
                 }
             };
             match outcome {
-                Some(outcome) => self.log.replies(outcome, commands.len(), Fault::Unreachable),
-                None => self.log.replies(Err("it timed out".into()), commands.len(), Fault::TimedOut),
+                Some(outcome) => self.log.responses(outcome, commands.len(), Fault::Unreachable),
+                None => self.log.responses(Err("it timed out".into()), commands.len(), Fault::TimedOut),
             }
         })
     }

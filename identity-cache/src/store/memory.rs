@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::command::{Action, Command, Driver, Put, Reply, When};
+use super::command::{Action, Command, Put, Response, StoreClient, When};
 use crate::clock::Clock;
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::KeyText;
 
 /// What the map spends on an entry besides its bytes.
@@ -18,7 +18,7 @@ const OVERHEAD: usize = 160;
 const WRITE_LOCKS: usize = 64;
 
 #[derive(Clone)]
-struct Held {
+struct StoredItem {
     value: Bytes,
     until: Duration,
 }
@@ -26,14 +26,14 @@ struct Held {
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<KeyText, Held> for BySize {
-    fn weight(&self, key: &KeyText, held: &Held) -> u64 {
-        (key.as_bytes().len() + held.value.len() + OVERHEAD) as u64
+impl Weighter<KeyText, StoredItem> for BySize {
+    fn weight(&self, key: &KeyText, stored: &StoredItem) -> u64 {
+        (key.as_bytes().len() + stored.value.len() + OVERHEAD) as u64
     }
 }
 
 pub(super) struct Memory {
-    items: quick_cache::sync::Cache<KeyText, Held, BySize>,
+    items: quick_cache::sync::Cache<KeyText, StoredItem, BySize>,
     /// Make a comparison and the write that depends on it one step.
     write_locks: [Mutex<()>; WRITE_LOCKS],
     clock: Clock,
@@ -51,14 +51,14 @@ impl Memory {
         }
     }
 
-    fn run(&self, command: &Command, now: Duration) -> Reply {
+    fn run(&self, command: &Command, now: Duration) -> Response {
         let Command { key, action } = command;
-        let current = || self.items.get(&key.text).filter(|held| held.until > now);
-        let holds = |value: &Bytes| current().is_some_and(|held| held.value == *value);
+        let current = || self.items.get(&key.text).filter(|stored| stored.until > now);
+        let holds = |value: &Bytes| current().is_some_and(|stored| stored.value == *value);
         let lock = || self.write_locks[xxh3_64(key.text.as_bytes()) as usize % WRITE_LOCKS].lock();
         let _writing = (!matches!(action, Action::Get)).then(lock);
         match action {
-            Action::Get => Reply::found(current().map(|held| held.value)),
+            Action::Get => Response::found(current().map(|stored| stored.value)),
             Action::Put(put) => {
                 let Put { value, ttl, when, .. } = &**put;
                 let allowed = match when {
@@ -71,26 +71,26 @@ impl Memory {
                     let value = Bytes::copy_from_slice(value);
                     self.items.insert(
                         key.text.clone(),
-                        Held { value, until: if command.is_lasting() { Duration::MAX } else { now + *ttl } },
+                        StoredItem { value, until: if command.is_lasting() { Duration::MAX } else { now + *ttl } },
                     );
                 }
-                Reply::done_if(allowed)
+                Response::done_if(allowed)
             }
-            Action::DeleteUnchanged(item) if !holds(&item.value) => Reply::Refused,
+            Action::DeleteUnchanged(item) if !holds(&item.value) => Response::Refused,
             Action::Delete | Action::DeleteUnchanged(_) => {
                 self.items.remove(&key.text);
-                Reply::Done
+                Response::Done
             }
         }
     }
 }
 
-impl Driver for Memory {
+impl StoreClient for Memory {
     fn servers(&self) -> Vec<String> {
         vec!["memory".into()]
     }
 
-    fn exchange<'a>(&'a self, _: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+    fn exchange<'a>(&'a self, _: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
         Box::pin(async move {
             let now = self.clock.steady();
             commands.iter().map(|command| self.run(command, now)).collect()
@@ -117,7 +117,7 @@ mod tests {
             let put = Command::put(key, vec![0; 1000].into(), Duration::from_secs(9), When::Always);
             memory.run(&put, Duration::ZERO);
         }
-        let held: usize = memory.items.iter().map(|(_, held)| held.value.len()).sum();
-        assert!((1 << 19..=1 << 20).contains(&held), "{held}");
+        let stored: usize = memory.items.iter().map(|(_, stored)| stored.value.len()).sum();
+        assert!((1 << 19..=1 << 20).contains(&stored), "{stored}");
     }
 }

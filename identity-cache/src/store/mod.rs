@@ -5,7 +5,6 @@ pub mod contract;
 mod custom;
 #[cfg(feature = "async")]
 mod custom_async;
-mod fleet;
 mod health;
 #[cfg(feature = "memcached")]
 mod memcached;
@@ -15,16 +14,17 @@ mod net;
 mod recovery;
 #[cfg(feature = "redis")]
 mod redis;
+mod router;
 #[cfg(any(feature = "memcached", feature = "redis"))]
 mod server_url;
 mod url;
 
-pub(crate) use command::{Command, Item, Key, Reply, When};
+pub(crate) use command::{Command, Item, Key, Response, When};
 pub use custom::{Expected, Store, StoreError, Write};
 #[cfg(feature = "async")]
 pub use custom_async::AsyncStore;
-pub use fleet::FailedExpiry;
-pub(crate) use fleet::{Fleet, FleetOptions, StoreId};
+pub use router::FailedExpiry;
+pub(crate) use router::{RouterOptions, StoreId, StoreRouter};
 pub(crate) use url::{Location, StoreOptions};
 #[cfg(feature = "redis")]
 pub(crate) use {

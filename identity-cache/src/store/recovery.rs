@@ -9,11 +9,13 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::command::{Command, Driver, Fault, Item, Key, MOST_COMMANDS, PROBE_KEY, Reply, VERIFY_INTERVAL, When};
-use super::fleet::StoreId;
+use super::command::{
+    Command, Fault, Item, Key, MOST_COMMANDS, PROBE_KEY, Response, StoreClient, VERIFY_INTERVAL, When,
+};
 use super::health::Health;
+use super::router::StoreId;
 use crate::clock::jitter;
-use crate::front::{Front, block_on};
+use crate::io_mode::{IoMode, block_on};
 use crate::key::KeyText;
 use crate::stats::{Count, Meter};
 
@@ -44,12 +46,12 @@ impl Surroundings {
 /// A part of a store that can fail by itself. Its threads end with it.
 pub(super) struct Server {
     pub(super) health: Health,
-    driver: Arc<dyn Driver>,
+    client: Arc<dyn StoreClient>,
     store: StoreId,
-    /// Its place among its driver's servers.
+    /// Its place among its client's servers.
     nth: usize,
     surroundings: Arc<Surroundings>,
-    /// How many of the driver's moves have been made up for.
+    /// How many of the client's moves have been made up for.
     moves_made_up: AtomicU64,
     /// It has been used since it was last checked.
     is_used: AtomicBool,
@@ -59,14 +61,14 @@ pub(super) struct Server {
 impl Server {
     pub(super) fn new(
         health: Health,
-        driver: Arc<dyn Driver>,
+        client: Arc<dyn StoreClient>,
         store: StoreId,
         nth: usize,
         surroundings: Arc<Surroundings>,
     ) -> Arc<Self> {
         Arc::new(Self {
             health,
-            driver,
+            client,
             store,
             nth,
             surroundings,
@@ -91,16 +93,16 @@ impl Server {
         }
     }
 
-    /// To be called after each exchange with its driver.
+    /// To be called after each exchange with its client.
     #[inline]
     pub(super) fn note_use(self: &Arc<Self>) {
-        if self.driver.is_slow(self.nth) && !self.health.is_down() && self.health.trip() {
+        if self.client.is_slow(self.nth) && !self.health.is_down() && self.health.trip() {
             tracing::warn!(server = self.health.name, "a store answers only just in time; reading the database");
             self.start_recovery();
         }
         if !self.is_used.load(Ordering::SeqCst) {
             self.is_used.store(true, Ordering::SeqCst);
-            if self.driver.is_remote() && !self.is_watched.swap(true, Ordering::SeqCst) && !self.spawn("watch", watch) {
+            if self.client.is_remote() && !self.is_watched.swap(true, Ordering::SeqCst) && !self.spawn("watch", watch) {
                 self.is_watched.store(false, Ordering::SeqCst);
             }
         }
@@ -112,33 +114,38 @@ impl Server {
 
     /// Whether there was a move to make up for at any time since [`moves_made_up`](Self::moves_made_up) gave this.
     pub(super) fn has_moved_since(&self, made_up: u64) -> bool {
-        self.driver.moves(self.nth) != made_up
+        self.client.moves(self.nth) != made_up
     }
 
-    /// Makes up for a move, and voids the generations among `replies`, which may have been read before that.
-    pub(super) async fn void_after_move(self: &Arc<Self>, front: Front, commands: &[Command], replies: &mut [Reply]) {
-        let instead = match self.make_up_for_move(front).await {
-            Ok(()) => Reply::Missing,
-            Err(fault) => Reply::Failed(fault),
+    /// Makes up for a move, and voids the generations among `responses`, which may have been read before that.
+    pub(super) async fn void_after_move(
+        self: &Arc<Self>,
+        io_mode: IoMode,
+        commands: &[Command],
+        responses: &mut [Response],
+    ) {
+        let instead = match self.make_up_for_move(io_mode).await {
+            Ok(()) => Response::Missing,
+            Err(fault) => Response::Failed(fault),
         };
-        for (command, reply) in commands.iter().zip(replies) {
-            let is_ours = self.driver.server_of(command.key.shard) == self.nth;
-            if is_ours && command.key.text.is_generation() && matches!(reply, Reply::Found(_)) {
-                *reply = instead.clone();
+        for (command, response) in commands.iter().zip(responses) {
+            let is_ours = self.client.server_of(command.key.shard) == self.nth;
+            if is_ours && command.key.text.is_generation() && matches!(response, Response::Found(_)) {
+                *response = instead.clone();
             }
         }
     }
 
     /// The old server has gone on confirming expiries that no reader of the new one saw. So the namespaces of
     /// this process are dropped from the new one.
-    async fn make_up_for_move(self: &Arc<Self>, front: Front) -> Result<(), Fault> {
-        let moves = self.driver.moves(self.nth);
+    async fn make_up_for_move(self: &Arc<Self>, io_mode: IoMode) -> Result<(), Fault> {
+        let moves = self.client.moves(self.nth);
         if self.moves_made_up() >= moves {
             return Ok(());
         }
         let keys: Vec<Key> =
             self.surroundings.namespaces.lock().iter().flat_map(|text| self.on_each_shard(text)).collect();
-        self.delete(front, &keys).await.inspect_err(|fault| self.fail(*fault))?;
+        self.delete(io_mode, &keys).await.inspect_err(|fault| self.fail(*fault))?;
         if self.moves_made_up.fetch_max(moves, Ordering::SeqCst) < moves {
             tracing::info!(
                 server = self.health.name,
@@ -150,17 +157,17 @@ impl Server {
     }
 
     fn on_each_shard(&self, text: &KeyText) -> Vec<Key> {
-        let shards = (0..self.driver.shards()).filter(|shard| self.driver.server_of(*shard) == self.nth);
+        let shards = (0..self.client.shards()).filter(|shard| self.client.server_of(*shard) == self.nth);
         shards.map(|shard| Key { text: text.clone(), store: self.store, shard }).collect()
     }
 
-    async fn delete(&self, front: Front, keys: &[Key]) -> Result<(), Fault> {
+    async fn delete(&self, io_mode: IoMode, keys: &[Key]) -> Result<(), Fault> {
         for keys in keys.chunks(MOST_COMMANDS) {
             let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
-            let mut replies = self.driver.exchange(front, &commands).await;
-            replies.resize(commands.len(), Reply::Refused);
-            match replies.iter().find(|reply| !matches!(reply, Reply::Done)) {
-                Some(Reply::Failed(fault)) => return Err(*fault),
+            let mut responses = self.client.exchange(io_mode, &commands).await;
+            responses.resize(commands.len(), Response::Refused);
+            match responses.iter().find(|response| !matches!(response, Response::Done)) {
+                Some(Response::Failed(fault)) => return Err(*fault),
                 Some(_) => return Err(Fault::Malformed),
                 None => {}
             }
@@ -170,9 +177,9 @@ impl Server {
 
     /// Checks that the server which its name now leads to takes expiries, and has missed none by a move.
     fn verify(self: &Arc<Self>) -> Result<(), Fault> {
-        self.driver.redial(self.nth)?;
-        block_on(self.delete(Front::Blocking, &self.on_each_shard(&PROBE_KEY.into())))?;
-        block_on(self.make_up_for_move(Front::Blocking))
+        self.client.redial(self.nth)?;
+        block_on(self.delete(IoMode::Blocking, &self.on_each_shard(&PROBE_KEY.into())))?;
+        block_on(self.make_up_for_move(IoMode::Blocking))
     }
 
     /// Whether it promptly runs each kind of command that a fetch needs. Being full is no obstacle.
@@ -187,9 +194,10 @@ impl Server {
             Command::delete(key.clone()),
         ];
         let began = Instant::now();
-        let replies = block_on(self.driver.exchange(Front::Blocking, &commands));
-        let is_prompt = !self.driver.is_remote() || began.elapsed() <= self.surroundings.timeout / 2;
-        is_prompt && replies.iter().all(|reply| !matches!(reply, Reply::Failed(fault) if *fault != Fault::Full))
+        let responses = block_on(self.client.exchange(IoMode::Blocking, &commands));
+        let is_prompt = !self.client.is_remote() || began.elapsed() <= self.surroundings.timeout / 2;
+        is_prompt
+            && responses.iter().all(|response| !matches!(response, Response::Failed(fault) if *fault != Fault::Full))
     }
 
     /// Delivers the queued expiries, and returns whether it is back in use. A server that takes expiries gets
@@ -204,7 +212,7 @@ impl Server {
             true => delivery.namespaces.iter().flat_map(|text| self.on_each_shard(text)).collect(),
             false => delivery.keys.iter().cloned().collect(),
         };
-        let confirmed = block_on(self.delete(Front::Blocking, &keys)).is_ok();
+        let confirmed = block_on(self.delete(IoMode::Blocking, &keys)).is_ok();
         if confirmed && !keys.is_empty() {
             self.surroundings.meter.count(Count::ExpirySent, "", keys.len());
             (self.surroundings.on_delivered)(&keys);

@@ -1,9 +1,9 @@
-//! From a store URL to its driver.
+//! From a store URL to its client.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::command::Driver;
+use super::command::StoreClient;
 use super::custom::{Custom, ErrorLog, Store};
 #[cfg(feature = "async")]
 use super::custom_async::{AsyncCustom, DynAsyncStore};
@@ -35,7 +35,7 @@ pub(crate) enum Location {
 }
 
 #[cfg(any(feature = "memcached", feature = "redis"))]
-type OpenRemote = fn(&ServerUrl, Duration) -> Result<Arc<dyn Driver>, &'static str>;
+type OpenRemote = fn(&ServerUrl, Duration) -> Result<Arc<dyn StoreClient>, &'static str>;
 
 impl Location {
     pub(crate) fn memory() -> Self {
@@ -47,7 +47,7 @@ impl Location {
     }
 
     /// Makes no connection, so that an application starts while its store is down.
-    pub(super) fn open(&self, options: &StoreOptions) -> Result<Arc<dyn Driver>> {
+    pub(super) fn open(&self, options: &StoreOptions) -> Result<Arc<dyn StoreClient>> {
         let url = match self {
             Self::Url(url) => url.trim(),
             Self::Custom(store) => return Ok(Arc::new(Custom { store: store.clone(), log: ErrorLog::default() })),
@@ -59,8 +59,8 @@ impl Location {
         let scheme = scheme.to_ascii_lowercase();
         let needs = |feature: &str| bad(&format!("it needs the `{feature}` feature of identity-cache, which is off"));
         #[cfg(any(feature = "memcached", feature = "redis"))]
-        let open_remote = |driver: OpenRemote| {
-            ServerUrl::parse(&scheme, rest).and_then(|url| driver(&url, options.timeout)).map_err(bad)
+        let open_remote = |client: OpenRemote| {
+            ServerUrl::parse(&scheme, rest).and_then(|url| client(&url, options.timeout)).map_err(bad)
         };
         match (kind_of(&scheme), is_tls(&scheme)) {
             _ if scheme == "memory" && rest.is_empty() => {

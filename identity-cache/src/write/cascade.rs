@@ -6,37 +6,40 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use crate::connection::{Cascades, Line};
+use crate::connection::{Cascades, SessionConnection};
 use crate::database::{Backend, foreign_keys, locate_table, rows_where};
 use crate::dialect::{ForeignKey, OnChange, RowLock, reachable};
-use crate::expiry::{Changes, Plan, plans};
+use crate::expiry::{Changes, ExpiryPlan, plans};
 use crate::key::{TableName, Value, Values};
 
 /// A foreign key that another connection adds is noticed within this time.
 const CATALOG_AGE: Duration = Duration::from_secs(60);
 
 /// The table's name in the catalog, and the foreign keys that lead from it to cached tables.
-pub(super) async fn cascades_of<DB: Backend>(line: &mut Line<'_, DB>, table: &TableName) -> QueryResult<Arc<Cascades>> {
-    if let Some((_, known)) = line.session.cascades.get(table).filter(|(read, _)| read.elapsed() < CATALOG_AGE) {
+pub(super) async fn cascades_of<DB: Backend>(
+    conn: &mut SessionConnection<'_, DB>,
+    table: &TableName,
+) -> QueryResult<Arc<Cascades>> {
+    if let Some((_, known)) = conn.session.cascades.get(table).filter(|(read, _)| read.elapsed() < CATALOG_AGE) {
         return Ok(known.clone());
     }
-    let root = locate_table(line, table).await?.map_or_else(|| table.clone(), |(located, _)| located);
+    let root = locate_table(conn, table).await?.map_or_else(|| table.clone(), |(located, _)| located);
     let schemas: BTreeSet<_> =
         plans().filter_map(|plan| plan.table.schema.clone()).chain(root.schema.clone()).collect();
-    let all = foreign_keys(line, &schemas).await?;
+    let all = foreign_keys(conn, &schemas).await?;
     let below = reachable(&all, &root);
     let matters = |key: &&ForeignKey| {
         below.contains(&&key.parent)
             && reachable(&all, &key.child).into_iter().any(|table| plans_of(table).next().is_some())
     };
     let found = Arc::new((root.clone(), all.iter().filter(matters).cloned().collect()));
-    line.session.cascades.insert(table.clone(), (Instant::now(), Arc::clone(&found)));
+    conn.session.cascades.insert(table.clone(), (Instant::now(), Arc::clone(&found)));
     Ok(found)
 }
 
 /// A model that names no schema is taken to mean any.
-fn plans_of(table: &TableName) -> impl Iterator<Item = &'static Arc<Plan>> {
-    let named = |plan: &&Arc<Plan>| {
+fn plans_of(table: &TableName) -> impl Iterator<Item = &'static Arc<ExpiryPlan>> {
+    let named = |plan: &&Arc<ExpiryPlan>| {
         plan.table.name.eq_ignore_ascii_case(&table.name)
             && (plan.table.schema.is_none() || plan.table.schema == table.schema)
     };
@@ -72,11 +75,11 @@ pub(super) fn everything_below(keys: &[ForeignKey], key: &ForeignKey, changes: &
     reachable(keys, &key.child).into_iter().flat_map(plans_of).for_each(|plan| changes.table(plan));
 }
 
-/// Reads, and locks, the rows that deleting `doomed` will delete or change.
+/// Reads, and locks, the rows that deleting `invalidations` will delete or change.
 pub(super) async fn follow_delete<DB: Backend>(
-    line: &mut Line<'_, DB>,
+    conn: &mut SessionConnection<'_, DB>,
     (root, keys): &Cascades,
-    doomed: &Image,
+    invalidations: &Image,
     changes: &mut Changes,
 ) -> QueryResult<()> {
     let (mut seen, mut queue) = (HashSet::new(), Vec::new());
@@ -90,7 +93,7 @@ pub(super) async fn follow_delete<DB: Backend>(
             queue.push((nth, new.collect()));
         }
     };
-    onward(root, doomed, &mut queue);
+    onward(root, invalidations, &mut queue);
     while let Some((nth, parents)) = queue.pop() {
         let key = &keys[nth];
         let plans: Vec<_> = plans_of(&key.child).collect();
@@ -102,7 +105,7 @@ pub(super) async fn follow_delete<DB: Backend>(
             wanted.push(values.as_slice());
         }
         let lock = if key.on_delete == OnChange::Cascade { RowLock::Delete } else { RowLock::Update };
-        children.rows = rows_where(line, &key.child, &children.columns, &key.columns, &wanted, lock).await?;
+        children.rows = rows_where(conn, &key.child, &children.columns, &key.columns, &wanted, lock).await?;
         if children.rows.is_empty() {
             continue;
         }

@@ -3,11 +3,11 @@
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::excluded::{has_excluded, with_inserted_values};
-use super::given::{Given, inserted, listed};
+use super::inserted_value::{InsertedValue, inserted, listed};
 pub(crate) use super::writer::Rows;
 use super::writer::{Conflict, Writer};
-use crate::connection::Link;
-use crate::database::{AnyRow, Backend, Fragment, Wire};
+use crate::connection::DynSource;
+use crate::database::{AnyRow, Backend, Fragment, SqlExecutor};
 use crate::dialect::RowLock;
 use crate::error::{Error, Result};
 use crate::model::{Load, Schema};
@@ -15,19 +15,19 @@ use crate::model::{Load, Schema};
 /// Runs `$work` with a [`Writer`], and expires what it changed once that is committed. `$first` runs before
 /// the transaction begins.
 macro_rules! atomically {
-    ($link:expr, $schema:expr, $cascading:expr, |$writer:ident| $(first $first:block then)? $work:block) => {{
-        let cascading = $cascading && !$link.cache().policy().capture;
-        let mut checkout = $link.checkout().await?;
-        let mut line = checkout.line();
-        let mut $writer = Writer::new(&mut line, $schema, cascading).await?;
+    ($source:expr, $schema:expr, $cascading:expr, |$writer:ident| $(first $first:block then)? $work:block) => {{
+        let cascading = $cascading && !$source.cache().policy().capture;
+        let mut checkout = $source.checkout().await?;
+        let mut conn = checkout.connection();
+        let mut $writer = Writer::new(&mut conn, $schema, cascading).await?;
         $($first)?
-        let commit = $writer.line.begin().await?;
+        let commit = $writer.conn.begin().await?;
         let result: Result<_> = async { $work }.await;
         let changes = $writer.changes;
         if result.is_ok() {
-            line.session.queue(changes);
+            conn.session.queue(changes);
         }
-        line.finish(commit, result).await
+        conn.finish(commit, result).await
     }};
 }
 
@@ -38,7 +38,7 @@ fn keeper<DB: Backend, M: Load<DB>>(
 }
 
 pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     inserts: Vec<Box<Fragment<'_, DB>>>,
 ) -> Result<Vec<M>> {
     if inserts.is_empty() {
@@ -49,7 +49,7 @@ pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
     for insert in &inserts {
         statements.push(&**insert);
     }
-    let places = atomically!(link, M::description().schema(), false, |writer| {
+    let places = atomically!(source, M::description().schema(), false, |writer| {
         writer.insert(&statements, &*selection, &mut keeper(&mut kept)).await
     })?;
     let mut in_order: Vec<Option<M>> = places.iter().map(|_| None).collect();
@@ -59,13 +59,13 @@ pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
 
 /// Returns how many rows there were and, if `keep`, the rows.
 pub(crate) async fn update<DB: Backend, M: Load<DB>>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     rows: Rows<'_, DB>,
     assignments: Box<Fragment<'_, DB>>,
     keep: bool,
 ) -> Result<(usize, Vec<M>)> {
     let (mut kept, selection) = (Vec::new(), M::selection());
-    let count = atomically!(link, M::description().schema(), true, |writer| {
+    let count = atomically!(source, M::description().schema(), true, |writer| {
         let (old, mut keeper) = (writer.read(&rows, RowLock::Update).await?, keeper(&mut kept));
         writer.update(&old, &*assignments, None, keep.then_some((&*selection, &mut keeper))).await?;
         Ok(old.len())
@@ -74,11 +74,11 @@ pub(crate) async fn update<DB: Backend, M: Load<DB>>(
 }
 
 pub(crate) async fn delete<DB: Backend>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     schema: &'static Schema,
     rows: Rows<'_, DB>,
 ) -> Result<usize> {
-    atomically!(link, schema, true, |writer| {
+    atomically!(source, schema, true, |writer| {
         let old = writer.read(&rows, RowLock::Delete).await?;
         let count = old.len();
         writer.delete(old).await?;
@@ -88,13 +88,13 @@ pub(crate) async fn delete<DB: Backend>(
 
 /// The database's own upsert would not say what the row held before.
 pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     insert: Box<Fragment<'_, DB>>,
     target: Box<Fragment<'_, DB>>,
     assignments: Box<Fragment<'_, DB>>,
 ) -> Result<M> {
     let columns = listed(&*target)?;
-    let value = |given| if let Given::Value(value) = given { Some(value) } else { None };
+    let value = |given| if let InsertedValue::Value(value) = given { Some(value) } else { None };
     let values: Option<crate::key::Values> = inserted(&*insert, &columns)?.into_iter().map(value).collect();
     let values =
         values.ok_or_else(|| Error::Invalid(format!("an upsert must give a value for each of {columns:?}")))?;
@@ -106,10 +106,10 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     let can_conflict = !values.iter().any(crate::key::Value::is_null);
     let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
     let mut exists;
-    atomically!(link, M::description().schema(), true, |writer| first {
+    atomically!(source, M::description().schema(), true, |writer| first {
         // It looks without a lock, since on MySQL two who lock the same gap deadlock when they insert. That
         // takes a snapshot, which must not be the transaction's where a lock checks the row against it.
-        let session = &writer.line.session;
+        let session = &writer.conn.session;
         let must_lock = session.is_in_transaction() && session.locks_check_snapshot();
         exists = can_conflict && (must_lock || !writer.read(&rival, RowLock::None).await?.is_empty());
     } then {
@@ -125,12 +125,12 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
                 }
                 _ => return Err(Error::Invalid(format!("an upsert needs a unique index on {columns:?}"))),
             }
-            writer.line.script("SAVEPOINT identity_cache_upsert").await?;
+            writer.conn.script("SAVEPOINT identity_cache_upsert").await?;
             match writer.insert(&[&*insert], &*selection, &mut keeper(&mut kept)).await {
                 Err(error @ Error::Database(DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _)))
                     if can_conflict =>
                 {
-                    writer.line.script("ROLLBACK TO SAVEPOINT identity_cache_upsert").await?;
+                    writer.conn.script("ROLLBACK TO SAVEPOINT identity_cache_upsert").await?;
                     (exists, violation) = (true, Some(error));
                 }
                 other => return other.map(drop),

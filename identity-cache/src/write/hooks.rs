@@ -1,6 +1,6 @@
 //! Expiring rows that the caller has written by other means.
 
-use crate::connection::Link;
+use crate::connection::DynSource;
 use crate::database::{Backend, rows_where};
 use crate::dialect::RowLock;
 use crate::error::Result;
@@ -14,14 +14,14 @@ pub(crate) type Known = Vec<(&'static str, Value)>;
 /// Other columns are read from the database, but not those in `unplaced`: the caller's copy may hold an older
 /// value of them, so their entries all go.
 pub(crate) async fn expire_row<DB: Backend>(
-    link: &dyn Link<DB>,
+    source: &dyn DynSource<DB>,
     schema: &'static Schema,
     known: Known,
     unplaced: &[&str],
 ) -> Result<()> {
     let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
-    let mut checkout = link.checkout().await?;
-    let (mut line, mut changes) = (checkout.line(), Changes::default());
+    let mut checkout = source.checkout().await?;
+    let (mut conn, mut changes) = (checkout.connection(), Changes::default());
     let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
     let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
     let mut trusted = false;
@@ -29,9 +29,9 @@ pub(crate) async fn expire_row<DB: Backend>(
         let id: Values = schema.primary_key.iter().filter_map(given).collect();
         // If the row cannot be read, whatever might have held it goes.
         let stored =
-            rows_where(&mut line, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
+            rows_where(&mut conn, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
         let stored = stored.ok().and_then(|mut rows| rows.pop());
-        trusted = line.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
+        trusted = conn.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
         row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));
     }
     for (held, column) in row.iter_mut().zip(plan.keys()) {
@@ -42,17 +42,17 @@ pub(crate) async fn expire_row<DB: Backend>(
         let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
         changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));
     }
-    line.session.queue(changes);
-    line.settle().await;
+    conn.session.queue(changes);
+    conn.settle().await;
     Ok(())
 }
 
-pub(crate) async fn expire_table<DB: Backend>(link: &dyn Link<DB>, schema: &'static Schema) -> Result<()> {
+pub(crate) async fn expire_table<DB: Backend>(source: &dyn DynSource<DB>, schema: &'static Schema) -> Result<()> {
     let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
-    let (mut checkout, mut changes) = (link.checkout().await?, Changes::default());
+    let (mut checkout, mut changes) = (source.checkout().await?, Changes::default());
     changes.table(plan);
-    let mut line = checkout.line();
-    line.session.queue(changes);
-    line.settle().await;
+    let mut conn = checkout.connection();
+    conn.session.queue(changes);
+    conn.settle().await;
     Ok(())
 }

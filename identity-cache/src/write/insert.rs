@@ -4,9 +4,11 @@ use diesel::QueryResult;
 use diesel::internal::derives::multiconnection::AstPassHelper;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::given::{Given, inserted};
+use super::inserted_value::{InsertedValue, inserted};
 use super::writer::{Keep, Writer};
-use crate::database::{AnyRow, Backend, CHUNK, Column, Excerpt, Fragment, Pick, QueryText, Sql, Wire, query_values};
+use crate::database::{
+    AnyRow, Backend, CHUNK, Column, Excerpt, Fragment, Pick, QueryText, Sql, SqlExecutor, query_values,
+};
 use crate::dialect::Token;
 use crate::error::Result;
 use crate::key::{Value, Values};
@@ -24,7 +26,7 @@ struct RowInsert<'a, DB> {
     /// `(?, DEFAULT)`
     values: Excerpt,
     /// What it gives the primary key. Only a database without `RETURNING` needs to know.
-    key: Vec<Given>,
+    key: Vec<InsertedValue>,
 }
 
 impl<'a, DB: Backend> RowInsert<'a, DB> {
@@ -45,7 +47,9 @@ impl<'a, DB: Backend> RowInsert<'a, DB> {
 
     /// MySQL numbers a statement's rows in a known way only if they all leave the same part of the key to it.
     fn can_follow(&self, first: &Self) -> bool {
-        let alike = |(one, other): (&Given, &Given)| one == other || !(one.is_generated() || other.is_generated());
+        let alike = |(one, other): (&InsertedValue, &InsertedValue)| {
+            one == other || !(one.is_generated() || other.is_generated())
+        };
         self.start.is_some() && self.start == first.start && self.key.iter().zip(&first.key).all(alike)
     }
 }
@@ -101,25 +105,25 @@ impl<DB: Backend> Writer<'_, '_, DB> {
             sql.one_off().push(", ").fragment(row);
         }
         if DB::DIALECT.has_returning() {
-            return Ok(query_values(self.line, sql.push(" RETURNING ").names(&self.schema.primary_key)).await?);
+            return Ok(query_values(self.conn, sql.push(" RETURNING ").names(&self.schema.primary_key)).await?);
         }
         let mut numbering = None;
-        if chunk[0].key.iter().any(Given::is_generated) {
+        if chunk[0].key.iter().any(InsertedValue::is_generated) {
             // Or a table with no AUTO_INCREMENT would be given the id of an earlier insert.
-            query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID(0)")).await?;
-            self.line.execute(&sql).await?;
+            query_values(self.conn, &Sql::read("SELECT LAST_INSERT_ID(0)")).await?;
+            self.conn.execute(&sql).await?;
             let found =
-                query_values(self.line, &Sql::read("SELECT LAST_INSERT_ID(), @@auto_increment_increment")).await?;
+                query_values(self.conn, &Sql::read("SELECT LAST_INSERT_ID(), @@auto_increment_increment")).await?;
             numbering = found.first().and_then(|row| Numbering::of(row));
         } else {
-            self.line.execute(&sql).await?;
+            self.conn.execute(&sql).await?;
         }
         let key = |(nth, row): (usize, &RowInsert<'_, DB>)| {
             let mut id = numbering.map(|numbering| numbering.id(nth));
-            let part = |given: &Given| match given {
+            let part = |given: &InsertedValue| match given {
                 _ if given.is_generated() && id.is_some() => id.take(),
-                Given::Value(value) => Some(value.clone()),
-                Given::Default | Given::Expression => None,
+                InsertedValue::Value(value) => Some(value.clone()),
+                InsertedValue::Default | InsertedValue::Expression => None,
             };
             row.key.iter().map(part).collect::<Option<Values>>()
         };
@@ -148,7 +152,7 @@ impl<DB: Backend> Writer<'_, '_, DB> {
         };
         let pick = Pick { model: Some((selection, &schema.columns)), columns: &columns };
         let lookups = self.keys(keys);
-        schema.written.run(self.line, &pick, &lookups, &mut sink).await?;
+        schema.written.run(self.conn, &pick, &lookups, &mut sink).await?;
         if rows.len() != keys.len() {
             return Err(self.unknown_key());
         }

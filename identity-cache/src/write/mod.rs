@@ -3,10 +3,10 @@
 mod arguments;
 mod cascade;
 mod excluded;
-mod given;
 mod helpers;
 mod hooks;
 mod insert;
+mod inserted_value;
 mod writer;
 
 pub(crate) use arguments::Seal;

@@ -7,12 +7,12 @@ use diesel::QueryResult;
 use diesel::result::Error as DieselError;
 
 use super::cascade::{Image, cascades_of, everything_below, follow_delete};
-use super::given::listed;
-use crate::connection::{Cascades, Line};
-use crate::database::{AnyRow, Backend, CHUNK, Fragment, Pick, Sql, Wire, query_values};
+use super::inserted_value::listed;
+use crate::connection::{Cascades, SessionConnection};
+use crate::database::{AnyRow, Backend, CHUNK, Fragment, Pick, Sql, SqlExecutor, query_values};
 use crate::dialect::{OnChange, RowLock};
 use crate::error::{Error, Result};
-use crate::expiry::{Changes, Plan, plan_of};
+use crate::expiry::{Changes, ExpiryPlan, plan_of};
 use crate::key::{Value, Values};
 use crate::model::Schema;
 
@@ -33,9 +33,9 @@ pub(super) struct Conflict<'a, DB> {
 }
 
 pub(super) struct Writer<'w, 'l, DB> {
-    pub(super) line: &'w mut Line<'l, DB>,
+    pub(super) conn: &'w mut SessionConnection<'l, DB>,
     pub(super) schema: &'static Schema,
-    plan: Option<&'static Arc<Plan>>,
+    plan: Option<&'static Arc<ExpiryPlan>>,
     cascades: Arc<Cascades>,
     /// The columns that are read of each row: the primary key first.
     pub(super) layout: Image,
@@ -44,19 +44,23 @@ pub(super) struct Writer<'w, 'l, DB> {
 
 impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
     /// `cascading` says whether the write can reach other tables, unseen by any trigger.
-    pub(super) async fn new(line: &'w mut Line<'l, DB>, schema: &'static Schema, cascading: bool) -> Result<Self> {
-        if line.doubts_key(schema) {
-            line.check_key(schema).await?;
+    pub(super) async fn new(
+        conn: &'w mut SessionConnection<'l, DB>,
+        schema: &'static Schema,
+        cascading: bool,
+    ) -> Result<Self> {
+        if conn.doubts_key(schema) {
+            conn.check_key(schema).await?;
         }
         let cascades = if cascading {
-            cascades_of(line, &schema.table).await?
+            cascades_of(conn, &schema.table).await?
         } else {
             Arc::new((schema.table.clone(), Vec::new()))
         };
         let plan = plan_of(&schema.table);
         let needed = schema.primary_key.iter().chain(plan.iter().flat_map(|plan| &plan.columns));
         let layout = Image::of(needed, &cascades.1, &cascades.0);
-        Ok(Self { line, schema, plan, cascades, layout, changes: Changes::default() })
+        Ok(Self { conn, schema, plan, cascades, layout, changes: Changes::default() })
     }
 
     fn key<'r>(&self, row: &'r [Value]) -> &'r [Value] {
@@ -76,7 +80,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
             Rows::Passing(test) => sql.fragment(&**test),
         };
         sql.push(DB::DIALECT.lock_clause(lock));
-        query_values(self.line, &sql).await
+        query_values(self.conn, &sql).await
     }
 
     /// Reads rows back after a write, so that what other triggers did to them counts too.
@@ -88,7 +92,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         if let Some((selection, keep)) = model.take_if(|_| self.schema.is_joined) {
             let pick = Pick { model: Some((selection, &self.schema.columns)), columns: &[] };
             let keys = self.keys(keys);
-            self.schema.written.run(self.line, &pick, &keys, &mut |_, row| keep(row, 0)).await?;
+            self.schema.written.run(self.conn, &pick, &keys, &mut |_, row| keep(row, 0)).await?;
         }
         let (mut rows, width) = (Vec::new(), self.layout.columns.len());
         for chunk in self.keys(keys).chunks(CHUNK) {
@@ -103,7 +107,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
                 rows.push(row.values(0..width));
                 model.as_mut().map_or(Ok(()), |(_, keep)| keep(row, width))
             };
-            self.line.query(&sql, &mut sink).await?;
+            self.conn.query(&sql, &mut sink).await?;
         }
         Ok(rows)
     }
@@ -149,12 +153,12 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
                 sql.push(" WHERE ").matching(key, chunk);
             }
             if one_by_one {
-                self.line.execute(&sql).await?;
-                keys.extend(query_values(self.line, Sql::read("SELECT ").one_off().push(&variables.join(", "))).await?);
+                self.conn.execute(&sql).await?;
+                keys.extend(query_values(self.conn, Sql::read("SELECT ").one_off().push(&variables.join(", "))).await?);
             } else if moves {
-                keys.extend(query_values(self.line, sql.push(" RETURNING ").names(key)).await?);
+                keys.extend(query_values(self.conn, sql.push(" RETURNING ").names(key)).await?);
             } else {
-                self.line.execute(&sql).await?;
+                self.conn.execute(&sql).await?;
             }
         }
         let new = self.reread(&keys, model).await?;
@@ -176,12 +180,12 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
 
     pub(super) async fn delete(&mut self, old: Vec<Values>) -> QueryResult<()> {
         self.record(&old, &[]);
-        let doomed = Image { columns: self.layout.columns.clone(), rows: old };
-        follow_delete(self.line, &self.cascades, &doomed, &mut self.changes).await?;
-        for chunk in self.keys(&doomed.rows).chunks(CHUNK) {
+        let invalidations = Image { columns: self.layout.columns.clone(), rows: old };
+        follow_delete(self.conn, &self.cascades, &invalidations, &mut self.changes).await?;
+        for chunk in self.keys(&invalidations.rows).chunks(CHUNK) {
             let mut sql = Sql::write("DELETE FROM ");
             sql.table(&self.schema.table).push(" WHERE ").matching(&self.schema.primary_key, chunk);
-            self.line.execute(&sql).await?;
+            self.conn.execute(&sql).await?;
         }
         Ok(())
     }

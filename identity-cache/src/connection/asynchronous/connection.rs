@@ -12,25 +12,25 @@ use diesel_async::{
 use futures_util::StreamExt;
 
 use super::Async;
-use super::driver::{AsyncDriver, AsyncWire, Output, Rows, Statement, in_transaction};
+use super::driver::{AsyncDriver, AsyncExecutor, Output, Rows, Statement, in_transaction};
 use crate::cache::Cache;
 use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
-use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
+use crate::connection::{Checkout, DynSource, Permit, SessionConnection, Source, SourceState, sealed};
 use crate::database::{Backend, Owned};
-use crate::entry::Family;
+use crate::entry::Keyspace;
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 pub(super) struct Tracked<C: AsyncDriver> {
     pub(super) session: Session,
-    wire: AsyncWire<C>,
+    executor: AsyncExecutor<C>,
 }
 
 impl<C: AsyncDriver> Tracked<C> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        Line { session: &mut self.session, wire: &mut self.wire }
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        SessionConnection { session: &mut self.session, executor: &mut self.executor }
     }
 }
 
@@ -44,7 +44,7 @@ impl<C: AsyncDriver> Guard<C> {
     async fn take(shared: &Arc<Mutex<Tracked<C>>>, deferring: usize) -> Self {
         let mut guard = Self { tracked: Some(shared.lock_arc().await) };
         guard.tracked().session.deferring = deferring;
-        guard.line().recover().await;
+        guard.connection().recover().await;
         guard
     }
 
@@ -54,15 +54,15 @@ impl<C: AsyncDriver> Guard<C> {
 }
 
 impl<C: AsyncDriver> Checkout<C::Backend> for Guard<C> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        self.tracked().line()
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        self.tracked().connection()
     }
 }
 
 impl<C: AsyncDriver> Drop for Guard<C> {
     fn drop(&mut self) {
         if let Some(mut tracked) = self.tracked.take().filter(|tracked| !tracked.session.is_at_rest()) {
-            Front::Async.spawn(async move { tracked.line().recover().await });
+            IoMode::Async.spawn(async move { tracked.connection().recover().await });
         }
     }
 }
@@ -112,9 +112,9 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
             return Err(Error::Invalid("wrap an async connection first, and then begin its transaction".into()));
         }
         let source = pool.cloned().unwrap_or_default();
-        let session = Session::new(cache.clone(), Front::Async, C::Backend::DIALECT, source.clone(), false);
-        let mut tracked = Tracked { session, wire: AsyncWire::new(connection) };
-        tracked.line().open(pool.is_some()).await?;
+        let session = Session::new(cache.clone(), IoMode::Async, C::Backend::DIALECT, source.clone(), false);
+        let mut tracked = Tracked { session, executor: AsyncExecutor::new(connection) };
+        tracked.connection().open(pool.is_some()).await?;
         Ok(Self {
             shared: Arc::new(Mutex::new(tracked)),
             cache,
@@ -135,7 +135,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     pub async fn after_commit(&mut self, callback: impl FnOnce() + Send + 'static) {
         let mut guard = self.lock().await;
         guard.tracked().session.transactions.after_commit(Box::new(callback));
-        guard.line().settle().await;
+        guard.connection().settle().await;
     }
 
     /// As [`CachedConnection::memoized`](crate::CachedConnection::memoized).
@@ -163,8 +163,8 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
 
     /// The connection, unless a task has it or something is left to finish.
     pub(super) fn at_rest(&mut self) -> Option<(&mut Session, &mut C)> {
-        let Tracked { session, wire } = Arc::get_mut(&mut self.shared)?.get_mut();
-        session.is_at_rest().then_some(session).zip(wire.idle.as_mut())
+        let Tracked { session, executor } = Arc::get_mut(&mut self.shared)?.get_mut();
+        session.is_at_rest().then_some(session).zip(executor.idle.as_mut())
     }
 
     async fn run(&mut self, script: Script, statement: Statement<C::Backend>) -> Output<C> {
@@ -175,8 +175,8 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
             None => statement,
         };
         guard.tracked().session.sending(script);
-        let output = guard.tracked().wire.run(statement).await;
-        let output = guard.line().conclude(output).await;
+        let output = guard.tracked().executor.run(statement).await;
+        let output = guard.connection().conclude(output).await;
         let must_roll_back = match &output {
             Err(_) if commits => guard.tracked().session.transactions.is_open(),
             Err(DieselError::DatabaseError(kind, _)) => matches!(kind, DatabaseErrorKind::SerializationFailure),
@@ -194,7 +194,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
             return change(connection);
         }
         let guard = self.lock();
-        Front::Async.spawn(async move { guard.await.tracked().wire.idle.as_mut().map_or((), change) });
+        IoMode::Async.spawn(async move { guard.await.tracked().executor.idle.as_mut().map_or((), change) });
     }
 }
 
@@ -210,7 +210,7 @@ impl<C: AsyncDriver> Drop for Scope<'_, C> {
         self.connection.cache = self.cache.clone();
         if std::mem::replace(&mut self.connection.deferring, self.deferring) != self.deferring {
             let guard = self.connection.lock();
-            Front::Async.spawn(async move { drop(guard.await) });
+            IoMode::Async.spawn(async move { drop(guard.await) });
         }
     }
 }
@@ -296,7 +296,7 @@ impl<C: AsyncDriver> AsyncConnection for AsyncCachedConnection<C> {
     }
 
     fn instrumentation(&mut self) -> &mut dyn Instrumentation {
-        match Arc::get_mut(&mut self.shared).and_then(|shared| shared.get_mut().wire.idle.as_mut()) {
+        match Arc::get_mut(&mut self.shared).and_then(|shared| shared.get_mut().executor.idle.as_mut()) {
             Some(connection) => connection.instrumentation(),
             None => &mut self.unheard,
         }
@@ -317,24 +317,24 @@ impl<C: AsyncDriver> Source for AsyncCachedConnection<C> {
     type Backend = C::Backend;
     type Front = Async;
 
-    fn link(&self) -> &dyn Link<C::Backend> {
+    fn as_dyn(&self) -> &dyn DynSource<C::Backend> {
         self
     }
 }
 
-impl<C: AsyncDriver> Link<C::Backend> for AsyncCachedConnection<C> {
+impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
     fn cache(&self) -> &Cache {
         &self.cache
     }
 
-    fn front(&self) -> Front {
-        Front::Async
+    fn io_mode(&self) -> IoMode {
+        IoMode::Async
     }
 
     /// Whoever has the lock may be in the middle of a write.
-    fn permit(&self, family: &Family) -> Permit {
+    fn permit(&self, keyspace: &Keyspace) -> Permit {
         let tracked = self.shared.try_lock().filter(|_| !self.is_check_due());
-        tracked.map_or(Permit::BYPASS, |tracked| tracked.session.permit(family))
+        tracked.map_or(Permit::BYPASS, |tracked| tracked.session.permit(keyspace))
     }
 
     fn is_check_due(&self) -> bool {

@@ -12,9 +12,9 @@ use futures_util::stream::BoxStream;
 
 use super::Async;
 use crate::connection::Bare;
-use crate::database::{Backend, Owned, Sink, Sql, Wire, visit};
+use crate::database::{Backend, Owned, Sink, Sql, SqlExecutor, visit};
 use crate::dialect::Question;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 
 mod sealed {
     pub trait Sealed {}
@@ -118,12 +118,12 @@ async fn perform<C: AsyncDriver>(connection: &mut C, statement: Statement<C::Bac
     })
 }
 
-pub(super) struct AsyncWire<C: AsyncDriver> {
+pub(super) struct AsyncExecutor<C: AsyncDriver> {
     pub(super) idle: Option<C>,
     busy: Option<BoxFuture<'static, (C, Output<C>)>>,
 }
 
-impl<C: AsyncDriver> AsyncWire<C> {
+impl<C: AsyncDriver> AsyncExecutor<C> {
     pub(super) fn new(connection: C) -> Self {
         Self { idle: Some(connection), busy: None }
     }
@@ -162,9 +162,9 @@ impl<C: AsyncDriver> Borrowed<'_, C> {
     }
 }
 
-macro_rules! wire {
+macro_rules! executor {
     ($holder:ty) => {
-        impl<C: AsyncDriver> Wire<C::Backend> for $holder {
+        impl<C: AsyncDriver> SqlExecutor<C::Backend> for $holder {
             fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
                 Box::pin(async move { self.run(Statement::Script(sql.into())).await.map(drop) })
             }
@@ -192,13 +192,13 @@ macro_rules! wire {
     };
 }
 
-wire!(AsyncWire<C>);
-wire!(Borrowed<'_, C>);
+executor!(AsyncExecutor<C>);
+executor!(Borrowed<'_, C>);
 
 impl<C: AsyncDriver> Bare<Async> for C {
     type Backend = C::Backend;
 
-    fn wire(&mut self) -> (Box<dyn Wire<C::Backend> + '_>, bool) {
+    fn executor(&mut self) -> (Box<dyn SqlExecutor<C::Backend> + '_>, bool) {
         let open = in_transaction(self);
         (Box::new(Borrowed(self)), open)
     }

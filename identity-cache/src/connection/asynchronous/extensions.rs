@@ -9,7 +9,7 @@ use diesel_async::methods::LoadQuery;
 use diesel_async::{AsyncConnectionCore, RunQueryDsl, UpdateAndFetchResults};
 
 use super::{AsyncCachedConnection, AsyncDriver};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 
 impl<'q, C, Changes, Output> UpdateAndFetchResults<Changes, Output> for AsyncCachedConnection<C>
 where

@@ -6,7 +6,7 @@ use crate::cache::Cache;
 use crate::connection::relay::{Connected, Relay};
 use crate::connection::{SourceState, hide_password};
 use crate::error::Result;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
 
@@ -78,6 +78,6 @@ impl Relay {
             let manager = manager.clone();
             Box::pin(async move { Ok(Box::new(manager.open().await?.lock().await) as _) })
         };
-        Self::supervise(cache, Front::Async, connect().await?, Arc::new(connect))
+        Self::supervise(cache, IoMode::Async, connect().await?, Arc::new(connect))
     }
 }

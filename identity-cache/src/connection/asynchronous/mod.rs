@@ -25,7 +25,7 @@ pub use pool::DeadPool;
 
 use super::sealed::Replies;
 use crate::error::Result;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 /// The front of sources whose calls return a future.
 #[derive(Debug, Clone, Copy)]
@@ -60,7 +60,7 @@ impl<T> fmt::Debug for Pending<'_, T> {
 
 impl Replies for Async {
     type Reply<'a, T: Send + 'a> = Pending<'a, T>;
-    const FRONT: Front = Front::Async;
+    const IO_MODE: IoMode = IoMode::Async;
 
     fn reply<'a, T: Send + 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> Pending<'a, T> {
         Pending(State::Boxed(Box::pin(work)))

@@ -8,9 +8,9 @@ use super::{Async, AsyncCachedConnection, AsyncConnectionManager, AsyncDriver};
 use crate::cache::Cache;
 use crate::connection::pooled::{Connections, Pooled};
 use crate::connection::relay::Relay;
-use crate::connection::{Checkout, Line, Link, Source, sealed};
+use crate::connection::{Checkout, DynSource, SessionConnection, Source, sealed};
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 /// A bb8 or deadpool pool of [`AsyncCachedConnection`]s; name it as `Bb8Pool<C>` or `DeadPool<C>`. A
 /// hit through it checks out no connection. Cheap to clone.
@@ -76,7 +76,7 @@ impl<P: Connections> Source for AsyncPool<P> {
     type Backend = P::Backend;
     type Front = Async;
 
-    fn link(&self) -> &dyn Link<P::Backend> {
+    fn as_dyn(&self) -> &dyn DynSource<P::Backend> {
         &self.0
     }
 }
@@ -88,8 +88,8 @@ struct Lent<C: AsyncDriver, P> {
 }
 
 impl<C: AsyncDriver, P: Send> Checkout<C::Backend> for Lent<C, P> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        self.guard.line()
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        self.guard.connection()
     }
 }
 
@@ -174,7 +174,7 @@ mod with_bb8 {
 
     impl<C: AsyncDriver> Connections for bb8::Pool<Manager<C>> {
         type Backend = C::Backend;
-        const FRONT: Front = Front::Async;
+        const IO_MODE: IoMode = IoMode::Async;
 
         fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {
             Box::pin(async { Ok(lend(self.get().await.map_err(|error| Error::Connection(error.into()))?).await) })
@@ -246,7 +246,7 @@ mod with_deadpool {
 
     impl<C: AsyncDriver> Connections for managed::Pool<Manager<C>> {
         type Backend = C::Backend;
-        const FRONT: Front = Front::Async;
+        const IO_MODE: IoMode = IoMode::Async;
 
         fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {
             Box::pin(async { Ok(lend(self.get().await.map_err(|error| Error::Connection(error.into()))?).await) })

@@ -15,33 +15,33 @@ use diesel::{ConnectionError, ConnectionResult, QueryResult};
 use super::Blocking;
 use super::cursor::Either;
 use super::driver::sealed::Supported;
-use super::driver::{BlockingWire, Driver, in_transaction};
+use super::driver::{BlockingExecutor, Driver, in_transaction};
 use crate::cache::Cache;
 use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
-use crate::connection::{Checkout, Line, Link, Permit, Source, SourceState, sealed};
+use crate::connection::{Checkout, DynSource, Permit, SessionConnection, Source, SourceState, sealed};
 use crate::database::{Backend, Owned, render};
 use crate::dialect::Question;
-use crate::entry::Family;
+use crate::entry::Keyspace;
 use crate::error::Result;
-use crate::front::{BoxFuture, Front, block_on};
+use crate::io_mode::{BoxFuture, IoMode, block_on};
 
 pub(super) struct Tracked<C> {
     pub(super) session: Session,
-    pub(super) wire: BlockingWire<C>,
+    pub(super) executor: BlockingExecutor<C>,
 }
 
 impl<C: Driver> Checkout<C::Backend> for Tracked<C> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        Line { session: &mut self.session, wire: &mut self.wire }
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        SessionConnection { session: &mut self.session, executor: &mut self.executor }
     }
 }
 
 impl<C: Driver> Tracked<C> {
     fn recover(&mut self) {
         if !self.session.is_at_rest() {
-            block_on(self.line().recover());
+            block_on(self.connection().recover());
         }
     }
 
@@ -60,7 +60,7 @@ impl<C: Driver> Tracked<C> {
     ) -> Result<T, E> {
         self.recover();
         self.session.sending(script);
-        let result = statement(&mut self.wire.0);
+        let result = statement(&mut self.executor.0);
         self.session.answered(outcome(&result));
         self.recover();
         result
@@ -119,9 +119,9 @@ impl<C: Driver> CachedConnection<C> {
     pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&Arc<SourceState>>) -> Result<Self> {
         let open = in_transaction(&mut connection);
         let source = pool.cloned().unwrap_or_default();
-        let session = Session::new(cache.clone(), Front::Blocking, C::Backend::DIALECT, source.clone(), open);
-        let mut tracked = Tracked { session, wire: BlockingWire(connection) };
-        block_on(tracked.line().open(pool.is_some()))?;
+        let session = Session::new(cache.clone(), IoMode::Blocking, C::Backend::DIALECT, source.clone(), open);
+        let mut tracked = Tracked { session, executor: BlockingExecutor(connection) };
+        block_on(tracked.connection().open(pool.is_some()))?;
         Ok(Self { tracked: Mutex::new(tracked), cache, source, classifier: Classifier::default() })
     }
 
@@ -208,7 +208,7 @@ impl<C: Driver> CachedConnection<C> {
         let tracked = self.tracked.get_mut();
         tracked.recover();
         tracked.session.sending(Script::of(Verb::Write));
-        let value = work(&mut tracked.wire.0);
+        let value = work(&mut tracked.executor.0);
         tracked.session.answered_out_of_sight();
         tracked.recover();
         value
@@ -225,7 +225,7 @@ impl<C: Driver> CachedConnection<C> {
     }
 
     fn inner(&mut self) -> &mut C {
-        &mut self.tracked.get_mut().wire.0
+        &mut self.tracked.get_mut().executor.0
     }
 }
 
@@ -338,7 +338,7 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
         }
         tracked.recover();
         tracked.session.reading(&script);
-        let rows = <C as LoadConnection<B>>::load(&mut tracked.wire.0, query);
+        let rows = <C as LoadConnection<B>>::load(&mut tracked.executor.0, query);
         if rows.is_err() {
             tracked.session.read_failed(Outcome::of(&rows));
         }
@@ -352,22 +352,22 @@ impl<C: Driver> Source for CachedConnection<C> {
     type Backend = C::Backend;
     type Front = Blocking;
 
-    fn link(&self) -> &dyn Link<C::Backend> {
+    fn as_dyn(&self) -> &dyn DynSource<C::Backend> {
         self
     }
 }
 
-impl<C: Driver> Link<C::Backend> for CachedConnection<C> {
+impl<C: Driver> DynSource<C::Backend> for CachedConnection<C> {
     fn cache(&self) -> &Cache {
         &self.cache
     }
 
-    fn front(&self) -> Front {
-        Front::Blocking
+    fn io_mode(&self) -> IoMode {
+        IoMode::Blocking
     }
 
-    fn permit(&self, family: &Family) -> Permit {
-        if self.is_check_due() { Permit::BYPASS } else { self.tracked.lock_blocking().session.permit(family) }
+    fn permit(&self, keyspace: &Keyspace) -> Permit {
+        if self.is_check_due() { Permit::BYPASS } else { self.tracked.lock_blocking().session.permit(keyspace) }
     }
 
     fn is_check_due(&self) -> bool {
@@ -384,7 +384,7 @@ impl<C: Driver> Link<C::Backend> for CachedConnection<C> {
 }
 
 impl<C: Driver> Checkout<C::Backend> for MutexGuard<'_, Tracked<C>> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        Tracked::line(self)
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        Tracked::connection(self)
     }
 }

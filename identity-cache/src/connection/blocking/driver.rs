@@ -8,8 +8,8 @@ use diesel::row::Row;
 
 use super::Blocking;
 use crate::connection::Bare;
-use crate::database::{Backend, Sink, Sql, Wire, visit};
-use crate::front::BoxFuture;
+use crate::database::{Backend, Sink, Sql, SqlExecutor, visit};
+use crate::io_mode::BoxFuture;
 
 pub(super) mod sealed {
     /// A connection that this build supports.
@@ -101,13 +101,13 @@ pub(super) fn in_transaction<C: Driver>(connection: &mut C) -> bool {
     !matches!(AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
 }
 
-pub(super) struct BlockingWire<C>(pub(super) C);
+pub(super) struct BlockingExecutor<C>(pub(super) C);
 
 struct Borrowed<'a, C>(&'a mut C);
 
-macro_rules! wire {
+macro_rules! executor {
     ($holder:ty) => {
-        impl<C: Driver> Wire<C::Backend> for $holder {
+        impl<C: Driver> SqlExecutor<C::Backend> for $holder {
             fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
                 Box::pin(std::future::ready(self.0.batch_execute(sql)))
             }
@@ -128,13 +128,13 @@ macro_rules! wire {
     };
 }
 
-wire!(BlockingWire<C>);
-wire!(Borrowed<'_, C>);
+executor!(BlockingExecutor<C>);
+executor!(Borrowed<'_, C>);
 
 impl<C: Driver> Bare<Blocking> for C {
     type Backend = C::Backend;
 
-    fn wire(&mut self) -> (Box<dyn Wire<C::Backend> + '_>, bool) {
+    fn executor(&mut self) -> (Box<dyn SqlExecutor<C::Backend> + '_>, bool) {
         let open = in_transaction(self);
         (Box::new(Borrowed(self)), open)
     }

@@ -99,13 +99,14 @@ mod sqlite {
 #[cfg(feature = "r2d2")]
 impl<C: Driver + diesel::r2d2::R2D2Connection> diesel::r2d2::R2D2Connection for CachedConnection<C> {
     fn ping(&mut self) -> QueryResult<()> {
-        self.tracked.get_mut().wire.0.ping()
+        self.tracked.get_mut().executor.0.ping()
     }
 
     fn is_broken(&mut self) -> bool {
         let tracked = self.tracked.get_mut();
         // A raw BEGIN is unknown to Diesel, and must not be handed to the next user either.
-        let raw = tracked.session.transactions.is_left_open() && !super::driver::in_transaction(&mut tracked.wire.0);
-        raw || tracked.wire.0.is_broken()
+        let raw =
+            tracked.session.transactions.is_left_open() && !super::driver::in_transaction(&mut tracked.executor.0);
+        raw || tracked.executor.0.is_broken()
     }
 }

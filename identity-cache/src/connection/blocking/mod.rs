@@ -14,7 +14,7 @@ pub use pool::{ConnectionManager, Pool, PooledConnection};
 
 use super::sealed::Replies;
 use crate::error::Result;
-use crate::front::{Front, block_on};
+use crate::io_mode::{IoMode, block_on};
 
 /// The front of sources whose calls return their result.
 #[derive(Debug, Clone, Copy)]
@@ -22,7 +22,7 @@ pub enum Blocking {}
 
 impl Replies for Blocking {
     type Reply<'a, T: Send + 'a> = Result<T>;
-    const FRONT: Front = Front::Blocking;
+    const IO_MODE: IoMode = IoMode::Blocking;
 
     fn reply<'a, T: Send + 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> Result<T> {
         block_on(work)

@@ -7,9 +7,9 @@ use super::{Blocking, CachedConnection, Driver};
 use crate::cache::Cache;
 use crate::connection::pooled::{Connections, Pooled};
 use crate::connection::relay::Relay;
-use crate::connection::{Checkout, Line, Link, Source, SourceState, hide_password, sealed};
+use crate::connection::{Checkout, DynSource, SessionConnection, Source, SourceState, hide_password, sealed};
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 
 /// A connection that is checked out of a [`Pool`].
 pub type PooledConnection<C> = r2d2::PooledConnection<ConnectionManager<C>>;
@@ -198,26 +198,26 @@ impl<C: Driver + R2D2Connection> Source for Pool<C> {
     type Backend = C::Backend;
     type Front = Blocking;
 
-    fn link(&self) -> &dyn Link<C::Backend> {
+    fn as_dyn(&self) -> &dyn DynSource<C::Backend> {
         &self.0
     }
 }
 
 impl<C: Driver + R2D2Connection> Connections for r2d2::Pool<ConnectionManager<C>> {
     type Backend = C::Backend;
-    const FRONT: Front = Front::Blocking;
+    const IO_MODE: IoMode = IoMode::Blocking;
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {
         Box::pin(async {
             let mut connection = self.get().map_err(|error| Error::Connection(error.into()))?;
-            connection.line().recover().await;
+            connection.connection().recover().await;
             Ok(Box::new(connection) as _)
         })
     }
 }
 
 impl<C: Driver + R2D2Connection> Checkout<C::Backend> for PooledConnection<C> {
-    fn line(&mut self) -> Line<'_, C::Backend> {
-        self.tracked.get_mut().line()
+    fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
+        self.tracked.get_mut().connection()
     }
 }

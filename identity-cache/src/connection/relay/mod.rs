@@ -13,7 +13,7 @@ use super::{Checkout, SourceState, hide_password};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::error::{Error, Result};
-use crate::front::{BoxFuture, Front, block_on};
+use crate::io_mode::{BoxFuture, IoMode, block_on};
 
 pub(super) type Connected<DB> = Box<dyn Checkout<DB>>;
 type Connect<DB> = dyn Fn() -> BoxFuture<'static, Result<Connected<DB>>> + Send + Sync;
@@ -27,16 +27,16 @@ enum Runner {
 }
 
 impl Runner {
-    fn start(front: Front, work: impl Future<Output = ()> + Send + 'static) -> Result<Self> {
-        match front {
-            Front::Blocking => {
+    fn start(io_mode: IoMode, work: impl Future<Output = ()> + Send + 'static) -> Result<Self> {
+        match io_mode {
+            IoMode::Blocking => {
                 let thread = std::thread::Builder::new().name("identity-cache-relay".into()).spawn(|| block_on(work));
                 thread
                     .map(Self::Thread)
                     .map_err(|error| Error::Capture(format!("the relay's thread did not start: {error}")))
             }
             #[cfg(feature = "async")]
-            Front::Async => Ok(Self::Task(tokio::spawn(work))),
+            IoMode::Async => Ok(Self::Task(tokio::spawn(work))),
         }
     }
 
@@ -121,18 +121,18 @@ impl Relay {
         let cache = Self::check(cache)?;
         let owner = cache.clone();
         let open = move || Ok(CachedConnection::open(connect()?, owner.clone(), Some(&state))?.into_checkout());
-        Self::supervise(cache, Front::Blocking, open()?, Arc::new(move || Box::pin(std::future::ready(open()))))
+        Self::supervise(cache, IoMode::Blocking, open()?, Arc::new(move || Box::pin(std::future::ready(open()))))
     }
 
     pub(super) fn supervise<DB: Backend>(
         cache: Cache,
-        front: Front,
+        io_mode: IoMode,
         mut first: Connected<DB>,
         connect: Arc<Connect<DB>>,
     ) -> Result<Self> {
         let stop = Arc::<StopSignal>::default();
-        first.line().session.stop_serving_fetches();
-        let supervisor = Runner::start(front, supervisor::run(cache, front, stop.clone(), first, connect))?;
+        first.connection().session.stop_serving_fetches();
+        let supervisor = Runner::start(io_mode, supervisor::run(cache, io_mode, stop.clone(), first, connect))?;
         Ok(Self { stop, supervisor: Some(supervisor) })
     }
 

@@ -13,7 +13,7 @@ use super::{Connect, Connected, Runner, StopSignal};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::error::Result;
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::stats::Count;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -45,7 +45,7 @@ impl Drop for Started {
 
 pub(super) async fn run<DB: Backend>(
     cache: Cache,
-    front: Front,
+    io_mode: IoMode,
     stop: Arc<StopSignal>,
     first: Connected<DB>,
     connect: Arc<Connect<DB>>,
@@ -54,8 +54,8 @@ pub(super) async fn run<DB: Backend>(
     let report = Arc::new(Report::new(meter.clone()));
     let start = |connection: Option<Connected<DB>>| -> Result<Started> {
         let pulse = Arc::<Pulse>::default();
-        let worker = Worker::new(cache.clone(), front, pulse.clone(), report.clone(), connection, connect.clone());
-        Ok(Started { pulse, runner: Runner::start(front, worker.run())? })
+        let worker = Worker::new(cache.clone(), io_mode, pulse.clone(), report.clone(), connection, connect.clone());
+        Ok(Started { pulse, runner: Runner::start(io_mode, worker.run())? })
     };
     let mut first = Some(first);
     let mut current: Option<Started> = None;
@@ -79,12 +79,12 @@ pub(super) async fn run<DB: Backend>(
             current = start(first.take()).inspect_err(|error| tracing::warn!("{error}")).ok();
         }
         report.publish();
-        front.wait(stopping, TICK.min(timeout())).await;
+        io_mode.wait(stopping, TICK.min(timeout())).await;
     }
     if let Some(worker) = current {
         worker.stop();
         while !worker.runner.is_finished() && worker.pulse.waited() < timeout() {
-            front.sleep(Duration::from_millis(2)).await;
+            io_mode.sleep(Duration::from_millis(2)).await;
         }
     }
 }

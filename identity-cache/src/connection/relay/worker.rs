@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use super::{Connect, Connected};
 use crate::cache::Cache;
 use crate::clock::millis;
-use crate::connection::Line;
-use crate::database::{Backend, Sink, Sql, Wire};
+use crate::connection::SessionConnection;
+use crate::database::{Backend, Sink, Sql, SqlExecutor};
 use crate::dialect::PAGE;
 use crate::error::{Error, Result, cause};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::outbox::{Pass, RelayProgress};
 use crate::stats::{Count, Meter, RelayLevels};
 
@@ -65,9 +65,9 @@ impl Pulse {
 }
 
 /// A connection whose every wait shows in a [`Pulse`].
-struct Watched<'a, DB>(&'a mut dyn Wire<DB>, &'a Pulse);
+struct Watched<'a, DB>(&'a mut dyn SqlExecutor<DB>, &'a Pulse);
 
-impl<DB: Backend> Wire<DB> for Watched<'_, DB> {
+impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(self.1.watch(|| self.0.script(sql)))
     }
@@ -160,7 +160,7 @@ enum Chore {
 /// One thread's or task's run of a relay.
 pub(super) struct Worker<DB> {
     cache: Cache,
-    front: Front,
+    io_mode: IoMode,
     pulse: Arc<Pulse>,
     report: Arc<Report>,
     connection: Option<Connected<DB>>,
@@ -180,7 +180,7 @@ pub(super) struct Worker<DB> {
 impl<DB: Backend> Worker<DB> {
     pub(super) fn new(
         cache: Cache,
-        front: Front,
+        io_mode: IoMode,
         pulse: Arc<Pulse>,
         report: Arc<Report>,
         connection: Option<Connected<DB>>,
@@ -188,7 +188,7 @@ impl<DB: Backend> Worker<DB> {
     ) -> Self {
         Self {
             cache,
-            front,
+            io_mode,
             pulse,
             report,
             connection,
@@ -243,10 +243,10 @@ impl<DB: Backend> Worker<DB> {
             let mut connection = self.connection.take();
             // The outbox itself may be gone, and then the triggers record nothing.
             if let Some(connection) = connection.as_mut().filter(|_| self.read_failure.is_none()) {
-                connection.line().session.source.ask_for_inspection();
+                connection.connection().session.source.ask_for_inspection();
             }
             // A standby may be promoted, but not so soon that it is worth connecting several times a second.
-            let on_standby = connection.is_some_and(|mut connection| connection.line().session.is_on_standby());
+            let on_standby = connection.is_some_and(|mut connection| connection.connection().session.is_on_standby());
             let pause = if on_standby { self.cache.policy().check_interval / 2 } else { interval * IDLE };
             self.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
             let cause = error.cause();
@@ -270,12 +270,12 @@ impl<DB: Backend> Worker<DB> {
     /// Waits for part of `time`, and does what falls due in it. A failure here shows in the next pass.
     async fn rest(&mut self, time: Duration) {
         let time = time.min(LONGEST_WAIT).min(self.cache.policy().check_interval / 4);
-        let Some(connection) = &mut self.connection else { return self.front.sleep(time).await };
-        let confirmed = connection.line().session.confirmed.clone();
+        let Some(connection) = &mut self.connection else { return self.io_mode.sleep(time).await };
+        let confirmed = connection.connection().session.confirmed.clone();
         if DB::DIALECT.has_one_writer() {
-            self.front.sleep(time).await;
-        } else if self.front.wait(self.rows_added.take().unwrap_or_else(|| confirmed.listen()), time).await {
-            self.front.sleep(LINGER).await;
+            self.io_mode.sleep(time).await;
+        } else if self.io_mode.wait(self.rows_added.take().unwrap_or_else(|| confirmed.listen()), time).await {
+            self.io_mode.sleep(LINGER).await;
             self.rows_added = Some(confirmed.listen());
             let _ = self.work(Chore::Delete).await;
         }
@@ -283,30 +283,36 @@ impl<DB: Backend> Worker<DB> {
     }
 
     async fn recheck(&mut self) {
-        let Some(Line { session, wire }) = self.connection.as_mut().map(|connection| connection.line()) else { return };
-        let wire = &mut Watched(wire, &self.pulse);
-        Line { session, wire }.recheck_after(self.cache.policy().check_interval / 2).await;
+        let Some(SessionConnection { session, executor }) =
+            self.connection.as_mut().map(|connection| connection.connection())
+        else {
+            return;
+        };
+        let executor = &mut Watched(executor, &self.pulse);
+        SessionConnection { session, executor }.recheck_after(self.cache.policy().check_interval / 2).await;
     }
 
     async fn work(&mut self, chore: Chore) -> Result<()> {
         if self.connection.is_none() {
             let connected = self.pulse.watch(&*self.connect).await?;
-            self.connection.insert(connected).line().session.stop_serving_fetches();
+            self.connection.insert(connected).connection().session.stop_serving_fetches();
         }
         self.recheck().await;
-        let Some(Line { session, wire }) = self.connection.as_mut().map(|connection| connection.line()) else {
+        let Some(SessionConnection { session, executor }) =
+            self.connection.as_mut().map(|connection| connection.connection())
+        else {
             return Ok(());
         };
-        let mut line = Line { session, wire: &mut Watched(wire, &self.pulse) };
-        if line.session.is_on_standby() {
+        let mut conn = SessionConnection { session, executor: &mut Watched(executor, &self.pulse) };
+        if conn.session.is_on_standby() {
             return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
         }
-        if line.session.transactions.vantage().is_none() {
+        if conn.session.transactions.vantage().is_none() {
             return Err(Error::Capture("its connection is inside a transaction".into()));
         }
-        let context = line.drain_context();
-        let mut done = line.enter(line.detour()).await;
-        let mut drain = context.on(line.wire, &mut line.session.repairs);
+        let context = conn.drain_context();
+        let mut done = conn.enter(conn.detour()).await;
+        let mut drain = context.on(conn.executor, &mut conn.session.repairs);
         if done.is_ok() && chore == Chore::Page {
             done = drain.relay_page(&mut self.progress, &mut self.pass).await;
         }
@@ -323,7 +329,7 @@ impl<DB: Backend> Worker<DB> {
             }
             self.delete_failure.take_if(|_| !drain.confirmed.is_stuck());
         }
-        line.repair().await;
+        conn.repair().await;
         Ok(done?)
     }
 }

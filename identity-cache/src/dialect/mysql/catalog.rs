@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use super::Mysql;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
 use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 const FOREIGN_KEYS: &str = "

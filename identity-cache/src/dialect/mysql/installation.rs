@@ -14,7 +14,7 @@ use crate::dialect::{
     OutboxState, Privilege, Syntax, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii";

@@ -9,7 +9,7 @@ use crate::dialect::outbox::list;
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
 /// Stands for a row's writer. Ids start again when the outbox is truncated, and the time in it tells such a

@@ -8,7 +8,7 @@ use diesel::QueryResult;
 use super::Mysql;
 use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
 use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, Syntax, Token, TransactionRules};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 const NO_LIMIT: &str = "18446744073709551615";

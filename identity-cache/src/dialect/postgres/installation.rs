@@ -13,7 +13,7 @@ use crate::dialect::{
     OUTBOX, OutboxState, PLANS, Privilege, Syntax, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 /// Our trigger functions in `$schema`, each with its trigger. The copies that partitions have of a row

@@ -10,7 +10,7 @@ use crate::dialect::outbox::list;
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, Home, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
 /// Reads a page of everyone's rows, or of this connection's with other writers' moves of the same records.

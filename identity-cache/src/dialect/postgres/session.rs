@@ -5,7 +5,7 @@ use diesel::QueryResult;
 use super::Postgres;
 use crate::dialect::session::{NOT_UTF8, SHADOWED};
 use crate::dialect::{Detour, Executor, OUTBOX, Sessions, Settings, Syntax, TransactionRules};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 /// A `statement_timeout` below this could keep a page of the outbox from ever being read.

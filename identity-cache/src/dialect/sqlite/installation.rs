@@ -12,7 +12,7 @@ use crate::dialect::{
     OutboxState, Privilege, Token, Trigger, TriggerName, tokens,
 };
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 /// Whether a trigger runs after its row is written, and can stop the triggers behind it while that

@@ -7,7 +7,7 @@ use crate::dialect::outbox::list;
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
 /// When a row was written, in milliseconds. Ids start again when the outbox is made anew or the file is

@@ -6,7 +6,7 @@ use diesel::result::Error as DieselError;
 use super::Sqlite;
 use crate::dialect::session::{DIRTY_READS, SHADOWED, is_call, substitute};
 use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, TransactionRules};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
 impl Sessions for Sqlite {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::text::refusal;
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::store::command::{Fault, PROBE_KEY};
 use crate::store::net::{Connection, Dialer, Endpoint, Identity, Introspection};
 use crate::store::server_url::Login;
@@ -21,15 +21,15 @@ pub(super) struct MemcachedDialer {
 }
 
 impl Dialer for MemcachedDialer {
-    fn dial(&self, front: Front, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
+    fn dial(&self, io_mode: IoMode, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
         let deadline = Instant::now() + timeout;
-        Box::pin(self.introspection.dial(move |ask| self.open(front, deadline, ask)))
+        Box::pin(self.introspection.dial(move |ask| self.open(io_mode, deadline, ask)))
     }
 }
 
 impl MemcachedDialer {
-    async fn open(&self, front: Front, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
-        let mut connection = self.endpoint.connect(front, deadline).await?;
+    async fn open(&self, io_mode: IoMode, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
+        let mut connection = self.endpoint.connect(io_mode, deadline).await?;
         if let Some(Login { user, password }) = &self.login {
             // A server with an auth file takes its first `set` for a login.
             let length = user.len() + 1 + password.len();

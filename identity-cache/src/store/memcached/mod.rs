@@ -10,11 +10,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::dial::MemcachedDialer;
 use self::text::Share;
-use super::command::{Command, Driver, Fault, Reply};
+use super::command::{Command, Fault, Response, StoreClient};
 use super::net::{Endpoint, Introspection, Pool, send_to_each};
 use super::server_url::ServerUrl;
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front, block_on};
+use crate::io_mode::{BoxFuture, IoMode, block_on};
 
 struct Server {
     address: String,
@@ -46,39 +46,39 @@ impl Memcached {
         Ok(Self { servers: url.addresses(11211)?.into_iter().map(server).collect() })
     }
 
-    /// Sends each server its share of the commands, and puts the replies in their order.
-    async fn send_shares(&self, front: Front, commands: &[Command]) -> Vec<Reply> {
+    /// Sends each server its share of the commands, and puts the responses in their order.
+    async fn send_shares(&self, io_mode: IoMode, commands: &[Command]) -> Vec<Response> {
         let mut shares = vec![Vec::new(); self.servers.len()];
         commands.iter().for_each(|command| shares[command.key.shard].push(command.clone()));
         let shards: Vec<usize> = (0..shares.len()).filter(|shard| !shares[*shard].is_empty()).collect();
         let requests: Vec<_> =
             shards.iter().map(|shard| (&self.servers[*shard].pool, Share(&shares[*shard]))).collect();
         let mut by_shard: Vec<_> = shares.iter().map(|_| Err(Fault::Unreachable)).collect();
-        for (shard, replies) in shards.into_iter().zip(send_to_each(front, &requests).await) {
-            by_shard[shard] = replies.map(Vec::into_iter);
+        for (shard, responses) in shards.into_iter().zip(send_to_each(io_mode, &requests).await) {
+            by_shard[shard] = responses.map(Vec::into_iter);
         }
         let next = |command: &Command| match &mut by_shard[command.key.shard] {
-            Ok(replies) => replies.next().unwrap_or(Reply::Failed(Fault::Malformed)),
-            Err(fault) => Reply::Failed(*fault),
+            Ok(responses) => responses.next().unwrap_or(Response::Failed(Fault::Malformed)),
+            Err(fault) => Response::Failed(*fault),
         };
         commands.iter().map(next).collect()
     }
 
     /// Sends again the commands whose server had closed an idle connection.
-    async fn retry(&self, front: Front, commands: &[Command], replies: &mut [Reply]) {
-        let places: Vec<usize> = (0..replies.len()).filter(|at| is_closed(&replies[*at])).collect();
+    async fn retry(&self, io_mode: IoMode, commands: &[Command], responses: &mut [Response]) {
+        let places: Vec<usize> = (0..responses.len()).filter(|at| is_closed(&responses[*at])).collect();
         let again: Vec<_> = places.iter().map(|at| commands[*at].again()).collect();
-        for (at, reply) in places.into_iter().zip(self.send_shares(front, &again).await) {
-            replies[at] = reply;
+        for (at, response) in places.into_iter().zip(self.send_shares(io_mode, &again).await) {
+            responses[at] = response;
         }
     }
 }
 
-fn is_closed(reply: &Reply) -> bool {
-    matches!(reply, Reply::Failed(Fault::Closed))
+fn is_closed(response: &Response) -> bool {
+    matches!(response, Response::Failed(Fault::Closed))
 }
 
-impl Driver for Memcached {
+impl StoreClient for Memcached {
     fn servers(&self) -> Vec<String> {
         self.servers.iter().map(|server| server.address.clone()).collect()
     }
@@ -101,19 +101,19 @@ impl Driver for Memcached {
         shard
     }
 
-    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+    fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
         Box::pin(async move {
-            let mut replies = match &self.servers[..] {
-                [only] => match only.pool.send(front, &Share(commands)).await {
-                    Ok(replies) => return replies,
-                    Err(fault) => vec![Reply::Failed(fault); commands.len()],
+            let mut responses = match &self.servers[..] {
+                [only] => match only.pool.send(io_mode, &Share(commands)).await {
+                    Ok(responses) => return responses,
+                    Err(fault) => vec![Response::Failed(fault); commands.len()],
                 },
-                _ => Box::pin(self.send_shares(front, commands)).await,
+                _ => Box::pin(self.send_shares(io_mode, commands)).await,
             };
-            if replies.iter().any(is_closed) {
-                Box::pin(self.retry(front, commands, &mut replies)).await;
+            if responses.iter().any(is_closed) {
+                Box::pin(self.retry(io_mode, commands, &mut responses)).await;
             }
-            replies
+            responses
         })
     }
 
@@ -122,7 +122,7 @@ impl Driver for Memcached {
     }
 
     fn redial(&self, server: usize) -> Result<(), Fault> {
-        block_on(self.servers[server].pool.dial(Front::Blocking)).map(drop)
+        block_on(self.servers[server].pool.dial(IoMode::Blocking)).map(drop)
     }
 
     fn moves(&self, server: usize) -> u64 {
@@ -136,7 +136,7 @@ impl Driver for Memcached {
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
         for server in &self.servers {
             let ours = &mut |key: String| !key.starts_with(prefix) || each(key);
-            let listed = block_on(async { dump::list(&mut *server.pool.dial(Front::Blocking).await?, ours).await });
+            let listed = block_on(async { dump::list(&mut *server.pool.dial(IoMode::Blocking).await?, ours).await });
             listed
                 .map_err(|fault| format!("{}{} did not list its keys: {fault:?}", server.address, server.version()))?;
         }

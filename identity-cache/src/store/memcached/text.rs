@@ -6,12 +6,15 @@ use std::ops::Range;
 use bytes::Bytes;
 use smallvec::{SmallVec, smallvec};
 
-use crate::store::command::{Action, Command, Fault, Item, Reply, When};
+use crate::store::command::{Action, Command, Fault, Item, Response, When};
 use crate::store::net::{Connection, Request, wait_for};
 
 /// memcached reads a lifetime of over 30 days as a Unix time, and this one has passed. A negative lifetime would
 /// do the same, but twemproxy hangs up on it.
 const LONG_AGO: u32 = 30 * 24 * 3600 + 1;
+
+/// Where a value lies among the bytes that were received, and its CAS number.
+type Located = (Range<usize>, u64);
 
 /// One server's share of an exchange.
 pub(super) struct Share<'a>(pub(super) &'a [Command]);
@@ -24,7 +27,7 @@ impl Share<'_> {
 }
 
 impl Request for Share<'_> {
-    type Reply = Vec<Reply>;
+    type Response = Vec<Response>;
 
     fn write(&self, connection: &mut Connection) {
         for run in self.runs() {
@@ -33,22 +36,22 @@ impl Request for Share<'_> {
         }
     }
 
-    async fn read(&self, connection: &mut Connection) -> Result<Vec<Reply>, Fault> {
-        let mut replies = Vec::with_capacity(self.0.len());
+    async fn read(&self, connection: &mut Connection) -> Result<Vec<Response>, Fault> {
+        let mut responses = Vec::with_capacity(self.0.len());
         for run in self.runs() {
             if matches!(run[0].action, Action::Get) {
-                read_values(connection, run, &mut replies).await?;
+                read_values(connection, run, &mut responses).await?;
                 continue;
             }
             let line = wait_for!(connection, try_line());
-            replies.push(match (connection.bytes(line), &run[0].action) {
-                (b"STORED" | b"DELETED", _) | (b"NOT_FOUND", Action::Delete) => Reply::Done,
-                (b"NOT_STORED" | b"EXISTS" | b"NOT_FOUND", _) => Reply::Refused,
-                (line, Action::Put(_) | Action::DeleteUnchanged(_)) if says_full(line) => Reply::Failed(Fault::Full),
+            responses.push(match (connection.bytes(line), &run[0].action) {
+                (b"STORED" | b"DELETED", _) | (b"NOT_FOUND", Action::Delete) => Response::Done,
+                (b"NOT_STORED" | b"EXISTS" | b"NOT_FOUND", _) => Response::Refused,
+                (line, Action::Put(_) | Action::DeleteUnchanged(_)) if says_full(line) => Response::Failed(Fault::Full),
                 (line, action) => return Err(refusal(line, name_of(action))),
             });
         }
-        Ok(replies)
+        Ok(responses)
     }
 }
 
@@ -102,8 +105,8 @@ pub(super) fn refusal(line: &[u8], command: &'static str) -> Fault {
     reason.map_or(Fault::Malformed, |reason| Fault::Refused { command, reason })
 }
 
-async fn read_values(connection: &mut Connection, run: &[Command], replies: &mut Vec<Reply>) -> Result<(), Fault> {
-    let mut found: SmallVec<[Option<(Range<usize>, u64)>; 4]> = smallvec![None; run.len()];
+async fn read_values(connection: &mut Connection, run: &[Command], responses: &mut Vec<Response>) -> Result<(), Fault> {
+    let mut found: SmallVec<[Option<Located>; 4]> = smallvec![None; run.len()];
     let mut expected = 0;
     let start = connection.position();
     loop {
@@ -126,12 +129,12 @@ async fn read_values(connection: &mut Connection, run: &[Command], replies: &mut
         expected = place + 1;
     }
     let values = Bytes::copy_from_slice(connection.bytes(start..connection.position()));
-    replies.extend(found.into_iter().map(|found| match found {
-        None => Reply::Missing,
+    responses.extend(found.into_iter().map(|found| match found {
+        None => Response::Missing,
         Some((_, 0)) => {
-            Reply::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" })
+            Response::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" })
         }
-        Some((range, cas)) => Reply::Found(Item { value: values.slice(range), cas }),
+        Some((range, cas)) => Response::Found(Item { value: values.slice(range), cas }),
     }));
     Ok(())
 }

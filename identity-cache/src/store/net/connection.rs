@@ -27,12 +27,12 @@ pub(crate) struct Connection {
     /// Set if the server is known to refuse a command that every fill needs.
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(in crate::store) refuses_fills: Option<Fault>,
-    /// False once a reply has shown that it must not be used again.
+    /// False once a response has shown that it must not be used again.
     pub(in crate::store) is_reusable: bool,
     pub(crate) deadline: Instant,
     /// The request that is being written.
     pub(in crate::store) out: Vec<u8>,
-    /// Holds a whole reply. It grows with the bytes that arrive, not with the lengths that they claim.
+    /// Holds a whole response. It grows with the bytes that arrive, not with the lengths that they claim.
     buffer: Vec<u8>,
     unread: Range<usize>,
 }

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::connection::{Connection, Identity};
 use super::resolver::Resolver;
 use super::socket::Socket;
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::store::command::Fault;
 
 /// Whether connections are encrypted, and whom they trust.
@@ -40,22 +40,22 @@ impl Endpoint {
         Self { address: address.into(), resolver: Resolver::new(address), security }
     }
 
-    /// The connection is known by the address that it reached, until its driver learns better.
-    pub(in crate::store) async fn connect(&self, front: Front, deadline: Instant) -> Result<Connection, Fault> {
+    /// The connection is known by the address that it reached, until its client learns better.
+    pub(in crate::store) async fn connect(&self, io_mode: IoMode, deadline: Instant) -> Result<Connection, Fault> {
         if self.address.starts_with('/') {
             return Ok(Connection::new(
-                Socket::unix(front, &self.address, deadline).await?,
+                Socket::unix(io_mode, &self.address, deadline).await?,
                 Identity::Address(0),
                 deadline,
             ));
         }
-        let addresses = self.resolver.resolve(front, deadline).await?;
+        let addresses = self.resolver.resolve(io_mode, deadline).await?;
         let mut fault = Fault::Unreachable;
         for (nth, address) in addresses.iter().enumerate() {
             // Each address gets its share of the time, so that one that is silent leaves some for the next.
             let now = Instant::now();
             let share = deadline.saturating_duration_since(now) / (addresses.len() - nth) as u32;
-            match Socket::tcp(front, *address, now + share).await {
+            match Socket::tcp(io_mode, *address, now + share).await {
                 Ok(socket) => {
                     let identity = Identity::Address(xxh3_64(address.to_string().as_bytes()));
                     return self.secure(Connection::new(socket, identity, deadline)).await;

@@ -1,6 +1,6 @@
 //! Connections to a store's servers, for blocking and async callers alike.
 //!
-//! The drivers of memcached and Redis say what to write and how to read the reply. Dialing, TLS, deadlines,
+//! The drivers of memcached and Redis say what to write and how to read the response. Dialing, TLS, deadlines,
 //! pooling and noticing that a name leads to another server are done here, once.
 
 mod connection;

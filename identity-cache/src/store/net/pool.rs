@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::connection::{Connection, Identity};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::store::command::{Fault, VERIFY_INTERVAL};
 
 const MOST_IDLE: usize = 64;
@@ -22,17 +22,17 @@ const SLOW_STREAK: u32 = 3;
 
 /// Opens a connection that is ready for requests, and knows its server's [`Identity`].
 pub(in crate::store) trait Dialer: Send + Sync {
-    fn dial(&self, front: Front, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>>;
+    fn dial(&self, io_mode: IoMode, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>>;
 }
 
 /// Some commands for one server.
 pub(in crate::store) trait Request: Sync {
-    type Reply: Send;
+    type Response: Send;
 
     /// Appends them to `connection.out`.
     fn write(&self, connection: &mut Connection);
 
-    fn read(&self, connection: &mut Connection) -> impl Future<Output = Result<Self::Reply, Fault>> + Send;
+    fn read(&self, connection: &mut Connection) -> impl Future<Output = Result<Self::Response, Fault>> + Send;
 }
 
 /// Whose a connection is. An async socket works only while the runtime that opened it runs.
@@ -44,11 +44,11 @@ enum Owner {
 }
 
 impl Owner {
-    fn of(front: Front) -> Self {
-        match front {
-            Front::Blocking => Self::Threads,
+    fn of(io_mode: IoMode) -> Self {
+        match io_mode {
+            IoMode::Blocking => Self::Threads,
             #[cfg(feature = "async")]
-            Front::Async => Self::Runtime(tokio::runtime::Handle::try_current().ok().map(|runtime| runtime.id())),
+            IoMode::Async => Self::Runtime(tokio::runtime::Handle::try_current().ok().map(|runtime| runtime.id())),
         }
     }
 }
@@ -113,8 +113,9 @@ impl Pool {
     }
 
     /// A new connection, which is the caller's to keep.
-    pub(in crate::store) async fn dial(&self, front: Front) -> Result<Box<Connection>, Fault> {
-        let connection = self.dialer.dial(front, self.timeout).await.inspect_err(|fault| self.note_failure(*fault))?;
+    pub(in crate::store) async fn dial(&self, io_mode: IoMode) -> Result<Box<Connection>, Fault> {
+        let connection =
+            self.dialer.dial(io_mode, self.timeout).await.inspect_err(|fault| self.note_failure(*fault))?;
         let mut state = self.state.lock();
         let earlier = state.reached.replace((connection.identity, Instant::now()));
         if earlier.is_some_and(|(identity, _)| identity != connection.identity) {
@@ -124,20 +125,20 @@ impl Pool {
         Ok(Box::new(connection))
     }
 
-    pub(in crate::store) async fn send<R: Request>(&self, front: Front, request: &R) -> Result<R::Reply, Fault> {
+    pub(in crate::store) async fn send<R: Request>(&self, io_mode: IoMode, request: &R) -> Result<R::Response, Fault> {
         #[cfg(feature = "async")]
-        let _turn = match (front, self.turns.try_acquire()) {
-            (Front::Async, None) => Some(Box::pin(self.wait_for_turn()).await?),
-            (Front::Async, turn) => turn,
-            (Front::Blocking, _) => None,
+        let _turn = match (io_mode, self.turns.try_acquire()) {
+            (IoMode::Async, None) => Some(Box::pin(self.wait_for_turn()).await?),
+            (IoMode::Async, turn) => turn,
+            (IoMode::Blocking, _) => None,
         };
-        let (now, idle) = self.take_idle(front);
+        let (now, idle) = self.take_idle(io_mode);
         let mut exchange = match idle {
             Some(connection) => self.begin(connection, now, true, request),
-            None => self.begin(Box::pin(self.dial(front)).await?, Instant::now(), false, request),
+            None => self.begin(Box::pin(self.dial(io_mode)).await?, Instant::now(), false, request),
         };
         let sent = exchange.connection.flush().await;
-        self.finish(front, exchange, sent, request).await
+        self.finish(io_mode, exchange, sent, request).await
     }
 
     /// A queue behind a server that hangs fails together with the first of its exchanges.
@@ -149,8 +150,8 @@ impl Pool {
     }
 
     /// The time, and a connection that can be used without a dial.
-    pub(super) fn take_idle(&self, front: Front) -> (Instant, Option<Box<Connection>>) {
-        let (now, owner) = (Instant::now(), Owner::of(front));
+    pub(super) fn take_idle(&self, io_mode: IoMode) -> (Instant, Option<Box<Connection>>) {
+        let (now, owner) = (Instant::now(), Owner::of(io_mode));
         let mut state = self.state.lock();
         let too_old = state.idle.iter().take_while(|idle| now - idle.since > LONGEST_IDLE).count();
         state.idle.drain(..too_old);
@@ -171,16 +172,16 @@ impl Pool {
         Exchange { connection, began: now, was_idle }
     }
 
-    /// Reads the reply to a request, if that was `sent`.
+    /// Reads the response to a request, if that was `sent`.
     pub(super) async fn finish<R: Request>(
         &self,
-        front: Front,
+        io_mode: IoMode,
         exchange: Exchange,
         sent: Result<(), Fault>,
         request: &R,
-    ) -> Result<R::Reply, Fault> {
+    ) -> Result<R::Response, Fault> {
         let Exchange { mut connection, began, was_idle } = exchange;
-        let reply = match sent {
+        let response = match sent {
             Ok(()) => request.read(&mut connection).await,
             Err(fault) => Err(fault),
         };
@@ -190,15 +191,15 @@ impl Pool {
         } else if self.slow_streak.load(Ordering::Relaxed) > 0 {
             self.slow_streak.store(0, Ordering::Relaxed);
         }
-        match reply {
+        match response {
             Ok(_) if connection.is_reusable && connection.forget_read() => {
-                self.put_back(Idle { connection, owner: Owner::of(front), since: now });
+                self.put_back(Idle { connection, owner: Owner::of(io_mode), since: now });
             }
             Ok(_) => self.state.lock().idle.clear(),
             Err(Fault::Closed) if !was_idle => return Err(Fault::Unreachable),
             Err(fault) => self.note_failure(fault),
         }
-        reply
+        response
     }
 
     fn put_back(&self, idle: Idle) {

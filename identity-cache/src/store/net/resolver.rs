@@ -7,7 +7,7 @@ use std::time::Instant;
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::store::command::Fault;
 
 /// One call of the system's resolver, on a thread of its own.
@@ -30,25 +30,26 @@ impl Resolver {
     }
 
     /// The addresses are sorted, so that all processes try the same one first.
-    pub(super) async fn resolve(&self, front: Front, deadline: Instant) -> Result<Vec<SocketAddr>, Fault> {
+    pub(super) async fn resolve(&self, io_mode: IoMode, deadline: Instant) -> Result<Vec<SocketAddr>, Fault> {
         match self.address.parse() {
             Ok(literal) => Ok(vec![literal]),
             Err(_) => {
-                self.resolve_with(front, deadline, |name| name.to_socket_addrs().into_iter().flatten().collect()).await
+                self.resolve_with(io_mode, deadline, |name| name.to_socket_addrs().into_iter().flatten().collect())
+                    .await
             }
         }
     }
 
     async fn resolve_with(
         &self,
-        front: Front,
+        io_mode: IoMode,
         deadline: Instant,
         look_up: fn(&str) -> Vec<SocketAddr>,
     ) -> Result<Vec<SocketAddr>, Fault> {
         let query = self.join_or_start(look_up)?;
         let answered = query.answered.listen();
         if query.addresses.get().is_none() {
-            front.wait(answered, deadline.saturating_duration_since(Instant::now())).await;
+            io_mode.wait(answered, deadline.saturating_duration_since(Instant::now())).await;
         }
         query.addresses.get().cloned().ok_or(Fault::TimedOut)
     }
@@ -79,7 +80,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::front::block_on;
+    use crate::io_mode::block_on;
 
     #[test]
     fn a_resolver_that_hangs_costs_each_caller_its_deadline_and_all_one_thread() {
@@ -93,7 +94,7 @@ mod tests {
         let resolver = Resolver::new("cache:11211");
         for _ in 0..3 {
             let deadline = Instant::now() + Duration::from_millis(10);
-            assert_eq!(block_on(resolver.resolve_with(Front::Blocking, deadline, hanging)), Err(Fault::TimedOut));
+            assert_eq!(block_on(resolver.resolve_with(IoMode::Blocking, deadline, hanging)), Err(Fault::TimedOut));
         }
         RELEASE.wait();
         assert_eq!(CALLS.load(Ordering::SeqCst), 1);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{SockAddr, SockRef, TcpKeepalive, Type};
 
-use crate::front::Front;
+use crate::io_mode::IoMode;
 
 /// Keeps a firewall from forgetting a quiet connection, and finds one whose peer has vanished.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(15));
@@ -37,15 +37,15 @@ fn tune(socket: &SockRef<'_>) -> io::Result<()> {
 }
 
 impl Socket {
-    pub(super) async fn tcp(front: Front, address: SocketAddr, deadline: Instant) -> io::Result<Self> {
-        match front {
-            Front::Blocking => {
+    pub(super) async fn tcp(io_mode: IoMode, address: SocketAddr, deadline: Instant) -> io::Result<Self> {
+        match io_mode {
+            IoMode::Blocking => {
                 let stream = std::net::TcpStream::connect_timeout(&address, time_left(deadline)?)?;
                 tune(&SockRef::from(&stream))?;
                 Ok(Self::Blocking(stream.into(), Duration::MAX))
             }
             #[cfg(feature = "async")]
-            Front::Async => {
+            IoMode::Async => {
                 let stream = by(deadline, tokio::net::TcpStream::connect(address)).await?;
                 tune(&SockRef::from(&stream))?;
                 Ok(Self::Tcp(stream))
@@ -53,22 +53,22 @@ impl Socket {
         }
     }
 
-    pub(super) async fn unix(front: Front, path: &str, deadline: Instant) -> io::Result<Self> {
-        match front {
-            Front::Blocking => {
+    pub(super) async fn unix(io_mode: IoMode, path: &str, deadline: Instant) -> io::Result<Self> {
+        match io_mode {
+            IoMode::Blocking => {
                 let address = SockAddr::unix(path)?;
                 let socket = socket2::Socket::new(address.domain(), Type::STREAM, None)?;
                 socket.connect_timeout(&address, time_left(deadline)?)?;
                 Ok(Self::Blocking(socket, Duration::MAX))
             }
             #[cfg(all(feature = "async", unix))]
-            Front::Async => Ok(Self::Unix(by(deadline, tokio::net::UnixStream::connect(path)).await?)),
+            IoMode::Async => Ok(Self::Unix(by(deadline, tokio::net::UnixStream::connect(path)).await?)),
             #[cfg(all(feature = "async", not(unix)))]
-            Front::Async => Err(io::ErrorKind::Unsupported.into()),
+            IoMode::Async => Err(io::ErrorKind::Unsupported.into()),
         }
     }
 
-    /// Reads at least one byte. The end of the stream is an error, since a reply is always due.
+    /// Reads at least one byte. The end of the stream is an error, since a response is always due.
     pub(super) async fn read(&mut self, buffer: &mut [u8], deadline: Instant) -> io::Result<usize> {
         let length = match self {
             Self::Blocking(socket, timeout) => blocking_step(socket, timeout, deadline, |socket| socket.read(buffer)),

@@ -7,11 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use redis::Value;
 
-use super::batch::{Layout, push_replies, unsent, write};
 use super::dial::{Credentials, NodeDialer, join};
+use super::pipeline::{Layout, push_responses, unsent, write};
 use super::resp::{query, read_value};
-use crate::front::Front;
-use crate::store::command::{Command, Fault, Reply};
+use crate::io_mode::IoMode;
+use crate::store::command::{Command, Fault, Response};
 use crate::store::net::{Connection, Pool, Request, send_to_each};
 
 /// Enough to follow a slot that moves while it is being followed.
@@ -46,13 +46,13 @@ struct Share<'a> {
 }
 
 enum Answer {
-    Reply(Reply),
+    Response(Response),
     /// Where to send it, and whether only this once.
     Redirect(Address, bool),
 }
 
 impl Request for Share<'_> {
-    type Reply = Vec<Answer>;
+    type Response = Vec<Answer>;
 
     fn write(&self, connection: &mut Connection) {
         for (at, asking) in &self.routed {
@@ -65,11 +65,11 @@ impl Request for Share<'_> {
     }
 
     async fn read(&self, connection: &mut Connection) -> Result<Vec<Answer>, Fault> {
-        let (mut answers, mut replies) = (Vec::with_capacity(self.routed.len()), Vec::new());
+        let (mut answers, mut responses) = (Vec::with_capacity(self.routed.len()), Vec::new());
         for (at, asking) in &self.routed {
             let run = &self.commands[*at..=*at];
             if let Some(fault) = unsent(run, connection) {
-                answers.push(Answer::Reply(Reply::Failed(fault)));
+                answers.push(Answer::Response(Response::Failed(fault)));
                 continue;
             }
             if *asking {
@@ -78,9 +78,9 @@ impl Request for Share<'_> {
             let value = read_value(connection).await?;
             match redirect(&value, &self.node) {
                 Some(redirect) => answers.push(redirect),
-                None => push_replies(run, value, Layout::Cluster, connection, &mut replies),
+                None => push_responses(run, value, Layout::Cluster, connection, &mut responses),
             }
-            answers.extend(replies.pop().map(Answer::Reply));
+            answers.extend(responses.pop().map(Answer::Response));
         }
         Ok(answers)
     }
@@ -101,20 +101,20 @@ impl Cluster {
     }
 
     /// A seed that answers. They are tried from a random one on, so that one that hangs is not met every time.
-    async fn seed(&self, front: Front) -> Result<Address, Fault> {
+    async fn seed(&self, io_mode: IoMode) -> Result<Address, Fault> {
         let mut found = self.known.lock().seed.clone().ok_or(Fault::Unreachable);
         for seed in self.seeds.iter().cycle().skip(fastrand::usize(..self.seeds.len())).take(self.seeds.len()) {
             if matches!(found, Err(fault) if fault != Fault::TimedOut) {
                 let seed = seed.as_str().into();
-                found = self.node(&seed).dial(front).await.map(|_| seed);
+                found = self.node(&seed).dial(io_mode).await.map(|_| seed);
             }
         }
         self.known.lock().seed = found.clone().ok();
         found
     }
 
-    pub(super) async fn send(&self, front: Front, commands: &[Command]) -> Result<Vec<Reply>, Fault> {
-        let seed = self.seed(front).await?;
+    pub(super) async fn send(&self, io_mode: IoMode, commands: &[Command]) -> Result<Vec<Response>, Fault> {
+        let seed = self.seed(io_mode).await?;
         let mut hop: BTreeMap<Address, Vec<Routed>> = BTreeMap::new();
         {
             let known = self.known.lock();
@@ -123,36 +123,36 @@ impl Cluster {
             }
         }
         let endless = Fault::Refused { command: "a command", reason: "it was redirected again and again" };
-        let mut replies = vec![Reply::Failed(endless); commands.len()];
+        let mut responses = vec![Response::Failed(endless); commands.len()];
         for _ in 0..MOST_HOPS {
             if !hop.is_empty() {
                 // A node that fails may have left the cluster, so all is learned anew.
                 let forget = |_: &Fault| *self.known.lock() = Known::default();
-                hop = self.take_hop(front, commands, hop, &mut replies).await.inspect_err(forget)?;
+                hop = self.take_hop(io_mode, commands, hop, &mut responses).await.inspect_err(forget)?;
             }
         }
-        Ok(replies)
+        Ok(responses)
     }
 
     /// Sends each node its commands, and returns those that were redirected.
     async fn take_hop(
         &self,
-        front: Front,
+        io_mode: IoMode,
         commands: &[Command],
         hop: BTreeMap<Address, Vec<Routed>>,
-        replies: &mut [Reply],
+        responses: &mut [Response],
     ) -> Result<BTreeMap<Address, Vec<Routed>>, Fault> {
         let pools: Vec<_> = hop.keys().map(|address| self.node(address)).collect();
         let mut shares = Vec::with_capacity(pools.len());
         for (pool, (node, routed)) in pools.iter().zip(hop) {
             shares.push((&**pool, Share { commands, routed, node }));
         }
-        let answers = send_to_each(front, &shares).await;
+        let answers = send_to_each(io_mode, &shares).await;
         let mut next: BTreeMap<Address, Vec<Routed>> = BTreeMap::new();
         for ((_, share), answers) in shares.iter().zip(answers) {
             for ((at, _), answer) in share.routed.iter().zip(answers?) {
                 match answer {
-                    Answer::Reply(reply) => replies[*at] = reply,
+                    Answer::Response(response) => responses[*at] = response,
                     Answer::Redirect(node, asking) => {
                         if !asking {
                             self.known.lock().homes.insert(commands[*at].key.shard, node.clone());
@@ -166,12 +166,12 @@ impl Cluster {
     }
 
     /// The nodes that hold keys.
-    pub(super) async fn primaries(&self, front: Front) -> Result<Vec<Arc<Pool>>, Fault> {
-        let seed = self.seed(front).await?;
-        let dialed = self.node(&seed).dial(front).await;
+    pub(super) async fn primaries(&self, io_mode: IoMode) -> Result<Vec<Arc<Pool>>, Fault> {
+        let seed = self.seed(io_mode).await?;
+        let dialed = self.node(&seed).dial(io_mode).await;
         let mut connection = dialed.inspect_err(|_| self.known.lock().seed = None)?;
         let nodes: String = query(&mut connection, "CLUSTER NODES", redis::cmd("CLUSTER").arg("NODES")).await?;
-        // A line is `id ip:port@bus flags master ping pong epoch link slots…`.
+        // A line is `id ip:port@bus flags master ping pong epoch as_dyn slots…`.
         let with_slots = nodes.lines().filter(|line| line.split(' ').count() > 8);
         let address = |line: &str| address_in(line.split(' ').nth(1)?.split('@').next()?, &seed);
         Ok(with_slots.filter_map(address).map(|address| self.node(&address)).collect())

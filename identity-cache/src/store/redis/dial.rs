@@ -8,7 +8,7 @@ use redis::{Value, cmd};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::resp::{ask, fault_of, is_forbidden, query};
-use crate::front::{BoxFuture, Front};
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::store::command::{Fault, PROBE_KEY};
 use crate::store::net::{Connection, Dialer, Endpoint, Identity, Introspection, Security};
 use crate::store::server_url::Login;
@@ -35,9 +35,9 @@ impl NodeDialer {
         Self { endpoint, credentials: credentials.clone(), introspection: Introspection::default() }
     }
 
-    async fn open(&self, front: Front, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
+    async fn open(&self, io_mode: IoMode, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
         let Credentials { login, database, has_warned, .. } = &*self.credentials;
-        let mut connection = log_in(&self.endpoint, login.as_ref(), front, deadline).await?;
+        let mut connection = log_in(&self.endpoint, login.as_ref(), io_mode, deadline).await?;
         if *database != 0 {
             query::<()>(&mut connection, "SELECT", cmd("SELECT").arg(database)).await?;
         }
@@ -58,19 +58,19 @@ impl NodeDialer {
 }
 
 impl Dialer for NodeDialer {
-    fn dial(&self, front: Front, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
+    fn dial(&self, io_mode: IoMode, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
         let deadline = Instant::now() + timeout;
-        Box::pin(self.introspection.dial(move |ask| self.open(front, deadline, ask)))
+        Box::pin(self.introspection.dial(move |ask| self.open(io_mode, deadline, ask)))
     }
 }
 
 async fn log_in(
     endpoint: &Endpoint,
     login: Option<&Login>,
-    front: Front,
+    io_mode: IoMode,
     deadline: Instant,
 ) -> Result<Connection, Fault> {
-    let mut connection = endpoint.connect(front, deadline).await?;
+    let mut connection = endpoint.connect(io_mode, deadline).await?;
     if let Some(Login { user, password }) = login.filter(|login| !login.password.is_empty()) {
         let user = Some(user).filter(|user| !user.is_empty());
         if ask(&mut connection, cmd("AUTH").arg(user).arg(password)).await? != Value::Okay {
@@ -101,11 +101,11 @@ pub(super) struct SentinelDialer {
 }
 
 impl SentinelDialer {
-    async fn dial_through(&self, sentinel: &Endpoint, front: Front, timeout: Duration) -> Result<Connection, Fault> {
-        let mut watcher = log_in(sentinel, self.sentinel_login.as_ref(), front, Instant::now() + timeout).await?;
+    async fn dial_through(&self, sentinel: &Endpoint, io_mode: IoMode, timeout: Duration) -> Result<Connection, Fault> {
+        let mut watcher = log_in(sentinel, self.sentinel_login.as_ref(), io_mode, Instant::now() + timeout).await?;
         let question = cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(&self.master).clone();
         let (host, port): (String, u16) = query(&mut watcher, "SENTINEL", &question).await?;
-        let mut master = NodeDialer::new(&join(&host, port), &self.credentials).dial(front, timeout).await?;
+        let mut master = NodeDialer::new(&join(&host, port), &self.credentials).dial(io_mode, timeout).await?;
         let role: Vec<Value> = query(&mut master, "ROLE", &cmd("ROLE")).await?;
         match role.first() == Some(&Value::BulkString(b"master".into())) {
             true => Ok(master),
@@ -115,12 +115,12 @@ impl SentinelDialer {
 }
 
 impl Dialer for SentinelDialer {
-    fn dial(&self, front: Front, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
+    fn dial(&self, io_mode: IoMode, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
         Box::pin(async move {
             let mut dialed = Err(Fault::Unreachable);
             for sentinel in &self.sentinels {
                 if dialed.is_err() {
-                    dialed = self.dial_through(sentinel, front, timeout).await;
+                    dialed = self.dial_through(sentinel, io_mode, timeout).await;
                 }
             }
             dialed

@@ -1,8 +1,8 @@
 //! Redis and Valkey: one server, Sentinel or Cluster.
 
-mod batch;
 mod cluster;
 mod dial;
+mod pipeline;
 mod pubsub;
 mod resp;
 
@@ -11,16 +11,16 @@ use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::batch::Batch;
 use self::cluster::Cluster;
 use self::dial::{Credentials, NodeDialer, SentinelDialer};
+use self::pipeline::Pipeline;
 pub(crate) use self::pubsub::PubSub;
-use super::command::{Command, Driver, Fault, Reply};
+use super::command::{Command, Fault, Response, StoreClient};
 use super::net::{Endpoint, Pool};
 use super::server_url::{Login, ServerUrl, decode};
 use super::url::{Kind, kind_of};
 use crate::error::BoxError;
-use crate::front::{BoxFuture, Front, block_on};
+use crate::io_mode::{BoxFuture, IoMode, block_on};
 
 /// A cluster's keys carry one of this many hash tags. An entry and its generations then share a
 /// slot, and no one node has to answer for the generations of every read.
@@ -85,13 +85,13 @@ impl Redis {
     /// A connection of the caller's own to a server that takes writes. It blocks.
     pub(crate) fn pub_sub(&self) -> Result<PubSub, Fault> {
         let pool = block_on(self.primaries())?.pop().ok_or(Fault::Unreachable)?;
-        Ok(PubSub { connection: block_on(pool.dial(Front::Blocking))?, timeout: pool.timeout })
+        Ok(PubSub { connection: block_on(pool.dial(IoMode::Blocking))?, timeout: pool.timeout })
     }
 
     async fn primaries(&self) -> Result<Vec<Arc<Pool>>, Fault> {
         match &self.topology {
             Topology::Single(pool) => Ok(vec![pool.clone()]),
-            Topology::Cluster(cluster) => cluster.primaries(Front::Blocking).await,
+            Topology::Cluster(cluster) => cluster.primaries(IoMode::Blocking).await,
         }
     }
 
@@ -99,17 +99,17 @@ impl Redis {
         matches!(self.topology, Topology::Cluster(_))
     }
 
-    async fn send(&self, front: Front, commands: &[Command]) -> Result<Vec<Reply>, Fault> {
+    async fn send(&self, io_mode: IoMode, commands: &[Command]) -> Result<Vec<Response>, Fault> {
         match &self.topology {
-            Topology::Single(pool) => pool.send(front, &Batch(commands)).await,
-            Topology::Cluster(cluster) => Box::pin(cluster.send(front, commands)).await,
+            Topology::Single(pool) => pool.send(io_mode, &Pipeline(commands)).await,
+            Topology::Cluster(cluster) => Box::pin(cluster.send(io_mode, commands)).await,
         }
     }
 
     async fn list(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), Fault> {
         let pattern = format!("{}{prefix}*", if self.is_cluster() { "{*}" } else { "" });
         for pool in self.primaries().await? {
-            let mut connection = pool.dial(Front::Blocking).await?;
+            let mut connection = pool.dial(IoMode::Blocking).await?;
             let mut cursor = 0u64;
             loop {
                 let mut scan = redis::cmd("SCAN");
@@ -130,7 +130,7 @@ impl Redis {
     }
 }
 
-impl Driver for Redis {
+impl StoreClient for Redis {
     fn servers(&self) -> Vec<String> {
         vec![self.name.clone()]
     }
@@ -143,13 +143,13 @@ impl Driver for Redis {
         if self.is_cluster() { (xxh3_64(key.as_bytes()) % CLUSTER_SHARDS as u64) as usize } else { 0 }
     }
 
-    fn exchange<'a>(&'a self, front: Front, commands: &'a [Command]) -> BoxFuture<'a, Vec<Reply>> {
+    fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
         Box::pin(async move {
-            let mut replies = self.send(front, commands).await;
-            if matches!(replies, Err(Fault::Closed)) {
-                replies = Box::pin(self.send(front, &Vec::from_iter(commands.iter().map(Command::again)))).await;
+            let mut responses = self.send(io_mode, commands).await;
+            if matches!(responses, Err(Fault::Closed)) {
+                responses = Box::pin(self.send(io_mode, &Vec::from_iter(commands.iter().map(Command::again)))).await;
             }
-            replies.unwrap_or_else(|fault| vec![Reply::Failed(fault); commands.len()])
+            responses.unwrap_or_else(|fault| vec![Response::Failed(fault); commands.len()])
         })
     }
 
@@ -160,7 +160,7 @@ impl Driver for Redis {
     /// A cluster's nodes say themselves when a key has moved.
     fn redial(&self, _: usize) -> Result<(), Fault> {
         match &self.topology {
-            Topology::Single(pool) => block_on(pool.dial(Front::Blocking)).map(drop),
+            Topology::Single(pool) => block_on(pool.dial(IoMode::Blocking)).map(drop),
             Topology::Cluster(_) => Ok(()),
         }
     }

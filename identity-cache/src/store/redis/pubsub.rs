@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use redis::{Value, cmd};
 
 use super::resp::{fault_of, query, read_value};
-use crate::front::block_on;
+use crate::io_mode::block_on;
 use crate::store::command::Fault;
 use crate::store::net::Connection;
 

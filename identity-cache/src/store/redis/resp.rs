@@ -1,4 +1,4 @@
-//! Redis's protocol on one of our connections. The `redis` crate writes the commands and parses the replies.
+//! Redis's protocol on one of our connections. The `redis` crate writes the commands and parses the responses.
 
 use redis::{Cmd, Value};
 
@@ -21,7 +21,7 @@ const CODES: [&str; 12] = [
     "ERR",
 ];
 
-/// Waits until the next reply has arrived whole, and parses it.
+/// Waits until the next response has arrived whole, and parses it.
 pub(super) async fn read_value(connection: &mut Connection) -> Result<Value, Fault> {
     let start = connection.position();
     let mut pending = 1usize;
@@ -40,7 +40,7 @@ pub(super) async fn read_value(connection: &mut Connection) -> Result<Value, Fau
     redis::parse_redis_value(connection.bytes(start..connection.position())).map_err(|_| Fault::Malformed)
 }
 
-/// Sends one command, and returns its reply, which may be an error.
+/// Sends one command, and returns its response, which may be an error.
 pub(super) async fn ask(connection: &mut Connection, command: &Cmd) -> Result<Value, Fault> {
     command.write_packed_command(&mut connection.out);
     connection.flush().await?;
@@ -49,7 +49,7 @@ pub(super) async fn ask(connection: &mut Connection, command: &Cmd) -> Result<Va
     Ok(value)
 }
 
-/// As [`ask`], for a reply that must be a `T`. `name` is the command's.
+/// As [`ask`], for a response that must be a `T`. `name` is the command's.
 pub(super) async fn query<T: redis::FromRedisValue>(
     connection: &mut Connection,
     name: &'static str,
@@ -61,7 +61,7 @@ pub(super) async fn query<T: redis::FromRedisValue>(
     }
 }
 
-/// The fault behind a reply that is no answer to `command`.
+/// The fault behind a response that is no answer to `command`.
 pub(super) fn fault_of(value: &Value, command: &'static str) -> Fault {
     let Value::ServerError(error) = value else { return Fault::Malformed };
     // Before Redis 7, a script wraps the error of a command that it ran.

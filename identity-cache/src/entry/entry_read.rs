@@ -3,9 +3,9 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::envelope::{Content, Envelope, FORMAT};
-use super::{Family, Lookup, StoredHead};
+use super::{Keyspace, Lookup, StoredHead};
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::store::Key;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,28 +33,29 @@ impl Mode {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Want<'a> {
-    pub(crate) family: &'a Family,
+pub(crate) struct EntryRead<'a> {
+    pub(crate) keyspace: &'a Keyspace,
     pub(crate) lookup: &'a Lookup,
     pub(crate) mode: Mode,
 }
 
-impl Want<'_> {
-    pub(super) fn shape(&self) -> u64 {
-        self.lookup.scope.shape(self.family)
+impl EntryRead<'_> {
+    pub(super) fn schema_hash(&self) -> u64 {
+        self.lookup.scope.schema_hash(self.keyspace)
     }
 
     pub(super) fn is_met_by(&self, envelope: &Envelope<'_>) -> bool {
-        let accepts = |shape| self.lookup.scope.accepts(self.family, shape);
+        let accepts = |schema_hash| self.lookup.scope.accepts(self.keyspace, schema_hash);
         let is_absence = matches!(envelope.content, Content::Value { absent: true, .. });
-        let same_meaning = accepts(envelope.shape)
-            || (is_absence && accepts(envelope.shape ^ self.family.absence_shape ^ self.family.shape));
+        let same_meaning = accepts(envelope.schema_hash)
+            || (is_absence
+                && accepts(envelope.schema_hash ^ self.keyspace.absence_schema_hash ^ self.keyspace.schema_hash));
         same_meaning && envelope.spelling == self.lookup.spelling.as_slice()
     }
 
     /// A key beside the main one that only this build, and this spelling, use.
     pub(super) fn side_key(&self, purpose: &str) -> Key {
-        let name = xxh3_64_with_seed(&self.lookup.spelling, self.shape() ^ u64::from(FORMAT));
+        let name = xxh3_64_with_seed(&self.lookup.spelling, self.schema_hash() ^ u64::from(FORMAT));
         self.lookup.key.suffixed(format_args!("{name:016x}{purpose}"))
     }
 }
@@ -70,7 +71,7 @@ pub enum Encoded {
 }
 
 /// The caller's side of a read. Entries are named by their place among the wants.
-pub(crate) trait Demand: Send {
+pub(crate) trait ValueLoader: Send {
     /// Takes a value that was stored at `written`. False if it does not decode.
     fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool;
 

@@ -2,14 +2,14 @@ use diesel::QueryResult;
 
 use super::{AnyRow, Backend, Sql};
 use crate::dialect::{Executor, ForeignKey};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value, Values};
 
 pub type Sink<'a, DB> = dyn FnMut(&AnyRow<'_, DB>) -> QueryResult<()> + Send + 'a;
 
 /// A connection, blocking or async.
 #[doc(hidden)]
-pub trait Wire<DB: Backend>: Send {
+pub trait SqlExecutor<DB: Backend>: Send {
     /// Runs statements that bind nothing.
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>>;
 
@@ -25,9 +25,9 @@ pub trait Wire<DB: Backend>: Send {
 
 /// A connection on which no statement is kept prepared, or taken from those that are. On MySQL a prepared
 /// statement stays with the database that was current when it was prepared.
-pub(crate) struct Unprepared<'a, DB>(pub(crate) &'a mut dyn Wire<DB>);
+pub(crate) struct Unprepared<'a, DB>(pub(crate) &'a mut dyn SqlExecutor<DB>);
 
-impl<DB: Backend> Wire<DB> for Unprepared<'_, DB> {
+impl<DB: Backend> SqlExecutor<DB> for Unprepared<'_, DB> {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
         self.0.script(sql)
     }
@@ -41,19 +41,22 @@ impl<DB: Backend> Wire<DB> for Unprepared<'_, DB> {
     }
 }
 
-pub(crate) async fn query_values<DB: Backend>(wire: &mut dyn Wire<DB>, sql: &Sql<'_, DB>) -> QueryResult<Vec<Values>> {
+pub(crate) async fn query_values<DB: Backend>(
+    executor: &mut dyn SqlExecutor<DB>,
+    sql: &Sql<'_, DB>,
+) -> QueryResult<Vec<Values>> {
     let mut rows = Vec::new();
     let mut sink = |row: &AnyRow<'_, DB>| {
         rows.push(row.values(0..row.len()));
         Ok(())
     };
-    wire.query(sql, &mut sink).await?;
+    executor.query(sql, &mut sink).await?;
     Ok(rows)
 }
 
-impl<DB: Backend> Executor for &mut (dyn Wire<DB> + '_) {
+impl<DB: Backend> Executor for &mut (dyn SqlExecutor<DB> + '_) {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-        Wire::script(*self, sql)
+        SqlExecutor::script(*self, sql)
     }
 
     fn prepared<'a>(&'a mut self, text: &'a str, values: &'a [Value]) -> BoxFuture<'a, QueryResult<Vec<Values>>> {
@@ -66,17 +69,17 @@ impl<DB: Backend> Executor for &mut (dyn Wire<DB> + '_) {
 }
 
 pub(crate) async fn foreign_keys<DB: Backend>(
-    mut wire: &mut dyn Wire<DB>,
+    mut executor: &mut dyn SqlExecutor<DB>,
     schemas: &std::collections::BTreeSet<String>,
 ) -> QueryResult<Vec<ForeignKey>> {
-    DB::DIALECT.foreign_keys(&mut wire, schemas).await
+    DB::DIALECT.foreign_keys(&mut executor, schemas).await
 }
 
 /// A table's name as the catalog has it, with its schema, and whether it is a view.
 pub(crate) async fn locate_table<DB: Backend>(
-    mut wire: &mut dyn Wire<DB>,
+    mut executor: &mut dyn SqlExecutor<DB>,
     table: &TableName,
 ) -> QueryResult<Option<(TableName, bool)>> {
-    let found = <dyn Executor>::texts(&mut wire, &DB::DIALECT.locate(table)).await?.pop();
+    let found = <dyn Executor>::texts(&mut executor, &DB::DIALECT.locate(table)).await?.pop();
     Ok(found.map(|[schema, name, view]| (TableName { schema: Some(schema), name }, view == "1")))
 }

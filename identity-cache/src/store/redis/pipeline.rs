@@ -1,10 +1,10 @@
-//! Our commands as Redis commands, and its replies as ours.
+//! Our commands as Redis commands, and its responses as ours.
 
 use redis::{Cmd, Value};
 
 use super::resp::{fault_of, read_value};
 use crate::clock::millis;
-use crate::store::command::{Action, Command, Fault, Put, Reply, When};
+use crate::store::command::{Action, Command, Fault, Put, Response, When};
 use crate::store::net::{Connection, Identity, Request};
 
 /// Sent whole each time: it is short, and a restart or failover then has no script cache to empty.
@@ -24,9 +24,9 @@ pub(super) enum Layout {
 }
 
 /// The commands for a server that is no cluster.
-pub(super) struct Batch<'a>(pub(super) &'a [Command]);
+pub(super) struct Pipeline<'a>(pub(super) &'a [Command]);
 
-impl Batch<'_> {
+impl Pipeline<'_> {
     /// The commands that each Redis command stands for.
     fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
         self.0.chunk_by(|one, next| {
@@ -35,25 +35,25 @@ impl Batch<'_> {
     }
 }
 
-impl Request for Batch<'_> {
-    type Reply = Vec<Reply>;
+impl Request for Pipeline<'_> {
+    type Response = Vec<Response>;
 
     fn write(&self, connection: &mut Connection) {
         self.runs().for_each(|run| write(run, Layout::Single, connection));
     }
 
-    async fn read(&self, connection: &mut Connection) -> Result<Vec<Reply>, Fault> {
-        let mut replies = Vec::with_capacity(self.0.len());
+    async fn read(&self, connection: &mut Connection) -> Result<Vec<Response>, Fault> {
+        let mut responses = Vec::with_capacity(self.0.len());
         for run in self.runs() {
             match unsent(run, connection) {
-                Some(fault) => replies.push(Reply::Failed(fault)),
+                Some(fault) => responses.push(Response::Failed(fault)),
                 None => {
                     let value = read_value(connection).await?;
-                    push_replies(run, value, Layout::Single, connection, &mut replies);
+                    push_responses(run, value, Layout::Single, connection, &mut responses);
                 }
             }
         }
-        Ok(replies)
+        Ok(responses)
     }
 }
 
@@ -106,41 +106,41 @@ pub(super) fn write(run: &[Command], layout: Layout, connection: &mut Connection
     cmd.write_packed_command(&mut connection.out);
 }
 
-/// Appends a reply for each of `run`, which Redis answered with `value`.
-pub(super) fn push_replies(
+/// Appends a response for each of `run`, which Redis answered with `value`.
+pub(super) fn push_responses(
     run: &[Command],
     value: Value,
     layout: Layout,
     connection: &mut Connection,
-    replies: &mut Vec<Reply>,
+    responses: &mut Vec<Response>,
 ) {
     let identity = connection.identity;
-    let failed = |value: &Value| Reply::Failed(fault_of(value, name_of(run)));
+    let failed = |value: &Value| Response::Failed(fault_of(value, name_of(run)));
     let found = |(value, command): (Value, &Command)| match value {
         Value::BulkString(mut bytes) => {
             if command.key.text.is_generation() {
                 tie_to_run(&mut bytes, layout, identity);
             }
-            Reply::found(Some(bytes))
+            Response::found(Some(bytes))
         }
-        Value::Nil => Reply::Missing,
+        Value::Nil => Response::Missing,
         // As MGET does for a list or a hash under our key.
-        Value::ServerError(error) if error.code() == "WRONGTYPE" => Reply::Missing,
+        Value::ServerError(error) if error.code() == "WRONGTYPE" => Response::Missing,
         other => failed(&other),
     };
-    let reply = match (&run[0].action, value) {
+    let response = match (&run[0].action, value) {
         (Action::Get, Value::Array(values)) if values.len() == run.len() => {
-            return replies.extend(values.into_iter().zip(run).map(found));
+            return responses.extend(values.into_iter().zip(run).map(found));
         }
         (Action::Get, value) if run.len() == 1 => found((value, &run[0])),
         (Action::Get, other) => failed(&other),
-        (_, Value::Okay | Value::Int(_)) => Reply::Done,
-        (_, Value::Nil) => Reply::Refused,
+        (_, Value::Okay | Value::Int(_)) => Response::Done,
+        (_, Value::Nil) => Response::Refused,
         (_, other) => failed(&other),
     };
     // After a failover the old master still answers reads, which are stale from then on.
-    connection.is_reusable &= !matches!(reply, Reply::Failed(Fault::Refused { .. } | Fault::Unauthorized));
-    replies.extend(std::iter::repeat_n(reply, run.len()));
+    connection.is_reusable &= !matches!(response, Response::Failed(Fault::Refused { .. } | Fault::Unauthorized));
+    responses.extend(std::iter::repeat_n(response, run.len()));
 }
 
 /// A new generation as it is stored. On a cluster it ends in the run of the node that takes it.

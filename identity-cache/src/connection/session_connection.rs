@@ -6,23 +6,23 @@ use diesel::QueryResult;
 use super::session::Session;
 use super::statement::{Purpose, Script, Verb, scan};
 use super::transaction::Outcome;
-use crate::database::{Backend, Sink, Sql, Unprepared, Wire, query_values};
+use crate::database::{Backend, Sink, Sql, SqlExecutor, Unprepared, query_values};
 use crate::error::{Error, Result};
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{PgType, TableName};
 
-pub struct Line<'a, DB> {
+pub struct SessionConnection<'a, DB> {
     pub(crate) session: &'a mut Session,
     /// Bypasses the session.
-    pub(crate) wire: &'a mut dyn Wire<DB>,
+    pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
 }
 
 /// Exclusive use of a connection.
 pub trait Checkout<DB>: Send {
-    fn line(&mut self) -> Line<'_, DB>;
+    fn connection(&mut self) -> SessionConnection<'_, DB>;
 }
 
-impl<DB: Backend> Line<'_, DB> {
+impl<DB: Backend> SessionConnection<'_, DB> {
     /// Finishes what an earlier caller left behind by a panic or by dropping its future.
     pub(super) async fn recover(&mut self) {
         self.settle().await;
@@ -91,11 +91,11 @@ fn script_of<DB>(sql: &Sql<'_, DB>) -> Script {
     Script::of(if sql.writes { Verb::Write } else { Verb::Read })
 }
 
-impl<DB: Backend> Wire<DB> for Line<'_, DB> {
+impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
             self.session.sending(scan(sql, DB::DIALECT, Purpose::Effects));
-            let result = self.wire.script(sql).await;
+            let result = self.executor.script(sql).await;
             self.conclude(result).await
         })
     }
@@ -104,8 +104,8 @@ impl<DB: Backend> Wire<DB> for Line<'_, DB> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
             let result = match self.session.is_at_home() {
-                true => self.wire.execute(sql).await,
-                false => Unprepared(self.wire).execute(sql).await,
+                true => self.executor.execute(sql).await,
+                false => Unprepared(self.executor).execute(sql).await,
             };
             self.conclude(result).await
         })
@@ -115,8 +115,8 @@ impl<DB: Backend> Wire<DB> for Line<'_, DB> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
             let result = match self.session.is_at_home() {
-                true => self.wire.query(sql, sink).await,
-                false => Unprepared(self.wire).query(sql, sink).await,
+                true => self.executor.query(sql, sink).await,
+                false => Unprepared(self.executor).query(sql, sink).await,
             };
             // Outside a transaction, it has used up what was set for the next one.
             self.session.transactions.altered &= self.session.transactions.is_open();

@@ -5,8 +5,8 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Entries;
-use crate::key::{FamilyName, Names, Spelling, TableName, Value, Values, spell};
-use crate::store::{Fleet, Key, StoreId};
+use crate::key::{KeyspaceName, Names, Spelling, TableName, Value, Values, spell};
+use crate::store::{Key, StoreId, StoreRouter};
 
 /// Something about a model's queries that makes caching it unsafe, or that may come to.
 pub(crate) trait Hazard: Sync {
@@ -14,14 +14,14 @@ pub(crate) trait Hazard: Sync {
     fn warning(&self) -> Option<&str>;
 }
 
-/// One build's way of filling and reading the entries of a [`FamilyName`].
-pub struct Family {
-    pub(crate) name: FamilyName,
+/// One build's way of filling and reading the entries of a [`KeyspaceName`].
+pub struct Keyspace {
+    pub(crate) name: KeyspaceName,
     pub(crate) stem: String,
     /// The schema hash: builds that agree on it can read each other's values.
-    pub(crate) shape: u64,
-    /// A schema hash under which an absence, but no other value, means the same as under `shape`.
-    pub(crate) absence_shape: u64,
+    pub(crate) schema_hash: u64,
+    /// A schema hash under which an absence, but no other value, means the same as under `schema_hash`.
+    pub(crate) absence_schema_hash: u64,
     /// The label of its metrics.
     pub(crate) model: &'static str,
     pub(crate) ttl: Option<Duration>,
@@ -34,14 +34,14 @@ pub struct Family {
     pub(super) cold: AtomicBool,
 }
 
-impl Family {
-    pub(crate) fn new(name: FamilyName, shape: u64, model: &'static str) -> Self {
+impl Keyspace {
+    pub(crate) fn new(name: KeyspaceName, schema_hash: u64, model: &'static str) -> Self {
         let (stem, cold) = (name.stem(), AtomicBool::new(false));
         Self {
             name,
             stem,
-            shape,
-            absence_shape: shape,
+            schema_hash,
+            absence_schema_hash: schema_hash,
             model,
             ttl: None,
             cache_absence: true,
@@ -52,7 +52,7 @@ impl Family {
     }
 }
 
-impl fmt::Debug for Family {
+impl fmt::Debug for Keyspace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Family").field("name", &self.name).finish_non_exhaustive()
     }
@@ -104,18 +104,19 @@ impl Scope {
         self.0
     }
 
-    /// The shape that a value of `family` is stored with.
-    pub(crate) fn shape(self, family: &Family) -> u64 {
-        family.shape ^ (self.0 & !Self::ANY_SCHEMAS)
+    /// The shape that a value of `keyspace` is stored with.
+    pub(crate) fn schema_hash(self, keyspace: &Keyspace) -> u64 {
+        keyspace.schema_hash ^ (self.0 & !Self::ANY_SCHEMAS)
     }
 
-    pub(super) fn accepts(self, family: &Family, shape: u64) -> bool {
+    pub(super) fn accepts(self, keyspace: &Keyspace, schema_hash: u64) -> bool {
         let compared = if self.0 & Self::ANY_SCHEMAS == 0 { !0 } else { !Self::SCHEMAS };
-        (shape ^ self.shape(family)) & compared == 0 || (self.0 & Self::ORDINARY != 0 && shape == family.shape)
+        (schema_hash ^ self.schema_hash(keyspace)) & compared == 0
+            || (self.0 & Self::ORDINARY != 0 && schema_hash == keyspace.schema_hash)
     }
 }
 
-/// One entry of a family.
+/// One entry of a keyspace.
 #[derive(Debug, Clone)]
 pub struct Lookup {
     pub(crate) values: Values,
@@ -123,46 +124,46 @@ pub struct Lookup {
     /// Tells apart the lookups that fold to one key.
     pub(crate) spelling: Spelling,
     /// Keys, besides its generations, whose deletion ends the entry.
-    pub(crate) marks: Box<[Key]>,
+    pub(crate) generations: Box<[Key]>,
     pub(crate) scope: Scope,
 }
 
-/// Finds the entries of one family.
+/// Finds the entries of one keyspace.
 pub(crate) struct Locator<'a> {
-    fleet: &'a Fleet,
+    router: &'a StoreRouter,
     store: StoreId,
     names: Names,
 }
 
 impl Locator<'_> {
     pub(crate) fn key(&mut self, values: &[Value]) -> Key {
-        self.fleet.locate(self.store, self.names.of(values))
+        self.router.locate(self.store, self.names.of(values))
     }
 
     #[inline]
     pub(crate) fn lookup(&mut self, values: Values, scope: Scope) -> Lookup {
-        Lookup { key: self.key(&values), spelling: spell(&values), values, marks: Box::default(), scope }
+        Lookup { key: self.key(&values), spelling: spell(&values), values, generations: Box::default(), scope }
     }
 }
 
 impl Entries {
-    /// Whether the store of `family` may hold its entries.
-    pub(crate) fn may_store(&self, family: &Family) -> bool {
-        let fleet = &self.shared.fleet;
-        !family.is_secret || fleet.is_private(fleet.store_of(&family.name.table))
+    /// Whether the store of `keyspace` may hold its entries.
+    pub(crate) fn may_store(&self, keyspace: &Keyspace) -> bool {
+        let router = &self.shared.router;
+        !keyspace.is_secret || router.is_private(router.store_of(&keyspace.name.table))
     }
 
-    pub(crate) fn locator(&self, family: &Family) -> Locator<'_> {
-        self.locator_of(&family.name.table, &family.stem)
+    pub(crate) fn locator(&self, keyspace: &Keyspace) -> Locator<'_> {
+        self.locator_of(&keyspace.name.table, &keyspace.stem)
     }
 
     pub(super) fn locator_of(&self, table: &TableName, stem: &str) -> Locator<'_> {
-        let fleet = &self.shared.fleet;
-        Locator { fleet, store: fleet.store_of(table), names: self.namespace.names(stem) }
+        let router = &self.shared.router;
+        Locator { router, store: router.store_of(table), names: self.namespace.names(stem) }
     }
 
-    /// The generations that govern the entries of `family` on the shard of `key`.
-    pub(crate) fn generations(&self, family: &Family, key: &Key) -> [Key; 2] {
-        ["", &family.stem].map(|stem| key.beside(self.namespace.generation(stem)))
+    /// The generations that govern the entries of `keyspace` on the shard of `key`.
+    pub(crate) fn generations(&self, keyspace: &Keyspace, key: &Key) -> [Key; 2] {
+        ["", &keyspace.stem].map(|stem| key.beside(self.namespace.generation(stem)))
     }
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::command::{Action, Command, Driver, Fault, Key, MOST_COMMANDS, Reply};
+use super::command::{Action, Command, Fault, Key, MOST_COMMANDS, Response, StoreClient};
 use super::health::Health;
 use super::recovery::{DeliveryHook, Server, Surroundings};
 use super::url::{Location, StoreOptions};
 use crate::error::{Error, Result};
-use crate::front::Front;
+use crate::io_mode::IoMode;
 use crate::key::{KeyText, Namespace, TableName, is_generation};
 use crate::stats::{Count, Meter};
 
@@ -56,7 +56,7 @@ impl StoreId {
 }
 
 #[derive(Clone)]
-pub(crate) struct FleetOptions {
+pub(crate) struct RouterOptions {
     pub(crate) default: Location,
     pub(crate) by_table: Vec<(TableName, Location)>,
     pub(crate) store: StoreOptions,
@@ -65,13 +65,13 @@ pub(crate) struct FleetOptions {
 }
 
 struct Mounted {
-    driver: Arc<dyn Driver>,
+    client: Arc<dyn StoreClient>,
     servers: Vec<Arc<Server>>,
     /// It is inside this process.
     is_private: bool,
 }
 
-pub(crate) struct Fleet {
+pub(crate) struct StoreRouter {
     stores: Vec<Mounted>,
     by_table: HashMap<TableName, StoreId>,
     on_failure: Option<FailureHook>,
@@ -79,19 +79,19 @@ pub(crate) struct Fleet {
     surroundings: Arc<Surroundings>,
 }
 
-impl Fleet {
+impl StoreRouter {
     /// `on_delivered` hears of the keys that are deleted later than by [`expire`](Self::expire) itself.
-    pub(crate) fn open(options: FleetOptions, meter: Arc<Meter>, on_delivered: DeliveryHook) -> Result<Self> {
+    pub(crate) fn open(options: RouterOptions, meter: Arc<Meter>, on_delivered: DeliveryHook) -> Result<Self> {
         let surroundings = Arc::new(Surroundings::new(meter.clone(), options.store.timeout, on_delivered));
         let mount = |location: &Location, store: StoreId| -> Result<Mounted> {
-            let driver = location.open(&options.store)?;
+            let client = location.open(&options.store)?;
             let server = |(nth, name)| {
                 let health = Health::new(name, options.pending_expiry_limit, meter.clone());
-                Server::new(health, driver.clone(), store, nth, surroundings.clone())
+                Server::new(health, client.clone(), store, nth, surroundings.clone())
             };
             Ok(Mounted {
-                servers: driver.servers().into_iter().enumerate().map(server).collect(),
-                driver,
+                servers: client.servers().into_iter().enumerate().map(server).collect(),
+                client,
                 is_private: location.is_memory(),
             })
         };
@@ -130,39 +130,39 @@ impl Fleet {
     }
 
     pub(crate) fn locate(&self, store: StoreId, text: &str) -> Key {
-        Key { shard: self.stores[store.0].driver.shard_of(text), text: text.into(), store }
+        Key { shard: self.stores[store.0].client.shard_of(text), text: text.into(), store }
     }
 
     /// The copies of a key that each shard holds for itself.
     pub(crate) fn on_every_shard(&self, store: StoreId, text: KeyText) -> impl Iterator<Item = Key> {
-        let shards = 0..self.stores[store.0].driver.shards();
+        let shards = 0..self.stores[store.0].client.shards();
         shards.map(move |shard| Key { text: text.clone(), store, shard })
     }
 
     /// Sends the commands whose servers are up, and fails the others at once.
-    pub(crate) async fn exchange(&self, front: Front, commands: &[Command]) -> Vec<Reply> {
-        self.send(front, commands, Health::is_down).await
+    pub(crate) async fn exchange(&self, io_mode: IoMode, commands: &[Command]) -> Vec<Response> {
+        self.send(io_mode, commands, Health::is_down).await
     }
 
     /// Deletes keys of one namespace. What is not confirmed is queued.
     pub(crate) async fn expire(
         &self,
-        front: Front,
+        io_mode: IoMode,
         keys: &[Key],
         models: &[&'static str],
         namespace: &Namespace,
     ) -> bool {
         let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
         // A failed read does not keep a delete from being tried: other processes may be reading.
-        let replies = self.send(front, &commands, Health::is_hanging).await;
+        let responses = self.send(io_mode, &commands, Health::is_hanging).await;
         let mut failed: HashMap<(StoreId, usize), (Vec<Key>, Vec<Fault>)> = HashMap::new();
-        for ((key, model), reply) in keys.iter().zip(models).zip(replies) {
-            let sent = matches!(reply, Reply::Done);
+        for ((key, model), response) in keys.iter().zip(models).zip(responses) {
+            let sent = matches!(response, Response::Done);
             self.meter.count(if sent { Count::ExpirySent } else { Count::ExpiryFailed }, model, 1);
             if !sent {
                 let (keys, faults) = failed.entry((key.store, self.server_of(key))).or_default();
                 keys.push(key.clone());
-                if let Reply::Failed(fault) = reply
+                if let Response::Failed(fault) = response
                     && !faults.contains(&fault)
                 {
                     faults.push(fault);
@@ -189,11 +189,17 @@ impl Fleet {
     }
 
     /// Up to `limit` keys of entries that start with `prefix`, drawn evenly from all that there are.
-    pub(crate) async fn scan(&self, front: Front, store: StoreId, prefix: String, limit: usize) -> Result<Vec<String>> {
-        let driver = self.stores[store.0].driver.clone();
+    pub(crate) async fn scan(
+        &self,
+        io_mode: IoMode,
+        store: StoreId,
+        prefix: String,
+        limit: usize,
+    ) -> Result<Vec<String>> {
+        let client = self.stores[store.0].client.clone();
         let scan = move || {
             let (mut keys, mut seen) = (Vec::new(), 0);
-            let scanned = driver.scan(&prefix, &mut |key| {
+            let scanned = client.scan(&prefix, &mut |key| {
                 if is_generation(&key) {
                     return true;
                 }
@@ -207,12 +213,12 @@ impl Fleet {
             });
             scanned.map(|()| keys)
         };
-        let keys = front.unblock(scan).await.unwrap_or_else(|| Err("it panicked".into()));
+        let keys = io_mode.unblock(scan).await.unwrap_or_else(|| Err("it panicked".into()));
         keys.map_err(Error::Store)
     }
 
     fn server_of(&self, key: &Key) -> usize {
-        self.stores[key.store.0].driver.server_of(key.shard)
+        self.stores[key.store.0].client.server_of(key.shard)
     }
 
     fn server(&self, key: &Key) -> &Arc<Server> {
@@ -223,14 +229,14 @@ impl Fleet {
         &self.server(key).health
     }
 
-    async fn send(&self, front: Front, commands: &[Command], skip: fn(&Health) -> bool) -> Vec<Reply> {
+    async fn send(&self, io_mode: IoMode, commands: &[Command], skip: fn(&Health) -> bool) -> Vec<Response> {
         let whole = self.stores.len() == 1
             && piece_of(commands) == commands.len()
             && !self.stores[0].servers.iter().any(|server| skip(&server.health));
         if whole {
-            return self.send_piece(front, StoreId::DEFAULT, commands).await;
+            return self.send_piece(io_mode, StoreId::DEFAULT, commands).await;
         }
-        let mut replies = vec![Reply::Failed(Fault::Skipped); commands.len()];
+        let mut responses = vec![Response::Failed(Fault::Skipped); commands.len()];
         // A server that fails one piece is spared the rest, which would each wait as long.
         let mut failed: Vec<&Health> = Vec::new();
         let mut start = 0;
@@ -244,36 +250,36 @@ impl Fleet {
                 };
                 let places: Vec<usize> = piece.clone().filter(usable).collect();
                 let share: Vec<_> = places.iter().map(|at| commands[*at].clone()).collect();
-                for (at, reply) in places.into_iter().zip(self.send_piece(front, store, &share).await) {
-                    if matches!(reply, Reply::Failed(Fault::TimedOut)) {
+                for (at, response) in places.into_iter().zip(self.send_piece(io_mode, store, &share).await) {
+                    if matches!(response, Response::Failed(Fault::TimedOut)) {
                         failed.push(self.health(&commands[at].key));
                         failed.dedup_by(|one, other| std::ptr::eq(*one, *other));
                     }
-                    replies[at] = reply;
+                    responses[at] = response;
                 }
             }
         }
-        replies
+        responses
     }
 
-    async fn send_piece(&self, front: Front, store: StoreId, commands: &[Command]) -> Vec<Reply> {
+    async fn send_piece(&self, io_mode: IoMode, store: StoreId, commands: &[Command]) -> Vec<Response> {
         if commands.is_empty() {
             return Vec::new();
         }
         self.meter.count(Count::RoundTrip, "", 1);
-        let Mounted { driver, servers, .. } = &self.stores[store.0];
+        let Mounted { client, servers, .. } = &self.stores[store.0];
         let made_up: SmallVec<[u64; 4]> = servers.iter().map(|server| server.moves_made_up()).collect();
-        let mut replies = driver.exchange(front, commands).await;
-        replies.resize(commands.len(), Reply::Failed(Fault::Unreachable));
+        let mut responses = client.exchange(io_mode, commands).await;
+        responses.resize(commands.len(), Response::Failed(Fault::Unreachable));
         for (server, made_up) in servers.iter().zip(made_up) {
             if server.has_moved_since(made_up) {
-                Box::pin(server.void_after_move(front, commands, &mut replies)).await;
+                Box::pin(server.void_after_move(io_mode, commands, &mut responses)).await;
             }
             server.note_use();
         }
         let mut any_failed = false;
-        for (command, reply) in commands.iter().zip(&replies) {
-            let Reply::Failed(fault) = reply else { continue };
+        for (command, response) in commands.iter().zip(&responses) {
+            let Response::Failed(fault) = response else { continue };
             any_failed = true;
             // A full server still serves hits and takes deletes. Any other that refuses a write may have refused
             // another process's expiry, and then its entries are stale.
@@ -282,7 +288,7 @@ impl Fleet {
             }
         }
         self.meter.count(Count::StoreError, "", any_failed.into());
-        replies
+        responses
     }
 }
 

@@ -5,36 +5,36 @@ use std::time::Duration;
 
 use diesel::QueryResult;
 
-use crate::cache::{Held, ModelTier};
-use crate::database::{Backend, Wire};
-use crate::entry::{Encoded, Family};
+use crate::cache::{LocalValue, ModelTier};
+use crate::database::{Backend, SqlExecutor};
+use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
-use crate::front::BoxFuture;
+use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
 use crate::local::{LocalKey, Note, Partition};
-use crate::model::{Access, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
+use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
 
-/// Loads, encodes and decodes the entries of one family: rows, an index, an attribute or a table.
+/// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
 pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
     type Model: Model;
     type Key: Write<DB>;
     type Value: Clone + Send + Sync;
 
-    fn access(self) -> &'static Access;
+    fn access_path(self) -> &'static AccessPath;
 
     fn key_codec(self) -> KeyCodec<KeyOf<DB, Self>>;
 
     #[inline]
-    fn family(self) -> &'static Family {
-        &self.access().family
+    fn keyspace(self) -> &'static Keyspace {
+        &self.access_path().keyspace
     }
 
     #[inline]
     fn local_key(self, partition: Partition, key: &KeyOf<DB, Self>) -> Option<LocalKey> {
-        let Access { family, has_raw_key, .. } = self.access();
+        let AccessPath { keyspace, has_raw_key, .. } = self.access_path();
         match has_raw_key {
-            true => LocalKey::of_bytes(partition, family, &spell(&Self::Key::values(key).ok()?)),
-            false => (self.key_codec().local_key)(partition, family, key),
+            true => LocalKey::of_bytes(partition, keyspace, &spell(&Self::Key::values(key).ok()?)),
+            false => (self.key_codec().local_key)(partition, keyspace, key),
         }
     }
 
@@ -46,7 +46,7 @@ pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
     /// One value for each lookup.
     fn load<'a>(
         self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>>;
 
@@ -70,15 +70,15 @@ pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
         Err(Unfit)
     }
 
-    fn keep(self, value: &Self::Value) -> Option<Held<Self::Model>>;
+    fn keep(self, value: &Self::Value) -> Option<LocalValue<Self::Model>>;
 
-    fn restore(self, held: &Held<Self::Model>) -> Option<Self::Value>;
+    fn restore(self, local: &LocalValue<Self::Model>) -> Option<Self::Value>;
 }
 
 pub(super) type KeyOf<DB, L> = <<L as Loader<DB>>::Key as Columns>::Value;
 
-/// Places for the values of one family.
-pub trait Slots<DB>: Send {
+/// Places for the values of one keyspace.
+pub trait ResultBuffer<DB>: Send {
     /// That of the model whose values they are.
     fn schema(&self) -> &'static Schema;
 
@@ -98,14 +98,14 @@ pub trait Slots<DB>: Send {
 
     fn load<'a>(
         &'a mut self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         slots: &'a [usize],
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<()>>;
 }
 
 /// Slots, of which the first each have a key.
-pub(super) trait Keyed<DB>: Slots<DB> + Sync {
+pub(super) trait Keyed<DB>: ResultBuffer<DB> + Sync {
     fn is_known(&self, slot: usize) -> bool;
 
     fn copy(&mut self, from: usize, to: usize);
@@ -143,7 +143,7 @@ impl<DB: Backend, L: Loader<DB>> Results<DB, L> {
     }
 }
 
-impl<DB: Backend, L: Loader<DB>> Slots<DB> for Results<DB, L> {
+impl<DB: Backend, L: Loader<DB>> ResultBuffer<DB> for Results<DB, L> {
     fn schema(&self) -> &'static Schema {
         L::Model::description().schema()
     }
@@ -197,12 +197,12 @@ impl<DB: Backend, L: Loader<DB>> Slots<DB> for Results<DB, L> {
 
     fn load<'a>(
         &'a mut self,
-        wire: &'a mut dyn Wire<DB>,
+        executor: &'a mut dyn SqlExecutor<DB>,
         slots: &'a [usize],
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
-            let mut loaded = self.loader.load(wire, lookups).await?;
+            let mut loaded = self.loader.load(executor, lookups).await?;
             for slot in slots.iter().rev() {
                 self.values[*slot] = loaded.pop();
             }
@@ -243,8 +243,8 @@ impl<DB: Backend, L: Loader<DB>> Keyed<DB> for Results<DB, L> {
     fn keep(&self, tier: &ModelTier, notes: Vec<(usize, Note)>) {
         let Some(kept) = tier.kept::<L::Model>() else { return };
         for (slot, note) in notes {
-            if let Some(held) = self.values[slot].as_ref().and_then(|value| self.loader.keep(value)) {
-                kept.put(note, held);
+            if let Some(local) = self.values[slot].as_ref().and_then(|value| self.loader.keep(value)) {
+                kept.put(note, local);
             }
         }
         kept.report();

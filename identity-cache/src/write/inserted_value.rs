@@ -7,14 +7,14 @@ use crate::dialect::{Token, tokens};
 use crate::key::Value;
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Given {
+pub(super) enum InsertedValue {
     Default,
     Value(Value),
     /// Only the database can work it out.
     Expression,
 }
 
-impl Given {
+impl InsertedValue {
     /// Whether MySQL would put the next `AUTO_INCREMENT` value in its place.
     pub(super) fn is_generated(&self) -> bool {
         matches!(self, Self::Default | Self::Value(Value::Null | Value::Int(0)))
@@ -22,7 +22,7 @@ impl Given {
 }
 
 /// What an `INSERT INTO t (a, b) VALUES (?, DEFAULT)` gives each of `wanted`.
-pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]) -> QueryResult<Vec<Given>> {
+pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]) -> QueryResult<Vec<InsertedValue>> {
     let (sql, mut binds) = (render(insert)?, Vec::new());
     DB::binds(insert, &mut |value| binds.push(value))?;
     let mut binds = binds.into_iter();
@@ -34,9 +34,9 @@ pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]
             (Token::Mark(b')'), 0) | (Token::Mark(b','), 1) if in_values => {
                 let mut bound = binds.by_ref().take(item.iter().filter(|token| **token == Token::Bind).count());
                 values.push(match (&item[..], bound.next()) {
-                    ([Token::Bind], Some(value)) => Given::Value(value),
-                    ([only], _) if only.is("DEFAULT") => Given::Default,
-                    _ => Given::Expression,
+                    ([Token::Bind], Some(value)) => InsertedValue::Value(value),
+                    ([only], _) if only.is("DEFAULT") => InsertedValue::Default,
+                    _ => InsertedValue::Expression,
                 });
                 bound.for_each(drop);
                 item.clear();
@@ -48,7 +48,7 @@ pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]
         depth += usize::from(token == Token::Mark(b'('));
     }
     let given = |column: &String| names.iter().position(|name| name == column).and_then(|at| values.get(at)).cloned();
-    Ok(wanted.iter().map(|column| given(column).unwrap_or(Given::Default)).collect())
+    Ok(wanted.iter().map(|column| given(column).unwrap_or(InsertedValue::Default)).collect())
 }
 
 /// The columns of a list `t.a, t.b`, or those that a changeset `a = ?, b = f(c, d)` assigns.

@@ -13,13 +13,13 @@ pub(crate) use futures_lite::future::block_on;
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Front {
+pub enum IoMode {
     Blocking,
     #[cfg(feature = "async")]
     Async,
 }
 
-impl Front {
+impl IoMode {
     pub(crate) async fn sleep(self, time: Duration) {
         match self {
             Self::Blocking => std::thread::sleep(time),
