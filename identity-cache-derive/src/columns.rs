@@ -39,7 +39,8 @@ impl Model {
     }
 
     fn check_declared(&self, column: &DeclaredColumn) -> syn::Result<()> {
-        let (model, name) = (&self.name, &column.name);
+        let model = &self.name;
+        let name = &column.name;
         if column.inside.is_empty() && self.field(name).is_some() {
             return Err(syn::Error::new(name.span(), format!("`{name}` is a field of `{model}`; remove it from here")));
         }

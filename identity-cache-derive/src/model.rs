@@ -171,7 +171,8 @@ impl Model {
         for belongs in &mut belongs_to {
             resolve(&mut belongs.target);
             belongs.owners.iter_mut().for_each(|owner| resolve(&mut owner.model));
-            let (span, parent) = (belongs.name.span(), last_name(&belongs.target));
+            let span = belongs.name.span();
+            let parent = last_name(&belongs.target);
             if belongs.foreign_key.is_empty() {
                 let by_name = suffixed(&belongs.name, "_id", span);
                 let declared =

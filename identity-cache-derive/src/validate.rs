@@ -87,7 +87,8 @@ fn check_index(model: &Model, index: &Index) -> syn::Result<()> {
 
 fn check_has(model: &Model, has: &Has) -> syn::Result<()> {
     let fail = |at: &Ident, message: String| Err(syn::Error::new(at.span(), message));
-    let (name, wanted) = (&model.name, model.primary_key.len());
+    let name = &model.name;
+    let wanted = model.primary_key.len();
     if has.embed && has.target.is_ident(name) {
         return fail(
             last_name(&has.target),

@@ -126,10 +126,11 @@ pub trait IdentityCache: Model {
     where
         Self: Fields<S::Backend>,
     {
-        let (source, schema) = (source.as_dyn(), Self::description().schema());
+        let source = source.as_dyn();
+        let schema = Self::description().schema();
         let known = || -> Result<Known> {
-            let (mut known, keys) =
-                (Known::new(), crate::expiry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys()));
+            let mut known = Known::new();
+            let keys = crate::expiry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys());
             for (nth, field) in Self::FIELDS.iter().enumerate() {
                 let mut value = Values::new();
                 if keys.iter().chain(&schema.primary_key).any(|column| column == field.column) {
@@ -166,7 +167,9 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (source, schema, id) = (source.as_dyn(), Self::description().schema(), Self::Key::values(&id.into_id()));
+        let source = source.as_dyn();
+        let schema = Self::description().schema();
+        let id = Self::Key::values(&id.into_id());
         let known = id.map(|id| schema.primary_key.iter().map(String::as_str).zip(id).collect());
         S::Front::reply(async move { write::expire_row(source, schema, known?, &[]).await })
     }
@@ -239,7 +242,9 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (source, row, changes) = (source.as_dyn(), by_id::<_, Self>(&id.into_id()), changes.assignments(Seal));
+        let source = source.as_dyn();
+        let row = by_id::<_, Self>(&id.into_id());
+        let changes = changes.assignments(Seal);
         S::Front::reply(async move {
             write::update::<_, Self>(source, row?, changes, true).await?.1.pop().ok_or(Error::NotFound)
         })
@@ -308,7 +313,8 @@ pub trait IdentityCache: Model {
     where
         Self: Load<S::Backend>,
     {
-        let (source, row) = (source.as_dyn(), by_id::<_, Self>(&id.into_id()));
+        let source = source.as_dyn();
+        let row = by_id::<_, Self>(&id.into_id());
         S::Front::reply(async move { Ok(write::delete(source, Self::description().schema(), row?).await? > 0) })
     }
 

@@ -35,7 +35,8 @@ fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
 fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
     let (mut executor, in_transaction) = connection.executor();
     F::reply(async move {
-        let (db, dialect) = (&mut &mut *executor, B::Backend::DIALECT);
+        let db = &mut &mut *executor;
+        let dialect = B::Backend::DIALECT;
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
         outbox::apply(db, dialect, F::IO_MODE, goal, in_transaction).await

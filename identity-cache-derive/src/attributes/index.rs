@@ -85,7 +85,8 @@ impl Index {
     }
 
     pub(crate) fn parse(attribute: &Attribute, of_attribute: bool) -> syn::Result<Self> {
-        let (mut index, name) = (Self::default(), attribute.path().span());
+        let mut index = Self::default();
+        let name = attribute.path().span();
         let example = if of_attribute {
             "#[cache_attribute(title, by(handle), unique)]"
         } else {

@@ -91,7 +91,8 @@ pub(crate) fn all_limit(attribute: &Attribute) -> syn::Result<usize> {
 /// Reads `6h`, `90 min` or `1h30m`.
 fn seconds(text: &LitStr) -> syn::Result<u64> {
     let total = || {
-        let (written, mut total) = (text.value().to_ascii_lowercase().replace(' ', ""), 0u64);
+        let written = text.value().to_ascii_lowercase().replace(' ', "");
+        let mut total = 0u64;
         let mut rest = written.as_str();
         while !rest.is_empty() {
             let (digits, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit())?);

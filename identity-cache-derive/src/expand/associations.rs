@@ -13,11 +13,13 @@ pub(super) fn expand(model: &Model) -> TokenStream {
     let has = model.has.iter().enumerate().map(|(nth, has)| expand_has(model, nth, has));
     let plain = model.belongs_to.iter().filter(|belongs| belongs.owners.is_empty());
     let belongs = plain.map(|belongs| {
-        let (target, parent) = (&belongs.target, parent_of(model, belongs, &belongs.target, &quote!(true)));
+        let target = &belongs.target;
+        let parent = parent_of(model, belongs, &belongs.target, &quote!(true));
         let followed =
             Followed { name: &belongs.name, output: quote!(__Option<__ic::Cached<#target>>), models: vec![target] };
-        let (name, include, fetch) =
-            (&model.name, followed.include(model, &parent), followed.function(model).fetching(model));
+        let name = &model.name;
+        let include = followed.include(model, &parent);
+        let fetch = followed.function(model).fetching(model);
         quote!(impl #name { #include #fetch })
     });
     has.chain(belongs).collect()
@@ -26,7 +28,8 @@ pub(super) fn expand(model: &Model) -> TokenStream {
 /// The prefetch of the `target` that a row refers to, if it passes `test`.
 pub(super) fn parent_of(model: &Model, belongs: &BelongsTo, target: &Path, test: &TokenStream) -> TokenStream {
     let part = |field: &Field| {
-        let (ty, place) = (without_option(&field.ty), field.in_row(&quote!(row)));
+        let ty = without_option(&field.ty);
+        let place = field.in_row(&quote!(row));
         let value = quote!(::core::clone::Clone::clone(__p::Nullable::<#ty>::present(&#place)?));
         quote_spanned!(belongs.name.span()=> __p::shape::convert(#value)?)
     };
@@ -53,8 +56,10 @@ impl Followed<'_> {
     }
 
     pub(super) fn include(&self, model: &Model, prefetch: &TokenStream) -> TokenStream {
-        let (visibility, name, output, bounds) =
-            (&model.visibility, self.include_name(), &self.output, self.bounds(&quote!(__DB)));
+        let visibility = &model.visibility;
+        let name = self.include_name();
+        let output = &self.output;
+        let bounds = self.bounds(&quote!(__DB));
         let doc = format!("Names `{}` for a prefetch.", text(self.name));
         quote! {
             #[doc = #doc]
@@ -63,7 +68,8 @@ impl Followed<'_> {
     }
 
     pub(super) fn function(&self, model: &Model) -> Function {
-        let (owner, include) = (&model.name, self.include_name());
+        let owner = &model.name;
+        let include = self.include_name();
         Function {
             name: text(self.name),
             doc: format!("Fetches `{}`. A reference to a row that does not exist finds nothing.", text(self.name)),
@@ -77,9 +83,12 @@ impl Followed<'_> {
 }
 
 fn expand_has(model: &Model, nth: usize, has: &Has) -> TokenStream {
-    let (owner, cached, visibility) = (&model.name, cached_name(model), &model.visibility);
+    let owner = &model.name;
+    let cached = cached_name(model);
+    let visibility = &model.visibility;
     let (Has { name, target, embed, one, .. }, place) = (has, syn::Index::from(nth + 1));
-    let (record, own_path) = (quote!(__ic::Cached<#target>), Path::from(owner.clone()));
+    let record = quote!(__ic::Cached<#target>);
+    let own_path = Path::from(owner.clone());
     let output = if *one { quote!(__Option<#record>) } else { quote!(__Vec<#record>) };
     let followed = Followed { name, output, models: vec![&own_path, target] };
 

@@ -51,7 +51,8 @@ fn has_field(model: &Path, field: &Ident) -> TokenStream {
 
 /// One constant, which stops at its first failure.
 fn check(model: &Model, has: &Has, mark: u64) -> TokenStream {
-    let (target, holder) = (&has.target, has.through.as_ref().unwrap_or(&has.target));
+    let target = &has.target;
+    let holder = has.through.as_ref().unwrap_or(&has.target);
     let mut asserts = Vec::new();
     let keys = [
         ("foreign_key", &has.foreign_key[..]),
@@ -68,16 +69,16 @@ fn check(model: &Model, has: &Has, mark: u64) -> TokenStream {
     }
     let filtered = has.filter.iter().filter_map(Term::field);
     for field in has.order.iter().map(|order| &order.field).chain(filtered) {
-        let (in_target, in_holder) = (has_field(target, field), has_field(holder, field));
+        let in_target = has_field(target, field);
+        let in_holder = has_field(holder, field);
         let message =
             format!("`{}` has no field `{field}`; an order or a filter can name only its fields", last_name(target));
         asserts.push(assert(field, &quote!(#in_target || #in_holder), &message));
     }
     if let Some(first) = has.target_key.first() {
-        let (width, message) = (
-            has.target_key.len(),
-            format!("name one column for each of the primary key of `{}` with `target_key = (…)`", last_name(target)),
-        );
+        let width = has.target_key.len();
+        let message =
+            format!("name one column for each of the primary key of `{}` with `target_key = (…)`", last_name(target));
         asserts.push(assert(first, &quote!(<<#target as __p::Model>::Key as __p::Columns>::WIDTH == #width), &message));
     }
     if has.embed {

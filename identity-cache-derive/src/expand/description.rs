@@ -20,7 +20,8 @@ fn optional(value: Option<impl ToTokens>) -> TokenStream {
 }
 
 fn order(order: &[Order]) -> TokenStream {
-    let (fields, descending) = (order.iter().map(|by| text(&by.field)), order.iter().map(|by| by.descending));
+    let fields = order.iter().map(|by| text(&by.field));
+    let descending = order.iter().map(|by| by.descending);
     quote!(&[#(__p::Order { field: #fields, descending: #descending }),*])
 }
 
@@ -37,8 +38,10 @@ fn filter(terms: &[Term]) -> TokenStream {
 
 pub(super) fn fields(model: &Model) -> TokenStream {
     let field = |(nth, field): (usize, &Field)| {
-        let (table, column) = (&model.table, field.column());
-        let (name, alias) = (text(&field.name), text(column));
+        let table = &model.table;
+        let column = field.column();
+        let name = text(&field.name);
+        let alias = text(column);
         let ty = [Some(&field.ty), field.diesel.deserialize_as.as_ref()]
             .into_iter()
             .flatten()
@@ -80,9 +83,13 @@ pub(super) fn fields(model: &Model) -> TokenStream {
 }
 
 fn index(model: &Model, index: &Index) -> TokenStream {
-    let (by, attribute, order) = (names(&index.by), optional(index.attribute.as_ref().map(text)), order(&index.order));
+    let by = names(&index.by);
+    let attribute = optional(index.attribute.as_ref().map(text));
+    let order = order(&index.order);
     let key_codec = Key::of(model, &index.by).codec();
-    let (lowered, filter, limit) = (names(&index.lowered), filter(&index.filter), optional(index.limit));
+    let lowered = names(&index.lowered);
+    let filter = filter(&index.filter);
+    let limit = optional(index.limit);
     quote! {
         __p::Index {
             by: #by,
@@ -98,7 +105,9 @@ fn index(model: &Model, index: &Index) -> TokenStream {
 
 fn association(has: &Has) -> TokenStream {
     let Has { target, embed, one, .. } = has;
-    let (foreign_key, target_key, order) = (names(&has.foreign_key), names(&has.target_key), order(&has.order));
+    let foreign_key = names(&has.foreign_key);
+    let target_key = names(&has.target_key);
+    let order = order(&has.order);
     let through = optional(
         has.through
             .as_ref()
@@ -106,7 +115,8 @@ fn association(has: &Has) -> TokenStream {
     );
     let owner_type = has.type_column.as_ref().map(text).zip(has.type_name.as_ref());
     let owner_type = optional(owner_type.map(|(column, name)| quote!((#column, #name))));
-    let (filter, limit) = (filter(&has.filter), optional(has.limit));
+    let filter = filter(&has.filter);
+    let limit = optional(has.limit);
     quote! {
         __p::Association {
             target: <#target as __p::Model>::description,
@@ -124,10 +134,12 @@ fn association(has: &Has) -> TokenStream {
 
 pub(super) fn expand(model: &Model) -> TokenStream {
     let Model { name, table, options, .. } = model;
-    let (label, primary_key) = (text(name), names(&model.primary_key));
-    let (indexes, associations) =
-        (model.indexes.iter().map(|one| index(model, one)), model.has.iter().map(association));
-    let (ttl, all_limit) = (optional(options.ttl_seconds), optional(model.all_limit));
+    let label = text(name);
+    let primary_key = names(&model.primary_key);
+    let indexes = model.indexes.iter().map(|one| index(model, one));
+    let associations = model.has.iter().map(association);
+    let ttl = optional(options.ttl_seconds);
+    let all_limit = optional(model.all_limit);
     let crate::attributes::Options { version, entry, cache_absence, dependents, .. } = options;
     let markers =
         [(*entry, quote!(HasEntry)), (model.all_limit.is_some(), quote!(HasAll)), (*dependents, quote!(HasDependents))];

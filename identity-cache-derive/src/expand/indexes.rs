@@ -46,9 +46,11 @@ pub(super) fn expand(model: &Model) -> TokenStream {
             Lookups { model, index, nth, key: Key::of(model, &index.by), attribute }
         })
         .collect();
-    let (name, definitions) = (&model.name, all.iter().map(Lookups::definition));
+    let name = &model.name;
+    let definitions = all.iter().map(Lookups::definition);
     let functions = all.iter().filter(|lookups| !lookups.index.implicit).map(Lookups::functions);
-    let (constants, bounds) = ((0..all.len()).map(constant), all.iter().map(|lookups| lookups.bounds(&quote!(__DB))));
+    let constants = (0..all.len()).map(constant);
+    let bounds = all.iter().map(|lookups| lookups.bounds(&quote!(__DB)));
     let own = [(model.options.entry, quote!(auditor_of_rows)), (model.all_limit.is_some(), quote!(auditor_of_all))];
     let own = own.into_iter().filter(|(stored, _)| *stored).map(|(_, auditor)| auditor);
     quote! {
@@ -65,7 +67,10 @@ pub(super) fn expand(model: &Model) -> TokenStream {
 
 impl Lookups<'_> {
     fn definition(&self) -> TokenStream {
-        let (name, nth, constant, columns) = (&self.model.name, self.nth, constant(self.nth), &self.key.columns);
+        let name = &self.model.name;
+        let nth = self.nth;
+        let constant = constant(self.nth);
+        let columns = &self.key.columns;
         let key_codec = self.key.codec();
         let Some(field) = self.attribute else {
             let key_of = match self.key.value_in(&quote!(row)) {
@@ -82,14 +87,17 @@ impl Lookups<'_> {
     fn bounds(&self, backend: &TokenStream) -> TokenStream {
         let key = key_bound(&self.key, backend);
         let Some(field) = self.attribute else { return quote!(Self: __p::Load<#backend>, #key) };
-        let (column, ty) = (column(self.model, field), &field.ty);
+        let column = column(self.model, field);
+        let ty = &field.ty;
         quote!(#key, #column: __p::Read<#backend> + __p::Columns<Value = #ty>)
     }
 
     fn functions(&self) -> TokenStream {
-        let (model, cached) = (self.model, cached_name(self.model));
+        let model = self.model;
+        let cached = cached_name(self.model);
         if let Some(field) = self.attribute {
-            let (name, ty) = (text(&field.name), &field.ty);
+            let name = text(&field.name);
+            let ty = &field.ty;
             let function = |prefix, form| {
                 self.function(&format!("{prefix}{name}_"), form, &quote!(values), &quote!(#ty), &format!("`{name}`"))
             };
@@ -115,14 +123,18 @@ impl Lookups<'_> {
     }
 
     fn function(&self, prefix: &str, form: Form, call: &TokenStream, item: &TokenStream, what: &str) -> Function {
-        let (fields, key_type, unique) = (&self.key.fields, &self.key.ty, self.index.unique);
-        let (names, types) = (fields.iter().map(|field| &field.name), fields.iter().map(|field| &field.ty));
-        let (value, lookups) = (self.value(), Ident::new("lookups", Span::mixed_site()));
+        let fields = &self.key.fields;
+        let key_type = &self.key.ty;
+        let unique = self.index.unique;
+        let names = fields.iter().map(|field| &field.name);
+        let types = fields.iter().map(|field| &field.ty);
+        let value = self.value();
+        let lookups = Ident::new("lookups", Span::mixed_site());
         let (arguments, keys) = if let Form::Single = form {
             (quote!(#(#names: impl __ic::IntoValue<#types>),*), quote!(::std::vec![#value]))
         } else {
-            let (pattern, each) =
-                (tuple(names.map(|name| quote!(#name))), tuple(types.map(|ty| quote!(impl __ic::IntoValue<#ty>))));
+            let pattern = tuple(names.map(|name| quote!(#name)));
+            let each = tuple(types.map(|ty| quote!(impl __ic::IntoValue<#ty>)));
             (
                 quote!(#lookups: impl ::core::iter::IntoIterator<Item = #each>),
                 quote!(__p::shape::each(#lookups, |#pattern| #value)),
@@ -130,7 +142,8 @@ impl Lookups<'_> {
         };
         let answer = if unique { quote!(__Option<#item>) } else { quote!(__Vec<#item>) };
         let by = self.index.part_names();
-        let (which, columns) = (if unique { "the row, if any," } else { "each row" }, by.join("` and `"));
+        let which = if unique { "the row, if any," } else { "each row" };
+        let columns = by.join("` and `");
         let (shape, output, doc) = match form {
             Form::Single => ("", answer, format!("The {what} of {which} with this `{columns}`.")),
             Form::Flat => (
@@ -144,7 +157,8 @@ impl Lookups<'_> {
                 format!("Each `{columns}`, in the order asked, with the {what} of {which} that has it."),
             ),
         };
-        let (shape, constant) = (format_ident!("{shape}{}", if unique { "one" } else { "list" }), constant(self.nth));
+        let shape = format_ident!("{shape}{}", if unique { "one" } else { "list" });
+        let constant = constant(self.nth);
         Function {
             name: format!("{prefix}by_{}", by.join("_and_")),
             doc,
@@ -157,8 +171,11 @@ impl Lookups<'_> {
     }
 
     fn page(&self, whole: Function) -> Function {
-        let (arguments, value, constant) = (&whole.arguments, self.value(), constant(self.nth));
-        let (page, cached) = (Ident::new("page", Span::mixed_site()), cached_name(self.model));
+        let arguments = &whole.arguments;
+        let value = self.value();
+        let constant = constant(self.nth);
+        let page = Ident::new("page", Span::mixed_site());
+        let cached = cached_name(self.model);
         Function {
             doc: "One page of those records, with their total. Only that page's rows are fetched.".into(),
             arguments: quote!(#arguments, #page: __ic::Page<__ic::Id<Self>>),

@@ -76,8 +76,10 @@ impl Function {
     /// It runs the request through a source.
     fn fetching(&self, model: &Model) -> TokenStream {
         let Self { doc, arguments, output, request, .. } = self;
-        let (visibility, name) = (&model.visibility, format_ident!("fetch_{}", self.name));
-        let (receiver, bounds) = (self.method.then(|| quote!(&self,)), &self.bounds[0]);
+        let visibility = &model.visibility;
+        let name = format_ident!("fetch_{}", self.name);
+        let receiver = self.method.then(|| quote!(&self,));
+        let bounds = &self.bounds[0];
         let source = Ident::new("source", Span::mixed_site());
         quote! {
             #[doc = #doc]
@@ -92,9 +94,11 @@ impl Function {
     /// It runs the request, and a twin returns it.
     fn both(&self, model: &Model) -> TokenStream {
         let Self { arguments, output, request, .. } = self;
-        let (visibility, name) = (&model.visibility, format_ident!("request_{}", self.name));
+        let visibility = &model.visibility;
+        let name = format_ident!("request_{}", self.name);
         let doc = format!("[`Self::fetch_{}`] as a request, to run in a batch.", self.name);
-        let (fetching, bounds) = (self.fetching(model), &self.bounds[1]);
+        let fetching = self.fetching(model);
+        let bounds = &self.bounds[1];
         quote! {
             #fetching
 

@@ -22,7 +22,8 @@ struct Owners<'a> {
 
 fn owners(model: &Model) -> impl Iterator<Item = Owners<'_>> {
     model.belongs_to.iter().filter(|belongs| !belongs.owners.is_empty()).map(|belongs| {
-        let (name, all) = (text(last_name(&belongs.target)), belongs.owners.iter());
+        let name = text(last_name(&belongs.target));
+        let all = belongs.owners.iter();
         Owners {
             belongs,
             records: Ident::new(&name, Span::call_site()),
@@ -38,7 +39,8 @@ fn owners(model: &Model) -> impl Iterator<Item = Owners<'_>> {
 
 pub(super) fn definitions(model: &Model) -> TokenStream {
     let definition = |Owners { belongs, records, ids, models, variants, .. }: Owners<'_>| {
-        let (visibility, doc) = (&model.visibility, format!("The `{}` of a [`{}`].", text(&belongs.name), model.name));
+        let visibility = &model.visibility;
+        let doc = format!("The `{}` of a [`{}`].", text(&belongs.name), model.name);
         let id_doc = format!("The type and primary key of an [`{records}`].");
         quote! {
             #[doc = #doc]
@@ -67,7 +69,8 @@ impl Owners<'_> {
     fn following(&self, model: &Model) -> TokenStream {
         let Self { belongs, records, ids, models, variants, type_names } = self;
         let type_field = Key::of(model, &self.columns()).fields[0];
-        let (type_name, text_type) = (type_field.in_row(&quote!(row)), without_option(&type_field.ty));
+        let type_name = type_field.in_row(&quote!(row));
+        let text_type = without_option(&type_field.ty);
         let each = models.iter().zip(variants).zip(type_names).map(|((target, variant), name)| {
             let test = quote!(::core::convert::AsRef::<str>::as_ref(__p::Nullable::<#text_type>::present(&#type_name)?) == #name);
             let parent = parent_of(model, belongs, target, &test);
@@ -75,8 +78,10 @@ impl Owners<'_> {
         });
         let prefetch = each.reduce(|one, other| quote!(#one.or(#other))).unwrap_or_default();
         let followed = Followed { name: &belongs.name, output: quote!(__Option<#records>), models: models.clone() };
-        let (name, visibility) = (&model.name, &model.visibility);
-        let (include, fetch) = (followed.include(model, &prefetch), followed.function(model).fetching(model));
+        let name = &model.name;
+        let visibility = &model.visibility;
+        let include = followed.include(model, &prefetch);
+        let fetch = followed.function(model).fetching(model);
         quote! {
             impl #name { #include #fetch }
             impl #records {
@@ -96,8 +101,11 @@ impl Owners<'_> {
         let (Self { belongs, ids, variants, type_names, .. }, columns) = (self, self.columns());
         let nth = model.indexes.iter().position(|index| index.is_plain_on(&columns));
         let Some(index) = nth.filter(|_| model.options.entry).map(constant) else { return TokenStream::new() };
-        let (key, cached, name) = (Key::of(model, &columns), cached_name(model), text(&belongs.name));
-        let (type_type, id_type) = (&key.fields[0].ty, &key.fields[1].ty);
+        let key = Key::of(model, &columns);
+        let cached = cached_name(model);
+        let name = text(&belongs.name);
+        let type_type = &key.fields[0].ty;
+        let id_type = &key.fields[1].ty;
         let bare_id = without_option(id_type);
         let lists = quote! {
             #index.records_of(owners, |owner| __Option::Some(match ::core::clone::Clone::clone(owner) {

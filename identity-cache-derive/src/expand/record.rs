@@ -18,7 +18,8 @@ fn held(has: &Has) -> TokenStream {
 }
 
 fn contents(model: &Model) -> TokenStream {
-    let (name, held) = (&model.name, model.has.iter().map(held));
+    let name = &model.name;
+    let held = model.has.iter().map(held);
     quote!((#name, #(#held,)* ::identity_cache::__private::Extras))
 }
 
@@ -27,7 +28,9 @@ pub(super) fn codec_name(nth: usize) -> syn::Ident {
 }
 
 pub(super) fn definition(model: &Model) -> TokenStream {
-    let (visibility, cached, contents) = (&model.visibility, cached_name(model), contents(model));
+    let visibility = &model.visibility;
+    let cached = cached_name(model);
+    let contents = contents(model);
     let doc =
         format!("A [`{}`] from the cache, with its associations. It is read-only, and cheap to clone.", model.name);
     quote! {
@@ -38,17 +41,21 @@ pub(super) fn definition(model: &Model) -> TokenStream {
 }
 
 pub(super) fn impls(model: &Model) -> TokenStream {
-    let (standard, stored, loaded) = (standard(model), stored(model), loaded(model));
+    let standard = standard(model);
+    let stored = stored(model);
+    let loaded = loaded(model);
     let cached_record = cached_record(model);
     quote!(#standard #cached_record #stored #loaded)
 }
 
 fn cached_record(model: &Model) -> TokenStream {
-    let (name, cached) = (&model.name, cached_name(model));
+    let name = &model.name;
+    let cached = cached_name(model);
     let embedded = || model.has.iter().enumerate().filter(|(_, has)| has.embed);
     let targets = embedded().map(|(_, has)| &has.target);
     let entries = embedded().map(|(nth, has)| {
-        let (key, place) = (text(&has.name), syn::Index::from(nth + 1));
+        let key = text(&has.name);
+        let place = syn::Index::from(nth + 1);
         let value = if has.one {
             quote!(One(self.0.#place.as_ref(), ::core::marker::PhantomData))
         } else {
@@ -77,7 +84,9 @@ fn cached_record(model: &Model) -> TokenStream {
 
 /// Those that the model may lack hold only if it has them; `for<'__x>` defers the check.
 fn standard(model: &Model) -> TokenStream {
-    let (name, cached, contents) = (&model.name, cached_name(model), contents(model));
+    let name = &model.name;
+    let cached = cached_name(model);
+    let contents = contents(model);
     quote! {
         impl ::core::ops::Deref for #cached {
             type Target = #name;
@@ -114,14 +123,20 @@ fn standard(model: &Model) -> TokenStream {
 }
 
 fn stored(model: &Model) -> TokenStream {
-    let (name, table, cached) = (&model.name, &model.table, cached_name(model));
-    let (key, fields) = (Key::of(model, &model.primary_key), description::fields(model));
-    let (key_columns, key_value) = (&key.columns, key.value_in(&quote!(self)));
+    let name = &model.name;
+    let table = &model.table;
+    let cached = cached_name(model);
+    let key = Key::of(model, &model.primary_key);
+    let fields = description::fields(model);
+    let key_columns = &key.columns;
+    let key_value = key.value_in(&quote!(self));
     let key_codec = key.codec();
     let extras = syn::Index::from(model.has.len() + 1);
     let codecs: Vec<_> = model.fields_and_columns().enumerate().map(|(nth, _)| codec_name(nth)).collect();
     let definitions = model.fields_and_columns().zip(&codecs).map(|(field, codec)| {
-        let (ty, adapter, parts) = (&field.ty, adapter(&field.ty), decimal_parts(&field.ty));
+        let ty = &field.ty;
+        let adapter = adapter(&field.ty);
+        let parts = decimal_parts(&field.ty);
         quote_spanned!(ty.span()=> const #codec: __p::Codec<#ty> = { #parts __p::Probe::<#adapter, #ty>::CODEC };)
     });
     let field_codecs = &codecs[..model.fields.len()];
@@ -199,7 +214,8 @@ fn record_codec(model: &Model) -> TokenStream {
 }
 
 fn loaded(model: &Model) -> TokenStream {
-    let (name, cached) = (&model.name, cached_name(model));
+    let name = &model.name;
+    let cached = cached_name(model);
     let Key { columns: key, ty: key_type, .. } = Key::of(model, &model.primary_key);
     let lists: Vec<_> = (0..model.has.len()).map(|nth| format_ident!("list_{nth}")).collect();
     let bounds = model.has.iter().map(|Has { target, embed, .. }| {

@@ -88,12 +88,15 @@ pub(super) fn spelling(ty: &Type) -> String {
 }
 
 pub(super) fn column(model: &Model, field: &Field) -> TokenStream {
-    let (table, column, ty) = (&model.table, field.column(), &field.ty);
+    let table = &model.table;
+    let column = field.column();
+    let ty = &field.ty;
     match (&field.diesel.deserialize_as, &field.diesel.serialize_as) {
         (None, None) if is_whole(ty) => quote!(__p::Col<#table::#column, #ty, __p::Whole>),
         (None, None) => quote!(__p::Col<#table::#column, #ty>),
         (from, to) => {
-            let (from, to) = (from.as_ref().unwrap_or(ty), to.as_ref().unwrap_or(ty));
+            let from = from.as_ref().unwrap_or(ty);
+            let to = to.as_ref().unwrap_or(ty);
             quote!(__p::Converted<#table::#column, #ty, #from, #to>)
         }
     }
@@ -131,7 +134,8 @@ impl<'a> Key<'a> {
 
 /// A copy of a field's value in `row`. Inside an embedded struct it may be a newtype of the column's type.
 pub(super) fn value_in(field: &Field, row: &TokenStream) -> Option<TokenStream> {
-    let (place, ty) = (field.in_row(row)?, &field.ty);
+    let place = field.in_row(row)?;
+    let ty = &field.ty;
     let copy = quote_spanned!(field.name.span()=> ::core::clone::Clone::clone(&#place));
     Some(match field.place {
         Place::Own => copy,

@@ -299,8 +299,10 @@ impl CacheBuilder {
         let own_stores = self.router.by_table.iter().map(|(_, location)| location);
         let private = own_stores.chain([&self.router.default]).all(Location::is_memory);
         self.check(private)?;
-        let (meter, watch) = (Arc::new(Meter::default()), Arc::new(Watch::default()));
-        let (clock, _timeout) = (self.router.store.clock.clone(), self.router.store.timeout);
+        let meter = Arc::new(Meter::default());
+        let watch = Arc::new(Watch::default());
+        let clock = self.router.store.clock.clone();
+        let _timeout = self.router.store.timeout;
         let told = watch.clone();
         let router = StoreRouter::open(self.router, meter.clone(), Box::new(move |keys| drop(told.expired(keys))))?;
         #[cfg(feature = "redis")]
@@ -334,7 +336,8 @@ impl CacheBuilder {
     }
 
     fn check(&self, private: bool) -> Result<()> {
-        let (settings, store) = (&self.settings, &self.router.store);
+        let settings = &self.settings;
+        let store = &self.router.store;
         let sensible = Duration::from_millis(1)..=Duration::from_secs(3600);
         let rules = [
             (

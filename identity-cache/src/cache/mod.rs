@@ -227,7 +227,8 @@ impl Cache {
 
     fn locate(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<Vec<crate::store::Key>> {
         let entries = &self.0.entries;
-        let (router, prefix) = (&entries.shared.router, entries.namespace.prefix(""));
+        let router = &entries.shared.router;
+        let prefix = entries.namespace.prefix("");
         let mut invalidations = Vec::new();
         for key in keys.into_iter().map(Into::into) {
             if !key.starts_with(&prefix) || !crate::key::is_sound(&key) {

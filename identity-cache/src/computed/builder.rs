@@ -114,7 +114,9 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
 
     /// Expires every value when `group` is expired. It must be of the same cache and namespace.
     pub fn in_group(mut self, group: &Group) -> Self {
-        let (keyspace, ours, theirs) = (group.keyspace.clone(), &self.cache.0.entries, &group.cache.0.entries);
+        let keyspace = group.keyspace.clone();
+        let ours = &self.cache.0.entries;
+        let theirs = &group.cache.0.entries;
         self.foreign_group |= !Arc::ptr_eq(&ours.shared, &theirs.shared) || ours.namespace != theirs.namespace;
         self.dependencies.push(Box::new(move |entries, _, generations| {
             add_mark(entries, &keyspace, &[], generations);
@@ -198,7 +200,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
     where
         O: Default,
     {
-        let (name, options) = (self.name, self.options);
+        let name = self.name;
+        let options = self.options;
         let (capacity, max_age) = self.local.unwrap_or((1, Duration::MAX));
         Local { capacity, ..options }.check(name)?;
         if self.foreign_group {

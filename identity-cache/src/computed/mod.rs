@@ -140,7 +140,8 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
         or_stale: bool,
         to_result: fn(Answer<Vec<Option<V>>>) -> T,
     ) -> F::Reply<'static, T> {
-        let (inner, options) = (self.inner.clone(), self.options.clone());
+        let inner = self.inner.clone();
+        let options = self.options.clone();
         F::reply(async move { inner.read(options, keys, or_stale).await.map(to_result) })
     }
 }

@@ -74,7 +74,8 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
 
     async fn read_piece(self: &Arc<Self>, options: O, keys: Vec<K>, or_stale: bool) -> Result<Answer<Vec<Option<V>>>> {
         let enabled = self.cache.reads_enabled();
-        let (mut values, mut lacking) = (Vec::with_capacity(keys.len()), Vec::new());
+        let mut values = Vec::with_capacity(keys.len());
+        let mut lacking = Vec::new();
         for (at, key) in keys.into_iter().enumerate() {
             let tier = self.tier.as_ref().filter(|_| enabled);
             let found = tier.zip(self.local_key(&options, &key)).and_then(|(tier, local)| tier.get(&local));
@@ -128,7 +129,8 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
 
     fn refresh_later(self: &Arc<Self>, options: &O, key: K) {
         let runner = || -> Runner<K> {
-            let (inner, options) = (Arc::downgrade(self), options.clone());
+            let inner = Arc::downgrade(self);
+            let options = options.clone();
             Box::new(move |keys| {
                 Box::pin(async move {
                     let Some(inner) = inner.upgrade() else { return Ok(()) };
@@ -148,7 +150,9 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
 impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
     /// Also returns the item of each key, since keys may repeat.
     fn new(inner: &'a Inner<K, V, O>, options: &'a O, keys: Vec<K>) -> Result<(Self, Vec<usize>)> {
-        let (mut items, mut items_of, mut seen) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut items = Vec::new();
+        let mut items_of = Vec::new();
+        let mut seen = HashMap::new();
         for key in keys {
             let values = values_of(options, &key)?;
             items_of.push(*seen.entry(values.clone()).or_insert(items.len()));
@@ -195,7 +199,9 @@ impl<'a, K: Portable, V: Portable, O: Portable> Reading<'a, K, V, O> {
 
     /// Fills what is lacking with last known values, and returns the age of the oldest.
     async fn fall_back(&mut self) -> Option<Duration> {
-        let (inner, lookups, mut oldest) = (self.inner, self.lacking(), None);
+        let inner = self.inner;
+        let lookups = self.lacking();
+        let mut oldest = None;
         let limit = inner.options.stale_for?;
         let stored = inner.entries.last_known(inner.io_mode, &self.wants(&lookups, Mode::Peek)).await;
         for (at, stored) in self.wanted.iter().zip(stored) {
@@ -238,7 +244,8 @@ impl<K: Portable, V: Portable, O: Portable> ValueLoader for Reading<'_, K, V, O>
             if wants.is_empty() {
                 return Ok(());
             }
-            let (inner, began) = (self.inner, self.inner.entries.shared.clock.wall());
+            let inner = self.inner;
+            let began = self.inner.entries.shared.clock.wall();
             let keys = wants.iter().map(|want| self.items[self.wanted[*want]].key.clone()).collect();
             let mut computed = HashMap::new();
             for (key, value) in (inner.compute)(keys, self.options.clone()).await.map_err(Error::Compute)? {
@@ -251,7 +258,8 @@ impl<K: Portable, V: Portable, O: Portable> ValueLoader for Reading<'_, K, V, O>
             if let Some(ttl) = inner.options.stale_for {
                 let mut copies = Vec::new();
                 for want in wants {
-                    let (item, mut payload) = (&self.items[self.wanted[*want]], Vec::new());
+                    let item = &self.items[self.wanted[*want]];
+                    let mut payload = Vec::new();
                     if encode(item.value.as_ref(), &mut payload) != Encoded::Unfit {
                         copies.push((
                             EntryRead { keyspace: &inner.keyspace, lookup: &item.lookup, mode: Mode::Fill },

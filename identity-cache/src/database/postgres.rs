@@ -38,7 +38,8 @@ impl PgMetadataLookup for Unresolved {
 
 impl Unresolved {
     fn collect(fragment: &dyn QueryFragment<Pg>, first: u32) -> QueryResult<(Self, RawBytesBindCollector<Pg>)> {
-        let (mut lookup, mut binds) = (Self { first, types: Vec::new() }, RawBytesBindCollector::new());
+        let mut lookup = Self { first, types: Vec::new() };
+        let mut binds = RawBytesBindCollector::new();
         fragment.collect_binds(&mut binds, &mut lookup, &Pg)?;
         Ok((lookup, binds))
     }

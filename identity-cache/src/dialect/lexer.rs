@@ -112,7 +112,8 @@ fn quoted(bytes: &[u8], backslashes: bool) -> usize {
 }
 
 fn nested_comment(bytes: &[u8]) -> usize {
-    let (mut depth, mut at) = (0, 0);
+    let mut depth = 0;
+    let mut at = 0;
     while let Some(pair) = bytes.get(at..at + 2) {
         match pair {
             b"/*" => (depth, at) = (depth + 1, at + 2),

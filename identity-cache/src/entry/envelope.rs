@@ -98,7 +98,9 @@ impl<'a> Envelope<'a> {
             _ => return None,
         };
         let mut word = || take(&mut rest).map(u64::from_le_bytes);
-        let (digest, schema_hash, written) = (word()?, word()?, word()?);
+        let digest = word()?;
+        let schema_hash = word()?;
+        let written = word()?;
         let length = u16::from_le_bytes(take(&mut rest)?);
         let (spelling, body) = rest.split_at_checked(length.into())?;
         Some(Opened::Known(Self { version, content, digest, schema_hash, written, spelling, body }))
@@ -120,8 +122,11 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(4);
         for _ in 0..300 {
             let mut bytes = |most| (0..random.usize(..most)).map(|_| random.u8(..)).collect::<Vec<_>>();
-            let (spelling, body) = (bytes(20), bytes(200));
-            let (absent, compressed, split) = (random.bool(), random.bool(), random.bool());
+            let spelling = bytes(20);
+            let body = bytes(200);
+            let absent = random.bool();
+            let compressed = random.bool();
+            let split = random.bool();
             let value = Content::Value { absent, compressed, split };
             let envelope = Envelope {
                 version: Uuid::from_u128(random.u128(..)),
@@ -136,7 +141,8 @@ mod tests {
             assert_eq!(Envelope::open(&sealed), Opened::Known(envelope));
             assert_eq!(Envelope::open(&sealed[..random.usize(..sealed.len())]), Opened::Garbage);
 
-            let (mut damaged, at) = (sealed.to_vec(), random.usize(..sealed.len()));
+            let mut damaged = sealed.to_vec();
+            let at = random.usize(..sealed.len());
             damaged[at] ^= random.u8(1..);
             let expected = if at == 4 { Opened::Later(envelope.version) } else { Opened::Garbage };
             assert_eq!(Envelope::open(&damaged), expected);

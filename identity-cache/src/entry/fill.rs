@@ -42,8 +42,11 @@ impl Entries {
         fills: Vec<(usize, EntryRead<'_>, HeldLease)>,
         demand: &mut dyn ValueLoader,
     ) {
-        let (settings, meter) = (&self.shared.settings, &self.shared.meter);
-        let (mut commands, mut sent, mut payload) = (Vec::new(), Vec::new(), Vec::with_capacity(512));
+        let settings = &self.shared.settings;
+        let meter = &self.shared.meter;
+        let mut commands = Vec::new();
+        let mut sent = Vec::new();
+        let mut payload = Vec::with_capacity(512);
         for (at, want, lease) in fills {
             let EntryRead { keyspace, lookup, .. } = want;
             payload.clear();
@@ -56,7 +59,8 @@ impl Entries {
                 Encoded::Present | Encoded::Absent => settings.pack(&payload, &[], encoded == Encoded::Absent),
             };
             if packed.content == Content::Unstorable {
-                let (model, bytes) = (keyspace.model, payload.len());
+                let model = keyspace.model;
+                let bytes = payload.len();
                 tracing::warn!(model, bytes, "a value is too large or unfit to store, and is not cached");
                 meter.count(Count::Unstorable, model, 1);
             }

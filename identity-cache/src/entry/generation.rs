@@ -45,7 +45,8 @@ const SEARCHED: usize = 16;
 impl<'a> Generations<'a> {
     /// The number of the group that governs this entry.
     pub(super) fn group(&mut self, entries: &Entries, want: &EntryRead<'a>) -> usize {
-        let (key, own_generations) = (&want.lookup.key, &want.lookup.generations);
+        let key = &want.lookup.key;
+        let own_generations = &want.lookup.generations;
         let fits = |group: &Group<'_>| {
             group.owner.is_some_and(|owner| std::ptr::eq(owner, want.keyspace))
                 && self.generations[group.generations[0]].key.shard == key.shard

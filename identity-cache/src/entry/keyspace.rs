@@ -36,7 +36,8 @@ pub struct Keyspace {
 
 impl Keyspace {
     pub(crate) fn new(name: KeyspaceName, schema_hash: u64, model: &'static str) -> Self {
-        let (stem, cold) = (name.stem(), AtomicBool::new(false));
+        let stem = name.stem();
+        let cold = AtomicBool::new(false);
         Self {
             name,
             stem,

@@ -22,9 +22,12 @@ impl Entries {
     ) {
         let mut commands = Vec::new();
         for (want, payload) in values {
-            let (packed, spelling) = (self.shared.settings.pack(payload, &[], false), &want.lookup.spelling);
+            let packed = self.shared.settings.pack(payload, &[], false);
+            let spelling = &want.lookup.spelling;
             if matches!(packed.content, Content::Value { split: false, .. }) && spelling.len() <= LONGEST_SPELLING {
-                let (content, body, schema_hash) = (packed.content, &*packed.body, want.schema_hash());
+                let content = packed.content;
+                let body = &*packed.body;
+                let schema_hash = want.schema_hash();
                 let envelope =
                     Envelope { version: Uuid::new_v4(), content, digest: 0, schema_hash, written, spelling, body };
                 commands.push(Command::put(want.side_key(PURPOSE), envelope.seal(), ttl, When::Always));

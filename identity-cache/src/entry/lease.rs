@@ -111,7 +111,8 @@ impl<'a> Claims<'a> {
 impl Drop for Claims<'_> {
     fn drop(&mut self) {
         if !self.claims.is_empty() {
-            let (entries, io_mode) = (self.entries.clone(), self.io_mode);
+            let entries = self.entries.clone();
+            let io_mode = self.io_mode;
             let claims = std::mem::take(&mut self.claims);
             io_mode.complete(async move { release(&entries, io_mode, &claims).await });
         }

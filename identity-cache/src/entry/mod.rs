@@ -100,7 +100,8 @@ impl Entries {
     /// Deletes entries in one batch. True if the stores confirmed all of it; the rest is queued.
     pub(crate) async fn expire(&self, io_mode: IoMode, invalidations: &[Invalidation]) -> bool {
         let router = &self.shared.router;
-        let (mut keys, mut models) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut models = Vec::new();
         for invalidations in invalidations {
             match invalidations {
                 Invalidation::Some(keyspace, lookups) => {

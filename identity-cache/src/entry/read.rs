@@ -73,8 +73,10 @@ impl Entries {
 
 impl Reading<'_> {
     async fn run(&mut self) -> Result<()> {
-        let (lease, clock) = (self.entries.lease, &self.entries.shared.clock);
-        let (mut waiting_since, mut pause) = (None, FIRST_POLL);
+        let lease = self.entries.lease;
+        let clock = &self.entries.shared.clock;
+        let mut waiting_since = None;
+        let mut pause = FIRST_POLL;
         loop {
             for _ in 0..MOST_ROUNDS {
                 if !self.any(State::looks) {
@@ -158,7 +160,8 @@ impl Reading<'_> {
             if !self.progress[at].state.looks() {
                 continue;
             }
-            let (slot, handoffs) = (&responses[look], &responses[look + 1..][..self.progress[at].awaited.len()]);
+            let slot = &responses[look];
+            let handoffs = &responses[look + 1..][..self.progress[at].awaited.len()];
             look += 1 + handoffs.len();
             let claim = claims.next_if(|(claimed, _)| *claimed == at).map(|(_, place)| &responses[*place]);
             self.progress[at].state = match self.judge(at, slot, claim.map(|claim| matches!(claim, Response::Done))) {
@@ -192,7 +195,8 @@ impl Reading<'_> {
     }
 
     fn claim(&mut self, at: usize) -> Option<Command> {
-        let (want, progress) = (&self.wants[at], &mut self.progress[at]);
+        let want = &self.wants[at];
+        let progress = &mut self.progress[at];
         if !matches!(progress.state, State::Claim(..) | State::Bid(_)) {
             return None;
         }
@@ -253,7 +257,8 @@ impl Reading<'_> {
     }
 
     async fn load(&mut self) -> Result<()> {
-        let (mut wanted, mut held) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut held = Vec::new();
         for at in 0..self.wants.len() {
             match std::mem::replace(&mut self.progress[at].state, State::Done) {
                 State::Done => continue,

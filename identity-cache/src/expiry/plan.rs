@@ -69,7 +69,8 @@ impl ExpiryPlan {
             watch: target.watch.as_ref().map(|watch| watch.iter().chain(target.key_columns()).map(place).collect()),
             only: target.only.as_ref().map(|(column, _)| place(column)),
         };
-        let (key_count, places) = (keys.len(), targets.iter().map(places).collect());
+        let key_count = keys.len();
+        let places = targets.iter().map(places).collect();
         Self { table, targets, columns, key_count, places }
     }
 

@@ -64,8 +64,10 @@ fn add_model(model: &'static Description, targets: &mut Targets) {
 /// Adds the ways up from the rows that `model` holds. `upwards` leads on from its primary key.
 fn add_descendants(model: &'static Description, keyspace: &KeyspaceName, upwards: &[Hop], targets: &mut Targets) {
     for (association, (selection, ids)) in model.associations.iter().zip(&model.schema().associations) {
-        let (child, holder) = ((association.target)(), association.holder());
-        let (child_table, child_key) = (&child.schema().table, &child.schema().primary_key);
+        let child = (association.target)();
+        let holder = association.holder();
+        let child_table = &child.schema().table;
+        let child_key = &child.schema().primary_key;
         let foreign_key: Vec<String> = selection.by.iter().map(|by| by.name.clone()).collect();
         let only = association.owner_type.map(|(field, name)| (holder.column(field).name, name.into()));
         let mut add = |table: &TableName, from: &[String], hops: &[Hop], whole: bool, only| {
@@ -76,7 +78,9 @@ fn add_descendants(model: &'static Description, keyspace: &KeyspaceName, upwards
             // An entry for a whole table needs no way to it.
             let (from, hops) = if keyspace.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
             let watch = watch.map(|watch| watch.into_iter().filter(|name| !from.contains(name)).collect());
-            let (keyspace, from, hops) = (keyspace.clone(), from.into(), hops.into());
+            let keyspace = keyspace.clone();
+            let from = from.into();
+            let hops = hops.into();
             let target = Target { keyspace, from, hops, watch, only, refers: true };
             targets.entry(table.clone()).or_default().insert(target);
         };

@@ -14,7 +14,8 @@ pub(crate) enum KeyText {
 impl KeyText {
     #[inline]
     pub(crate) fn joined<const N: usize>(parts: [&str; N]) -> Self {
-        let (mut bytes, mut length) = ([0; INLINE], 0);
+        let mut bytes = [0; INLINE];
+        let mut length = 0;
         for part in parts {
             let Some(room) = bytes.get_mut(length..length + part.len()) else {
                 return Self::Long(parts.concat().into());

@@ -147,7 +147,8 @@ fn follow<DB: Backend, M: Load<DB>, C: Load<DB>>(
     let digests: Vec<_> = guessed.iter().map(|ids| digests_of::<DB, C>(ids)).collect();
     let both = (cached(owners, |owner| owner.current), lists_of::<DB, C>(guessed));
     Request::<DB, (_, _)>::from(both).then(move |(owners, mut lists)| {
-        let (mut places, mut changed) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut changed = Vec::new();
         for (at, owner) in owners.iter().enumerate() {
             let ids = owner.as_ref().map(ids_of).unwrap_or_default();
             if digests_of::<DB, C>(ids) != digests[at] {

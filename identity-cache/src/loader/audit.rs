@@ -136,16 +136,22 @@ async fn audit<DB: Backend>(
     auditors: Vec<Auditor<DB>>,
     options: Options,
 ) -> Result<AuditReport> {
-    let (entries, io_mode) = (&source.cache().0.entries, source.io_mode());
+    let entries = &source.cache().0.entries;
+    let io_mode = source.io_mode();
     if source.cache().0.replica {
         return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
     }
-    let (mut report, mut suspects) = (AuditReport::default(), Vec::new());
+    let mut report = AuditReport::default();
+    let mut suspects = Vec::new();
     for Auditor { keyspace, slots } in &auditors {
-        let (mut differing, mut local) = (Vec::new(), Vec::new());
+        let mut differing = Vec::new();
+        let mut local = Vec::new();
         let scope = source.checkout().await?.connection().session.scope(keyspace);
         for chunk in entries.stored(io_mode, keyspace, scope, options.sample).await?.chunks(CHUNK) {
-            let (mut slots, mut lookups, mut values, mut places) = (slots(), Vec::new(), Vec::new(), Vec::new());
+            let mut slots = slots();
+            let mut lookups = Vec::new();
+            let mut values = Vec::new();
+            let mut places = Vec::new();
             for lookup in chunk {
                 lookups.push(entries.locator(keyspace).lookup(lookup.clone(), scope));
                 values.push(lookup.as_slice());

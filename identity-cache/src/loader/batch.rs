@@ -115,7 +115,9 @@ impl Course {
     fn jobs<'a, DB>(&'a self, slots: &'a mut dyn Keyed<DB>, jobs: &mut Jobs<'a, DB>) {
         if let Stage::Asking(mode) = self.stage {
             // The memo may hold what is older than the tier's age limit, so the tier's models skip it.
-            let (keyspace, memoize, alone) = (self.subject.keyspace, self.notes.is_empty(), self.wish == Mode::Replace);
+            let keyspace = self.subject.keyspace;
+            let memoize = self.notes.is_empty();
+            let alone = self.wish == Mode::Replace;
             jobs.push(Job { keyspace, mode, memoize, alone, lookups: &self.lookups, slots });
         }
     }
@@ -126,7 +128,8 @@ impl Course {
         context: &Context<'_, DB>,
         tier: Option<&ModelTier>,
     ) -> Result<Option<Mode>> {
-        let (view, keyspace) = (&context.cache.0, self.subject.keyspace);
+        let view = &context.cache.0;
+        let keyspace = self.subject.keyspace;
         let piece = self.started..self.count.min(self.started + MOST_KEYS);
         self.started = piece.end;
         self.lookups.clear();
@@ -142,7 +145,8 @@ impl Course {
         if mode.is_none() && self.wish == Mode::Peek {
             return Ok(None);
         }
-        let (mut locator, mut seen) = (None, HashMap::with_hasher(DefaultHashBuilder::default()));
+        let mut locator = None;
+        let mut seen = HashMap::with_hasher(DefaultHashBuilder::default());
         if tier.is_none() {
             self.lookups.reserve_exact(piece.len());
             seen.reserve(if self.count > 1 { piece.len() } else { 0 });
@@ -242,9 +246,11 @@ fn refresh<DB: Backend>(
             let Some(source) = weak_source.upgrade() else { return Ok(()) };
             let entries = &source.cache().0.entries;
             let Some(tier) = source.cache().0.common.tiers.of(model) else { return Ok(()) };
-            let (mut lookups, mut notes) = (Vec::new(), Vec::new());
+            let mut lookups = Vec::new();
+            let mut notes = Vec::new();
             for (local, values) in HashMap::<_, _>::from_iter(due) {
-                let (slot, lookup) = (slots.add(), entries.locator(keyspace).lookup(values, scope));
+                let slot = slots.add();
+                let lookup = entries.locator(keyspace).lookup(values, scope);
                 notes.push((slot, Note::take(entries, keyspace, &lookup, local)));
                 lookups.push((slot, lookup));
             }

@@ -114,12 +114,14 @@ pub(super) async fn round<DB: Backend>(
     entries: &Entries,
     jobs: &mut [Job<'_, DB>],
 ) -> Result<Trust> {
-    let (memo, shared) = (source.cache().0.memo.as_deref(), &entries.shared);
+    let memo = source.cache().0.memo.as_deref();
+    let shared = &entries.shared;
     let mut round = Round { source, jobs, places: SmallVec::new(), trust: Trust::Trusted };
     let (listed, copies) = round.merge();
     round.places.reserve_exact(listed.len());
-    let (mut wants, mut direct, mut tickets) =
-        (SmallVec::<[_; 2]>::with_capacity(listed.len()), Vec::new(), Vec::new());
+    let mut wants = SmallVec::<[_; 2]>::with_capacity(listed.len());
+    let mut direct = Vec::new();
+    let mut tickets = Vec::new();
     for place in listed {
         let Job { keyspace, mode, memoize, slots, .. } = &mut round.jobs[place.job];
         let Some(mode) = *mode else {
@@ -174,7 +176,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     /// Gives the lookups of each keyspace to its first job. Returns the distinct entries, and how to
     /// copy their values to the other jobs.
     fn merge(&mut self) -> (SmallVec<[Place<'a>; 2]>, Vec<(Place<'a>, Place<'a>)>) {
-        let (mut listed, mut copies) = (SmallVec::<[Place<'a>; 2]>::new(), Vec::new());
+        let mut listed = SmallVec::<[Place<'a>; 2]>::new();
+        let mut copies = Vec::new();
         for job in 0..self.jobs.len() {
             let Job { keyspace, mode, alone, lookups, .. } = self.jobs[job];
             let places = lookups.iter().map(|(slot, lookup)| Place { job, slot: *slot, lookup });
@@ -230,7 +233,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             Box::pin(checkout.connection().check_key_type(ty)).await?;
         }
         for (nth, job) in self.jobs.iter_mut().enumerate() {
-            let (mut slots, mut lookups) = (Vec::new(), Vec::new());
+            let mut slots = Vec::new();
+            let mut lookups = Vec::new();
             for place in places {
                 if place.job == nth {
                     slots.push(place.slot);
@@ -241,7 +245,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
                 if checkout.connection().doubts_key(job.slots.schema()) {
                     Box::pin(checkout.connection().check_key(job.slots.schema())).await?;
                 }
-                let (model, began) = (job.keyspace.model, cfg!(feature = "metrics").then(Instant::now));
+                let model = job.keyspace.model;
+                let began = cfg!(feature = "metrics").then(Instant::now);
                 let span = tracing::debug_span!("identity_cache.load", model, keys = slots.len());
                 job.slots.load(&mut checkout.connection(), &slots, &lookups).instrument(span).await?;
                 began.inspect(|began| Meter::sample(Sample::LoadTime(began.elapsed()), model));

@@ -24,7 +24,8 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         M: Load<DB>,
         K: Key<DB>,
     {
-        let (access_path, by_id) = (self.access_path(), self.is_in_key_order());
+        let access_path = self.access_path();
+        let by_id = self.is_in_key_order();
         with_cache(move |cache| {
             let lookup = K::values(&key)?;
             let name = [&spell(&lookup)[..], &page.digest::<DB, M>().to_le_bytes()].concat();

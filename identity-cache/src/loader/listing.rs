@@ -39,13 +39,14 @@ pub(super) struct Listing<DB: Backend, M: Load<DB>, K: Key<DB>> {
 
 impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     pub(super) fn new(index: IndexOf<M, K>, keys: Vec<K::Value>) -> Self {
-        let (lists, rows) =
-            (KeyBatch::new(index, keys, Mode::Fill), KeyBatch::new(Rows::LOADER, Vec::new(), Mode::Peek));
+        let lists = KeyBatch::new(index, keys, Mode::Fill);
+        let rows = KeyBatch::new(Rows::LOADER, Vec::new(), Mode::Peek);
         Self { stage: Stage::New, lists, rows, hint: Hint::default() }
     }
 
     fn guess(&mut self, cache: &Cache) {
-        let (tier, lists) = (cache.0.common.tiers.of(std::any::TypeId::of::<M>()), &mut self.lists.results);
+        let tier = cache.0.common.tiers.of(std::any::TypeId::of::<M>());
+        let lists = &mut self.lists.results;
         // Rows can stand in during an outage only if they went through their own entries.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
@@ -75,7 +76,8 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     }
 
     fn fetched(&mut self) {
-        let (lists, mut first) = (&mut self.lists.results, 0);
+        let lists = &mut self.lists.results;
+        let mut first = 0;
         for slot in &mut lists.values {
             if let Some(matches @ Matches { rows: None, .. }) = slot {
                 matches.rows = verified(lists.loader, matches, &mut self.rows.results.values[first..]);

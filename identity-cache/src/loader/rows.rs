@@ -40,7 +40,8 @@ pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
     Box::pin(async move {
         let mut rows = Vec::new();
         let mut read = |row: &AnyRow<'_, DB>| M::from_row(row).map(|row| rows.push(row));
-        let (schema, model) = (M::description().schema(), M::selection());
+        let schema = M::description().schema();
+        let model = M::selection();
         let (answers, extras) = select(executor, selection, schema, &*model, lookups, extent, &mut read).await?;
         let mut answers = answers.into_iter();
         for record in M::assemble(rows, extras, executor).await? {
@@ -62,7 +63,8 @@ fn select<'a, DB: Backend>(
     read: &'a mut Sink<'_, DB>,
 ) -> BoxFuture<'a, QueryResult<(Vec<usize>, Vec<Extras>)>> {
     Box::pin(async move {
-        let (mut answers, mut answered) = (Vec::new(), vec![false; lookups.len()]);
+        let mut answers = Vec::new();
+        let mut answered = vec![false; lookups.len()];
         let mut extras = Vec::new();
         let layout = &schema.row_layout;
         let pick = Pick { model: Some((model, &schema.columns)), columns: &layout.columns };
@@ -143,7 +145,8 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
         Box::pin(async move {
-            let (selection, mut records) = (&M::description().schema().rows.selection, Vec::new());
+            let selection = &M::description().schema().rows.selection;
+            let mut records = Vec::new();
             records.resize_with(lookups.len(), || None);
             load_records::<DB, M>(executor, selection, lookups, Extent::First, &mut |at, record| {
                 records[at] = Some(record)
@@ -192,7 +195,8 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
         executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let (model, limit) = (M::description(), M::description().all_limit.unwrap_or(0));
+        let model = M::description();
+        let limit = M::description().all_limit.unwrap_or(0);
         Box::pin(async move {
             let lists = load_lists::<DB, M>(executor, &model.schema().all.selection, lookups, Extent::All).await?;
             if lists.iter().any(|list| list.len() > limit) {
@@ -235,7 +239,8 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     id: Id<M>,
     to_result: fn(Option<Cached<M>>) -> Result<T>,
 ) -> Reply<'a, S, T> {
-    let (erased, loader) = (source.as_dyn(), Rows::<M>::LOADER);
+    let erased = source.as_dyn();
+    let loader = Rows::<M>::LOADER;
     let view = &erased.cache().0;
     if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
         && let keyspace = Loader::<S::Backend>::keyspace(loader)

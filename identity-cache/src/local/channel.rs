@@ -72,7 +72,8 @@ impl Channel {
         }));
         let thread = || std::thread::Builder::new().name("identity-cache-channel".into());
         let failed = |error: std::io::Error| Error::Store(error.into());
-        let (publisher, watch) = (link.clone(), Arc::downgrade(watch));
+        let publisher = link.clone();
+        let watch = Arc::downgrade(watch);
         channel.publisher = Some(thread().spawn(move || publisher.publish(&queued)).map_err(failed)?);
         thread().spawn(move || link.subscribe(&watch, &meter)).map_err(failed)?;
         Ok(channel)

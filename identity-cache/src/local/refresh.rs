@@ -85,7 +85,8 @@ impl<I: Send> Worker<I> {
     async fn run(mut self) {
         while let Some(refresher) = self.refresher.upgrade() {
             let ready = self.next(&refresher);
-            let (meter, model) = (refresher.shared.meter.clone(), refresher.model);
+            let meter = refresher.shared.meter.clone();
+            let model = refresher.model;
             drop(refresher);
             let Some(RefreshBatch { items, runner, .. }) = ready else {
                 if !self.on_duty {
@@ -108,7 +109,8 @@ impl<I: Send> Worker<I> {
     }
 
     fn next(&mut self, refresher: &Refresher<I>) -> Option<RefreshBatch<I>> {
-        let (mut queue, now) = (refresher.queue.lock(), refresher.shared.clock.steady());
+        let mut queue = refresher.queue.lock();
+        let now = refresher.shared.clock.steady();
         if !queue.batches.iter().any(|batch| batch.io_mode == self.io_mode) {
             self.leave(&mut queue);
         }

@@ -79,7 +79,8 @@ pub(crate) struct Tier<V> {
 impl<V> Tier<V> {
     pub(crate) fn new(options: Local, shared: Arc<Shared>, model: &'static str) -> Self {
         let evictions = Evictions(shared.meter.clone(), model);
-        let (capacity, hasher) = (options.capacity, DefaultHashBuilder::default());
+        let capacity = options.capacity;
+        let hasher = DefaultHashBuilder::default();
         Self {
             map: quick_cache::sync::Cache::with(capacity, capacity as u64, UnitWeighter, hasher, evictions),
             options,

@@ -159,7 +159,8 @@ impl<'a> Decoder<'a> {
 
     /// The bytes of the next value. serde's reader would not say where it ends.
     fn value(&mut self) -> Result<&'a [u8], Unfit> {
-        let (whole, mut pending) = (self.0, 1usize);
+        let whole = self.0;
+        let mut pending = 1usize;
         while pending > 0 {
             let (bytes, items) = match self.marker()? {
                 Marker::FixPos(_) | Marker::FixNeg(_) | Marker::Null | Marker::True | Marker::False => (0, 0),
@@ -237,8 +238,9 @@ mod tests {
     fn each_value_ends_where_the_next_begins() {
         let mut random = fastrand::Rng::with_seed(5);
         for _ in 0..300 {
-            let (value, number, mut bytes) =
-                (random_value(&mut random, 2), random.i64(..) >> random.u8(..64), Vec::new());
+            let value = random_value(&mut random, 2);
+            let number = random.i64(..) >> random.u8(..64);
+            let mut bytes = Vec::new();
             Encoder::new(&mut bytes).plain(&value).unwrap();
             assert!(Decoder::new(&bytes[..random.usize(..bytes.len())]).plain::<Value>().is_err());
             Encoder::new(&mut bytes).plain(&number).unwrap();

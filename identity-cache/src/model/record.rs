@@ -183,7 +183,8 @@ impl<M> Cyclic<Surface> for M {
 #[must_use]
 #[doc(hidden)]
 pub const fn lowest_on_cycle(own: u64, embedded: &[u64]) -> u64 {
-    let (mut lowest, mut rest) = (u64::MAX, embedded);
+    let mut lowest = u64::MAX;
+    let mut rest = embedded;
     while let [first, others @ ..] = rest {
         lowest = if *first < lowest { *first } else { lowest };
         rest = others;

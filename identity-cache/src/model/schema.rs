@@ -305,7 +305,8 @@ impl Association {
     }
 
     fn selection(&self) -> Selection {
-        let (target, holder) = ((self.target)(), self.holder());
+        let target = (self.target)();
+        let holder = self.holder();
         let mut filter = pieces(self.filter, |field| self.column(field));
         if let Some((field, name)) = self.owner_type {
             // The derive brackets a filter, and refuses a backslash in the name.

@@ -216,7 +216,8 @@ impl StoreClient for Custom {
     }
 
     fn exchange<'a>(&'a self, io_mode: IoMode, commands: &'a [Command]) -> BoxFuture<'a, Vec<Response>> {
-        let (store, owned) = (self.store.clone(), commands.to_vec());
+        let store = self.store.clone();
+        let owned = commands.to_vec();
         Box::pin(async move {
             let outcome = io_mode.unblock(move || run(&*store, &owned)).await;
             self.log.responses(outcome.unwrap_or_else(|| Err("it panicked".into())), commands.len(), Fault::Unreachable)

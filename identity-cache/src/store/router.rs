@@ -198,7 +198,8 @@ impl StoreRouter {
     ) -> Result<Vec<String>> {
         let client = self.stores[store.0].client.clone();
         let scan = move || {
-            let (mut keys, mut seen) = (Vec::new(), 0);
+            let mut keys = Vec::new();
+            let mut seen = 0;
             let scanned = client.scan(&prefix, &mut |key| {
                 if is_generation(&key) {
                     return true;
@@ -245,7 +246,8 @@ impl StoreRouter {
             start = piece.end;
             for store in self.stores() {
                 let usable = |at: &usize| {
-                    let (key, health) = (&commands[*at].key, self.health(&commands[*at].key));
+                    let key = &commands[*at].key;
+                    let health = self.health(&commands[*at].key);
                     key.store == store && !skip(health) && !failed.iter().any(|other| std::ptr::eq(*other, health))
                 };
                 let places: Vec<usize> = piece.clone().filter(usable).collect();

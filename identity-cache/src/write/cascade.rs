@@ -82,7 +82,8 @@ pub(super) async fn follow_delete<DB: Backend>(
     invalidations: &Image,
     changes: &mut Changes,
 ) -> QueryResult<()> {
-    let (mut seen, mut queue) = (HashSet::new(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut queue = Vec::new();
     let mut onward = |table: &TableName, image: &Image, queue: &mut Vec<(usize, Vec<Values>)>| {
         for (nth, key) in
             keys.iter().enumerate().filter(|(_, key)| key.parent == *table && key.on_delete != OnChange::Nothing)

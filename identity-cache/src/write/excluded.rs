@@ -57,8 +57,10 @@ pub(super) fn with_inserted_values<DB: Backend>(
     assignments: &Fragment<'_, DB>,
     insert: &Fragment<'_, DB>,
 ) -> QueryResult<Sql<'static, DB>> {
-    let (changes, insert) = (QueryText::of(assignments)?, QueryText::of(insert)?);
-    let (tokens, insert_tokens) = (changes.tokens(), insert.tokens());
+    let changes = QueryText::of(assignments)?;
+    let insert = QueryText::of(insert)?;
+    let tokens = changes.tokens();
+    let insert_tokens = insert.tokens();
     let lists = bracketed_lists(&insert_tokens);
     let mut sql = Sql::read("");
     let mut copied = 0;
@@ -86,7 +88,9 @@ type Item = std::ops::Range<usize>;
 
 /// The items of each outermost pair of brackets: for an `INSERT`, its columns and then its values.
 fn bracketed_lists(tokens: &[Placed<'_>]) -> Vec<Vec<Item>> {
-    let (mut lists, mut items, mut start) = (Vec::new(), Vec::new(), 0);
+    let mut lists = Vec::new();
+    let mut items = Vec::new();
+    let mut start = 0;
     for (at, placed) in tokens.iter().enumerate() {
         let closes = placed.depth == 0 && placed.token == Token::Mark(b')');
         if closes || placed.is_comma_at(1) {

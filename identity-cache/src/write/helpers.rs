@@ -44,7 +44,8 @@ pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
     if inserts.is_empty() {
         return Ok(Vec::new());
     }
-    let (mut kept, selection) = (Vec::new(), M::selection());
+    let mut kept = Vec::new();
+    let selection = M::selection();
     let mut statements = Vec::with_capacity(inserts.len());
     for insert in &inserts {
         statements.push(&**insert);
@@ -64,9 +65,11 @@ pub(crate) async fn update<DB: Backend, M: Load<DB>>(
     assignments: Box<Fragment<'_, DB>>,
     keep: bool,
 ) -> Result<(usize, Vec<M>)> {
-    let (mut kept, selection) = (Vec::new(), M::selection());
+    let mut kept = Vec::new();
+    let selection = M::selection();
     let count = atomically!(source, M::description().schema(), true, |writer| {
-        let (old, mut keeper) = (writer.read(&rows, RowLock::Update).await?, keeper(&mut kept));
+        let old = writer.read(&rows, RowLock::Update).await?;
+        let mut keeper = keeper(&mut kept);
         writer.update(&old, &*assignments, None, keep.then_some((&*selection, &mut keeper))).await?;
         Ok(old.len())
     })?;
@@ -104,7 +107,9 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     };
     // NULL conflicts with nothing.
     let can_conflict = !values.iter().any(crate::key::Value::is_null);
-    let (rival, mut kept, selection) = (Rows::Matching(&columns, values), Vec::new(), M::selection());
+    let rival = Rows::Matching(&columns, values);
+    let mut kept = Vec::new();
+    let selection = M::selection();
     let mut exists;
     atomically!(source, M::description().schema(), true, |writer| first {
         // It looks without a lock, since on MySQL two who lock the same gap deadlock when they insert. That

@@ -21,7 +21,8 @@ pub(crate) async fn expire_row<DB: Backend>(
 ) -> Result<()> {
     let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
     let mut checkout = source.checkout().await?;
-    let (mut conn, mut changes) = (checkout.connection(), Changes::default());
+    let mut conn = checkout.connection();
+    let mut changes = Changes::default();
     let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
     let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
     let mut trusted = false;
@@ -49,7 +50,8 @@ pub(crate) async fn expire_row<DB: Backend>(
 
 pub(crate) async fn expire_table<DB: Backend>(source: &dyn DynSource<DB>, schema: &'static Schema) -> Result<()> {
     let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
-    let (mut checkout, mut changes) = (source.checkout().await?, Changes::default());
+    let mut checkout = source.checkout().await?;
+    let mut changes = Changes::default();
     changes.table(plan);
     let mut conn = checkout.connection();
     conn.session.queue(changes);

@@ -66,7 +66,8 @@ impl<DB: Backend> QueryFragment<DB> for RowInsert<'_, DB> {
 
 /// How many of `rows`, from the first, go into one statement.
 fn chunk_length<DB: Backend>(rows: &[RowInsert<'_, DB>]) -> usize {
-    let (mut binds, mut bytes) = (0, 0);
+    let mut binds = 0;
+    let mut bytes = 0;
     let fits = |row: &&RowInsert<'_, DB>| {
         binds += row.values.bind_count();
         bytes += row.values.size();
@@ -88,7 +89,8 @@ impl<DB: Backend> Writer<'_, '_, DB> {
         for insert in inserts {
             rows.push(RowInsert::of(*insert, &self.schema.primary_key)?);
         }
-        let (mut keys, mut rest) = (Vec::new(), &rows[..]);
+        let mut keys = Vec::new();
+        let mut rest = &rows[..];
         while !rest.is_empty() {
             let (chunk, later) = rest.split_at(chunk_length(rest));
             keys.extend(self.insert_chunk(chunk).await?);
@@ -140,7 +142,9 @@ impl<DB: Backend> Writer<'_, '_, DB> {
         let schema = self.schema;
         let column = |name: &String| Column { table: schema.table.clone(), name: name.clone(), is_nullable: true };
         let columns: Vec<_> = self.layout.columns.iter().map(column).collect();
-        let (mut places, mut rows, mut is_read) = (Vec::new(), Vec::new(), vec![false; keys.len()]);
+        let mut places = Vec::new();
+        let mut rows = Vec::new();
+        let mut is_read = vec![false; keys.len()];
         let mut sink = |place: usize, row: &AnyRow<'_, DB>| {
             if std::mem::replace(&mut is_read[place], true) {
                 return Ok(());

@@ -23,11 +23,15 @@ impl InsertedValue {
 
 /// What an `INSERT INTO t (a, b) VALUES (?, DEFAULT)` gives each of `wanted`.
 pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]) -> QueryResult<Vec<InsertedValue>> {
-    let (sql, mut binds) = (render(insert)?, Vec::new());
+    let sql = render(insert)?;
+    let mut binds = Vec::new();
     DB::binds(insert, &mut |value| binds.push(value))?;
     let mut binds = binds.into_iter();
-    let (mut names, mut values, mut item) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut depth, mut in_values) = (0usize, false);
+    let mut names = Vec::new();
+    let mut values = Vec::new();
+    let mut item = Vec::new();
+    let mut depth = 0usize;
+    let mut in_values = false;
     for token in tokens(&sql, DB::DIALECT) {
         depth -= usize::from(token == Token::Mark(b')') && depth > 0);
         match (token, depth) {
@@ -53,8 +57,11 @@ pub(super) fn inserted<DB: Backend>(insert: &Fragment<'_, DB>, wanted: &[String]
 
 /// The columns of a list `t.a, t.b`, or those that a changeset `a = ?, b = f(c, d)` assigns.
 pub(super) fn listed<DB: Backend>(list: &Fragment<'_, DB>) -> QueryResult<Vec<String>> {
-    let (sql, mut names) = (render(list)?, Vec::new());
-    let (mut depth, mut at_start, mut named) = (0usize, true, false);
+    let sql = render(list)?;
+    let mut names = Vec::new();
+    let mut depth = 0usize;
+    let mut at_start = true;
+    let mut named = false;
     for token in tokens(&sql, DB::DIALECT) {
         names.extend(token.name(DB::DIALECT).filter(|_| at_start));
         match token {

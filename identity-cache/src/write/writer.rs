@@ -94,7 +94,8 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
             let keys = self.keys(keys);
             self.schema.written.run(self.conn, &pick, &keys, &mut |_, row| keep(row, 0)).await?;
         }
-        let (mut rows, width) = (Vec::new(), self.layout.columns.len());
+        let mut rows = Vec::new();
+        let width = self.layout.columns.len();
         for chunk in self.keys(keys).chunks(CHUNK) {
             let mut sql = Sql::read("SELECT ");
             sql.names(&self.layout.columns);
@@ -127,7 +128,8 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         conflict: Option<Conflict<'_, DB>>,
         model: Option<(&Fragment<'_, DB>, &mut Keep<'_, DB>)>,
     ) -> Result<()> {
-        let (assigned, key) = (listed(assignments)?, &self.schema.primary_key);
+        let assigned = listed(assignments)?;
+        let key = &self.schema.primary_key;
         if assigned.is_empty() {
             return Err(DieselError::QueryBuilderError(Box::new(diesel::result::EmptyChangeset)).into());
         }

@@ -157,7 +157,8 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     }
 
     pub(super) fn lock(&self) -> impl Future<Output = Guard<C>> + Send + use<C> {
-        let (shared, deferring) = (self.shared.clone(), self.deferring);
+        let shared = self.shared.clone();
+        let deferring = self.deferring;
         async move { Guard::take(&shared, deferring).await }
     }
 
@@ -270,7 +271,8 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     where
         T: QueryFragment<C::Backend> + QueryId + 'query,
     {
-        let (script, query) = (self.classifier.of(&source, Purpose::Effects), Owned::of(&source));
+        let script = self.classifier.of(&source, Purpose::Effects);
+        let query = Owned::of(&source);
         Box::pin(async move { Ok(self.run(script, Statement::Count(query?)).await?.0) })
     }
 }

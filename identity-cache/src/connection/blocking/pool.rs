@@ -131,7 +131,8 @@ impl<C: Driver + R2D2Connection> Pool<C> {
     pub fn new(manager: ConnectionManager<C>, configure: impl FnOnce(Builder<C>) -> Builder<C>) -> Result<Self> {
         // r2d2 would try for half a minute, and then keep only the text of the error.
         let first = manager.open()?;
-        let (cache, connect) = (manager.cache.clone(), manager.connect.clone());
+        let cache = manager.cache.clone();
+        let connect = manager.connect.clone();
         let state = manager.state.clone();
         let connections =
             configure(r2d2::Pool::builder()).build(manager).map_err(|error| Error::Connection(error.into()))?;

@@ -59,7 +59,9 @@ impl MemcachedDialer {
 async fn identity(connection: &mut Connection) -> Result<Option<Identity>, Fault> {
     connection.out.extend_from_slice(b"stats\r\n");
     connection.flush().await?;
-    let (mut pid, mut time, mut uptime) = (None, None, None);
+    let mut pid = None;
+    let mut time = None;
+    let mut uptime = None;
     for _ in 0..MOST_STATS {
         let line = connection.line().await?;
         let text = String::from_utf8_lossy(line);

@@ -152,6 +152,7 @@ fn header(rest: &[u8]) -> Option<(usize, u64)> {
             }
         }
     };
-    let (_flags, length) = (number()?, number()?);
+    let _flags = number()?;
+    let length = number()?;
     Some((length.try_into().ok()?, number()?))
 }

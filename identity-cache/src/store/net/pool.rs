@@ -151,7 +151,8 @@ impl Pool {
 
     /// The time, and a connection that can be used without a dial.
     pub(super) fn take_idle(&self, io_mode: IoMode) -> (Instant, Option<Box<Connection>>) {
-        let (now, owner) = (Instant::now(), Owner::of(io_mode));
+        let now = Instant::now();
+        let owner = Owner::of(io_mode);
         let mut state = self.state.lock();
         let too_old = state.idle.iter().take_while(|idle| now - idle.since > LONGEST_IDLE).count();
         state.idle.drain(..too_old);

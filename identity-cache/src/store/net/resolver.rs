@@ -60,7 +60,8 @@ impl Resolver {
             return Ok(query.clone());
         }
         let query = Arc::new(Query::default());
-        let (name, answer) = (self.address.clone(), query.clone());
+        let name = self.address.clone();
+        let answer = query.clone();
         let resolve = move || {
             let mut addresses = look_up(&name);
             addresses.sort_unstable();

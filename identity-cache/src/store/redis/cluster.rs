@@ -65,7 +65,8 @@ impl Request for Share<'_> {
     }
 
     async fn read(&self, connection: &mut Connection) -> Result<Vec<Answer>, Fault> {
-        let (mut answers, mut responses) = (Vec::with_capacity(self.routed.len()), Vec::new());
+        let mut answers = Vec::with_capacity(self.routed.len());
+        let mut responses = Vec::new();
         for (at, asking) in &self.routed {
             let run = &self.commands[*at..=*at];
             if let Some(fault) = unsent(run, connection) {

@@ -65,7 +65,8 @@ impl Redis {
             "" => 0,
             number => number.parse().map_err(|_| "the user, password or database number is malformed")?,
         };
-        let (security, login) = (url.security.clone(), url.login.clone());
+        let security = url.security.clone();
+        let login = url.login.clone();
         let credentials = Arc::new(Credentials { security, login, database, has_warned: false.into() });
         let topology = match (url.mode.as_str(), &hosts[..]) {
             ("", [host]) => Topology::Single(Pool::new(NodeDialer::new(host, &credentials), timeout).into()),
