@@ -1,5 +1,6 @@
 //! Values that are not rows, on the same entries, leases and tiers as those that are.
 
+mod buffer;
 mod builder;
 mod group;
 mod read;

@@ -1,13 +1,17 @@
 //! What a caller asks of a read, and what it does for the read in return.
 
+use std::time::Duration;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::envelope::{Content, Envelope, FORMAT};
-use super::{Keyspace, Lookup, StoredHead};
+use super::keyspace::{Keyspace, Lookup};
+use super::payload::StoredHead;
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::store::Key;
 
+/// What a read does about an entry that is missing, old, or being loaded by someone else.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
     /// Load a miss under a lease and store it.
@@ -15,7 +19,7 @@ pub(crate) enum Mode {
     /// As `Fill`, but leave a miss alone if someone else is loading it.
     FillOrSkip,
     /// As `FillOrSkip`, and replace a value that is older than this.
-    Refresh(std::time::Duration),
+    Refresh(Duration),
     /// Load it whatever is stored, and store it if nobody else is about to.
     Replace,
     /// Load a miss and store nothing.
@@ -27,16 +31,38 @@ pub(crate) enum Mode {
 }
 
 impl Mode {
-    pub(super) fn fills(self) -> bool {
+    /// Whether what is loaded in this mode may go into the store.
+    pub(crate) fn fills(self) -> bool {
         !matches!(self, Self::ReadOnly | Self::Peek | Self::Inspect)
+    }
+
+    /// Whether a miss is loaded in this mode.
+    pub(crate) fn loads(self) -> bool {
+        !matches!(self, Self::Peek | Self::Inspect)
     }
 }
 
+/// Where the caller wants an entry's value put: in which of its buffers, and where in that buffer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Destination {
+    pub(crate) buffer: usize,
+    pub(crate) position: usize,
+}
+
+impl Destination {
+    /// For a caller that has only one buffer.
+    pub(crate) fn at(position: usize) -> Self {
+        Self { buffer: 0, position }
+    }
+}
+
+/// The request for one entry.
 #[derive(Clone, Copy)]
 pub(crate) struct EntryRead<'a> {
     pub(crate) keyspace: &'a Keyspace,
     pub(crate) lookup: &'a Lookup,
     pub(crate) mode: Mode,
+    pub(crate) destination: Destination,
 }
 
 impl EntryRead<'_> {
@@ -44,13 +70,14 @@ impl EntryRead<'_> {
         self.lookup.scope.schema_hash(self.keyspace)
     }
 
+    /// Whether `envelope` was written for this very lookup, by a build and a session that mean the same by it.
     pub(super) fn is_met_by(&self, envelope: &Envelope<'_>) -> bool {
-        let accepts = |schema_hash| self.lookup.scope.accepts(self.keyspace, schema_hash);
+        let Self { keyspace, lookup, .. } = self;
+        let accepts = |schema_hash| lookup.scope.accepts(keyspace, schema_hash);
         let is_absence = matches!(envelope.content, Content::Value { absent: true, .. });
         let same_meaning = accepts(envelope.schema_hash)
-            || (is_absence
-                && accepts(envelope.schema_hash ^ self.keyspace.absence_schema_hash ^ self.keyspace.schema_hash));
-        same_meaning && envelope.spelling == self.lookup.spelling.as_slice()
+            || (is_absence && accepts(envelope.schema_hash ^ keyspace.absence_schema_hash ^ keyspace.schema_hash));
+        same_meaning && envelope.spelling == lookup.spelling.as_slice()
     }
 
     /// A key beside the main one that only this build, and this spelling, use.
@@ -60,9 +87,11 @@ impl EntryRead<'_> {
     }
 }
 
+/// What came of encoding a value for the store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Encoded {
     Present,
+    /// The value says that there is no such row.
     Absent,
     /// Only the head of its list was loaded, and that is what was written.
     Head,
@@ -70,23 +99,24 @@ pub enum Encoded {
     Unfit,
 }
 
-/// The caller's side of a read. Entries are named by their place among the wants.
+/// The caller's side of a read: it holds the values, decodes the hits and loads the misses.
 pub(crate) trait ValueLoader: Send {
-    /// Takes a value that was stored at `written`. False if it does not decode.
-    fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool;
+    /// Decodes a value that was stored at the wall-clock time `written`. False if it does not decode.
+    fn accept(&mut self, destination: Destination, payload: &[u8], written: u64) -> bool;
 
     /// Loads these values from their source, and holds no connection afterwards.
-    fn load<'a>(&'a mut self, wants: &'a [usize]) -> BoxFuture<'a, Result<()>>;
+    fn load<'a>(&'a mut self, misses: &'a [EntryRead<'_>]) -> BoxFuture<'a, Result<()>>;
 
-    fn encode(&self, want: usize, out: &mut Vec<u8>) -> Encoded;
+    /// Encodes a value that [`load`](Self::load) has loaded.
+    fn encode(&self, destination: Destination, out: &mut Vec<u8>) -> Encoded;
 
-    /// Takes a value's head in place of the value. False if that will not do.
-    fn accept_head(&mut self, _want: usize, _head: StoredHead<'_>, _written: u64) -> bool {
+    /// Takes a value's head in place of the value. False if the caller needs more than the head.
+    fn accept_head(&mut self, _destination: Destination, _head: StoredHead<'_>, _written: u64) -> bool {
         false
     }
 
     /// The head of a value that was loaded whole. Empty if it holds no long list.
-    fn head(&self, _want: usize) -> Vec<u8> {
+    fn head(&self, _destination: Destination) -> Vec<u8> {
         Vec::new()
     }
 }

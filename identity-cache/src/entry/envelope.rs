@@ -24,21 +24,18 @@ pub(crate) enum Content {
     Unstorable,
 }
 
-impl Content {
-    pub(super) fn is_packed(self) -> bool {
-        matches!(self, Self::Value { compressed: true, .. } | Self::Value { split: true, .. })
-    }
-}
-
+/// A lease or a value as it is stored, with all that a reader needs to tell whether it may use it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Envelope<'a> {
-    /// The lease's token, which the value that fills it keeps as its data version.
+    /// A random id that each lease is given, and that the value which fills it keeps.
     pub(crate) version: Uuid,
     pub(crate) content: Content,
-    /// A digest of the generations under which it was loaded. Zero in a lease taken blind.
+    /// A digest of the generations under which it was loaded. Zero in a lease that was taken before they were read.
     pub(crate) digest: u64,
     pub(crate) schema_hash: u64,
+    /// Milliseconds by the writer's wall clock.
     pub(crate) written: u64,
+    /// The exact lookup, of which the key holds only the folded form.
     pub(crate) spelling: &'a [u8],
     pub(crate) body: &'a [u8],
 }

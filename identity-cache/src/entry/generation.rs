@@ -1,4 +1,7 @@
-//! Generations and marks: random values that an entry is valid under.
+//! Generations: random values in the store that an entry is valid under.
+//!
+//! Every entry has one for its namespace and one for its keyspace. A computed value also has one for each table,
+//! record or group that it depends on; the stored format calls those *marks*.
 //!
 //! They are read in the same exchange as the entry, and the entry carries their digest. Deleting one
 //! ends every entry that was loaded under it, and so does its eviction or a restart of its server.
@@ -9,104 +12,118 @@ use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::entry_read::EntryRead;
-use super::{Entries, Keyspace, LONGEST_TTL};
+use super::keyspace::Keyspace;
+use super::{Entries, LONGEST_TTL};
 use crate::clock::jitter;
 use crate::store::{Command, Key, Response, When};
 
+/// A hash of the current values of all the generations of an entry. A valid entry carries the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum GenerationDigest {
+    /// It is never zero.
     Known(u64),
-    /// A mark is missing, so no entry is valid.
+    /// A generation is missing or has not been read yet, so no entry is valid.
     Incomplete,
+    /// The store failed to say.
     Unreadable,
 }
 
+/// One generation that a read asks for.
 struct Generation {
     key: Key,
-    missing: bool,
+    /// The last look did not find it, so the next one creates it.
+    is_missing: bool,
 }
 
-/// The marks of entries that share all of theirs.
+/// The generations of some entries that have all of theirs in common.
 struct Group<'a> {
-    owner: Option<&'a Keyspace>,
-    generations: SmallVec<[usize; 2]>,
+    /// Set if every entry of this keyspace on the same shard has just these generations.
+    keyspace: Option<&'a Keyspace>,
+    /// Positions in [`Generations::all`].
+    members: SmallVec<[usize; 2]>,
     digest: GenerationDigest,
 }
 
+/// Names one [`Group`] of a read.
+#[derive(Clone, Copy)]
+pub(super) struct GroupId(usize);
+
+/// The generations of all the entries of one read.
 #[derive(Default)]
 pub(super) struct Generations<'a> {
-    generations: SmallVec<[Generation; 2]>,
+    all: SmallVec<[Generation; 2]>,
     groups: SmallVec<[Group<'a>; 1]>,
 }
 
-/// Searching more marks for a repeat would cost more than asking twice.
+/// Only this many generations are searched for a repeat. Searching more would cost more than asking twice.
 const SEARCHED: usize = 16;
 
 impl<'a> Generations<'a> {
-    /// The number of the group that governs this entry.
-    pub(super) fn group(&mut self, entries: &Entries, want: &EntryRead<'a>) -> usize {
-        let key = &want.lookup.key;
-        let own_generations = &want.lookup.generations;
+    /// Adds the generations of an entry, and returns their group.
+    pub(super) fn group(&mut self, entries: &Entries, read: &EntryRead<'a>) -> GroupId {
+        let key = &read.lookup.key;
+        let own = &read.lookup.generations;
         let fits = |group: &Group<'_>| {
-            group.owner.is_some_and(|owner| std::ptr::eq(owner, want.keyspace))
-                && self.generations[group.generations[0]].key.shard == key.shard
+            group.keyspace.is_some_and(|keyspace| std::ptr::eq(keyspace, read.keyspace))
+                && self.all[group.members[0]].key.shard == key.shard
         };
-        if own_generations.is_empty()
+        if own.is_empty()
             && let Some(found) = self.groups.iter().rposition(fits)
         {
-            return found;
+            return GroupId(found);
         }
-        let keys = entries.generations(want.keyspace, key).into_iter().chain(own_generations.iter().cloned());
-        let generations = keys.map(|key| self.generation(key)).collect();
-        let owner = own_generations.is_empty().then_some(want.keyspace);
-        self.groups.push(Group { owner, generations, digest: GenerationDigest::Incomplete });
-        self.groups.len() - 1
+        let keys = entries.generations(read.keyspace, key).into_iter().chain(own.iter().cloned());
+        let members = keys.map(|key| self.add(key)).collect();
+        let keyspace = own.is_empty().then_some(read.keyspace);
+        self.groups.push(Group { keyspace, members, digest: GenerationDigest::Incomplete });
+        GroupId(self.groups.len() - 1)
     }
 
-    fn generation(&mut self, key: Key) -> usize {
-        self.generations.iter().take(SEARCHED).position(|generation| generation.key == key).unwrap_or_else(|| {
-            self.generations.push(Generation { key, missing: false });
-            self.generations.len() - 1
+    fn add(&mut self, key: Key) -> usize {
+        self.all.iter().take(SEARCHED).position(|generation| generation.key == key).unwrap_or_else(|| {
+            self.all.push(Generation { key, is_missing: false });
+            self.all.len() - 1
         })
     }
 
     pub(super) fn len(&self) -> usize {
-        self.generations.len()
+        self.all.len()
     }
 
-    pub(super) fn create_missing(&self, commands: &mut Vec<Command>) {
-        for generation in self.generations.iter().filter(|generation| generation.missing) {
+    /// The commands that create the missing generations, unless another reader does so first.
+    pub(super) fn puts_of_missing(&self) -> impl Iterator<Item = Command> {
+        self.all.iter().filter(|generation| generation.is_missing).map(|generation| {
             let value = Uuid::new_v4().into_bytes().to_vec().into();
             // Values with any TTL may come to depend on it. Those that are made together must not end together.
-            let ttl = jitter(LONGEST_TTL, 0.5);
-            commands.push(Command::put_once(generation.key.clone(), value, ttl, When::Absent));
-        }
+            Command::put_once(generation.key.clone(), value, jitter(LONGEST_TTL, 0.5), When::Absent)
+        })
     }
 
-    pub(super) fn ask(&self, commands: &mut Vec<Command>) {
-        commands.extend(self.generations.iter().map(|generation| Command::get(generation.key.clone())));
+    pub(super) fn gets(&self) -> impl Iterator<Item = Command> {
+        self.all.iter().map(|generation| Command::get(generation.key.clone()))
     }
 
+    /// Takes the responses to [`gets`](Self::gets).
     pub(super) fn learn(&mut self, responses: &[Response]) {
-        for (generation, response) in self.generations.iter_mut().zip(responses) {
-            generation.missing = matches!(response, Response::Missing);
+        use GenerationDigest::{Incomplete, Known, Unreadable};
+
+        for (generation, response) in self.all.iter_mut().zip(responses) {
+            generation.is_missing = matches!(response, Response::Missing);
         }
         for group in &mut self.groups {
-            let fold = |digest, generation: &usize| match (digest, &responses[*generation]) {
-                (GenerationDigest::Known(digest), Response::Found(item)) => {
-                    GenerationDigest::Known(xxh3_64_with_seed(&item.value, digest) | 1)
-                }
-                (GenerationDigest::Known(_), Response::Missing) => GenerationDigest::Incomplete,
+            let fold = |digest, member: &usize| match (digest, &responses[*member]) {
+                (Known(digest), Response::Found(item)) => Known(xxh3_64_with_seed(&item.value, digest) | 1),
+                (Known(_), Response::Missing) => Incomplete,
                 (other, Response::Found(_) | Response::Missing) => other,
-                _ => GenerationDigest::Unreadable,
+                _ => Unreadable,
             };
-            group.digest = group.generations.iter().fold(GenerationDigest::Known(0), fold);
+            group.digest = group.members.iter().fold(Known(0), fold);
         }
     }
 
-    /// What an entry must carry. A side entry is tied to the data version of its main entry too.
-    pub(super) fn of(&self, group: usize, beside: Option<Uuid>) -> GenerationDigest {
-        match (self.groups[group].digest, beside) {
+    /// What an entry of `group` must carry. For a side entry that covers the version of its main entry too.
+    pub(super) fn digest(&self, group: GroupId, main_version: Option<Uuid>) -> GenerationDigest {
+        match (self.groups[group.0].digest, main_version) {
             (GenerationDigest::Known(digest), Some(version)) => {
                 GenerationDigest::Known(xxh3_64_with_seed(version.as_bytes(), digest) | 1)
             }

@@ -21,42 +21,42 @@ impl Entries {
         ttl: Duration,
     ) {
         let mut commands = Vec::new();
-        for (want, payload) in values {
+        for (read, payload) in values {
             let packed = self.shared.settings.pack(payload, &[], false);
-            let spelling = &want.lookup.spelling;
+            let spelling = &read.lookup.spelling;
             if matches!(packed.content, Content::Value { split: false, .. }) && spelling.len() <= LONGEST_SPELLING {
                 let content = packed.content;
                 let body = &*packed.body;
-                let schema_hash = want.schema_hash();
+                let schema_hash = read.schema_hash();
                 let envelope =
                     Envelope { version: Uuid::new_v4(), content, digest: 0, schema_hash, written, spelling, body };
-                commands.push(Command::put(want.side_key(PURPOSE), envelope.seal(), ttl, When::Always));
+                commands.push(Command::put(read.side_key(PURPOSE), envelope.seal(), ttl, When::Always));
             }
         }
         self.shared.router.exchange(io_mode, &commands).await;
     }
 
-    /// The payload of each want, with its age.
+    /// The payload of each read, with its age.
     pub(crate) async fn last_known(
         &self,
         io_mode: IoMode,
-        wants: &[EntryRead<'_>],
+        reads: &[EntryRead<'_>],
     ) -> Vec<Option<(Vec<u8>, Duration)>> {
         let mut commands = Vec::new();
-        for want in wants {
-            commands.push(Command::get(want.side_key(PURPOSE)));
+        for read in reads {
+            commands.push(Command::get(read.side_key(PURPOSE)));
         }
         let responses = self.shared.router.exchange(io_mode, &commands).await;
-        let open = |(want, response): (&EntryRead<'_>, Response)| {
+        let open = |(read, response): (&EntryRead<'_>, Response)| {
             let Response::Found(item) = response else { return None };
             let Opened::Known(envelope) = Envelope::open(&item.value) else { return None };
             let payload = match envelope.content {
-                _ if !want.is_met_by(&envelope) => return None,
+                _ if !read.is_met_by(&envelope) => return None,
                 Content::Value { compressed: true, .. } => self.shared.settings.inflate(envelope.body)?,
                 _ => envelope.body.into(),
             };
             Some((payload, Duration::from_millis(self.shared.clock.wall().saturating_sub(envelope.written))))
         };
-        wants.iter().zip(responses).map(open).collect()
+        reads.iter().zip(responses).map(open).collect()
     }
 }

@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::Entries;
 use super::envelope::{Content, Envelope, Opened};
-use crate::io_mode::IoMode;
 use crate::store::{Command, Item, Key, Response};
 
 /// How callers that want the same cold entry share one load.
@@ -76,60 +74,45 @@ impl Default for Lease {
 /// A lease that the store was seen to hold before the load began. A fill needs one.
 #[derive(Debug)]
 pub(super) struct HeldLease {
-    pub(super) slot: Key,
+    pub(super) key: Key,
+    /// What the store held under the key. The fill succeeds only if it still holds that.
     pub(super) item: Item,
+    /// The version that the value will carry.
     pub(super) version: Uuid,
+    /// The digest of the generations that the value will be valid under.
     pub(super) digest: u64,
 }
 
-/// The leases that a read may have taken. An error, a panic or a dropped future frees them.
-pub(super) struct Claims<'a> {
-    entries: &'a Entries,
-    io_mode: IoMode,
-    claims: Vec<(Key, Uuid)>,
-}
+/// The leases that a read has asked for and not yet filled, each by its key and its version.
+#[derive(Default)]
+pub(super) struct OpenLeases(Vec<(Key, Uuid)>);
 
-impl<'a> Claims<'a> {
-    pub(super) fn new(entries: &'a Entries, io_mode: IoMode) -> Self {
-        Self { entries, io_mode, claims: Vec::new() }
+impl OpenLeases {
+    pub(super) fn add(&mut self, key: Key, version: Uuid) {
+        self.0.push((key, version));
     }
 
-    pub(super) fn add(&mut self, slot: Key, version: Uuid) {
-        self.claims.push((slot, version));
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    pub(super) fn settled(&mut self) {
-        self.claims.clear();
+    /// The first half of a release: asks what each key holds now.
+    pub(super) fn gets(&self) -> Vec<Command> {
+        self.0.iter().map(|(key, _)| Command::get(key.clone())).collect()
     }
 
-    pub(super) async fn release(&mut self) {
-        release(self.entries, self.io_mode, &self.claims).await;
-        self.settled();
-    }
-}
-
-impl Drop for Claims<'_> {
-    fn drop(&mut self) {
-        if !self.claims.is_empty() {
-            let entries = self.entries.clone();
-            let io_mode = self.io_mode;
-            let claims = std::mem::take(&mut self.claims);
-            io_mode.complete(async move { release(&entries, io_mode, &claims).await });
+    /// The second half: given the responses to [`gets`](Self::gets), deletes the leases that are still ours.
+    pub(super) fn deletes(&self, found: Vec<Response>) -> Vec<Command> {
+        let mut deletes = Vec::new();
+        for ((key, version), response) in self.0.iter().zip(found) {
+            if let Response::Found(item) = response
+                && let Opened::Known(envelope) = Envelope::open(&item.value)
+                && envelope.content == Content::Lease
+                && envelope.version == *version
+            {
+                deletes.push(Command::delete_unchanged(key.clone(), item));
+            }
         }
+        deletes
     }
-}
-
-async fn release(entries: &Entries, io_mode: IoMode, claims: &[(Key, Uuid)]) {
-    let router = &entries.shared.router;
-    let gets: Vec<_> = claims.iter().map(|(slot, _)| Command::get(slot.clone())).collect();
-    let mut deletes = Vec::new();
-    for ((slot, version), response) in claims.iter().zip(router.exchange(io_mode, &gets).await) {
-        if let Response::Found(item) = response
-            && let Opened::Known(envelope) = Envelope::open(&item.value)
-            && (envelope.content, envelope.version) == (Content::Lease, *version)
-        {
-            deletes.push(Command::delete_unchanged(slot.clone(), item));
-        }
-    }
-    router.exchange(io_mode, &deletes).await;
 }

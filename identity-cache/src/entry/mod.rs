@@ -1,17 +1,17 @@
 //! The entry protocol: how values get into a store and out of it without going stale.
 //!
-//! It knows nothing of Diesel. A caller says what it [`EntryRead`]s and meets the [`ValueLoader`] for values.
+//! It knows nothing of Diesel. A caller lists its [`EntryRead`]s and brings a [`ValueLoader`] for the misses.
+//! `machine/` decides what to do, and `read.rs` does it.
 
-mod chunk_list;
+mod chunk_note;
 mod entry_read;
 mod envelope;
-mod fill;
 mod generation;
-mod judge;
 mod keyspace;
 mod last_known;
 mod lease;
 mod listing;
+mod machine;
 mod payload;
 mod read;
 mod watch;
@@ -20,7 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use entry_read::Encoded;
-pub(crate) use entry_read::{EntryRead, Mode, ValueLoader};
+pub(crate) use entry_read::{Destination, EntryRead, Mode, ValueLoader};
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
 pub(crate) use keyspace::Hazard;

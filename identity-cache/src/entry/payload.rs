@@ -9,10 +9,9 @@ use bytes::{BufMut, Bytes};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Settings;
 use super::envelope::{Content, Envelope, LONGEST_SPELLING, take};
-use super::{Entries, Settings};
-use crate::io_mode::IoMode;
-use crate::store::{Command, Key, Response};
+use crate::store::{Key, Response};
 
 /// What an item holds besides its body.
 const RESERVED: usize = LONGEST_SPELLING + 1024;
@@ -23,6 +22,7 @@ const CHUNK_LIST_BYTES: usize = 10;
 /// LZ4 cannot do better.
 const BEST_RATIO: usize = 256;
 
+/// A value in the form that the store takes: the body of its envelope, and its chunks if it is split.
 pub(super) struct Packed<'a> {
     pub(super) content: Content,
     pub(super) body: Cow<'a, [u8]>,
@@ -87,36 +87,42 @@ impl<'a> Envelope<'a> {
         let (chunk_list, bytes) = self.body.split_at_checked(CHUNK_LIST_BYTES)?;
         (!bytes.is_empty()).then(|| StoredHead { bytes, is_alone: chunk_list[..2] == [0, 0] })
     }
-}
 
-/// Chunks are named by the data version, so those of two fills never mix.
-pub(super) fn chunk_key(main: &Key, version: Uuid, number: usize) -> Key {
-    main.suffixed(format_args!("{}.{number}", version.simple()))
-}
+    /// The chunks of a split value. `None` if it names none, or more than a value of the largest size has.
+    pub(super) fn chunk_list(&self, settings: &Settings) -> Option<ChunkList> {
+        let count = usize::from(u16::from_le_bytes(take(&mut { self.body })?));
+        ChunkList::new(self.version, count).filter(|_| count <= settings.value_limit / RESERVED + 1)
+    }
 
-impl Entries {
-    /// The payload of a value. `None` if any of it is lost or damaged.
-    pub(super) async fn unpack(&self, io_mode: IoMode, main: &Key, envelope: &Envelope<'_>) -> Option<Vec<u8>> {
-        let Content::Value { compressed, split, .. } = envelope.content else { return None };
-        let settings = &self.shared.settings;
-        let mut body = Cow::Borrowed(envelope.body);
-        if split {
-            let mut list = envelope.body;
-            let count = usize::from(u16::from_le_bytes(take(&mut list)?));
-            let checksum = u64::from_le_bytes(take(&mut list)?);
-            if count > settings.value_limit / RESERVED + 1 {
-                return None;
-            }
-            let get = |number| Command::get(chunk_key(main, envelope.version, number));
-            let commands: Vec<_> = (0..count).map(get).collect();
-            let mut joined = Vec::new();
-            for response in self.shared.router.exchange(io_mode, &commands).await {
-                let Response::Found(chunk) = response else { return None };
-                joined.extend_from_slice(&chunk.value);
-            }
-            body = (xxh3_64(&joined) == checksum).then_some(joined)?.into();
+    /// The body of a split value, from the responses for its chunks. `None` if any is lost or damaged.
+    pub(super) fn join(&self, chunks: &[Response]) -> Option<Vec<u8>> {
+        let checksum = u64::from_le_bytes(take(&mut self.body.get(2..)?)?);
+        let mut joined = Vec::new();
+        for response in chunks {
+            let Response::Found(chunk) = response else { return None };
+            joined.extend_from_slice(&chunk.value);
         }
-        if compressed { settings.inflate(&body) } else { Some(body.into_owned()) }
+        (xxh3_64(&joined) == checksum).then_some(joined)
+    }
+}
+
+/// The chunks of one split value.
+#[derive(Clone, Copy)]
+pub(super) struct ChunkList {
+    pub(super) version: Uuid,
+    /// At least one.
+    pub(super) count: u16,
+}
+
+impl ChunkList {
+    /// `None` if there are no chunks.
+    pub(super) fn new(version: Uuid, count: usize) -> Option<Self> {
+        (count > 0).then(|| Self { version, count: u16::try_from(count).unwrap_or(u16::MAX) })
+    }
+
+    /// The keys hold the value's version, so the chunks of two fills never mix.
+    pub(super) fn keys(self, main: &Key) -> impl Iterator<Item = Key> {
+        (0..self.count).map(move |number| main.suffixed(format_args!("{}.{number}", self.version.simple())))
     }
 }
 

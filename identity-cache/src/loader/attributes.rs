@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use super::audit::Auditor;
-use super::buffer::Loader;
+use super::buffer::KeyspaceLoader;
 use super::request::{Request, entries};
 use crate::cache::LocalValue;
 use crate::database::{AnyRow, Backend, Pick, RawRow, SqlExecutor};
@@ -73,7 +73,9 @@ impl<M: Model, K: Columns, A: Columns<Value: Clone>> AttributeOf<M, K, A> {
     }
 }
 
-impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loader<DB> for AttributeOf<M, K, A> {
+impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> KeyspaceLoader<DB>
+    for AttributeOf<M, K, A>
+{
     type Model = M;
     type Key = K;
     type Value = Attributes<A::Value>;
@@ -91,7 +93,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
         executor: &'a mut dyn SqlExecutor<DB>,
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>> {
-        let AccessPath { selection, columns, has_raw_values, .. } = Loader::<DB>::access_path(self);
+        let AccessPath { selection, columns, has_raw_values, .. } = KeyspaceLoader::<DB>::access_path(self);
         Box::pin(async move {
             let mut lists = vec![Attributes::default(); lookups.len()];
             let mut sink = |lookup: usize, row: &AnyRow<'_, DB>| {
@@ -104,7 +106,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     }
 
     fn encode(self, found: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
-        match Loader::<DB>::access_path(self).has_raw_values {
+        match KeyspaceLoader::<DB>::access_path(self).has_raw_values {
             true => out.list(&found.raw, |row, out| out.raw_row(row))?,
             false => out.list(&found.values, self.codec.put)?,
         }
@@ -112,7 +114,7 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
     }
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
-        if !Loader::<DB>::access_path(self).has_raw_values {
+        if !KeyspaceLoader::<DB>::access_path(self).has_raw_values {
             return Ok(Attributes { values: from.list(self.codec.take)?, raw: Vec::new() });
         }
         let both = from.list(|from| from.raw_row::<DB, _>(|row| A::read(row, 0)))?;
@@ -122,12 +124,12 @@ impl<DB: Backend, M: Model, K: Key<DB>, A: Read<DB> + Columns<Value: Clone>> Loa
 
     fn keep(self, found: &Self::Value) -> Option<LocalValue<M>> {
         let mut bytes = Vec::new();
-        Loader::<DB>::encode(self, found, &mut Encoder::new(&mut bytes)).ok()?;
+        KeyspaceLoader::<DB>::encode(self, found, &mut Encoder::new(&mut bytes)).ok()?;
         Some(LocalValue::Encoded(bytes.into()))
     }
 
     fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
         let LocalValue::Encoded(bytes) = local else { return None };
-        Loader::<DB>::decode(self, &mut Decoder::new(bytes)).ok()
+        KeyspaceLoader::<DB>::decode(self, &mut Decoder::new(bytes)).ok()
     }
 }

@@ -1,11 +1,11 @@
 use std::time::Duration;
 
-use super::buffer::{Loader, ResultBuffer, Results};
+use super::buffer::{KeyspaceLoader, ResultBuffer, TypedBuffer};
 use crate::cache::confirmed;
 use crate::connection::sealed::Replies;
 use crate::connection::{DynSource, Reply, Source, Via};
 use crate::database::{Backend, CHUNK};
-use crate::entry::{Encoded, EntryRead, Keyspace, Lookup, Mode, StoredHead, ValueLoader};
+use crate::entry::{Destination, Encoded, EntryRead, Keyspace, Lookup, Mode, StoredHead, ValueLoader};
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::model::Model;
@@ -54,12 +54,12 @@ pub struct AuditReport {
 #[doc(hidden)]
 pub struct Auditor<DB> {
     keyspace: &'static Keyspace,
-    slots: Box<dyn Fn() -> Box<dyn ResultBuffer<DB>> + Send + Sync>,
+    buffer: Box<dyn Fn() -> Box<dyn ResultBuffer<DB>> + Send + Sync>,
 }
 
 impl<DB: Backend> Auditor<DB> {
-    pub(super) fn of<L: Loader<DB>>(loader: L) -> Self {
-        Self { keyspace: loader.keyspace(), slots: Box::new(move || Box::new(Results::new(loader, Vec::new()))) }
+    pub(super) fn of<L: KeyspaceLoader<DB>>(loader: L) -> Self {
+        Self { keyspace: loader.keyspace(), buffer: Box::new(move || Box::new(TypedBuffer::new(loader, Vec::new()))) }
     }
 }
 
@@ -143,36 +143,36 @@ async fn audit<DB: Backend>(
     }
     let mut report = AuditReport::default();
     let mut suspects = Vec::new();
-    for Auditor { keyspace, slots } in &auditors {
+    for Auditor { keyspace, buffer } in &auditors {
         let mut differing = Vec::new();
-        let mut local = Vec::new();
+        let mut seen = Vec::new();
         let scope = source.checkout().await?.connection().session.scope(keyspace);
         for chunk in entries.stored(io_mode, keyspace, scope, options.sample).await?.chunks(CHUNK) {
-            let mut slots = slots();
+            let mut buffer = buffer();
             let mut lookups = Vec::new();
             let mut values = Vec::new();
-            let mut places = Vec::new();
+            let mut positions = Vec::new();
             for lookup in chunk {
                 lookups.push(entries.locator(keyspace).lookup(lookup.clone(), scope));
                 values.push(lookup.as_slice());
-                places.push(slots.add());
+                positions.push(buffer.add());
             }
             let stored = inspect(source, keyspace, &lookups).await?;
-            slots.load(&mut source.checkout().await?.connection(), &places, &values).await?;
-            for (slot, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
+            buffer.load(&mut source.checkout().await?.connection(), &positions, &values).await?;
+            for (position, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
                 let Some((payload, _)) = &stored else { continue };
                 report.checked += 1;
                 let is_fresh = match payload {
-                    Payload::Whole(payload) => slots.agrees_with(slot, payload),
-                    Payload::Head(head) => slots.head(slot) == *head,
+                    Payload::Whole(payload) => buffer.agrees_with(position, payload),
+                    Payload::Head(head) => buffer.head(position) == *head,
                 };
                 if !is_fresh {
                     differing.push(lookup);
-                    local.push(stored);
+                    seen.push(stored);
                 }
             }
         }
-        suspects.extend((!differing.is_empty()).then_some((*keyspace, differing, local)));
+        suspects.extend((!differing.is_empty()).then_some((*keyspace, differing, seen)));
     }
     if !suspects.is_empty() {
         io_mode.sleep(options.settle).await;
@@ -196,33 +196,33 @@ async fn inspect<DB: Backend>(
     keyspace: &Keyspace,
     lookups: &[Lookup],
 ) -> Result<Vec<Stored>> {
-    let mut wants = Vec::new();
-    for lookup in lookups {
-        wants.push(EntryRead { keyspace, lookup, mode: Mode::Inspect });
+    let mut reads = Vec::new();
+    for (position, lookup) in lookups.iter().enumerate() {
+        reads.push(EntryRead { keyspace, lookup, mode: Mode::Inspect, destination: Destination::at(position) });
     }
     let mut stored = Payloads(vec![None; lookups.len()]);
-    source.cache().0.entries.read(source.io_mode(), &wants, &mut stored).await?;
+    source.cache().0.entries.read(source.io_mode(), &reads, &mut stored).await?;
     Ok(stored.0)
 }
 
 struct Payloads(Vec<Stored>);
 
 impl ValueLoader for Payloads {
-    fn accept(&mut self, want: usize, payload: &[u8], written: u64) -> bool {
-        self.0[want] = Some((Payload::Whole(payload.into()), written));
+    fn accept(&mut self, destination: Destination, payload: &[u8], written: u64) -> bool {
+        self.0[destination.position] = Some((Payload::Whole(payload.into()), written));
         true
     }
 
-    fn accept_head(&mut self, want: usize, head: StoredHead<'_>, written: u64) -> bool {
-        self.0[want] = head.is_alone.then(|| (Payload::Head(head.bytes.into()), written));
+    fn accept_head(&mut self, destination: Destination, head: StoredHead<'_>, written: u64) -> bool {
+        self.0[destination.position] = head.is_alone.then(|| (Payload::Head(head.bytes.into()), written));
         head.is_alone
     }
 
-    fn load<'a>(&'a mut self, _: &'a [usize]) -> BoxFuture<'a, Result<()>> {
+    fn load<'a>(&'a mut self, _: &'a [EntryRead<'_>]) -> BoxFuture<'a, Result<()>> {
         Box::pin(async { Ok(()) })
     }
 
-    fn encode(&self, _: usize, _: &mut Vec<u8>) -> Encoded {
+    fn encode(&self, _: Destination, _: &mut Vec<u8>) -> Encoded {
         Encoded::Unfit
     }
 }

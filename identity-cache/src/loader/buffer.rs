@@ -1,9 +1,7 @@
-//! The typed end of a fetch. It is compiled for each model and index, so it is kept small, and all
-//! that can be said without types is said through the two traits here.
+//! The typed end of a fetch: the caller's keys and values. It is compiled for each model and index, so it is kept
+//! small. The rest of the library sees it without its types, through the traits here.
 
 use std::time::Duration;
-
-use diesel::QueryResult;
 
 use crate::cache::{LocalValue, ModelTier};
 use crate::database::{Backend, SqlExecutor};
@@ -11,11 +9,11 @@ use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
-use crate::local::{LocalKey, Note, Partition};
+use crate::local::{KeyedValues, LocalKey, Note, Partition};
 use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
-pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
+pub(super) trait KeyspaceLoader<DB: Backend>: Copy + Send + Sync + 'static {
     type Model: Model;
     type Key: Write<DB>;
     type Value: Clone + Send + Sync;
@@ -70,70 +68,62 @@ pub(super) trait Loader<DB: Backend>: Copy + Send + Sync + 'static {
         Err(Unfit)
     }
 
+    /// The value as the local tier holds it.
     fn keep(self, value: &Self::Value) -> Option<LocalValue<Self::Model>>;
 
+    /// The reverse of `keep`.
     fn restore(self, local: &LocalValue<Self::Model>) -> Option<Self::Value>;
 }
 
-pub(super) type KeyOf<DB, L> = <<L as Loader<DB>>::Key as Columns>::Value;
+/// The Rust type of the keys that `L` is asked for.
+pub(super) type KeyOf<DB, L> = <<L as KeyspaceLoader<DB>>::Key as Columns>::Value;
 
-/// Places for the values of one keyspace.
+/// Places for the values of one keyspace, each known by its position.
 pub trait ResultBuffer<DB>: Send {
-    /// That of the model whose values they are.
+    /// The schema of the model whose values they are.
     fn schema(&self) -> &'static Schema;
 
+    /// Makes room for one more value, and returns its position.
     fn add(&mut self) -> usize;
 
-    fn accept(&mut self, slot: usize, payload: &[u8]) -> bool;
+    /// Decodes a stored value. False if it does not decode.
+    fn accept(&mut self, position: usize, payload: &[u8]) -> bool;
 
-    fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded;
+    fn encode(&self, position: usize, out: &mut Vec<u8>) -> Encoded;
 
-    fn accept_head(&mut self, slot: usize, head: &[u8]) -> bool;
+    /// Decodes the head of a long list. False if the caller needs more than that.
+    fn accept_head(&mut self, position: usize, head: &[u8]) -> bool;
 
     /// Empty if the value holds no long list.
-    fn head(&self, slot: usize) -> Vec<u8>;
+    fn head(&self, position: usize) -> Vec<u8>;
 
-    /// Whether `payload` holds the same database values as the slot does.
-    fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool;
+    /// Whether `payload` holds the same database values as the value at `position`.
+    fn agrees_with(&self, position: usize, payload: &[u8]) -> bool;
 
+    /// Runs the query for `lookups`, and puts the value of each at its position.
     fn load<'a>(
         &'a mut self,
         executor: &'a mut dyn SqlExecutor<DB>,
-        slots: &'a [usize],
+        positions: &'a [usize],
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<()>>;
 }
 
-/// Slots, of which the first each have a key.
-pub(super) trait Keyed<DB>: ResultBuffer<DB> + Sync {
-    fn is_known(&self, slot: usize) -> bool;
-
-    fn copy(&mut self, from: usize, to: usize);
-
-    fn values(&self, slot: usize) -> QueryResult<Values>;
-
-    fn local_key(&self, slot: usize, partition: Partition) -> Option<LocalKey>;
-
-    /// Takes the local tier's value, and says whether a refresh of it is due.
-    fn recall(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool>;
-
-    /// Takes what the local tier last knew, and gives its age.
-    fn recall_stale(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<Duration>;
-
-    fn keep(&self, tier: &ModelTier, notes: Vec<(usize, Note)>);
-
-    /// Slots of the same kind, with no keys.
-    fn blank(&self) -> Box<dyn Keyed<DB>>;
+/// A buffer whose first positions each have a key.
+pub(super) trait KeyedBuffer<DB>: ResultBuffer<DB> + KeyedValues<ModelTier> {
+    /// A buffer of the same kind, with no keys.
+    fn blank(&self) -> Box<dyn KeyedBuffer<DB>>;
 }
 
-pub(super) struct Results<DB: Backend, L: Loader<DB>> {
+/// The keys that one loader is asked for, each with a place for its value.
+pub(super) struct TypedBuffer<DB: Backend, L: KeyspaceLoader<DB>> {
     pub(super) loader: L,
     pub(super) keys: Vec<KeyOf<DB, L>>,
     /// Empty where nothing has been found out. Other jobs of a round may add some past the keys.
     pub(super) values: Vec<Option<L::Value>>,
 }
 
-impl<DB: Backend, L: Loader<DB>> Results<DB, L> {
+impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
     pub(super) fn new(loader: L, keys: Vec<KeyOf<DB, L>>) -> Self {
         let mut values = Vec::with_capacity(keys.len());
         for _ in 0..keys.len() {
@@ -143,7 +133,7 @@ impl<DB: Backend, L: Loader<DB>> Results<DB, L> {
     }
 }
 
-impl<DB: Backend, L: Loader<DB>> ResultBuffer<DB> for Results<DB, L> {
+impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L> {
     fn schema(&self) -> &'static Schema {
         L::Model::description().schema()
     }
@@ -153,16 +143,16 @@ impl<DB: Backend, L: Loader<DB>> ResultBuffer<DB> for Results<DB, L> {
         self.values.len() - 1
     }
 
-    fn accept(&mut self, slot: usize, payload: &[u8]) -> bool {
+    fn accept(&mut self, position: usize, payload: &[u8]) -> bool {
         let Ok(value) = self.loader.decode(&mut Decoder::new(payload)) else { return false };
-        self.values[slot] = Some(value);
+        self.values[position] = Some(value);
         true
     }
 
-    fn encode(&self, slot: usize, out: &mut Vec<u8>) -> Encoded {
-        let Some(value) = &self.values[slot] else { return Encoded::Unfit };
+    fn encode(&self, position: usize, out: &mut Vec<u8>) -> Encoded {
+        let Some(value) = &self.values[position] else { return Encoded::Unfit };
         if !self.loader.is_whole(value) {
-            let head = self.head(slot);
+            let head = self.head(position);
             out.extend(&head);
             return if head.is_empty() { Encoded::Unfit } else { Encoded::Head };
         }
@@ -173,84 +163,86 @@ impl<DB: Backend, L: Loader<DB>> ResultBuffer<DB> for Results<DB, L> {
         }
     }
 
-    fn accept_head(&mut self, slot: usize, head: &[u8]) -> bool {
+    fn accept_head(&mut self, position: usize, head: &[u8]) -> bool {
         let Ok(value) = self.loader.decode_head(&mut Decoder::new(head)) else { return false };
-        self.values[slot] = Some(value);
+        self.values[position] = Some(value);
         true
     }
 
-    fn head(&self, slot: usize) -> Vec<u8> {
+    fn head(&self, position: usize) -> Vec<u8> {
         let mut head = Vec::new();
         let encoded =
-            self.values[slot].as_ref().map(|value| self.loader.encode_head(value, &mut Encoder::new(&mut head)));
+            self.values[position].as_ref().map(|value| self.loader.encode_head(value, &mut Encoder::new(&mut head)));
         if matches!(encoded, Some(Ok(true))) { head } else { Vec::new() }
     }
 
-    fn agrees_with(&self, slot: usize, payload: &[u8]) -> bool {
+    fn agrees_with(&self, position: usize, payload: &[u8]) -> bool {
         let comparable = |value: &L::Value| {
             let mut bytes = Vec::new();
             self.loader.encode(value, &mut Encoder::for_comparison::<DB>(&mut bytes)).ok().map(|_| bytes)
         };
         let stored = self.loader.decode(&mut Decoder::new(payload)).ok().as_ref().and_then(comparable);
-        stored.is_some() && stored == self.values[slot].as_ref().and_then(comparable)
+        stored.is_some() && stored == self.values[position].as_ref().and_then(comparable)
     }
 
     fn load<'a>(
         &'a mut self,
         executor: &'a mut dyn SqlExecutor<DB>,
-        slots: &'a [usize],
+        positions: &'a [usize],
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let mut loaded = self.loader.load(executor, lookups).await?;
-            for slot in slots.iter().rev() {
-                self.values[*slot] = loaded.pop();
+            for position in positions.iter().rev() {
+                self.values[*position] = loaded.pop();
             }
             Ok(())
         })
     }
 }
 
-impl<DB: Backend, L: Loader<DB>> Keyed<DB> for Results<DB, L> {
-    fn is_known(&self, slot: usize) -> bool {
-        self.values[slot].is_some()
+impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<DB, L> {
+    fn is_known(&self, position: usize) -> bool {
+        self.values[position].is_some()
     }
 
     fn copy(&mut self, from: usize, to: usize) {
         self.values[to] = self.values[from].clone();
     }
 
-    fn values(&self, slot: usize) -> QueryResult<Values> {
-        L::Key::values(&self.keys[slot])
+    fn key_values(&self, position: usize) -> Result<Values> {
+        Ok(L::Key::values(&self.keys[position])?)
     }
 
-    fn local_key(&self, slot: usize, partition: Partition) -> Option<LocalKey> {
-        self.loader.local_key(partition, &self.keys[slot])
+    fn local_key(&self, position: usize, partition: Partition) -> Option<LocalKey> {
+        self.loader.local_key(partition, &self.keys[position])
     }
 
-    fn recall(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {
+    fn recall(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {
         let found = tier.kept::<L::Model>()?.get(key)?;
-        self.values[slot] = self.loader.restore(&found.kept.value);
+        self.values[position] = self.loader.restore(&found.kept.value);
         Some(found.due)
     }
 
-    fn recall_stale(&mut self, slot: usize, tier: &ModelTier, key: &LocalKey) -> Option<Duration> {
+    fn recall_stale(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<Duration> {
         let (kept, age) = tier.kept::<L::Model>()?.last_known(key)?;
-        self.values[slot] = Some(self.loader.restore(&kept.value)?);
+        self.values[position] = Some(self.loader.restore(&kept.value)?);
         Some(age)
     }
 
     fn keep(&self, tier: &ModelTier, notes: Vec<(usize, Note)>) {
         let Some(kept) = tier.kept::<L::Model>() else { return };
-        for (slot, note) in notes {
-            if let Some(local) = self.values[slot].as_ref().and_then(|value| self.loader.keep(value)) {
+        for (position, note) in notes {
+            if let Some(local) = self.values[position].as_ref().and_then(|value| self.loader.keep(value)) {
                 kept.put(note, local);
             }
         }
         kept.report();
     }
+}
 
-    fn blank(&self) -> Box<dyn Keyed<DB>> {
+impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedBuffer<DB> for TypedBuffer<DB, L> {
+    fn blank(&self) -> Box<dyn KeyedBuffer<DB>> {
         Box::new(Self { loader: self.loader, keys: Vec::new(), values: Vec::new() })
     }
 }

@@ -1,8 +1,9 @@
 //! A page that lies beyond the head of its list, read from the database.
 
 use super::buffer::ResultBuffer;
-use super::drive::{Context, Job, Jobs, Steps};
+use super::drive::{Context, Rounds};
 use super::request::{FetchPlan, Request};
+use super::round::{Job, Jobs};
 use super::rows::{Extent, load_records};
 use crate::database::{Backend, Selection, SqlExecutor, Start, Window};
 use crate::entry::{Encoded, Lookup, Scope};
@@ -43,7 +44,7 @@ struct PageQuery<M: Model> {
     records: Vec<Cached<M>>,
 }
 
-impl<DB: Backend, M: Load<DB>> Steps<DB> for DeepPage<M> {
+impl<DB: Backend, M: Load<DB>> Rounds<DB> for DeepPage<M> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         let mut locator = context.cache.0.entries.locator(&M::description().schema().rows.keyspace);
         self.lookups = Vec::from_iter(self.unasked.take().map(|values| (0, locator.lookup(values, Scope::NONE))));
@@ -55,10 +56,10 @@ impl<DB: Backend, M: Load<DB>> Steps<DB> for DeepPage<M> {
         jobs.push(Job {
             keyspace,
             mode: None,
-            memoize: true,
-            alone: true,
+            fills_tier: false,
+            needs_own_query: true,
             lookups: &self.lookups,
-            slots: &mut self.query,
+            buffer: &mut self.query,
         });
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A page within the head costs the same whatever the list's length. A later one is read from the database.
 
-use super::buffer::Loader;
+use super::buffer::KeyspaceLoader;
 use super::index::{IndexOf, put_match, take_match};
 use super::rows::Rows;
 use crate::cache::LocalValue;
@@ -78,7 +78,7 @@ impl<M, K: Columns> Clone for IndexHead<M, K> {
 
 impl<M, K: Columns> Copy for IndexHead<M, K> {}
 
-impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexHead<M, K> {
+impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexHead<M, K> {
     type Model = M;
     type Key = K;
     type Value = Head<(Id<M>, u64)>;
@@ -187,7 +187,7 @@ impl<M: Model, C: Model> Clone for AssociationHead<M, C> {
 
 impl<M: Model, C: Model> Copy for AssociationHead<M, C> {}
 
-impl<DB: Backend, M: Load<DB>, C: Load<DB>> Loader<DB> for AssociationHead<M, C> {
+impl<DB: Backend, M: Load<DB>, C: Load<DB>> KeyspaceLoader<DB> for AssociationHead<M, C> {
     type Model = M;
     type Key = M::Key;
     type Value = OwnerOrHead<Cached<M>, Id<C>>;

@@ -6,7 +6,7 @@
 use diesel::QueryResult;
 
 use super::audit::Auditor;
-use super::buffer::Loader;
+use super::buffer::KeyspaceLoader;
 use super::head::put_head;
 use super::listing::Listing;
 use super::request::{Request, entries};
@@ -113,7 +113,7 @@ pub(super) fn take_match<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Re
     Ok((take_id::<DB, M>(from)?, from.unsigned()?))
 }
 
-impl<DB: Backend, M: Load<DB>, K: Key<DB>> Loader<DB> for IndexOf<M, K> {
+impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexOf<M, K> {
     type Model = M;
     type Key = K;
     type Value = Matches<M>;

@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 
-use super::buffer::Loader;
+use super::buffer::KeyspaceLoader;
 use super::head::{Head, IndexHead};
 use super::hint::Hint;
 use super::index::IndexOf;

@@ -4,11 +4,12 @@
 //! row is checked against the values that it was listed for.
 
 use super::batch::KeyBatch;
-use super::buffer::Loader;
-use super::drive::{Context, Jobs, Steps};
+use super::buffer::KeyspaceLoader;
+use super::drive::{Context, Rounds};
 use super::hint::Hint;
 use super::index::{IndexOf, Lists, Matches};
 use super::request::FetchPlan;
+use super::round::Jobs;
 use super::rows::Rows;
 use crate::cache::Cache;
 use crate::database::Backend;
@@ -46,7 +47,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
 
     fn guess(&mut self, cache: &Cache) {
         let tier = cache.0.common.tiers.of(std::any::TypeId::of::<M>());
-        let lists = &mut self.lists.results;
+        let lists = &mut self.lists.buffer;
         // Rows can stand in during an outage only if they went through their own entries.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
@@ -58,13 +59,13 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     }
 
     fn listed(&mut self, cache: &Cache) {
-        let lists = &mut self.lists.results;
+        let lists = &mut self.lists.buffer;
         lists.values.truncate(lists.keys.len());
         if let [Some(only)] = &mut lists.values[..]
             && self.hint.holds::<DB, M>(&only.ids, LONGEST_HINT, cache)
             && only.rows.is_none()
         {
-            only.rows = verified(lists.loader, only, &mut self.rows.results.values);
+            only.rows = verified(lists.loader, only, &mut self.rows.buffer.values);
         }
         let mut lacking = Vec::new();
         for matches in &lists.values {
@@ -76,14 +77,14 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     }
 
     fn fetched(&mut self) {
-        let lists = &mut self.lists.results;
+        let lists = &mut self.lists.buffer;
         let mut first = 0;
-        for slot in &mut lists.values {
-            if let Some(matches @ Matches { rows: None, .. }) = slot {
-                matches.rows = verified(lists.loader, matches, &mut self.rows.results.values[first..]);
+        for list in &mut lists.values {
+            if let Some(matches @ Matches { rows: None, .. }) = list {
+                matches.rows = verified(lists.loader, matches, &mut self.rows.buffer.values[first..]);
                 first += matches.ids.len();
                 if matches.rows.is_none() {
-                    *slot = None;
+                    *list = None;
                 }
             }
         }
@@ -111,7 +112,7 @@ fn verified<DB: Backend, M: Load<DB>, K: Key<DB>>(
     Some(verified)
 }
 
-impl<DB: Backend, M: Load<DB>, K: Key<DB>> Steps<DB> for Listing<DB, M, K> {
+impl<DB: Backend, M: Load<DB>, K: Key<DB>> Rounds<DB> for Listing<DB, M, K> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         if self.stage == Stage::New {
             self.guess(context.cache);
@@ -141,10 +142,10 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Steps<DB> for Listing<DB, M, K> {
 
 impl<DB: Backend, M: Load<DB>, K: Key<DB>> FetchPlan<DB, Lists<K, Cached<M>>> for Listing<DB, M, K> {
     fn finish(&mut self) -> Result<Lists<K, Cached<M>>> {
-        let results = &mut self.lists.results;
-        let mut lists = Vec::with_capacity(results.keys.len());
-        for key in std::mem::take(&mut results.keys) {
-            let rows = results.values[lists.len()].as_mut().and_then(|matches| matches.rows.take());
+        let buffer = &mut self.lists.buffer;
+        let mut lists = Vec::with_capacity(buffer.keys.len());
+        for key in std::mem::take(&mut buffer.keys) {
+            let rows = buffer.values[lists.len()].as_mut().and_then(|matches| matches.rows.take());
             lists.push((key, rows.unwrap_or_default()));
         }
         Ok(lists)

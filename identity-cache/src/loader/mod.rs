@@ -17,7 +17,9 @@ mod index_page;
 mod listing;
 mod page;
 mod prefetch;
+mod refresh;
 mod request;
+mod round;
 mod rows;
 
 pub use associations::{belongs_to, embedded, load_embedded, load_ids, owner_keys, page_of_referenced, referenced};

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use super::batch::KeyBatch;
-use super::buffer::{KeyOf, Loader};
-use super::drive::{Context, Jobs, Options, Steps, drive};
+use super::buffer::{KeyOf, KeyspaceLoader};
+use super::drive::{Context, Options, Rounds, drive};
+use super::round::Jobs;
 use crate::cache::Cache;
 use crate::connection::sealed::Replies;
 use crate::connection::{Reply, Source, Via};
@@ -13,7 +14,7 @@ use crate::entry::{Lease, Mode};
 use crate::error::{Error, Result};
 use crate::local::Answer;
 
-pub(super) trait FetchPlan<DB, T>: Steps<DB> {
+pub(super) trait FetchPlan<DB, T>: Rounds<DB> {
     /// Called once, when it needs no more rounds.
     fn finish(&mut self) -> Result<T>;
 }
@@ -110,9 +111,9 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
 }
 
 /// The keys, and their values. Only a peek leaves any of those empty.
-pub(super) type Answered<DB, L> = (Vec<KeyOf<DB, L>>, Vec<Option<<L as Loader<DB>>::Value>>);
+pub(super) type Answered<DB, L> = (Vec<KeyOf<DB, L>>, Vec<Option<<L as KeyspaceLoader<DB>>::Value>>);
 
-pub(super) fn entries<DB: Backend, L: Loader<DB>>(
+pub(super) fn entries<DB: Backend, L: KeyspaceLoader<DB>>(
     loader: L,
     keys: Vec<KeyOf<DB, L>>,
     wish: Mode,
@@ -130,7 +131,7 @@ pub(super) fn with_cache<DB: Backend, T: Send + 'static>(
 /// A plan of no rounds, whose result is the cache.
 struct FindCache(Option<Cache>);
 
-impl<DB> Steps<DB> for FindCache {
+impl<DB> Rounds<DB> for FindCache {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         self.0 = Some(context.cache.clone());
         Ok(false)
@@ -155,10 +156,10 @@ fn spent() -> Error {
     Error::Invalid("a request was run twice".into())
 }
 
-impl<DB: Backend, L: Loader<DB>> FetchPlan<DB, Answered<DB, L>> for KeyBatch<DB, L> {
+impl<DB: Backend, L: KeyspaceLoader<DB>> FetchPlan<DB, Answered<DB, L>> for KeyBatch<DB, L> {
     fn finish(&mut self) -> Result<Answered<DB, L>> {
-        self.results.values.truncate(self.results.keys.len());
-        Ok((std::mem::take(&mut self.results.keys), std::mem::take(&mut self.results.values)))
+        self.buffer.values.truncate(self.buffer.keys.len());
+        Ok((std::mem::take(&mut self.buffer.keys), std::mem::take(&mut self.buffer.values)))
     }
 }
 
@@ -167,7 +168,7 @@ struct Map<DB, T, F> {
     change: Option<F>,
 }
 
-impl<DB, T, F: Send> Steps<DB> for Map<DB, T, F> {
+impl<DB, T, F: Send> Rounds<DB> for Map<DB, T, F> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         self.request.0.advance(context)
     }
@@ -190,7 +191,7 @@ struct Then<DB, T, U, F> {
     second: Option<Request<DB, U>>,
 }
 
-impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> Steps<DB> for Then<DB, T, U, F> {
+impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> Rounds<DB> for Then<DB, T, U, F> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         if self.second.is_none() && self.first.0.advance(context)? {
             return Ok(true);
@@ -215,7 +216,7 @@ impl<DB, T, U, F: FnOnce(T) -> Result<Request<DB, U>> + Send> FetchPlan<DB, U> f
     }
 }
 
-impl<DB, T> Steps<DB> for Vec<Request<DB, T>> {
+impl<DB, T> Rounds<DB> for Vec<Request<DB, T>> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
         self.iter_mut().try_fold(false, |more, request| Ok(request.0.advance(context)? | more))
     }
@@ -239,7 +240,7 @@ impl<DB: 'static, T: 'static> From<Vec<Request<DB, T>>> for Request<DB, Vec<T>> 
 
 macro_rules! together {
     ($($part:ident $at:tt)+) => {
-        impl<DB, $($part),+> Steps<DB> for ($(Request<DB, $part>,)+) {
+        impl<DB, $($part),+> Rounds<DB> for ($(Request<DB, $part>,)+) {
             fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
                 Ok($(self.$at.0.advance(context)?)|+)
             }

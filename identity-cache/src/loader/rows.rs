@@ -6,9 +6,10 @@ use std::marker::PhantomData;
 use diesel::QueryResult;
 
 use super::audit::Auditor;
-use super::batch::KeyBatch;
-use super::buffer::Loader;
+use super::batch::{KeyBatch, Subject};
+use super::buffer::{KeyspaceLoader, TypedBuffer};
 use super::drive::{Options, drive};
+use super::refresh::refresh_soon;
 use super::request::{Request, entries};
 use crate::cache::LocalValue;
 use crate::connection::sealed::Replies;
@@ -121,7 +122,7 @@ macro_rules! marker {
 marker!(Rows);
 marker!(All);
 
-impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
+impl<DB: Backend, M: Load<DB>> KeyspaceLoader<DB> for Rows<M> {
     type Model = M;
     type Key = M::Key;
     type Value = Option<Cached<M>>;
@@ -177,7 +178,7 @@ impl<DB: Backend, M: Load<DB>> Loader<DB> for Rows<M> {
     }
 }
 
-impl<DB: Backend, M: Load<DB>> Loader<DB> for All<M> {
+impl<DB: Backend, M: Load<DB>> KeyspaceLoader<DB> for All<M> {
     type Model = M;
     type Key = ();
     type Value = Vec<Cached<M>>;
@@ -243,14 +244,15 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     let loader = Rows::<M>::LOADER;
     let view = &erased.cache().0;
     if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
-        && let keyspace = Loader::<S::Backend>::keyspace(loader)
+        && let keyspace = KeyspaceLoader::<S::Backend>::keyspace(loader)
         && let Permit { cache_use: CacheUse::Fill | CacheUse::ReadOnly, scope } = erased.permit(keyspace)
-        && let Some(local) = Loader::<S::Backend>::local_key(loader, view.partition(scope), &id)
+        && let Some(local) = KeyspaceLoader::<S::Backend>::local_key(loader, view.partition(scope), &id)
         && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
         && let LocalValue::Row(record) = &found.kept.value
     {
         if found.due {
-            KeyBatch::new(loader, vec![id], Mode::Fill).refresh(erased, tier, &local);
+            let buffer = TypedBuffer::new(loader, vec![id]);
+            refresh_soon(Subject::of::<S::Backend, _>(loader), &buffer, 0, local, erased);
         }
         return S::Front::ready(to_result(record.clone()));
     }
@@ -278,7 +280,7 @@ fn fetch_rows<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     S::Front::reply(async move {
         let mut batch = KeyBatch::new(Rows::<M>::LOADER, ids, Mode::Fill);
         drive(source, &mut batch, Options::default()).await?;
-        to_result(&mut batch.results.values)
+        to_result(&mut batch.buffer.values)
     })
 }
 

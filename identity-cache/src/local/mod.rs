@@ -4,6 +4,7 @@
 mod channel;
 mod key;
 mod memo;
+mod misses;
 mod options;
 mod refresh;
 mod tier;
@@ -12,6 +13,7 @@ mod tier;
 pub(crate) use channel::Channel;
 pub(crate) use key::{LocalKey, Partition};
 pub(crate) use memo::Memo;
+pub(crate) use misses::{KeyedValues, Misses, Route};
 pub use options::{Answer, Local};
 pub(crate) use refresh::{Refresher, Runner};
 pub(crate) use tier::{Keeper, Note, Tier};

@@ -19,6 +19,8 @@ mod router;
 mod server_url;
 mod url;
 
+#[cfg(any(test, feature = "redis"))]
+pub(crate) use command::Fault;
 pub(crate) use command::{Command, Item, Key, Response, When};
 pub use custom::{Expected, Store, StoreError, Write};
 #[cfg(feature = "async")]
@@ -28,7 +30,6 @@ pub(crate) use router::{RouterOptions, StoreId, StoreRouter};
 pub(crate) use url::{Location, StoreOptions};
 #[cfg(feature = "redis")]
 pub(crate) use {
-    command::Fault,
     redis::{PubSub, Redis},
     url::redact,
 };

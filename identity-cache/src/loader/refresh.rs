@@ -1,0 +1,73 @@
+//! Reading a model's local values again in the background, before they reach their age limit.
+
+use std::collections::HashMap;
+use std::sync::Weak;
+
+use super::batch::Subject;
+use super::buffer::KeyedBuffer;
+use super::round::{Job, Trust, run_round};
+use crate::connection::{CacheUse, DynSource, Permit};
+use crate::database::Backend;
+use crate::entry::Mode;
+use crate::key::Values;
+use crate::local::{LocalKey, Misses, Partition, Route, Runner};
+
+/// Queues a refresh of the local tier's value for the key at `position`, if `source` can serve background work.
+#[inline(never)]
+pub(super) fn refresh_soon<DB: Backend>(
+    subject: Subject,
+    buffer: &dyn KeyedBuffer<DB>,
+    position: usize,
+    local: LocalKey,
+    source: &dyn DynSource<DB>,
+) {
+    let view = &source.cache().0;
+    if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
+        && let Some(tier) = view.common.tiers.of(subject.model)
+        && let Some(weak_source) = source.downgrade()
+        && let Ok(values) = buffer.key_values(position)
+        && let partition = view.partition(scope)
+        && let Some(group) = LocalKey::new(partition, subject.keyspace, &())
+    {
+        let runner = || runner(subject, partition, buffer.blank(), weak_source);
+        tier.refresher.ask(source.io_mode(), group, (local, values), runner);
+    }
+}
+
+fn runner<DB: Backend>(
+    Subject { model, keyspace, .. }: Subject,
+    partition: Partition,
+    mut buffer: Box<dyn KeyedBuffer<DB>>,
+    source: Weak<dyn DynSource<DB>>,
+) -> Runner<(LocalKey, Values)> {
+    Box::new(move |due| {
+        Box::pin(async move {
+            let Some(source) = source.upgrade() else { return Ok(()) };
+            let view = &source.cache().0;
+            let entries = &view.entries;
+            let Some(tier) = view.common.tiers.of(model) else { return Ok(()) };
+            let route = Route { entries, keyspace, partition, tier: Some(tier), reads_tier: false, fills_tier: true };
+            let mut misses = Misses::default();
+            for (local, values) in HashMap::<_, _>::from_iter(due) {
+                misses.add(
+                    buffer.add(),
+                    entries.locator(keyspace).lookup(values, partition.scope),
+                    Some(local),
+                    &route,
+                );
+            }
+            let job = Job {
+                keyspace,
+                mode: entries.may_store(keyspace).then(|| Mode::Refresh(tier.options.reload_age())),
+                fills_tier: true,
+                needs_own_query: true,
+                lookups: &misses.lookups,
+                buffer: &mut *buffer,
+            };
+            if run_round(&*source, entries, &mut [job]).await? == Trust::Trusted {
+                misses.keep(&*buffer, &route);
+            }
+            Ok(())
+        })
+    })
+}
