@@ -104,6 +104,12 @@ impl Command {
         Self { key, action: Action::DeleteUnchanged(Box::new(item)) }
     }
 
+    /// The value that it writes.
+    #[cfg(test)]
+    pub(crate) fn value(&self) -> Option<&Bytes> {
+        if let Action::Put(put) = &self.action { Some(&put.value) } else { None }
+    }
+
     /// Whether it makes a generation, which a store should keep for good: its end makes all its entries cold.
     pub(super) fn is_lasting(&self) -> bool {
         self.key.text.is_generation()

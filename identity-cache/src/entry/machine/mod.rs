@@ -16,6 +16,8 @@
 
 mod chunks;
 mod fill;
+#[cfg(test)]
+mod interleavings;
 mod look;
 mod next_state;
 #[cfg(test)]
