@@ -4,10 +4,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::router::StoreId;
 use crate::error::BoxError;
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::KeyText;
+
+/// Names one of a cache's stores: the default one, or one that a table has for itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct StoreId(pub(super) usize);
+
+impl StoreId {
+    pub(crate) const DEFAULT: Self = Self(0);
+}
 
 /// A name, and the place that holds it.
 ///

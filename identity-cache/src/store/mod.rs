@@ -5,13 +5,12 @@ pub mod contract;
 mod custom;
 #[cfg(feature = "async")]
 mod custom_async;
-mod health;
+mod location;
 #[cfg(feature = "memcached")]
 mod memcached;
 mod memory;
 #[cfg(any(feature = "memcached", feature = "redis"))]
 mod net;
-mod recovery;
 #[cfg(feature = "redis")]
 mod redis;
 mod router;
@@ -21,13 +20,13 @@ mod url;
 
 #[cfg(any(test, feature = "redis"))]
 pub(crate) use command::Fault;
-pub(crate) use command::{Command, Item, Key, Response, When};
+pub(crate) use command::{Command, Item, Key, Response, StoreId, When};
 pub use custom::{Expected, Store, StoreError, Write};
 #[cfg(feature = "async")]
 pub use custom_async::AsyncStore;
+pub(crate) use location::{Location, StoreOptions};
 pub use router::FailedExpiry;
-pub(crate) use router::{RouterOptions, StoreId, StoreRouter};
-pub(crate) use url::{Location, StoreOptions};
+pub(crate) use router::{RouterOptions, StoreRouter};
 #[cfg(feature = "redis")]
 pub(crate) use {
     redis::{PubSub, Redis},

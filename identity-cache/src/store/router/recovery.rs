@@ -9,15 +9,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::command::{
-    Command, Fault, Item, Key, MOST_COMMANDS, PROBE_KEY, Response, StoreClient, VERIFY_INTERVAL, When,
-};
 use super::health::Health;
-use super::router::StoreId;
 use crate::clock::jitter;
 use crate::io_mode::{IoMode, block_on};
 use crate::key::KeyText;
 use crate::stats::{Count, Meter};
+use crate::store::command::{
+    Command, Fault, Item, Key, MOST_COMMANDS, PROBE_KEY, Response, StoreClient, StoreId, VERIFY_INTERVAL, When,
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_millis(200);

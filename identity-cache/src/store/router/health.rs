@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-use super::command::Key;
 use crate::key::KeyText;
 use crate::stats::{Gauge, Meter};
+use crate::store::command::Key;
 
 #[derive(Default)]
 struct Backlog {
