@@ -4,6 +4,8 @@
 pub(crate) mod asynchronous;
 pub(crate) mod blocking;
 mod inspection;
+mod key_types;
+mod own_transaction;
 mod permit;
 #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
 mod pooled;
