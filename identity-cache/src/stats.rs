@@ -105,7 +105,7 @@ measures! {
         StoreError store_errors,
         /// Passes of a relay that failed on the database.
         RelayError relay_errors,
-        /// Exchanges with a store. One that goes to several servers counts once.
+        /// Exchanges with a store. One that goes to several servers, or serves several tasks, counts once.
         RoundTrip round_trips,
     }
     gauges {

@@ -56,10 +56,16 @@ impl StoreRouter {
         if commands.is_empty() {
             return Vec::new();
         }
-        self.meter.count(Count::RoundTrip, "", 1);
         let Mounted { client, servers, .. } = &self.stores[store.0];
         let made_up: SmallVec<[u64; 4]> = servers.iter().map(|server| server.moves_made_up()).collect();
-        let mut responses = client.exchange(io_mode, commands).await;
+        let mut responses = match io_mode {
+            #[cfg(feature = "async")]
+            IoMode::Async if let Some(merger) = self.merger_for(commands) => merger.read(commands).await,
+            _ => {
+                self.meter.count(Count::RoundTrip, "", 1);
+                client.exchange(io_mode, commands).await
+            }
+        };
         responses.resize(commands.len(), Response::Failed(Fault::Unreachable));
         for (server, made_up) in servers.iter().zip(made_up) {
             if server.has_moved_since(made_up) {
@@ -79,6 +85,18 @@ impl StoreRouter {
         }
         self.meter.count(Count::StoreError, "", any_failed.into());
         responses
+    }
+
+    /// The merger to send these commands of one store through. A batch goes to one server, so that a server that
+    /// hangs delays only its own readers.
+    #[cfg(feature = "async")]
+    fn merger_for(&self, commands: &[Command]) -> Option<&std::sync::Arc<super::merge::Merger>> {
+        let first = &commands.first()?.key;
+        let server = self.server_of(first);
+        let merger = self.stores[first.store.0].mergers.get(server)?;
+        let is_for_server =
+            |command: &Command| command.key.shard == first.shard || self.server_of(&command.key) == server;
+        (super::merge::is_mergeable(commands) && commands.iter().all(is_for_server)).then_some(merger)
     }
 }
 

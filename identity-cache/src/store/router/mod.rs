@@ -1,11 +1,14 @@
 //! All the stores of one cache: which holds a key, and which can be used now.
 //!
 //! This file finds the place of a key. `dispatch.rs` sends commands there, and `expiry.rs` sends the deletes that
-//! must not be lost. `health.rs` and `recovery.rs` look after a server that fails.
+//! must not be lost. `health.rs` and `recovery.rs` look after a server that fails. `merge.rs` joins the reads of
+//! concurrent tasks.
 
 mod dispatch;
 mod expiry;
 mod health;
+#[cfg(feature = "async")]
+mod merge;
 mod recovery;
 mod scan;
 
@@ -36,6 +39,9 @@ pub(crate) struct RouterOptions {
 struct Mounted {
     client: Arc<dyn StoreClient>,
     servers: Vec<Arc<Server>>,
+    /// One for each server, if they are on a network.
+    #[cfg(feature = "async")]
+    mergers: Vec<Arc<merge::Merger>>,
     /// It is inside this process.
     is_private: bool,
 }
@@ -61,6 +67,10 @@ impl StoreRouter {
             };
             Ok(Mounted {
                 servers: client.servers().into_iter().enumerate().map(server).collect(),
+                #[cfg(feature = "async")]
+                mergers: (client.servers().iter().filter(|_| client.is_remote()))
+                    .map(|_| merge::Merger::new(client.clone(), meter.clone(), options.store.timeout))
+                    .collect(),
                 client,
                 is_private: location.is_memory(),
             })
