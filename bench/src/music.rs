@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Result, Scratch};
 
 pub const ARTISTS: i32 = 275;
+pub const ALBUMS: i32 = 347;
 pub const TRACKS: i32 = 3503;
 /// Copies of the tracks, on no album, bring their number up to this.
 pub const ALL_TRACKS: i32 = 3 * TRACKS;
@@ -49,6 +50,7 @@ pub struct Album {
 #[derive(Debug, Clone, Queryable, Selectable, Serialize, Deserialize, IdentityCache)]
 #[diesel(table_name = track, primary_key(track_id))]
 #[cache_index(code, unique)]
+#[cache_index(album_id)]
 pub struct Track {
     pub track_id: i32,
     pub name: String,

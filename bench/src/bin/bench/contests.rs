@@ -1,13 +1,15 @@
 //! Who races whom, and the bar for each.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use diesel::prelude::*;
 use identity_cache::Local;
 use identity_cache::prelude::*;
-use identity_cache_bench::Result;
+use identity_cache_bench::{Result, skewed};
 use identity_cache_bench::music::{self, *};
 
+use crate::crowd::{self, CROWDS, Multiplexed};
 use crate::race::{Outcome, Race};
 use crate::rivals::{self, BareSocket, ByHand};
 use crate::{Network, address};
@@ -38,10 +40,11 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let (row, row_redis) = (|id| Ok(Track::fetch(&pool, id)?), |id| Ok(Track::fetch(&on_redis, id)?));
 
     let only = std::env::var("ONLY").ok();
+    let is_chosen = |contest: &str| only.as_ref().is_none_or(|only| only.split(',').any(|name| name == contest));
     let mut outcomes = Vec::new();
     macro_rules! race {
         ($name:ident, $bar:expr, $keys:expr, $ours:expr, $theirs:expr $(, $cold:expr)?) => {
-            if only.as_ref().is_none_or(|only| only.split(',').any(|name| name == stringify!($name))) {
+            if is_chosen(stringify!($name)) {
                 outcomes.push(Race::new(stringify!($name), $bar, $keys)$(.cold($cold))?.run($ours, $theirs)?);
             }
         };
@@ -59,13 +62,32 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let codes = Vec::from_iter((0..=SOME).map(code));
     race!(index, 1.3, SOME, |id| Ok(Track::fetch_by_code(&pool, &codes[id as usize])?), row);
 
+    race!(list, 0.65, ALBUMS, |id| Ok(Track::fetch_by_album_id(&pool, id)?), |id| rivals::list(plain, id));
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let multiplexed = runtime.block_on(Multiplexed::new(&redis, &db.name))?;
+    for (name, store) in [("crowd", &memcached), ("crowd_redis", &redis)] {
+        if is_chosen(name) {
+            let pool = runtime.block_on(on(store).build()?.bb8_pool(&url))?;
+            let ours = |nth| crowd::run(&runtime, &pool, nth);
+            outcomes.push(Race::new(name, 0.7, CROWDS).run(ours, |nth| crowd::run(&runtime, &multiplexed, nth))?);
+            let ours = crowd::p99(&runtime, &pool)?;
+            println!("{name}: p99 of one read is {ours:.0} µs, against {:.0}", crowd::p99(&runtime, &multiplexed)?);
+        }
+    }
+
     let tier = Local::new(2 * TRACKS as usize, Duration::from_secs(3600));
     let local = on(&memcached).local::<Track>(tier).build()?.pool::<PgConnection>(&url)?;
     let moka = moka::sync::Cache::new(2 * TRACKS as u64);
     tracks.iter().for_each(|track| moka.insert(track.track_id, track.clone()));
-    race!(local, 0.5, TRACKS, |id| Ok(Track::fetch(&local, id)?), |id| Ok(moka
-        .get(&id)
-        .ok_or("moka dropped a row")?));
+    let from_moka = |id| Ok(moka.get(&id).ok_or("moka dropped a row")?);
+    race!(local, 0.5, TRACKS, |id| Ok(Track::fetch(&local, id)?), from_moka);
+    let quick = quick_cache::sync::Cache::new(2 * TRACKS as usize);
+    tracks.iter().for_each(|track| quick.insert(track.track_id, Arc::new(track.clone())));
+    let from_quick = |id| Ok(quick.get(&id).ok_or("quick_cache dropped a row")?);
+    race!(local_floor, 3.0, TRACKS, |id| Ok(Track::fetch(&local, id)?), from_quick);
+    let in_memory = Cache::in_memory().pool::<PgConnection>(&url)?;
+    race!(memory, 1.0, TRACKS, |id| Ok(Track::fetch(&in_memory, id)?), from_moka);
 
     let least = |id| Ok((bare.get(id)?, rivals::row(plain, id)?, bare.get(id)?));
     let mut cold = CachedConnection::new(PgConnection::establish(&url)?, pool.cache().namespace("cold"))?;
@@ -90,6 +112,18 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let capture = on(&memcached).namespace(&captured.name).capture(true).build()?;
     let mut writer = CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, capture)?;
     race!(write, 1.6, SOME, |id| rivals::update(&mut writer, id), |id| rivals::update(plain, id));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut draw = |keys| Vec::from_iter((0..=20 * SOME).map(|_| skewed(&mut random, keys)));
+    let (artists, written) = (draw(ARTISTS), draw(TRACKS));
+    let nineteen = |nth: i32| &artists[19 * nth as usize..][..19];
+    let mixed = |nth| {
+        nineteen(nth).iter().try_for_each(|id| Artist::fetch(&writer, *id).map(drop))?;
+        rivals::update(&mut writer, written[nth as usize])
+    };
+    race!(mix, 0.35, SOME, mixed, |nth| {
+        nineteen(nth).iter().try_for_each(|id| rivals::tree(plain, *id).map(drop))?;
+        rivals::update(plain, written[nth as usize])
+    });
     race!(bulk, 1.8, 1, |_| rivals::update_all(&mut writer), |_| rivals::update_all(plain));
     race!(wrapper, 1.05, SOME, |id| rivals::row(&mut cold, id), |id| rivals::row(plain, id));
     let thousands = |size: i32| {

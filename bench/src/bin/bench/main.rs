@@ -1,6 +1,7 @@
 //! Races the cache against the alternatives. `scripts/bench` runs it.
 
 mod contests;
+mod crowd;
 mod load;
 mod pages;
 mod race;

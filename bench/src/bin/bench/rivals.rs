@@ -17,6 +17,10 @@ pub fn rows(conn: &mut PgConnection, ids: &[i32]) -> Result<Vec<Track>> {
     Ok(track::table.filter(track::track_id.eq_any(ids)).load(conn)?)
 }
 
+pub fn list(conn: &mut PgConnection, album: i32) -> Result<Vec<Track>> {
+    Ok(track::table.filter(track::album_id.eq(album)).order(track::track_id).load(conn)?)
+}
+
 pub fn tree(conn: &mut PgConnection, id: i32) -> Result<(Artist, Vec<Album>, Vec<Track>)> {
     let artist = artist::table.find(id).first(conn)?;
     let albums: Vec<Album> = album::table.filter(album::artist_id.eq(id)).load(conn)?;
