@@ -17,8 +17,8 @@ use crate::entry::{Mode, Scope};
 use crate::error::Result;
 use crate::model::{Cached, Key, Load};
 
-/// Longer lists are not worth asking for on a guess.
-const LONGEST_HINT: usize = 16;
+/// Longer lists are not asked for on a guess: a wrong one would waste more than a round trip costs.
+const LONGEST_HINT: usize = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
