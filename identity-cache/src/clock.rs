@@ -44,36 +44,70 @@ impl TestClock {
     }
 }
 
+/// The cache's source of time.
 #[derive(Debug, Clone)]
 pub(crate) enum Clock {
-    System(Instant),
+    /// With the moment that its steady time counts from, by the precise clock and by the coarse one.
+    System {
+        start: Instant,
+        coarse_start: Option<u64>,
+    },
     Test(TestClock),
 }
 
 impl Clock {
     pub(crate) fn system() -> Self {
-        Self::System(Instant::now())
+        Self::System { start: Instant::now(), coarse_start: coarse_millis() }
     }
 
     /// Never goes back, and means nothing to another process.
     #[inline]
     pub(crate) fn steady(&self) -> Duration {
         match self {
-            Self::System(start) => start.elapsed(),
+            Self::System { start, .. } => start.elapsed(),
             Self::Test(clock) => clock.now(),
         }
+    }
+
+    /// Whether the [`steady`](Self::steady) time, in milliseconds, has yet to reach `deadline`.
+    ///
+    /// Reading the precise clock would be a quarter of a local hit, so that is done only close to the deadline.
+    #[inline]
+    pub(crate) fn is_before(&self, deadline: u64) -> bool {
+        if let Self::System { coarse_start: Some(start), .. } = self
+            && coarse_millis().is_some_and(|now| now.saturating_sub(*start) + COARSE_LAG_MILLIS < deadline)
+        {
+            return true;
+        }
+        millis(self.steady()) < deadline
     }
 
     /// Milliseconds that other processes can compare with theirs. Clocks disagree, so no rule of
     /// freshness may rest on this.
     pub(crate) fn wall(&self) -> u64 {
         millis(match self {
-            Self::System(_) => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            Self::System { .. } => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
             Self::Test(clock) => clock.now(),
         })
     }
 }
 
+/// The most that the coarse clock is taken to be behind. The kernel moves it on every 1 to 10 ms.
+const COARSE_LAG_MILLIS: u64 = 100;
+
+/// The steady time as of the kernel's last tick, where the system has such a clock.
+#[inline]
+fn coarse_millis() -> Option<u64> {
+    #[cfg(target_os = "linux")]
+    {
+        let now = Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::MonotonicCoarse)).ok()?;
+        Some(now.as_secs() * 1000 + u64::from(now.subsec_millis()))
+    }
+    #[cfg(not(target_os = "linux"))]
+    None
+}
+
+#[inline]
 pub(crate) fn millis(time: Duration) -> u64 {
     u64::try_from(time.as_millis()).unwrap_or(u64::MAX)
 }
@@ -81,4 +115,19 @@ pub(crate) fn millis(time: Duration) -> u64 {
 /// Takes up to `share` off `time`, so that things that began together do not end together.
 pub(crate) fn jitter(time: Duration, share: f64) -> Duration {
     Duration::try_from_secs_f64(time.as_secs_f64() * (1.0 - share * fastrand::f64())).unwrap_or(time)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_that_has_passed_is_never_taken_for_a_later_one() {
+        let clock = Clock::system();
+        assert!(clock.is_before(u64::MAX));
+        for _ in 0..50 {
+            std::thread::sleep(Duration::from_micros(300));
+            assert!(!clock.is_before(millis(clock.steady())));
+        }
+    }
 }

@@ -3,23 +3,36 @@
 use std::any::{Any, TypeId};
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use crate::entry::Shared;
 use crate::key::Values;
 use crate::local::{Keeper, Local, LocalKey, Refresher, Tier};
 use crate::model::{Id, Model};
 
+/// What the local tier of `M` holds for one entry. Its lists are shared, so that it is cheap to clone.
 pub(crate) enum LocalValue<M: Model> {
     Row(Option<M::Cached>),
-    All(Vec<M::Cached>),
-    Ids(Vec<(Id<M>, u64)>),
+    All(Arc<[M::Cached]>),
+    Ids(Arc<[(Id<M>, u64)]>),
     /// The first ids of a long list, and its length.
-    Head(Vec<(Id<M>, u64)>, usize),
+    Head(Arc<[(Id<M>, u64)]>, usize),
     /// Attributes, which have a type each.
-    Encoded(Bytes),
+    Encoded(Arc<[u8]>),
 }
 
+impl<M: Model> Clone for LocalValue<M> {
+    #[inline]
+    fn clone(&self) -> Self {
+        match self {
+            Self::Row(record) => Self::Row(record.clone()),
+            Self::All(records) => Self::All(records.clone()),
+            Self::Ids(ids) => Self::Ids(ids.clone()),
+            Self::Head(ids, length) => Self::Head(ids.clone(), *length),
+            Self::Encoded(bytes) => Self::Encoded(bytes.clone()),
+        }
+    }
+}
+
+/// The local tier of one model, with what refreshes it.
 pub(crate) struct ModelTier {
     model: TypeId,
     pub(crate) options: Local,

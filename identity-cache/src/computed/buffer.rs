@@ -6,12 +6,12 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::spelling::{loses_a_some, spell};
-use super::{Inner, Portable, values_of};
+use super::{ComputedTier, Inner, Portable, values_of};
 use crate::entry::{Destination, Encoded, EntryRead, ValueLoader};
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::Values;
-use crate::local::{Keeper, KeyedValues, LocalKey, Note, Partition, Tier};
+use crate::local::{Keeper, KeyedValues, LocalKey, Note, Partition};
 use crate::model::{Decoder, Encoder, Optional, Plain, Stored};
 use crate::store::Key;
 
@@ -54,7 +54,7 @@ impl<'a, K: Portable, V: Portable, O: Portable> ComputedBuffer<'a, K, V, O> {
     }
 }
 
-impl<K: Portable, V: Portable, O: Portable> KeyedValues<Tier<Option<V>>> for ComputedBuffer<'_, K, V, O> {
+impl<K: Portable, V: Portable, O: Portable> KeyedValues<ComputedTier<V>> for ComputedBuffer<'_, K, V, O> {
     fn is_known(&self, position: usize) -> bool {
         self.values[position].is_some()
     }
@@ -79,22 +79,22 @@ impl<K: Portable, V: Portable, O: Portable> KeyedValues<Tier<Option<V>>> for Com
         self.inner.local_key(&(self.options, &self.keys[position]))
     }
 
-    fn recall(&mut self, position: usize, tier: &Tier<Option<V>>, key: &LocalKey) -> Option<bool> {
+    fn recall(&mut self, position: usize, tier: &ComputedTier<V>, key: &LocalKey) -> Option<bool> {
         let found = tier.get(key)?;
-        self.values[position] = Some(found.kept.value.clone());
+        self.values[position] = Some(Option::clone(&found.value));
         Some(found.due)
     }
 
-    fn recall_stale(&mut self, position: usize, tier: &Tier<Option<V>>, key: &LocalKey) -> Option<Duration> {
+    fn recall_stale(&mut self, position: usize, tier: &ComputedTier<V>, key: &LocalKey) -> Option<Duration> {
         let (kept, age) = tier.last_known(key)?;
-        self.values[position] = Some(kept.value.clone());
+        self.values[position] = Some(Option::clone(&kept));
         Some(age)
     }
 
-    fn keep(&self, tier: &Tier<Option<V>>, notes: Vec<(usize, Note)>) {
+    fn keep(&self, tier: &ComputedTier<V>, notes: Vec<(usize, Note)>) {
         for (position, note) in notes {
             if let Some(value) = &self.values[position] {
-                tier.put(note, value.clone());
+                tier.put(note, value.clone().into());
             }
         }
         tier.report();

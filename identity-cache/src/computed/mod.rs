@@ -38,6 +38,10 @@ type Compute<K, V, O> = dyn Fn(Vec<K>, O) -> BoxFuture<'static, Result<Vec<(K, V
 /// Adds the marks that the value under a key depends on.
 type Dependency<K> = dyn Fn(&Entries, &K, &mut Vec<Key>) -> Result<()> + Send + Sync;
 
+/// The local tier of a computed value. `None` is kept for a key that has no value.
+type ComputedTier<V> = Tier<Arc<Option<V>>>;
+
+/// What all the handles of one computed value share.
 struct Inner<K, V, O> {
     cache: Cache,
     entries: Entries,
@@ -48,7 +52,7 @@ struct Inner<K, V, O> {
     options: Local,
     /// How long to wait for another's computation before the last known value will do.
     patience: Option<Duration>,
-    tier: Option<Tier<Option<V>>>,
+    tier: Option<ComputedTier<V>>,
     refresher: Arc<Refresher<K>>,
 }
 

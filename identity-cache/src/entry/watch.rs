@@ -4,12 +4,11 @@
 //! keys before it reads, and its value is good while they stand still. A fill that races with a
 //! write is therefore dead on arrival, and nothing has to be found and removed.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use event_listener::EventListener;
-use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Entries, Keyspace, Lookup};
@@ -27,18 +26,31 @@ pub(crate) struct Announcement {
     pub(crate) timeout: Duration,
 }
 
+/// The counters that expiries raise, for all the keys of one cache.
 #[derive(Default)]
 pub(crate) struct Watch {
     /// Made when the first value is kept.
     counters: OnceLock<Box<[AtomicU32]>>,
+    /// Raised to end every kept value at once.
     epoch: AtomicU32,
     pub(crate) listener: OnceLock<Listener>,
 }
 
+/// What the counters of an entry stood at before it was read. Its value is good while they stand there still.
 #[derive(Debug, Clone)]
 pub(crate) struct Ticket {
     epoch: u32,
-    counters: SmallVec<[(u32, u32); 3]>,
+    /// Those of the entry, its namespace and its keyspace.
+    usual: [Reading; 3],
+    /// Those of the other generations of a computed value.
+    further: Option<Arc<Vec<Reading>>>,
+}
+
+/// One counter, and what it stood at.
+#[derive(Debug, Clone, Copy)]
+struct Reading {
+    counter: u32,
+    value: u32,
 }
 
 fn counter_of(key: &Key) -> u32 {
@@ -70,8 +82,10 @@ impl Watch {
     #[inline]
     pub(crate) fn holds(&self, ticket: &Ticket) -> bool {
         let Some(all) = self.counters.get() else { return false };
-        let still = |(counter, seen): &(u32, u32)| all[*counter as usize].load(Ordering::SeqCst) == *seen;
-        self.epoch.load(Ordering::SeqCst) == ticket.epoch && ticket.counters.iter().all(still)
+        let still = |seen: &Reading| all[seen.counter as usize].load(Ordering::SeqCst) == seen.value;
+        self.epoch.load(Ordering::SeqCst) == ticket.epoch
+            && ticket.usual.iter().all(still)
+            && ticket.further.as_ref().is_none_or(|further| further.iter().all(still))
     }
 }
 
@@ -80,9 +94,15 @@ impl Entries {
     pub(crate) fn ticket(&self, keyspace: &Keyspace, lookup: &Lookup) -> Ticket {
         let watch = &self.shared.watch;
         let all = watch.counters.get_or_init(|| (0..COUNTERS).map(|_| AtomicU32::new(0)).collect());
-        let generations = self.generations(keyspace, &lookup.key);
-        let keys = [&lookup.key].into_iter().chain(&generations).chain(&lookup.generations);
-        let note = |counter: u32| (counter, all[counter as usize].load(Ordering::SeqCst));
-        Ticket { epoch: watch.epoch.load(Ordering::SeqCst), counters: keys.map(counter_of).map(note).collect() }
+        let read = |key: &Key| {
+            let counter = counter_of(key);
+            Reading { counter, value: all[counter as usize].load(Ordering::SeqCst) }
+        };
+        let [of_namespace, of_keyspace] = self.generations(keyspace, &lookup.key);
+        Ticket {
+            epoch: watch.epoch.load(Ordering::SeqCst),
+            usual: [&lookup.key, &of_namespace, &of_keyspace].map(read),
+            further: (!lookup.generations.is_empty()).then(|| Arc::new(lookup.generations.iter().map(read).collect())),
+        }
     }
 }

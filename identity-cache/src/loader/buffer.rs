@@ -220,13 +220,13 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<
 
     fn recall(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {
         let found = tier.kept::<L::Model>()?.get(key)?;
-        self.values[position] = self.loader.restore(&found.kept.value);
+        self.values[position] = self.loader.restore(&found.value);
         Some(found.due)
     }
 
     fn recall_stale(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<Duration> {
         let (kept, age) = tier.kept::<L::Model>()?.last_known(key)?;
-        self.values[position] = Some(self.loader.restore(&kept.value)?);
+        self.values[position] = Some(self.loader.restore(&kept)?);
         Some(age)
     }
 

@@ -140,14 +140,14 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexHead<M, K
     }
 
     fn keep(self, head: &Self::Value) -> Option<LocalValue<M>> {
-        let items = head.items.clone();
+        let items = head.items[..].into();
         Some(if self.is_whole(head) { LocalValue::Ids(items) } else { LocalValue::Head(items, head.total) })
     }
 
     fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
         match local {
             LocalValue::Ids(ids) => Some(Head::of::<DB>(ids, &self.access_path().selection)),
-            LocalValue::Head(ids, total) => Some(Head { items: ids.clone(), total: *total }),
+            LocalValue::Head(ids, total) => Some(Head { items: ids.to_vec(), total: *total }),
             _ => None,
         }
     }

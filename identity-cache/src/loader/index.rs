@@ -166,11 +166,11 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexOf<M, K> 
     }
 
     fn keep(self, matches: &Matches<M>) -> Option<LocalValue<M>> {
-        Some(LocalValue::Ids(matches.ids.clone()))
+        Some(LocalValue::Ids(matches.ids[..].into()))
     }
 
     fn restore(self, local: &LocalValue<M>) -> Option<Matches<M>> {
-        if let LocalValue::Ids(ids) = local { Some(Matches { ids: ids.clone(), rows: None }) } else { None }
+        if let LocalValue::Ids(ids) = local { Some(Matches { ids: ids.to_vec(), rows: None }) } else { None }
     }
 }
 

@@ -216,11 +216,11 @@ impl<DB: Backend, M: Load<DB>> KeyspaceLoader<DB> for All<M> {
     }
 
     fn keep(self, records: &Self::Value) -> Option<LocalValue<M>> {
-        Some(LocalValue::All(records.clone()))
+        Some(LocalValue::All(records[..].into()))
     }
 
     fn restore(self, local: &LocalValue<M>) -> Option<Self::Value> {
-        if let LocalValue::All(records) = local { Some(records.clone()) } else { None }
+        if let LocalValue::All(records) = local { Some(records.to_vec()) } else { None }
     }
 }
 
@@ -248,13 +248,13 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
         && let Permit { cache_use: CacheUse::Fill | CacheUse::ReadOnly, scope } = erased.permit(keyspace)
         && let Some(local) = KeyspaceLoader::<S::Backend>::local_key(loader, view.partition(scope), &id)
         && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
-        && let LocalValue::Row(record) = &found.kept.value
+        && let LocalValue::Row(record) = found.value
     {
         if found.due {
             let buffer = TypedBuffer::new(loader, vec![id]);
             refresh_soon(Subject::of::<S::Backend, _>(loader), &buffer, 0, local, erased);
         }
-        return S::Front::ready(to_result(record.clone()));
+        return S::Front::ready(to_result(record));
     }
     fetch_rows::<S, M, T>(source, vec![id], move |found| to_result(found[0].take().flatten()))
 }

@@ -28,22 +28,34 @@ impl Note {
     }
 }
 
-pub(crate) struct Kept<V> {
-    pub(crate) value: V,
+/// A value in a tier. The map hands out clones, so `V` must be cheap to clone.
+#[derive(Clone)]
+struct Kept<V> {
+    value: V,
     ticket: Ticket,
     read_at: Duration,
-    /// In milliseconds. Whoever starts a refresh moves it on, further each time: if it comes round
-    /// again, that refresh has failed.
-    refresh_at: AtomicU64,
-    refreshes: AtomicU32,
+    /// The steady time, in milliseconds, at which it reaches its age limit.
+    expires_at: u64,
+    /// `None` if the tier does not refresh its values.
+    refresh: Option<Arc<RefreshSchedule>>,
 }
 
+/// When a value is next to be refreshed.
+struct RefreshSchedule {
+    /// In milliseconds. Whoever starts a refresh moves it on, further each time: if it comes round
+    /// again, that refresh has failed.
+    due_at: AtomicU64,
+    tries: AtomicU32,
+}
+
+/// A hit in a tier.
 pub(crate) struct Found<V> {
-    pub(crate) kept: Arc<Kept<V>>,
+    pub(crate) value: V,
     /// The caller is to start a refresh.
     pub(crate) due: bool,
 }
 
+/// Counts the values that a tier drops to make room, under its model's name.
 #[derive(Clone)]
 struct Evictions(Arc<Meter>, &'static str);
 
@@ -55,12 +67,13 @@ impl<V> Lifecycle<LocalKey, V> for Evictions {
     }
 }
 
+/// A [`Tier`], without the type of its map.
 pub(crate) trait Keeper<V>: Send + Sync {
     /// The value, if it is within its age and no write is known to have ended it.
     fn get(&self, key: &LocalKey) -> Option<Found<V>>;
 
     /// The value and its age, whatever has been written since.
-    fn last_known(&self, key: &LocalKey) -> Option<(Arc<Kept<V>>, Duration)>;
+    fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)>;
 
     fn put(&self, note: Note, value: V);
 
@@ -68,15 +81,16 @@ pub(crate) trait Keeper<V>: Send + Sync {
     fn report(&self);
 }
 
+/// A bounded map of decoded values, each of which is good until its age limit or an expiry of its entry.
 pub(crate) struct Tier<V> {
-    map: quick_cache::sync::Cache<LocalKey, Arc<Kept<V>>, UnitWeighter, DefaultHashBuilder, Evictions>,
+    map: quick_cache::sync::Cache<LocalKey, Kept<V>, UnitWeighter, DefaultHashBuilder, Evictions>,
     options: Local,
     shared: Arc<Shared>,
     model: &'static str,
     reported_len: AtomicUsize,
 }
 
-impl<V> Tier<V> {
+impl<V: Clone> Tier<V> {
     pub(crate) fn new(options: Local, shared: Arc<Shared>, model: &'static str) -> Self {
         let evictions = Evictions(shared.meter.clone(), model);
         let capacity = options.capacity;
@@ -90,47 +104,49 @@ impl<V> Tier<V> {
         }
     }
 
-    fn claim_refresh(&self, kept: &Kept<V>, now: Duration) -> bool {
-        let due_at = kept.refresh_at.load(Ordering::Relaxed);
-        if millis(now) < due_at {
+    fn claim_refresh(&self, schedule: &RefreshSchedule) -> bool {
+        let due_at = schedule.due_at.load(Ordering::Relaxed);
+        if self.shared.clock.is_before(due_at) {
             return false;
         }
-        let tries = kept.refreshes.load(Ordering::Relaxed).min(16);
+        let now = self.shared.clock.steady();
+        let tries = schedule.tries.load(Ordering::Relaxed).min(16);
         let retry_at = millis(now.saturating_add(self.options.batch_delay).saturating_add(FIRST_RETRY * (1 << tries)));
-        let claimed = kept.refresh_at.compare_exchange(due_at, retry_at, Ordering::Relaxed, Ordering::Relaxed);
-        kept.refreshes.fetch_add(claimed.is_ok().into(), Ordering::Relaxed);
+        let claimed = schedule.due_at.compare_exchange(due_at, retry_at, Ordering::Relaxed, Ordering::Relaxed);
+        schedule.tries.fetch_add(claimed.is_ok().into(), Ordering::Relaxed);
         claimed.is_ok()
     }
 }
 
-impl<V: Send + Sync> Keeper<V> for Tier<V> {
+impl<V: Clone + Send + Sync> Keeper<V> for Tier<V> {
     fn get(&self, key: &LocalKey) -> Option<Found<V>> {
         let kept = self.map.get(key).filter(|_| !self.options.pass_through)?;
-        let now = self.shared.clock.steady();
-        if now.saturating_sub(kept.read_at) >= self.options.max_age || !self.shared.watch.holds(&kept.ticket) {
+        if !self.shared.clock.is_before(kept.expires_at) || !self.shared.watch.holds(&kept.ticket) {
             return None;
         }
         self.shared.meter.count(Count::LocalHit, self.model, 1);
-        let due = self.options.refresh_after.is_some() && self.claim_refresh(&kept, now);
-        Some(Found { kept, due })
+        let due = kept.refresh.is_some_and(|schedule| self.claim_refresh(&schedule));
+        Some(Found { value: kept.value, due })
     }
 
-    fn last_known(&self, key: &LocalKey) -> Option<(Arc<Kept<V>>, Duration)> {
+    fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)> {
         let kept = self.map.get(key)?;
         let age = self.shared.clock.steady().saturating_sub(kept.read_at);
-        (age <= self.options.stale_for?).then_some((kept, age))
+        (age <= self.options.stale_for?).then_some((kept.value, age))
     }
 
     fn put(&self, Note { key, ticket, read_at }: Note, value: V) {
         // A slow reader must not push out what a later one found.
-        let later = |kept: Arc<Kept<V>>| kept.read_at >= read_at && self.shared.watch.holds(&kept.ticket);
-        let overtaken = |kept: &Arc<Kept<V>>| kept.read_at > read_at || !self.shared.watch.holds(&ticket);
+        let later = |kept: Kept<V>| kept.read_at >= read_at && self.shared.watch.holds(&kept.ticket);
+        let overtaken = |kept: &Kept<V>| kept.read_at > read_at || !self.shared.watch.holds(&ticket);
         if self.map.peek(&key).filter(overtaken).is_some_and(later) {
             return;
         }
-        let wait = self.options.refresh_delay();
-        let refresh_at = AtomicU64::new(millis(read_at.saturating_add(wait)));
-        self.map.insert(key, Arc::new(Kept { value, ticket, read_at, refresh_at, refreshes: 0.into() }));
+        let after = |age| millis(read_at.saturating_add(age));
+        let schedule =
+            |_| Arc::new(RefreshSchedule { due_at: after(self.options.refresh_delay()).into(), tries: 0.into() });
+        let refresh = self.options.refresh_after.map(schedule);
+        self.map.insert(key, Kept { value, ticket, read_at, expires_at: after(self.options.max_age), refresh });
     }
 
     fn report(&self) {

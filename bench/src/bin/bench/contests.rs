@@ -6,8 +6,8 @@ use std::time::Duration;
 use diesel::prelude::*;
 use identity_cache::Local;
 use identity_cache::prelude::*;
-use identity_cache_bench::{Result, skewed};
 use identity_cache_bench::music::{self, *};
+use identity_cache_bench::{Result, skewed};
 
 use crate::crowd::{self, CROWDS, Multiplexed};
 use crate::race::{Outcome, Race};
