@@ -191,7 +191,8 @@ impl CacheBuilder {
         self
     }
 
-    /// The size of a memory store, in bytes. The default is 64 MiB.
+    /// The size of a memory store, in bytes. The default is 64 MiB. If all the stores are in memory, an eighth of
+    /// this holds the rows that `fetch` has lately hit, already decoded.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.router.store.memory_bytes = bytes;
         self
@@ -295,10 +296,15 @@ impl CacheBuilder {
     ///
     /// # Errors
     /// [`Error::Invalid`], naming the setting.
-    pub fn build(self) -> Result<Cache> {
+    pub fn build(mut self) -> Result<Cache> {
         let own_stores = self.router.by_table.iter().map(|(_, location)| location);
         let private = own_stores.chain([&self.router.default]).all(Location::is_memory);
         self.check(private)?;
+        let decoded_rows = private.then(|| {
+            let share = self.router.store.memory_bytes / 8;
+            self.router.store.memory_bytes -= share;
+            crate::local::DecodedRows::new(share)
+        });
         let meter = Arc::new(Meter::default());
         let watch = Arc::new(Watch::default());
         let clock = self.router.store.clock.clone();
@@ -321,6 +327,7 @@ impl CacheBuilder {
             policy: self.policy,
             private,
             tiers: Tiers::new(&self.tiers, &shared),
+            decoded_rows,
             hints: quick_cache::sync::Cache::new(HINTS),
             outboxes: crate::outbox::Outboxes::default(),
             warnings: super::Warnings::default(),

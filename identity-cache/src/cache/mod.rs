@@ -21,7 +21,7 @@ use crate::entry::{Entries, Invalidation, Scope};
 use crate::error::{Error, Result};
 use crate::io_mode::{IoMode, block_on};
 use crate::key::is_generation;
-use crate::local::{LocalKey, Memo, Partition};
+use crate::local::{DecodedRows, LocalKey, Memo, Partition};
 use crate::outbox::Outboxes;
 use crate::stats::{Gauge, Stats};
 
@@ -44,6 +44,8 @@ pub(crate) struct Common {
     /// No other process uses its stores.
     pub(crate) private: bool,
     pub(crate) tiers: Tiers,
+    /// `None` unless all of its stores are in memory.
+    pub(crate) decoded_rows: Option<DecodedRows>,
     /// The ids that index lookups last found, so that their rows can be asked for alongside.
     pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
     pub(crate) looked_for_triggers: AtomicBool,

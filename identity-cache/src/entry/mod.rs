@@ -40,6 +40,9 @@ use crate::store::{Key, StoreRouter};
 /// Entries stay under memcached's limit, past which it reads a TTL as a date.
 pub(crate) const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
+/// Up to this share is taken off each entry's TTL, so that entries which were filled together do not end together.
+const TTL_JITTER: f64 = 0.1;
+
 /// A larger batch is read in pieces of this many keys, so that its leases are filled before they run out, and its
 /// commands and responses are not all in memory at once.
 pub(crate) const MOST_KEYS: usize = 10_000;
@@ -95,6 +98,15 @@ impl Entries {
 
     pub(crate) fn with_lease(&self, lease: Lease) -> Self {
         Self { lease, ..self.clone() }
+    }
+
+    fn ttl(&self, keyspace: &Keyspace) -> Duration {
+        keyspace.ttl.unwrap_or(self.shared.settings.ttl)
+    }
+
+    /// The least time for which an entry of `keyspace` is stored.
+    pub(crate) fn shortest_ttl(&self, keyspace: &Keyspace) -> Duration {
+        self.ttl(keyspace).mul_f64(1.0 - TTL_JITTER)
     }
 
     /// Deletes entries in one batch. True if the stores confirmed all of it; the rest is queued.

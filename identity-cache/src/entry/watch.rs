@@ -4,7 +4,7 @@
 //! keys before it reads, and its value is good while they stand still. A fill that races with a
 //! write is therefore dead on arrival, and nothing has to be found and removed.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -32,14 +32,14 @@ pub(crate) struct Watch {
     /// Made when the first value is kept.
     counters: OnceLock<Box<[AtomicU32]>>,
     /// Raised to end every kept value at once.
-    epoch: AtomicU32,
+    epoch: AtomicU64,
     pub(crate) listener: OnceLock<Listener>,
 }
 
 /// What the counters of an entry stood at before it was read. Its value is good while they stand there still.
 #[derive(Debug, Clone)]
 pub(crate) struct Ticket {
-    epoch: u32,
+    epoch: u64,
     /// Those of the entry, its namespace and its keyspace.
     usual: [Reading; 3],
     /// Those of the other generations of a computed value.
@@ -48,6 +48,7 @@ pub(crate) struct Ticket {
 
 /// One counter, and what it stood at.
 #[derive(Debug, Clone, Copy)]
+#[repr(align(8))]
 struct Reading {
     counter: u32,
     value: u32,

@@ -9,7 +9,7 @@ use super::round::{Job, Jobs, Trust};
 use crate::cache::{Cache, ModelTier};
 use crate::connection::{CacheUse, Permit};
 use crate::database::Backend;
-use crate::entry::{Keyspace, MOST_KEYS, Mode};
+use crate::entry::{Keyspace, MOST_KEYS, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::local::{Misses, Route};
 
@@ -23,6 +23,11 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyBatch<DB, L> {
     pub(super) fn new(loader: L, keys: Vec<KeyOf<DB, L>>, mode: Mode) -> Self {
         let progress = BatchProgress::new(Subject::of(loader), keys.len(), mode);
         Self { progress, buffer: TypedBuffer::new(loader, keys) }
+    }
+
+    /// The scope that its last round read in. A pool's scope changes with the settings of its connections.
+    pub(super) fn scope(&self) -> Scope {
+        self.progress.permit.scope
     }
 
     /// Starts over for the keys that have no value.

@@ -9,7 +9,7 @@ use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
-use crate::local::{KeyedValues, LocalKey, Note, Partition};
+use crate::local::{KeyedValues, LocalKey, Note, Partition, StoredHit};
 use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
@@ -86,8 +86,8 @@ pub trait ResultBuffer<DB>: Send {
     /// Makes room for one more value, and returns its position.
     fn add(&mut self) -> usize;
 
-    /// Decodes a stored value. False if it does not decode.
-    fn accept(&mut self, position: usize, payload: &[u8]) -> bool;
+    /// Decodes a value. False if it does not decode. `written` is when the store took it, if it comes from there.
+    fn accept(&mut self, position: usize, payload: &[u8], written: Option<u64>) -> bool;
 
     fn encode(&self, position: usize, out: &mut Vec<u8>) -> Encoded;
 
@@ -121,6 +121,8 @@ pub(super) struct TypedBuffer<DB: Backend, L: KeyspaceLoader<DB>> {
     pub(super) keys: Vec<KeyOf<DB, L>>,
     /// Empty where nothing has been found out. Other jobs of a round may add some past the keys.
     pub(super) values: Vec<Option<L::Value>>,
+    /// Set if the value that was decoded last came from the store.
+    pub(super) last_hit: Option<StoredHit>,
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
@@ -129,7 +131,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
         for _ in 0..keys.len() {
             values.push(None);
         }
-        Self { loader, keys, values }
+        Self { loader, keys, values, last_hit: None }
     }
 }
 
@@ -143,8 +145,9 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
         self.values.len() - 1
     }
 
-    fn accept(&mut self, position: usize, payload: &[u8]) -> bool {
+    fn accept(&mut self, position: usize, payload: &[u8], written: Option<u64>) -> bool {
         let Ok(value) = self.loader.decode(&mut Decoder::new(payload)) else { return false };
+        self.last_hit = written.map(|written| StoredHit { written, bytes: payload.len() });
         self.values[position] = Some(value);
         true
     }
@@ -243,6 +246,6 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedBuffer<DB> for TypedBuffer<DB, L> {
     fn blank(&self) -> Box<dyn KeyedBuffer<DB>> {
-        Box::new(Self { loader: self.loader, keys: Vec::new(), values: Vec::new() })
+        Box::new(Self::new(self.loader, Vec::new()))
     }
 }

@@ -96,7 +96,7 @@ impl<DB: Backend, M: Load<DB>> ResultBuffer<DB> for PageQuery<M> {
         0
     }
 
-    fn accept(&mut self, _: usize, _: &[u8]) -> bool {
+    fn accept(&mut self, _: usize, _: &[u8], _: Option<u64>) -> bool {
         false
     }
 

@@ -185,7 +185,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     }
 
     fn accept_payload(&mut self, destination: Destination, payload: &[u8]) -> bool {
-        self.jobs[destination.buffer].buffer.accept(destination.position, payload)
+        self.jobs[destination.buffer].buffer.accept(destination.position, payload, None)
     }
 
     /// Checks out a connection and runs one query for each job. It fails if a miss is for the store and that
@@ -235,8 +235,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
 }
 
 impl<DB: Backend> ValueLoader for Round<'_, '_, DB> {
-    fn accept(&mut self, destination: Destination, payload: &[u8], _: u64) -> bool {
-        self.accept_payload(destination, payload)
+    fn accept(&mut self, destination: Destination, payload: &[u8], written: u64) -> bool {
+        self.jobs[destination.buffer].buffer.accept(destination.position, payload, Some(written))
     }
 
     fn load<'a>(&'a mut self, misses: &'a [EntryRead<'_>]) -> BoxFuture<'a, Result<()>> {

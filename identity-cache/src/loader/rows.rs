@@ -1,19 +1,13 @@
 //! Records by primary key, and whole tables.
 
-use std::any::TypeId;
 use std::marker::PhantomData;
 
 use diesel::QueryResult;
 
 use super::audit::Auditor;
-use super::batch::{KeyBatch, Subject};
-use super::buffer::{KeyspaceLoader, TypedBuffer};
-use super::drive::{Options, drive};
-use super::refresh::refresh_soon;
+use super::buffer::KeyspaceLoader;
 use super::request::{Request, entries};
 use crate::cache::LocalValue;
-use crate::connection::sealed::Replies;
-use crate::connection::{CacheUse, Permit, Reply, Source};
 use crate::database::{AnyRow, Backend, Fragment, Pick, Selection, Sink, SqlExecutor, Window};
 use crate::entry::Mode;
 use crate::error::{Error, Result};
@@ -231,57 +225,6 @@ pub(crate) fn rows<DB: Backend, M: Load<DB>>(ids: Vec<Id<M>>) -> Request<DB, Vec
 
 pub(crate) fn all<DB: Backend, M: Load<DB>>() -> Request<DB, Vec<Cached<M>>> {
     entries(All::<M>::LOADER, vec![()], Mode::Fill).map(|(_, mut found)| found.pop().flatten().unwrap_or_default())
-}
-
-/// As [`rows`] for one id, without the allocations of a request.
-#[inline]
-pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
-    source: &'a S,
-    id: Id<M>,
-    to_result: fn(Option<Cached<M>>) -> Result<T>,
-) -> Reply<'a, S, T> {
-    let erased = source.as_dyn();
-    let loader = Rows::<M>::LOADER;
-    let view = &erased.cache().0;
-    if let Some(tier) = view.common.tiers.of(TypeId::of::<M>())
-        && let keyspace = KeyspaceLoader::<S::Backend>::keyspace(loader)
-        && let Permit { cache_use: CacheUse::Fill | CacheUse::ReadOnly, scope } = erased.permit(keyspace)
-        && let Some(local) = KeyspaceLoader::<S::Backend>::local_key(loader, view.partition(scope), &id)
-        && let Some(found) = tier.kept::<M>().and_then(|kept| kept.get(&local))
-        && let LocalValue::Row(record) = found.value
-    {
-        if found.due {
-            let buffer = TypedBuffer::new(loader, vec![id]);
-            refresh_soon(Subject::of::<S::Backend, _>(loader), &buffer, 0, local, erased);
-        }
-        return S::Front::ready(to_result(record));
-    }
-    fetch_rows::<S, M, T>(source, vec![id], move |found| to_result(found[0].take().flatten()))
-}
-
-pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
-    source: &'a S,
-    ids: Vec<Id<M>>,
-) -> Reply<'a, S, Vec<Cached<M>>> {
-    fetch_rows::<S, M, _>(source, ids, |found| {
-        let mut records = Vec::with_capacity(found.len());
-        records.extend(found.iter_mut().filter_map(|record| record.take()?));
-        Ok(records)
-    })
-}
-
-#[inline(never)]
-fn fetch_rows<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
-    source: &'a S,
-    ids: Vec<Id<M>>,
-    to_result: impl FnOnce(&mut [Option<Option<Cached<M>>>]) -> Result<T> + Send + 'a,
-) -> Reply<'a, S, T> {
-    let source = source.as_dyn();
-    S::Front::reply(async move {
-        let mut batch = KeyBatch::new(Rows::<M>::LOADER, ids, Mode::Fill);
-        drive(source, &mut batch, Options::default()).await?;
-        to_result(&mut batch.buffer.values)
-    })
 }
 
 #[must_use]

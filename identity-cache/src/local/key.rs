@@ -18,61 +18,72 @@ pub(crate) struct Partition {
 /// A lookup in its Rust form, which is quicker to come by than its key in the store.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct LocalKey {
-    namespace: u32,
+    /// A short lookup, as MessagePack. Such a value says where it ends, so the zeros after it confuse nothing.
+    short: (u64, u64, u64),
     schema_hash: u64,
-    packed: Packed,
+    namespace: u64,
+    /// Any other lookup. The first word of `short` then says whether it is [`PACKED`] or [`SPELLED`].
+    long: Option<Box<[u8]>>,
 }
 
-/// A MessagePack value says where it ends, so the zeros after a short one confuse nothing.
-#[derive(Debug, Clone, PartialEq, Eq)]
-enum Packed {
-    Short([u64; 3]),
-    Long(Box<[u8]>),
-    Spelled(Box<[u8]>),
-}
+/// The two forms of a long lookup: MessagePack, or the spelling of its database values.
+const PACKED: u64 = 0;
+const SPELLED: u64 = 1;
 
 impl LocalKey {
     /// `None` for a lookup that is too long to keep.
     #[inline]
-    pub(crate) fn new(
-        Partition { namespace, scope }: Partition,
-        keyspace: &Keyspace,
-        key: &impl Serialize,
-    ) -> Option<Self> {
-        let mut short = Words::default();
-        let packed = match rmp_serde::encode::write(&mut short, key) {
-            Ok(()) => Packed::Short(short.words),
-            Err(_) => Packed::Long(rmp_serde::to_vec(key).ok().filter(|bytes| bytes.len() <= LONGEST_KEY)?.into()),
-        };
-        Some(Self { namespace, schema_hash: scope.schema_hash(keyspace), packed })
+    pub(crate) fn new(partition: Partition, keyspace: &Keyspace, key: &impl Serialize) -> Option<Self> {
+        let mut words = Words::default();
+        if rmp_serde::encode::write(&mut words, key).is_err() {
+            return Self::of_long(partition, keyspace, PACKED, &rmp_serde::to_vec(key).ok()?);
+        }
+        Some(Self {
+            short: (words.first, words.second, words.third),
+            schema_hash: partition.scope.schema_hash(keyspace),
+            namespace: partition.namespace.into(),
+            long: None,
+        })
     }
 
     /// For a lookup that is spelled out already.
-    pub(crate) fn of_bytes(
-        Partition { namespace, scope }: Partition,
-        keyspace: &Keyspace,
-        bytes: &[u8],
-    ) -> Option<Self> {
-        let packed = (bytes.len() <= LONGEST_KEY).then(|| Packed::Spelled(bytes.into()))?;
-        Some(Self { namespace, schema_hash: scope.schema_hash(keyspace), packed })
+    pub(crate) fn of_bytes(partition: Partition, keyspace: &Keyspace, bytes: &[u8]) -> Option<Self> {
+        Self::of_long(partition, keyspace, SPELLED, bytes)
+    }
+
+    fn of_long(partition: Partition, keyspace: &Keyspace, form: u64, bytes: &[u8]) -> Option<Self> {
+        (bytes.len() <= LONGEST_KEY).then(|| Self {
+            short: (form, 0, 0),
+            schema_hash: partition.scope.schema_hash(keyspace),
+            namespace: partition.namespace.into(),
+            long: Some(bytes.into()),
+        })
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.long.as_ref().map_or(0, |bytes| bytes.len())
     }
 }
 
 impl Hash for LocalKey {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.schema_hash ^ u64::from(self.namespace));
-        match &self.packed {
-            Packed::Short(words) => words.iter().for_each(|word| state.write_u64(*word)),
-            Packed::Long(bytes) | Packed::Spelled(bytes) => state.write(bytes),
+        state.write_u64(self.schema_hash ^ self.namespace);
+        match (&self.long, self.short) {
+            (None, (first, 0, 0)) => state.write_u64(first),
+            (None, words) => words.hash(state),
+            (Some(bytes), _) => state.write(bytes),
         }
     }
 }
 
-/// Bytes that are written one by one and then read as words stall the processor.
+/// Collects up to 24 bytes as three words, which can stay in registers. Bytes that are written to memory one by one
+/// and then read as words stall the processor.
 #[derive(Default)]
 struct Words {
-    words: [u64; 3],
+    first: u64,
+    second: u64,
+    third: u64,
     length: usize,
 }
 
@@ -85,8 +96,13 @@ impl io::Write for Words {
     #[inline]
     fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
         for byte in bytes {
-            let word = self.words.get_mut(self.length / 8).ok_or(io::ErrorKind::WriteZero)?;
-            *word |= u64::from(*byte) << (self.length % 8 * 8);
+            let shifted = u64::from(*byte) << (self.length % 8 * 8);
+            match self.length / 8 {
+                0 => self.first |= shifted,
+                1 => self.second |= shifted,
+                2 => self.third |= shifted,
+                _ => return Err(io::ErrorKind::WriteZero.into()),
+            }
             self.length += 1;
         }
         Ok(())

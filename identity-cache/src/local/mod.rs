@@ -2,6 +2,7 @@
 
 #[cfg(feature = "redis")]
 mod channel;
+mod decoded;
 mod key;
 mod memo;
 mod misses;
@@ -11,6 +12,7 @@ mod tier;
 
 #[cfg(feature = "redis")]
 pub(crate) use channel::Channel;
+pub(crate) use decoded::{DecodedRows, StoredHit};
 pub(crate) use key::{LocalKey, Partition};
 pub(crate) use memo::Memo;
 pub(crate) use misses::{KeyedValues, Misses, Route};

@@ -33,7 +33,8 @@ impl Note {
 struct Kept<V> {
     value: V,
     ticket: Ticket,
-    read_at: Duration,
+    /// The steady time, in nanoseconds, just before its entry was read.
+    read_at: u64,
     /// The steady time, in milliseconds, at which it reaches its age limit.
     expires_at: u64,
     /// `None` if the tier does not refresh its values.
@@ -120,29 +121,34 @@ impl<V: Clone> Tier<V> {
 
 impl<V: Clone + Send + Sync> Keeper<V> for Tier<V> {
     fn get(&self, key: &LocalKey) -> Option<Found<V>> {
-        let kept = self.map.get(key).filter(|_| !self.options.pass_through)?;
-        if !self.shared.clock.is_before(kept.expires_at) || !self.shared.watch.holds(&kept.ticket) {
-            return None;
+        match self.map.get(key) {
+            Some(Kept { value, ref ticket, expires_at, ref refresh, .. })
+                if !self.options.pass_through
+                    && self.shared.clock.is_before(expires_at)
+                    && self.shared.watch.holds(ticket) =>
+            {
+                self.shared.meter.count(Count::LocalHit, self.model, 1);
+                Some(Found { value, due: refresh.as_ref().is_some_and(|schedule| self.claim_refresh(schedule)) })
+            }
+            _ => None,
         }
-        self.shared.meter.count(Count::LocalHit, self.model, 1);
-        let due = kept.refresh.is_some_and(|schedule| self.claim_refresh(&schedule));
-        Some(Found { value: kept.value, due })
     }
 
     fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)> {
         let kept = self.map.get(key)?;
-        let age = self.shared.clock.steady().saturating_sub(kept.read_at);
+        let age = self.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
         (age <= self.options.stale_for?).then_some((kept.value, age))
     }
 
     fn put(&self, Note { key, ticket, read_at }: Note, value: V) {
+        let after = |age| millis(read_at.saturating_add(age));
+        let read_at = u64::try_from(read_at.as_nanos()).unwrap_or(u64::MAX);
         // A slow reader must not push out what a later one found.
         let later = |kept: Kept<V>| kept.read_at >= read_at && self.shared.watch.holds(&kept.ticket);
         let overtaken = |kept: &Kept<V>| kept.read_at > read_at || !self.shared.watch.holds(&ticket);
         if self.map.peek(&key).filter(overtaken).is_some_and(later) {
             return;
         }
-        let after = |age| millis(read_at.saturating_add(age));
         let schedule =
             |_| Arc::new(RefreshSchedule { due_at: after(self.options.refresh_delay()).into(), tries: 0.into() });
         let refresh = self.options.refresh_after.map(schedule);

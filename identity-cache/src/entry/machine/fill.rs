@@ -12,12 +12,11 @@ use crate::entry::entry_read::{Encoded, EntryRead, ValueLoader};
 use crate::entry::envelope::{Content, Envelope};
 use crate::entry::lease::HeldLease;
 use crate::entry::payload::{ChunkList, HEAD_ABOVE, Packed};
-use crate::entry::{Settings, chunk_note};
+use crate::entry::{Settings, TTL_JITTER, chunk_note};
 use crate::stats::{Count, Meter, Sample};
 use crate::store::{Command, Key, Response, When};
 
 const HANDOFF_TTL: Duration = Duration::from_secs(5);
-const TTL_JITTER: f64 = 0.1;
 
 /// The key of a hand-off: a value that could not stay under its own key, left for the readers that waited on the
 /// lease with this version.
@@ -49,7 +48,7 @@ impl<'a> ReadMachine<'a> {
             let read = entry.read;
             let main = &read.lookup.key;
             let packed = pack(&read, loader, &mut payload, &shared.settings, &shared.meter);
-            let ttl = jitter(read.keyspace.ttl.unwrap_or(shared.settings.ttl), TTL_JITTER);
+            let ttl = jitter(self.entries.ttl(read.keyspace), TTL_JITTER);
             let chunks = ChunkList::new(lease.version, packed.chunks.len());
             for (key, chunk) in chunks.iter().flat_map(|chunks| chunks.keys(main)).zip(packed.chunks) {
                 commands.push(Command::put(key, chunk, ttl, When::Always));

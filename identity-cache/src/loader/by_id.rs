@@ -1,0 +1,127 @@
+//! Where `fetch` and `fetch_multi` start. They make no [`Request`](super::Request), which would cost allocations.
+
+use std::any::TypeId;
+use std::sync::Arc;
+
+use super::batch::{KeyBatch, Subject};
+use super::buffer::{KeyspaceLoader, TypedBuffer};
+use super::drive::{Options, drive};
+use super::refresh::refresh_soon;
+use super::rows::Rows;
+use crate::cache::{LocalValue, ModelTier};
+use crate::connection::sealed::Replies;
+use crate::connection::{CacheUse, DynSource, Reply, Source};
+use crate::database::Backend;
+use crate::entry::{Keyspace, Mode, Scope, Ticket};
+use crate::error::Result;
+use crate::local::{KeyedValues, LocalKey};
+use crate::model::{Cached, Id, Load};
+
+/// What `to_result` makes of the record with this id, if there is one.
+#[inline]
+pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
+    source: &'a S,
+    id: Id<M>,
+    to_result: fn(Option<Cached<M>>) -> Result<T>,
+) -> Reply<'a, S, T> {
+    let source = source.as_dyn();
+    let tier = source.cache().0.common.tiers.of(TypeId::of::<M>());
+    match tier.and_then(|tier| local_hit::<S::Backend, M>(source, tier, &id)) {
+        Some(record) => S::Front::ready(to_result(record)),
+        None => read_one::<S, M, T>(source, id, tier.is_some(), to_result),
+    }
+}
+
+/// The records with these ids, in their order, without those that do not exist.
+pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
+    source: &'a S,
+    ids: Vec<Id<M>>,
+) -> Reply<'a, S, Vec<Cached<M>>> {
+    let source = source.as_dyn();
+    S::Front::reply(async move {
+        let mut batch = KeyBatch::new(Rows::<M>::LOADER, ids, Mode::Fill);
+        drive(source, &mut batch, Options::default()).await?;
+        let mut records = Vec::with_capacity(batch.buffer.values.len());
+        records.extend(batch.buffer.values.iter_mut().filter_map(|record| record.take()?));
+        Ok(records)
+    })
+}
+
+/// The scope that `source` reads the rows of `M` in. `None` if it may not use the cache.
+#[inline]
+fn scope<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>) -> Option<Scope> {
+    let permit = source.permit(KeyspaceLoader::<DB>::keyspace(Rows::<M>::LOADER));
+    (permit.cache_use != CacheUse::Bypass).then_some(permit.scope)
+}
+
+/// The key under which this process keeps the row.
+#[inline]
+fn local_key<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>, scope: Scope, id: &Id<M>) -> Option<LocalKey> {
+    KeyspaceLoader::<DB>::local_key(Rows::<M>::LOADER, source.cache().0.partition(scope), id)
+}
+
+/// The tier's answer, which may be that there is no such record.
+#[inline]
+fn local_hit<DB: Backend, M: Load<DB>>(
+    source: &dyn DynSource<DB>,
+    tier: &ModelTier,
+    id: &Id<M>,
+) -> Option<Option<Cached<M>>> {
+    // The key and the hit are used where they lie. Moving what was just written, in wider pieces, stalls the processor.
+    let key = &local_key::<DB, M>(source, scope::<DB, M>(source)?, id);
+    let key = key.as_ref()?;
+    let found = &mut tier.kept::<M>()?.get(key);
+    let found = found.as_mut()?;
+    if found.due {
+        let loader = Rows::<M>::LOADER;
+        refresh_soon(Subject::of::<DB, _>(loader), &TypedBuffer::new(loader, vec![id.clone()]), 0, key.clone(), source);
+    }
+    if let LocalValue::Row(record) = &mut found.value { Some(record.take()) } else { None }
+}
+
+/// Reads one record from the store or the database.
+#[inline(never)]
+fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
+    source: &'a dyn DynSource<S::Backend>,
+    id: Id<M>,
+    has_tier: bool,
+    to_result: fn(Option<Cached<M>>) -> Result<T>,
+) -> Reply<'a, S, T> {
+    S::Front::reply(async move {
+        let view = &source.cache().0;
+        let keyspace = KeyspaceLoader::<S::Backend>::keyspace(Rows::<M>::LOADER);
+        // A tier and a memo have their own rules for how long a row is kept, and their own counters.
+        let decoded = view.common.decoded_rows.as_ref().filter(|_| !has_tier && view.memo.is_none());
+        let scope = decoded.filter(|_| !source.is_check_due()).and_then(|_| scope::<S::Backend, M>(source));
+        let key = scope.and_then(|scope| local_key::<S::Backend, M>(source, scope, &id));
+        if let Some((decoded, key)) = decoded.zip(key.as_ref())
+            && let Some(record) = decoded.get(&view.entries, keyspace, key)
+        {
+            return to_result(record);
+        }
+
+        let mut batch = KeyBatch::new(Rows::<M>::LOADER, vec![id], Mode::Fill);
+        let ticket = scope.and_then(|scope| ticket(source, keyspace, scope, &batch.buffer));
+        drive(source, &mut batch, Options::default()).await?;
+        let record = batch.buffer.values[0].take().flatten();
+        if let Some(decoded) = decoded.filter(|_| scope == Some(batch.scope()))
+            && let Some(kept_under) = key.zip(ticket)
+            && let Some(hit) = batch.buffer.last_hit
+        {
+            decoded.put(&view.entries, keyspace, kept_under, hit, record.clone().map(|record| Arc::new(record) as _));
+        }
+        to_result(record)
+    })
+}
+
+/// A ticket for the entry of the first key in `buffer`.
+#[inline(never)]
+fn ticket<DB>(
+    source: &dyn DynSource<DB>,
+    keyspace: &Keyspace,
+    scope: Scope,
+    buffer: &dyn KeyedValues<ModelTier>,
+) -> Option<Ticket> {
+    let entries = &source.cache().0.entries;
+    Some(entries.ticket(keyspace, &entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope)))
+}
