@@ -11,6 +11,7 @@ mod examples;
 mod formats;
 mod harmless;
 mod memcached;
+mod memory;
 mod mysql;
 mod observability;
 mod postgres;
