@@ -82,6 +82,31 @@ fn thousands_of_tasks_share_a_few_sockets() {
 }
 
 #[test]
+fn a_crowd_of_tasks_shares_its_round_trips() {
+    for (server, scheme) in each_server() {
+        let db = Database::seeded(Engine::Sqlite);
+        let cache = cache_on(&format!("{scheme}://{}", server.address()));
+        // On one thread, all the tasks have asked before the first has its answer.
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let pool: DeadPool<AsyncSqlite> = cache.deadpool_pool(&db.url).await.unwrap();
+            Like::fetch_multi(&pool, 1..=64).await.unwrap();
+            let before = cache.stats();
+            let fetch = |id| {
+                let pool = pool.clone();
+                tokio::spawn(async move { Like::fetch_by_id(&pool, id).await.unwrap().map(|like| like.id) })
+            };
+            let tasks: Vec<_> = (1..=64).map(fetch).collect();
+            for (id, task) in (1..).zip(tasks) {
+                assert_eq!(task.await.unwrap(), (id <= 3).then_some(id));
+            }
+            let change = cache.stats().since(&before);
+            assert_eq!((change.hits, change.misses), (64, 0));
+            assert!(change.round_trips <= 4, "{change:?}");
+        });
+    }
+}
+
+#[test]
 fn a_split_value_that_is_replaced_leaves_no_chunks_behind() {
     let map = Map::default();
     let builder = Cache::builder().custom_store(map.clone()).item_limit(64 << 10).compress_above(usize::MAX);

@@ -19,6 +19,8 @@ use crate::Subject;
 use crate::database::Engine;
 
 const WORKERS: u64 = 3;
+/// The workers of an async process. They are enough for their reads to be merged.
+const TASKS: u64 = 32;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Job {
@@ -184,11 +186,15 @@ fn on_threads<C: Driver + R2D2Connection>(
     })
 }
 
-fn as_tasks(shared: &Shared, cache: &Cache) -> Result {
-    use futures_lite::future::try_zip;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+fn as_tasks(shared: &Arc<Shared>, cache: &Cache) -> Result {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(async {
         let pool = cache.bb8_pool(&shared.job.database).await?;
-        let [one, two, three] = [0, 1, 2].map(|nth| on_tokio::worker::run(&pool, shared, nth));
-        try_zip(one, try_zip(two, three)).await.map(drop)
+        let mut tasks = tokio::task::JoinSet::new();
+        for nth in 0..TASKS {
+            let pool = pool.clone();
+            let shared = shared.clone();
+            tasks.spawn(async move { on_tokio::worker::run(&pool, &shared, nth).await });
+        }
+        tasks.join_all().await.into_iter().collect()
     })
 }
