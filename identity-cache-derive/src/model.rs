@@ -8,6 +8,7 @@ use syn::{Data, DeriveInput, Fields, Ident, LitStr, Path, Type, Visibility};
 
 use crate::attributes::{BelongsTo, DieselField, DieselStruct, Has, Index, Options, all_limit, is_secret};
 
+/// One field of the struct, with its attributes.
 pub(crate) struct Field {
     pub(crate) name: Ident,
     pub(crate) ty: Type,
@@ -43,6 +44,7 @@ impl Field {
     }
 }
 
+/// The struct with all its attributes parsed, from which the code is generated.
 pub(crate) struct Model {
     pub(crate) visibility: Visibility,
     pub(crate) name: Ident,

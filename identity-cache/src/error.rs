@@ -1,5 +1,6 @@
 use diesel::result::{ConnectionError, Error as DieselError};
 
+/// An error of the user's, or of a dependency's.
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The result of a call into this crate.
@@ -106,6 +107,7 @@ pub trait OptionalFetch<T>: sealed::Sealed {
 }
 
 mod sealed {
+    /// Keeps other crates from implementing this module's public trait.
     pub trait Sealed {}
 
     impl<T> Sealed for super::Result<T> {}

@@ -25,7 +25,9 @@ pub fn envelope<M: Load<diesel::sqlite::Sqlite>>(stored: &[u8]) {
 /// Reads three lines as an outbox row: its old keys, its new keys and its plan.
 pub fn outbox(text: &str) {
     let mut lines = text.splitn(3, '\n');
-    let (old, new, stored) = (lines.next(), lines.next(), lines.next().and_then(read_plan).map(Arc::new));
+    let old = lines.next();
+    let new = lines.next();
+    let stored = lines.next().and_then(read_plan).map(Arc::new);
     let mut changes = Changes::default();
     plans().for_each(|plan| decode(plan, old, new, &mut changes));
     if let Some(plan) = stored {

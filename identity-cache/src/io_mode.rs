@@ -9,9 +9,11 @@ use std::time::Duration;
 use event_listener::{EventListener, Listener};
 pub(crate) use futures_lite::future::block_on;
 
+/// A boxed future that can move between threads.
 #[doc(hidden)]
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
+/// Whether I/O blocks the caller's thread or goes through tokio.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum IoMode {
     Blocking,

@@ -44,9 +44,11 @@ macro_rules! measures {
             }
         }
 
+        /// Names one of the counters.
         #[derive(Debug, Clone, Copy)]
         pub(crate) enum Count { $($count,)* }
 
+        /// Names one of the gauges.
         #[derive(Debug, Clone, Copy)]
         pub(crate) enum Gauge { $($gauge,)* }
 
@@ -129,6 +131,7 @@ measures! {
     }
 }
 
+/// One measurement for a histogram.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Sample {
     ValueBytes(usize),
@@ -140,6 +143,7 @@ pub(crate) enum Sample {
 /// Threads count in separate cache lines, or a local hit would spend most of its time here.
 const LANES: usize = 8;
 
+/// One copy of all the counters. Threads are spread over several, so that they seldom share a cache line.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 struct Lane([AtomicU64; COUNTERS.len()]);
@@ -151,6 +155,7 @@ pub(crate) struct RelayLevels {
     pub(crate) backlog: u64,
 }
 
+/// A cache's counters and gauges.
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
     lanes: [Lane; LANES],

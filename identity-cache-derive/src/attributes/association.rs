@@ -23,6 +23,7 @@ pub(crate) struct Has {
     pub(crate) limit: Option<usize>,
 }
 
+/// One `#[cache_belongs_to]` attribute.
 pub(crate) struct BelongsTo {
     pub(crate) name: Ident,
     /// The parent or, with `owners`, the enum to define.
@@ -32,6 +33,7 @@ pub(crate) struct BelongsTo {
     pub(crate) owners: Vec<Owner>,
 }
 
+/// One of the models that a polymorphic `#[cache_belongs_to]` can lead to.
 pub(crate) struct Owner {
     pub(crate) model: Path,
     pub(crate) type_name: Option<LitStr>,

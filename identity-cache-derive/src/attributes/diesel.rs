@@ -6,6 +6,7 @@ use syn::{Attribute, Expr, Ident, LitStr, Path, Token, Type};
 
 use super::{each_option, list, value};
 
+/// What the `#[diesel]` attributes on a struct say.
 #[derive(Default)]
 pub(crate) struct DieselStruct {
     pub(crate) table: Option<Path>,
@@ -14,6 +15,7 @@ pub(crate) struct DieselStruct {
     pub(crate) belongs_to: Vec<(Path, Ident)>,
 }
 
+/// What the `#[diesel]` attributes on a field say.
 #[derive(Default)]
 pub(crate) struct DieselField {
     pub(crate) column: Option<Ident>,

@@ -5,6 +5,7 @@
 
 use syn::{BinOp, Expr, Ident, Lit, LitStr, UnOp};
 
+/// A piece of an index's filter: a field of the model, or SQL around it.
 pub(crate) enum Term {
     Field(Ident),
     Sql(String),

@@ -6,6 +6,7 @@ use syn::{Attribute, Ident, Token};
 use super::filter::{self, Term};
 use super::{each_option, limit, list, unknown};
 
+/// One field of a list's order, with its direction.
 pub(crate) struct Order {
     pub(crate) field: Ident,
     pub(crate) descending: bool,

@@ -6,6 +6,7 @@ use super::{DeclaredColumn, each_option, list, unknown, value};
 const LONGEST_TTL: u64 = 30 * 24 * 3600;
 const DEFAULT_ALL_LIMIT: usize = 1000;
 
+/// What the `#[identity_cache]` attribute on a struct says.
 pub(crate) struct Options {
     pub(crate) ttl_seconds: Option<u64>,
     pub(crate) version: u64,

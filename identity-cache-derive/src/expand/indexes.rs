@@ -28,6 +28,7 @@ enum Form {
     Keyed,
 }
 
+/// Writes the `fetch_by_*` functions of one index.
 struct Lookups<'a> {
     model: &'a Model,
     index: &'a Index,

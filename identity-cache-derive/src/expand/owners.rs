@@ -11,6 +11,7 @@ use super::{Function, cached_name, text};
 use crate::attributes::BelongsTo;
 use crate::model::{Model, last_name};
 
+/// Writes the enums and functions of one polymorphic `#[cache_belongs_to]`.
 struct Owners<'a> {
     belongs: &'a BelongsTo,
     records: Ident,

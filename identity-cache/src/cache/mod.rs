@@ -25,6 +25,7 @@ use crate::local::{DecodedRows, LocalKey, Memo, Partition};
 use crate::outbox::Outboxes;
 use crate::stats::{Gauge, Stats};
 
+/// The builder's settings that concern connections, capture and the relay.
 #[derive(Debug, Clone)]
 pub(crate) struct Policy {
     pub(crate) capture: bool,
@@ -57,6 +58,7 @@ pub(crate) struct Common {
     _channel: Option<crate::local::Channel>,
 }
 
+/// One handle's view of a cache: its namespace, and whether it is for a replica or memoized.
 #[derive(Clone)]
 pub(crate) struct View {
     pub(crate) entries: Entries,

@@ -53,6 +53,7 @@ impl ModelTier {
     }
 }
 
+/// How to make one model's local tier, once the cache is built.
 #[derive(Clone, Copy)]
 pub(super) struct Recipe {
     pub(super) model: &'static str,
@@ -72,6 +73,7 @@ impl Recipe {
     }
 }
 
+/// The local tiers of the models that have one.
 pub(crate) struct Tiers(Vec<ModelTier>);
 
 impl Tiers {

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use crate::key::TableName;
 
+/// The warnings that a cache has logged, so that it logs each only once.
 #[derive(Default)]
 pub(crate) struct Warnings {
     logged: Mutex<HashSet<String>>,

@@ -85,7 +85,7 @@ impl Group {
     async fn expire_on(&self, io_mode: IoMode) -> Result<()> {
         let entries = &self.cache.0.entries;
         let expired =
-            entries.expire(io_mode, &[Invalidation::Some(self.keyspace.name.clone(), vec![Values::new()])]).await;
+            entries.expire(io_mode, &[Invalidation::Lookups(self.keyspace.name.clone(), vec![Values::new()])]).await;
         let now = entries.shared.clock.wall().to_le_bytes().to_vec();
         entries
             .shared

@@ -33,6 +33,7 @@ pub trait Portable: Serialize + DeserializeOwned + Clone + Send + Sync + 'static
 
 impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Portable for T {}
 
+/// The user's function, which computes the values of a batch of keys.
 type Compute<K, V, O> = dyn Fn(Vec<K>, O) -> BoxFuture<'static, Result<Vec<(K, V)>, BoxError>> + Send + Sync;
 
 /// Adds the marks that the value under a key depends on.
@@ -126,7 +127,7 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
     /// Expires the value under `key` and this handle's options.
     pub fn expire(&self, key: K) -> F::Reply<'static, ()> {
         let name = self.inner.keyspace.name.clone();
-        self.invalidate(values_of(&self.options, &key).map(|values| Invalidation::Some(name, vec![values])))
+        self.invalidate(values_of(&self.options, &key).map(|values| Invalidation::Lookups(name, vec![values])))
     }
 
     /// Expires the values under all keys and options.
@@ -134,9 +135,9 @@ impl<K: Portable, V: Portable, O: Portable, F: Replies> Computed<K, V, O, F> {
         self.invalidate(Ok(Invalidation::Keyspace(self.inner.keyspace.name.clone())))
     }
 
-    fn invalidate(&self, invalidations: Result<Invalidation>) -> F::Reply<'static, ()> {
+    fn invalidate(&self, invalidation: Result<Invalidation>) -> F::Reply<'static, ()> {
         let inner = self.inner.clone();
-        F::reply(async move { confirmed(inner.entries.expire(inner.io_mode, &[invalidations?]).await) })
+        F::reply(async move { confirmed(inner.entries.expire(inner.io_mode, &[invalidation?]).await) })
     }
 
     fn read<T: Send + 'static>(

@@ -12,6 +12,7 @@ use crate::entry::Keyspace;
 use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode};
 
+/// A pool from which tracked connections can be checked out.
 pub trait Connections: Send + Sync + 'static {
     type Backend: Backend;
     const IO_MODE: IoMode;
@@ -19,6 +20,7 @@ pub trait Connections: Send + Sync + 'static {
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<Self::Backend> + '_>>>;
 }
 
+/// What all the clones of a [`Pooled`] share. Its relay stops with it.
 struct Origin<P> {
     connections: P,
     cache: Cache,
@@ -89,7 +91,7 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         Box::pin(async {
             let mut checkout = self.connections.checkout().await?;
-            // It would fill the cache from an old snapshot, and its writes would never commit.
+            // Such a connection would fill the cache from an old snapshot, and its writes would never commit.
             if checkout.connection().session.transactions.inside().is_some() {
                 return Err(Error::Invalid(
                     "the pool's connections are inside a transaction; turn autocommit on or, for test \

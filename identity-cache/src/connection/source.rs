@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode};
 
 pub(crate) mod sealed {
+    /// Keeps other crates from implementing [`Source`](super::Source).
     pub trait Sealed {}
 
     /// How a front, [`Blocking`](crate::Blocking) or `Async`, hands back a result. It is sealed.
@@ -25,6 +26,7 @@ pub(crate) mod sealed {
         fn ready<'a, T: Send + 'a>(result: crate::Result<T>) -> Self::Reply<'a, T>;
     }
 
+    /// Spells `&'a S` for [`Via`](super::Via).
     pub trait Borrow<'a, S: ?Sized> {
         type Ref;
     }
@@ -85,6 +87,7 @@ impl<T: Deref<Target: Source + 'static>> Source for T {
     }
 }
 
+/// A [`Source`] with its type erased, so that the loader is compiled once for each backend.
 pub trait DynSource<DB>: Send + Sync {
     fn cache(&self) -> &Cache;
     fn io_mode(&self) -> IoMode;

@@ -47,6 +47,7 @@ impl Default for Findings {
     }
 }
 
+/// The part of a [`SourceState`] that is behind its lock.
 #[derive(Default)]
 struct Known {
     findings: Arc<Findings>,
@@ -56,6 +57,7 @@ struct Known {
     unique_keys: HashSet<String>,
 }
 
+/// What is known of one source's database and sessions, which decides what a fetch may cache.
 pub(crate) struct SourceState {
     /// The settings of the first connection that opened.
     pub(super) home: OnceLock<Arc<Settings>>,

@@ -14,9 +14,9 @@ use crate::dialect::{Dialect, Token, located_tokens};
 pub(super) enum Verb {
     Read,
     Write,
-    /// It changes the session's settings.
+    /// Changes the session's settings.
     Set,
-    /// It changes settings for one transaction.
+    /// Changes settings for one transaction.
     SetLocal,
     /// Anything else. It may write, change the schema or the settings, and on MySQL begin or end a transaction.
     Opaque,
@@ -43,14 +43,14 @@ impl Verb {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Script {
     pub(super) verbs: SmallVec<[Verb; 1]>,
-    /// It changes tables or rights, so what is known of the catalog may be out of date.
+    /// A statement changes tables or rights, so what is known of the catalog may be out of date.
     pub(super) changes_schema: bool,
     pub(super) truncates: bool,
-    /// It may ask about the statement before it: how many rows that changed, or its warnings.
+    /// A statement may ask about the one before it: how many rows that changed, or its warnings.
     pub(super) asks_diagnostics: bool,
-    /// It selects a function and no table, which is how one that changes a setting is called.
+    /// A statement selects a function and no table, which is how a function that changes a setting is called.
     pub(super) only_calls: bool,
-    /// It names no table, and so leaves MySQL's warnings as they are.
+    /// No statement names a table, so the script leaves MySQL's warnings as they are.
     pub(super) tableless: bool,
     /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
     pub(super) locks_tables: Option<bool>,
@@ -115,7 +115,7 @@ struct Scanned<'a> {
     modifies: bool,
     reads_table: bool,
     sets_config: bool,
-    /// It names a setting that decides how transactions begin and end.
+    /// The statement names a setting that decides how transactions begin and end.
     names_commit_mode: bool,
     asks_diagnostics: bool,
 }

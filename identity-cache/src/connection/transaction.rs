@@ -15,6 +15,7 @@ use crate::outbox::Vantage;
 /// How many prepared transactions a connection remembers. Others may commit them, and it never learns.
 const MOST_PREPARED: usize = 64;
 
+/// What the application has asked to have run after a commit.
 pub(super) type Callback = Box<dyn FnOnce() + Send>;
 
 /// How a statement went.
@@ -25,7 +26,7 @@ pub(super) enum Outcome {
     Failed,
     /// The driver gave up, maybe before it had sent anything.
     Unclear,
-    /// It went wrong on our side, and left the transaction as it was.
+    /// The statement failed in this process, and left the transaction as it was.
     Unsent,
 }
 
@@ -48,7 +49,7 @@ pub(super) struct Doubt {
     /// If a transaction is open, it may be another than before.
     may_be_new: bool,
     wrote: bool,
-    /// They commit writes, whether or not they leave a transaction open.
+    /// The statements commit writes, whether or not they leave a transaction open.
     commits_writes: bool,
 }
 
@@ -75,7 +76,7 @@ struct Transaction {
 }
 
 impl Transaction {
-    /// One that was begun out of sight, and may have done anything.
+    /// A transaction that was begun out of sight, and may have done anything.
     fn unknown() -> Self {
         Self { wrote: true, used: true, ..Self::default() }
     }
@@ -118,7 +119,7 @@ pub(super) struct Transactions {
     pub(super) doubt: Option<Doubt>,
     /// A setting has been changed for this transaction or the next one.
     pub(super) altered: bool,
-    /// It can use no table but those that it has locked.
+    /// The session can use no table but those that it has locked.
     pub(super) holds_table_locks: bool,
     manual_commit: bool,
     chains: bool,
@@ -284,7 +285,7 @@ impl Transactions {
                 }
                 _ => {}
             }
-            // It may have turned autocommit off, and then a later write does not commit by itself.
+            // An opaque statement may have turned autocommit off, and then a later write does not commit by itself.
             open |= *verb == Verb::Opaque;
         }
         false
@@ -402,7 +403,7 @@ impl Transactions {
             return;
         };
         if !released {
-            // Its expiries stay, which is harmless.
+            // The savepoint's expiries stay, which is harmless.
             open.callbacks.truncate(open.savepoints[at].1);
             open.aborted = false;
         }

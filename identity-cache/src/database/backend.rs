@@ -11,6 +11,7 @@ use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::Dialect;
 use crate::key::Value;
 
+/// A piece of a Diesel query, with its type erased.
 pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
 
 /// One of Diesel's backends that the cache works on: `Pg`, `Mysql`, `Mariadb` or `Sqlite`.
@@ -91,6 +92,7 @@ pub trait Backend:
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<Fragment<'static, Self>>>;
 }
 
+/// A borrowed value, bound as a parameter of the SQL type `ST`.
 struct Bound<'a, ST, T: ?Sized>(&'a T, PhantomData<ST>);
 
 impl<DB, ST, T> QueryFragment<DB> for Bound<'_, ST, T>

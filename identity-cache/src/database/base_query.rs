@@ -24,6 +24,7 @@ pub(crate) struct Clauses<T> {
     pub(crate) tail: T,
 }
 
+/// The clauses of a model's `base_query`, each as SQL with its bound values.
 pub(crate) type BaseQuery = Clauses<Excerpt>;
 
 impl Clauses<Range<usize>> {

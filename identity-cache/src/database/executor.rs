@@ -5,6 +5,7 @@ use crate::dialect::{Executor, ForeignKey};
 use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value, Values};
 
+/// Takes the rows of a query one at a time.
 pub type Sink<'a, DB> = dyn FnMut(&AnyRow<'_, DB>) -> QueryResult<()> + Send + 'a;
 
 /// A connection, blocking or async.

@@ -179,6 +179,7 @@ impl row::Cell<Pg> for Option<(&[u8], NonZeroU32)> {
     }
 }
 
+/// The bound values of a query, copied out of it, with custom types still to be looked up.
 struct Detached {
     types: Unresolved,
     binds: RawBytesBindCollector<Pg>,

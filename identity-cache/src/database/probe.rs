@@ -52,6 +52,7 @@ pub mod backends {
     pub type Sqlite = ();
 }
 
+/// A type whose methods resolve differently, according to the Diesel traits that `M` implements.
 #[doc(hidden)]
 pub struct Ask<M, DB>(PhantomData<(M, DB)>);
 

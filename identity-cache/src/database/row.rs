@@ -21,6 +21,7 @@ pub(super) trait Cell<DB: Backend> {
     fn raw(&self) -> Option<DB::RawValue<'_>>;
 }
 
+/// A driver's field, as a [`Cell`].
 struct FieldCell<'f, F>(F, std::marker::PhantomData<&'f ()>);
 
 impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for FieldCell<'f, F> {
@@ -33,8 +34,10 @@ impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for FieldCell<'f, F> {
     }
 }
 
+/// A row from any driver of `DB`, so that a model's decoding is compiled once for each backend.
 pub struct AnyRow<'r, DB: Backend>(&'r [&'r dyn Cell<DB>]);
 
+/// One field of an [`AnyRow`].
 pub struct AnyField<'r, DB: Backend>(&'r dyn Cell<DB>);
 
 /// Hands one of Diesel's rows to `sink`.

@@ -12,6 +12,7 @@ use super::{AllAnswers, AnyRow, Backend, Fragment, Sql, SqlExecutor, query_value
 use crate::dialect::RowLock;
 use crate::key::{TableName, Value, Values};
 
+/// A column, with the table that it is of.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Column {
     pub(crate) table: TableName,
@@ -19,6 +20,7 @@ pub(crate) struct Column {
     pub(crate) is_nullable: bool,
 }
 
+/// A table that a selection is joined to, and the columns that join them.
 #[derive(Debug)]
 pub(crate) struct Join {
     pub(crate) table: TableName,
@@ -27,6 +29,7 @@ pub(crate) struct Join {
     pub(crate) on: Vec<(Column, Column)>,
 }
 
+/// A piece of an expression: SQL text, or a column that is still to be quoted.
 #[derive(Debug)]
 pub(crate) enum Piece {
     Sql(String),
@@ -43,7 +46,7 @@ pub struct Selection {
     pub(crate) ignores_base_condition: bool,
     pub(crate) join: Option<Join>,
     pub(crate) by: Vec<Column>,
-    /// Those of `by` that are compared in lower case, on both sides.
+    /// The columns of `by` that are compared in lower case, on both sides.
     pub(crate) lowered: Vec<Column>,
     pub(crate) filter: Vec<Piece>,
     /// Each with whether it descends. The base query's order comes next, and then `tie_break`.

@@ -14,6 +14,7 @@ use crate::key::{TableName, Value};
 /// The most lookups in one query.
 pub(crate) const CHUNK: usize = 1000;
 
+/// One piece of an [`Sql`] statement.
 enum Part<'a, DB> {
     Text(String),
     Value(Value),
@@ -21,6 +22,7 @@ enum Part<'a, DB> {
     Fragment(&'a Fragment<'a, DB>),
 }
 
+/// A statement that the library builds from text, bound values and Diesel's fragments.
 pub struct Sql<'a, DB> {
     parts: Vec<Part<'a, DB>>,
     /// Its text is one of many, so preparing it for good would fill the statement cache.

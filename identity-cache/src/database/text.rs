@@ -73,7 +73,7 @@ impl QueryText {
     }
 
     /// The text and the values, for a schema hash.
-    pub(crate) fn shape(&self) -> String {
+    pub(crate) fn schema_text(&self) -> String {
         format!("{} with {};", self.sql, String::from_utf8_lossy(&spell(&self.binds)))
     }
 }

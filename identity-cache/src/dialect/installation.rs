@@ -30,11 +30,12 @@ pub(super) fn outbox_tag(schema: &str) -> String {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum OutboxState {
     Incomplete,
-    /// They work, as an earlier release made them.
+    /// The outbox and its functions work, in the form in which an earlier release made them.
     Dated,
     Current,
 }
 
+/// A right on one of capture's tables.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Privilege {
     Select,

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::{Dialect, LexicalRules};
 
+/// One token of SQL text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Token<'a> {
     Word(&'a str),

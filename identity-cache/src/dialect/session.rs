@@ -41,7 +41,7 @@ pub struct Settings {
     pub(crate) utc: bool,
     /// The values of the settings that row-level security policies read.
     pub(crate) tenant: String,
-    /// It may be behind the primary.
+    /// The server may be behind the primary.
     pub(crate) standby: bool,
     /// Why nothing that this session reads may be cached.
     pub(crate) unfit: Option<&'static str>,
@@ -58,7 +58,7 @@ pub struct Settings {
 /// The statements around our own queries, on a session whose settings would spoil them or make them harmful.
 pub struct Detour {
     pub(crate) enter: String,
-    /// It is also run if `enter` failed, and maybe twice.
+    /// The SQL that ends the detour. It is also run if `enter` failed, and maybe twice.
     pub(crate) leave: String,
 }
 

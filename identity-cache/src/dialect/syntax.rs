@@ -19,11 +19,11 @@ pub struct LexicalRules {
 /// Why a read locks its rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RowLock {
-    /// It does not.
+    /// The query takes no locks.
     None,
-    /// They are about to be updated.
+    /// The rows are about to be updated.
     Update,
-    /// They are about to be deleted.
+    /// The rows are about to be deleted.
     Delete,
     /// This transaction holds them already, and must see their latest version.
     Latest,

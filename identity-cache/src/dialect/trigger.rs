@@ -60,11 +60,11 @@ impl fmt::Display for TriggerName {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
     Current,
-    /// It records every write, but `install` would improve it.
+    /// The trigger records every write, but `install` would improve it.
     Dated,
-    /// It may miss some writes.
+    /// The trigger may miss some writes.
     Weakened,
-    /// It is not there, or never fires.
+    /// The trigger is not there, or never fires.
     Missing,
 }
 
@@ -122,6 +122,7 @@ fn code(sql: &str) -> impl Iterator<Item = u8> {
     sql.lines().filter(|line| !line.starts_with("--")).flat_map(words)
 }
 
+/// The kind of write that a row trigger fires on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Event {
     Insert,

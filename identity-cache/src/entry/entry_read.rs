@@ -95,7 +95,7 @@ pub enum Encoded {
     Absent,
     /// Only the head of its list was loaded, and that is what was written.
     Head,
-    /// It would not come back as it went in.
+    /// The value would not come back as it went in.
     Unfit,
 }
 

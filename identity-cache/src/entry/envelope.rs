@@ -11,6 +11,7 @@ const FIXED_BYTES: usize = 56;
 /// Lookups that spell longer than this are not cached.
 pub(super) const LONGEST_SPELLING: usize = 16 << 10;
 
+/// What an entry holds behind its header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Content {
     /// Someone is loading the value. The body says for how many milliseconds to trust them.
@@ -40,6 +41,7 @@ pub(crate) struct Envelope<'a> {
     pub(crate) body: &'a [u8],
 }
 
+/// What the bytes under a key turned out to be.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Opened<'a> {
     Known(Envelope<'a>),

@@ -20,7 +20,7 @@ use crate::store::{Command, Key, Response, When};
 /// A hash of the current values of all the generations of an entry. A valid entry carries the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum GenerationDigest {
-    /// It is never zero.
+    /// A digest, which is never zero.
     Known(u64),
     /// A generation is missing or has not been read yet, so no entry is valid.
     Incomplete,

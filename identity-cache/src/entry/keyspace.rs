@@ -28,7 +28,7 @@ pub struct Keyspace {
     pub(crate) cache_absence: bool,
     /// Its entries may be kept only in this process.
     pub(crate) is_secret: bool,
-    /// Those of every model that its entries hold.
+    /// The hazards of every model that its entries hold.
     pub(crate) hazards: Vec<&'static dyn Hazard>,
     /// The last read found nothing, so the next one asks for its lease straight away.
     pub(super) cold: AtomicBool,
@@ -55,12 +55,12 @@ impl Keyspace {
 
 impl fmt::Debug for Keyspace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Family").field("name", &self.name).finish_non_exhaustive()
+        f.debug_struct("Keyspace").field("name", &self.name).finish_non_exhaustive()
     }
 }
 
 /// Keeps apart the values that sessions with different settings have read. It is mixed into an entry's
-/// shape, so they share one key and one expiry as the builds of a deploy do.
+/// schema hash, so they share one key and one expiry as the builds of a deploy do.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Scope(u64);
 
@@ -69,9 +69,9 @@ impl Scope {
 
     /// Set in every scope but [`NONE`](Self::NONE).
     const SCOPED: u64 = 2;
-    /// It also accepts values with no scope, which is all that the first release stores.
+    /// The bit of a scope that also accepts values with no scope, which is all that the first release stores.
     const ORDINARY: u64 = 1;
-    /// It accepts the values of an ordinary session that has other schemas.
+    /// The bit of a scope that accepts the values of an ordinary session that has other schemas.
     const ANY_SCHEMAS: u64 = 4;
     const FLAGS: u64 = 7;
     /// The bits in which ordinary scopes differ by their schemas.
@@ -105,7 +105,7 @@ impl Scope {
         self.0
     }
 
-    /// The shape that a value of `keyspace` is stored with.
+    /// The schema hash that a value of `keyspace` is stored with.
     pub(crate) fn schema_hash(self, keyspace: &Keyspace) -> u64 {
         keyspace.schema_hash ^ (self.0 & !Self::ANY_SCHEMAS)
     }

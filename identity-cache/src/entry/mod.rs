@@ -47,6 +47,7 @@ const TTL_JITTER: f64 = 0.1;
 /// commands and responses are not all in memory at once.
 pub(crate) const MOST_KEYS: usize = 10_000;
 
+/// The builder's settings that concern entries.
 #[derive(Debug, Clone)]
 pub(crate) struct Settings {
     pub(crate) ttl: Duration,
@@ -78,7 +79,8 @@ pub(crate) struct Entries {
 /// Entries to expire, in whichever namespace.
 #[derive(Debug)]
 pub(crate) enum Invalidation {
-    Some(KeyspaceName, Vec<crate::key::Values>),
+    /// The entries of one keyspace that have these lookup values.
+    Lookups(KeyspaceName, Vec<crate::key::Values>),
     Keyspace(KeyspaceName),
     Namespace,
     /// Whatever this process keeps in front of the stores.
@@ -114,9 +116,9 @@ impl Entries {
         let router = &self.shared.router;
         let mut keys = Vec::new();
         let mut models = Vec::new();
-        for invalidations in invalidations {
-            match invalidations {
-                Invalidation::Some(keyspace, lookups) => {
+        for invalidation in invalidations {
+            match invalidation {
+                Invalidation::Lookups(keyspace, lookups) => {
                     let mut locator = self.locator_of(&keyspace.table, &keyspace.stem());
                     keys.extend(lookups.iter().map(|values| locator.key(values)));
                 }
@@ -131,8 +133,8 @@ impl Entries {
                     }
                 }
             }
-            let model = match invalidations {
-                Invalidation::Some(keyspace, _) | Invalidation::Keyspace(keyspace) => {
+            let model = match invalidation {
+                Invalidation::Lookups(keyspace, _) | Invalidation::Keyspace(keyspace) => {
                     (self.shared.model_of)(&keyspace.table)
                 }
                 Invalidation::Kept | Invalidation::Namespace => "",
@@ -140,7 +142,7 @@ impl Entries {
             models.resize(keys.len(), model);
         }
         let confirmed = self.delete(io_mode, keys, models).await;
-        if invalidations.iter().any(|invalidations| matches!(invalidations, Invalidation::Kept)) {
+        if invalidations.iter().any(|invalidation| matches!(invalidation, Invalidation::Kept)) {
             self.shared.watch.forget_all();
         }
         confirmed

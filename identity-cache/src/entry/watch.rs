@@ -40,9 +40,9 @@ pub(crate) struct Watch {
 #[derive(Debug, Clone)]
 pub(crate) struct Ticket {
     epoch: u64,
-    /// Those of the entry, its namespace and its keyspace.
+    /// The readings for the entry, its namespace and its keyspace.
     usual: [Reading; 3],
-    /// Those of the other generations of a computed value.
+    /// The readings for the other generations of a computed value.
     further: Option<Arc<Vec<Reading>>>,
 }
 

@@ -33,6 +33,7 @@ impl Sight<'_> {
     }
 }
 
+/// Changed rows, gathered by table, that are still to be turned into invalidations.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Changes(Vec<(Arc<ExpiryPlan>, Vec<Starts>)>);
 
@@ -141,7 +142,7 @@ impl Changes {
                 };
                 let keyspace = target.keyspace.clone();
                 invalidations.push(match ends {
-                    Some(ends) => Invalidation::Some(keyspace, ends),
+                    Some(ends) => Invalidation::Lookups(keyspace, ends),
                     None => Invalidation::Keyspace(keyspace),
                 });
             }
@@ -150,6 +151,7 @@ impl Changes {
     }
 }
 
+/// The search for the ancestors of changed rows. It remembers its steps, so that it takes none twice.
 struct Walk<'a, DB> {
     executor: &'a mut dyn SqlExecutor<DB>,
     /// The hops made so far, with what went in and came out: targets often share their first steps.

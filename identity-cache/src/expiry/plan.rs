@@ -34,6 +34,7 @@ pub(crate) struct Target {
     pub(crate) refers: bool,
 }
 
+/// What a write to one table must expire, and which of its columns the keys are made from.
 #[derive(Debug)]
 pub(crate) struct ExpiryPlan {
     pub(crate) table: TableName,

@@ -11,6 +11,7 @@ use crate::database::{Column, Piece, Selection};
 use crate::key::{KeyspaceName, TableName};
 use crate::model::{Description, registered};
 
+/// What each table's writes must expire, while the plans are being put together.
 type Targets = BTreeMap<TableName, BTreeSet<Target>>;
 
 static PLANS: LazyLock<BTreeMap<TableName, Arc<ExpiryPlan>>> = LazyLock::new(|| {

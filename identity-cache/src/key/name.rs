@@ -17,6 +17,7 @@ const LONGEST_VALUES: usize = 64;
 /// Nothing that is escaped or folded ends in this.
 pub(super) const GENERATION: &str = "!";
 
+/// A table's name, with its schema if `table!` gives one.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[doc(hidden)]
 pub struct TableName {
@@ -41,6 +42,7 @@ impl fmt::Display for TableName {
     }
 }
 
+/// What the entries of a keyspace hold.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Kind {
@@ -97,6 +99,7 @@ impl KeyspaceName {
     }
 }
 
+/// A namespace's name, and the prefix that it gives to keys.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Namespace {
     name: String,

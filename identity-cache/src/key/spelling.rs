@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::value::{PgType, Value, Values};
 
+/// A lookup's exact values, which tell apart the lookups that fold to one key.
 pub(crate) type Spelling = SmallVec<[u8; 24]>;
 
 pub(crate) fn spell(values: &[Value]) -> Spelling {

@@ -42,6 +42,7 @@ pub(crate) fn fold(text: &str, out: &mut String) {
     }
 }
 
+/// Writes the folded form of a text, one character at a time.
 struct Folder<'a> {
     out: &'a mut String,
     /// The character appended last. The end of `out` won't do, as it may be the caller's.

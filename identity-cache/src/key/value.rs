@@ -5,9 +5,11 @@
 
 use smallvec::SmallVec;
 
+/// The values of a key's columns, in order.
 #[doc(hidden)]
 pub type Values = SmallVec<[Value; 1]>;
 
+/// One column's value, in the same form whether Rust or a trigger wrote it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Value {
     Null,
@@ -30,6 +32,7 @@ pub struct PgDatum {
     pub(crate) bytes: Vec<u8>,
 }
 
+/// A PostgreSQL type: a built-in one by its OID, or any other by its name.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum PgType {
     /// Zero leaves the type to the server.

@@ -44,6 +44,7 @@ impl<T> Default for Attributes<T> {
     }
 }
 
+/// Each key, with the attribute's values in the rows that match it.
 type Lists<K, A> = Vec<(<K as Columns>::Value, Vec<<A as Columns>::Value>)>;
 
 impl<M: Model, K: Columns, A: Columns<Value: Clone>> AttributeOf<M, K, A> {

@@ -33,6 +33,7 @@ pub struct Audit<M> {
     model: std::marker::PhantomData<fn() -> M>,
 }
 
+/// The settings of an audit.
 #[derive(Debug, Clone, Copy)]
 struct Options {
     sample: usize,
@@ -124,6 +125,7 @@ impl<M> std::fmt::Debug for Audit<M> {
 /// What an entry holds, and when that was stored.
 type Stored = Option<(Payload, u64)>;
 
+/// A value in its stored form, for the audit to compare.
 #[derive(Clone, PartialEq)]
 enum Payload {
     Whole(Vec<u8>),
@@ -205,6 +207,7 @@ async fn inspect<DB: Backend>(
     Ok(stored.0)
 }
 
+/// What the store holds for the keys that an audit has sampled.
 struct Payloads(Vec<Stored>);
 
 impl ValueLoader for Payloads {

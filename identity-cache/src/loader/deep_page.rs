@@ -37,6 +37,7 @@ struct DeepPage<M: Model> {
     query: PageQuery<M>,
 }
 
+/// The query for a page that lies beyond the cached head of its list.
 struct PageQuery<M: Model> {
     selection: &'static Selection,
     start: Option<DeepStart>,

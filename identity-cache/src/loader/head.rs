@@ -19,6 +19,7 @@ const HEAD_LENGTH: usize = 256;
 /// How much of a list that is in hand counts as its head. Looking through more for an id costs more than a query.
 const LONGEST_HEAD: usize = 1024;
 
+/// The first items of a list, and the length of the whole list.
 #[derive(Clone)]
 pub(super) struct Head<T> {
     pub(super) items: Vec<T>,

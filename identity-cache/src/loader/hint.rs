@@ -10,6 +10,7 @@ use crate::database::Backend;
 use crate::local::LocalKey;
 use crate::model::{Decoder, Encoder, Id, Load, put_id, take_id};
 
+/// The ids that a lookup gave last time, whose rows are asked for along with the index entry.
 #[derive(Default)]
 pub(super) struct Hint {
     /// `None` if no hint is kept.

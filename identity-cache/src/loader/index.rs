@@ -44,6 +44,7 @@ impl<M, K: Columns> Clone for IndexOf<M, K> {
 
 impl<M, K: Columns> Copy for IndexOf<M, K> {}
 
+/// The rows that match one index key.
 pub(super) struct Matches<M: Model> {
     /// Each with a digest of its indexed columns, to tell whether the row still belongs here.
     pub(super) ids: Vec<(Id<M>, u64)>,
@@ -174,6 +175,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexOf<M, K> 
     }
 }
 
+/// Each key, with the items that match it.
 pub(super) type Lists<K, T> = Vec<(<K as Columns>::Value, Vec<T>)>;
 
 impl<M: Model, K: Columns> IndexOf<M, K> {

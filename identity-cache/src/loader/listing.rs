@@ -20,6 +20,7 @@ use crate::model::{Cached, Key, Load};
 /// Longer lists are not asked for on a guess: a wrong one would waste more than a round trip costs.
 const LONGEST_HINT: usize = 60;
 
+/// How far a [`Listing`] has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     New,
@@ -31,6 +32,7 @@ enum Stage {
     Last,
 }
 
+/// The plan of a fetch by index: first the lists of ids, and then their rows.
 pub(super) struct Listing<DB: Backend, M: Load<DB>, K: Key<DB>> {
     stage: Stage,
     lists: KeyBatch<DB, IndexOf<M, K>>,

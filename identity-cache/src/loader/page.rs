@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::key::{Value, Values};
 use crate::model::{Cached, Columns, Id, Load, Write, digest_of_id};
 
+/// Where a page begins.
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Start<I> {
     Offset(usize),

@@ -11,7 +11,7 @@ use crate::model::{Cached, Model, Record};
 pub struct Owner<'a, M: Model> {
     pub(super) row: &'a M,
     pub(super) cached: Option<&'a Cached<M>>,
-    /// It was fetched by this same call, so its lists of ids are fresh.
+    /// The record was fetched by this same call, so its lists of ids are fresh.
     pub(super) current: bool,
 }
 
@@ -19,6 +19,7 @@ fn owners<R: Record>(records: &[R], current: bool) -> Vec<Owner<'_, R::Model>> {
     records.iter().map(Record::parts).map(|(row, cached)| Owner { row, cached, current }).collect()
 }
 
+/// Makes the request for an association, once its owners are known.
 type Build<DB, M, T> = dyn FnOnce(&[Owner<'_, M>]) -> Request<DB, Vec<T>> + Send;
 
 /// Associations of the model `M` to fetch, from its `include_*` functions. Each record gets a `T`.

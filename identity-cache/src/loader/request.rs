@@ -14,6 +14,7 @@ use crate::entry::{Lease, Mode};
 use crate::error::{Error, Result};
 use crate::local::Answer;
 
+/// The rounds of a fetch, and how its result is put together after the last.
 pub(super) trait FetchPlan<DB, T>: Rounds<DB> {
     /// Called once, when it needs no more rounds.
     fn finish(&mut self) -> Result<T>;
@@ -163,6 +164,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> FetchPlan<DB, Answered<DB, L>> for KeyB
     }
 }
 
+/// A request whose result goes through a function.
 struct Map<DB, T, F> {
     request: Request<DB, T>,
     change: Option<F>,
@@ -185,6 +187,7 @@ impl<DB, T, U, F: FnOnce(T) -> U + Send> FetchPlan<DB, U> for Map<DB, T, F> {
     }
 }
 
+/// A request whose result decides what a second one asks for.
 struct Then<DB, T, U, F> {
     first: Request<DB, T>,
     next: Option<F>,

@@ -23,7 +23,7 @@ pub struct Job<'a, DB> {
     pub(super) mode: Option<Mode>,
     /// Its values go into the local tier. They then skip the memo, which may hold what is older than the tier allows.
     pub(super) fills_tier: bool,
-    /// It is not merged with other jobs of its keyspace, since it needs more of its query's result than an entry holds.
+    /// The job is not merged with other jobs of its keyspace, since it needs more of its query's result than an entry holds.
     pub(super) needs_own_query: bool,
     /// Each with the position of its value in the buffer.
     pub(super) lookups: &'a [(usize, Lookup)],

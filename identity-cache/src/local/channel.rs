@@ -29,6 +29,7 @@ struct Queued {
     attempted: Event,
 }
 
+/// This process's connection to the invalidation channel.
 struct Link {
     redis: Redis,
     id: Uuid,

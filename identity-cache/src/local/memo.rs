@@ -12,14 +12,17 @@ use crate::key::{KeyText, Spelling};
 const MOST_BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 200;
 
+/// What tells one memoized lookup from another: its key, schema hash and spelling.
 type Identity = (KeyText, u64, Spelling);
 
+/// The payloads that a memo holds, and their size in all.
 #[derive(Default)]
 struct Read {
     payloads: HashMap<Identity, (Bytes, Ticket)>,
     bytes: usize,
 }
 
+/// The entries that one request has read, kept so that it need not read them again.
 #[derive(Default)]
 pub(crate) struct Memo(Mutex<Read>);
 

@@ -21,6 +21,7 @@ const TICK: Duration = Duration::from_millis(5);
 /// Refreshes a batch. It must hold its source weakly, or the queue would keep the cache alive.
 pub(crate) type Runner<I> = Box<dyn FnOnce(Vec<I>) -> BoxFuture<'static, Result<()>> + Send>;
 
+/// Stale values that are refreshed together.
 struct RefreshBatch<I> {
     group: LocalKey,
     io_mode: IoMode,
@@ -29,13 +30,15 @@ struct RefreshBatch<I> {
     runner: Runner<I>,
 }
 
+/// The refreshes that are waiting, and the workers that are at them.
 struct Queue<I> {
     batches: VecDeque<RefreshBatch<I>>,
     queued: usize,
-    /// A batch must run on the front that it came from, so each front has its worker.
+    /// A batch must run in the I/O mode that it came from, so each mode has its worker.
     working: Vec<IoMode>,
 }
 
+/// Refreshes one local tier's stale values in the background.
 pub(crate) struct Refresher<I> {
     queue: Mutex<Queue<I>>,
     options: Local,
@@ -75,6 +78,7 @@ impl<I: Send + 'static> Refresher<I> {
     }
 }
 
+/// A thread or task that takes batches from a [`Refresher`].
 struct Worker<I> {
     refresher: Weak<Refresher<I>>,
     io_mode: IoMode,

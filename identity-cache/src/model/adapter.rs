@@ -26,19 +26,25 @@ pub trait Stored<T> {
     fn take(from: &mut Decoder<'_>) -> Result<T, Unfit>;
 }
 
+/// Encodes a field through its own serde implementation.
 #[doc(hidden)]
 pub struct Plain;
+/// Encodes a field as one string of bytes.
 #[doc(hidden)]
 pub struct Blob;
-/// The same bytes as [`Plain`] writes, read back sooner. So too for [`Text`].
+/// Encodes an integer in the same bytes as [`Plain`] does, and reads it back sooner.
 #[doc(hidden)]
 pub struct Whole;
+/// As [`Whole`], for a `String`.
 #[doc(hidden)]
 pub struct Text;
+/// Encodes an `Option`, with `A` for its content.
 #[doc(hidden)]
 pub struct Optional<A>(PhantomData<A>);
+/// Encodes a `Vec`, with `A` for each item.
 #[doc(hidden)]
 pub struct List<A>(PhantomData<A>);
+/// Encodes a decimal number so that its scale is kept.
 #[doc(hidden)]
 pub struct Decimal<P>(PhantomData<P>);
 

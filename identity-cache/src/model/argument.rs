@@ -105,6 +105,7 @@ impl<M: Model, A: Fits<M::Key>> IntoId<M> for A {
     }
 }
 
+/// An argument that can stand for the value of the columns `K`.
 pub trait Fits<K: Columns> {
     fn fit(self) -> K::Value;
 }

@@ -70,9 +70,12 @@ pub enum Embedded<'a, R, Depth> {
     Many(&'a [R]),
 }
 
+/// Four levels of embedding below `D`.
 type FourDeeper<D> = Deeper<Deeper<Deeper<Deeper<D>>>>;
+/// The most levels of embedding that are serialized.
 type DeepestTree = FourDeeper<FourDeeper<FourDeeper<FourDeeper<Surface>>>>;
 
+/// A row with its embedded associations, as serde is to see them.
 #[derive(Serialize)]
 #[serde(bound = "R: SerializeEmbeds<Depth>")]
 struct Tree<'a, R: Record, Depth> {

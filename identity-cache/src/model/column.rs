@@ -39,12 +39,14 @@ impl<T: Copy + Into<i64>> Number<T> for Whole {
 #[doc(hidden)]
 pub struct Converted<C, T, De, Ser>(Col<C, T>, Col<De, Ser>);
 
+/// One column or a tuple of columns, with the Rust type of their values.
 #[doc(hidden)]
 pub trait Columns: 'static {
     type Value: Send + Sync + 'static;
     const WIDTH: usize = 1;
 }
 
+/// Columns whose values can be sent to `DB` as a key.
 #[doc(hidden)]
 pub trait Write<DB>: Columns {
     fn write(value: &Self::Value, out: &mut Values) -> QueryResult<()>;
@@ -59,6 +61,7 @@ pub trait Write<DB>: Columns {
     }
 }
 
+/// Columns whose values can be read from a row of `DB`.
 #[doc(hidden)]
 pub trait Read<DB: Backend>: Columns {
     fn read(row: &AnyRow<'_, DB>, first: usize) -> QueryResult<Self::Value>;

@@ -9,8 +9,10 @@ use super::adapter::Probe;
 #[doc(hidden)]
 pub type DefaultFor<C, const FOUND: bool> = <Found<FOUND> as Choose<<C as Expression>::SqlType>>::Rust;
 
+/// Whether an SQL type has a default Rust type, as a type to dispatch on.
 pub struct Found<const FOUND: bool>;
 
+/// Gives the Rust type to use for `SqlType`.
 pub trait Choose<SqlType> {
     type Rust;
 }

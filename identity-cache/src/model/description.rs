@@ -7,8 +7,10 @@ use super::reads::Reads;
 use crate::database::AllAnswers;
 use crate::key::TableName;
 
+/// Another model's description. It is a function because two models may refer to each other.
 type Model = fn() -> &'static Description;
 
+/// All that the derive says about a model, as static data.
 #[doc(hidden)]
 pub struct Description {
     pub name: &'static str,
@@ -35,16 +37,17 @@ pub struct Description {
 #[doc(hidden)]
 pub enum FieldKind {
     Column,
-    /// It has a `select_expression`.
+    /// A field with a `select_expression`.
     Expression,
-    /// It is a struct with `#[diesel(embed)]`.
+    /// A struct with `#[diesel(embed)]`.
     Embedded,
-    /// It is a field of an embedded struct.
+    /// A field of an embedded struct.
     InEmbedded,
-    /// It is only a column: the struct does not load it, or does not say where it keeps it.
+    /// Only a column: the struct does not load it, or does not say where it keeps it.
     Unplaced,
 }
 
+/// One field of a model.
 #[doc(hidden)]
 pub struct Field {
     pub name: &'static str,
@@ -59,10 +62,11 @@ pub struct Field {
     pub is_faithful: fn() -> bool,
     /// Whether `table!` lets its column hold NULL.
     pub is_nullable: bool,
-    /// It must not leave the process.
+    /// The field's value must not leave the process.
     pub is_secret: bool,
 }
 
+/// One field of a list's order, with its direction.
 #[doc(hidden)]
 pub struct Order {
     pub field: &'static str,
@@ -73,7 +77,7 @@ pub struct Order {
 #[doc(hidden)]
 pub struct Index {
     pub by: &'static [&'static str],
-    /// Those of `by` that are compared in lower case.
+    /// The fields of `by` that are compared in lower case.
     pub lowered: &'static [&'static str],
     /// Whether serde is known to tell all values of `by` apart.
     pub key_is_faithful: fn() -> bool,
@@ -83,12 +87,14 @@ pub struct Index {
     pub limit: Option<usize>,
 }
 
+/// A piece of an index's filter: a field of the model, or SQL around it.
 #[doc(hidden)]
 pub enum Term {
     Field(&'static str),
     Sql(&'static str),
 }
 
+/// The join model of a many-to-many association, and its key to the target.
 #[doc(hidden)]
 pub struct Through {
     pub model: Model,
@@ -110,6 +116,7 @@ pub struct Association {
     pub one: bool,
 }
 
+/// A description, as it is gathered at link time.
 #[doc(hidden)]
 pub struct Registered(pub &'static Description);
 

@@ -32,6 +32,7 @@ impl RowLayout {
 #[doc(hidden)]
 pub struct Extras(Option<Box<Parts>>);
 
+/// What a record keeps beside its model's fields.
 #[derive(Debug)]
 struct Parts {
     digests: Vec<u64>,

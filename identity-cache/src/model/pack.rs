@@ -16,6 +16,7 @@ const DEEPEST: usize = 130;
 #[doc(hidden)]
 pub struct Unfit;
 
+/// Writes a record's fields as MessagePack.
 #[doc(hidden)]
 pub struct Encoder<'a> {
     pub(super) bytes: &'a mut Vec<u8>,
@@ -23,8 +24,10 @@ pub struct Encoder<'a> {
     spell_raw_row: Option<SpellRawRow>,
 }
 
+/// Gives a raw row's values in a form that can be compared.
 type SpellRawRow = fn(&[u8]) -> Option<Spelling>;
 
+/// Reads what an [`Encoder`] wrote.
 #[doc(hidden)]
 pub struct Decoder<'a>(&'a [u8]);
 

@@ -27,13 +27,14 @@ pub struct Reads {
 #[derive(Default)]
 pub(super) struct Part {
     /// What it adds to a schema hash. Empty if it is just the fields' columns, or just the table.
-    pub(super) shape: String,
+    pub(super) schema_text: String,
     /// The warning that says why it must not be cached.
     warning: OnceLock<String>,
     /// Set if the application's code might build it differently another time.
     first_built: Option<FirstBuilt>,
 }
 
+/// A model's query as it was first rendered, to notice if it changes from call to call.
 struct FirstBuilt {
     render: Render,
     text: QueryText,
@@ -49,7 +50,7 @@ impl Part {
 
     /// Whether it may be more than the fields' columns, or than the table.
     pub(super) fn matters(&self) -> bool {
-        !self.shape.is_empty() || !self.is_settled()
+        !self.schema_text.is_empty() || !self.is_settled()
     }
 }
 
@@ -103,6 +104,7 @@ impl Description {
     }
 }
 
+/// Goes through a model's SQL to find what it reads.
 struct Inspector<'a> {
     model: &'a Description,
     own_row: OwnRow<'a>,
@@ -146,7 +148,7 @@ impl Inspector<'_> {
             }
         }
         let part = &mut self.reads.selection;
-        part.shape.push_str(&text.shape());
+        part.schema_text.push_str(&text.schema_text());
         part.first_built = part.first_built.take().or(first_built);
     }
 
@@ -181,7 +183,7 @@ impl Inspector<'_> {
         }
         let part = &mut self.reads.base_query;
         if !is_whole_table {
-            part.shape.push_str(&text.shape());
+            part.schema_text.push_str(&text.schema_text());
         }
         part.first_built = part.first_built.take().or(first_built);
     }

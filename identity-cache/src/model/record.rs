@@ -171,8 +171,10 @@ pub trait Cyclic<Depth> {
     const LOWEST: u64;
 }
 
+/// The depth of a record that is embedded in nothing.
 #[doc(hidden)]
 pub struct Surface;
+/// The depth one level of embedding below `D`.
 #[doc(hidden)]
 pub struct Deeper<D>(PhantomData<D>);
 

@@ -18,7 +18,7 @@ pub(crate) struct AccessPath {
     pub(crate) selection: Selection,
     /// What to select when whole rows are not needed.
     pub(crate) columns: Vec<Column>,
-    /// It is a `cache_attribute` whose values are stored as the database sent them.
+    /// This is a `cache_attribute` whose values are stored as the database sent them.
     pub(crate) has_raw_values: bool,
     /// serde cannot be trusted to tell its lookups apart.
     pub(crate) has_raw_key: bool,
@@ -26,10 +26,10 @@ pub(crate) struct AccessPath {
     pub(crate) record_digest: Option<usize>,
 }
 
-/// Marks the shape of what is stored as the database sent it.
+/// Marks the schema text of what is stored as the database sent it.
 const RAW: &str = "raw;";
 
-/// How much of a record a shape covers.
+/// How much of a record a schema hash covers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Detail {
     /// The fields and associations as they are written, which is all that the first release hashes.
@@ -37,6 +37,7 @@ enum Detail {
     All,
 }
 
+/// A model's [`Description`], worked out into its table, keyspaces and queries.
 pub struct Schema {
     pub(crate) table: TableName,
     pub(crate) primary_key: Vec<String>,
@@ -85,7 +86,7 @@ impl Description {
 
     fn rows(&'static self) -> AccessPath {
         let access_path =
-            |detail| self.access_path(Kind::Row, self.selection(self.primary_key), &self.record_shape(detail));
+            |detail| self.access_path(Kind::Row, self.selection(self.primary_key), &self.record_text(detail));
         let mut rows = access_path(Detail::All);
         if !self.reads().base_query.matters() {
             rows.keyspace.absence_schema_hash = access_path(Detail::Declared).keyspace.schema_hash;
@@ -96,14 +97,14 @@ impl Description {
     }
 
     fn all(&'static self) -> AccessPath {
-        let mut all = self.access_path(Kind::All, self.list(&[], &[]), &self.record_shape(Detail::All));
+        let mut all = self.access_path(Kind::All, self.list(&[], &[]), &self.record_text(Detail::All));
         all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
         all.keyspace.hazards = self.record_hazards();
         all.keyspace.is_secret = self.holds_secret();
         all
     }
 
-    /// Those of the models whose rows or ids one of its records holds.
+    /// The hazards of the models whose rows or ids one of its records holds.
     fn record_hazards(&'static self) -> Vec<&'static dyn Hazard> {
         let mut hazards = unsettled([&self.reads().base_query, &self.reads().selection]);
         for association in self.associations {
@@ -169,7 +170,7 @@ impl Description {
         (index.attribute.is_none() && !fields_tell).then(|| index.by.iter().chain(filtered).copied().collect())
     }
 
-    fn ids_shape(&self) -> &'static str {
+    fn ids_text(&self) -> &'static str {
         if (self.key_is_faithful)() { "" } else { RAW }
     }
 
@@ -193,22 +194,22 @@ impl Description {
         fields.iter().map(|field| self.column(field)).collect()
     }
 
-    fn keyspace(&self, kind: Kind, columns: Vec<String>, shape: &str) -> Keyspace {
+    fn keyspace(&self, kind: Kind, columns: Vec<String>, schema_text: &str) -> Keyspace {
         let name = KeyspaceName { table: (self.table)(), kind, columns };
-        let shape = xxh3_64(format!("{}{shape}v{}", name.stem(), self.version).as_bytes());
-        let mut keyspace = Keyspace::new(name, shape, self.name);
+        let schema_hash = xxh3_64(format!("{}{schema_text}v{}", name.stem(), self.version).as_bytes());
+        let mut keyspace = Keyspace::new(name, schema_hash, self.name);
         keyspace.ttl = self.ttl_seconds.map(Duration::from_secs);
         keyspace.cache_absence = self.cache_absence;
         keyspace
     }
 
-    fn access_path(&self, kind: Kind, selection: Selection, shape: &str) -> AccessPath {
-        let shape = format!("{shape}{}{}", selection_shape(&selection), self.reads().base_query.shape);
+    fn access_path(&self, kind: Kind, selection: Selection, schema_text: &str) -> AccessPath {
+        let schema_text = format!("{schema_text}{}{}", selection_text(&selection), self.reads().base_query.schema_text);
         let key_name = |by: &Column| match selection.lowered.contains(by) {
             true => format!("lower({})", by.name),
             false => by.name.clone(),
         };
-        let keyspace = self.keyspace(kind, selection.by.iter().map(key_name).collect(), &shape);
+        let keyspace = self.keyspace(kind, selection.by.iter().map(key_name).collect(), &schema_text);
         AccessPath {
             keyspace,
             selection,
@@ -229,7 +230,7 @@ impl Description {
         let has_raw_values = self.is_raw_attribute(index);
         let marks = [
             if has_raw_values { RAW } else { "" },
-            if index.attribute.is_none() { self.ids_shape() } else { "" },
+            if index.attribute.is_none() { self.ids_text() } else { "" },
             if digested.is_some() { "digest;" } else { "" },
         ];
         let selection = Selection {
@@ -238,7 +239,7 @@ impl Description {
             limit: index.limit,
             ..self.list(index.by, index.order)
         };
-        let mut access_path = self.access_path(kind, selection, &(self.fields_shape(&fields) + &marks.concat()));
+        let mut access_path = self.access_path(kind, selection, &(self.fields_text(&fields) + &marks.concat()));
         // Ids that lead to no cached record would only add a round trip to the query.
         access_path.keyspace.hazards = match index.attribute {
             Some(_) => unsettled([&self.reads().base_query]),
@@ -255,36 +256,37 @@ impl Description {
         }
     }
 
-    fn fields_shape(&self, fields: &[&str]) -> String {
-        fields.iter().filter_map(|name| self.field(name)).map(field_shape).collect()
+    fn fields_text(&self, fields: &[&str]) -> String {
+        fields.iter().filter_map(|name| self.field(name)).map(field_text).collect()
     }
 
     /// Everything that decides what a stored record means, and no name that only Rust sees.
-    fn record_shape(&self, detail: Detail) -> String {
-        let mut shape: String = self.own_fields().map(field_shape).collect();
+    fn record_text(&self, detail: Detail) -> String {
+        let mut schema_text: String = self.own_fields().map(field_text).collect();
         if detail == Detail::All {
-            shape.push_str(&self.reads().selection.shape);
+            schema_text.push_str(&self.reads().selection.schema_text);
             let layout = self.row_layout();
-            shape.push_str(if layout.is_raw { RAW } else { "" });
+            schema_text.push_str(if layout.is_raw { RAW } else { "" });
             for columns in layout.digests {
-                let _ = write!(shape, "digest {};", names(&layout.columns[columns]).join(","));
+                let _ = write!(schema_text, "digest {};", names(&layout.columns[columns]).join(","));
             }
         }
         for association in self.associations {
             let target = (association.target)();
             let held = if association.embed {
-                format!("rows {}v{}", target.record_shape(detail), target.version)
+                format!("rows {}v{}", target.record_text(detail), target.version)
             } else {
-                let form = if detail == Detail::All { target.ids_shape() } else { "" };
-                format!("ids {}{form}", target.fields_shape(target.primary_key))
+                let form = if detail == Detail::All { target.ids_text() } else { "" };
+                format!("ids {}{form}", target.fields_text(target.primary_key))
             };
             let count = if association.one { "one" } else { "many" };
-            let _ = write!(shape, "[{count} {held} {}]", selection_shape(&association.selection()));
+            let _ = write!(schema_text, "[{count} {held} {}]", selection_text(&association.selection()));
             if detail == Detail::All {
-                shape.extend([target, association.holder()].map(|model| model.reads().base_query.shape.as_str()));
+                schema_text
+                    .extend([target, association.holder()].map(|model| model.reads().base_query.schema_text.as_str()));
             }
         }
-        shape
+        schema_text
     }
 }
 
@@ -341,23 +343,23 @@ fn names(columns: &[Column]) -> Vec<String> {
     columns.iter().map(|column| column.name.clone()).collect()
 }
 
-fn field_shape(field: &Field) -> String {
+fn field_text(field: &Field) -> String {
     format!("{}:{};", if field.column.is_empty() { field.alias } else { field.column }, field.ty)
 }
 
-fn selection_shape(selection: &Selection) -> String {
+fn selection_text(selection: &Selection) -> String {
     let name = |column: &Column| format!("{}.{} ", column.table, column.name);
-    let mut shape = format!("from {} by ", selection.table);
-    shape.extend(selection.by.iter().map(name));
-    shape.extend(selection.join.iter().flat_map(|join| &join.on).map(|(own, _)| name(own)));
-    shape.push_str("where ");
-    shape.extend(selection.filter.iter().map(|piece| match piece {
+    let mut schema_text = format!("from {} by ", selection.table);
+    schema_text.extend(selection.by.iter().map(name));
+    schema_text.extend(selection.join.iter().flat_map(|join| &join.on).map(|(own, _)| name(own)));
+    schema_text.push_str("where ");
+    schema_text.extend(selection.filter.iter().map(|piece| match piece {
         Piece::Sql(sql) => sql.clone(),
         Piece::Column(column) => name(column),
     }));
-    shape.push_str("order ");
-    shape.extend(selection.order.iter().map(|(by, down)| name(by) + if *down { "desc " } else { "" }));
-    shape.extend(selection.tie_break.iter().map(name));
-    shape.extend(selection.limit.map(|limit| format!("limit {limit}")));
-    shape
+    schema_text.push_str("order ");
+    schema_text.extend(selection.order.iter().map(|(by, down)| name(by) + if *down { "desc " } else { "" }));
+    schema_text.extend(selection.tie_break.iter().map(name));
+    schema_text.extend(selection.limit.map(|limit| format!("limit {limit}")));
+    schema_text
 }

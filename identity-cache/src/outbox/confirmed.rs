@@ -48,7 +48,7 @@ impl ConfirmedRows {
         self.added.listen()
     }
 
-    /// Those of `rows` that are still to be expired.
+    /// The outbox rows among `rows` that are still to be expired.
     pub(super) fn unconfirmed<'a>(&self, rows: &'a [OutboxRow]) -> Vec<&'a OutboxRow> {
         let known = self.rows.lock();
         rows.iter().filter(|row| !known.contains(&row.position)).collect()

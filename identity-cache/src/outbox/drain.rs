@@ -99,7 +99,7 @@ impl<DB: Backend> Drain<'_, DB> {
 
     async fn delete(&mut self, rows: &[Position], deleter: Deleter) -> QueryResult<bool> {
         let Some(deletion) = DB::DIALECT.deletion(&mut self.executor, rows, deleter).await? else { return Ok(false) };
-        // They are noted first, in case this future is dropped.
+        // The repairs are noted first, in case this future is dropped.
         let earlier = self.repairs.len();
         self.repairs.extend(deletion.repairs);
         let deleted = self.executor.script(&deletion.script).await;

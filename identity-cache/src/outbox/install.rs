@@ -45,6 +45,7 @@ enum Step {
     DropOutbox,
 }
 
+/// The statements of a migration, in the order in which they must run.
 type Steps = BTreeMap<Step, Vec<String>>;
 
 fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
@@ -209,7 +210,7 @@ impl Installer<'_> {
         let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
         if self.goal != Goal::Remove {
             let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;
-            // They have made writes fail, but have missed none.
+            // Triggers whose owner is gone have made writes fail, but have missed none.
             for trigger in survey.triggers.iter_mut().filter(|trigger| ownerless.contains(&trigger.name)) {
                 trigger.condition = trigger.condition.max(Condition::Dated);
             }

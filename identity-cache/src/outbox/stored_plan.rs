@@ -22,6 +22,7 @@ pub(super) type PlanId = String;
 
 static KNOWN: RwLock<BTreeMap<PlanId, Arc<ExpiryPlan>>> = RwLock::new(BTreeMap::new());
 
+/// An expiry plan, as it is kept in the database for other builds to read.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Stored {

@@ -15,10 +15,10 @@ use crate::key::TableName;
 /// What a survey is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// It looks at the outbox that the session can see. The others look in the current schema.
+    /// Looks at the outbox that the session can see. The other purposes look in the current schema.
     Use,
     Add,
-    /// It looks for triggers everywhere, which can be slow: a foreign key that led to one may be gone.
+    /// Looks for triggers everywhere, which can be slow: a foreign key that led to one may be gone.
     Remove,
 }
 

@@ -37,6 +37,7 @@ impl Key {
     }
 }
 
+/// A value that was read, with what a compare-and-swap needs to replace it.
 #[derive(Debug, Clone)]
 pub(crate) struct Item {
     pub(crate) value: Bytes,
@@ -51,6 +52,7 @@ impl From<Bytes> for Item {
     }
 }
 
+/// The condition under which a write to the store takes effect.
 #[derive(Debug, Clone)]
 pub(crate) enum When {
     Always,
@@ -64,6 +66,7 @@ impl When {
     }
 }
 
+/// A value to store, with its lifetime and its condition.
 #[derive(Debug, Clone)]
 pub(crate) struct Put {
     pub(super) value: Bytes,
@@ -82,6 +85,7 @@ pub(crate) enum Action {
     DeleteUnchanged(Box<Item>),
 }
 
+/// One operation on one key.
 #[derive(Debug, Clone)]
 pub(crate) struct Command {
     pub(crate) key: Key,
@@ -132,6 +136,7 @@ impl Command {
     }
 }
 
+/// A store's answer to one [`Command`].
 #[derive(Debug, Clone)]
 pub(crate) enum Response {
     Found(Item),
@@ -162,16 +167,16 @@ pub(crate) enum Fault {
     TimedOut,
     /// Its response made no sense.
     Malformed,
-    /// It did not take the password, or its certificate is not trusted.
+    /// The server did not take the password, or its certificate is not trusted.
     Unauthorized,
-    /// It has no room for this value. It still serves hits and takes expiries.
+    /// The server has no room for this value. It still serves hits and takes expiries.
     Full,
-    /// It will not run this command. `reason` is its code for that, such as `NOPERM`.
+    /// The server will not run this command. `reason` is its code for that, such as `NOPERM`.
     Refused {
         command: &'static str,
         reason: &'static str,
     },
-    /// It was not asked: it is known to be down, or too many others are waiting for it.
+    /// The server was not asked: it is known to be down, or too many others are waiting for it.
     Skipped,
 }
 
@@ -184,6 +189,7 @@ pub(super) const VERIFY_INTERVAL: Duration = Duration::from_secs(2);
 /// The key that checks of a server use. An ACL that allows `ic:*` covers it.
 pub(super) const PROBE_KEY: &str = "ic:probe";
 
+/// Sends batches of commands to one store, which may be several servers.
 pub(crate) trait StoreClient: Send + Sync {
     /// A name for each part that can fail by itself.
     fn servers(&self) -> Vec<String>;

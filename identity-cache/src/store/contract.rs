@@ -63,6 +63,7 @@ pub fn check_url(url: &str) -> Result<()> {
     run(&Location::Url(url.into()))
 }
 
+/// One rule of the contract. It says whether the store keeps it, or `None` if the store failed.
 type Clause = fn(&Subject<'_>, &Key) -> Option<bool>;
 
 const CLAUSES: &[(&str, Clause)] = &[
@@ -132,6 +133,7 @@ fn run(location: &Location) -> Result<()> {
     Ok(())
 }
 
+/// The store whose behaviour is being checked.
 struct Subject<'a>(&'a dyn StoreClient);
 
 impl Subject<'_> {

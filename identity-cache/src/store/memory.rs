@@ -17,12 +17,14 @@ use crate::key::KeyText;
 const OVERHEAD: usize = 160;
 const WRITE_LOCKS: usize = 64;
 
+/// A value, and the time at which it expires.
 #[derive(Clone)]
 struct StoredItem {
     value: Bytes,
     until: Duration,
 }
 
+/// Weighs an item by its bytes.
 #[derive(Clone)]
 struct BySize;
 
@@ -32,6 +34,7 @@ impl Weighter<KeyText, StoredItem> for BySize {
     }
 }
 
+/// The store that lives in this process.
 pub(super) struct Memory {
     items: quick_cache::sync::Cache<KeyText, StoredItem, BySize>,
     /// Make a comparison and the write that depends on it one step.

@@ -5,13 +5,14 @@ use percent_encoding::percent_decode_str;
 use super::net::Security;
 use super::url::is_tls;
 
-/// It has no `Debug`, so that it cannot reach a log.
+/// A user and a password. This has no `Debug`, so that it cannot reach a log.
 #[derive(Clone)]
 pub(super) struct Login {
     pub(super) user: String,
     pub(super) password: String,
 }
 
+/// The parts of a store's URL.
 pub(super) struct ServerUrl {
     /// What follows the `+` of the scheme, unless that is `unix` or `tls`.
     pub(super) mode: String,

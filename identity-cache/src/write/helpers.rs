@@ -112,7 +112,7 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     let selection = M::selection();
     let mut exists;
     atomically!(source, M::description().schema(), true, |writer| first {
-        // It looks without a lock, since on MySQL two who lock the same gap deadlock when they insert. That
+        // The row is looked for without a lock, since on MySQL two who lock the same gap deadlock when they insert. That
         // takes a snapshot, which must not be the transaction's where a lock checks the row against it.
         let session = &writer.conn.session;
         let must_lock = session.is_in_transaction() && session.locks_check_snapshot();

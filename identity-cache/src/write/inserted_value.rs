@@ -6,6 +6,7 @@ use crate::database::{Backend, Fragment, render};
 use crate::dialect::{Token, tokens};
 use crate::key::Value;
 
+/// What an `INSERT` gives one column.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum InsertedValue {
     Default,

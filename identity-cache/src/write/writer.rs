@@ -32,6 +32,7 @@ pub(super) struct Conflict<'a, DB> {
     pub(super) target: &'a [String],
 }
 
+/// Carries out a write helper on one table, and queues the expiries that it needs.
 pub(super) struct Writer<'w, 'l, DB> {
     pub(super) conn: &'w mut SessionConnection<'l, DB>,
     pub(super) schema: &'static Schema,

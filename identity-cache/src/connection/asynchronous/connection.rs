@@ -23,6 +23,7 @@ use crate::entry::Keyspace;
 use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode};
 
+/// A diesel-async connection, with the session that follows its statements.
 pub(super) struct Tracked<C: AsyncDriver> {
     pub(super) session: Session,
     executor: AsyncExecutor<C>,

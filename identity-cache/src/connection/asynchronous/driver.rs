@@ -17,9 +17,11 @@ use crate::dialect::Question;
 use crate::io_mode::BoxFuture;
 
 mod sealed {
+    /// Keeps other crates from implementing [`AsyncDriver`](super::AsyncDriver).
     pub trait Sealed {}
 }
 
+/// The rows of a query, as they arrive.
 pub(super) type Rows<'a, R> = BoxStream<'a, QueryResult<R>>;
 
 /// A connection that [`AsyncCachedConnection`](crate::AsyncCachedConnection) can wrap:
@@ -84,6 +86,7 @@ pub(super) fn in_transaction<C: AsyncDriver>(connection: &mut C) -> bool {
     !matches!(C::TransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
 }
 
+/// A statement that owns its text and its values, so that it can outlive its caller.
 pub(super) enum Statement<DB> {
     Script(String),
     Count(Owned<DB>),
@@ -118,6 +121,7 @@ async fn perform<C: AsyncDriver>(connection: &mut C, statement: Statement<C::Bac
     })
 }
 
+/// Owns a connection, and keeps a statement whose caller has gone away until it is finished.
 pub(super) struct AsyncExecutor<C: AsyncDriver> {
     pub(super) idle: Option<C>,
     busy: Option<BoxFuture<'static, (C, Output<C>)>>,
@@ -150,6 +154,7 @@ impl<C: AsyncDriver> AsyncExecutor<C> {
     }
 }
 
+/// Runs statements on a plain connection that its owner has lent.
 struct Borrowed<'a, C>(&'a mut C);
 
 impl<C: AsyncDriver> Borrowed<'_, C> {

@@ -8,6 +8,7 @@ use crate::connection::{SourceState, hide_password};
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode};
 
+/// Opens a plain connection.
 type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
 
 /// Makes [`AsyncCachedConnection`]s, for bb8, deadpool or a [`Relay`].

@@ -1,4 +1,4 @@
-//! The async front, on diesel-async and tokio.
+//! diesel-async's connections and pools, on tokio.
 
 mod connection;
 mod driver;
@@ -35,6 +35,7 @@ pub enum Async {}
 #[must_use = "nothing happens until this is awaited"]
 pub struct Pending<'a, T>(State<'a, T>);
 
+/// Whether a [`Pending`] has its result already.
 enum State<'a, T> {
     /// A hit in the local tier, which is worth no allocation.
     Ready(std::future::Ready<Result<T>>),

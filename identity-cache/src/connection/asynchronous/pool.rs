@@ -81,6 +81,7 @@ impl<P: Connections> Source for AsyncPool<P> {
     }
 }
 
+/// A pooled connection that is checked out and locked for one fetch or write.
 struct Lent<C: AsyncDriver, P> {
     /// First, so that it is dropped before the pool looks at the connection.
     guard: Guard<C>,
@@ -99,7 +100,7 @@ async fn lend<'a, C: AsyncDriver>(
     Box::new(Lent { guard: pooled.lock().await, _pooled: pooled })
 }
 
-/// One that a task is still finishing is let go. The task keeps it alive until it is done.
+/// A connection that a task is still finishing leaves the pool. The task keeps it alive until it is done.
 fn is_broken<C: AsyncDriver>(connection: &mut AsyncCachedConnection<C>) -> bool {
     let depth = AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth();
     let raw = |(session, _): (&mut crate::connection::session::Session, _)| {

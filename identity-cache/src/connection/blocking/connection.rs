@@ -27,6 +27,7 @@ use crate::entry::Keyspace;
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode, block_on};
 
+/// A Diesel connection, with the session that follows its statements.
 pub(super) struct Tracked<C> {
     pub(super) session: Session,
     pub(super) executor: BlockingExecutor<C>,
@@ -247,7 +248,7 @@ impl<C: Driver> SimpleConnection for CachedConnection<C> {
 
 impl<C> ConnectionSealed for CachedConnection<C> {}
 
-/// It shares the wrapped connection's transaction state, so Diesel sends `BEGIN` and `COMMIT`
+/// The wrapper shares the wrapped connection's transaction state, so Diesel sends `BEGIN` and `COMMIT`
 /// through `batch_execute` here.
 impl<C: Driver> Connection for CachedConnection<C> {
     type Backend = C::Backend;

@@ -101,8 +101,10 @@ pub(super) fn in_transaction<C: Driver>(connection: &mut C) -> bool {
     !matches!(AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
 }
 
+/// Runs statements on a Diesel connection that it owns.
 pub(super) struct BlockingExecutor<C>(pub(super) C);
 
+/// Runs statements on a plain connection that its owner has lent.
 struct Borrowed<'a, C>(&'a mut C);
 
 macro_rules! executor {

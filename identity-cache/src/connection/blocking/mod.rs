@@ -1,4 +1,4 @@
-//! The blocking front.
+//! Diesel's blocking connections and pools.
 
 mod connection;
 mod cursor;

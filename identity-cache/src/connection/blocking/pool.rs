@@ -14,7 +14,9 @@ use crate::io_mode::{BoxFuture, IoMode};
 /// A connection that is checked out of a [`Pool`].
 pub type PooledConnection<C> = r2d2::PooledConnection<ConnectionManager<C>>;
 
+/// r2d2's builder for a pool of cached connections.
 type Builder<C> = r2d2::Builder<ConnectionManager<C>>;
+/// Opens a plain connection.
 type Connect<C> = dyn Fn() -> Result<C> + Send + Sync;
 
 /// Makes [`CachedConnection`]s for r2d2, for those who set up their own pool.

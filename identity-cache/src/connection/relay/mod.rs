@@ -15,7 +15,9 @@ use crate::database::Backend;
 use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode, block_on};
 
+/// A connection that a relay has to itself.
 pub(super) type Connected<DB> = Box<dyn Checkout<DB>>;
+/// Opens a connection for a relay.
 type Connect<DB> = dyn Fn() -> BoxFuture<'static, Result<Connected<DB>>> + Send + Sync;
 
 /// A thread or a task of the relay's.

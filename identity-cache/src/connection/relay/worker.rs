@@ -22,7 +22,7 @@ use crate::stats::{Count, Meter, RelayLevels};
 
 /// An idle relay waits this many intervals.
 const IDLE: u32 = 5;
-/// It counts as idle after this many passes that found nothing to expire.
+/// A relay counts as idle after this many passes that found nothing to expire.
 const QUIET_PASSES: u32 = 20;
 /// After a pass that had to leave rows, it rests this many times as long as it read them.
 const REST: u32 = 4;
@@ -88,6 +88,7 @@ pub(super) struct Report {
     progress: Mutex<Progress>,
 }
 
+/// What a [`Report`] knows of the relay's last passes.
 struct Progress {
     levels: RelayLevels,
     /// When the outbox was last read to its end.

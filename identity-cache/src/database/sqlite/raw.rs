@@ -55,7 +55,7 @@ pub(super) fn keep_bound(value: &Value, row: &mut RawRow) {
 pub(super) fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Sqlite>) -> QueryResult<()> {
     thread_local!(static SCRATCH: Cell<Option<SqliteConnection>> = const { Cell::new(None) });
     let query = SelectParameters(cells.iter().map(Parameter::of).collect::<Option<_>>().ok_or_else(unknown_kind)?);
-    // It is taken out while in use, since an application's `FromSql` may itself fetch.
+    // The connection is taken out while in use, since an application's `FromSql` may itself fetch.
     let mut connection = SCRATCH.try_with(Cell::take).ok().flatten().map_or_else(open_scratch, Ok)?;
     let outcome = connection.load(&query).and_then(|mut rows| visit(&rows.next().ok_or(diesel::NotFound)??, read));
     let _ = SCRATCH.try_with(|scratch| scratch.set(Some(connection)));
@@ -70,6 +70,7 @@ fn open_scratch() -> QueryResult<SqliteConnection> {
     Ok(connection)
 }
 
+/// A bound value, in one of SQLite's storage classes.
 enum Parameter<'a> {
     Null,
     Integer(i64),

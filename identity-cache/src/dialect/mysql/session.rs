@@ -17,7 +17,7 @@ const NO_LIMIT: &str = "18446744073709551615";
 const NEEDED: [(&str, &str); 8] = [
     ("autocommit", "1"),
     ("sql_select_limit", NO_LIMIT),
-    // It overrides `max_join_size`. Restoring that one instead would turn this off.
+    // This setting overrides `max_join_size`. Restoring that one instead would turn this off.
     ("sql_big_selects", "1"),
     ("sql_safe_updates", "0"),
     ("time_zone", "'+00:00'"),

@@ -15,9 +15,9 @@ const PADDED_TEXT: &str = "1042";
 /// Values are written in their binary form, since the text form depends on the writer's settings.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Format {
-    /// It casts values, and whoever owns a column's type can define what a cast runs.
+    /// The triggers of 0.1.0. They cast values, and whoever owns a column's type can define what a cast runs.
     First,
-    /// It gives the same tokens with no cast, so it runs nobody's code with the installer's rights.
+    /// Gives the same tokens with no cast, and so runs nobody's code with the installer's rights.
     Current,
 }
 

@@ -46,7 +46,7 @@ impl Outbox for Sqlite {
         Some("PRAGMA data_version")
     }
 
-    /// It never waits for the lock. With a rollback journal, `BEGIN EXCLUSIVE` fails while anyone reads.
+    /// The delete never waits for the lock. With a rollback journal, `BEGIN EXCLUSIVE` fails while anyone reads.
     /// With a write-ahead log it does not, so a patient caller asks a checkpoint whether anyone does.
     fn deletion<'a>(
         &self,

@@ -20,7 +20,7 @@ pub(super) enum State {
     Lease(When, Duration),
     /// Try to become the one reader that refreshes this version of it, and then look.
     BidForRefresh(Uuid),
-    /// It is valid, and its value is split over other keys.
+    /// The entry is valid, and its value is split over other keys.
     ReadChunks(Box<SplitValue>),
     /// Load it, and swap this lease for its value.
     LoadAndFill(Box<HeldLease>),

@@ -14,6 +14,7 @@ use crate::store::server_url::Login;
 /// More lines than any server's `stats` has.
 const MOST_STATS: usize = 1000;
 
+/// Opens connections to one memcached server, and logs in.
 pub(super) struct MemcachedDialer {
     pub(super) endpoint: Endpoint,
     pub(super) login: Option<Login>,

@@ -16,12 +16,14 @@ use super::server_url::ServerUrl;
 use crate::error::BoxError;
 use crate::io_mode::{BoxFuture, IoMode, block_on};
 
+/// One memcached server, with the seed by which keys are assigned to it.
 struct Server {
     address: String,
     seed: u64,
     pool: Pool,
 }
 
+/// The client for a set of memcached servers.
 pub(super) struct Memcached {
     servers: Vec<Server>,
 }

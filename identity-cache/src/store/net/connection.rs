@@ -19,6 +19,7 @@ pub(crate) enum Identity {
     Address(u64),
 }
 
+/// An open connection to a store's server, with or without TLS.
 pub(crate) struct Connection {
     socket: Socket,
     #[cfg(any(feature = "memcached-tls", feature = "redis-tls"))]

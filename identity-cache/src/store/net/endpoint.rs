@@ -28,6 +28,7 @@ impl Security {
     }
 }
 
+/// A server's address, and how to reach it.
 pub(in crate::store) struct Endpoint {
     /// `host:port`, or the path of a Unix socket.
     pub(in crate::store) address: String,

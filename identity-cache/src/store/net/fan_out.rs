@@ -30,6 +30,7 @@ pub(in crate::store) async fn send_to_each<R: Request>(
     }
 }
 
+/// An exchange with one of several servers that has begun.
 enum Started<'scope, T> {
     Sent(super::pool::Exchange, Result<(), Fault>),
     OnThread(std::io::Result<std::thread::ScopedJoinHandle<'scope, Result<T, Fault>>>),

@@ -53,12 +53,14 @@ impl Owner {
     }
 }
 
+/// A connection that is waiting to be used again.
 struct Idle {
     connection: Box<Connection>,
     owner: Owner,
     since: Instant,
 }
 
+/// The part of a [`Pool`] that is behind its lock.
 #[derive(Default)]
 struct State {
     /// The oldest first.
@@ -67,6 +69,7 @@ struct State {
     reached: Option<(Identity, Instant)>,
 }
 
+/// The connections to one server.
 pub(in crate::store) struct Pool {
     dialer: Box<dyn Dialer>,
     pub(in crate::store) timeout: Duration,

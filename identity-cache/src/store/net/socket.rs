@@ -1,4 +1,4 @@
-//! A socket of either front, whose every step ends by a deadline.
+//! A blocking or async socket, whose every step ends by a deadline.
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
@@ -11,6 +11,7 @@ use crate::io_mode::IoMode;
 /// Keeps a firewall from forgetting a quiet connection, and finds one whose peer has vanished.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(15));
 
+/// A socket that blocks, or one of tokio's.
 pub(super) enum Socket {
     /// With the timeout that it has now, which takes two system calls to change.
     Blocking(socket2::Socket, Duration),

@@ -1,4 +1,4 @@
-//! TLS over a [`Socket`] of either front.
+//! TLS over a blocking or async [`Socket`].
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -36,6 +36,7 @@ pub(super) fn config(ca_file: Option<&str>) -> Result<Arc<ClientConfig>, &'stati
     Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
 }
 
+/// A TLS session. It does no I/O, so that blocking and async sockets can share it.
 pub(super) struct Tls {
     session: ClientConnection,
     /// Encrypted bytes on their way in or out.

@@ -17,8 +17,10 @@ use crate::store::net::{Connection, Pool, Request, send_to_each};
 /// Enough to follow a slot that moves while it is being followed.
 const MOST_HOPS: usize = 4;
 
+/// A node's `host:port`.
 type Address = Arc<str>;
 
+/// The nodes of a cluster, and which of them serves each hash slot.
 #[derive(Default)]
 struct Known {
     nodes: HashMap<Address, Arc<Pool>>,
@@ -28,6 +30,7 @@ struct Known {
     seed: Option<Address>,
 }
 
+/// Sends each command to the node of a Redis Cluster that has its key.
 pub(super) struct Cluster {
     seeds: Vec<String>,
     credentials: Arc<Credentials>,
@@ -45,6 +48,7 @@ struct Share<'a> {
     node: Address,
 }
 
+/// A node's answer to a command, which may be to ask another node.
 enum Answer {
     Response(Response),
     /// Where to send it, and whether only this once.

@@ -26,14 +26,16 @@ use crate::io_mode::{BoxFuture, IoMode, block_on};
 /// slot, and no one node has to answer for the generations of every read.
 const CLUSTER_SHARDS: usize = 128;
 
+/// Whether Redis is one server or a cluster.
 enum Topology {
     /// One server, or whichever the sentinels call the master.
     Single(Arc<Pool>),
     Cluster(Box<Cluster>),
 }
 
+/// The client for Redis and servers like it.
 pub(crate) struct Redis {
-    /// It holds no secret.
+    /// What logs call this store. It holds no secret.
     name: String,
     topology: Topology,
 }

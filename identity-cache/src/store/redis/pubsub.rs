@@ -9,6 +9,7 @@ use crate::io_mode::block_on;
 use crate::store::command::Fault;
 use crate::store::net::Connection;
 
+/// A connection for publishing to a channel, or for listening to it.
 pub(crate) struct PubSub {
     pub(super) connection: Box<Connection>,
     pub(super) timeout: Duration,

@@ -13,6 +13,7 @@ use crate::key::KeyText;
 use crate::stats::{Gauge, Meter};
 use crate::store::command::Key;
 
+/// The expiries that a server has not confirmed, which it gets before it is read again.
 #[derive(Default)]
 struct Backlog {
     keys: HashSet<Key>,
@@ -40,6 +41,7 @@ pub(super) struct Delivery {
     pub(super) overflowed: bool,
 }
 
+/// Whether one server is up, and what it has missed.
 pub(super) struct Health {
     pub(super) name: String,
     down: AtomicBool,

@@ -42,7 +42,7 @@ struct Mounted {
     /// One for each server, if they are on a network.
     #[cfg(feature = "async")]
     mergers: Vec<Arc<merge::Merger>>,
-    /// It is inside this process.
+    /// The store is inside this process.
     is_private: bool,
 }
 

@@ -21,6 +21,7 @@ use crate::store::command::{
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_millis(200);
 
+/// Is told of the keys whose queued expiries have reached their server.
 pub(crate) type DeliveryHook = Box<dyn Fn(&[Key]) + Send + Sync>;
 
 /// What the servers of one cache have in common.
@@ -52,7 +53,7 @@ pub(super) struct Server {
     surroundings: Arc<Surroundings>,
     /// How many of the client's moves have been made up for.
     moves_made_up: AtomicU64,
-    /// It has been used since it was last checked.
+    /// The server has been used since it was last checked.
     is_used: AtomicBool,
     is_watched: AtomicBool,
 }
@@ -219,7 +220,7 @@ impl Server {
         self.health.end_delivery(delivery, confirmed, is_sound)
     }
 
-    /// It runs on a thread of its own, so that no caller waits for a dead server.
+    /// Recovery runs on a thread of its own, so that no caller waits for a dead server.
     fn start_recovery(self: &Arc<Self>) {
         if !self.spawn("retry", recover) {
             self.health.unattended();
