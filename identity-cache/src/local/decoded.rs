@@ -94,7 +94,9 @@ impl DecodedRows {
     ) {
         let clock = &entries.shared.clock;
         let age = Duration::from_millis(clock.wall().saturating_sub(hit.written));
-        let life = entries.shortest_ttl(keyspace).saturating_sub(age).min(LONGEST_KEPT);
+        // The hit may have come from a side entry, whose reader must see the store again when it is time to take over.
+        let until_take_over = entries.shared.settings.take_over.checked_sub(age).unwrap_or(Duration::MAX);
+        let life = entries.shortest_ttl(keyspace).saturating_sub(age).min(LONGEST_KEPT).min(until_take_over);
         let weight = (FIXED_BYTES + key.heap_bytes() + BYTES_PER_STORED_BYTE * hit.bytes) as u64;
         self.0.insert(key, DecodedRow { record, ticket, expires_at: millis(clock.steady() + life), weight });
     }
