@@ -149,6 +149,9 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         digest: GenerationDigest,
     ) -> State {
         if entry.own_lease == Some(lease.version) {
+            if matches!(entry.state, State::Lease(When::Absent, _)) {
+                entry.read.keyspace.cold.store(true, Ordering::Relaxed);
+            }
             let GenerationDigest::Known(digest) = digest else { return self.replace(item) };
             return load_and_fill(entry, item, lease.version, digest);
         }

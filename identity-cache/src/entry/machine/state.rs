@@ -41,10 +41,12 @@ impl State {
     /// The state that `read` starts in. `is_alone` says that the caller reads no other entry with it.
     pub(super) fn first(read: &EntryRead<'_>, is_alone: bool, lease_time: Duration) -> Self {
         // After a miss the next read of the keyspace is likely to miss too. Asking for its lease in the first
-        // exchange saves a round trip then, and is refused harmlessly if the entry is there.
+        // exchange saves a round trip then, and is refused harmlessly if the entry is there. Only one reader takes
+        // up the guess, since such an exchange cannot be merged with those of other tasks.
         let expects_miss = is_alone
             && matches!(read.mode, Mode::Fill | Mode::FillOrSkip)
-            && read.keyspace.cold.load(Ordering::Relaxed);
+            && read.keyspace.cold.load(Ordering::Relaxed)
+            && read.keyspace.cold.swap(false, Ordering::Relaxed);
         if read.lookup.spelling.len() > LONGEST_SPELLING {
             Self::LoadOnly
         } else if expects_miss {
