@@ -23,7 +23,7 @@
 use crate::connection::Bare;
 pub use crate::connection::relay::Relay;
 use crate::connection::sealed::Replies;
-use crate::database::Backend;
+use crate::database::{Backend, SqlExecutor};
 use crate::dialect::Dialect;
 pub use crate::outbox::Migration;
 use crate::outbox::{self, Goal};
@@ -33,9 +33,10 @@ fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
 }
 
 fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
-    let (mut executor, in_transaction) = connection.executor();
+    let plain = connection.as_plain();
+    let in_transaction = plain.in_transaction();
     F::reply(async move {
-        let db = &mut &mut *executor;
+        let db = &mut (plain as &mut dyn SqlExecutor<_>);
         let dialect = B::Backend::DIALECT;
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
@@ -94,6 +95,6 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 /// ```
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
     let dialect = dialect_of(connection);
-    let (mut executor, _) = connection.executor();
-    F::reply(async move { outbox::migration(&mut &mut *executor, dialect).await })
+    let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
+    F::reply(async move { outbox::migration(&mut executor, dialect).await })
 }

@@ -68,6 +68,9 @@ pub use crate::connection::asynchronous::{Async, AsyncCachedConnection, AsyncCon
 pub use crate::connection::blocking::{Blocking, CachedConnection};
 #[cfg(feature = "r2d2")]
 pub use crate::connection::blocking::{ConnectionManager, Pool, PooledConnection};
+#[cfg(feature = "async")]
+pub use crate::connection::plain::AsyncPlainPool;
+pub use crate::connection::plain::{Attached, CacheInstrumentation, OnConnection, PlainPool};
 pub use crate::connection::{Reply, Source, Via};
 pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};
@@ -111,6 +114,7 @@ pub mod bounds {
     #[cfg(feature = "async")]
     pub use crate::connection::asynchronous::AsyncDriver;
     pub use crate::connection::blocking::Driver;
+    pub use crate::connection::plain::Attachable;
     pub use crate::connection::sealed::Replies;
     pub use crate::database::Backend;
     pub use crate::loader::Audited;

@@ -125,8 +125,8 @@ impl CacheBuilder {
         self
     }
 
-    /// How often a busy relay looks at the outbox. The default is 50 ms. An idle one slows to a
-    /// fifth of the rate.
+    /// How often a busy relay looks at the outbox. The default is 50 ms. An idle one waits a
+    /// quarter longer.
     pub fn relay_interval(mut self, interval: Duration) -> Self {
         self.policy.relay_interval = interval;
         self
@@ -330,6 +330,8 @@ impl CacheBuilder {
             decoded_rows,
             hints: quick_cache::sync::Cache::new(HINTS),
             outboxes: crate::outbox::Outboxes::default(),
+            commits: Arc::default(),
+            sources: Default::default(),
             warnings: super::Warnings::default(),
             reads: true.into(),
             looked_for_triggers: false.into(),

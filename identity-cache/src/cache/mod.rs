@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::io_mode::{IoMode, block_on};
 use crate::key::is_generation;
 use crate::local::{DecodedRows, LocalKey, Memo, Partition};
-use crate::outbox::Outboxes;
+use crate::outbox::{CommitLog, Outboxes};
 use crate::stats::{Gauge, Stats};
 
 /// The builder's settings that concern connections, capture and the relay.
@@ -51,6 +51,8 @@ pub(crate) struct Common {
     pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
     pub(crate) looked_for_triggers: AtomicBool,
     pub(crate) outboxes: Outboxes,
+    pub(crate) commits: Arc<CommitLog>,
+    pub(crate) sources: crate::connection::KnownSources,
     pub(crate) warnings: Warnings,
     reads: AtomicBool,
     namespaces: Mutex<HashMap<String, u32>>,

@@ -29,8 +29,18 @@ const UNREADABLE: &str = "this role may not select all of it";
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// Readies a new connection. The first of a source also inspects the database.
     pub(super) async fn open(&mut self, pooled: bool) -> Result<()> {
-        let cache = self.session.cache.clone();
-        if cache.0.captures() || pooled {
+        let settings = self.learn_session(pooled).await?;
+        if self.session.source.home.get().is_none() {
+            self.admit_source(settings).await?;
+        }
+        self.join_source();
+        self.settle().await;
+        Ok(())
+    }
+
+    /// Reads the settings of a connection that is new to us, and whether it is in a transaction.
+    pub(super) async fn learn_session(&mut self, pooled: bool) -> Result<Arc<crate::dialect::Settings>> {
+        if self.session.cache.0.captures() || pooled {
             DB::DIALECT.share(&mut self.executor).await?;
         }
         let settings = self.read_settings().await?;
@@ -38,16 +48,25 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
             self.session.transactions.resolve(is_open);
         }
-        self.session.confirmed = cache.0.common.outboxes.of(&settings.database);
-        if self.session.source.home.get().is_none() {
-            self.session.home = settings.clone();
-            self.inspect(true).await?;
-            self.confirm_keys().await?;
-        }
-        self.session.home = self.session.source.home.get_or_init(|| settings).clone();
-        self.apply_settings();
-        self.settle().await;
+        self.session.confirmed = self.session.cache.0.common.outboxes.of(&settings.database);
+        Ok(settings)
+    }
+
+    /// Inspects the database for the first time, and makes `settings` those of the source.
+    pub(super) async fn admit_source(&mut self, settings: Arc<crate::dialect::Settings>) -> Result<()> {
+        self.session.home = settings.clone();
+        self.inspect(true).await?;
+        self.confirm_keys().await?;
+        self.session.source.mark_inspected();
+        let _ = self.session.source.home.set(settings);
         Ok(())
+    }
+
+    pub(super) fn join_source(&mut self) {
+        if let Some(home) = self.session.source.home.get() {
+            self.session.home = home.clone();
+        }
+        self.apply_settings();
     }
 
     pub(super) async fn read_settings(&mut self) -> QueryResult<Arc<crate::dialect::Settings>> {
@@ -95,9 +114,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// As [`recheck`](Self::recheck), for what is older than `age`. If the database cannot be reached,
     /// what is known stands, and hits go on.
     pub(super) async fn recheck_after(&mut self, age: Duration) {
-        let may_query = matches!(self.session.transactions.vantage(), Some(Vantage::Outside | Vantage::InTest));
-        // A query would use up what has been set for the next transaction.
-        if !may_query || self.session.transactions.altered || !is_rechecked(&self.session.cache, DB::DIALECT) {
+        let is_admitted = self.session.source.home.get().is_some();
+        if !is_admitted || !is_rechecked(&self.session.cache, DB::DIALECT) || !self.is_free_for_upkeep() {
             return;
         }
         if self.session.settings_read_at.elapsed() >= age {

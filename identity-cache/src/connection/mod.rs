@@ -1,13 +1,15 @@
-//! Connections and pools that know when a transaction has committed.
+//! The sources of fetches: connections and pools, wrapped or plain, and what their commits owe the cache.
 
 #[cfg(feature = "async")]
 pub(crate) mod asynchronous;
 pub(crate) mod blocking;
+mod catch_up;
+mod cold_start;
 mod inspection;
 mod key_types;
 mod own_transaction;
 mod permit;
-#[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
+pub(crate) mod plain;
 mod pooled;
 pub(crate) mod relay;
 mod session;
@@ -19,7 +21,9 @@ mod statement;
 mod transaction;
 mod unique_keys;
 
+pub(crate) use catch_up::{catch_up, is_behind};
 pub use permit::{CacheUse, Permit};
+pub(crate) use plain::KnownSources;
 pub(crate) use session::Cascades;
 pub use session_connection::{Checkout, SessionConnection};
 pub use source::{Bare, DynSource, Reply, Source, Via};

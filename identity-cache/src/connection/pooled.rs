@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::relay::Relay;
 use super::session::is_rechecked;
+use super::source::ReplicaCheckout;
 use super::{Checkout, DynSource, Permit, SourceState};
 use crate::cache::Cache;
 use crate::database::Backend;
@@ -17,7 +18,21 @@ pub trait Connections: Send + Sync + 'static {
     type Backend: Backend;
     const IO_MODE: IoMode;
 
+    /// Its connections are the application's own. One that is inside a transaction is used as it is, past the cache.
+    const IS_PLAIN: bool = false;
+
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<Self::Backend> + '_>>>;
+
+    /// What a fetch may do before it has a connection.
+    #[inline]
+    fn permit(&self, state: &SourceState, keyspace: &Keyspace) -> Permit {
+        state.permit_for_any(keyspace)
+    }
+
+    /// As [`DynSource::checkout_replica`].
+    fn checkout_replica(&self) -> Option<ReplicaCheckout<'_, Self::Backend>> {
+        None
+    }
 }
 
 /// What all the clones of a [`Pooled`] share. Its relay stops with it.
@@ -84,15 +99,27 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
         P::IO_MODE
     }
 
+    fn state(&self) -> Option<&SourceState> {
+        Some(&self.state)
+    }
+
+    fn is_pool(&self) -> bool {
+        true
+    }
+
+    fn checkout_replica(&self) -> Option<ReplicaCheckout<'_, P::Backend>> {
+        self.connections.checkout_replica()
+    }
+
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        self.state.permit_for_any(keyspace).within(&self.cache, keyspace)
+        self.connections.permit(&self.state, keyspace).within(&self.cache, keyspace)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         Box::pin(async {
             let mut checkout = self.connections.checkout().await?;
             // Such a connection would fill the cache from an old snapshot, and its writes would never commit.
-            if checkout.connection().session.transactions.inside().is_some() {
+            if !P::IS_PLAIN && checkout.connection().session.transactions.inside().is_some() {
                 return Err(Error::Invalid(
                     "the pool's connections are inside a transaction; turn autocommit on or, for test \
                      transactions, build the cache with `test_transactions(true)`"
@@ -119,6 +146,18 @@ impl<P: Connections> DynSource<P::Backend> for Pooled<P> {
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
         self.origin.checkout()
+    }
+
+    fn state(&self) -> Option<&SourceState> {
+        Some(&self.origin.state)
+    }
+
+    fn is_pool(&self) -> bool {
+        true
+    }
+
+    fn checkout_replica(&self) -> Option<ReplicaCheckout<'_, P::Backend>> {
+        self.origin.connections.checkout_replica()
     }
 
     fn downgrade(&self) -> Option<Weak<dyn DynSource<P::Backend>>> {

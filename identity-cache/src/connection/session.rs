@@ -45,9 +45,15 @@ pub struct Session {
     pub(super) settings_outdated: bool,
     pub(super) settings_read_at: Instant,
     /// `None` until it has opened.
-    profile: Option<Profile>,
+    pub(super) profile: Option<Profile>,
     /// Fetches through its pool may use it, so its profile counts there.
     serves_fetches: bool,
+    /// The connection is a plain one, inside a transaction whose commit this session will not see.
+    pub(super) commit_unseen: bool,
+    /// The connection's owner may drop our work half way and go on using it, so a fetch must not alter the session.
+    pub(super) must_stay_unaltered: bool,
+    /// The connection leads to a replica that has all that its primary had when the misses in hand were leased.
+    pub(super) is_caught_up_replica: bool,
 
     /// What the session said of the application's last statements, where ours have run since.
     pub(super) diagnostics: Diagnostics,
@@ -88,6 +94,9 @@ impl Session {
             settings_read_at: Instant::now(),
             profile: None,
             serves_fetches: true,
+            commit_unseen: false,
+            must_stay_unaltered: false,
+            is_caught_up_replica: false,
             diagnostics: Diagnostics::default(),
             diagnostics_unsaved: false,
             bookmark: Bookmark::default(),
@@ -140,15 +149,28 @@ impl Session {
     }
 
     pub(super) fn set_profile(&mut self, profile: Profile) {
-        if self.serves_fetches && self.profile != Some(profile) {
-            self.source.replace_session(self.profile.replace(profile), Some(profile));
+        let old = self.profile.replace(profile);
+        if self.serves_fetches && old != self.profile {
+            self.source.replace_session(old, self.profile);
         }
     }
 
-    /// For a relay's connection, which a pool's customizer has not seen and which no fetch goes through.
+    /// Takes the session out of those that a pool's hits must agree with. A relay's connection, for one, has not
+    /// been seen by the pool's customizer.
     pub(super) fn stop_serving_fetches(&mut self) {
-        self.serves_fetches = false;
-        self.source.replace_session(self.profile.take(), None);
+        if std::mem::take(&mut self.serves_fetches) && self.profile.is_some() {
+            self.source.replace_session(self.profile, None);
+        }
+    }
+
+    /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers see to it anyway.
+    pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
+        if self.commit_unseen && !(is_captured && self.cache.0.captures()) {
+            let message = "an expiry cannot wait for the commit of a plain connection; \
+                           call this after the transaction, or use a `CachedConnection`";
+            return Err(crate::Error::Invalid(message.into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn scope(&self, keyspace: &Keyspace) -> Scope {
@@ -163,10 +185,12 @@ impl Session {
             Some(false) if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
             Some(_) => CacheUse::Bypass,
         };
-        self.source
-            .permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace)
-            .within(&self.cache, keyspace)
-            .at_most(most)
+        let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
+        let permit = by_settings.within(&self.cache, keyspace);
+        match permit.cache_use {
+            CacheUse::ReadOnly if self.is_caught_up_replica => Permit { cache_use: most, ..by_settings },
+            _ => permit.at_most(most),
+        }
     }
 
     pub(crate) fn queue(&mut self, changes: Changes) {
@@ -278,6 +302,6 @@ pub(super) fn is_rechecked(cache: &Cache, dialect: &dyn Dialect) -> bool {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.source.replace_session(self.profile, None);
+        self.stop_serving_fetches();
     }
 }

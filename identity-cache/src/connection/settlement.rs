@@ -19,7 +19,7 @@ use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::expiry::Sight;
 use crate::io_mode::IoMode;
-use crate::outbox::{ConfirmedRows, Drain, Pass, RelayProgress, Vantage};
+use crate::outbox::{ConfirmedRows, Drain, Vantage};
 
 /// What a [`Drain`] borrows besides the connection.
 pub(super) struct DrainContext {
@@ -40,6 +40,7 @@ impl DrainContext {
             repairs,
             entries: &self.cache.0.entries,
             io_mode: self.io_mode,
+            shares_stores: !self.cache.0.common.private,
             state: self.findings.outbox,
             confirmed: &self.confirmed,
             row_security: &self.findings.row_security,
@@ -110,6 +111,16 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// How our queries must be run on this session, if not as it stands.
     pub(super) fn detour(&self) -> Option<Detour> {
         DB::DIALECT.detour(&self.session.home, self.session.settings.as_deref())
+    }
+
+    /// Whether a fetch may run our own queries here: outside the application's transactions, and with no lasting
+    /// effect on the session.
+    pub(super) fn is_free_for_upkeep(&self) -> bool {
+        let session = &*self.session;
+        // A query would use up what has been set for the next transaction.
+        matches!(session.transactions.vantage(), Some(Vantage::Outside | Vantage::InTest))
+            && !session.transactions.altered
+            && !(session.must_stay_unaltered && self.detour().is_some())
     }
 
     /// [`repair`](Self::repair) leaves it again.
@@ -202,12 +213,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         vantage: Vantage,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
-        let mut drain = context.on(self.executor, &mut self.session.repairs);
-        let mut pass = Pass::default();
-        while undrained.everyones && !pass.finished {
-            drain.relay_page(&mut RelayProgress::default(), &mut pass).await?;
-        }
         let since = (!context.cache.0.common.private).then_some(undrained.since);
+        let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
+        let mut drain = context.on(self.executor, &mut self.session.repairs);
+        if (undrained.everyones || maybe_pooled) && vantage != Vantage::InTest {
+            return drain.everyones_rows(since, vantage, also).await;
+        }
         drain.own_rows(&mut self.session.bookmark, since, vantage, also).await
     }
 
@@ -221,7 +232,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             let executor = &mut Unprepared(self.executor);
             let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.repairs) };
             // From this vantage nothing is deleted.
-            let _ = drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await;
+            let _ = match now.maybe_pooled {
+                true => drain.everyones_rows(None, Vantage::JustBegun, &mut Vec::new()).await,
+                false => drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await,
+            };
         }
         self.repair().await;
     }

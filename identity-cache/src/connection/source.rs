@@ -1,9 +1,10 @@
 use std::ops::Deref;
 use std::sync::Weak;
 
-use super::{Checkout, Permit};
+use super::plain::PlainConnection;
+use super::{Checkout, Permit, SourceState};
 use crate::cache::Cache;
-use crate::database::{Backend, SqlExecutor};
+use crate::database::Backend;
 use crate::entry::Keyspace;
 use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode};
@@ -36,8 +37,8 @@ pub(crate) mod sealed {
     }
 }
 
-/// What a fetch reads through: a cached connection or pool, blocking or async, or anything that
-/// dereferences to one. It is sealed.
+/// What a fetch reads through: a cached connection or pool, an [attached](Cache::attach) pool or a plain
+/// connection [in hand](Cache::on), blocking or async, or anything that dereferences to one. It is sealed.
 ///
 /// ```
 /// # include!("../doctest_setup.rs");
@@ -52,7 +53,8 @@ pub(crate) mod sealed {
 /// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a cached connection or pool",
-    note = "wrap a connection with `CachedConnection::new(connection, cache)`, or use `cache.pool(url)`",
+    note = "for a plain connection pass `&cache.on(&mut connection)`, and for your own pool what `cache.attach(pool)` returns",
+    note = "or wrap a connection with `CachedConnection::new(connection, cache)`, or use `cache.pool(url)`",
     note = "for an async one, that is `AsyncCachedConnection::new` or `cache.bb8_pool`, with the `async` or `bb8` feature"
 )]
 pub trait Source: sealed::Sealed {
@@ -87,12 +89,28 @@ impl<T: Deref<Target: Source + 'static>> Source for T {
     }
 }
 
+/// Gives a connection to a replica, or `None` if the primary has to serve.
+pub type ReplicaCheckout<'a, DB> = BoxFuture<'a, Option<Box<dyn Checkout<DB>>>>;
+
 /// A [`Source`] with its type erased, so that the loader is compiled once for each backend.
 pub trait DynSource<DB>: Send + Sync {
     fn cache(&self) -> &Cache;
     fn io_mode(&self) -> IoMode;
     fn permit(&self, keyspace: &Keyspace) -> Permit;
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>>;
+
+    /// `None` while it is not known which database the source leads to. It permits nothing then.
+    fn state(&self) -> Option<&SourceState>;
+
+    /// Whether a checkout may have to wait for the application to give a connection back.
+    fn is_pool(&self) -> bool {
+        false
+    }
+
+    /// A connection to a replica that has all that the primary had when this was called, if there is one.
+    fn checkout_replica(&self) -> Option<ReplicaCheckout<'_, DB>> {
+        None
+    }
 
     /// Whether a fetch must have the database inspected before it may get a hit. A pool sees to that in
     /// the background.
@@ -106,8 +124,8 @@ pub trait DynSource<DB>: Send + Sync {
     }
 }
 
-/// One of Diesel's or diesel-async's own connections, not wrapped. `Front` tells which, and is
-/// inferred. It is sealed.
+/// One of Diesel's or diesel-async's own connections, not wrapped, or one that is checked out of
+/// their pools. `Front` tells which, and is inferred. It is sealed.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a plain Diesel connection",
     note = "pass a `PgConnection`, `MysqlConnection`, `MariadbConnection` or `SqliteConnection`, or an async one"
@@ -116,9 +134,8 @@ pub trait Bare<Front: sealed::Replies>: Send {
     /// Diesel's backend.
     type Backend: Backend;
 
-    /// The connection, and whether it is in a transaction.
     #[doc(hidden)]
-    fn executor(&mut self) -> (Box<dyn SqlExecutor<Self::Backend> + '_>, bool);
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static);
 }
 
 /// A driver that cannot parse a URL may quote it, password and all.

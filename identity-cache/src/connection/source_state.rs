@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::permit::{CacheUse, Permit, Profile, Restriction};
 use crate::clock::millis;
@@ -14,6 +14,7 @@ use crate::dialect::{OutboxState, Settings, TriggerName};
 use crate::entry::{Keyspace, Scope};
 use crate::key::TableName;
 use crate::model::Schema;
+use crate::outbox::Drained;
 
 /// No scope has these bits.
 const NOT_UNIFORM: u64 = 1;
@@ -58,14 +59,17 @@ struct Known {
 }
 
 /// What is known of one source's database and sessions, which decides what a fetch may cache.
-pub(crate) struct SourceState {
+pub struct SourceState {
     /// The settings of the first connection that opened.
     pub(super) home: OnceLock<Arc<Settings>>,
+    pub(super) drained: Arc<Drained>,
     known: RwLock<Known>,
     /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
     restricts: AtomicBool,
     /// The scope in which every session may fill, if they all may and all have the same.
     uniform_scope: AtomicU64,
+    /// When a source of plain connections last failed its first inspection.
+    pub(super) refused_at: Mutex<Option<Instant>>,
     started: Instant,
     /// When the last inspection began, in milliseconds after `started`, plus one. Zero asks for another.
     inspected_at: AtomicU64,
@@ -75,7 +79,9 @@ impl Default for SourceState {
     fn default() -> Self {
         Self {
             home: OnceLock::new(),
+            drained: Arc::default(),
             known: RwLock::default(),
+            refused_at: Mutex::default(),
             restricts: false.into(),
             uniform_scope: NOT_UNIFORM.into(),
             started: Instant::now(),
@@ -152,9 +158,15 @@ impl SourceState {
         profile.permit(self.known.read().findings.restrictions.get(&keyspace.stem).copied().unwrap_or_default())
     }
 
+    /// Whether each tenant sees other rows in `keyspace`.
+    #[inline]
+    pub(super) fn is_per_tenant(&self, keyspace: &Keyspace) -> bool {
+        self.restricts.load(Ordering::SeqCst)
+            && self.known.read().findings.restrictions.get(&keyspace.stem).is_some_and(|one| one.per_tenant)
+    }
+
     /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
     /// all give the same answer. Whether it fills is settled when it has a connection.
-    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
     #[inline]
     pub(super) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
         let uniform = self.uniform_scope.load(Ordering::SeqCst);

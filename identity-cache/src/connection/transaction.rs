@@ -156,7 +156,7 @@ impl Transactions {
     }
 
     /// Whether one is open that a statement began, and that the session's next user would not expect.
-    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
+    #[cfg(any(feature = "r2d2", feature = "async"))]
     pub(super) fn is_left_open(&self) -> bool {
         self.is_open() && !self.manual_commit
     }

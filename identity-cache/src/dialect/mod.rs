@@ -26,9 +26,19 @@ pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
-pub(crate) use session::{Detour, Diagnostics, Question, Sessions, Settings, TransactionRules};
+pub(crate) use session::{Detour, Diagnostics, LogPosition, Question, Sessions, Settings, TransactionRules};
 pub(crate) use syntax::{LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).
 pub trait Dialect: Syntax + Catalog + Sessions + Installation + Outbox + Sync {}
+
+/// The databases of this build.
+pub(crate) const ALL: &[&dyn Dialect] = &[
+    #[cfg(feature = "postgres")]
+    &postgres::Postgres,
+    #[cfg(any(feature = "mysql", feature = "mariadb"))]
+    &mysql::Mysql,
+    #[cfg(feature = "sqlite")]
+    &sqlite::Sqlite,
+];

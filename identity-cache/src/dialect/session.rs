@@ -2,6 +2,7 @@
 //! the last statement.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use diesel::QueryResult;
 
@@ -43,6 +44,8 @@ pub struct Settings {
     pub(crate) tenant: String,
     /// The server may be behind the primary.
     pub(crate) standby: bool,
+    /// A pooler may give each transaction another server process, so the outbox rows of this one need not be ours.
+    pub(crate) maybe_pooled: bool,
     /// Why nothing that this session reads may be cached.
     pub(crate) unfit: Option<&'static str>,
     /// A locking read fails on a row that has changed since the transaction's snapshot.
@@ -53,6 +56,13 @@ pub struct Settings {
     pub(crate) chains: bool,
     /// The variables that the dialect needs for a [`Detour`], in its own order.
     pub(super) variables: Vec<String>,
+}
+
+/// How far a primary has written its log.
+pub struct LogPosition {
+    /// Names the log. Positions in another database's, or in one that has forked at a failover, do not compare.
+    pub(super) history: String,
+    pub(super) offset: String,
 }
 
 /// The statements around our own queries, on a session whose settings would spoil them or make them harmful.
@@ -131,6 +141,35 @@ pub trait Sessions {
     /// The question's SQL with the answers from `saved` in its first statement, if that asks for any.
     fn answer_from(&self, _question: &Question, _saved: &Diagnostics) -> Option<String> {
         None
+    }
+
+    /// Whether another session is running a statement that starts with `prefix`, and began at least `age` ago.
+    fn is_running<'a>(
+        &self,
+        _db: &'a mut dyn Executor,
+        _prefix: &'a str,
+        _age: Duration,
+    ) -> BoxFuture<'a, QueryResult<bool>> {
+        Box::pin(async { Ok(false) })
+    }
+
+    /// Whether a replica can say how far it has got. If not, every miss is loaded from the primary.
+    fn has_log_positions(&self) -> bool {
+        false
+    }
+
+    /// A position that is past every commit that can be seen now.
+    fn log_position<'a>(&self, _primary: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<LogPosition>> {
+        Box::pin(async { Err(diesel::NotFound) })
+    }
+
+    /// Whether a replica has replayed its primary's log up to `position`. `None` if it does not follow that log.
+    fn has_replayed<'a>(
+        &self,
+        _replica: &'a mut dyn Executor,
+        _position: &'a LogPosition,
+    ) -> BoxFuture<'a, QueryResult<Option<bool>>> {
+        Box::pin(async { Ok(None) })
     }
 
     /// A query that gives a row if the named type's values come back as those of another type.

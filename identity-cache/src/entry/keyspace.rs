@@ -96,7 +96,6 @@ impl Scope {
         if self.0 & Self::ORDINARY == 0 { self } else { Self(self.0 | Self::ANY_SCHEMAS) }
     }
 
-    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
     pub(crate) fn from_bits(bits: u64) -> Self {
         Self(bits)
     }

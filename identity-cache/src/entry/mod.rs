@@ -12,6 +12,7 @@ mod last_known;
 mod lease;
 mod listing;
 mod machine;
+mod notice;
 mod payload;
 mod read;
 mod watch;

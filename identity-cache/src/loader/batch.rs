@@ -128,7 +128,7 @@ impl BatchProgress {
     fn start_round<DB: Backend>(&mut self, buffer: &mut dyn KeyedBuffer<DB>, context: &Context<'_, DB>) -> Result<()> {
         let positions = self.started..self.count.min(self.started + MOST_KEYS);
         self.started = positions.end;
-        self.permit = context.source.permit(self.subject.keyspace);
+        self.permit = if context.is_behind { Permit::BYPASS } else { context.source.permit(self.subject.keyspace) };
         let route = self.route(context.cache);
         self.mode = match (self.permit.cache_use, self.asked_mode) {
             _ if !self.subject.is_stored || route.tier.is_some_and(|tier| tier.options.pass_through) => None,

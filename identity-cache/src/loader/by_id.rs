@@ -10,7 +10,7 @@ use super::refresh::refresh_soon;
 use super::rows::Rows;
 use crate::cache::{LocalValue, ModelTier};
 use crate::connection::sealed::Replies;
-use crate::connection::{CacheUse, DynSource, Reply, Source};
+use crate::connection::{CacheUse, DynSource, Reply, Source, is_behind};
 use crate::database::Backend;
 use crate::entry::{Keyspace, Mode, Scope, Ticket};
 use crate::error::Result;
@@ -25,8 +25,10 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     to_result: fn(Option<Cached<M>>) -> Result<T>,
 ) -> Reply<'a, S, T> {
     let source = source.as_dyn();
-    let tier = source.cache().0.common.tiers.of(TypeId::of::<M>());
-    match tier.and_then(|tier| local_hit::<S::Backend, M>(source, tier, &id)) {
+    let cache = source.cache();
+    let tier = cache.0.common.tiers.of(TypeId::of::<M>());
+    let usable = tier.filter(|_| !is_behind(source, cache));
+    match usable.and_then(|tier| local_hit::<S::Backend, M>(source, tier, &id)) {
         Some(record) => S::Front::ready(to_result(record)),
         None => read_one::<S, M, T>(source, id, tier.is_some(), to_result),
     }
@@ -92,7 +94,9 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
         let keyspace = KeyspaceLoader::<S::Backend>::keyspace(Rows::<M>::LOADER);
         // A tier and a memo have their own rules for how long a row is kept, and their own counters.
         let decoded = view.common.decoded_rows.as_ref().filter(|_| !has_tier && view.memo.is_none());
-        let scope = decoded.filter(|_| !source.is_check_due()).and_then(|_| scope::<S::Backend, M>(source));
+        let scope = decoded
+            .filter(|_| !source.is_check_due() && !is_behind(source, source.cache()))
+            .and_then(|_| scope::<S::Backend, M>(source));
         let key = scope.and_then(|scope| local_key::<S::Backend, M>(source, scope, &id));
         if let Some((decoded, key)) = decoded.zip(key.as_ref())
             && let Some(record) = decoded.get(&view.entries, keyspace, key)

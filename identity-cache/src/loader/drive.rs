@@ -6,7 +6,7 @@ use tracing::Instrument;
 
 use super::round::{Jobs, Trust, run_round};
 use crate::cache::Cache;
-use crate::connection::DynSource;
+use crate::connection::{DynSource, catch_up, is_behind};
 use crate::database::Backend;
 use crate::entry::Lease;
 use crate::error::{Error, Result};
@@ -16,6 +16,8 @@ use crate::stats::{Meter, Sample};
 pub struct Context<'a, DB> {
     pub(super) source: &'a dyn DynSource<DB>,
     pub(super) cache: &'a Cache,
+    /// An earlier write of this process may not be expired yet, so the cache must not be used.
+    pub(super) is_behind: bool,
     /// Whether the values of the last round may be kept.
     pub(super) trust: Trust,
     /// Why the last round failed, if the caller takes last known values in place of an error.
@@ -54,7 +56,8 @@ pub(super) async fn drive<DB: Backend>(
         let mut checkout = source.checkout().await?;
         Box::pin(checkout.connection().recheck()).await;
     }
-    let mut context = Context { source, cache, trust: Trust::Trusted, failure: None, stale_age: None };
+    let is_behind = is_behind(source, cache) && !Box::pin(catch_up(source)).await;
+    let mut context = Context { source, cache, is_behind, trust: Trust::Trusted, failure: None, stale_age: None };
     while plan.advance(&mut context)? {
         let mut jobs = Jobs::new();
         plan.jobs(&mut jobs);

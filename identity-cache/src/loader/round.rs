@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use tracing::Instrument;
 
 use super::buffer::ResultBuffer;
-use crate::connection::{CacheUse, DynSource, Permit};
+use crate::connection::{CacheUse, Checkout, DynSource, Permit};
 use crate::database::Backend;
 use crate::entry::{Destination, Encoded, Entries, EntryRead, Keyspace, Lookup, Mode, StoredHead, Ticket, ValueLoader};
 use crate::error::{Error, Result};
@@ -191,6 +191,11 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     /// Checks out a connection and runs one query for each job. It fails if a miss is for the store and that
     /// connection may not fill it.
     async fn query(&mut self, misses: &[EntryRead<'_>]) -> Result<()> {
+        if let Some(replica) = self.source.checkout_replica()
+            && Box::pin(self.query_replica(replica, misses)).await
+        {
+            return Ok(());
+        }
         let mut checkout = self.source.checkout().await?;
         if checkout.connection().session.is_recheck_due() {
             Box::pin(checkout.connection().recheck()).await;
@@ -206,6 +211,24 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
                 }
             }
         }
+        self.query_on(&mut *checkout, misses).await
+    }
+
+    /// Returns whether the replica has answered. Whatever goes wrong there, the primary is asked next.
+    async fn query_replica(
+        &mut self,
+        replica: BoxFuture<'_, Option<Box<dyn Checkout<DB>>>>,
+        misses: &[EntryRead<'_>],
+    ) -> bool {
+        let Some(mut checkout) = replica.await else { return false };
+        let session = &*checkout.connection().session;
+        let may_fill = |read: &EntryRead<'_>| {
+            session.permit(read.keyspace) == Permit { cache_use: CacheUse::Fill, scope: read.lookup.scope }
+        };
+        misses.iter().all(may_fill) && self.query_on(&mut *checkout, misses).await.is_ok()
+    }
+
+    async fn query_on(&mut self, checkout: &mut dyn Checkout<DB>, misses: &[EntryRead<'_>]) -> Result<()> {
         for ty in misses.iter().flat_map(|read| &read.lookup.values).filter_map(Value::named_type) {
             Box::pin(checkout.connection().check_key_type(ty)).await?;
         }

@@ -3,14 +3,14 @@
 //! A writer does not wait to delete its rows. It leaves them here, for the relay to delete a moment
 //! later or for a later write to delete in a batch. Until then nobody in this process expires them again.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_lock::{RwLock, RwLockReadGuardArc, RwLockWriteGuard};
-use event_listener::{Event, EventListener};
 use parking_lot::Mutex;
 
+use super::Alarms;
 use crate::dialect::{OutboxRow, PAGE, Position};
 
 /// More rows than this are not remembered, and will be expired a second time.
@@ -22,8 +22,10 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// Shared by all the connections of one cache to one outbox.
 #[derive(Default)]
 pub(crate) struct ConfirmedRows {
-    rows: Mutex<BTreeSet<Position>>,
-    added: Event,
+    /// Each with the time from which it may be deleted.
+    rows: Mutex<BTreeMap<Position, Instant>>,
+    /// Ring when a writer adds rows.
+    pub(crate) alarms: Alarms,
     /// Held alone by whoever deletes. On a database with one writer, open transactions share it, since
     /// a delete between their read and their write would make that write fail.
     deleting: Arc<RwLock<()>>,
@@ -31,27 +33,26 @@ pub(crate) struct ConfirmedRows {
 }
 
 impl ConfirmedRows {
-    pub(super) fn add(&self, rows: impl IntoIterator<Item = Position>) {
+    pub(super) fn add(&self, rows: impl IntoIterator<Item = Position>, delete_from: Instant) {
         let mut known = self.rows.lock();
         let room = MOST_ROWS.saturating_sub(known.len());
-        known.extend(rows.into_iter().take(room));
-        drop(known);
-        self.added.notify(usize::MAX);
+        known.extend(rows.into_iter().take(room).map(|row| (row, delete_from)));
     }
 
     pub(crate) fn len(&self) -> usize {
         self.rows.lock().len()
     }
 
-    /// Ends when rows are next added.
-    pub(crate) fn listen(&self) -> EventListener {
-        self.added.listen()
+    /// Whether any row may be deleted now.
+    pub(crate) fn has_due(&self) -> bool {
+        let now = Instant::now();
+        self.rows.lock().values().any(|from| *from <= now)
     }
 
     /// The outbox rows among `rows` that are still to be expired.
     pub(super) fn unconfirmed<'a>(&self, rows: &'a [OutboxRow]) -> Vec<&'a OutboxRow> {
         let known = self.rows.lock();
-        rows.iter().filter(|row| !known.contains(&row.position)).collect()
+        rows.iter().filter(|row| !known.contains_key(&row.position)).collect()
     }
 
     /// Keeps this process from deleting, and waits if it is deleting now.
@@ -65,7 +66,8 @@ impl ConfirmedRows {
     }
 
     pub(super) fn next_batch(&self) -> Vec<Position> {
-        self.rows.lock().iter().take(PAGE).copied().collect()
+        let now = Instant::now();
+        self.rows.lock().iter().filter(|(_, from)| **from <= now).map(|(row, _)| *row).take(PAGE).collect()
     }
 
     pub(super) fn deleted(&self, rows: &[Position]) {

@@ -24,6 +24,8 @@ pub(crate) struct Drain<'a, DB> {
     pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
     pub(crate) entries: &'a Entries,
     pub(crate) io_mode: IoMode,
+    /// Other processes use the same stores, and may take rows from the outbox.
+    pub(crate) shares_stores: bool,
     pub(crate) state: OutboxState,
     pub(crate) confirmed: &'a ConfirmedRows,
     /// The tables in which row-level security may hide an ancestor.
@@ -83,6 +85,9 @@ impl<DB: Backend> Drain<'_, DB> {
         let Some(_deleting) = confirmed.begin_deleting() else { return Ok(()) };
         for _ in 0..confirmed.len().div_ceil(PAGE) {
             let rows = confirmed.next_batch();
+            if rows.is_empty() {
+                break;
+            }
             match self.delete(&rows, deleter).await {
                 Ok(true) => confirmed.deleted(&rows),
                 Ok(false) => break,

@@ -2,6 +2,8 @@
 //!
 //! A row is deleted only after the store has confirmed its expiry.
 
+mod alarm;
+mod commits;
 mod confirmed;
 mod drain;
 mod install;
@@ -11,6 +13,8 @@ mod survey;
 mod verify;
 mod writer;
 
+use alarm::Alarms;
+pub(crate) use commits::{Commit, CommitLog, Drained, Streaming};
 pub(crate) use confirmed::{ConfirmedRows, Outboxes};
 pub(crate) use drain::Drain;
 pub use install::Migration;

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 
 use super::drain::{Drain, GRACE};
+use super::relay::{Pass, RelayProgress};
 use crate::database::Backend;
 use crate::dialect::{Bookmark, Deleter, PAGE};
 use crate::entry::Invalidation;
 use crate::error::cause;
 
 /// A writer deletes confirmed rows once this many have gathered, which a relay seldom lets happen.
-const DELETE_AT: usize = 128;
+pub(super) const DELETE_AT: usize = 128;
 
 /// Where ids can restart, a bookmark hides new rows from their writer for this long at most.
 const BOOKMARK_LIFETIME: Duration = Duration::from_secs(5);
@@ -52,25 +53,56 @@ impl<DB: Backend> Drain<'_, DB> {
         };
         loop {
             let page = DB::DIALECT.read_own(&mut self.executor, bookmark, self.state).await?;
-            // Another process may have taken some of our rows, unseen by our local tiers: its relay after
-            // the grace, and where writers take everyone's rows, any of its writers at once.
-            if since.is_some_and(|since| DB::DIALECT.has_one_writer() || since.elapsed() >= GRACE) {
+            if since.is_some_and(Self::may_have_missed_rows) {
                 also.push(Invalidation::Kept);
             }
             let sent = self.send(&page, &self.confirmed.unconfirmed(&page.rows), also).await?;
             bookmark.advance(&page.rows);
             if sent.confirmed && vantage != Vantage::InTest && !sent.understood.is_empty() {
-                self.confirmed.add(sent.understood);
+                self.confirmed.add(sent.understood, Instant::now());
+                self.confirmed.alarms.ring();
             }
-            if vantage == Vantage::Outside
-                && self.confirmed.len() >= DELETE_AT
-                && let Err(error) = self.delete_confirmed(Deleter::Urgent).await
-            {
-                tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
+            if vantage == Vantage::Outside {
+                self.delete_if_many().await;
             }
             if page.rows.len() < PAGE {
                 return Ok(());
             }
+        }
+    }
+
+    /// As [`own_rows`](Self::own_rows), for a writer that cannot tell its rows from the others'.
+    pub(crate) async fn everyones_rows(
+        &mut self,
+        since: Option<Instant>,
+        vantage: Vantage,
+        also: &mut Vec<Invalidation>,
+    ) -> QueryResult<()> {
+        let mut progress = RelayProgress::default();
+        let mut pass = Pass::default();
+        while !pass.is_whole {
+            self.relay_page(&mut progress, &mut pass).await?;
+        }
+        if since.is_some_and(Self::may_have_missed_rows) {
+            also.push(Invalidation::Kept);
+        }
+        if vantage == Vantage::Outside {
+            self.delete_if_many().await;
+        }
+        Ok(())
+    }
+
+    /// Whether another process may have deleted rows of a commit that began at `since`, unseen by our local tiers:
+    /// its relay after the grace, and where there is one writer at a time, any of its writers at once.
+    pub(super) fn may_have_missed_rows(since: Instant) -> bool {
+        DB::DIALECT.has_one_writer() || since.elapsed() >= GRACE
+    }
+
+    async fn delete_if_many(&mut self) {
+        if self.confirmed.len() >= DELETE_AT
+            && let Err(error) = self.delete_confirmed(Deleter::Urgent).await
+        {
+            tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
         }
     }
 }

@@ -19,6 +19,7 @@ macro_rules! atomically {
         let cascading = $cascading && !$source.cache().policy().capture;
         let mut checkout = $source.checkout().await?;
         let mut conn = checkout.connection();
+        conn.session.check_can_expire(true)?;
         let mut $writer = Writer::new(&mut conn, $schema, cascading).await?;
         $($first)?
         let commit = $writer.conn.begin().await?;

@@ -22,6 +22,7 @@ pub(crate) async fn expire_row<DB: Backend>(
     let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
     let mut checkout = source.checkout().await?;
     let mut conn = checkout.connection();
+    conn.session.check_can_expire(true)?;
     let mut changes = Changes::default();
     let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
     let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
@@ -54,6 +55,7 @@ pub(crate) async fn expire_table<DB: Backend>(source: &dyn DynSource<DB>, schema
     let mut changes = Changes::default();
     changes.table(plan);
     let mut conn = checkout.connection();
+    conn.session.check_can_expire(false)?;
     conn.session.queue(changes);
     conn.settle().await;
     Ok(())

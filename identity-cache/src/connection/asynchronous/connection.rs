@@ -14,6 +14,7 @@ use futures_util::StreamExt;
 use super::Async;
 use super::driver::{AsyncDriver, AsyncExecutor, Output, Rows, Statement, in_transaction};
 use crate::cache::Cache;
+use crate::connection::plain::silence;
 use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
@@ -112,6 +113,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
         if in_transaction(&mut connection) {
             return Err(Error::Invalid("wrap an async connection first, and then begin its transaction".into()));
         }
+        silence(&cache, connection.plain());
         let source = pool.cloned().unwrap_or_default();
         let session = Session::new(cache.clone(), IoMode::Async, C::Backend::DIALECT, source.clone(), false);
         let mut tracked = Tracked { session, executor: AsyncExecutor::new(connection) };
@@ -306,11 +308,19 @@ impl<C: AsyncDriver> AsyncConnection for AsyncCachedConnection<C> {
     }
 
     fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
-        self.configure(|connection| connection.set_instrumentation(instrumentation));
+        let cache = self.cache.clone();
+        self.configure(move |connection| {
+            connection.set_instrumentation(instrumentation);
+            silence(&cache, connection.plain());
+        });
     }
 
     fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
         self.configure(move |connection| connection.set_prepared_statement_cache_size(size));
+        // This is what an application does to get ready for a pooler.
+        if let Some((session, _)) = self.at_rest() {
+            session.settings_outdated = true;
+        }
     }
 }
 
@@ -338,6 +348,10 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         let tracked = self.shared.try_lock().filter(|_| !self.is_check_due());
         tracked.map_or(Permit::BYPASS, |tracked| tracked.session.permit(keyspace))
+    }
+
+    fn state(&self) -> Option<&SourceState> {
+        Some(&self.source)
     }
 
     fn is_check_due(&self) -> bool {

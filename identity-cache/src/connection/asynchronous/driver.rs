@@ -12,9 +12,11 @@ use futures_util::stream::BoxStream;
 
 use super::Async;
 use crate::connection::Bare;
+use crate::connection::plain::PlainConnection;
 use crate::database::{Backend, Owned, Sink, Sql, SqlExecutor, visit};
 use crate::dialect::Question;
 use crate::io_mode::BoxFuture;
+use diesel::connection::Instrumentation;
 
 mod sealed {
     /// Keeps other crates from implementing [`AsyncDriver`](super::AsyncDriver).
@@ -35,6 +37,9 @@ pub trait AsyncDriver: AsyncConnection<Backend: Backend> + sealed::Sealed + 'sta
     #[doc(hidden)]
     type OwnedRow: for<'a> Row<'a, Self::Backend> + Send + 'static;
 
+    #[doc(hidden)]
+    fn plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static);
+
     /// Whether a stream of rows can be dropped half read.
     #[doc(hidden)]
     const STREAMS: bool;
@@ -48,14 +53,64 @@ pub trait AsyncDriver: AsyncConnection<Backend: Backend> + sealed::Sealed + 'sta
     fn count(&mut self, query: Owned<Self::Backend>) -> BoxFuture<'_, QueryResult<usize>>;
 }
 
+/// The backend of a connection.
+pub(in crate::connection) type BackendOf<C> = <C as AsyncConnectionCore>::Backend;
+
+/// The methods of an [`SqlExecutor`] that hands each [`Statement`] to the function `$run`.
+macro_rules! statements {
+    ($backend:ty, $run:path) => {
+        fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+            Box::pin(async move { $run(self, Statement::Script(sql.into())).await.map(drop) })
+        }
+
+        fn execute<'a>(&'a mut self, sql: &'a Sql<'_, $backend>) -> BoxFuture<'a, QueryResult<usize>> {
+            let query = Owned::of(sql);
+            Box::pin(async move { Ok($run(self, Statement::Count(query?)).await?.0) })
+        }
+
+        fn query<'a>(
+            &'a mut self,
+            sql: &'a Sql<'_, $backend>,
+            sink: &'a mut Sink<'_, $backend>,
+        ) -> BoxFuture<'a, QueryResult<()>> {
+            let query = Owned::of(sql);
+            Box::pin(
+                async move { $run(self, Statement::Rows(query?)).await?.1.iter().try_for_each(|row| visit(row, sink)) },
+            )
+        }
+    };
+}
+
 #[allow(unused_macros, reason = "no database need be turned on")]
 macro_rules! driver {
     ($connection:ty, streams: $streams:literal) => {
         impl sealed::Sealed for $connection {}
 
+        impl SqlExecutor<BackendOf<Self>> for $connection {
+            statements!(BackendOf<Self>, perform);
+        }
+
+        impl PlainConnection<BackendOf<Self>> for $connection {
+            fn in_transaction(&mut self) -> bool {
+                in_transaction(self)
+            }
+
+            fn events(&mut self) -> Option<&mut dyn Instrumentation> {
+                Some(AsyncConnection::instrumentation(self))
+            }
+
+            fn mark_broken(&mut self) {
+                <Self as AsyncConnection>::TransactionManager::transaction_manager_status_mut(self).set_in_error();
+            }
+        }
+
         impl AsyncDriver for $connection {
             type OwnedRow = <Self as AsyncConnectionCore>::Row<'static, 'static>;
             const STREAMS: bool = $streams;
+
+            fn plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+                self
+            }
 
             fn stream<T>(&mut self, query: T) -> BoxFuture<'_, QueryResult<Rows<'_, Self::OwnedRow>>>
             where
@@ -121,90 +176,100 @@ async fn perform<C: AsyncDriver>(connection: &mut C, statement: Statement<C::Bac
     })
 }
 
-/// Owns a connection, and keeps a statement whose caller has gone away until it is finished.
-pub(super) struct AsyncExecutor<C: AsyncDriver> {
-    pub(super) idle: Option<C>,
-    busy: Option<BoxFuture<'static, (C, Output<C>)>>,
+/// Owns a diesel-async connection: the connection itself, or a pool's guard around one.
+pub(in crate::connection) trait Holder: Send + 'static {
+    type Connection: AsyncDriver;
+
+    fn held(&mut self) -> &mut Self::Connection;
 }
 
-impl<C: AsyncDriver> AsyncExecutor<C> {
-    pub(super) fn new(connection: C) -> Self {
-        Self { idle: Some(connection), busy: None }
+impl<C: AsyncDriver> Holder for C {
+    type Connection = C;
+
+    fn held(&mut self) -> &mut C {
+        self
+    }
+}
+
+/// Owns a connection, and keeps a statement whose caller has gone away until it is finished.
+pub(in crate::connection) struct AsyncExecutor<H: Holder> {
+    pub(super) idle: Option<H>,
+    busy: Option<BoxFuture<'static, (H, Output<H::Connection>)>>,
+}
+
+impl<H: Holder> AsyncExecutor<H> {
+    pub(in crate::connection) fn new(holder: H) -> Self {
+        Self { idle: Some(holder), busy: None }
     }
 
-    async fn finish(&mut self) -> Option<Output<C>> {
-        let (connection, output) = self.busy.as_mut()?.await;
-        *self = Self::new(connection);
+    async fn finish(&mut self) -> Option<Output<H::Connection>> {
+        let (holder, output) = self.busy.as_mut()?.await;
+        *self = Self::new(holder);
         Some(output)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement<C::Backend>) -> Output<C> {
+    pub(super) async fn run(&mut self, statement: Statement<BackendOf<H::Connection>>) -> Output<H::Connection> {
         self.finish().await;
-        if let Some(mut connection) = self.idle.take() {
+        if let Some(mut holder) = self.idle.take() {
             self.busy = Some(Box::pin(async move {
-                let output = perform(&mut connection, statement).await;
-                (connection, output)
+                let output = perform(holder.held(), statement).await;
+                (holder, output)
             }));
         }
         self.finish().await.unwrap_or(Err(diesel::result::Error::BrokenTransactionManager))
     }
+}
 
-    async fn resume_any(&mut self) -> Option<QueryResult<()>> {
-        Some(self.finish().await?.map(drop))
+impl<H: Holder> SqlExecutor<BackendOf<H::Connection>> for AsyncExecutor<H> {
+    statements!(BackendOf<H::Connection>, Self::run);
+
+    fn resume(&mut self) -> BoxFuture<'_, Option<QueryResult<()>>> {
+        Box::pin(async { Some(self.finish().await?.map(drop)) })
     }
 }
 
-/// Runs statements on a plain connection that its owner has lent.
-struct Borrowed<'a, C>(&'a mut C);
-
-impl<C: AsyncDriver> Borrowed<'_, C> {
-    async fn run(&mut self, statement: Statement<C::Backend>) -> Output<C> {
-        perform(self.0, statement).await
+impl<H: Holder> PlainConnection<BackendOf<H::Connection>> for AsyncExecutor<H> {
+    fn in_transaction(&mut self) -> bool {
+        self.idle.as_mut().is_none_or(|holder| in_transaction(holder.held()))
     }
 
-    async fn resume_any(&mut self) -> Option<QueryResult<()>> {
-        None
+    fn events(&mut self) -> Option<&mut dyn Instrumentation> {
+        self.idle.as_mut()?.held().plain().events()
     }
-}
 
-macro_rules! executor {
-    ($holder:ty) => {
-        impl<C: AsyncDriver> SqlExecutor<C::Backend> for $holder {
-            fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-                Box::pin(async move { self.run(Statement::Script(sql.into())).await.map(drop) })
-            }
-
-            fn execute<'a>(&'a mut self, sql: &'a Sql<'_, C::Backend>) -> BoxFuture<'a, QueryResult<usize>> {
-                let query = Owned::of(sql);
-                Box::pin(async move { Ok(self.run(Statement::Count(query?)).await?.0) })
-            }
-
-            fn query<'a>(
-                &'a mut self,
-                sql: &'a Sql<'_, C::Backend>,
-                sink: &'a mut Sink<'_, C::Backend>,
-            ) -> BoxFuture<'a, QueryResult<()>> {
-                let query = Owned::of(sql);
-                Box::pin(async move {
-                    self.run(Statement::Rows(query?)).await?.1.iter().try_for_each(|row| visit(row, sink))
-                })
-            }
-
-            fn resume(&mut self) -> BoxFuture<'_, Option<QueryResult<()>>> {
-                Box::pin(self.resume_any())
-            }
+    fn mark_broken(&mut self) {
+        if let Some(holder) = &mut self.idle {
+            holder.held().plain().mark_broken();
         }
-    };
-}
+    }
 
-executor!(AsyncExecutor<C>);
-executor!(Borrowed<'_, C>);
+    fn is_busy(&self) -> bool {
+        self.busy.is_some()
+    }
+}
 
 impl<C: AsyncDriver> Bare<Async> for C {
     type Backend = C::Backend;
 
-    fn executor(&mut self) -> (Box<dyn SqlExecutor<C::Backend> + '_>, bool) {
-        let open = in_transaction(self);
-        (Box::new(Borrowed(self)), open)
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + 'static) {
+        self.plain()
+    }
+}
+
+#[cfg(feature = "bb8")]
+impl<M: bb8::ManageConnection<Connection: AsyncDriver>> Bare<Async> for bb8::PooledConnection<'_, M> {
+    type Backend = BackendOf<M::Connection>;
+
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+        (**self).plain()
+    }
+}
+
+#[cfg(feature = "deadpool")]
+impl<M: deadpool::managed::Manager<Type: AsyncDriver>> Bare<Async> for deadpool::managed::Object<M> {
+    type Backend = BackendOf<M::Type>;
+
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+        (**self).plain()
     }
 }

@@ -1,9 +1,12 @@
 use std::fmt;
 use std::sync::Arc;
 
+use diesel_async::pooled_connection::PoolableConnection;
+use diesel_async::{AnsiTransactionManager, TransactionManager};
+
 use super::{AsyncCachedConnection, AsyncDriver};
 use crate::cache::Cache;
-use crate::connection::relay::{Connected, Relay};
+use crate::connection::relay::{Assignment, Connected, Relay};
 use crate::connection::{SourceState, hide_password};
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode};
@@ -75,10 +78,24 @@ impl Relay {
     /// As [`start`](Self::start).
     pub async fn spawn<C: AsyncDriver>(manager: AsyncConnectionManager<C>) -> Result<Self> {
         let cache = Self::check(&manager.cache)?;
+        let state = manager.state.clone();
         let connect = move || -> BoxFuture<'static, Result<Connected<C::Backend>>> {
             let manager = manager.clone();
             Box::pin(async move { Ok(Box::new(manager.open().await?.lock().await) as _) })
         };
-        Self::supervise(cache, IoMode::Async, connect().await?, Arc::new(connect))
+        let first = connect().await?;
+        Self::supervise(Assignment::new(cache, IoMode::Async, state, Box::new(connect)), Some(first))
+    }
+}
+
+/// Lets diesel-async's own pools hold the wrapper. Their `custom_setup` has to make it.
+impl<C: AsyncDriver> PoolableConnection for AsyncCachedConnection<C> {
+    /// A connection that a task is still finishing leaves the pool. The task keeps it alive until it is done.
+    fn is_broken(&mut self) -> bool {
+        let depth = AnsiTransactionManager::transaction_manager_status_mut(self).transaction_depth();
+        // A raw BEGIN is unknown to Diesel, and must not be handed to the next user either.
+        let is_unfit =
+            self.at_rest().is_none_or(|(session, _)| session.transactions.is_left_open() && depth == Ok(None));
+        is_unfit || AnsiTransactionManager::is_broken_transaction_manager(self)
     }
 }

@@ -1,7 +1,7 @@
 //! diesel-async's connections and pools, on tokio.
 
 mod connection;
-mod driver;
+pub(super) mod driver;
 mod extensions;
 mod manager;
 #[cfg(any(feature = "bb8", feature = "deadpool"))]

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::ops::DerefMut;
 
-use diesel_async::{AnsiTransactionManager, TransactionManager};
+use diesel_async::pooled_connection::PoolableConnection;
 
 use super::connection::Guard;
 use super::{Async, AsyncCachedConnection, AsyncConnectionManager, AsyncDriver};
@@ -100,15 +100,6 @@ async fn lend<'a, C: AsyncDriver>(
     Box::new(Lent { guard: pooled.lock().await, _pooled: pooled })
 }
 
-/// A connection that a task is still finishing leaves the pool. The task keeps it alive until it is done.
-fn is_broken<C: AsyncDriver>(connection: &mut AsyncCachedConnection<C>) -> bool {
-    let depth = AnsiTransactionManager::transaction_manager_status_mut(connection).transaction_depth();
-    let raw = |(session, _): (&mut crate::connection::session::Session, _)| {
-        session.transactions.is_left_open() && depth == Ok(None)
-    };
-    connection.at_rest().is_none_or(raw) || AnsiTransactionManager::is_broken_transaction_manager(connection)
-}
-
 async fn ping<C: AsyncDriver>(connection: &mut AsyncCachedConnection<C>) -> Result<()> {
     Ok(diesel_async::SimpleAsyncConnection::batch_execute(connection, "SELECT 1").await?)
 }
@@ -169,7 +160,7 @@ mod with_bb8 {
         }
 
         fn has_broken(&self, connection: &mut Self::Connection) -> bool {
-            std::thread::panicking() || is_broken(connection)
+            std::thread::panicking() || PoolableConnection::is_broken(connection)
         }
     }
 
@@ -238,7 +229,7 @@ mod with_deadpool {
         }
 
         async fn recycle(&self, connection: &mut Self::Type, _: &Metrics) -> RecycleResult<Error> {
-            if is_broken(connection) {
+            if PoolableConnection::is_broken(connection) {
                 return Err(RecycleError::message("it was returned in the middle of a transaction"));
             }
             Ok(ping(connection).await?)

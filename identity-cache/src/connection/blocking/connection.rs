@@ -17,6 +17,7 @@ use super::cursor::Either;
 use super::driver::sealed::Supported;
 use super::driver::{BlockingExecutor, Driver, in_transaction};
 use crate::cache::Cache;
+use crate::connection::plain::silence;
 use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
@@ -118,6 +119,7 @@ fn wrap<P: Supported>(connection: P, cache: Cache) -> Result<CachedConnection<P:
 
 impl<C: Driver> CachedConnection<C> {
     pub(crate) fn open(mut connection: C, cache: Cache, pool: Option<&Arc<SourceState>>) -> Result<Self> {
+        silence(&cache, connection.plain());
         let open = in_transaction(&mut connection);
         let source = pool.cloned().unwrap_or_default();
         let session = Session::new(cache.clone(), IoMode::Blocking, C::Backend::DIALECT, source.clone(), open);
@@ -307,11 +309,15 @@ impl<C: Driver> Connection for CachedConnection<C> {
     }
 
     fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
-        self.inner().set_instrumentation(instrumentation);
+        let inner = &mut self.tracked.get_mut().executor.0;
+        inner.set_instrumentation(instrumentation);
+        silence(&self.cache, inner.plain());
     }
 
     fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
         self.inner().set_prepared_statement_cache_size(size);
+        // This is what an application does to get ready for a pooler.
+        self.tracked.get_mut().session.settings_outdated = true;
     }
 }
 
@@ -369,6 +375,10 @@ impl<C: Driver> DynSource<C::Backend> for CachedConnection<C> {
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         if self.is_check_due() { Permit::BYPASS } else { self.tracked.lock_blocking().session.permit(keyspace) }
+    }
+
+    fn state(&self) -> Option<&SourceState> {
+        Some(&self.source)
     }
 
     fn is_check_due(&self) -> bool {

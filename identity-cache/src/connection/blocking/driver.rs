@@ -1,13 +1,14 @@
 //! Diesel's own connections.
 
 use diesel::QueryResult;
-use diesel::connection::{AnsiTransactionManager, LoadConnection, TransactionManager};
+use diesel::connection::{AnsiTransactionManager, Instrumentation, LoadConnection, TransactionManager};
 use diesel::expression::QueryMetadata;
 use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel::row::Row;
 
 use super::Blocking;
 use crate::connection::Bare;
+use crate::connection::plain::PlainConnection;
 use crate::database::{Backend, Sink, Sql, SqlExecutor, visit};
 use crate::io_mode::BoxFuture;
 
@@ -44,6 +45,9 @@ pub trait Driver:
     #[doc(hidden)]
     type OwnedRow: for<'a> Row<'a, Self::Backend>;
 
+    #[doc(hidden)]
+    fn plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static);
+
     /// Runs a query to its end, and leaves the connection free.
     #[doc(hidden)]
     fn load_owned<T>(&mut self, query: T) -> QueryResult<Vec<Self::OwnedRow>>
@@ -51,6 +55,9 @@ pub trait Driver:
         T: Query + QueryFragment<Self::Backend> + QueryId,
         Self::Backend: QueryMetadata<T::SqlType>;
 }
+
+/// The backend of a connection.
+type BackendOf<C> = <C as diesel::Connection>::Backend;
 
 #[allow(unused_macros, reason = "no database need be turned on")]
 macro_rules! driver {
@@ -63,8 +70,44 @@ macro_rules! driver {
             }
         }
 
+        impl SqlExecutor<BackendOf<Self>> for $connection {
+            fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+                Box::pin(std::future::ready(diesel::connection::SimpleConnection::batch_execute(self, sql)))
+            }
+
+            fn execute<'a>(&'a mut self, sql: &'a Sql<'_, BackendOf<Self>>) -> BoxFuture<'a, QueryResult<usize>> {
+                Box::pin(std::future::ready(diesel::Connection::execute_returning_count(self, sql)))
+            }
+
+            fn query<'a>(
+                &'a mut self,
+                sql: &'a Sql<'_, BackendOf<Self>>,
+                sink: &'a mut Sink<'_, BackendOf<Self>>,
+            ) -> BoxFuture<'a, QueryResult<()>> {
+                Box::pin(std::future::ready(read(self, sql, sink)))
+            }
+        }
+
+        impl PlainConnection<BackendOf<Self>> for $connection {
+            fn in_transaction(&mut self) -> bool {
+                in_transaction(self)
+            }
+
+            fn events(&mut self) -> Option<&mut dyn Instrumentation> {
+                Some(diesel::Connection::instrumentation(self))
+            }
+
+            fn mark_broken(&mut self) {
+                AnsiTransactionManager::transaction_manager_status_mut(self).set_in_error();
+            }
+        }
+
         impl Driver for $connection {
             type OwnedRow = $row;
+
+            fn plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+                self
+            }
 
             fn load_owned<T>(&mut self, query: T) -> QueryResult<Vec<Self::OwnedRow>>
             where
@@ -104,40 +147,41 @@ pub(super) fn in_transaction<C: Driver>(connection: &mut C) -> bool {
 /// Runs statements on a Diesel connection that it owns.
 pub(super) struct BlockingExecutor<C>(pub(super) C);
 
-/// Runs statements on a plain connection that its owner has lent.
-struct Borrowed<'a, C>(&'a mut C);
+impl<C: Driver> SqlExecutor<C::Backend> for BlockingExecutor<C> {
+    fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(std::future::ready(self.0.batch_execute(sql)))
+    }
 
-macro_rules! executor {
-    ($holder:ty) => {
-        impl<C: Driver> SqlExecutor<C::Backend> for $holder {
-            fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-                Box::pin(std::future::ready(self.0.batch_execute(sql)))
-            }
+    fn execute<'a>(&'a mut self, sql: &'a Sql<'_, C::Backend>) -> BoxFuture<'a, QueryResult<usize>> {
+        Box::pin(std::future::ready(self.0.execute_returning_count(sql)))
+    }
 
-            fn execute<'a>(&'a mut self, sql: &'a Sql<'_, C::Backend>) -> BoxFuture<'a, QueryResult<usize>> {
-                Box::pin(std::future::ready(self.0.execute_returning_count(sql)))
-            }
-
-            fn query<'a>(
-                &'a mut self,
-                sql: &'a Sql<'_, C::Backend>,
-                sink: &'a mut Sink<'_, C::Backend>,
-            ) -> BoxFuture<'a, QueryResult<()>> {
-                let read = self.0.load(sql).and_then(|mut rows| rows.try_for_each(|row| visit(&row?, sink)));
-                Box::pin(std::future::ready(read))
-            }
-        }
-    };
+    fn query<'a>(
+        &'a mut self,
+        sql: &'a Sql<'_, C::Backend>,
+        sink: &'a mut Sink<'_, C::Backend>,
+    ) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(std::future::ready(read(&mut self.0, sql, sink)))
+    }
 }
 
-executor!(BlockingExecutor<C>);
-executor!(Borrowed<'_, C>);
+fn read<C: Driver>(connection: &mut C, sql: &Sql<'_, C::Backend>, sink: &mut Sink<'_, C::Backend>) -> QueryResult<()> {
+    connection.load(sql)?.try_for_each(|row| visit(&row?, sink))
+}
 
 impl<C: Driver> Bare<Blocking> for C {
     type Backend = C::Backend;
 
-    fn executor(&mut self) -> (Box<dyn SqlExecutor<C::Backend> + '_>, bool) {
-        let open = in_transaction(self);
-        (Box::new(Borrowed(self)), open)
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + 'static) {
+        self.plain()
+    }
+}
+
+#[cfg(feature = "r2d2")]
+impl<M: diesel::r2d2::ManageConnection<Connection: Driver>> Bare<Blocking> for diesel::r2d2::PooledConnection<M> {
+    type Backend = <M::Connection as diesel::Connection>::Backend;
+
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+        (**self).plain()
     }
 }

@@ -1,8 +1,10 @@
 //! What Diesel offers for one connection type at a time, offered again for the wrapper.
 
 use diesel::QueryResult;
+use diesel::connection::MultiConnectionHelper;
 use diesel::migration::MigrationConnection;
 use diesel::query_dsl::UpdateAndFetchResults;
+use diesel::sql_types::TypeMetadata;
 
 use super::{CachedConnection, Driver};
 use crate::connection::statement::{Script, Verb};
@@ -23,10 +25,21 @@ where
     }
 }
 
+/// Lets the wrapper be a variant of a `MultiConnection`. The signatures are Diesel's.
+impl<C: Driver + MultiConnectionHelper> MultiConnectionHelper for CachedConnection<C> {
+    fn to_any<'a>(lookup: &mut <C::Backend as TypeMetadata>::MetadataLookup) -> &mut (dyn std::any::Any + 'a) {
+        C::to_any(lookup)
+    }
+
+    fn from_any(lookup: &mut dyn std::any::Any) -> Option<&mut <C::Backend as TypeMetadata>::MetadataLookup> {
+        C::from_any(lookup)
+    }
+}
+
 #[cfg(feature = "postgres")]
 mod postgres {
     use diesel::PgConnection;
-    use diesel::pg::{CopyFromQuery, TransactionBuilder};
+    use diesel::pg::{CopyFromQuery, GetPgMetadataCache, PgMetadataCache, TransactionBuilder};
     use diesel::prelude::ExecuteCopyFromDsl;
 
     use super::{CachedConnection, Outcome, Script, Verb};
@@ -35,6 +48,13 @@ mod postgres {
         /// As [`PgConnection::build_transaction`].
         pub fn build_transaction(&mut self) -> TransactionBuilder<'_, Self> {
             TransactionBuilder::new(self)
+        }
+    }
+
+    /// With this, Diesel makes the wrapper a `PgMetadataLookup`.
+    impl GetPgMetadataCache for CachedConnection<PgConnection> {
+        fn get_metadata_cache(&mut self) -> &mut PgMetadataCache {
+            self.tracked.get_mut().executor.0.get_metadata_cache()
         }
     }
 

@@ -1,5 +1,7 @@
 //! The relay: a worker that passes over the outbox, and a supervisor that replaces it if it hangs.
 
+mod election;
+mod report;
 mod supervisor;
 mod worker;
 
@@ -19,6 +21,23 @@ use crate::io_mode::{BoxFuture, IoMode, block_on};
 pub(super) type Connected<DB> = Box<dyn Checkout<DB>>;
 /// Opens a connection for a relay.
 type Connect<DB> = dyn Fn() -> BoxFuture<'static, Result<Connected<DB>>> + Send + Sync;
+
+/// What a relay works for, and how it gets its connections.
+pub(super) struct Assignment<DB> {
+    cache: Cache,
+    io_mode: IoMode,
+    /// The source whose database it inspects, and whose fetches wait for its passes.
+    source: Arc<SourceState>,
+    connect: Box<Connect<DB>>,
+    /// Set if its connections are borrowed from the application's pool. It says whether the pool has others to give.
+    pub(super) pool_has_idle: Option<Box<dyn Fn() -> bool + Send + Sync>>,
+}
+
+impl<DB> Assignment<DB> {
+    pub(super) fn new(cache: Cache, io_mode: IoMode, source: Arc<SourceState>, connect: Box<Connect<DB>>) -> Self {
+        Self { cache, io_mode, source, connect, pool_has_idle: None }
+    }
+}
 
 /// A thread or a task of the relay's.
 #[derive(Debug)]
@@ -122,19 +141,25 @@ impl Relay {
     ) -> Result<Self> {
         let cache = Self::check(cache)?;
         let owner = cache.clone();
+        let source = state.clone();
         let open = move || Ok(CachedConnection::open(connect()?, owner.clone(), Some(&state))?.into_checkout());
-        Self::supervise(cache, IoMode::Blocking, open()?, Arc::new(move || Box::pin(std::future::ready(open()))))
+        let first = open()?;
+        let connect = Box::new(move || Box::pin(std::future::ready(open())) as _);
+        Self::supervise(Assignment::new(cache, IoMode::Blocking, source, connect), Some(first))
     }
 
-    pub(super) fn supervise<DB: Backend>(
-        cache: Cache,
-        io_mode: IoMode,
-        mut first: Connected<DB>,
-        connect: Arc<Connect<DB>>,
-    ) -> Result<Self> {
+    pub(super) fn supervise<DB: Backend>(assignment: Assignment<DB>, mut first: Option<Connected<DB>>) -> Result<Self> {
         let stop = Arc::<StopSignal>::default();
-        first.connection().session.stop_serving_fetches();
-        let supervisor = Runner::start(io_mode, supervisor::run(cache, io_mode, stop.clone(), first, connect))?;
+        if let Some(first) = &mut first {
+            first.connection().session.stop_serving_fetches();
+        }
+        let io_mode = assignment.io_mode;
+        let counted = assignment.source.drained.count_relay();
+        let supervising = supervisor::run(Arc::new(assignment), stop.clone(), first);
+        let supervisor = Runner::start(io_mode, async move {
+            let _counted = counted;
+            supervising.await;
+        })?;
         Ok(Self { stop, supervisor: Some(supervisor) })
     }
 
@@ -152,7 +177,6 @@ impl Relay {
         self.supervisor.take().inspect(Runner::abort)
     }
 
-    #[cfg(any(feature = "r2d2", feature = "bb8", feature = "deadpool"))]
     pub(super) fn wanted(cache: &Cache) -> bool {
         cache.policy().relay && Self::check(cache).is_ok()
     }

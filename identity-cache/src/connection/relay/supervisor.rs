@@ -8,12 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::worker::{Pulse, Report, Worker};
-use super::{Connect, Connected, Runner, StopSignal};
-use crate::cache::Cache;
+use super::report::{Pulse, Report};
+use super::worker::Worker;
+use super::{Assignment, Connected, Runner, StopSignal};
 use crate::database::Backend;
 use crate::error::Result;
-use crate::io_mode::IoMode;
 use crate::stats::Count;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -44,20 +43,19 @@ impl Drop for Started {
 }
 
 pub(super) async fn run<DB: Backend>(
-    cache: Cache,
-    io_mode: IoMode,
+    assignment: Arc<Assignment<DB>>,
     stop: Arc<StopSignal>,
-    first: Connected<DB>,
-    connect: Arc<Connect<DB>>,
+    mut first: Option<Connected<DB>>,
 ) {
+    let cache = &assignment.cache;
+    let io_mode = assignment.io_mode;
     let meter = cache.0.entries.shared.meter.clone();
     let report = Arc::new(Report::new(meter.clone()));
     let start = |connection: Option<Connected<DB>>| -> Result<Started> {
         let pulse = Arc::<Pulse>::default();
-        let worker = Worker::new(cache.clone(), io_mode, pulse.clone(), report.clone(), connection, connect.clone());
+        let worker = Worker::new(assignment.clone(), pulse.clone(), report.clone(), connection);
         Ok(Started { pulse, runner: Runner::start(io_mode, worker.run())? })
     };
-    let mut first = Some(first);
     let mut current: Option<Started> = None;
     let mut abandoned: Vec<Started> = Vec::new();
     let timeout = || cache.policy().relay_timeout * 2u32.pow(report.timeouts_in_a_row().min(MOST_DOUBLINGS));

@@ -2,28 +2,24 @@
 //! this process's writers have expired and the inspection of the database.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use diesel::QueryResult;
-use event_listener::EventListener;
-use parking_lot::Mutex;
+use event_listener::{Event, EventListener};
 
-use super::{Connect, Connected};
-use crate::cache::Cache;
-use crate::clock::millis;
-use crate::connection::SessionConnection;
-use crate::database::{Backend, Sink, Sql, SqlExecutor};
+use super::election::Election;
+use super::report::{Pulse, Report, Watched};
+use super::{Assignment, Connected};
+use crate::connection::{SessionConnection, cold_start};
+use crate::database::Backend;
 use crate::dialect::PAGE;
 use crate::error::{Error, Result, cause};
-use crate::io_mode::{BoxFuture, IoMode};
-use crate::outbox::{Pass, RelayProgress};
-use crate::stats::{Count, Meter, RelayLevels};
+use crate::outbox::{ConfirmedRows, Pass, RelayProgress};
+use crate::stats::{Count, RelayLevels};
 
-/// An idle relay waits this many intervals.
-const IDLE: u32 = 5;
-/// A relay counts as idle after this many passes that found nothing to expire.
-const QUIET_PASSES: u32 = 20;
+/// After a pass that found nothing, a relay waits this many intervals.
+const IDLE: f64 = 1.25;
+/// After a failure, it waits this many.
+const AFTER_FAILURE: u32 = 5;
 /// After a pass that had to leave rows, it rests this many times as long as it read them.
 const REST: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_secs(5);
@@ -32,127 +28,15 @@ const LONGEST_REST: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_millis(5);
 /// A worker that is told to stop notices within this time.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
-/// A pass that takes longer than this counts towards the lag.
-const SLOW_PASS: Duration = Duration::from_secs(1);
-
-/// How a supervisor sees whether its worker is waiting for the database, and tells it to stop.
-#[derive(Default)]
-pub(super) struct Pulse {
-    waiting_since: Mutex<Option<Instant>>,
-    stopped: AtomicBool,
-}
-
-impl Pulse {
-    pub(super) fn waited(&self) -> Duration {
-        self.waiting_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
-    }
-
-    pub(super) fn stop(&self) {
-        self.stopped.store(true, Ordering::SeqCst);
-    }
-
-    fn is_stopped(&self) -> bool {
-        self.stopped.load(Ordering::SeqCst)
-    }
-
-    /// `call` may block before it returns its future.
-    async fn watch<T, F: Future<Output = T>>(&self, call: impl FnOnce() -> F) -> T {
-        *self.waiting_since.lock() = Some(Instant::now());
-        let answer = call().await;
-        *self.waiting_since.lock() = None;
-        answer
-    }
-}
-
-/// A connection whose every wait shows in a [`Pulse`].
-struct Watched<'a, DB>(&'a mut dyn SqlExecutor<DB>, &'a Pulse);
-
-impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
-    fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-        Box::pin(self.1.watch(|| self.0.script(sql)))
-    }
-
-    fn execute<'a>(&'a mut self, sql: &'a Sql<'_, DB>) -> BoxFuture<'a, QueryResult<usize>> {
-        Box::pin(self.1.watch(|| self.0.execute(sql)))
-    }
-
-    fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
-        Box::pin(self.1.watch(|| self.0.query(sql, sink)))
-    }
-}
-
-/// How one relay is doing, through all of its workers.
-pub(super) struct Report {
-    id: u64,
-    meter: Arc<Meter>,
-    progress: Mutex<Progress>,
-}
-
-/// What a [`Report`] knows of the relay's last passes.
-struct Progress {
-    levels: RelayLevels,
-    /// When the outbox was last read to its end.
-    succeeded_at: Instant,
-    /// When the first pass since then began.
-    trying_since: Option<Instant>,
-    timeouts_in_a_row: u32,
-}
-
-impl Report {
-    pub(super) fn new(meter: Arc<Meter>) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let progress = Progress {
-            levels: RelayLevels::default(),
-            succeeded_at: Instant::now(),
-            trying_since: None,
-            timeouts_in_a_row: 0,
-        };
-        Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), meter, progress: progress.into() }
-    }
-
-    pub(super) fn publish(&self) {
-        let progress = self.progress.lock();
-        let mut levels = progress.levels;
-        // Any write since the last good pass may be waiting.
-        if progress.trying_since.is_some_and(|since| since.elapsed() >= SLOW_PASS) {
-            levels.lag_milliseconds = levels.lag_milliseconds.saturating_add(millis(progress.succeeded_at.elapsed()));
-        }
-        self.meter.set_relay(self.id, Some(levels));
-    }
-
-    pub(super) fn timed_out(&self) {
-        self.progress.lock().timeouts_in_a_row += 1;
-    }
-
-    pub(super) fn timeouts_in_a_row(&self) -> u32 {
-        self.progress.lock().timeouts_in_a_row
-    }
-
-    fn trying(&self) {
-        self.progress.lock().trying_since.get_or_insert_with(Instant::now);
-    }
-
-    fn found_backlog(&self, rows: u64) {
-        self.progress.lock().levels.backlog = rows;
-    }
-
-    fn succeeded(&self, levels: RelayLevels) {
-        *self.progress.lock() =
-            Progress { levels, succeeded_at: Instant::now(), trying_since: None, timeouts_in_a_row: 0 };
-        self.publish();
-    }
-}
-
-impl Drop for Report {
-    fn drop(&mut self) {
-        self.meter.set_relay(self.id, None);
-    }
-}
+/// While it has one of the application's connections, it looks this often for whether the pool needs it back.
+const LOAN_CHECK: Duration = Duration::from_millis(5);
+/// It gives a connection back after this long in any case, so that the pool can retire it.
+const LONGEST_LOAN: Duration = Duration::from_secs(30);
 
 /// What the worker does with its connection in one go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Chore {
-    /// Expires the next page, and deletes.
+    /// Expires the next page.
     Page,
     Delete,
     Count,
@@ -160,19 +44,28 @@ enum Chore {
 
 /// One thread's or task's run of a relay.
 pub(super) struct Worker<DB> {
-    cache: Cache,
-    io_mode: IoMode,
+    assignment: Arc<Assignment<DB>>,
     pulse: Arc<Pulse>,
     report: Arc<Report>,
     connection: Option<Connected<DB>>,
-    connect: Arc<Connect<DB>>,
+    connected_at: Instant,
+    /// Rings when this process commits on a plain connection, or its writers have expired rows.
+    alarm: Arc<Event>,
+    confirmed: Arc<ConfirmedRows>,
+    /// `None` until it has connected, and if no other process has its stores.
+    election: Option<Election>,
     progress: RelayProgress,
     pass: Pass,
     /// The rows that the last count found still to be expired or stuck in the outbox.
     backlog: u64,
-    quiet_passes: u32,
-    /// Ends when this process's writers have expired more rows.
-    rows_added: Option<EventListener>,
+    /// When it is next to look for other clients' writes.
+    next_poll: Instant,
+    /// No pass starts before this time, even for this process's own commits.
+    resting_until: Instant,
+    /// When it is next to delete the rows that writers have expired.
+    next_delete: Option<Instant>,
+    /// When it is next to pass even if another relay leads. Such a pass also inspects the database.
+    next_upkeep: Instant,
     /// The last warnings about reading and about deleting, which are not repeated while they hold.
     read_failure: Option<String>,
     delete_failure: Option<String>,
@@ -180,49 +73,122 @@ pub(super) struct Worker<DB> {
 
 impl<DB: Backend> Worker<DB> {
     pub(super) fn new(
-        cache: Cache,
-        io_mode: IoMode,
+        assignment: Arc<Assignment<DB>>,
         pulse: Arc<Pulse>,
         report: Arc<Report>,
         connection: Option<Connected<DB>>,
-        connect: Arc<Connect<DB>>,
     ) -> Self {
-        Self {
-            cache,
-            io_mode,
+        let now = Instant::now();
+        let mut worker = Self {
+            assignment,
             pulse,
             report,
-            connection,
-            connect,
+            connection: None,
+            connected_at: now,
+            alarm: Arc::default(),
+            confirmed: Arc::default(),
+            election: None,
             progress: RelayProgress::default(),
             pass: Pass::default(),
             backlog: 0,
-            quiet_passes: 0,
-            rows_added: None,
+            next_poll: now,
+            resting_until: now,
+            next_delete: None,
+            next_upkeep: now,
             read_failure: None,
             delete_failure: None,
+        };
+        worker.assignment.cache.0.common.commits.alarms.register(&worker.alarm);
+        if let Some(connection) = connection {
+            worker.adopt(connection);
         }
+        worker
     }
 
     pub(super) async fn run(mut self) {
-        let mut next_pass = Instant::now();
+        let assignment = self.assignment.clone();
+        let Assignment { cache, io_mode, source, .. } = &*assignment;
         while !self.pulse.is_stopped() {
-            let now = Instant::now();
-            if now < next_pass {
-                self.rest(next_pass - now).await;
-                continue;
+            let alarm = self.alarm.listen();
+            let began = Instant::now();
+            let is_poll_due = began >= self.next_poll;
+            let is_upkeep_due = began >= self.next_upkeep;
+            let is_behind = began >= self.resting_until && !source.drained.covers(cache.0.common.commits.last());
+            let leads = is_poll_due && self.leads().await;
+            if leads || is_behind || (is_poll_due && is_upkeep_due) {
+                let passed = self.pass().await;
+                let is_sound = passed.is_ok() && self.pass.left == 0 && !cache.0.entries.shared.router.any_down();
+                let next_poll = self.conclude(passed, began);
+                if is_poll_due || !is_sound {
+                    self.next_poll = next_poll;
+                }
+                if let Some(election) = self.election.as_mut().filter(|_| leads && is_sound) {
+                    election.post_heartbeat(&cache.0.entries, *io_mode).await;
+                }
+            } else if is_poll_due {
+                self.next_poll = began + cache.policy().relay_interval.mul_f64(IDLE);
+            } else if is_upkeep_due && self.read_failure.is_none() {
+                let _ = self.work(Chore::Delete).await;
+            } else {
+                self.rest(alarm).await;
             }
-            let passed = self.pass().await;
-            next_pass = self.conclude(passed, now);
+            if is_upkeep_due && !self.pulse.is_stopped() {
+                self.next_upkeep = began + cache.policy().check_interval / 4;
+                cold_start::post_scope(cache, source, *io_mode).await;
+            }
+            self.return_connection_if_needed();
+        }
+    }
+
+    async fn leads(&mut self) -> bool {
+        let Assignment { cache, io_mode, .. } = &*self.assignment;
+        match &mut self.election {
+            // A relay whose last pass failed or left rows goes on until it knows better, so that its gauges are true.
+            Some(election) if self.read_failure.is_none() && self.pass.left == 0 => {
+                election.is_won(&cache.0.entries, *io_mode).await
+            }
+            _ => true,
+        }
+    }
+
+    fn adopt(&mut self, mut connection: Connected<DB>) {
+        let cache = &self.assignment.cache;
+        let session = connection.connection().session;
+        session.stop_serving_fetches();
+        if !Arc::ptr_eq(&self.confirmed, &session.confirmed) {
+            self.confirmed = session.confirmed.clone();
+            self.confirmed.alarms.register(&self.alarm);
+            let settings = session.settings.as_ref().filter(|_| !cache.0.common.private);
+            self.election = settings.map(|settings| Election::new(&settings.database, cache.policy().relay_interval));
+        }
+        self.connection = Some(connection);
+        self.connected_at = Instant::now();
+    }
+
+    fn return_connection_if_needed(&mut self) {
+        let Assignment { source, pool_has_idle, .. } = &*self.assignment;
+        if let Some(pool_has_idle) = pool_has_idle {
+            // A source that has not passed its first inspection has another with each loan.
+            let is_admitted = source.home.get().is_some();
+            self.connection
+                .take_if(|_| !is_admitted || self.connected_at.elapsed() >= LONGEST_LOAN || !pool_has_idle());
         }
     }
 
     async fn pass(&mut self) -> Result<()> {
         self.report.trying();
-        self.pass = Pass::default();
+        self.connect().await?;
+        let assignment = self.assignment.clone();
+        let drained = &assignment.source.drained;
+        let turn = drained.take_turn(assignment.io_mode).await;
+        self.pass = Pass::covering(assignment.cache.0.common.commits.owed_by(drained));
         let mut counted = false;
         while !self.pass.finished && !self.pulse.is_stopped() {
             self.work(Chore::Page).await?;
+            if self.pass.finished {
+                break;
+            }
+            self.work(Chore::Delete).await?;
             // A full page is the sign of a backlog worth counting.
             if !counted && self.pass.expired + self.pass.left >= PAGE {
                 counted = true;
@@ -230,6 +196,9 @@ impl<DB: Backend> Worker<DB> {
                 self.report.found_backlog(self.backlog);
             }
         }
+        drained.passed(self.pass.covered());
+        drop(turn);
+        self.work(Chore::Delete).await?;
         self.backlog = 0;
         if self.pass.left > 0 || self.delete_failure.is_some() {
             self.work(Chore::Count).await?;
@@ -237,10 +206,12 @@ impl<DB: Backend> Worker<DB> {
         Ok(())
     }
 
-    /// Reports on a pass that began at `began`, and says when the next is due.
+    /// Reports on a pass that began at `began`, and says when the next poll is due.
     fn conclude(&mut self, passed: Result<()>, began: Instant) -> Instant {
-        let interval = self.cache.policy().relay_interval;
+        let Assignment { cache, source, .. } = &*self.assignment;
+        let interval = cache.policy().relay_interval;
         if let Err(error) = passed {
+            source.drained.passed(None);
             let mut connection = self.connection.take();
             // The outbox itself may be gone, and then the triggers record nothing.
             if let Some(connection) = connection.as_mut().filter(|_| self.read_failure.is_none()) {
@@ -248,39 +219,55 @@ impl<DB: Backend> Worker<DB> {
             }
             // A standby may be promoted, but not so soon that it is worth connecting several times a second.
             let on_standby = connection.is_some_and(|mut connection| connection.connection().session.is_on_standby());
-            let pause = if on_standby { self.cache.policy().check_interval / 2 } else { interval * IDLE };
-            self.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
+            let pause = if on_standby { cache.policy().check_interval / 2 } else { interval * AFTER_FAILURE };
+            cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
             let cause = error.cause();
             if self.read_failure.as_ref() != Some(&cause) {
                 tracing::warn!(cause, "the relay cannot read the outbox, and will keep reconnecting");
             }
             self.read_failure = Some(cause);
+            self.resting_until = Instant::now() + pause.min(LONGEST_REST);
             return Instant::now() + pause;
         }
         self.read_failure = None;
         self.report.succeeded(RelayLevels { lag_milliseconds: self.pass.lag_milliseconds, backlog: self.backlog });
-        self.quiet_passes = if self.pass.expired > 0 { 0 } else { (self.quiet_passes + 1).min(QUIET_PASSES) };
-        let pause = interval * if self.quiet_passes == QUIET_PASSES { IDLE } else { 1 };
-        if self.pass.left == 0 {
+        cache.0.common.commits.add_primary(&source.drained);
+        let pause = if self.pass.expired > 0 { interval } else { interval.mul_f64(IDLE) };
+        if self.pass.left == 0 && self.pass.covered().is_some() {
             return began + pause;
         }
         // The next pass will read those rows again, to no end while their store is down.
-        Instant::now() + (began.elapsed() * REST).min(LONGEST_REST).max(pause)
+        let rest = (began.elapsed() * REST).min(LONGEST_REST);
+        self.resting_until = Instant::now() + rest;
+        Instant::now() + rest.max(pause)
     }
 
-    /// Waits for part of `time`, and does what falls due in it. A failure here shows in the next pass.
-    async fn rest(&mut self, time: Duration) {
-        let time = time.min(LONGEST_WAIT).min(self.cache.policy().check_interval / 4);
-        let Some(connection) = &mut self.connection else { return self.io_mode.sleep(time).await };
-        let confirmed = connection.connection().session.confirmed.clone();
-        if DB::DIALECT.has_one_writer() {
-            self.io_mode.sleep(time).await;
-        } else if self.io_mode.wait(self.rows_added.take().unwrap_or_else(|| confirmed.listen()), time).await {
-            self.io_mode.sleep(LINGER).await;
-            self.rows_added = Some(confirmed.listen());
+    /// Deletes the confirmed rows if it is time to, or else waits until something may be due.
+    async fn rest(&mut self, alarm: EventListener) {
+        let now = Instant::now();
+        if self.next_delete.take_if(|due| *due <= now).is_some() && self.read_failure.is_none() {
+            // A failure here shows in the next pass.
             let _ = self.work(Chore::Delete).await;
+            return;
         }
-        self.recheck().await;
+        if self.next_delete.is_none() && self.confirmed.has_due() {
+            // Where a delete has to wait for a quiet moment or has failed, there is no hurry.
+            let is_slow = DB::DIALECT.has_one_writer() || self.confirmed.is_stuck() || self.read_failure.is_some();
+            self.next_delete = Some(now + if is_slow { LONGEST_WAIT } else { LINGER });
+        }
+        let has_loan = self.connection.is_some() && self.assignment.pool_has_idle.is_some();
+        let longest = now + if has_loan { LOAN_CHECK } else { LONGEST_WAIT };
+        let times = [self.next_poll, self.next_upkeep, self.resting_until].into_iter().chain(self.next_delete);
+        let until = times.filter(|time| *time > now).fold(longest, Instant::min);
+        self.assignment.io_mode.wait(alarm, until.min(self.next_poll).saturating_duration_since(now)).await;
+    }
+
+    async fn connect(&mut self) -> Result<()> {
+        if self.connection.is_none() {
+            let connection = self.pulse.watch(&*self.assignment.connect).await?;
+            self.adopt(connection);
+        }
+        Ok(())
     }
 
     async fn recheck(&mut self) {
@@ -290,14 +277,11 @@ impl<DB: Backend> Worker<DB> {
             return;
         };
         let executor = &mut Watched(executor, &self.pulse);
-        SessionConnection { session, executor }.recheck_after(self.cache.policy().check_interval / 2).await;
+        SessionConnection { session, executor }.recheck_after(self.assignment.cache.policy().check_interval / 2).await;
     }
 
     async fn work(&mut self, chore: Chore) -> Result<()> {
-        if self.connection.is_none() {
-            let connected = self.pulse.watch(&*self.connect).await?;
-            self.connection.insert(connected).connection().session.stop_serving_fetches();
-        }
+        self.connect().await?;
         self.recheck().await;
         let Some(SessionConnection { session, executor }) =
             self.connection.as_mut().map(|connection| connection.connection())
@@ -311,6 +295,10 @@ impl<DB: Backend> Worker<DB> {
         if conn.session.transactions.vantage().is_none() {
             return Err(Error::Capture("its connection is inside a transaction".into()));
         }
+        if chore == Chore::Delete && !self.confirmed.has_due() {
+            self.delete_failure.take_if(|_| !self.confirmed.is_stuck());
+            return Ok(());
+        }
         let context = conn.drain_context();
         let mut done = conn.enter(conn.detour()).await;
         let mut drain = context.on(conn.executor, &mut conn.session.repairs);
@@ -319,9 +307,9 @@ impl<DB: Backend> Worker<DB> {
         }
         if done.is_ok() && chore == Chore::Count {
             done = drain.backlog().await.map(|rows| self.backlog = rows);
-        } else if done.is_ok() {
+        } else if done.is_ok() && chore == Chore::Delete {
             if let Err(error) = drain.relay_delete(&mut self.progress).await {
-                self.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
+                self.assignment.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
                 let cause = cause(&error);
                 if self.delete_failure.as_ref() != Some(&cause) {
                     tracing::warn!(cause, "expired outbox rows could not be deleted");

@@ -69,6 +69,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         locks_check_snapshot: snapshot_isolation == "1",
         manual_commit: autocommit == "0",
         chains: completion == "CHAIN",
+        maybe_pooled: false,
         tenant: String::new(),
         variables: variables.into(),
         database,
@@ -152,6 +153,24 @@ impl Sessions for Mysql {
         _: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Settings>> {
         Box::pin(settings(db))
+    }
+
+    /// Only MariaDB has writes that return rows, and only it has `TIME_MS`.
+    fn is_running<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        prefix: &'a str,
+        age: std::time::Duration,
+    ) -> BoxFuture<'a, QueryResult<bool>> {
+        Box::pin(async move {
+            let sql = format!(
+                "SELECT 1 FROM information_schema.PROCESSLIST WHERE LEFT(INFO_BINARY, {}) = X'{}' AND TIME_MS >= {}",
+                prefix.len(),
+                hex::encode(prefix),
+                age.as_millis()
+            );
+            Ok(!db.rows(&sql).await?.is_empty())
+        })
     }
 
     fn needs_rechecking(&self) -> bool {

@@ -1,15 +1,25 @@
 //! PostgreSQL's sessions.
 
+use std::time::Duration;
+
 use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::session::{NOT_UTF8, SHADOWED};
-use crate::dialect::{Detour, Executor, OUTBOX, Sessions, Settings, Syntax, TransactionRules};
+use crate::dialect::{BIND, Detour, Executor, LogPosition, OUTBOX, Sessions, Settings, Syntax, TransactionRules};
 use crate::io_mode::BoxFuture;
-use crate::key::TableName;
+use crate::key::{TableName, Value};
 
 /// A `statement_timeout` below this could keep a page of the outbox from ever being read.
 const SHORTEST_TIMEOUT: &str = "5s";
+
+/// Whether the server has this query prepared under the name that Diesel or tokio-postgres gave it. Behind a pooler
+/// in transaction mode it cannot: either the application prepares nothing, or the pooler renames what it prepares.
+const IS_PREPARED_HERE: &str = "EXISTS (SELECT FROM pg_prepared_statements \
+    WHERE name ~ '^(__diesel_stmt_|s)[0-9]+$' AND statement = current_query())::int";
+
+/// The cluster and the database, for [`LogPosition::history`].
+const CLUSTER: &str = "(SELECT system_identifier FROM pg_control_system()), current_database()";
 
 /// The session's [`Settings::variables`].
 struct Variables<'a> {
@@ -39,7 +49,7 @@ fn settings_query(tables: &[TableName], tenant_settings: &[String]) -> String {
              current_setting('lc_monetary'), current_setting('lc_numeric'), current_setting('lc_time')),
            ARRAY[{}]::text[]::text, pg_is_in_recovery()::int, current_setting('client_encoding'),
            (pg_my_temp_schema() <> 0 AND EXISTS (SELECT FROM unnest(ARRAY[{}]::text[]) t WHERE to_regclass(t) IS NOT NULL))::int,
-           session_user::text, current_setting('role'), current_setting('search_path'),
+           {IS_PREPARED_HERE}, session_user::text, current_setting('role'), current_setting('search_path'),
            (current_setting('default_transaction_isolation') IN ('read committed', 'read uncommitted')
              AND current_setting('default_transaction_read_only') = 'off' AND current_setting('client_encoding') = 'UTF8'
              AND (current_setting('statement_timeout') = '0'
@@ -78,12 +88,13 @@ impl Sessions for Postgres {
     ) -> BoxFuture<'a, QueryResult<Settings>> {
         Box::pin(async {
             let sql = settings_query(tables, tenant_settings);
-            let [database, schemas, role, zone, formats, tenant, standby, encoding, shadowed, variables @ ..] =
-                db.prepared_text_row::<13>(&sql).await?;
+            let [database, schemas, role, zone, formats, tenant, standby, encoding, shadowed, prepared, variables @ ..] =
+                db.prepared_text_row::<14>(&sql).await?;
             let utc = ["UTC", "Etc/UTC", "GMT"].contains(&zone.as_str());
             Ok(Settings {
                 formats: format!("{} {formats}", if utc { "UTC" } else { &zone }),
                 standby: standby == "1",
+                maybe_pooled: prepared != "1",
                 unfit: [(encoding != "UTF8", NOT_UTF8), (shadowed == "1", SHADOWED)]
                     .iter()
                     .find(|(is, _)| *is)
@@ -125,6 +136,56 @@ impl Sessions for Postgres {
             enter += &format!("; SELECT set_config('role', {role}, true), set_config('search_path', {path}, true)");
         }
         Some(Detour { enter, leave: "COMMIT".into() })
+    }
+
+    /// A statement that waits for a row's lock has sent no rows yet, and so is not the one in question.
+    fn is_running<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        prefix: &'a str,
+        age: Duration,
+    ) -> BoxFuture<'a, QueryResult<bool>> {
+        Box::pin(async move {
+            let sql = format!(
+                "SELECT 1 FROM pg_stat_get_activity(NULL) WHERE state = 'active' AND backend_xid IS NOT NULL \
+                 AND wait_event_type IS DISTINCT FROM 'Lock' AND starts_with(query, {BIND}) \
+                 AND query_start <= clock_timestamp() - {BIND} * interval '1 microsecond'"
+            );
+            let age = Value::Int(age.as_micros().try_into().unwrap_or(i64::MAX));
+            Ok(!db.prepared(&sql, &[Value::Text(prefix.into()), age]).await?.is_empty())
+        })
+    }
+
+    fn has_log_positions(&self) -> bool {
+        true
+    }
+
+    /// The insert position is used, since with `synchronous_commit` off a commit is seen before it is written.
+    fn log_position<'a>(&self, primary: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<LogPosition>> {
+        Box::pin(async {
+            let sql = format!(
+                "SELECT concat_ws(' ', {CLUSTER}, substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8)), \
+                 pg_current_wal_insert_lsn()::text"
+            );
+            let [history, offset] = primary.prepared_text_row(&sql).await?;
+            Ok(LogPosition { history, offset })
+        })
+    }
+
+    fn has_replayed<'a>(
+        &self,
+        replica: &'a mut dyn Executor,
+        position: &'a LogPosition,
+    ) -> BoxFuture<'a, QueryResult<Option<bool>>> {
+        Box::pin(async {
+            let sql = format!(
+                "SELECT (pg_last_wal_replay_lsn() >= {BIND}::pg_lsn)::int \
+                 FROM pg_control_checkpoint() c, pg_control_recovery() r WHERE pg_is_in_recovery() AND {BIND} = \
+                 concat_ws(' ', {CLUSTER}, lpad(upper(to_hex(greatest(c.timeline_id, r.min_recovery_end_timeline))), 8, '0'))"
+            );
+            let values = [&position.offset, &position.history].map(|text| Value::Text(text.clone()));
+            Ok(replica.prepared(&sql, &values).await?.first().map(|row| row[..] == [Value::Int(1)]))
+        })
     }
 
     fn alias_type_query(&self, name: &TableName) -> Option<String> {

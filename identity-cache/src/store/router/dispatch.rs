@@ -17,6 +17,15 @@ impl StoreRouter {
         self.send(io_mode, commands, Health::is_down).await
     }
 
+    /// Sends one command that no caller waits for. It is not counted, and its failure does not mark the server down.
+    pub(crate) async fn send_aside(&self, io_mode: IoMode, command: Command) -> Response {
+        let skipped = Response::Failed(Fault::Skipped);
+        if self.health(&command.key).is_down() {
+            return skipped;
+        }
+        self.stores[command.key.store.0].client.exchange(io_mode, &[command]).await.pop().unwrap_or(skipped)
+    }
+
     /// Returns a response for each command. Those for a server that `skip` accepts are failed without being sent.
     pub(super) async fn send(&self, io_mode: IoMode, commands: &[Command], skip: fn(&Health) -> bool) -> Vec<Response> {
         let whole = self.stores.len() == 1

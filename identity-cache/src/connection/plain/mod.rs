@@ -1,0 +1,44 @@
+//! The application's own connections and pools, which are not wrapped.
+//!
+//! `instrumentation.rs` hears of their statements, `effect.rs` says what each does, and `record.rs` keeps what that
+//! means for one connection. `loan.rs` lends such a connection to a fetch. The fetch's source is in `attached.rs` for a
+//! pool, and in `in_hand.rs` for one connection.
+
+mod attached;
+mod effect;
+mod in_hand;
+mod instrumentation;
+mod lender;
+mod loan;
+mod pools;
+mod record;
+mod replica;
+
+pub use attached::Attached;
+use diesel::connection::Instrumentation;
+pub use in_hand::OnConnection;
+pub use instrumentation::CacheInstrumentation;
+pub(super) use instrumentation::silence;
+pub(crate) use loan::KnownSources;
+#[cfg(feature = "async")]
+pub use pools::AsyncPlainPool;
+pub use pools::{Attachable, PlainPool};
+
+use crate::database::{Backend, SqlExecutor};
+
+/// One of Diesel's or diesel-async's connections, with its type erased.
+pub trait PlainConnection<DB: Backend>: SqlExecutor<DB> {
+    /// Whether Diesel has begun a transaction. It does not know of a raw `BEGIN`.
+    fn in_transaction(&mut self) -> bool;
+
+    /// The connection's instrumentation.
+    fn events(&mut self) -> Option<&mut dyn Instrumentation>;
+
+    /// Has its pool discard it, and Diesel refuse to begin transactions on it.
+    fn mark_broken(&mut self);
+
+    /// Whether it is still running a statement whose caller has gone away.
+    fn is_busy(&self) -> bool {
+        false
+    }
+}
