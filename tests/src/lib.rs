@@ -3,6 +3,7 @@
 pub mod database;
 pub mod logs;
 pub mod models;
+pub mod pools;
 pub mod probe;
 pub mod schema;
 pub mod stores;

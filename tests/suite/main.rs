@@ -1,37 +1,29 @@
-//! The behaviour suite. Each case is written once, and runs through both fronts, on each database
-//! and on each store.
+//! The behaviour suite. Each case is written once. It runs on wrapped connections, blocking and async, on each
+//! database and on each store. It also runs on pools of plain connections that are attached, each on one store.
 
 #![allow(clippy::duplicate_mod, reason = "the cases are compiled once for each connection type")]
 
-/// Turns `fn name(w) { … }` into a test for each store, with `w` as its `World`.
+/// Turns `fn name(w) { … }` into a test for each store, with `w` as its `World`. A case after `@wrapped` is left
+/// out for attached pools, since it uses what only a wrapped connection has.
 macro_rules! on_each_store {
-    ($($(#[$doc:meta])* fn $name:ident($world:ident) $body:block)*) => {$(
-        $(#[$doc])*
-        fn $name($world: &World) $body
-
-        mod $name {
-            use identity_cache_tests::stores::StoreKind;
-
-            #[test]
-            fn memory() {
-                super::World::run(StoreKind::Memory, super::$name);
-            }
-
-            #[test]
-            fn memcached() {
-                super::World::run(StoreKind::Memcached, super::$name);
-            }
-
-            #[test]
-            fn redis() {
-                super::World::run(StoreKind::Redis, super::$name);
-            }
-        }
+    ($($(#[$doc:meta])* $(@$only:ident)? fn $name:ident($world:ident) $body:block)*) => {$(
+        case! { $($only)? { $(#[$doc])* fn $name($world: &World) $body } $name }
     )*};
 }
 
+macro_rules! tests {
+    ($case:ident: $($test:ident on $store:expr),*) => {
+        mod $case {$(
+            #[test]
+            fn $test() {
+                super::World::run($store, super::$case);
+            }
+        )*}
+    };
+}
+
 macro_rules! suite {
-    ($name:ident, $front:literal, $engine:ident, $plain:ty, $scheme:literal) => {
+    ($name:ident, $front:literal, $engine:ident, $plain:ty, $scheme:literal $(, $more:item)*) => {
         #[path = "."]
         mod $name {
             type Plain = $plain;
@@ -39,12 +31,35 @@ macro_rules! suite {
             /// What stands for `mysql:` in a URL.
             const MYSQL_SCHEME: &str = $scheme;
 
-            #[path = "cases/mod.rs"]
-            mod cases;
+            #[macro_use]
             #[path = $front]
             mod front;
+            #[path = "cases/mod.rs"]
+            mod cases;
             #[path = "world.rs"]
             mod world;
+            $($more)*
+        }
+    };
+}
+
+/// `$pool` names the kind of pool, in `identity_cache_tests::pools`.
+macro_rules! attached_suite {
+    ($name:ident, $front:literal, $engine:ident, $plain:ty, $pool:ident, $store:ident) => {
+        #[allow(unused, reason = "what only the cases for wrapped connections use")]
+        #[path = "."]
+        mod $name {
+            suite!(
+                attached,
+                $front,
+                $engine,
+                $plain,
+                "mysql:",
+                const STORE: world::StoreKind = world::StoreKind::$store;,
+                use identity_cache_tests::pools::$pool as pools;,
+                #[path = "cases/plain.rs"]
+                mod plain;
+            );
         }
     };
 }
@@ -70,3 +85,19 @@ suite!(
     diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>,
     ""
 );
+
+#[cfg(all(feature = "blocking", feature = "postgres"))]
+attached_suite!(r2d2_postgres, "fronts/attached_blocking.rs", Postgres, diesel::PgConnection, r2d2, Memcached);
+#[cfg(all(feature = "blocking", feature = "sqlite"))]
+attached_suite!(r2d2_sqlite, "fronts/attached_blocking.rs", Sqlite, diesel::SqliteConnection, r2d2, Memory);
+#[cfg(all(feature = "tokio-front", feature = "postgres"))]
+attached_suite!(
+    deadpool_postgres,
+    "fronts/attached_tokio.rs",
+    Postgres,
+    diesel_async::AsyncPgConnection,
+    deadpool,
+    Redis
+);
+#[cfg(all(feature = "tokio-front", feature = "mysql"))]
+attached_suite!(bb8_mysql, "fronts/attached_tokio.rs", Mysql, diesel_async::AsyncMysqlConnection, bb8, Memcached);

@@ -31,6 +31,11 @@ pub fn plain(db: &Database) -> identity_cache::Result<Plain> {
     Ok(plain)
 }
 
+pub fn unheard_connector(db: &Arc<Database>) -> impl Fn() -> identity_cache::Result<Plain> + Send + Sync + use<> {
+    let db = Arc::downgrade(db);
+    move || plain(&*db.upgrade().ok_or(Error::NotFound)?)
+}
+
 /// The ids of cached records.
 macro_rules! ids {
     ($records:expr) => {
@@ -67,27 +72,26 @@ impl World {
     }
 
     pub fn conn_on(&self, cache: &Cache) -> Conn {
-        let mut conn = self.unheard_on(cache);
-        conn.set_instrumentation(self.probe.clone());
-        conn
+        open(cache, unheard_connector(&self.db), Some(self.probe.clone())).unwrap()
     }
 
     /// A connection for the other party of a race.
     pub fn unheard_on(&self, cache: &Cache) -> Conn {
-        Conn::new(plain(&self.db).unwrap(), cache.clone()).go().unwrap()
+        open(cache, unheard_connector(&self.db), None).unwrap()
     }
 
     pub fn connector(&self) -> impl Fn() -> identity_cache::Result<Plain> + Send + Sync + 'static + use<> {
-        let (db, probe) = (Arc::downgrade(&self.db), self.probe.clone());
+        let connect = unheard_connector(&self.db);
+        let probe = self.probe.clone();
         move || {
-            let mut plain = plain(&*db.upgrade().ok_or(Error::NotFound)?)?;
+            let mut plain = connect()?;
             plain.set_instrumentation(probe.clone());
             Ok(plain)
         }
     }
 
     pub fn pool_on(&self, cache: &Cache, size: u32) -> Pool {
-        pool(cache, size, self.connector()).unwrap()
+        pool(cache, size, unheard_connector(&self.db), self.probe.clone()).unwrap()
     }
 
     /// Checks how many queries `work` makes of the application's tables.

@@ -43,12 +43,12 @@ fn fresh_after_each(w: &World, statements: &[&str]) {
     let mut conn = w.conn_on(&w.capturing(w.builder()));
     for sql in statements {
         println!("{sql}");
-        fresh_after(&mut conn, |conn| _ = diesel::sql_query(*sql).execute(conn).go().unwrap());
+        fresh_after(&mut conn, |conn| _ = writing(conn, |conn| diesel::sql_query(*sql).execute(conn).go().unwrap()));
     }
 }
 
 on_each_store! {
-    fn plain_diesel_writes_are_expired_when_they_return(w) {
+    @wrapped fn plain_diesel_writes_are_expired_when_they_return(w) {
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         fresh_after(&mut conn, |conn| _ = diesel::update(users::table).set(users::score.eq(users::score + 1)).execute(conn).go().unwrap());
         fresh_after(&mut conn, |conn| _ = diesel::delete(likes::table.find(1)).execute(conn).go().unwrap());
@@ -125,11 +125,11 @@ on_each_store! {
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         fresh_after(&mut conn, |conn| {
             let delete = diesel::dsl::sql::<diesel::sql_types::Integer>("DELETE FROM likes WHERE variant_id = 1 RETURNING variant_id");
-            assert_eq!(delete.get_result::<i32>(conn).go().unwrap(), 1);
+            assert_eq!(writing(conn, |conn| delete.get_result::<i32>(conn).go().unwrap()), 1);
         });
     }
 
-    fn a_write_expires_what_it_touched_and_a_read_pays_nothing(w) {
+    @wrapped fn a_write_expires_what_it_touched_and_a_read_pays_nothing(w) {
         let cache = w.capturing(w.builder());
         let mut conn = w.conn_on(&cache);
         let untouched = |conn: &Conn| Ok((User::fetch(conn, 3).go()?, User::fetch_id_by_email(conn, "a").go()?, Product::fetch(conn, 1).go()?));
@@ -153,10 +153,10 @@ on_each_store! {
 
     fn start_up_names_the_table_whose_triggers_are_missing_or_outdated(w) {
         let cache = w.builder().capture(true).build().unwrap();
-        let complaint = || Conn::new(plain(&w.db).unwrap(), cache.clone()).go().err().map(|error| error.to_string());
+        let complaint = || open(&cache, unheard_connector(&w.db), None).err().map(|error| error.to_string());
         let missing = complaint().unwrap();
         assert!(missing.contains("Devices`` are missing") && missing.contains("capture::install"), "{missing}");
-        assert!(matches!(pool(&cache, 1, w.connector()), Err(Error::Capture(_))));
+        assert!(matches!(pool(&cache, 1, unheard_connector(&w.db), w.probe.clone()), Err(Error::Capture(_))));
 
         let mut admin = plain(&w.db).unwrap();
         capture::install(&mut admin).go().unwrap();
@@ -194,7 +194,7 @@ on_each_store! {
         fresh_after(&mut w.conn_on(&cache), |conn| conn.batch_execute("DELETE FROM shops").go().unwrap());
         w.db.run(&migration.down);
         w.db.run("DELETE FROM users");
-        assert!(Conn::new(plain(&w.db).unwrap(), cache).go().is_err());
+        assert!(open(&cache, unheard_connector(&w.db), None).is_err());
     }
 
     fn a_write_is_expired_in_every_namespace_that_reads_the_database(w) {

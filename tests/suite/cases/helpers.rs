@@ -91,7 +91,7 @@ on_each_store! {
         w.warm(|| User::fetch(&conn, 5).go());
     }
 
-    fn a_failed_helper_leaves_its_transaction_usable(w) {
+    @wrapped fn a_failed_helper_leaves_its_transaction_usable(w) {
         let mut conn = w.conn();
         transaction(&mut conn, |conn| {
             User::update_and_expire(conn, 1, users::score.eq(1)).go()?;

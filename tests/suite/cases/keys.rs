@@ -12,7 +12,7 @@ fn spellings() -> &'static [&'static str] {
 on_each_store! {
     fn a_row_is_loaded_once_and_then_a_hit(w) {
         let mut conn = w.conn();
-        let stored: User = users::table.find(1).select(User::as_select()).first(&mut conn).go().unwrap();
+        let stored: User = writing(&mut conn, |conn| users::table.find(1).select(User::as_select()).first(conn).go().unwrap());
         assert_eq!(*w.queries(1, || User::fetch(&mut conn, 1).go().unwrap()), stored);
         // `email` is `#[serde(skip)]` for the application's JSON.
         assert_eq!(*w.hit(1, || User::fetch(&mut conn, 1).go().unwrap()), stored);

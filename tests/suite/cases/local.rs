@@ -22,7 +22,7 @@ fn without_io<T>(w: &World, cache: &Cache, read: impl FnOnce() -> identity_cache
 }
 
 on_each_store! {
-    fn rows_absences_indexes_and_batches_take_no_io_and_see_own_writes(w) {
+    @wrapped fn rows_absences_indexes_and_batches_take_no_io_and_see_own_writes(w) {
         let cache = tiered(w, Local::new(100, SECOND)).0;
         let mut conn = w.conn_on(&cache);
         let read = |conn: &Conn| {

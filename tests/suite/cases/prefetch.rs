@@ -37,7 +37,7 @@ on_each_store! {
 
     fn a_prefetch_starts_from_diesels_rows_and_passes_through_embeds(w) {
         let mut conn = w.conn();
-        let reviews: Vec<Review> = reviews::table.order(reviews::id).select(Review::as_select()).load(&mut conn).go().unwrap();
+        let reviews: Vec<Review> = writing(&mut conn, |conn| reviews::table.order(reviews::id).select(Review::as_select()).load(conn).go().unwrap());
         let read = || {
             let include = Review::include_product().with((Product::include_variants(), Product::include_first_review()));
             let found = prefetch(&conn, &reviews, include).go().unwrap().into_iter().flatten();

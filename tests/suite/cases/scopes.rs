@@ -1,6 +1,7 @@
 //! Memos, deferral, namespaces, replicas and the other ways to change what a source does.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use super::world::*;
 
@@ -9,7 +10,7 @@ fn set_score(conn: &Conn, id: i32, score: i32) {
 }
 
 on_each_store! {
-    fn a_memo_repeats_without_io_and_sees_its_own_writes(w) {
+    @wrapped fn a_memo_repeats_without_io_and_sees_its_own_writes(w) {
         let mut conn = w.conn();
         memoized(&mut conn, |conn| {
             let read = || Ok((User::fetch(conn, 1).go()?.score, User::fetch_id_by_email(conn, "nobody").go()?));
@@ -28,7 +29,7 @@ on_each_store! {
         w.hit(1, || User::fetch(&pool.memoized(), 1).go().unwrap());
     }
 
-    fn deferred_expiry_is_one_batch_at_the_end(w) {
+    @wrapped fn deferred_expiry_is_one_batch_at_the_end(w) {
         let (mut conn, other) = (w.conn(), w.conn());
         let scores = |conn: &Conn| User::fetch_multi(conn, [1, 3]).go().unwrap().iter().map(|user| user.score).collect::<Vec<_>>();
         scores(&other);
@@ -51,11 +52,10 @@ on_each_store! {
     }
 
     fn two_tenants_each_read_and_expire_their_own(w) {
-        let second = Database::seeded(ENGINE);
+        let second = Arc::new(Database::seeded(ENGINE));
         second.run("UPDATE users SET score = 20");
         let one = w.conn_on(&w.cache.namespace(&format!("{} A", w.db.name)));
-        let mut two = Conn::new(plain(&second).unwrap(), w.cache.namespace(&format!("{} a", w.db.name))).go().unwrap();
-        two.set_instrumentation(w.probe.clone());
+        let two = open(&w.cache.namespace(&format!("{} a", w.db.name)), unheard_connector(&second), Some(w.probe.clone())).unwrap();
         let score = |conn: &Conn| User::fetch(conn, 1).go().unwrap().score;
         assert_eq!((score(&one), score(&two)), (0, 20));
         set_score(&one, 1, 1);
@@ -65,8 +65,8 @@ on_each_store! {
     }
 
     fn a_lagging_replica_gets_hits_and_fills_nothing(w) {
-        let (primary, behind) = (w.conn(), Database::seeded(ENGINE));
-        let replica = Conn::new(plain(&behind).unwrap(), w.cache.replica()).go().unwrap();
+        let (primary, behind) = (w.conn(), Arc::new(Database::seeded(ENGINE)));
+        let replica = open(&w.cache.replica(), unheard_connector(&behind), None).unwrap();
         set_score(&primary, 1, 1);
         assert_eq!(User::fetch(&replica, 1).go().unwrap().score, 0);
         assert_eq!(User::fetch(&primary, 1).go().unwrap().score, 1);
@@ -83,7 +83,7 @@ on_each_store! {
         assert_eq!(w.warm(|| User::fetch(&conn, 1).go()).score, 1);
     }
 
-    fn a_transaction_may_get_hits_until_it_writes(w) {
+    @wrapped fn a_transaction_may_get_hits_until_it_writes(w) {
         let cache = w.builder().reads_in_transactions(true).build().unwrap();
         let mut conn = w.conn_on(&cache);
         User::fetch(&conn, 1).go().unwrap();
@@ -98,7 +98,7 @@ on_each_store! {
         assert_eq!(cache.stats().fills, 1);
     }
 
-    fn a_memo_keeps_nothing_from_a_replica(w) {
+    @wrapped fn a_memo_keeps_nothing_from_a_replica(w) {
         let mut replica = w.conn_on(&w.builder().build().unwrap().replica());
         w.queries(2, || memoized(&mut replica, |conn| [(); 2].map(|()| User::fetch(conn, 1).go().unwrap())));
     }

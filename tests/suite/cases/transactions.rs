@@ -10,12 +10,12 @@ fn score(conn: &Conn) -> i32 {
 }
 
 fn set_score(conn: &mut Conn, score: i32) -> identity_cache::Result<()> {
-    diesel::update(users::table.find(1)).set(users::score.eq(score)).execute(conn).go()?;
+    writing(conn, |conn| diesel::update(users::table.find(1)).set(users::score.eq(score)).execute(conn).go())?;
     User::expire_by_id(conn, 1).go()
 }
 
 on_each_store! {
-    fn expiry_waits_for_the_outermost_commit_and_is_one_batch(w) {
+    @wrapped fn expiry_waits_for_the_outermost_commit_and_is_one_batch(w) {
         let (mut conn, other) = (w.conn(), w.conn());
         transaction(&mut conn, |conn| {
             transaction(conn, |conn| set_score(conn, 1))?;
@@ -30,7 +30,7 @@ on_each_store! {
         assert_eq!(score(&other), 2);
     }
 
-    fn a_fetch_in_a_transaction_reads_the_database_and_fills_nothing(w) {
+    @wrapped fn a_fetch_in_a_transaction_reads_the_database_and_fills_nothing(w) {
         let mut conn = w.conn();
         let rolled_back = transaction(&mut conn, |conn| {
             set_score(conn, 1)?;
@@ -41,7 +41,7 @@ on_each_store! {
         assert_eq!((w.cache.stats().round_trips, score(&conn)), (0, 0));
     }
 
-    fn an_inner_rollback_keeps_the_outer_expiry_and_drops_its_own_callbacks(w) {
+    @wrapped fn an_inner_rollback_keeps_the_outer_expiry_and_drops_its_own_callbacks(w) {
         let (mut conn, other) = (w.conn(), w.unheard_on(&w.cache));
         let (sender, heard) = channel();
         score(&conn);
@@ -60,7 +60,7 @@ on_each_store! {
         assert_eq!(heard.try_iter().collect::<Vec<_>>(), [1]);
     }
 
-    fn a_callback_runs_at_once_outside_a_transaction_and_never_after_a_rollback(w) {
+    @wrapped fn a_callback_runs_at_once_outside_a_transaction_and_never_after_a_rollback(w) {
         let (mut conn, (sender, heard)) = (w.conn(), channel());
         let (dropped, aborted) = (sender.clone(), sender.clone());
         conn.after_commit(move || sender.send("at once").unwrap()).go();
@@ -78,14 +78,14 @@ on_each_store! {
         assert_eq!(heard.try_iter().collect::<Vec<_>>(), expected);
     }
 
-    fn a_panic_in_a_transaction_caches_nothing_uncommitted(w) {
+    @wrapped fn a_panic_in_a_transaction_caches_nothing_uncommitted(w) {
         let (mut conn, other) = (w.conn(), w.conn());
         let work = |conn: &mut Conn| set_score(conn, 1).map(|()| std::panic::resume_unwind(Box::new("staged")));
         assert!(catch_unwind(AssertUnwindSafe(|| transaction::<()>(&mut conn, work))).is_err());
         assert_eq!((score(&conn), w.warm(|| Ok(score(&other)))), (1, 0));
     }
 
-    fn a_raw_transaction_is_followed_too(w) {
+    @wrapped fn a_raw_transaction_is_followed_too(w) {
         let (mut conn, other) = (w.conn(), w.conn());
         let scripts = [("/* first */ begin", "COMMIT"), ("BEGIN; UPDATE shops SET name = ';COMMIT'", "UPDATE shops SET name = 'x'; COMMIT;")];
         for (new, (begin, commit)) in (1..).zip(scripts) {
@@ -97,7 +97,7 @@ on_each_store! {
         }
     }
 
-    fn a_script_that_fails_half_way_is_not_taken_for_a_rollback_or_a_commit(w) {
+    @wrapped fn a_script_that_fails_half_way_is_not_taken_for_a_rollback_or_a_commit(w) {
         let (mut conn, other) = (w.conn(), w.conn());
         conn.batch_execute("BEGIN").go().unwrap();
         set_score(&mut conn, 1).unwrap();
@@ -111,13 +111,13 @@ on_each_store! {
         assert_eq!(w.warm(|| User::fetch(&conn, 3).go()).score, 0);
     }
 
-    fn a_pool_does_not_hand_on_a_raw_transaction(w) {
+    @wrapped fn a_pool_does_not_hand_on_a_raw_transaction(w) {
         let pool = w.pool_on(&w.cache, 1);
         pool.get().go().unwrap().batch_execute("BEGIN; UPDATE users SET score = 1").go().unwrap();
         assert_eq!(User::fetch(&pool, 1).go().unwrap().score, 0);
     }
 
-    fn it_stands_in_for_a_diesel_connection(w) {
+    @wrapped fn it_stands_in_for_a_diesel_connection(w) {
         let mut conn = w.conn();
         let edited = User { score: 7, ..(*User::fetch(&conn, 1).go().unwrap()).clone() };
         let saved: User = (&edited).save_changes(&mut conn).go().unwrap();
@@ -129,7 +129,7 @@ on_each_store! {
         assert!(Conn::establish("anywhere").go().unwrap_err().to_string().contains("needs its cache"));
     }
 
-    fn a_test_transaction_passes_the_cache_by_unless_asked(w) {
+    @wrapped fn a_test_transaction_passes_the_cache_by_unless_asked(w) {
         let mut conn = w.conn();
         conn.begin_test_transaction().go().unwrap();
         set_score(&mut conn, 1).unwrap();

@@ -61,7 +61,7 @@ on_each_store! {
         assert_eq!(**product.seo().unwrap(), seo);
     }
 
-    fn a_record_expires_itself_as_it_was_and_as_it_is(w) {
+    @wrapped fn a_record_expires_itself_as_it_was_and_as_it_is(w) {
         let mut conn = w.conn();
         let old = Variant::fetch(&conn, 3).go().unwrap();
         assert_eq!((trees(&conn).as_str(), Variant::fetch_id_by_sku(&conn, "cap-m").go().unwrap()), (FIRST_TREES, vec![3]));
@@ -75,7 +75,7 @@ on_each_store! {
         assert_eq!((trees(&conn).as_str(), Variant::fetch_id_by_sku(&conn, "cap-m").go().unwrap()), ("1[1(2 1**) 2()] 2[3(3*)]", vec![]));
     }
 
-    fn expiry_by_id_finds_the_ancestors_even_of_a_deleted_row(w) {
+    @wrapped fn expiry_by_id_finds_the_ancestors_even_of_a_deleted_row(w) {
         let mut conn = w.conn();
         trees(&conn);
         transaction(&mut conn, |conn| {

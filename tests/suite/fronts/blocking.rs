@@ -4,8 +4,11 @@ pub use diesel::connection::SimpleConnection;
 pub use diesel::{Connection, RunQueryDsl, SaveChangesDsl};
 use identity_cache::capture::Relay;
 use identity_cache::{Cache, CachedConnection, ConnectionManager, Result};
+use identity_cache_tests::probe::Probe;
 
 use super::Plain;
+
+include!("wrapped.rs");
 
 pub type Conn = CachedConnection<Plain>;
 pub type Pool = identity_cache::Pool<Plain>;
@@ -18,7 +21,8 @@ pub trait Go: Sized {
 
 impl<T> Go for T {}
 
-pub fn pool(cache: &Cache, size: u32, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static) -> Result<Pool> {
+pub fn pool(cache: &Cache, size: u32, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static, probe: Probe) -> Result<Pool> {
+    let connect = heard_by(probe, connect);
     Pool::new(ConnectionManager::with_connector(cache, connect), |pool| pool.max_size(size))
 }
 

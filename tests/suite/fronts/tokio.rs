@@ -4,8 +4,12 @@ pub use diesel_async::{AsyncConnection as Connection, RunQueryDsl, SaveChangesDs
 use identity_cache::capture::Relay;
 use identity_cache::{AsyncCachedConnection, AsyncConnectionManager, Bb8Pool, Cache, Result};
 use identity_cache_tests::block_on;
+use identity_cache_tests::pools::on_a_thread;
+use identity_cache_tests::probe::Probe;
 
 use super::Plain;
+
+include!("wrapped.rs");
 
 pub type Conn = AsyncCachedConnection<Plain>;
 pub type Pool = Bb8Pool<Plain>;
@@ -18,20 +22,13 @@ pub trait Go: Future + Sized {
 
 impl<F: Future> Go for F {}
 
-fn manager(cache: &Cache, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static) -> AsyncConnectionManager<Plain> {
-    let connect = std::sync::Arc::new(connect);
-    AsyncConnectionManager::with_connector(cache, move || {
-        let connect = connect.clone();
-        async { tokio::task::spawn_blocking(move || connect()).await.unwrap() }
-    })
-}
-
-pub fn pool(cache: &Cache, size: u32, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static) -> Result<Pool> {
-    Pool::new(manager(cache, connect), |pool| pool.max_size(size)).go()
+pub fn pool(cache: &Cache, size: u32, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static, probe: Probe) -> Result<Pool> {
+    let connect = heard_by(probe, connect);
+    Pool::new(AsyncConnectionManager::with_connector(cache, on_a_thread(connect)), |pool| pool.max_size(size)).go()
 }
 
 pub fn relay(cache: &Cache, connect: impl Fn() -> Result<Plain> + Send + Sync + 'static) -> Result<Relay> {
-    Relay::spawn(manager(cache, connect)).go()
+    Relay::spawn(AsyncConnectionManager::with_connector(cache, on_a_thread(connect))).go()
 }
 
 pub fn transaction<T: Send>(conn: &mut Conn, work: impl FnOnce(&mut Conn) -> Result<T> + Send) -> Result<T> {
