@@ -1,5 +1,6 @@
 //! Tests of what only one database, store or front has, and of what takes several processes.
 
+mod attached;
 mod bounds;
 mod cancellation;
 mod channel;

@@ -12,7 +12,7 @@ mod results;
 mod rights;
 mod sessions;
 
-mod support {
+pub(crate) mod support {
     use std::time::Duration;
 
     use diesel::connection::LoadConnection;

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use crate::free_port;
 
 /// PostgreSQL refuses to run as root, so under root it runs as this user and group.
-const NOBODY: u32 = 65534;
+pub(crate) const NOBODY: u32 = 65534;
 
 pub struct PostgresServer {
     port: u16,
@@ -18,21 +18,37 @@ pub struct PostgresServer {
 impl PostgresServer {
     /// `settings` are lines of `postgresql.conf`.
     pub fn start(settings: &[&str]) -> Self {
+        let server = Self::without_data();
+        assert!(server.run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync"]));
+        server.launch(settings);
+        server
+    }
+
+    /// A streaming replica of this server.
+    pub fn start_replica(&self) -> Self {
+        let replica = Self::without_data();
+        assert!(replica.run("pg_basebackup", &["-d", &self.url("postgres"), "-R", "-c", "fast", "--no-sync"]));
+        replica.launch(&[]);
+        replica
+    }
+
+    fn without_data() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let is_root = folder.path().metadata().unwrap().uid() == 0;
         if is_root {
             std::os::unix::fs::chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        let server = Self { port: free_port(), folder, is_root };
-        assert!(server.run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync"]));
+        Self { port: free_port(), folder, is_root }
+    }
+
+    fn launch(&self, settings: &[&str]) {
         let settings = format!(
             "listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''\nfsync = off\n{}\n",
-            server.port,
+            self.port,
             settings.join("\n")
         );
-        std::fs::write(server.folder.path().join("data/postgresql.conf"), settings).unwrap();
-        assert!(server.run("pg_ctl", &["start", "-l", "log"]));
-        server
+        std::fs::write(self.folder.path().join("data/postgresql.conf"), settings).unwrap();
+        assert!(self.run("pg_ctl", &["start", "-l", "log"]));
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> bool {
@@ -42,6 +58,10 @@ impl PostgresServer {
             command.uid(NOBODY).gid(NOBODY);
         }
         command.status().unwrap_or_else(|error| panic!("{program} did not start: {error}")).success()
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     pub fn url(&self, database: &str) -> String {

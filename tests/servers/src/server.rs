@@ -2,11 +2,14 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 
-use crate::eventually;
+use crate::postgres::NOBODY;
+use crate::{PostgresServer, eventually};
 
 /// From below the range that the kernel hands to clients, so that it stays free across a restart.
 pub fn free_port() -> u16 {
@@ -70,6 +73,27 @@ impl Server {
             std::fs::write(&file, settings).unwrap();
             let mut command = Command::new("nutcracker");
             command.arg("-c").arg(file).args(["-a", "127.0.0.1", "-s", &free_port().to_string(), "-o", "log"]);
+            command
+        })
+    }
+
+    /// PgBouncer in transaction mode. It takes its four connections to `server` in turn, so that a client's next
+    /// transaction is likely to run on another one.
+    pub fn pgbouncer(server: &PostgresServer) -> Self {
+        Self::start(|port, folder| {
+            let settings = format!(
+                "[databases]\npostgres = host=127.0.0.1 port={} user=postgres\n\
+                 [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n\
+                 pool_mode = transaction\ndefault_pool_size = 4\nserver_round_robin = 1\n",
+                server.port()
+            );
+            std::fs::write(folder.join("pgbouncer.ini"), settings).unwrap();
+            let mut command = Command::new("pgbouncer");
+            command.args(["--quiet", "pgbouncer.ini"]);
+            if folder.metadata().unwrap().uid() == 0 {
+                std::os::unix::fs::chown(folder, Some(NOBODY), Some(NOBODY)).unwrap();
+                command.uid(NOBODY).gid(NOBODY);
+            }
             command
         })
     }

@@ -1,0 +1,32 @@
+//! The relays of several processes, of which only one polls the outbox.
+
+use super::support::*;
+
+#[test]
+fn one_relay_polls_for_all_and_another_takes_over_when_it_stops() {
+    let db = captured(Engine::Postgres);
+    let start = |_| {
+        let cache = builder_for(&db, StoreKind::Memcached).capture(true).build().unwrap();
+        let probe = Probe::default();
+        (cache.attach(own_pool::<PgConnection>(&db.url, &cache, &probe)).unwrap(), probe)
+    };
+    let mut processes = Vec::from_iter((0..3).map(start));
+    for next in 1..3 {
+        let mut polls = vec![0; processes.len()];
+        let mut leader = None;
+        eventually("one relay polls ten times while the others poll once at most", || {
+            for (count, (_, probe)) in polls.iter_mut().zip(&processes) {
+                *count += probe.take().iter().filter(|sql| sql.contains("identity_cache_read(")).count();
+            }
+            if let Some(busiest) = polls.iter().position(|count| *count >= 10) {
+                leader = (polls.iter().filter(|count| **count > 1).count() == 1).then_some(busiest);
+                polls.fill(0);
+            }
+            leader.is_some()
+        });
+        processes.remove(leader.unwrap());
+        assert_eq!(score(&processes[0].0), next - 1);
+        db.run(&format!("UPDATE users SET score = {next}"));
+        eventually("another relay expires it", || score(&processes[0].0) == next);
+    }
+}
