@@ -2,6 +2,7 @@
 //! result and every error. `DIFFERENTIAL_SEEDS` sets the number of seeds.
 
 use fastrand::Rng;
+use identity_cache_tests::pools;
 
 use super::support::*;
 
@@ -213,9 +214,42 @@ fn contents(db: &Database) -> Vec<Vec<i64>> {
     columns.map(|column| db.numbers(&format!("SELECT {column} ORDER BY 1"))).into()
 }
 
+/// Who runs the statements on the database that has capture.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Client {
+    Wrapped,
+    /// A plain connection with the cache's instrumentation. Fetches go through an attached pool.
+    Instrumented,
+    /// A plain connection that knows nothing of the cache.
+    Unaware,
+}
+
+impl Client {
+    fn of(seed: u64) -> Self {
+        match seed % 6 {
+            ..3 => Self::Wrapped,
+            3 => Self::Unaware,
+            _ => Self::Instrumented,
+        }
+    }
+}
+
+/// What fetches through `$source` say of the rows that the statements can change.
+macro_rules! everything {
+    ($source:expr) => {{
+        let shops = Shop::fetch_multi($source, 1..7).unwrap();
+        let variants = shops.iter().flat_map(|shop| shop.products()).flat_map(|product| product.variants());
+        let trees = Vec::from_iter(variants.map(|variant| (variant.id, variant.likes().len())));
+        let users = User::fetch_multi($source, 1..9).unwrap();
+        let employees = Employee::fetch_multi($source, 1..9).unwrap();
+        let ids = Product::fetch_multi_id_by_handle($source, ["h1", "h2", "mug"]).unwrap();
+        format!("{trees:?} {users:?} {employees:?} {ids:?}")
+    }};
+}
+
 #[test]
 fn random_work_gives_the_same_results_and_errors_with_capture_and_without() {
-    let seeds = std::env::var("DIFFERENTIAL_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("DIFFERENTIAL_SEEDS").map_or(6, |seeds| seeds.parse().unwrap());
     for_each_engine!(|engine, C| {
         for seed in 0..seeds {
             let mut random = Rng::with_seed(seed);
@@ -223,8 +257,13 @@ fn random_work_gives_the_same_results_and_errors_with_capture_and_without() {
             let cache = capturing().build().unwrap();
             let (mut wrapped, observer) = (connect::<C>(&with, &cache), connect::<C>(&with, &cache));
             let (mut unwrapped, mut reference): (C, C) = (plain(&with), plain(&without));
-            // Every fourth seed is a client that knows nothing of the cache.
-            let is_wrapped = seed % 4 != 3;
+            let client = Client::of(seed);
+            let is_wrapped = client == Client::Wrapped;
+            let attached = (client == Client::Instrumented).then(|| {
+                unwrapped.set_instrumentation(cache.instrumentation());
+                let url = with.url.clone();
+                cache.attach(pools::r2d2::new(2, move || Ok(C::establish(&url)?))).unwrap()
+            });
             let mut played = Vec::new();
             for nth in 0..EPISODES {
                 let migrating = nth >= EPISODES / 2;
@@ -258,21 +297,10 @@ fn random_work_gives_the_same_results_and_errors_with_capture_and_without() {
                     }
                     assert_eq!(ours, theirs, "seed {seed}, after {:#?}", &played[played.len().saturating_sub(12)..]);
                 }
-                if is_wrapped && !migrating {
-                    let read = || {
-                        let shops = Shop::fetch_multi(&observer, 1..7).unwrap();
-                        let products = shops.iter().flat_map(|shop| shop.products());
-                        let trees = Vec::from_iter(
-                            products.flat_map(|one| one.variants()).map(|one| (one.id, one.likes().len())),
-                        );
-                        let people = (
-                            User::fetch_multi(&observer, 1..9).unwrap(),
-                            Employee::fetch_multi(&observer, 1..9).unwrap(),
-                        );
-                        format!(
-                            "{trees:?} {people:?} {:?}",
-                            Product::fetch_multi_id_by_handle(&observer, ["h1", "h2", "mug"]).unwrap()
-                        )
+                if client != Client::Unaware && !migrating {
+                    let read = || match &attached {
+                        Some(attached) => everything!(attached),
+                        None => everything!(&observer),
                     };
                     let cached = read();
                     cache.set_reads_enabled(false);
