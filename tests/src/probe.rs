@@ -47,7 +47,9 @@ impl Instrumentation for Probe {
         };
         let sql = query.to_string().replace(['"', '`'], "");
         // A pool's check of a connection, and Diesel's lookup of a custom type.
-        if sql.split(" --").next() == Some("SELECT 1") || sql.contains("pg_type.typarray") {
+        if matches!(sql.split(" --").next(), Some("SELECT 1" | "SELECT ?" | "SELECT $1"))
+            || sql.contains("pg_type.typarray")
+        {
             return;
         }
         let mut state = self.0.lock().unwrap();

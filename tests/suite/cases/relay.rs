@@ -110,6 +110,8 @@ on_each_store! {
         assert_eq!(moved(&conn), 0);
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
         assert_eq!(moved(&conn), 1158);
-        assert!(w.db.outbox_rows() < 500, "all but the last few rows are deleted");
+        // On SQLite, the rows of a plain connection wait for a quiet moment.
+        let is_deleted_later = ENGINE == Engine::Sqlite && !IS_WRAPPED;
+        assert!(is_deleted_later || w.db.outbox_rows() < 500, "all but the last few rows are deleted");
     }
 }

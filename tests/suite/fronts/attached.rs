@@ -10,6 +10,8 @@ macro_rules! case {
 
 pub const ITS_STORE: identity_cache_tests::stores::StoreKind = super::STORE;
 
+pub const IS_WRAPPED: bool = false;
+
 pub type Conn = Pool;
 
 /// The application's pool, and the source that it fetches through.

@@ -32,3 +32,5 @@ fn heard_by(probe: Probe, connect: impl Fn() -> Result<Plain> + Send + Sync) -> 
         Ok(plain)
     }
 }
+
+pub const IS_WRAPPED: bool = true;
