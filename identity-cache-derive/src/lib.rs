@@ -29,7 +29,7 @@ use proc_macro::TokenStream;
 /// | `#[cache_has_one(name: Model)]` | as `cache_has_many`, for at most one record |
 /// | `#[cache_belongs_to(name: Model)]` | `fetch_name` |
 /// | `#[cache_all(limit = 1000)]` | `fetch_all` |
-/// | `#[identity_cache(ttl = "6h", version = 2, entry = false, cache_absence = false, dependents)]` | options |
+/// | `#[identity_cache(ttl = "6h", version = 2, entry = false, cache_absence = false, dependents, queries)]` | options |
 /// | `#[identity_cache(columns(part.id: i64))]` | declares a column that is no field of the struct itself |
 /// | `#[identity_cache(secret)]`, on a field | keeps the model out of shared stores |
 #[proc_macro_derive(

@@ -22,7 +22,7 @@ pub struct Shop {
 #[cache_has_many(variants: Variant, embed)]
 #[cache_has_many(reviews: Review)]
 #[cache_belongs_to(shop: Shop)]
-#[identity_cache(dependents)]
+#[identity_cache(dependents, queries)]
 pub struct Product {
     pub id: i32,
     pub shop_id: i32,

@@ -8,6 +8,7 @@
 )]
 
 mod api;
+mod audit;
 mod cache;
 pub mod capture;
 mod clock;
@@ -26,6 +27,8 @@ mod loader;
 mod local;
 mod model;
 mod outbox;
+#[cfg(feature = "queries")]
+mod query;
 mod stats;
 pub mod store;
 mod write;
@@ -53,6 +56,7 @@ pub mod __private;
 pub use identity_cache_derive::IdentityCache;
 
 pub use crate::api::IdentityCache;
+pub use crate::audit::Audit;
 pub use crate::cache::{Cache, CacheBuilder};
 pub use crate::computed::{Computed, ComputedBuilder, Group, Portable};
 #[cfg(any(feature = "bb8", feature = "deadpool"))]
@@ -74,15 +78,19 @@ pub use crate::connection::plain::{Attached, CacheInstrumentation, OnConnection,
 pub use crate::connection::{Reply, Source, Via};
 pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};
-pub use crate::loader::{Audit, AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
+pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
 pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
+#[cfg(feature = "queries")]
+pub use crate::query::{FetchQuery, QueryDependency, QueryExplanation};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
 pub use crate::write::{Excluded, excluded};
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
+    #[cfg(feature = "queries")]
+    pub use crate::FetchQuery as _;
     pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, OptionalFetch as _};
 }
 
@@ -119,6 +127,8 @@ pub mod bounds {
     pub use crate::database::Backend;
     pub use crate::loader::Audited;
     pub use crate::model::{Fields, HasAll, HasDependents, HasEntry, IntoId, Load, Model, Record};
+    #[cfg(feature = "queries")]
+    pub use crate::query::LoadsAs;
     pub use crate::write::{Changeset, ConflictTarget, Filter, NewRow};
 }
 

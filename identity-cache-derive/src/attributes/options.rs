@@ -13,6 +13,7 @@ pub(crate) struct Options {
     pub(crate) entry: bool,
     pub(crate) cache_absence: bool,
     pub(crate) dependents: bool,
+    pub(crate) queries: bool,
     pub(crate) secret: bool,
     pub(crate) columns: Vec<DeclaredColumn>,
 }
@@ -25,6 +26,7 @@ impl Default for Options {
             entry: true,
             cache_absence: true,
             dependents: false,
+            queries: false,
             secret: false,
             columns: Vec::new(),
         }
@@ -41,12 +43,13 @@ impl Options {
                     "entry" => self.entry = value::<LitBool>(&word, input, "false")?.value,
                     "cache_absence" => self.cache_absence = value::<LitBool>(&word, input, "false")?.value,
                     "dependents" => self.dependents = true,
+                    "queries" => self.queries = true,
                     "secret" => self.secret = true,
                     "columns" => self.columns.extend(list(&word, input, "identity.id: i32, token_hash: Vec<u8>")?),
                     _ => {
                         return Err(unknown(
                             &word,
-                            "`ttl`, `version`, `entry`, `cache_absence`, `dependents`, `secret` or `columns`",
+                            "`ttl`, `version`, `entry`, `cache_absence`, `dependents`, `queries`, `secret` or `columns`",
                         ));
                     }
                 }

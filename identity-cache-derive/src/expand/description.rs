@@ -140,7 +140,7 @@ pub(super) fn expand(model: &Model) -> TokenStream {
     let associations = model.has.iter().map(association);
     let ttl = optional(options.ttl_seconds);
     let all_limit = optional(model.all_limit);
-    let crate::attributes::Options { version, entry, cache_absence, dependents, .. } = options;
+    let crate::attributes::Options { version, entry, cache_absence, dependents, queries, .. } = options;
     let markers =
         [(*entry, quote!(HasEntry)), (model.all_limit.is_some(), quote!(HasAll)), (*dependents, quote!(HasDependents))];
     let markers = markers.into_iter().filter(|(holds, _)| *holds).map(|(_, marker)| marker);
@@ -168,6 +168,7 @@ pub(super) fn expand(model: &Model) -> TokenStream {
             has_entry: #entry,
             cache_absence: #cache_absence,
             has_dependents: #dependents,
+            has_queries: #queries,
             all_limit: #all_limit,
             answers: [#(#answers),*],
             reads: ::std::sync::OnceLock::new(),

@@ -13,6 +13,8 @@ use std::time::Duration;
 pub use builder::CacheBuilder;
 use bytes::Bytes;
 use parking_lot::Mutex;
+#[cfg(feature = "queries")]
+pub(crate) use tiers::QueryTier;
 pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;

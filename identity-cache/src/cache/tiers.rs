@@ -38,6 +38,25 @@ pub(crate) struct ModelTier {
     pub(crate) options: Local,
     pub(crate) refresher: Arc<Refresher<(LocalKey, Values)>>,
     kept: AnyKeeper,
+    #[cfg(feature = "queries")]
+    queries: Option<QueryTier>,
+}
+
+/// The local tier for the stored rows of queries on one table. It has its model's options, and room of its own.
+#[cfg(feature = "queries")]
+pub(crate) struct QueryTier {
+    table: &'static crate::key::TableName,
+    pub(crate) options: Local,
+    pub(crate) kept: Box<dyn Keeper<Arc<[u8]>>>,
+}
+
+#[cfg(feature = "queries")]
+impl QueryTier {
+    fn new(model: &'static crate::model::Description, options: Local, shared: &Arc<Shared>) -> Option<Self> {
+        // Only a query's caller can run it, so nothing refreshes it in the background.
+        let kept = || Box::new(Tier::new(Local { refresh_after: None, ..options }, shared.clone(), model.name));
+        model.has_queries.then(|| Self { table: &model.schema().table, options, kept: kept() })
+    }
 }
 
 /// Each tier has the type of its model, and no one type can name an open set of those.
@@ -67,7 +86,14 @@ impl Recipe {
             let name = M::description().name;
             let kept: KeeperOf<M> = Box::new(Tier::new(options, shared.clone(), name));
             let refresher = Arc::new(Refresher::new(options, shared.clone(), name));
-            ModelTier { model: TypeId::of::<M>(), options, refresher, kept: Box::new(kept) }
+            ModelTier {
+                model: TypeId::of::<M>(),
+                options,
+                refresher,
+                kept: Box::new(kept),
+                #[cfg(feature = "queries")]
+                queries: QueryTier::new(M::description(), options, shared),
+            }
         };
         Self { model: M::description().name, options, make }
     }
@@ -80,6 +106,11 @@ impl Tiers {
     /// A later recipe for a model overrides an earlier one.
     pub(super) fn new(recipes: &[Recipe], shared: &Arc<Shared>) -> Self {
         Self(recipes.iter().rev().map(|recipe| (recipe.make)(recipe.options, shared)).collect())
+    }
+
+    #[cfg(feature = "queries")]
+    pub(crate) fn of_queries(&self, table: &crate::key::TableName) -> Option<&QueryTier> {
+        self.0.iter().filter_map(|tier| tier.queries.as_ref()).find(|tier| tier.table == table)
     }
 
     #[inline]

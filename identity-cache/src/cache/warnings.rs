@@ -6,6 +6,9 @@ use parking_lot::Mutex;
 
 use crate::key::TableName;
 
+/// A warning may quote a statement, and an application can build any number of those.
+const MOST_WARNINGS: usize = 10_000;
+
 /// The warnings that a cache has logged, so that it logs each only once.
 #[derive(Default)]
 pub(crate) struct Warnings {
@@ -18,9 +21,11 @@ pub(crate) struct Warnings {
 
 impl Warnings {
     pub(crate) fn once(&self, message: String) {
-        if !self.logged.lock().insert(message.clone()) {
+        let mut logged = self.logged.lock();
+        if logged.len() >= MOST_WARNINGS || !logged.insert(message.clone()) {
             return;
         }
+        drop(logged);
         tracing::warn!("{message}");
     }
 

@@ -7,12 +7,11 @@ use super::{Compute, Computed, Dependency, Group, Inner, Portable};
 use crate::cache::Cache;
 use crate::connection::sealed::Replies;
 use crate::database::Backend;
-use crate::entry::{Entries, Keyspace, LONGEST_TTL, Lease};
+use crate::entry::{Keyspace, LONGEST_TTL, Lease};
 use crate::error::{BoxError, Error, Result};
-use crate::key::{KeyspaceName, Kind, TableName, Value};
+use crate::key::{KeyspaceName, Kind, TableName};
 use crate::local::{Local, Refresher, Tier};
 use crate::model::{HasDependents, Id, Load, Model, Write};
-use crate::store::Key;
 
 /// The settings of a [`Computed`].
 ///
@@ -45,13 +44,6 @@ pub struct ComputedBuilder<K, V, O = ()> {
     foreign_group: bool,
     dependencies: Vec<Box<Dependency<K>>>,
     types: PhantomData<fn() -> (V, O)>,
-}
-
-/// A mark, and the generations that can end it.
-pub(super) fn add_mark(entries: &Entries, keyspace: &Keyspace, values: &[Value], generations: &mut Vec<Key>) {
-    let mark = entries.locator(keyspace).key(values);
-    generations.extend(entries.generations(keyspace, &mark));
-    generations.push(mark);
 }
 
 impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
@@ -92,7 +84,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
     /// Expires every value whenever any record of `M` is expired.
     pub fn depends_on<M: Model + HasDependents>(mut self) -> Self {
         self.dependencies.push(Box::new(|entries, _, generations| {
-            add_mark(entries, &M::description().schema().table_mark, &[], generations);
+            entries.add_mark(&M::description().schema().table_mark, &[], generations);
             Ok(())
         }));
         self
@@ -106,7 +98,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         id_of: impl Fn(&K) -> Id<M> + Send + Sync + 'static,
     ) -> Self {
         self.dependencies.push(Box::new(move |entries, key, generations| {
-            add_mark(entries, &M::description().schema().record_marks, &M::Key::values(&id_of(key))?, generations);
+            entries.add_mark(&M::description().schema().record_marks, &M::Key::values(&id_of(key))?, generations);
             Ok(())
         }));
         self
@@ -119,7 +111,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         let theirs = &group.cache.0.entries;
         self.foreign_group |= !Arc::ptr_eq(&ours.shared, &theirs.shared) || ours.namespace != theirs.namespace;
         self.dependencies.push(Box::new(move |entries, _, generations| {
-            add_mark(entries, &keyspace, &[], generations);
+            entries.add_mark(&keyspace, &[], generations);
             Ok(())
         }));
         self

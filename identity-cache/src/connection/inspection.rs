@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::SessionConnection;
 use super::permit::Profile;
 use super::session::is_rechecked;
 use super::source_state::Findings;
+use super::{QueryCatalog, SessionConnection};
 use crate::database::Backend;
 use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
 use crate::entry::Invalidation;
@@ -160,7 +160,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             );
         }
         let mut tables = DB::DIALECT.describe(&mut self.executor, &MODEL_TABLES.iter().cloned().collect()).await?;
-        if !DB::DIALECT.needs_rechecking() {
+        if !is_rechecked(&cache, DB::DIALECT) {
             // With hooks, nothing else about such a database's tables bears on caching them.
             tables.retain(|_, table| table.is_view());
         }
@@ -254,6 +254,7 @@ fn findings_of(dialect: &dyn Dialect, tables: &Tables, capture: Option<&Verifica
             plan.keys().iter().filter_map(|key| table.column(dialect, key)).any(|key| key.zoned)
         }),
         table_versions: tables.iter().map(|(name, table)| (name.clone(), table.version.clone())).collect(),
+        query_catalog: Some(Arc::new(QueryCatalog::of(tables))),
         ..Findings::default()
     };
     if let Some(capture) = capture {

@@ -51,6 +51,17 @@ pub(super) struct Restriction {
     pub(super) utc_only: bool,
 }
 
+impl Restriction {
+    /// What holds for a keyspace that both apply to.
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            uncached: self.uncached || other.uncached,
+            per_tenant: self.per_tenant || other.per_tenant,
+            utc_only: self.utc_only || other.utc_only,
+        }
+    }
+}
+
 /// What a session's settings mean for the cache.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Profile {

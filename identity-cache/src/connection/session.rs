@@ -14,7 +14,7 @@ use super::transaction::{Outcome, Transactions};
 use crate::cache::Cache;
 use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
 use crate::entry::{Keyspace, Scope};
-use crate::expiry::Changes;
+use crate::expiry::{Changes, query_tables};
 use crate::io_mode::IoMode;
 use crate::key::{PgType, TableName, Values};
 use crate::outbox::ConfirmedRows;
@@ -295,9 +295,9 @@ impl Session {
     }
 }
 
-/// Whether the tables of such a source can become unsafe to cache while it is open.
+/// Whether the tables of such a source can become unsafe to cache while it is open, or change under its queries.
 pub(super) fn is_rechecked(cache: &Cache, dialect: &dyn Dialect) -> bool {
-    cache.0.captures() || dialect.needs_rechecking()
+    cache.0.captures() || dialect.needs_rechecking() || !query_tables().is_empty()
 }
 
 impl Drop for Session {

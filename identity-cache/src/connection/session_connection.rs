@@ -30,8 +30,11 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 }
 
-fn script_of<DB>(sql: &Sql<'_, DB>) -> Script {
-    Script::of(if sql.writes { Verb::Write } else { Verb::Read })
+fn script_of<DB: Backend>(sql: &Sql<'_, DB>) -> Script {
+    match sql.foreign_text {
+        Some(text) => scan(text, DB::DIALECT, Purpose::Rows),
+        None => Script::of(if sql.writes { Verb::Write } else { Verb::Read }),
+    }
 }
 
 impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::QueryCatalog;
 use super::permit::{CacheUse, Permit, Profile, Restriction};
 use crate::clock::millis;
 use crate::dialect::{OutboxState, Settings, TriggerName};
@@ -32,6 +33,16 @@ pub(super) struct Findings {
     pub(super) lapsed: BTreeSet<TableName>,
     pub(super) table_versions: BTreeMap<TableName, String>,
     pub(super) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
+    /// `None` before the first inspection.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
+    pub(super) query_catalog: Option<Arc<QueryCatalog>>,
+}
+
+impl Findings {
+    fn restriction(&self, keyspace: &Keyspace) -> Restriction {
+        let all = keyspace.restricted_as.iter().copied().chain([keyspace]);
+        all.filter_map(|one| self.restrictions.get(&one.stem).copied()).fold(Restriction::default(), Restriction::and)
+    }
 }
 
 impl Default for Findings {
@@ -44,6 +55,7 @@ impl Default for Findings {
             lapsed: BTreeSet::new(),
             table_versions: BTreeMap::new(),
             trigger_versions: BTreeMap::new(),
+            query_catalog: None,
         }
     }
 }
@@ -93,6 +105,11 @@ impl Default for SourceState {
 impl SourceState {
     pub(super) fn findings(&self) -> Arc<Findings> {
         self.known.read().findings.clone()
+    }
+
+    #[cfg(feature = "queries")]
+    pub(crate) fn query_catalog(&self) -> Option<Arc<QueryCatalog>> {
+        self.known.read().findings.query_catalog.clone()
     }
 
     pub(super) fn publish(&self, findings: Findings) {
@@ -155,14 +172,13 @@ impl SourceState {
         if profile.utc && !self.restricts.load(Ordering::SeqCst) {
             return profile.permit(Restriction::default());
         }
-        profile.permit(self.known.read().findings.restrictions.get(&keyspace.stem).copied().unwrap_or_default())
+        profile.permit(self.known.read().findings.restriction(keyspace))
     }
 
     /// Whether each tenant sees other rows in `keyspace`.
     #[inline]
     pub(super) fn is_per_tenant(&self, keyspace: &Keyspace) -> bool {
-        self.restricts.load(Ordering::SeqCst)
-            && self.known.read().findings.restrictions.get(&keyspace.stem).is_some_and(|one| one.per_tenant)
+        self.restricts.load(Ordering::SeqCst) && self.known.read().findings.restriction(keyspace).per_tenant
     }
 
     /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
@@ -174,7 +190,7 @@ impl SourceState {
             return Permit { cache_use: CacheUse::Fill, scope: Scope::from_bits(uniform) };
         }
         let known = self.known.read();
-        let restriction = known.findings.restrictions.get(&keyspace.stem).copied().unwrap_or_default();
+        let restriction = known.findings.restriction(keyspace);
         let agree = |one: Permit, other: Permit| match one.cache_use.min(other.cache_use) {
             CacheUse::ReadOnly | CacheUse::Fill if one.scope == other.scope => {
                 Permit { cache_use: one.cache_use.max(other.cache_use), ..one }

@@ -70,6 +70,14 @@ pub trait Backend:
     #[doc(hidden)]
     fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()>;
 
+    /// A row that owns its values.
+    #[doc(hidden)]
+    type RevivedRow: for<'a> diesel::row::Row<'a, Self> + Send + 'static;
+
+    /// As [`replay`](Self::replay), for a caller that keeps the row.
+    #[doc(hidden)]
+    fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<Self::RevivedRow>;
+
     /// Binds a value that is not NULL.
     #[doc(hidden)]
     fn bind<'b>(value: &'b Value, pass: AstPass<'_, 'b, Self>) -> QueryResult<()>;

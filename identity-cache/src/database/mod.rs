@@ -10,6 +10,7 @@ mod owned;
 mod postgres;
 mod probe;
 mod raw;
+mod replayed;
 mod row;
 mod select;
 mod sql;
@@ -29,6 +30,9 @@ pub(crate) use probe::{AllAnswers, Render};
 pub use probe::{Answers, Ask, Unanswered, backends};
 pub use raw::RawRow;
 pub(crate) use raw::replay;
+pub use replayed::ReplayedRow;
+#[cfg(feature = "queries")]
+pub(crate) use replayed::{ColumnNames, replay_named};
 pub use row::AnyRow;
 pub(crate) use row::visit;
 pub use select::Selection;

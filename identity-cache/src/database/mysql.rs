@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
 use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
+use super::replayed::OwnedCells;
 use super::row::{Cell, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
@@ -88,6 +89,13 @@ macro_rules! backend {
                 visit_cells(&values_of(cells)?, read)
             }
 
+            type RevivedRow = OwnedCells<Option<(Vec<u8>, MysqlType)>>;
+
+            fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<Self::RevivedRow> {
+                let own = |value: MysqlValue<'_>| (value.as_bytes().into(), value.value_type());
+                Ok(OwnedCells(values_of(cells)?.into_iter().map(|value| value.map(own)).collect()))
+            }
+
             fn bind<'b>(value: &'b Value, pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
                 bind(value, pass)
             }
@@ -95,6 +103,12 @@ macro_rules! backend {
             fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
                 let binds = collect(fragment)?;
                 Ok(Box::new(diesel::query_builder::CollectedQuery::new(String::new(), true, binds)))
+            }
+        }
+
+        impl Cell<$backend> for Option<(Vec<u8>, MysqlType)> {
+            fn raw(&self) -> Option<MysqlValue<'_>> {
+                self.as_ref().map(|(bytes, ty)| MysqlValue::new(bytes, *ty))
             }
         }
 

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
 use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
+use super::replayed::OwnedCells;
 use super::row::{self, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::{PgDatum, PgType, Value};
@@ -116,6 +117,13 @@ impl Backend for Pg {
         visit_cells(&typed, read)
     }
 
+    type RevivedRow = OwnedCells<Option<(Vec<u8>, NonZeroU32)>>;
+
+    fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<Self::RevivedRow> {
+        let own = |cell: RawCell<'_>| Ok((cell.bytes.into(), NonZeroU32::new(cell.kind).ok_or_else(unknown_kind)?));
+        cells.iter().map(|cell| cell.map(own).transpose()).collect::<QueryResult<_>>().map(OwnedCells)
+    }
+
     fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         let (ty, bytes) = match value {
             Value::Int(number) => return pass.push_bind_param::<BigInt, _>(number),
@@ -173,9 +181,9 @@ impl Backend for Pg {
     }
 }
 
-impl row::Cell<Pg> for Option<(&[u8], NonZeroU32)> {
+impl<B: AsRef<[u8]>> row::Cell<Pg> for Option<(B, NonZeroU32)> {
     fn raw(&self) -> Option<PgValue<'_>> {
-        self.as_ref().map(|(bytes, oid)| PgValue::new(bytes, oid))
+        self.as_ref().map(|(bytes, oid)| PgValue::new(bytes.as_ref(), oid))
     }
 }
 

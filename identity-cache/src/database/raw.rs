@@ -73,9 +73,13 @@ pub(crate) fn replay<DB: Backend, T>(bytes: &[u8], read: fn(&AnyRow<'_, DB>) -> 
     value
 }
 
-fn replay_into<DB: Backend>(bytes: &[u8], read: &mut ReadRow<'_, DB>) -> Option<()> {
+pub(super) fn replay_into<DB: Backend>(bytes: &[u8], read: &mut ReadRow<'_, DB>) -> Option<()> {
+    DB::replay(&cells_of::<DB>(bytes)?, read).ok()
+}
+
+pub(super) fn cells_of<DB: Backend>(bytes: &[u8]) -> Option<SmallVec<[Option<RawCell<'_>>; 16]>> {
     let mut rest = bytes.strip_prefix(&[DB::RAW_FORMAT])?;
-    let mut cells = SmallVec::<[_; 16]>::new();
+    let mut cells = SmallVec::new();
     while let [first, others @ ..] = rest {
         if *first == Marker::Null.to_u8() {
             rest = others;
@@ -86,7 +90,7 @@ fn replay_into<DB: Backend>(bytes: &[u8], read: &mut ReadRow<'_, DB>) -> Option<
         let length = rmp::decode::read_bin_len(&mut rest).ok()?;
         cells.push(Some(RawCell { kind, bytes: rest.split_off(..length as usize)? }));
     }
-    DB::replay(&cells, read).ok()
+    Some(cells)
 }
 
 #[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite"))]

@@ -35,10 +35,10 @@ impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for FieldCell<'f, F> {
 }
 
 /// A row from any driver of `DB`, so that a model's decoding is compiled once for each backend.
-pub struct AnyRow<'r, DB: Backend>(&'r [&'r dyn Cell<DB>]);
+pub struct AnyRow<'r, DB: Backend>(pub(super) &'r [&'r dyn Cell<DB>]);
 
 /// One field of an [`AnyRow`].
-pub struct AnyField<'r, DB: Backend>(&'r dyn Cell<DB>);
+pub struct AnyField<'r, DB: Backend>(pub(super) &'r dyn Cell<DB>);
 
 /// Hands one of Diesel's rows to `sink`.
 pub(crate) fn visit<'a, DB: Backend>(row: &impl Row<'a, DB>, sink: &mut ReadRow<'_, DB>) -> QueryResult<()> {
@@ -59,6 +59,11 @@ impl<DB: Backend> AnyRow<'_, DB> {
 
     pub(super) fn raw(&self, at: usize) -> Option<DB::RawValue<'_>> {
         self.0.get(at)?.raw()
+    }
+
+    #[cfg(feature = "queries")]
+    pub(crate) fn name(&self, at: usize) -> Option<&str> {
+        self.0.get(at)?.name()
     }
 
     pub(crate) fn value(&self, at: usize) -> Value {

@@ -28,13 +28,15 @@ pub struct Sql<'a, DB> {
     /// Its text is one of many, so preparing it for good would fill the statement cache.
     one_off: bool,
     pub(crate) writes: bool,
+    /// The text of a statement that the application wrote, which may do anything.
+    pub(crate) foreign_text: Option<&'a str>,
 }
 
 impl<'a, DB: Backend> Sql<'a, DB> {
     pub(crate) fn read(text: &str) -> Self {
         let mut start = String::with_capacity(512);
         start.push_str(text);
-        Self { parts: vec![Part::Text(start)], one_off: false, writes: false }
+        Self { parts: vec![Part::Text(start)], one_off: false, writes: false, foreign_text: None }
     }
 
     pub(crate) fn write(text: &str) -> Self {
@@ -54,7 +56,7 @@ impl<'a, DB: Backend> Sql<'a, DB> {
             Part::Among(numbers) => Part::Among(numbers.clone()),
             Part::Fragment(fragment) => Part::Fragment(*fragment),
         };
-        Self { parts: self.parts.iter().map(copy).collect(), one_off: true, writes: self.writes }
+        Self { parts: self.parts.iter().map(copy).collect(), one_off: true, ..*self }
     }
 
     pub(crate) fn push(&mut self, text: &str) -> &mut Self {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use diesel::QueryResult;
 
-use super::{Dialect, Executor};
+use super::{Dialect, Equality, Executor};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -45,6 +45,10 @@ pub struct ColumnInfo {
     pub(crate) in_primary_key: bool,
     /// The session's time zone can change how its values are read or compared.
     pub(crate) zoned: bool,
+    /// `None` if a query cannot be narrowed to its values.
+    pub(crate) equality: Option<Equality>,
+    /// Its type is a date, with or without a time.
+    pub(crate) is_dated: bool,
 }
 
 /// A unique index of SQLite, through which `REPLACE` deletes rows without firing a trigger.

@@ -7,6 +7,7 @@
 #![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(dead_code, unused_imports))]
 
 mod catalog;
+mod equality;
 mod executor;
 mod installation;
 mod lexer;
@@ -22,12 +23,13 @@ mod syntax;
 mod trigger;
 
 pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
+pub(crate) use equality::Equality;
 pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
 pub(crate) use session::{Detour, Diagnostics, LogPosition, Question, Sessions, Settings, TransactionRules};
-pub(crate) use syntax::{LexicalRules, RowLock, Syntax};
+pub(crate) use syntax::{Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).

@@ -16,6 +16,14 @@ pub struct LexicalRules {
     pub(crate) bracketed_names: bool,
 }
 
+/// Which database's SQL a parser is to expect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Grammar {
+    Postgres,
+    Mysql,
+    Sqlite,
+}
+
 /// Why a read locks its rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RowLock {
@@ -32,6 +40,8 @@ pub enum RowLock {
 /// The spelling of names, literals and the clauses that differ.
 pub trait Syntax {
     fn lexical_rules(&self) -> LexicalRules;
+
+    fn grammar(&self) -> Grammar;
 
     /// What a name is quoted with.
     fn quotation_mark(&self) -> &'static str;

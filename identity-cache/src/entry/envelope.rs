@@ -9,7 +9,7 @@ pub(super) const FORMAT: u8 = 1;
 const FIXED_BYTES: usize = 56;
 
 /// Lookups that spell longer than this are not cached.
-pub(super) const LONGEST_SPELLING: usize = 16 << 10;
+pub(crate) const LONGEST_SPELLING: usize = 16 << 10;
 
 /// What an entry holds behind its header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

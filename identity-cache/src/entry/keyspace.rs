@@ -30,6 +30,8 @@ pub struct Keyspace {
     pub(crate) is_secret: bool,
     /// The hazards of every model that its entries hold.
     pub(crate) hazards: Vec<&'static dyn Hazard>,
+    /// Keyspaces that stand for the tables which a query reads. Whatever restricts one of them restricts this too.
+    pub(crate) restricted_as: Vec<&'static Keyspace>,
     /// The last read found nothing, so the next one asks for its lease straight away.
     pub(super) cold: AtomicBool,
 }
@@ -48,6 +50,7 @@ impl Keyspace {
             cache_absence: true,
             is_secret: false,
             hazards: Vec::new(),
+            restricted_as: Vec::new(),
             cold,
         }
     }
@@ -160,6 +163,17 @@ impl Entries {
     pub(super) fn locator_of(&self, table: &TableName, stem: &str) -> Locator<'_> {
         let router = &self.shared.router;
         Locator { router, store: router.store_of(table), names: self.namespace.names(stem) }
+    }
+
+    /// Adds to `generations` a mark, and the generations that can end it.
+    pub(crate) fn add_mark(&self, marks: &Keyspace, values: &[Value], generations: &mut Vec<Key>) {
+        let mark = self.locator(marks).key(values);
+        for generation in self.generations(marks, &mark) {
+            if !generations.contains(&generation) {
+                generations.push(generation);
+            }
+        }
+        generations.push(mark);
     }
 
     /// The generations that govern the entries of `keyspace` on the shard of `key`.

@@ -22,6 +22,8 @@ use std::time::Duration;
 
 pub use entry_read::Encoded;
 pub(crate) use entry_read::{Destination, EntryRead, Mode, ValueLoader};
+#[cfg(feature = "queries")]
+pub(crate) use envelope::LONGEST_SPELLING;
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
 pub(crate) use keyspace::Hazard;

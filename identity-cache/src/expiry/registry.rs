@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, LazyLock};
 
 use super::plan::{ExpiryPlan, Hop, Target};
+use super::query_tables;
 use crate::database::{Column, Piece, Selection};
 use crate::key::{KeyspaceName, TableName};
 use crate::model::{Description, registered};
@@ -17,6 +18,18 @@ type Targets = BTreeMap<TableName, BTreeSet<Target>>;
 static PLANS: LazyLock<BTreeMap<TableName, Arc<ExpiryPlan>>> = LazyLock::new(|| {
     let mut targets = Targets::new();
     registered().for_each(|model| add_model(model, &mut targets));
+    for table in query_tables() {
+        let marks = table.key_marks.iter().chain([&table.table_mark]).map(|marks| marks.name.clone());
+        let target = |keyspace: KeyspaceName| Target {
+            from: keyspace.columns.clone(),
+            keyspace,
+            hops: Vec::new(),
+            watch: None,
+            only: None,
+            refers: false,
+        };
+        targets.entry(table.name.clone()).or_default().extend(marks.map(target));
+    }
     let plan = |(table, targets): (TableName, _)| (table.clone(), Arc::new(ExpiryPlan::new(table, targets)));
     targets.into_iter().map(plan).collect()
 });

@@ -50,11 +50,13 @@ pub(crate) enum Kind {
     Index,
     Attribute(String),
     All,
-    /// A random value that computed values carry, so that they go when it does.
+    /// A random value that computed values and queries carry, so that they go when it does.
     Mark,
     /// The "table" of these is the name that the user chose.
     Computed,
     Group,
+    /// The rows of a query. The "columns" of these are the other tables that it reads. No stored plan names one.
+    Query,
 }
 
 /// The entries that differ only in their lookup values.
@@ -82,6 +84,7 @@ impl KeyspaceName {
             Kind::Mark => ":m",
             Kind::Computed => ":c",
             Kind::Group => ":g",
+            Kind::Query => ":q",
         });
         if let Kind::Attribute(column) = &self.kind {
             escape(column, &mut stem);

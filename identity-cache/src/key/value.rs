@@ -77,6 +77,27 @@ impl Value {
         plain.unwrap_or_else(|| Self::Pg(Box::new(PgDatum { ty, bytes })))
     }
 
+    /// The elements of a PostgreSQL array of one dimension.
+    #[cfg(feature = "queries")]
+    pub(crate) fn elements(&self) -> Option<Vec<Self>> {
+        let Self::Pg(datum) = self else { return None };
+        let mut rest = datum.bytes.as_slice();
+        let word = |rest: &mut &[u8]| array(rest.split_off(..4)?).map(u32::from_be_bytes);
+        let dimensions = word(&mut rest)?;
+        let _has_nulls = word(&mut rest)?;
+        let element_type = word(&mut rest)?;
+        // Each dimension has a length and a lower bound.
+        rest = rest.get(8 * dimensions.min(1) as usize..).filter(|_| dimensions <= 1)?;
+        let mut elements = Vec::new();
+        while !rest.is_empty() {
+            elements.push(match word(&mut rest)? {
+                u32::MAX => Self::Null,
+                length => Self::pg(PgType::Oid(element_type), rest.split_off(..length as usize)?.into()),
+            });
+        }
+        Some(elements)
+    }
+
     pub(crate) fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }

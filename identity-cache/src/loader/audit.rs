@@ -1,47 +1,25 @@
+//! Comparing stored entries with the database.
+
 use std::time::Duration;
 
 use super::buffer::{KeyspaceLoader, ResultBuffer, TypedBuffer};
 use crate::cache::confirmed;
-use crate::connection::sealed::Replies;
-use crate::connection::{DynSource, Reply, Source, Via};
+use crate::connection::DynSource;
 use crate::database::{Backend, CHUNK};
 use crate::entry::{Destination, Encoded, EntryRead, Keyspace, Lookup, Mode, StoredHead, ValueLoader};
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::model::Model;
 
-/// Compares a model's cached entries with the database: rows, indexes, attributes and absences.
-///
-/// It lists the store's keys, so run it now and then and not for each request. An entry that differs
-/// is looked at again after a pause, and is called stale only if no expiry has come for it.
-///
-/// ```
-/// # include!("../doctest_setup.rs");
-/// # fn main() -> identity_cache::Result<()> {
-/// # let mut conn = connect(&Cache::in_memory())?;
-/// Product::fetch(&mut conn, 1)?;
-/// diesel::update(products::table).set(products::title.eq("Unannounced")).execute(&mut conn)?;
-///
-/// let audit = identity_cache::Audit::<Product>::new().settle(std::time::Duration::ZERO).repair(true);
-/// assert_eq!(audit.run(&mut conn)?.stale.len(), 1);
-/// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Unannounced");
-/// # Ok(()) }
-/// ```
-#[must_use = "nothing happens until `run` is called"]
-pub struct Audit<M> {
-    options: Options,
-    model: std::marker::PhantomData<fn() -> M>,
-}
-
 /// The settings of an audit.
 #[derive(Debug, Clone, Copy)]
-struct Options {
-    sample: usize,
-    repair: bool,
-    settle: Duration,
+pub(crate) struct AuditOptions {
+    pub(crate) sample: usize,
+    pub(crate) repair: bool,
+    pub(crate) settle: Duration,
 }
 
-/// What an [`Audit`] found.
+/// What an [`Audit`](crate::Audit) found.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AuditReport {
@@ -70,58 +48,6 @@ pub trait Audited<DB>: Model {
     fn auditors() -> Vec<Auditor<DB>>;
 }
 
-impl<M: Model> Audit<M> {
-    /// Checks every entry, pauses a second before it accuses any, and repairs none.
-    pub fn new() -> Self {
-        let options = Options { sample: usize::MAX, repair: false, settle: Duration::from_secs(1) };
-        Self { options, model: std::marker::PhantomData }
-    }
-
-    /// Checks at most this many entries of each kind, drawn at random.
-    pub fn sample(mut self, entries: usize) -> Self {
-        self.options.sample = entries;
-        self
-    }
-
-    /// Whether to expire the stale entries.
-    pub fn repair(mut self, repair: bool) -> Self {
-        self.options.repair = repair;
-        self
-    }
-
-    /// How long an expiry may take to arrive. Make it longer than the relay's interval.
-    pub fn settle(mut self, pause: Duration) -> Self {
-        self.options.settle = pause;
-        self
-    }
-
-    /// Runs it, through a source that reads the primary and is in no transaction.
-    pub fn run<'a, S: Source>(&self, source: Via<'a, S>) -> Reply<'a, S, AuditReport>
-    where
-        M: Audited<S::Backend>,
-    {
-        S::Front::reply(audit(source.as_dyn(), M::auditors(), self.options))
-    }
-}
-
-impl<M: Model> Default for Audit<M> {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl<M> Clone for Audit<M> {
-    fn clone(&self) -> Self {
-        Self { options: self.options, model: self.model }
-    }
-}
-
-impl<M> std::fmt::Debug for Audit<M> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Audit").field(&self.options).finish()
-    }
-}
-
 /// What an entry holds, and when that was stored.
 type Stored = Option<(Payload, u64)>;
 
@@ -133,63 +59,87 @@ enum Payload {
     Head(Vec<u8>),
 }
 
-async fn audit<DB: Backend>(
-    source: &dyn DynSource<DB>,
-    auditors: Vec<Auditor<DB>>,
-    options: Options,
-) -> Result<AuditReport> {
-    let entries = &source.cache().0.entries;
-    let io_mode = source.io_mode();
-    if source.cache().0.replica {
-        return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
+/// An entry that differed from the database, with what it held then.
+struct Suspect {
+    keyspace: &'static Keyspace,
+    lookup: Lookup,
+    stored: Stored,
+}
+
+/// An audit that is under way.
+pub(crate) struct Comparison<'a, DB> {
+    source: &'a dyn DynSource<DB>,
+    options: AuditOptions,
+    checked: usize,
+    suspects: Vec<Suspect>,
+}
+
+impl<'a, DB: Backend> Comparison<'a, DB> {
+    pub(crate) fn new(source: &'a dyn DynSource<DB>, options: AuditOptions) -> Result<Self> {
+        if source.cache().0.replica {
+            return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
+        }
+        Ok(Self { source, options, checked: 0, suspects: Vec::new() })
     }
-    let mut report = AuditReport::default();
-    let mut suspects = Vec::new();
-    for Auditor { keyspace, buffer } in &auditors {
-        let mut differing = Vec::new();
-        let mut seen = Vec::new();
-        let scope = source.checkout().await?.connection().session.scope(keyspace);
-        for chunk in entries.stored(io_mode, keyspace, scope, options.sample).await?.chunks(CHUNK) {
-            let mut buffer = buffer();
-            let mut lookups = Vec::new();
-            let mut values = Vec::new();
-            let mut positions = Vec::new();
-            for lookup in chunk {
-                lookups.push(entries.locator(keyspace).lookup(lookup.clone(), scope));
-                values.push(lookup.as_slice());
-                positions.push(buffer.add());
-            }
-            let stored = inspect(source, keyspace, &lookups).await?;
-            buffer.load(&mut source.checkout().await?.connection(), &positions, &values).await?;
-            for (position, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
-                let Some((payload, _)) = &stored else { continue };
-                report.checked += 1;
-                let is_fresh = match payload {
-                    Payload::Whole(payload) => buffer.agrees_with(position, payload),
-                    Payload::Head(head) => buffer.head(position) == *head,
-                };
-                if !is_fresh {
-                    differing.push(lookup);
-                    seen.push(stored);
-                }
+
+    /// Compares the entries that the store lists in one keyspace.
+    pub(crate) async fn add_stored(&mut self, auditor: &Auditor<DB>) -> Result<()> {
+        let Auditor { keyspace, buffer } = auditor;
+        let entries = &self.source.cache().0.entries;
+        let scope = self.source.checkout().await?.connection().session.scope(keyspace);
+        for chunk in entries.stored(self.source.io_mode(), keyspace, scope, self.options.sample).await?.chunks(CHUNK) {
+            let lookups = chunk.iter().map(|values| entries.locator(keyspace).lookup(values.clone(), scope)).collect();
+            self.add(keyspace, lookups, &mut *buffer()).await?;
+        }
+        Ok(())
+    }
+
+    /// Compares those of `lookups` that are stored with what `buffer` loads for them.
+    pub(crate) async fn add(
+        &mut self,
+        keyspace: &'static Keyspace,
+        lookups: Vec<Lookup>,
+        buffer: &mut dyn ResultBuffer<DB>,
+    ) -> Result<()> {
+        let stored = inspect(self.source, keyspace, &lookups).await?;
+        if stored.iter().all(Option::is_none) {
+            return Ok(());
+        }
+        let values: Vec<_> = lookups.iter().map(|lookup| lookup.values.as_slice()).collect();
+        let positions: Vec<_> = lookups.iter().map(|_| buffer.add()).collect();
+        buffer.load(&mut self.source.checkout().await?.connection(), &positions, &values).await?;
+        for (position, (lookup, stored)) in lookups.into_iter().zip(stored).enumerate() {
+            let is_fresh = match &stored {
+                None => continue,
+                Some((Payload::Whole(payload), _)) => buffer.agrees_with(position, payload),
+                Some((Payload::Head(head), _)) => buffer.head(position) == *head,
+            };
+            self.checked += 1;
+            self.suspects.extend((!is_fresh).then_some(Suspect { keyspace, lookup, stored }));
+        }
+        Ok(())
+    }
+
+    /// Gives expiries time to arrive, and reports the suspects that none has come for.
+    pub(crate) async fn finish(self) -> Result<AuditReport> {
+        let io_mode = self.source.io_mode();
+        if !self.suspects.is_empty() {
+            io_mode.sleep(self.options.settle).await;
+        }
+        let mut stale = Vec::new();
+        for suspects in self.suspects.chunk_by(|one, next| std::ptr::eq(one.keyspace, next.keyspace)) {
+            let lookups: Vec<_> = suspects.iter().map(|suspect| suspect.lookup.clone()).collect();
+            for (suspect, now) in suspects.iter().zip(inspect(self.source, suspects[0].keyspace, &lookups).await?) {
+                stale.extend((now == suspect.stored).then(|| suspect.lookup.key.clone()));
             }
         }
-        suspects.extend((!differing.is_empty()).then_some((*keyspace, differing, seen)));
-    }
-    if !suspects.is_empty() {
-        io_mode.sleep(options.settle).await;
-    }
-    let mut stale = Vec::new();
-    for (keyspace, lookups, before) in suspects {
-        for ((lookup, now), before) in lookups.iter().zip(inspect(source, keyspace, &lookups).await?).zip(before) {
-            stale.extend((now == before).then(|| lookup.key.clone()));
+        let report =
+            AuditReport { checked: self.checked, stale: stale.iter().map(|key| key.text.to_string()).collect() };
+        if self.options.repair {
+            confirmed(self.source.cache().0.entries.expire_keys(io_mode, stale).await)?;
         }
+        Ok(report)
     }
-    report.stale = stale.iter().map(|key| key.text.to_string()).collect();
-    if options.repair {
-        confirmed(entries.expire_keys(io_mode, stale).await)?;
-    }
-    Ok(report)
 }
 
 /// Reads as a fetch would, so an entry that no fetch would use is not held against the cache.

@@ -80,8 +80,13 @@ pub(super) type KeyOf<DB, L> = <<L as KeyspaceLoader<DB>>::Key as Columns>::Valu
 
 /// Places for the values of one keyspace, each known by its position.
 pub trait ResultBuffer<DB>: Send {
-    /// The schema of the model whose values they are.
-    fn schema(&self) -> &'static Schema;
+    /// The schema of the model whose values they are, if they are one model's.
+    fn schema(&self) -> Option<&'static Schema>;
+
+    /// Whether its query must not go to a replica.
+    fn needs_primary(&self) -> bool {
+        false
+    }
 
     /// Makes room for one more value, and returns its position.
     fn add(&mut self) -> usize;
@@ -136,8 +141,8 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L> {
-    fn schema(&self) -> &'static Schema {
-        L::Model::description().schema()
+    fn schema(&self) -> Option<&'static Schema> {
+        Some(L::Model::description().schema())
     }
 
     fn add(&mut self) -> usize {

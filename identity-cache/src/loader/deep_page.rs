@@ -89,8 +89,8 @@ impl<M: Model> PageQuery<M> {
 
 /// A deep page is never stored, so it only loads.
 impl<DB: Backend, M: Load<DB>> ResultBuffer<DB> for PageQuery<M> {
-    fn schema(&self) -> &'static Schema {
-        M::description().schema()
+    fn schema(&self) -> Option<&'static Schema> {
+        Some(M::description().schema())
     }
 
     fn add(&mut self) -> usize {

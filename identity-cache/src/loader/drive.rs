@@ -14,16 +14,16 @@ use crate::stats::{Meter, Sample};
 
 /// What a plan is told between its rounds.
 pub struct Context<'a, DB> {
-    pub(super) source: &'a dyn DynSource<DB>,
-    pub(super) cache: &'a Cache,
+    pub(crate) source: &'a dyn DynSource<DB>,
+    pub(crate) cache: &'a Cache,
     /// An earlier write of this process may not be expired yet, so the cache must not be used.
-    pub(super) is_behind: bool,
+    pub(crate) is_behind: bool,
     /// Whether the values of the last round may be kept.
-    pub(super) trust: Trust,
+    pub(crate) trust: Trust,
     /// Why the last round failed, if the caller takes last known values in place of an error.
-    pub(super) failure: Option<Error>,
+    pub(crate) failure: Option<Error>,
     /// The age of the oldest stale value that the plan has used.
-    pub(super) stale_age: Option<Duration>,
+    pub(crate) stale_age: Option<Duration>,
 }
 
 /// A plan, apart from its result: work that is done in rounds. An index lookup, say, reads ids in its first round
@@ -38,13 +38,13 @@ pub trait Rounds<DB>: Send {
 
 /// How one call differs from the cache's settings.
 #[derive(Debug, Default, Clone, Copy)]
-pub(super) struct Options {
-    pub(super) lease: Option<Lease>,
-    pub(super) or_stale: bool,
+pub(crate) struct Options {
+    pub(crate) lease: Option<Lease>,
+    pub(crate) or_stale: bool,
 }
 
 /// Runs `plan` to its end. Returns the age of the oldest stale value in its result, if there is one.
-pub(super) async fn drive<DB: Backend>(
+pub(crate) async fn drive<DB: Backend>(
     source: &dyn DynSource<DB>,
     plan: &mut dyn Rounds<DB>,
     options: Options,

@@ -25,7 +25,8 @@ mod rows;
 
 pub use associations::{belongs_to, embedded, load_embedded, load_ids, owner_keys, page_of_referenced, referenced};
 pub use attributes::AttributeOf;
-pub use audit::{Audit, AuditReport, Audited, Auditor};
+pub(crate) use audit::{AuditOptions, Comparison};
+pub use audit::{AuditReport, Audited, Auditor};
 pub(crate) use by_id::{fetch_multi, fetch_one};
 pub use head::put_head_of_ids;
 pub use index::IndexOf;
@@ -34,3 +35,10 @@ pub use prefetch::{Prefetch, prefetch};
 pub use request::{Request, batch};
 pub(crate) use rows::{all, rows};
 pub use rows::{auditor_of_all, auditor_of_rows};
+#[cfg(feature = "queries")]
+pub(crate) use {
+    buffer::ResultBuffer,
+    drive::{Context, Options, Rounds, drive},
+    request::FetchPlan,
+    round::{Job, Jobs, Trust},
+};

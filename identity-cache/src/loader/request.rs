@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::local::Answer;
 
 /// The rounds of a fetch, and how its result is put together after the last.
-pub(super) trait FetchPlan<DB, T>: Rounds<DB> {
+pub(crate) trait FetchPlan<DB, T>: Rounds<DB> {
     /// Called once, when it needs no more rounds.
     fn finish(&mut self) -> Result<T>;
 }
@@ -34,7 +34,7 @@ pub(super) trait FetchPlan<DB, T>: Rounds<DB> {
 /// # Ok(()) }
 /// ```
 #[must_use = "a request does nothing until it is fetched"]
-pub struct Request<DB, T>(pub(super) Box<dyn FetchPlan<DB, T>>);
+pub struct Request<DB, T>(pub(crate) Box<dyn FetchPlan<DB, T>>);
 
 /// Runs a tuple or a `Vec` of [`Request`]s together, whatever their models.
 ///
@@ -100,6 +100,12 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
             let stale_age = drive(source, &mut *self.0, options).await?;
             Ok(to_result(Answer { value: self.0.finish()?, stale_age }))
         })
+    }
+
+    /// A request that fails with `error` when it is run.
+    #[cfg(feature = "queries")]
+    pub(crate) fn failed(error: Error) -> Self {
+        with_cache(|_| Err(error))
     }
 
     /// Goes on with the request that `next` makes of its result, with no round between them.

@@ -18,16 +18,16 @@ use crate::stats::{Count, Meter, Sample};
 
 /// Some entries of one keyspace to read in a round, and the buffer for their values.
 pub struct Job<'a, DB> {
-    pub(super) keyspace: &'static Keyspace,
+    pub(crate) keyspace: &'static Keyspace,
     /// `None` goes straight to the database.
-    pub(super) mode: Option<Mode>,
+    pub(crate) mode: Option<Mode>,
     /// Its values go into the local tier. They then skip the memo, which may hold what is older than the tier allows.
-    pub(super) fills_tier: bool,
+    pub(crate) fills_tier: bool,
     /// The job is not merged with other jobs of its keyspace, since it needs more of its query's result than an entry holds.
-    pub(super) needs_own_query: bool,
+    pub(crate) needs_own_query: bool,
     /// Each with the position of its value in the buffer.
-    pub(super) lookups: &'a [(usize, Lookup)],
-    pub(super) buffer: &'a mut dyn ResultBuffer<DB>,
+    pub(crate) lookups: &'a [(usize, Lookup)],
+    pub(crate) buffer: &'a mut dyn ResultBuffer<DB>,
 }
 
 /// The jobs of one round. A [`Destination`] names its job by its position here.
@@ -36,7 +36,7 @@ pub type Jobs<'a, DB> = SmallVec<[Job<'a, DB>; 2]>;
 /// Whether a round's queries ran on a connection that may fill what the round had leased. A pool learns
 /// that only when it has checked one out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Trust {
+pub(crate) enum Trust {
     Trusted,
     Distrusted,
 }
@@ -191,7 +191,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     /// Checks out a connection and runs one query for each job. It fails if a miss is for the store and that
     /// connection may not fill it.
     async fn query(&mut self, misses: &[EntryRead<'_>]) -> Result<()> {
-        if let Some(replica) = self.source.checkout_replica()
+        if !misses.iter().any(|read| self.jobs[read.destination.buffer].buffer.needs_primary())
+            && let Some(replica) = self.source.checkout_replica()
             && Box::pin(self.query_replica(replica, misses)).await
         {
             return Ok(());
@@ -244,8 +245,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             if positions.is_empty() {
                 continue;
             }
-            if checkout.connection().doubts_key(job.buffer.schema()) {
-                Box::pin(checkout.connection().check_key(job.buffer.schema())).await?;
+            if let Some(schema) = job.buffer.schema().filter(|schema| checkout.connection().doubts_key(schema)) {
+                Box::pin(checkout.connection().check_key(schema)).await?;
             }
             let model = job.keyspace.model;
             let began = cfg!(feature = "metrics").then(Instant::now);

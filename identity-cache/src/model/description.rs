@@ -26,6 +26,7 @@ pub struct Description {
     pub has_entry: bool,
     pub cache_absence: bool,
     pub has_dependents: bool,
+    pub has_queries: bool,
     pub all_limit: Option<usize>,
     pub answers: AllAnswers,
     pub reads: OnceLock<Reads>,

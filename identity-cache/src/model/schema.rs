@@ -194,7 +194,7 @@ impl Description {
         fields.iter().map(|field| self.column(field)).collect()
     }
 
-    fn keyspace(&self, kind: Kind, columns: Vec<String>, schema_text: &str) -> Keyspace {
+    pub(crate) fn keyspace(&self, kind: Kind, columns: Vec<String>, schema_text: &str) -> Keyspace {
         let name = KeyspaceName { table: (self.table)(), kind, columns };
         let schema_hash = xxh3_64(format!("{}{schema_text}v{}", name.stem(), self.version).as_bytes());
         let mut keyspace = Keyspace::new(name, schema_hash, self.name);

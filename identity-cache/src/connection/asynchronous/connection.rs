@@ -14,15 +14,18 @@ use futures_util::StreamExt;
 use super::Async;
 use super::driver::{AsyncDriver, AsyncExecutor, Output, Rows, Statement, in_transaction};
 use crate::cache::Cache;
+use crate::connection::blocking::cursor::Either;
 use crate::connection::plain::silence;
 use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
 use crate::connection::{Checkout, DynSource, Permit, SessionConnection, Source, SourceState, sealed};
-use crate::database::{Backend, Owned};
+use crate::database::{Backend, Owned, ReplayedRow};
 use crate::entry::Keyspace;
 use crate::error::{Error, Result};
 use crate::io_mode::{BoxFuture, IoMode};
+#[cfg(feature = "queries")]
+use crate::query;
 
 /// A diesel-async connection, with the session that follows its statements.
 pub(super) struct Tracked<C: AsyncDriver> {
@@ -95,6 +98,8 @@ pub struct AsyncCachedConnection<C: AsyncDriver> {
     transactions: AnsiTransactionManager,
     classifier: Classifier,
     deferring: usize,
+    /// Set inside `cache_queries`.
+    caches_queries: bool,
     /// Stands in while a task has the connection.
     unheard: Option<fn(diesel::connection::InstrumentationEvent<'_>)>,
 }
@@ -125,6 +130,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
             transactions: AnsiTransactionManager::default(),
             classifier: Classifier::default(),
             deferring: 0,
+            caches_queries: false,
             unheard: None,
         })
     }
@@ -143,15 +149,23 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
 
     /// As [`CachedConnection::memoized`](crate::CachedConnection::memoized).
     pub async fn memoized<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
-        let scope = Scope { cache: self.cache.clone(), deferring: self.deferring, connection: self };
+        let scope = Scope::begin(self);
         scope.connection.cache = scope.cache.memoized();
+        work(scope.connection).await
+    }
+
+    /// As [`CachedConnection::cache_queries`](crate::CachedConnection::cache_queries).
+    #[cfg(feature = "queries")]
+    pub async fn cache_queries<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
+        let scope = Scope::begin(self);
+        scope.connection.caches_queries = true;
         work(scope.connection).await
     }
 
     /// As [`CachedConnection::defer_expiry`](crate::CachedConnection::defer_expiry). If this future
     /// is dropped, a task sends the expiries.
     pub async fn defer_expiry<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
-        let scope = Scope { cache: self.cache.clone(), deferring: self.deferring, connection: self };
+        let scope = Scope::begin(self);
         scope.connection.deferring += 1;
         let value = work(scope.connection).await;
         drop(Guard::take(&scope.connection.shared, scope.deferring).await);
@@ -202,15 +216,24 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     }
 }
 
-/// Ends a memoized or deferred block, however it ends.
+/// Ends a block of `memoized`, `defer_expiry` or `cache_queries`, however it ends.
 struct Scope<'a, C: AsyncDriver> {
     connection: &'a mut AsyncCachedConnection<C>,
     cache: Cache,
     deferring: usize,
+    caches_queries: bool,
+}
+
+impl<'a, C: AsyncDriver> Scope<'a, C> {
+    fn begin(connection: &'a mut AsyncCachedConnection<C>) -> Self {
+        let AsyncCachedConnection { deferring, caches_queries, .. } = *connection;
+        Self { cache: connection.cache.clone(), deferring, caches_queries, connection }
+    }
 }
 
 impl<C: AsyncDriver> Drop for Scope<'_, C> {
     fn drop(&mut self) {
+        self.connection.caches_queries = self.caches_queries;
         self.connection.cache = self.cache.clone();
         if std::mem::replace(&mut self.connection.deferring, self.deferring) != self.deferring {
             let guard = self.connection.lock();
@@ -232,11 +255,14 @@ impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
     }
 }
 
+/// A row from the database, or from the cache.
+type LoadedRow<C> = Either<<C as AsyncDriver>::OwnedRow, ReplayedRow<<C as AsyncConnectionCore>::Backend>>;
+
 impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     type ExecuteFuture<'conn, 'query> = BoxFuture<'conn, QueryResult<usize>>;
-    type LoadFuture<'conn, 'query> = BoxFuture<'conn, QueryResult<Rows<'conn, C::OwnedRow>>>;
-    type Stream<'conn, 'query> = Rows<'conn, C::OwnedRow>;
-    type Row<'conn, 'query> = C::OwnedRow;
+    type LoadFuture<'conn, 'query> = BoxFuture<'conn, QueryResult<Rows<'conn, LoadedRow<C>>>>;
+    type Stream<'conn, 'query> = Rows<'conn, LoadedRow<C>>;
+    type Row<'conn, 'query> = LoadedRow<C>;
     type Backend = C::Backend;
 
     fn load<'conn, 'query, T>(&'conn mut self, source: T) -> Self::LoadFuture<'conn, 'query>
@@ -246,11 +272,23 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     {
         let query = source.as_query();
         let script = self.classifier.of(&query, Purpose::Rows);
-        if !C::STREAMS || !self.at_rest().is_some_and(|(session, _)| session.is_plain_read(&script)) {
+        if !C::STREAMS
+            || self.caches_queries
+            || !self.at_rest().is_some_and(|(session, _)| session.is_plain_read(&script))
+        {
+            #[cfg(feature = "queries")]
+            let cacheable = (self.caches_queries && script.verbs[..] == [Verb::Read])
+                .then(|| query::Statement::of(&query, T::Query::query_id(), query::Extent::All));
             let query = Owned::of(&query);
             return Box::pin(async move {
+                #[cfg(feature = "queries")]
+                if let Some(statement) = cacheable
+                    && let Some(rows) = query::replay(&*self, statement?).await?
+                {
+                    return Ok(futures_util::stream::iter(rows).map(|row| Ok(Either::Buffered(row))).boxed());
+                }
                 let (_, rows) = self.run(script, Statement::Rows(query?)).await?;
-                Ok(futures_util::stream::iter(rows).map(Ok).boxed())
+                Ok(futures_util::stream::iter(rows).map(|row| Ok(Either::Live(row))).boxed())
             });
         }
         let streaming = self.at_rest().map(|(session, connection)| (session, connection.stream(query)));
@@ -266,7 +304,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
                     session.read_failed(Outcome::of(row));
                 }
             };
-            Ok(rows?.inspect(noting).boxed())
+            Ok(rows?.inspect(noting).map(|row| row.map(Either::Live)).boxed())
         })
     }
 

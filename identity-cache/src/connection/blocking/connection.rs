@@ -22,11 +22,13 @@ use crate::connection::session::{Session, is_rechecked};
 use crate::connection::statement::{Classifier, Purpose, Script, Verb, scan};
 use crate::connection::transaction::Outcome;
 use crate::connection::{Checkout, DynSource, Permit, SessionConnection, Source, SourceState, sealed};
-use crate::database::{Backend, Owned, render};
+use crate::database::{Backend, Owned, ReplayedRow, render};
 use crate::dialect::Question;
 use crate::entry::Keyspace;
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode, block_on};
+#[cfg(feature = "queries")]
+use crate::query;
 
 /// A Diesel connection, with the session that follows its statements.
 pub(super) struct Tracked<C> {
@@ -96,6 +98,9 @@ pub struct CachedConnection<C> {
     cache: Cache,
     source: Arc<SourceState>,
     classifier: Classifier,
+    /// Set inside `cache_queries`.
+    #[cfg(feature = "queries")]
+    caches_queries: bool,
 }
 
 impl<C> CachedConnection<C> {
@@ -125,7 +130,14 @@ impl<C: Driver> CachedConnection<C> {
         let session = Session::new(cache.clone(), IoMode::Blocking, C::Backend::DIALECT, source.clone(), open);
         let mut tracked = Tracked { session, executor: BlockingExecutor(connection) };
         block_on(tracked.connection().open(pool.is_some()))?;
-        Ok(Self { tracked: Mutex::new(tracked), cache, source, classifier: Classifier::default() })
+        Ok(Self {
+            tracked: Mutex::new(tracked),
+            cache,
+            source,
+            classifier: Classifier::default(),
+            #[cfg(feature = "queries")]
+            caches_queries: false,
+        })
     }
 
     /// The cache that it reads through.
@@ -171,6 +183,25 @@ impl<C: Driver> CachedConnection<C> {
         let outer = self.cache.clone();
         self.cache = outer.memoized();
         self.finally(work, |connection| connection.cache = outer)
+    }
+
+    /// Answers the `load`s, `first`s and `get_result`s in `work` from the cache, where that is safe. See
+    /// [`FetchQuery`](crate::FetchQuery).
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = connect(&Cache::in_memory())?;
+    /// for _ in 0..2 {
+    ///     assert_eq!(conn.cache_queries(|conn| products::table.count().get_result(conn)), Ok(2i64));
+    /// }
+    /// assert_eq!(conn.cache().stats().hits, 1);
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "queries")]
+    pub fn cache_queries<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.caches_queries, true);
+        self.finally(work, |connection| connection.caches_queries = outer)
     }
 
     /// Holds back the expiries of all the commits in `work`, and sends them as one batch when it
@@ -321,18 +352,29 @@ impl<C: Driver> Connection for CachedConnection<C> {
     }
 }
 
+/// A row that was read ahead from the database, or that comes from the cache.
+type BufferedRow<C> = Either<<C as Driver>::OwnedRow, ReplayedRow<<C as Connection>::Backend>>;
+
 impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C> {
     type Cursor<'conn, 'query> =
-        Either<<C as LoadConnection<B>>::Cursor<'conn, 'query>, std::vec::IntoIter<C::OwnedRow>>;
-    type Row<'conn, 'query> = Either<<C as LoadConnection<B>>::Row<'conn, 'query>, C::OwnedRow>;
+        Either<<C as LoadConnection<B>>::Cursor<'conn, 'query>, std::vec::IntoIter<BufferedRow<C>>>;
+    type Row<'conn, 'query> = Either<<C as LoadConnection<B>>::Row<'conn, 'query>, BufferedRow<C>>;
 
     fn load<'conn, 'query, T>(&'conn mut self, query: T) -> QueryResult<Self::Cursor<'conn, 'query>>
     where
         T: Query + QueryFragment<C::Backend> + QueryId + 'query,
         C::Backend: QueryMetadata<T::SqlType>,
     {
-        let tracked = self.tracked.get_mut();
         let script = self.classifier.of(&query, Purpose::Rows);
+        #[cfg(feature = "queries")]
+        if self.caches_queries
+            && self.tracked.get_mut().session.is_plain_read(&script)
+            && let Some(rows) =
+                block_on(query::replay(&*self, query::Statement::of(&query, T::query_id(), query::Extent::All)?))?
+        {
+            return Ok(Either::Buffered(Vec::from_iter(rows.into_iter().map(Either::Buffered)).into_iter()));
+        }
+        let tracked = self.tracked.get_mut();
         if !tracked.session.is_plain_read(&script) {
             let rows = match tracked.answer_diagnostics(&script, || as_question(&query)) {
                 Some(sql) => {
@@ -341,7 +383,7 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
                 }
                 None => tracked.run(script, |inner| inner.load_owned(query), Outcome::of),
             };
-            return Ok(Either::Buffered(rows?.into_iter()));
+            return Ok(Either::Buffered(Vec::from_iter(rows?.into_iter().map(Either::Live)).into_iter()));
         }
         tracked.recover();
         tracked.session.reading(&script);

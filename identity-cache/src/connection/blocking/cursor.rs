@@ -9,7 +9,7 @@ use diesel::QueryResult;
 use diesel::backend::Backend;
 use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
 
-/// A cursor, row or field that is the driver's own (`Live`), or was read ahead to free the connection.
+/// A cursor, row or field that is the driver's own (`Live`), or was read ahead or taken from the cache.
 #[derive(Debug)]
 pub enum Either<L, B> {
     Live(L),

@@ -1,7 +1,7 @@
 //! Diesel's blocking connections and pools.
 
 mod connection;
-mod cursor;
+pub(super) mod cursor;
 mod driver;
 mod extensions;
 #[cfg(feature = "r2d2")]

@@ -61,6 +61,12 @@ impl Backend for Sqlite {
         raw::replay(cells, read)
     }
 
+    type RevivedRow = raw::OwnedRow;
+
+    fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<Self::RevivedRow> {
+        raw::revive(cells)
+    }
+
     fn bind<'b>(value: &'b Value, mut pass: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         match value {
             Value::Int(number) => pass.push_bind_param::<BigInt, _>(number),

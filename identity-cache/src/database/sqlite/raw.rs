@@ -7,6 +7,7 @@ use std::cell::Cell;
 
 use diesel::connection::{Instrumentation, LoadConnection};
 use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
+use diesel::row::IntoOwnedRow;
 use diesel::sql_types::{BigInt, Binary, Double, Nullable, Text, Untyped};
 use diesel::sqlite::{Sqlite, SqliteType, SqliteValue};
 use diesel::{Connection, QueryResult, SqliteConnection};
@@ -15,6 +16,9 @@ use smallvec::SmallVec;
 use crate::database::raw::{RawCell, RawRow, ReadRow, unknown_kind};
 use crate::database::visit;
 use crate::key::Value;
+
+type LiveRow<'connection, 'query> = <SqliteConnection as LoadConnection>::Row<'connection, 'query>;
+pub(super) type OwnedRow = <LiveRow<'static, 'static> as IntoOwnedRow<'static, Sqlite>>::OwnedRow;
 
 // SQLite's own numbers for its storage classes.
 const INTEGER: u32 = 1;
@@ -53,11 +57,19 @@ pub(super) fn keep_bound(value: &Value, row: &mut RawRow) {
 }
 
 pub(super) fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Sqlite>) -> QueryResult<()> {
+    select(cells, |row| visit(&row, read))
+}
+
+pub(super) fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<OwnedRow> {
+    select(cells, |row| Ok(row.into_owned(&mut None)))
+}
+
+fn select<T>(cells: &[Option<RawCell<'_>>], read: impl FnOnce(LiveRow<'_, '_>) -> QueryResult<T>) -> QueryResult<T> {
     thread_local!(static SCRATCH: Cell<Option<SqliteConnection>> = const { Cell::new(None) });
     let query = SelectParameters(cells.iter().map(Parameter::of).collect::<Option<_>>().ok_or_else(unknown_kind)?);
     // The connection is taken out while in use, since an application's `FromSql` may itself fetch.
     let mut connection = SCRATCH.try_with(Cell::take).ok().flatten().map_or_else(open_scratch, Ok)?;
-    let outcome = connection.load(&query).and_then(|mut rows| visit(&rows.next().ok_or(diesel::NotFound)??, read));
+    let outcome = connection.load(&query).and_then(|mut rows| read(rows.next().ok_or(diesel::NotFound)??));
     let _ = SCRATCH.try_with(|scratch| scratch.set(Some(connection)));
     outcome
 }

@@ -8,7 +8,7 @@ mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
-use super::{Dialect, LexicalRules, RowLock, Syntax};
+use super::{Dialect, Grammar, LexicalRules, RowLock, Syntax};
 
 /// The dialect of MySQL and MariaDB.
 pub(crate) struct Mysql;
@@ -16,6 +16,10 @@ pub(crate) struct Mysql;
 impl Dialect for Mysql {}
 
 impl Syntax for Mysql {
+    fn grammar(&self) -> Grammar {
+        Grammar::Mysql
+    }
+
     fn lexical_rules(&self) -> LexicalRules {
         LexicalRules {
             backslash_escapes: true,

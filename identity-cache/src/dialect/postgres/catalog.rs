@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
+use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -36,23 +36,26 @@ const TABLES: &str = "
 
 /// A domain is followed down to its base type.
 const COLUMNS: &str = "
-    , typed(nth, name, declared, ty, in_key, computed) AS (
+    , typed(nth, name, declared, ty, in_key, computed, collation_id) AS (
       SELECT w.nth, a.attname, a.atttypid, a.atttypid,
         EXISTS (SELECT FROM pg_constraint k WHERE k.conrelid = w.id AND k.contype = 'p' AND a.attnum = ANY(k.conkey)),
         CASE WHEN a.attgenerated = 'v' THEN
-          (SELECT pg_get_expr(d.adbin, d.adrelid) FROM pg_attrdef d WHERE d.adrelid = w.id AND d.adnum = a.attnum) END
+          (SELECT pg_get_expr(d.adbin, d.adrelid) FROM pg_attrdef d WHERE d.adrelid = w.id AND d.adnum = a.attnum) END,
+        a.attcollation
       FROM wanted w JOIN pg_attribute a ON a.attrelid = w.id AND a.attnum > 0 AND NOT a.attisdropped
-      UNION ALL SELECT c.nth, c.name, c.declared, t.typbasetype, c.in_key, c.computed
+      UNION ALL SELECT c.nth, c.name, c.declared, t.typbasetype, c.in_key, c.computed, c.collation_id
       FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype = 'd')
     SELECT c.nth, c.name::text, CASE WHEN t.oid < 16384 THEN t.oid::text ELSE '0' END,
       (SELECT typname::text FROM pg_type WHERE oid = c.declared),
       CASE WHEN t.typcategory IN ('S', 'E') THEN '' ELSE
         (SELECT format('%I.%I', n.nspname, p.proname) FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
          WHERE p.oid = t.typsend) END,
-      c.in_key::int, c.computed
+      c.in_key::int, c.computed,
+      (NOT EXISTS (SELECT FROM pg_collation WHERE oid = c.collation_id AND NOT collisdeterministic))::int
     FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'";
 
 const TIMESTAMPTZ: &str = "1184";
+const DATED: [&str; 3] = ["1082", "1114", TIMESTAMPTZ];
 
 /// An expression for the id of `table`. Unlike `to_regclass` alone, it is NULL and no error if the
 /// table's schema is closed to this role.
@@ -89,10 +92,12 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
     }
     let mut columns = db.texts(&format!("{wanted}{COLUMNS}")).await?;
     columns.sort();
-    for [nth, name, base_type, declared_type, send, in_key, computed] in columns {
+    for [nth, name, base_type, declared_type, send, in_key, computed, deterministic] in columns {
         let Some(table) = name_of(&nth).and_then(|name| tables.get_mut(name)) else { continue };
         table.columns.push(ColumnInfo {
             zoned: base_type == TIMESTAMPTZ,
+            equality: Equality::of_postgres(base_type.parse().unwrap_or(0), send.is_empty(), deterministic == "1"),
+            is_dated: DATED.contains(&base_type.as_str()),
             in_primary_key: in_key == "1",
             computed_by: (!computed.is_empty()).then_some(computed),
             name,

@@ -7,7 +7,7 @@ mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
-use super::{Dialect, Home, LexicalRules, RowLock, Syntax};
+use super::{Dialect, Grammar, Home, LexicalRules, RowLock, Syntax};
 
 /// The dialect of PostgreSQL.
 pub(crate) struct Postgres;
@@ -15,6 +15,10 @@ pub(crate) struct Postgres;
 impl Dialect for Postgres {}
 
 impl Syntax for Postgres {
+    fn grammar(&self) -> Grammar {
+        Grammar::Postgres
+    }
+
     fn lexical_rules(&self) -> LexicalRules {
         LexicalRules {
             backslash_escapes: false,

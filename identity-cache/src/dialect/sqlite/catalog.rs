@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::Sqlite;
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Executor, ForeignKey, Syntax, TableInfo, Tables};
+use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -32,8 +32,12 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let mut info = TableInfo { uncapturable, ..TableInfo::named(schema, name) };
         let mut columns = db.texts(&format!("SELECT name, pk > 0 FROM pragma_table_xinfo({arguments})")).await?;
         columns.sort();
-        let column =
-            |[name, in_key]: [String; 2]| ColumnInfo { name, in_primary_key: in_key == "1", ..ColumnInfo::default() };
+        let column = |[name, in_key]: [String; 2]| ColumnInfo {
+            name,
+            in_primary_key: in_key == "1",
+            equality: Some(Equality::Loose),
+            ..ColumnInfo::default()
+        };
         info.columns = columns.into_iter().map(column).collect();
         info.unique_indexes = unique_indexes(db, &arguments).await?;
         tables.insert(wanted.clone(), info);

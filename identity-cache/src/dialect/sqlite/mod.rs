@@ -8,7 +8,7 @@ mod session;
 mod triggers;
 
 use super::syntax::standard_literal;
-use super::{Dialect, LexicalRules, RowLock, Syntax};
+use super::{Dialect, Grammar, LexicalRules, RowLock, Syntax};
 
 /// The dialect of SQLite.
 pub(crate) struct Sqlite;
@@ -16,6 +16,10 @@ pub(crate) struct Sqlite;
 impl Dialect for Sqlite {}
 
 impl Syntax for Sqlite {
+    fn grammar(&self) -> Grammar {
+        Grammar::Sqlite
+    }
+
     fn lexical_rules(&self) -> LexicalRules {
         LexicalRules {
             backslash_escapes: false,

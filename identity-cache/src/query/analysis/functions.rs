@@ -1,0 +1,79 @@
+//! The functions and types whose results follow from their arguments and the settings that a scope covers.
+//!
+//! A name is listed only for the databases that have it built in, since elsewhere it would be the application's own.
+
+use crate::dialect::Grammar;
+
+const EVERYWHERE: &str = "count sum avg min max abs round sign coalesce nullif lower upper length ltrim rtrim trim \
+    replace substr substring row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value \
+    nth_value";
+
+const POSTGRES: &str = "array array_agg array_append array_cat array_length array_position array_remove \
+    array_to_string ascii bit_and bit_or bool_and bool_or btrim cardinality ceil ceiling char_length concat concat_ws \
+    date_part date_trunc decode div encode every exp floor greatest grouping initcap json_agg json_build_array \
+    json_build_object json_object_agg jsonb_agg jsonb_array_length jsonb_build_array jsonb_build_object \
+    jsonb_object_agg jsonb_typeof least left ln log lpad md5 mod mode octet_length percentile_cont percentile_disc \
+    plainto_tsquery power repeat reverse right row rpad split_part sqrt starts_with stddev stddev_pop stddev_samp \
+    string_agg string_to_array strpos to_char to_json to_jsonb to_tsquery to_tsvector translate trunc ts_rank \
+    unnest var_pop var_samp variance websearch_to_tsquery";
+
+/// `GROUP_CONCAT` and the JSON aggregates are missing, since a session's `group_concat_max_len` cuts them short.
+const MYSQL: &str = "ascii bit_and bit_or ceil ceiling char_length concat concat_ws date date_add date_format date_sub \
+    datediff day exp field floor greatest hex hour if ifnull instr isnull json_array json_contains json_extract \
+    json_length json_object json_unquote least left ln locate log lpad md5 minute mod month pow power repeat reverse \
+    right rpad second sqrt stddev stddev_pop stddev_samp substring_index truncate unhex var_pop var_samp variance year";
+
+/// The date functions are missing, since any text that they are given may be 'now'.
+const SQLITE: &str = "format group_concat hex ifnull iif instr json json_array json_array_length json_extract \
+    json_group_array json_group_object json_object json_type printf total typeof unicode";
+
+/// The words that call a function with no brackets, even where a column has the same name.
+const WITHOUT_BRACKETS: &str = "current_catalog current_date current_role current_schema current_time \
+    current_timestamp current_user localtime localtimestamp session_user system_user user utc_date utc_time \
+    utc_timestamp";
+
+const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character dec decimal double float float4 \
+    float8 int int2 int4 int8 integer interval json jsonb numeric real signed smallint text unsigned uuid varchar";
+
+const TIME_TYPES: &str = "date datetime time timestamp timestamptz timetz";
+
+/// What PostgreSQL reads as a time relative to the clock.
+const RELATIVE_TIMES: &str = "now today tomorrow yesterday";
+
+fn lists(list: &str, name: &str) -> bool {
+    list.split_ascii_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
+}
+
+pub(super) fn is_immutable(name: &str, grammar: Grammar) -> bool {
+    let own = match grammar {
+        Grammar::Postgres => POSTGRES,
+        Grammar::Mysql => MYSQL,
+        Grammar::Sqlite => SQLITE,
+    };
+    lists(EVERYWHERE, name) || lists(own, name)
+}
+
+pub(super) fn needs_no_brackets(word: &str) -> bool {
+    lists(WITHOUT_BRACKETS, word)
+}
+
+/// What a cast leads to.
+pub(super) enum TypeKind {
+    Plain,
+    /// A date or a time, which some texts stand for only together with the clock.
+    Time,
+    /// Casting to it may read the catalog, or call the application's code.
+    Other,
+}
+
+pub(super) fn kind_of_type(written: &str) -> TypeKind {
+    match written.split([' ', '(', '[']).next().filter(|_| !written.contains('.')) {
+        Some(name) if lists(PLAIN_TYPES, name) => TypeKind::Plain,
+        Some(name) if lists(TIME_TYPES, name) => TypeKind::Time,
+        _ => TypeKind::Other,
+    }
+}
+
+pub(super) fn may_be_relative_time(text: &str) -> bool {
+    text.split(|c: char| !c.is_ascii_alphabetic()).any(|word| lists(RELATIVE_TIMES, word))
+}

@@ -1,0 +1,100 @@
+//! Finding out what a statement reads.
+//!
+//! The walk accepts only the syntax that it names, so whatever is new or odd is refused. `clauses.rs` walks queries
+//! and their `FROM`, `expressions.rs` their expressions, and `names.rs` says what a name refers to. `conditions.rs`
+//! finds the values that the conditions pin a table to.
+
+mod clauses;
+mod conditions;
+mod expressions;
+mod functions;
+mod names;
+mod parse;
+mod refusal;
+
+use std::collections::BTreeSet;
+
+pub(super) use conditions::{Operand, Pin};
+pub(super) use refusal::Refusal;
+
+use crate::dialect::{Dialect, TableInfo, Tables};
+use crate::expiry::QueryTable;
+
+/// One mention of a table in a statement. A self-join has two.
+pub(super) struct TableRead {
+    pub(super) table: &'static QueryTable,
+    /// Only the rows that match one of these can change the result. `None` if any row can.
+    pub(super) pins: Option<Vec<Pin>>,
+}
+
+/// What a statement that is safe to cache reads.
+pub(super) struct Reads {
+    /// There is at least one.
+    pub(super) tables: Vec<TableRead>,
+    pub(super) has_secret: bool,
+}
+
+/// The state of the walk over one statement.
+struct Walk<'a> {
+    dialect: &'static dyn Dialect,
+    catalog: &'a Tables,
+    reads: Vec<(TableRead, &'a TableInfo)>,
+    /// The names of the `WITH` queries that are visible here.
+    with_names: Vec<String>,
+    /// The names that expressions use, and those that the statement gives to its own columns.
+    used_names: BTreeSet<String>,
+    defined_names: BTreeSet<String>,
+    has_wildcard: bool,
+    depth: usize,
+}
+
+/// `catalog` describes the tables that have opted in.
+pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &Tables) -> Result<Reads, Refusal> {
+    let query = parse::parse(sql, dialect.grammar())?;
+    let mut walk = Walk {
+        dialect,
+        catalog,
+        reads: Vec::new(),
+        with_names: Vec::new(),
+        used_names: BTreeSet::new(),
+        defined_names: BTreeSet::new(),
+        has_wildcard: false,
+        depth: 0,
+    };
+    walk.query(&query, names::Context::none())?;
+    walk.finish()
+}
+
+impl Walk<'_> {
+    fn finish(self) -> Result<Reads, Refusal> {
+        if self.reads.is_empty() {
+            return Err(Refusal::NoTable);
+        }
+        // A name that is no column may be a function without brackets, or a system column.
+        let is_known = |name: &&String| {
+            self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
+                || self.reads.iter().any(|(_, info)| info.column(self.dialect, name).is_some())
+        };
+        if let Some(name) = self.used_names.iter().find(|name| !is_known(name)) {
+            return Err(Refusal::UnknownName(name.clone()));
+        }
+        let is_read = |column: &&str| {
+            self.has_wildcard
+                || column.is_empty()
+                || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
+        };
+        let has_secret = self.reads.iter().any(|(read, _)| read.table.secret_columns.iter().any(is_read));
+        Ok(Reads { tables: self.reads.into_iter().map(|(read, _)| read).collect(), has_secret })
+    }
+
+    /// Runs `step` one level further down. The limit keeps a long chain of operators from using up the stack.
+    fn nested(&mut self, step: impl FnOnce(&mut Self) -> Result<(), Refusal>) -> Result<(), Refusal> {
+        if self.depth >= parse::DEEPEST {
+            return Err(Refusal::TooDeep);
+        }
+        self.depth += 1;
+        let outcome = step(self);
+        self.depth -= 1;
+        outcome
+    }
+}

@@ -1,0 +1,21 @@
+//! Caching any Diesel query: its rows are stored under its SQL and its bound values.
+//!
+//! `analysis/` reads a statement once, and finds either a reason not to cache it or the tables that it depends on.
+//! `shape.rs` remembers that. `marks.rs` turns it, with the bound values, into the marks that the entry is valid
+//! under: random values in the store that a write deletes. `plan.rs` then reads the entry as any fetch does.
+
+mod analysis;
+mod api;
+mod explain;
+mod marks;
+mod plan;
+mod recent;
+mod rows;
+mod shape;
+mod statement;
+
+pub use api::{FetchQuery, LoadsAs};
+pub use explain::{QueryDependency, QueryExplanation};
+pub(crate) use plan::replay;
+pub(crate) use recent::audit_recent;
+pub(crate) use statement::{Extent, Statement};

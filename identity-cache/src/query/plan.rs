@@ -1,0 +1,200 @@
+//! The fetch of one query: from the local tier, or else in one round.
+
+use std::sync::Arc;
+
+use super::analysis::Refusal;
+use super::marks::Bound;
+use super::recent;
+use super::rows::{Decoded, Decoder, Outcome, QueryBuffer, Reader, revive};
+use super::shape::{Shape, shape_of, uncached_keyspace};
+use super::statement::Statement;
+use crate::cache::{Cache, QueryTier};
+use crate::connection::{CacheUse, DynSource, Permit};
+use crate::database::{Backend, ReplayedRow};
+use crate::entry::{Keyspace, Lookup, Mode, Scope};
+use crate::error::{Error, Result};
+use crate::key::Values;
+use crate::loader::{Context, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
+use crate::local::{LocalKey, Note};
+use crate::stats::Count;
+
+/// A local tier counts its entries and not their bytes, so it takes no larger result than this.
+const LARGEST_LOCAL_RESULT: usize = 64 << 10;
+
+/// Whether a statement may use the cache through one source, at this moment.
+pub(super) enum Admission {
+    Cached(Arc<Shape>, Bound, Permit),
+    Refused(Refusal),
+    /// The source itself reads past the cache. It has given its own warning, if one is due.
+    Bypassed,
+}
+
+pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSource<DB>) -> Admission {
+    let Some(catalog) = source.state().and_then(|state| state.query_catalog()) else { return Admission::Bypassed };
+    let shape = match shape_of::<DB>(&statement.text, &catalog) {
+        Ok(shape) => shape,
+        Err(refusal) => return Admission::Refused(refusal),
+    };
+    let permit = source.permit(shape.keyspace);
+    if permit.cache_use == CacheUse::Bypass {
+        return Admission::Bypassed;
+    }
+    Bound::of(statement, &shape).map_or_else(Admission::Refused, |bound| Admission::Cached(shape, bound, permit))
+}
+
+/// The round that a query is waiting for.
+struct Pending {
+    keyspace: &'static Keyspace,
+    mode: Option<Mode>,
+    lookups: [(usize, Lookup); 1],
+    shape: Option<Arc<Shape>>,
+    local_key: Option<LocalKey>,
+    /// Set if the rows are to be kept in the local tier.
+    note: Option<Note>,
+}
+
+/// The plan for fetching one statement's rows.
+pub(super) struct QueryPlan<DB, R> {
+    buffer: QueryBuffer<DB, R>,
+    /// The caller runs a statement itself if it cannot use the cache.
+    leaves_uncached: bool,
+    pending: Option<Pending>,
+}
+
+impl<DB: Backend, R: Reader<DB>> QueryPlan<DB, R> {
+    pub(super) fn new(statement: Statement<DB>, reader: R) -> Self {
+        Self { buffer: QueryBuffer::new(Arc::new(statement), reader), leaves_uncached: false, pending: None }
+    }
+}
+
+impl<DB: Backend, R: Reader<DB>> Rounds<DB> for QueryPlan<DB, R> {
+    fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
+        let QueryBuffer { statement, is_cached, outcome, reader } = &mut self.buffer;
+        let mut progress = Progress { statement, outcome, decoder: reader.decoder(), context };
+        if let Some(pending) = self.pending.take() {
+            progress.finish(pending)?;
+        } else if !progress.outcome.is_known {
+            self.pending = progress.start(self.leaves_uncached);
+            *is_cached = self.pending.as_ref().is_some_and(|pending| pending.shape.is_some());
+        }
+        Ok(self.pending.is_some())
+    }
+
+    fn jobs<'a>(&'a mut self, jobs: &mut Jobs<'a, DB>) {
+        jobs.extend(self.pending.as_ref().map(|pending| pending.job(&mut self.buffer)));
+    }
+}
+
+impl<DB: Backend, U: Send> FetchPlan<DB, Vec<U>> for QueryPlan<DB, Decoded<DB, U>> {
+    fn finish(&mut self) -> Result<Vec<U>> {
+        Ok(std::mem::take(&mut self.buffer.reader.values))
+    }
+}
+
+impl Pending {
+    fn job<'a, DB>(&'a self, buffer: &'a mut dyn ResultBuffer<DB>) -> Job<'a, DB> {
+        let Self { keyspace, mode, lookups, note, .. } = self;
+        Job { keyspace, mode: *mode, fills_tier: note.is_some(), needs_own_query: true, lookups, buffer }
+    }
+}
+
+/// A [`QueryPlan`] without the type of its rows, so that its steps are compiled once for each backend.
+struct Progress<'p, 'c, DB: Backend> {
+    statement: &'p Arc<Statement<DB>>,
+    outcome: &'p mut Outcome,
+    decoder: Option<&'p mut dyn Decoder<DB>>,
+    context: &'p mut Context<'c, DB>,
+}
+
+impl<DB: Backend> Progress<'_, '_, DB> {
+    /// `None` if no round is needed.
+    #[inline(never)]
+    fn start(&mut self, leaves_uncached: bool) -> Option<Pending> {
+        let Context { source, cache, is_behind, .. } = *self.context;
+        let entries = &cache.0.entries;
+        let admission = if is_behind { Admission::Bypassed } else { admit(self.statement, source) };
+        if let Admission::Refused(refusal) = &admission {
+            let excerpt = self.statement.text.excerpt(DB::DIALECT);
+            cache.0.common.warnings.once(format!("a query is read from the database, because {refusal}: {excerpt}"));
+        }
+        let Admission::Cached(shape, bound, permit) = admission else {
+            let keyspace = uncached_keyspace();
+            if leaves_uncached {
+                entries.shared.meter.count(Count::Bypass, keyspace.model, 1);
+                return None;
+            }
+            let lookups = [(0, entries.locator(keyspace).lookup(Values::new(), Scope::NONE))];
+            return Some(Pending { keyspace, mode: None, lookups, shape: None, local_key: None, note: None });
+        };
+
+        let keyspace = shape.keyspace;
+        let tier = tier_of(&shape, cache);
+        let local_key = tier.and_then(|_| {
+            let bytes = [&shape.id.to_le_bytes()[..], &bound.spelled_binds].concat();
+            LocalKey::of_bytes(cache.0.partition(permit.scope), keyspace, &bytes)
+        });
+        if let Some(found) = tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.kept.get(key))
+            && self.accept(&found.value)
+        {
+            return None;
+        }
+        let lookup = bound.lookup(&self.statement.text.sql, &shape, entries, permit.scope);
+        let fills = permit.cache_use == CacheUse::Fill;
+        let uses_store = entries.may_store(keyspace) && !tier.is_some_and(|tier| tier.options.pass_through);
+        Some(Pending {
+            keyspace,
+            mode: uses_store.then_some(if fills { Mode::Fill } else { Mode::ReadOnly }),
+            note: local_key.clone().filter(|_| fills).map(|key| Note::take(entries, keyspace, &lookup, key)),
+            lookups: [(0, lookup)],
+            shape: Some(shape),
+            local_key,
+        })
+    }
+
+    #[inline(never)]
+    fn finish(&mut self, pending: Pending) -> Result<()> {
+        let cache = self.context.cache;
+        let tier = pending.shape.as_ref().and_then(|shape| tier_of(shape, cache));
+        if !self.outcome.is_known {
+            let last_known = tier.zip(pending.local_key.as_ref()).and_then(|(tier, key)| tier.kept.last_known(key));
+            let Some((_, age)) = last_known.filter(|(payload, _)| self.accept(payload)) else {
+                return Err(self.context.failure.take().unwrap_or(Error::NotFound));
+            };
+            cache.0.entries.shared.meter.count(Count::StaleAnswer, pending.keyspace.model, 1);
+            self.context.stale_age = self.context.stale_age.max(Some(age));
+            return Ok(());
+        }
+        let Some(payload) = self.outcome.storable().filter(|_| self.context.trust == Trust::Trusted) else {
+            return Ok(());
+        };
+        if let Some((tier, note)) = tier.zip(pending.note).filter(|_| payload.len() <= LARGEST_LOCAL_RESULT) {
+            tier.kept.put(note, payload.into());
+            tier.kept.report();
+        }
+        if self.outcome.is_loaded && pending.mode == Some(Mode::Fill) {
+            recent::note(&pending.lookups[0].1.key, self.statement);
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, payload: &[u8]) -> bool {
+        self.outcome.accept(payload, self.decoder.as_mut().map(|decoder| &mut **decoder as _))
+    }
+}
+
+/// A query is kept in the process only if each of its tables has a local tier, and then in the strictest of them.
+fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c QueryTier> {
+    let mut tiers = shape.tables.iter().map(|table| cache.0.common.tiers.of_queries(&table.name));
+    let first = tiers.next()??;
+    tiers.try_fold(first, |one, other| Some(std::cmp::min_by_key(one, other?, |tier| tier.options.max_age)))
+}
+
+/// The rows of `statement`, by way of the cache. `None` if the connection has to run it in the ordinary way.
+pub(crate) async fn replay<DB: Backend>(
+    source: &dyn DynSource<DB>,
+    statement: Statement<DB>,
+) -> Result<Option<Vec<ReplayedRow<DB>>>> {
+    let mut plan = QueryPlan { leaves_uncached: true, ..QueryPlan::new(statement, ()) };
+    drive(source, &mut plan, Options::default()).await?;
+    Ok(plan.buffer.outcome.payload.as_deref().and_then(revive))
+}

@@ -1,0 +1,60 @@
+//! The queries that this process has lately loaded, so that an audit can run them again.
+//!
+//! An entry holds its SQL too, but anyone who can write to the store could put any statement there.
+
+use std::any::Any;
+use std::sync::{Arc, LazyLock};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::plan::{Admission, admit};
+use super::rows::QueryBuffer;
+use super::statement::Statement;
+use crate::connection::DynSource;
+use crate::database::Backend;
+use crate::error::Result;
+use crate::key::TableName;
+use crate::loader::Comparison;
+use crate::store::Key;
+
+/// A process remembers this many queries.
+const MOST_QUERIES: usize = 1024;
+
+/// A [`Statement`] of whichever backend. A static cannot be generic.
+type AnyStatement = Arc<dyn Any + Send + Sync>;
+
+/// By a hash of their entries' keys.
+static RECENT: LazyLock<quick_cache::sync::Cache<u64, AnyStatement>> =
+    LazyLock::new(|| quick_cache::sync::Cache::new(MOST_QUERIES));
+
+pub(super) fn note<DB: Backend>(key: &Key, statement: &Arc<Statement<DB>>) {
+    RECENT.insert(xxh3_64(key.text.as_bytes()), statement.clone());
+}
+
+/// Adds to `comparison` up to `most` of the remembered queries that read `table`.
+pub(crate) async fn audit_recent<DB: Backend>(
+    source: &dyn DynSource<DB>,
+    table: &TableName,
+    most: usize,
+    comparison: &mut Comparison<'_, DB>,
+) -> Result<()> {
+    let entries = &source.cache().0.entries;
+    let mut chosen = Vec::new();
+    for (key_hash, statement) in RECENT.iter() {
+        if let Ok(statement) = statement.downcast::<Statement<DB>>()
+            && let Admission::Cached(shape, bound, permit) = admit(&statement, source)
+            && shape.tables.iter().any(|read| read.name == *table)
+            && let lookup = bound.lookup(&statement.text.sql, &shape, entries, permit.scope)
+            // Otherwise it was loaded in another namespace.
+            && xxh3_64(lookup.key.text.as_bytes()) == key_hash
+        {
+            chosen.push((shape.keyspace, lookup, statement));
+        }
+    }
+    fastrand::shuffle(&mut chosen);
+    for (keyspace, lookup, statement) in chosen.into_iter().take(most) {
+        let mut buffer = QueryBuffer { is_cached: true, ..QueryBuffer::new(statement, ()) };
+        comparison.add(keyspace, vec![lookup], &mut buffer).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! What is known of a statement whatever its bound values, remembered so that each is parsed once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::analysis::{Reads, Refusal, TableRead, analyze};
+use super::statement::Text;
+use crate::connection::QueryCatalog;
+use crate::database::Backend;
+use crate::entry::{Keyspace, LONGEST_SPELLING};
+use crate::expiry::QueryTable;
+use crate::key::{KeyspaceName, Kind, TableName};
+
+/// A process remembers this many statements.
+const MOST_SHAPES: usize = 4096;
+
+/// A keyspace is never freed, so their number is bounded.
+const MOST_KEYSPACES: usize = 4096;
+
+/// Raised when the layout of a query's rows changes, or what it is taken to depend on.
+const LAYOUT: u32 = 1;
+
+/// A statement that is safe to cache.
+pub(super) struct Shape {
+    pub(super) keyspace: &'static Keyspace,
+    /// Its tables, each once.
+    pub(super) tables: Vec<&'static QueryTable>,
+    pub(super) reads: Vec<TableRead>,
+    /// A hash of its tables' columns and their types. A migration that changes them leads to other entries.
+    pub(super) columns_hash: u64,
+    /// Tells it from every other shape in this process, for keys that must be short.
+    pub(super) id: u128,
+}
+
+/// What came of analyzing a statement, with the text that it is for.
+type Analyzed = (Arc<Text>, Result<Arc<Shape>, Refusal>);
+
+pub(super) fn shape_of<DB: Backend>(text: &Arc<Text>, catalog: &QueryCatalog) -> Result<Arc<Shape>, Refusal> {
+    type Shapes = quick_cache::sync::Cache<(u128, u64, usize), Analyzed>;
+    static SHAPES: LazyLock<Shapes> = LazyLock::new(|| Shapes::new(MOST_SHAPES));
+
+    if text.sql.len() > LONGEST_SPELLING {
+        return Err(Refusal::TooLong);
+    }
+    let key = (text.hash, catalog.hash, DB::PLACE);
+    if let Some((known, shape)) = SHAPES.get(&key)
+        && (Arc::ptr_eq(&known, text) || known.sql == text.sql)
+    {
+        return shape;
+    }
+    let shape = analyze(&text.sql, DB::DIALECT, &catalog.tables).and_then(|reads| Shape::new(reads, catalog));
+    SHAPES.insert(key, (text.clone(), shape.clone()));
+    shape
+}
+
+impl Shape {
+    fn new(reads: Reads, catalog: &QueryCatalog) -> Result<Arc<Self>, Refusal> {
+        let by_name: BTreeMap<_, _> = reads.tables.iter().map(|read| (&read.table.name, read.table)).collect();
+        let tables: Vec<_> = by_name.into_values().collect();
+        let columns: String = tables.iter().map(|table| catalog.columns_text(&table.name)).collect();
+        Ok(Arc::new(Self {
+            keyspace: keyspace_of(&tables, reads.has_secret)?,
+            tables,
+            reads: reads.tables,
+            columns_hash: xxh3_64(columns.as_bytes()),
+            id: uuid::Uuid::new_v4().as_u128(),
+        }))
+    }
+}
+
+/// The keyspace of the queries that read just these tables. It belongs to the first of them.
+fn keyspace_of(tables: &[&'static QueryTable], is_secret: bool) -> Result<&'static Keyspace, Refusal> {
+    type Keyspaces = BTreeMap<(BTreeSet<&'static TableName>, bool), &'static Keyspace>;
+    static KEYSPACES: Mutex<Keyspaces> = Mutex::new(BTreeMap::new());
+
+    let [first, others @ ..] = tables else { return Err(Refusal::NoTable) };
+    let key = (tables.iter().map(|table| &table.name).collect(), is_secret);
+    let mut keyspaces = KEYSPACES.lock();
+    if keyspaces.len() >= MOST_KEYSPACES && !keyspaces.contains_key(&key) {
+        return Err(Refusal::TooManyTableSets);
+    }
+    Ok(keyspaces.entry(key).or_insert_with(|| {
+        let columns = others.iter().map(|table| table.name.to_string()).collect();
+        let name = KeyspaceName { table: first.name.clone(), kind: Kind::Query, columns };
+        // Builds with other keys pin the same query to other marks, and so must not share its entry.
+        let keys: Vec<_> = tables.iter().flat_map(|table| &table.key_marks).map(|marks| marks.stem.as_str()).collect();
+        let mut keyspace = Keyspace::new(name, xxh3_64(format!("{LAYOUT} {}", keys.concat()).as_bytes()), first.model);
+        keyspace.ttl = tables.iter().filter_map(|table| table.ttl_seconds).min().map(Duration::from_secs);
+        keyspace.cache_absence = tables.iter().all(|table| table.cache_absence);
+        keyspace.is_secret = is_secret;
+        keyspace.restricted_as = tables.iter().map(|table| &table.table_mark).collect();
+        Box::leak(Box::new(keyspace))
+    }))
+}
+
+/// The keyspace under which the statements that are not cached are counted.
+pub(super) fn uncached_keyspace() -> &'static Keyspace {
+    static UNCACHED: LazyLock<Keyspace> = LazyLock::new(|| {
+        let table = TableName { schema: None, name: String::new() };
+        Keyspace::new(KeyspaceName { table, kind: Kind::Query, columns: Vec::new() }, 0, "")
+    });
+    &UNCACHED
+}
