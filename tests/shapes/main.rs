@@ -7,6 +7,8 @@
 
 mod models;
 mod one_database;
+mod parcels;
+mod random_queries;
 mod types;
 
 macro_rules! shapes {

@@ -28,9 +28,14 @@ impl World {
     }
 
     pub fn with(settings: impl FnOnce(CacheBuilder) -> CacheBuilder) -> (Self, Conn) {
+        Self::on(&script(ENGINE), settings)
+    }
+
+    /// With only the tables that `script` makes.
+    pub fn on(script: &str, settings: impl FnOnce(CacheBuilder) -> CacheBuilder) -> (Self, Conn) {
         let _runtime = identity_cache_tests::RUNTIME.enter();
         let db = Database::empty(ENGINE);
-        db.run(&script(ENGINE));
+        db.run(script);
         db.install_capture();
         let builder = identity_cache_tests::stores::builder().store(StoreKind::Memcached.url()).namespace(&db.name);
         let cache = settings(builder.capture(true).relay(false)).build().unwrap();

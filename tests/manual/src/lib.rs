@@ -6,6 +6,12 @@ use std::time::Duration;
 
 include!("../../../identity-cache/src/doctest_setup.rs");
 
+#[derive(diesel::MultiConnection)]
+enum AnyConnection {
+    Postgres(PgConnection),
+    Sqlite(SqliteConnection),
+}
+
 macro_rules! snippet {
     ($name:ident($cache:ident, $url:ident, $plain:ident, $conn:ident, $pool:ident) $body:block) => {
         async fn $name(

@@ -6,3 +6,5 @@ mod selections;
 mod writes;
 
 use super::world;
+mod queries;
+mod query_differential;

@@ -41,3 +41,9 @@ pub fn memoized<T>(conn: &mut Conn, work: impl FnOnce(&mut Conn) -> T) -> T {
 pub fn deferred<T>(conn: &mut Conn, work: impl FnOnce(&mut Conn) -> T) -> T {
     conn.defer_expiry(work)
 }
+
+#[allow(dead_code, reason = "only the tests of shapes use it")]
+#[cfg(feature = "queries")]
+pub fn caching_queries<T>(conn: &mut Conn, work: impl FnOnce(&mut Conn) -> T) -> T {
+    conn.cache_queries(work)
+}
