@@ -64,6 +64,12 @@ impl<'a> Check<'a> {
         }
     }
 
+    /// A query's rows, each the id and the rev of one of a product's variants.
+    pub fn listed(&mut self, product: i32, variants: &[(i32, i64)]) {
+        let seen: Vec<_> = variants.iter().map(|(id, rev)| (Slot::variant(*id), *rev)).collect();
+        self.embedded(product, Slot::variants(), &seen);
+    }
+
     fn variants(&mut self, product: &CachedProduct) {
         let seen: Vec<_> = product.variants().iter().map(|variant| (Slot::variant(variant.id), variant.rev)).collect();
         self.embedded(product.id, Slot::variants(), &seen);

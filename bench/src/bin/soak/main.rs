@@ -5,8 +5,10 @@ mod board;
 mod check;
 mod database;
 mod faults;
+mod lag;
 mod models;
 mod naive;
+mod pools;
 mod process;
 mod trial;
 mod writes;
@@ -21,8 +23,16 @@ use crate::trial::{Findings, Trial};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Subject {
     Capture,
+    /// Capture, with the application's own pools of plain connections.
+    Attached,
     Hooks,
     Naive,
+}
+
+impl Subject {
+    pub fn captures(self) -> bool {
+        matches!(self, Self::Capture | Self::Attached)
+    }
 }
 
 fn main() -> Result {
@@ -54,9 +64,11 @@ fn soak(reads: u64, seed: u64) -> Result {
         trials.push(Trial { subject: Subject::Hooks, kind, ..usual });
         trials.push(Trial { kind, faults: true, ..usual });
     }
+    trials.push(Trial { subject: Subject::Attached, ..usual });
     trials.push(Trial { subject: Subject::Naive, ..usual });
     for engine in [Engine::MariaDb, Engine::Sqlite] {
         trials.push(Trial { engine, kind: Kind::Memcached, ..usual });
+        trials.push(Trial { subject: Subject::Attached, engine, kind: Kind::Memcached, ..usual });
         // The same writes with no triggers, to show that none of them fails by itself.
         trials.push(Trial { subject: Subject::Naive, engine, ..usual });
     }
@@ -66,6 +78,7 @@ fn soak(reads: u64, seed: u64) -> Result {
         print(&trial, &findings);
         broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
     }
+    lag::run((reads / 1000).clamp(10, 500) as i64, seed)?;
     if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
 }
 

@@ -59,6 +59,8 @@ fn postgres_script() -> String {
 diesel::table! { shops { id -> Integer } }
 diesel::table! { products { id -> Integer, shop_id -> Integer, rev -> BigInt, was -> Integer } }
 diesel::table! { variants { id -> Integer, product_id -> Integer, rev -> BigInt, was -> Integer, sku -> Text } }
+diesel::joinable!(variants -> products (product_id));
+diesel::allow_tables_to_appear_in_same_query!(products, variants);
 
 #[derive(Queryable, Selectable, IdentityCache)]
 #[cache_has_many(products: Product, embed)]
@@ -68,6 +70,7 @@ pub struct Shop {
 
 #[derive(Queryable, Selectable, IdentityCache)]
 #[cache_has_many(variants: Variant, embed)]
+#[identity_cache(queries)]
 pub struct Product {
     pub id: i32,
     pub shop_id: i32,
@@ -79,6 +82,7 @@ pub struct Product {
 #[cache_index(product_id)]
 #[cache_index(sku, unique)]
 #[cache_attribute(rev)]
+#[identity_cache(queries)]
 pub struct Variant {
     pub id: i32,
     pub product_id: i32,

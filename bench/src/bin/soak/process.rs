@@ -7,20 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use diesel::connection::InstrumentationEvent;
-use diesel::r2d2::R2D2Connection;
-use futures_lite::future::block_on;
-use identity_cache::bounds::Driver;
-use identity_cache::{Cache, ConnectionManager, Pool};
+use identity_cache::Cache;
 use identity_cache_bench::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::Subject;
 use crate::database::Engine;
-
-const WORKERS: u64 = 3;
-/// The workers of an async process. They are enough for their reads to be merged.
-const TASKS: u64 = 32;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Job {
@@ -36,7 +28,7 @@ pub struct Job {
 
 impl Job {
     pub fn cache(&self) -> Result<Cache> {
-        let builder = Cache::builder().store(&self.store).capture(self.subject == Subject::Capture);
+        let builder = Cache::builder().store(&self.store).capture(self.subject.captures());
         // Without faults, a timeout would be one: the machine is busy, and the promise differs then.
         Ok(builder.timeout(Duration::from_millis(if self.faults { 250 } else { 30_000 })).build()?)
     }
@@ -77,6 +69,8 @@ impl Tally {
 
 pub struct Shared {
     pub job: Job,
+    /// The board of the writes that only this process is bound to see.
+    pub own_board: tempfile::NamedTempFile,
     tally: Mutex<Tally>,
     stopped: AtomicBool,
 }
@@ -91,58 +85,17 @@ impl Shared {
     }
 }
 
-macro_rules! blocking {
-    ($module:ident, $connection:ty) => {
-        mod $module {
-            use diesel::RunQueryDsl;
-            use diesel::connection::SimpleConnection;
-
-            type Pool = identity_cache::Pool<$connection>;
-
-            pub mod worker {
-                include!("worker.rs");
-            }
-        }
-    };
-}
-
-macro_rules! go(($call:expr) => { $call });
-
-blocking!(postgres, diesel::PgConnection);
-blocking!(mariadb, diesel::MysqlConnection);
-blocking!(sqlite, diesel::SqliteConnection);
-
-mod on_tokio {
-    use diesel_async::{RunQueryDsl, SimpleAsyncConnection as SimpleConnection};
-
-    type Pool = identity_cache::Bb8Pool<diesel_async::AsyncPgConnection>;
-    macro_rules! go(($call:expr) => { $call.await });
-
-    pub mod worker {
-        include!("worker.rs");
-    }
-}
-
 pub fn run(job: Job) -> Result {
-    let (cache, shared) = (job.cache()?, Arc::new(Shared { job, tally: Mutex::default(), stopped: false.into() }));
+    let cache = job.cache()?;
+    let own_board = tempfile::NamedTempFile::new()?;
+    let shared = Arc::new(Shared { job, own_board, tally: Mutex::default(), stopped: false.into() });
     let listener = shared.clone();
     std::thread::spawn(move || {
         let _ = std::io::stdin().read(&mut [0]);
         listener.stopped.store(true, Ordering::Relaxed);
     });
     std::thread::scope(|scope| {
-        let work = scope.spawn(|| match shared.job.engine {
-            Engine::Postgres if !shared.job.blocking => as_tasks(&shared, &cache),
-            Engine::Postgres => {
-                on_threads(&shared, &cache, |pool, nth| block_on(postgres::worker::run(pool, &shared, nth)))
-            }
-            Engine::MariaDb => {
-                on_threads(&shared, &cache, |pool, nth| block_on(mariadb::worker::run(pool, &shared, nth)))
-            }
-            Engine::Sqlite => {
-                on_threads(&shared, &cache, |pool, nth| block_on(sqlite::worker::run(pool, &shared, nth)))
-            }
-        });
+        let work = scope.spawn(|| crate::pools::work(&shared, &cache));
         let mut before = cache.stats();
         loop {
             std::thread::sleep(Duration::from_millis(100));
@@ -154,47 +107,5 @@ pub fn run(job: Job) -> Result {
                 return work.join().map_err(|_| "a worker panicked")?;
             }
         }
-    })
-}
-
-/// Now and then a thread stalls just after a query, as under load, which widens every race.
-fn stall(event: InstrumentationEvent<'_>) {
-    if matches!(event, InstrumentationEvent::FinishQuery { .. }) && fastrand::u8(..50) == 0 {
-        std::thread::sleep(Duration::from_millis(fastrand::u64(1..20)));
-    }
-}
-
-fn on_threads<C: Driver + R2D2Connection>(
-    shared: &Shared,
-    cache: &Cache,
-    worker: impl Fn(&Pool<C>, u64) -> Result + Sync,
-) -> Result {
-    let Job { database: url, engine, .. } = shared.job.clone();
-    let manager = ConnectionManager::with_connector(cache, move || {
-        let mut conn = C::establish(&url)?;
-        conn.batch_execute(engine.setup())?;
-        conn.set_instrumentation(stall);
-        Ok(conn)
-    });
-    let pool = &Pool::new(manager, |pool| pool.max_size(WORKERS as u32))?;
-    std::thread::scope(|scope| {
-        let worker = &worker;
-        let work = |nth| scope.spawn(move || worker(pool, nth));
-        Vec::from_iter((0..WORKERS).map(work))
-            .into_iter()
-            .try_for_each(|thread| thread.join().map_err(|_| "a worker panicked")?)
-    })
-}
-
-fn as_tasks(shared: &Arc<Shared>, cache: &Cache) -> Result {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(async {
-        let pool = cache.bb8_pool(&shared.job.database).await?;
-        let mut tasks = tokio::task::JoinSet::new();
-        for nth in 0..TASKS {
-            let pool = pool.clone();
-            let shared = shared.clone();
-            tasks.spawn(async move { on_tokio::worker::run(&pool, &shared, nth).await });
-        }
-        tasks.join_all().await.into_iter().collect()
     })
 }

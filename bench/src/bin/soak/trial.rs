@@ -66,7 +66,7 @@ impl Drop for Process {
 impl Trial {
     pub fn run(&self) -> Result<Findings> {
         let Self { subject, engine, faults, seed, .. } = *self;
-        let db = Database::new(engine, subject == Subject::Capture)?;
+        let db = Database::new(engine, subject.captures())?;
         let board = tempfile::NamedTempFile::new()?;
         let mut store = Store::start(self.kind);
         let job = Job {
@@ -122,7 +122,7 @@ fn audit(job: &Job) -> Result<(usize, usize)> {
     macro_rules! on {
         ($connection:ty) => {{
             let pool = job.cache()?.pool::<$connection>(&job.database)?;
-            if job.subject == Subject::Capture {
+            if job.subject.captures() {
                 let mut conn = pool.get()?;
                 let left =
                     || diesel::select(sql::<diesel::sql_types::BigInt>("(SELECT count(*) FROM identity_cache_outbox)"));

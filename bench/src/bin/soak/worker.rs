@@ -25,8 +25,14 @@ pub struct Worker<'a> {
 pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
     let (job, random) = (&shared.job, fastrand::Rng::with_seed(shared.job.seed * 100 + nth));
     let naive = (job.subject == Subject::Naive).then(|| Naive::connect(&job.store)).transpose()?;
-    let (mut worker, mut board) = (Worker { pool, random, naive }, Board::open(&job.board)?);
+    let mut worker = Worker { pool, random, naive };
+    let mut everyones = Board::open(&job.board)?;
+    let mut own = Board::open(shared.own_board.path())?;
+    let is_attached = job.subject == Subject::Attached;
     while shared.goes_on() {
+        // A plain connection's write binds its own process at once, and the others once it is settled.
+        let is_own = is_attached && worker.random.bool();
+        let board = if is_own { &mut own } else { &mut everyones };
         if worker.random.u32(..=READS_PER_WRITE) == 0 {
             let written = if job.subject == Subject::Hooks { worker.use_helper().await } else { worker.write(job.engine).await };
             // On PostgreSQL a deadlock, or a move to a product that is gone, fails a write and changes nothing.
@@ -35,11 +41,14 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
                 shared.tally().failed_writes += 1;
             }
             shared.tally().writes += u64::from(written.as_ref().is_ok_and(|rows| !rows.is_empty()));
+            if !is_own {
+                settle!(pool);
+            }
             written.into_iter().flatten().filter(|row| row.rev > 0).try_for_each(|row| board.post(row))?;
             continue;
         }
         board.copy()?;
-        let mut check = Check::new(&board, job.subject == Subject::Hooks);
+        let mut check = Check::new(board, job.subject == Subject::Hooks);
         let failed = worker.read(&mut check).await.inspect_err(|error| eprintln!("a read failed: {error}")).is_err();
         let mut missed = Vec::new();
         for suspicion in check.suspicions {
@@ -62,7 +71,7 @@ impl Worker<'_> {
                 Some(known) => known,
                 None => {
                     let query = variants::table.find(id).select(variants::rev);
-                    let rev = go!(query.load::<i64>(&mut go!(pool.get())?))?.pop();
+                    let rev = go!(query.load::<i64>(&mut check_out!(pool)))?.pop();
                     naive.set(id, rev).map(|()| rev)?
                 }
             };
@@ -70,7 +79,12 @@ impl Worker<'_> {
             return Ok(());
         }
         match random.u8(..100) {
-            ..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
+            ..6 => check.row(slot, go!(variants::table.find(id).select(variants::rev).fetch_cached(pool))?.pop()),
+            6..12 => {
+                let joined = products::table.inner_join(variants::table).filter(products::id.eq(product));
+                check.listed(product, &go!(joined.select((variants::id, variants::rev)).fetch_cached(pool))?);
+            }
+            12..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
             30..40 => check.row(slot, go!(OldVariant::fetch_by_id(pool, id))?.map(|row| row.rev)),
             40..50 => check.by_sku(slot, go!(Variant::fetch_by_sku(pool, format!("sku{id}")))?.map(|row| row.rev)),
             50..60 => check.row(slot, go!(Variant::fetch_rev_by_id(pool, id))?),
@@ -90,7 +104,7 @@ impl Worker<'_> {
 
     async fn stands(&self, suspicion: &Suspicion) -> Result<bool> {
         for (slot, rev) in &suspicion.unless_changed {
-            let now: Vec<Written> = go!(sql_query(slot.query()).load(&mut go!(self.pool.get())?))?;
+            let now: Vec<Written> = go!(sql_query(slot.query()).load(&mut check_out!(self.pool)))?;
             if now.first().is_none_or(|row| row.rev != *rev) {
                 return Ok(false);
             }
@@ -100,7 +114,7 @@ impl Worker<'_> {
 
     async fn write(&mut self, engine: Engine) -> Result<Vec<Written>> {
         let writes::Script { statements, commits } = writes::draw(&mut self.random, engine);
-        let (mut conn, mut written, several) = (go!(self.pool.get())?, Vec::new(), statements.len() > 1);
+        let (mut conn, mut written, several) = (check_out!(self.pool), Vec::new(), statements.len() > 1);
         if several {
             go!(conn.batch_execute("BEGIN"))?;
         }
