@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 use identity_cache::Local;
 use identity_cache::prelude::*;
@@ -12,7 +13,7 @@ use identity_cache_bench::{Result, skewed};
 use crate::crowd::{self, CROWDS, Multiplexed};
 use crate::race::{Outcome, Race};
 use crate::rivals::{self, BareSocket, ByHand};
-use crate::{Network, address};
+use crate::{Network, address, queries};
 
 const BATCHES: i32 = TRACKS / 100;
 /// For the slower contests, whose warming up would take long.
@@ -25,6 +26,9 @@ fn hundred(nth: i32) -> Vec<i32> {
 /// The variable `ONLY` may list the contests to run, with commas.
 pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let (db, captured) = (music::database()?, music::database()?);
+    for scratch in [&db, &captured] {
+        scratch.connect()?.batch_execute(queries::COPY_TABLES)?;
+    }
     captured.install_capture()?;
     let url = network.reach(&db.url);
     let (memcached, redis) = (network.server("IDENTITY_CACHE_MEMCACHED"), network.server("IDENTITY_CACHE_REDIS"));
@@ -63,6 +67,9 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     race!(index, 1.3, SOME, |id| Ok(Track::fetch_by_code(&pool, &codes[id as usize])?), row);
 
     race!(list, 0.65, ALBUMS, |id| Ok(Track::fetch_by_album_id(&pool, id)?), |id| rivals::list(plain, id));
+
+    race!(query, 0.2, ARTISTS, |id| queries::cached_totals(&pool, id), |id| queries::plain_totals(plain, id));
+    race!(query_row, 1.3, TRACKS, |id| queries::cached_row(&pool, id), row);
 
     let runtime = tokio::runtime::Runtime::new()?;
     let multiplexed = runtime.block_on(Multiplexed::new(&redis, &db.name))?;
@@ -112,6 +119,13 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let capture = on(&memcached).namespace(&captured.name).capture(true).build()?;
     let mut writer = CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, capture)?;
     race!(write, 1.6, SOME, |id| rivals::update(&mut writer, id), |id| rivals::update(plain, id));
+    let mut second =
+        CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, writer.cache().clone())?;
+    race!(query_write, 1.1, SOME, |id| queries::update(&mut second, id), |id| rivals::update(&mut writer, id));
+    if is_chosen("query_mix") {
+        let [narrowed, whole] = queries::hit_rates(&mut second)?.map(|rate| 100.0 * rate);
+        println!("query_mix: {narrowed:.0}% hits when narrowed to an album, and {whole:.0}% by whole-table expiry");
+    }
     let mut random = fastrand::Rng::with_seed(1);
     let mut draw = |keys| Vec::from_iter((0..=20 * SOME).map(|_| skewed(&mut random, keys)));
     let (artists, written) = (draw(ARTISTS), draw(TRACKS));
@@ -126,6 +140,9 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     });
     race!(bulk, 1.8, 1, |_| rivals::update_all(&mut writer), |_| rivals::update_all(plain));
     race!(wrapper, 1.05, SOME, |id| rivals::row(&mut cold, id), |id| rivals::row(plain, id));
+    let mut heard = PgConnection::establish(&url)?;
+    heard.set_instrumentation(writer.cache().instrumentation());
+    race!(instrumented, 1.05, SOME, |id| rivals::row(&mut heard, id), |id| rivals::row(plain, id));
     let thousands = |size: i32| {
         let pool = &pool;
         move |_| {

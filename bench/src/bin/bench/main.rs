@@ -4,6 +4,7 @@ mod contests;
 mod crowd;
 mod load;
 mod pages;
+mod queries;
 mod race;
 mod report;
 mod rivals;
