@@ -329,6 +329,8 @@ impl CacheBuilder {
             tiers: Tiers::new(&self.tiers, &shared),
             decoded_rows,
             hints: quick_cache::sync::Cache::new(HINTS),
+            #[cfg(feature = "queries")]
+            recent_queries: Default::default(),
             outboxes: crate::outbox::Outboxes::default(),
             commits: Arc::default(),
             sources: Default::default(),

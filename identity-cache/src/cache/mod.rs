@@ -51,6 +51,10 @@ pub(crate) struct Common {
     pub(crate) decoded_rows: Option<DecodedRows>,
     /// The ids that index lookups last found, so that their rows can be asked for alongside.
     pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
+    /// The statements that were lately loaded, for the audit, by a hash of their entries' keys. One cache can serve
+    /// several backends, and each has a type of statement of its own.
+    #[cfg(feature = "queries")]
+    pub(crate) recent_queries: std::sync::OnceLock<quick_cache::sync::Cache<u64, Arc<dyn std::any::Any + Send + Sync>>>,
     pub(crate) looked_for_triggers: AtomicBool,
     pub(crate) outboxes: Outboxes,
     pub(crate) commits: Arc<CommitLog>,

@@ -172,7 +172,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             tier.kept.report();
         }
         if self.outcome.is_loaded && pending.mode == Some(Mode::Fill) {
-            recent::note(&pending.lookups[0].1.key, self.statement);
+            recent::note(cache, &pending.lookups[0].1.key, self.statement);
         }
         Ok(())
     }

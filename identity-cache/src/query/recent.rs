@@ -2,14 +2,14 @@
 //!
 //! An entry holds its SQL too, but anyone who can write to the store could put any statement there.
 
-use std::any::Any;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::plan::{Admission, admit};
 use super::rows::QueryBuffer;
 use super::statement::Statement;
+use crate::cache::Cache;
 use crate::connection::DynSource;
 use crate::database::Backend;
 use crate::error::Result;
@@ -17,18 +17,12 @@ use crate::key::TableName;
 use crate::loader::Comparison;
 use crate::store::Key;
 
-/// A process remembers this many queries.
+/// A cache remembers this many queries.
 const MOST_QUERIES: usize = 1024;
 
-/// A [`Statement`] of whichever backend. A static cannot be generic.
-type AnyStatement = Arc<dyn Any + Send + Sync>;
-
-/// By a hash of their entries' keys.
-static RECENT: LazyLock<quick_cache::sync::Cache<u64, AnyStatement>> =
-    LazyLock::new(|| quick_cache::sync::Cache::new(MOST_QUERIES));
-
-pub(super) fn note<DB: Backend>(key: &Key, statement: &Arc<Statement<DB>>) {
-    RECENT.insert(xxh3_64(key.text.as_bytes()), statement.clone());
+pub(super) fn note<DB: Backend>(cache: &Cache, key: &Key, statement: &Arc<Statement<DB>>) {
+    let recent = cache.0.common.recent_queries.get_or_init(|| quick_cache::sync::Cache::new(MOST_QUERIES));
+    recent.insert(xxh3_64(key.text.as_bytes()), statement.clone());
 }
 
 /// Adds to `comparison` up to `most` of the remembered queries that read `table`.
@@ -39,8 +33,9 @@ pub(crate) async fn audit_recent<DB: Backend>(
     comparison: &mut Comparison<'_, DB>,
 ) -> Result<()> {
     let entries = &source.cache().0.entries;
+    let Some(recent) = source.cache().0.common.recent_queries.get() else { return Ok(()) };
     let mut chosen = Vec::new();
-    for (key_hash, statement) in RECENT.iter() {
+    for (key_hash, statement) in recent.iter() {
         if let Ok(statement) = statement.downcast::<Statement<DB>>()
             && let Admission::Cached(shape, bound, permit) = admit(&statement, source)
             && shape.tables.iter().any(|read| read.name == *table)
