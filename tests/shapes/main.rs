@@ -8,6 +8,7 @@
 mod models;
 mod one_database;
 mod parcels;
+mod query_format;
 mod random_queries;
 mod types;
 
