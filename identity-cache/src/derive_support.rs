@@ -56,3 +56,6 @@ pub mod shape {
         key.try_into().ok()
     }
 }
+
+/// How many outbox rows are read at once, for this project's tests.
+pub const OUTBOX_PAGE: usize = crate::dialect::PAGE;

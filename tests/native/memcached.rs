@@ -129,10 +129,11 @@ fn a_dead_server_holds_up_neither_the_relay_nor_later_writes() {
     let alive = (10_000..10_050).find(|id| holds(&servers[1], *id)).unwrap();
     servers[0].kill();
 
+    const BACKLOG: usize = identity_cache::__private::OUTBOX_PAGE + 500;
     // More than a page of rows that cannot be confirmed, and then the one that matters.
     db.run(&format!(
         "INSERT INTO likes SELECT n + 100, 1 FROM {}; INSERT INTO likes VALUES ({alive}, 1)",
-        db.series(4500)
+        db.series(BACKLOG)
     ));
     let relay = identity_cache::capture::Relay::start::<SqliteConnection>(&relaying, &db.url).unwrap();
     eventually("the live server's entry expires", || !holds(&servers[1], alive));
@@ -144,7 +145,7 @@ fn a_dead_server_holds_up_neither_the_relay_nor_later_writes() {
         let change = cache.stats().since(&before);
         change.expiries_sent + change.expiries_failed
     };
-    assert!(expired_by_a_write() > 4500);
+    assert!(expired_by_a_write() > BACKLOG as u64);
     assert!(expired_by_a_write() < 20);
-    assert!(db.outbox_rows() > 4500);
+    assert!(db.outbox_rows() > BACKLOG as i64);
 }

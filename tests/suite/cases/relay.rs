@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use identity_cache::__private::OUTBOX_PAGE;
+
 use super::world::*;
 
 fn score(conn: &Conn, id: i32) -> i32 {
@@ -94,24 +96,26 @@ on_each_store! {
     }
 
     fn more_unfinished_moves_than_one_page_holds_are_not_cut_off(w) {
-        w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(2500)));
+        w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(OUTBOX_PAGE / 2 + 100)));
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         assert_eq!(Like::fetch_id_by_variant_id(&conn, 3).go().unwrap(), [3]);
         w.db.run("UPDATE likes SET variant_id = 1 WHERE id > 10; UPDATE likes SET variant_id = 2 WHERE id > 10");
-        w.db.run("INSERT INTO likes (id, variant_id) VALUES (9000, 3)");
+        w.db.run("INSERT INTO likes (id, variant_id) VALUES (9000000, 3)");
         conn.batch_execute("UPDATE likes SET variant_id = variant_id WHERE id > 10").go().unwrap();
-        assert_eq!(Like::fetch_id_by_variant_id(&conn, 3).go().unwrap(), [3, 9000]);
+        assert_eq!(Like::fetch_id_by_variant_id(&conn, 3).go().unwrap(), [3, 9_000_000]);
     }
 
     fn a_write_of_many_pages_is_expired_whole(w) {
-        w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(8100)));
+        let rows = 2 * OUTBOX_PAGE + 100;
+        let sample = || (11..11 + rows as i32).step_by(7);
+        w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(rows)));
         let mut conn = w.conn_on(&w.capturing(w.builder()));
-        let moved = |conn: &Conn| Like::fetch_multi(conn, (11..8111).step_by(7)).go().unwrap().iter().filter(|like| like.variant_id == 3).count();
+        let moved = |conn: &Conn| Like::fetch_multi(conn, sample()).go().unwrap().iter().filter(|like| like.variant_id == 3).count();
         assert_eq!(moved(&conn), 0);
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
-        assert_eq!(moved(&conn), 1158);
+        assert_eq!(moved(&conn), sample().count());
         // On SQLite, the rows of a plain connection wait for a quiet moment.
         let is_deleted_later = ENGINE == Engine::Sqlite && !IS_WRAPPED;
-        assert!(is_deleted_later || w.db.outbox_rows() < 500, "all but the last few rows are deleted");
+        assert!(is_deleted_later || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
     }
 }

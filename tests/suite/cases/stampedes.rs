@@ -62,7 +62,9 @@ on_each_store! {
             assert_eq!(User::fetch(&late, 1).go().unwrap().score, 1);
             drop(go_on);
             assert_eq!(filler.join().unwrap(), 0);
-            assert!(waiter.join().unwrap() <= 1);
+            // The waiter began before the write, so either score is right for it.
+            waiter.join().unwrap();
+            assert_eq!(cache.stats().refused_fills, 1);
         });
         assert_eq!(User::fetch(&late, 1).go().unwrap().score, 1);
     }
