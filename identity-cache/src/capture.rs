@@ -20,6 +20,8 @@
 //! The functions here take a plain connection, blocking or async, and with an async one return a
 //! future. They cover the models that are linked into the program and whose tables exist.
 
+use crate::cache::Cache;
+pub use crate::check::{Finding, Report, Severity, Topic};
 use crate::connection::Bare;
 pub use crate::connection::relay::Relay;
 use crate::connection::sealed::Replies;
@@ -97,4 +99,31 @@ pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migr
     let dialect = dialect_of(connection);
     let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
     F::reply(async move { outbox::migration(&mut executor, dialect).await })
+}
+
+/// Checks a deployment, and says how to cure what is wrong with it: the session, the role's rights, the triggers,
+/// row-level security, publications, how long writes wait for the relay, and each server of the stores.
+///
+/// Give it a connection of the application's own role, outside any transaction. It changes nothing in the database,
+/// and makes some twenty queries of the catalog, so a health endpoint should call it at most every few seconds. A
+/// database or a store that is down is a finding, and no `Err`.
+///
+/// ```
+/// # include!("doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// use identity_cache::capture;
+///
+/// let mut plain = plain_connection()?;
+/// let cache = Cache::builder().capture(true).build()?;
+/// let report = capture::check(&cache, &mut plain)?;
+/// assert!(!report.is_ok() && report.to_string().contains("cure: run `identity_cache::capture::install`"));
+///
+/// capture::install(&mut plain)?;
+/// assert!(capture::check(&cache, &mut plain)?.is_ok());
+/// # Ok(()) }
+/// ```
+pub fn check<'a, F: Replies>(cache: &Cache, connection: &'a mut impl Bare<F>) -> F::Reply<'a, Report> {
+    let cache = cache.clone();
+    let executor: &mut dyn SqlExecutor<_> = connection.as_plain();
+    F::reply(async move { Ok(crate::check::check(cache, executor, F::IO_MODE).await) })
 }

@@ -11,6 +11,7 @@ mod api;
 mod audit;
 mod cache;
 pub mod capture;
+mod check;
 mod clock;
 mod computed;
 mod connection;

@@ -4,6 +4,7 @@ mod attached;
 mod bounds;
 mod cancellation;
 mod channel;
+mod check;
 mod computed;
 mod custom_stores;
 mod deployments;

@@ -125,6 +125,11 @@ pub trait Sessions {
     /// Whether anything but triggers can make a table unfit to cache while a connection is open.
     fn needs_rechecking(&self) -> bool;
 
+    /// The setting to change, if a crash of the server can undo a commit that other sessions have seen.
+    fn lost_commit_cure<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
+        Box::pin(async { Ok(None) })
+    }
+
     /// How to run our own queries with the role and the schemas of `home`, seeing only what is committed
     /// and locking nothing. `now` is `None` if the session's settings could not be read.
     fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour>;

@@ -50,7 +50,7 @@ impl ConfirmedRows {
     }
 
     /// The outbox rows among `rows` that are still to be expired.
-    pub(super) fn unconfirmed<'a>(&self, rows: &'a [OutboxRow]) -> Vec<&'a OutboxRow> {
+    pub(crate) fn unconfirmed<'a>(&self, rows: &'a [OutboxRow]) -> Vec<&'a OutboxRow> {
         let known = self.rows.lock();
         rows.iter().filter(|row| !known.contains_key(&row.position)).collect()
     }

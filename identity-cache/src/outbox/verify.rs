@@ -136,7 +136,7 @@ pub(crate) async fn verify(db: &mut dyn Executor, dialect: &'static dyn Dialect)
     Ok(Verification { home, outbox, tables, lapses, trigger_versions, plans, namespaces, dated })
 }
 
-fn incomplete_outbox() -> String {
+pub(crate) fn incomplete_outbox() -> String {
     format!("capture is on, but `{OUTBOX}`, or a table or function beside it, is missing; {RUN_INSTALL}")
 }
 
@@ -149,13 +149,20 @@ impl Verification {
         if self.outbox == OutboxState::Incomplete {
             return Err(Error::Capture(incomplete_outbox()));
         }
-        let mut warnings = dialect.hazards(db, &self.home).await?;
-        if self.dated {
-            warnings.push(format!(
-                "capture works, but is not as this release installs it, and is less safe; {RUN_INSTALL}"
-            ));
-        }
+        let mut warnings = self.hazards(db, dialect).await?;
+        warnings.extend(self.datedness());
         Ok(warnings)
+    }
+
+    /// Warnings about how the database is set up around the outbox.
+    pub(crate) async fn hazards(&self, db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Vec<String>> {
+        Ok(dialect.hazards(db, &self.home).await?)
+    }
+
+    /// The warning for capture that an earlier release has installed.
+    pub(crate) fn datedness(&self) -> Option<String> {
+        self.dated
+            .then(|| format!("capture works, but is not as this release installs it, and is less safe; {RUN_INSTALL}"))
     }
 
     /// Has writes expired in `namespace` from now on. Returns whether they were not until now.

@@ -180,6 +180,12 @@ pub(crate) enum Fault {
     Skipped,
 }
 
+impl Fault {
+    /// What memcached gives when it was started with `-C`.
+    pub(super) const CAS_IS_OFF: Self =
+        Self::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" };
+}
+
 /// A timeout covers one exchange, so a large batch is cut into exchanges of at most this many commands.
 pub(super) const MOST_COMMANDS: usize = 2048;
 
@@ -188,6 +194,22 @@ pub(super) const VERIFY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The key that checks of a server use. An ACL that allows `ic:*` covers it.
 pub(super) const PROBE_KEY: &str = "ic:probe";
+
+/// What a server says of itself.
+#[derive(Default)]
+pub(crate) struct ServerFacts {
+    pub(crate) version: Option<String>,
+    pub(crate) redis: Option<RedisFacts>,
+}
+
+/// What matters of a Redis server's configuration. On a cluster, the worst of its primaries counts.
+#[derive(Default)]
+pub(crate) struct RedisFacts {
+    /// It gives its `run_id`, by which a restart is noticed.
+    pub(crate) tells_its_run: bool,
+    pub(crate) is_persistent: bool,
+    pub(crate) never_evicts: bool,
+}
 
 /// Sends batches of commands to one store, which may be several servers.
 pub(crate) trait StoreClient: Send + Sync {
@@ -227,6 +249,11 @@ pub(crate) trait StoreClient: Send + Sync {
     /// Whether the server has lately been answering only just within the timeout.
     fn is_slow(&self, _server: usize) -> bool {
         false
+    }
+
+    /// Asks the server about itself. It blocks.
+    fn facts(&self, _server: usize) -> ServerFacts {
+        ServerFacts::default()
     }
 
     /// Hands over each key that starts with `prefix` until `each` returns false. It blocks.

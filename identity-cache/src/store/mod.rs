@@ -18,15 +18,13 @@ mod router;
 mod server_url;
 mod url;
 
-#[cfg(any(test, feature = "redis"))]
-pub(crate) use command::Fault;
-pub(crate) use command::{Command, Item, Key, Response, StoreId, When};
+pub(crate) use command::{Command, Fault, Item, Key, RedisFacts, Response, StoreId, When};
 pub use custom::{Expected, Store, StoreError, Write};
 #[cfg(feature = "async")]
 pub use custom_async::AsyncStore;
 pub(crate) use location::{Location, StoreOptions};
 pub use router::FailedExpiry;
-pub(crate) use router::{RouterOptions, StoreRouter};
+pub(crate) use router::{Examination, RouterOptions, StoreRouter, Trouble};
 #[cfg(feature = "redis")]
 pub(crate) use {
     redis::{PubSub, Redis},

@@ -37,6 +37,8 @@ fn every_write_through_pgbouncer_is_read_back() {
     let pooler = std::sync::Arc::new(busy_pooler(&server));
 
     let cache = capturing().build().unwrap();
+    let report = capture::check(&cache, &mut through(&pooler).unwrap()).unwrap();
+    assert!(report.is_ok() && report.to_string().contains("a pooler in transaction mode"), "{report}");
     let [mut writer, reader] = [(); 2].map(|()| Pg::new(through(&pooler).unwrap(), cache.clone()).unwrap());
     read_back(&mut writer, || score(&reader));
     assert!(cache.stats().hits >= 100, "{:?}", cache.stats());

@@ -135,20 +135,24 @@ impl StoreClient for Memcached {
         self.servers[server].pool.is_slow()
     }
 
+    fn facts(&self, server: usize) -> super::command::ServerFacts {
+        super::command::ServerFacts { version: self.servers[server].version(), redis: None }
+    }
+
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {
         for server in &self.servers {
             let ours = &mut |key: String| !key.starts_with(prefix) || each(key);
             let listed = block_on(async { dump::list(&mut *server.pool.dial(IoMode::Blocking).await?, ours).await });
-            listed
-                .map_err(|fault| format!("{}{} did not list its keys: {fault:?}", server.address, server.version()))?;
+            let version = || server.version().map(|version| format!(" (version {version})")).unwrap_or_default();
+            listed.map_err(|fault| format!("{}{} did not list its keys: {fault:?}", server.address, version()))?;
         }
         Ok(())
     }
 }
 
 impl Server {
-    /// ` (version 1.5.22)` for a message, or nothing if the server does not tell a client with no TLS or login.
-    fn version(&self) -> String {
+    /// `None` if the server does not tell a client with no TLS or login.
+    fn version(&self) -> Option<String> {
         let timeout = self.pool.timeout;
         let ask = || {
             let builder =
@@ -157,6 +161,6 @@ impl Server {
                 builder.with_connection_timeout(timeout).with_read_timeout(timeout).with_write_timeout(timeout);
             builder.build().ok()?.version().ok()?.pop()
         };
-        ask().map(|(_, version)| format!(" (version {version})")).unwrap_or_default()
+        ask().map(|(_, version)| version)
     }
 }

@@ -131,9 +131,7 @@ async fn read_values(connection: &mut Connection, run: &[Command], responses: &m
     let values = Bytes::copy_from_slice(connection.bytes(start..connection.position()));
     responses.extend(found.into_iter().map(|found| match found {
         None => Response::Missing,
-        Some((_, 0)) => {
-            Response::Failed(Fault::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" })
-        }
+        Some((_, 0)) => Response::Failed(Fault::CAS_IS_OFF),
         Some((range, cas)) => Response::Found(Item { value: values.slice(range), cas }),
     }));
     Ok(())

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod dial;
+mod facts;
 mod pipeline;
 mod pubsub;
 mod resp;
@@ -180,6 +181,10 @@ impl StoreClient for Redis {
             Topology::Single(pool) => pool.is_slow(),
             Topology::Cluster(cluster) => cluster.is_slow(),
         }
+    }
+
+    fn facts(&self, _: usize) -> super::command::ServerFacts {
+        block_on(async { facts::ask(&self.primaries().await.unwrap_or_default()).await })
     }
 
     fn scan(&self, prefix: &str, each: &mut dyn FnMut(String) -> bool) -> Result<(), BoxError> {

@@ -5,6 +5,7 @@
 //! concurrent tasks.
 
 mod dispatch;
+mod examine;
 mod expiry;
 mod health;
 #[cfg(feature = "async")]
@@ -15,6 +16,7 @@ mod scan;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+pub(crate) use self::examine::{Examination, Trouble};
 pub use self::expiry::FailedExpiry;
 use self::expiry::FailureHook;
 use self::health::Health;

@@ -1,0 +1,155 @@
+//! Checking the database. It only reads.
+
+use std::time::Duration;
+
+use super::{Report, Severity, Topic};
+use crate::cache::Cache;
+use crate::clock::millis;
+use crate::dialect::{Dialect, Executor, OutboxState, Position, Settings, Tables, VIEW};
+use crate::error::{Error, Result};
+use crate::expiry::plans;
+use crate::io_mode::IoMode;
+use crate::model::registered;
+use crate::outbox::{self, Verification};
+
+/// A write that has waited this long in the outbox, and twenty of the relay's intervals, is overdue.
+const OVERDUE: Duration = Duration::from_secs(5);
+
+/// A long transaction's rows are old when they appear. A relay is given this long to take them.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
+
+pub(super) async fn check(
+    cache: &Cache,
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    io_mode: IoMode,
+    report: &mut Report,
+) -> Result<()> {
+    let names: Vec<_> = plans().map(|plan| plan.table.clone()).collect();
+    let settings = dialect.settings(db, &names, &[]).await?;
+    check_session(cache, &settings, report);
+    if let Some(cure) = dialect.lost_commit_cure(db).await? {
+        let problem = "a crash of the database can undo a commit whose rows have been cached";
+        report.warning(Topic::Durability, problem, &format!("{cure}, or call `cache.clear()` after a crash"));
+    }
+    check_tables(cache, &dialect.describe(db, &names.iter().cloned().collect()).await?, report);
+
+    let is_installed = outbox::is_installed(db, dialect).await;
+    if !cache.policy().capture {
+        let cure = "build the cache with `capture(true)`";
+        match is_installed {
+            true => report.error(Topic::Triggers, "capture is installed but off, so its outbox only grows", cure),
+            false => report.warning(
+                Topic::Triggers,
+                "capture is off, so only write helpers and calls to `expire` keep the cache fresh",
+                &format!("run `identity_cache::capture::install`, and {cure}"),
+            ),
+        }
+        return Ok(());
+    }
+    match outbox::check_rights(db, dialect, cache.0.entries.namespace.name()).await {
+        Err(Error::Capture(text)) => {
+            report.logged(Severity::Error, Topic::Rights, &text);
+            return Ok(());
+        }
+        other => other?,
+    }
+    let verification = outbox::verify(db, dialect).await?;
+    check_triggers(&verification, report);
+    if verification.outbox == OutboxState::Incomplete {
+        return Ok(());
+    }
+    report.ok(Topic::Rights, "this role has what capture needs");
+    for hazard in verification.hazards(db, dialect).await? {
+        report.logged(Severity::Warning, Topic::Publication, &hazard);
+    }
+    check_relay(cache, db, dialect, &settings, io_mode, report).await
+}
+
+fn check_session(cache: &Cache, settings: &Settings, report: &mut Report) {
+    if let Some(why) = settings.unfit {
+        report.error(Topic::Session, format!("nothing is cached on this connection: {why}"), "change that setting");
+    }
+    if settings.standby && !cache.0.replica {
+        let cure = "connect to the primary, and give the replica to `Attached::with_replica`";
+        report.warning(Topic::Session, "this connection leads to a standby, and so can store nothing", cure);
+    }
+    report.ok_otherwise(Topic::Session, "its settings are fit for caching");
+    if settings.maybe_pooled {
+        report.ok(Topic::Pooler, "a pooler in transaction mode may be in use, and writes are expired accordingly");
+    }
+}
+
+fn check_tables(cache: &Cache, tables: &Tables, report: &mut Report) {
+    let mut missing = Vec::new();
+    for name in plans().map(|plan| &plan.table) {
+        let uncached = |why: &str| format!("`{name}` is not cached: {why}");
+        match tables.get(name) {
+            None => missing.push(format!("`{name}`")),
+            Some(table) if table.is_view() => report.logged(Severity::Warning, Topic::Tables, &uncached(VIEW)),
+            Some(table) if !table.readable => {
+                let cure = format!("GRANT SELECT ON {} TO this role", table.name);
+                report.warning(Topic::Tables, uncached("this role may not select all of it"), &cure);
+            }
+            Some(table) if table.row_security && cache.policy().tenant_settings.is_none() => {
+                let cure = "name the settings that its policies read in `CacheBuilder::row_security_by`";
+                report.warning(Topic::Tables, uncached("it has row-level security"), cure);
+            }
+            Some(_) => {}
+        }
+    }
+    if !missing.is_empty() {
+        let severity = if tables.is_empty() { Severity::Error } else { Severity::Warning };
+        let problem = format!("this connection does not see {}", missing.join(", "));
+        report.problem(severity, Topic::Tables, problem, "run the migrations, unless these are another database's");
+    }
+    let hazards = registered().filter(|model| tables.contains_key(&model.schema().table));
+    let mut warnings: Vec<_> =
+        hazards.flat_map(|model| &model.schema().rows.keyspace.hazards).filter_map(|hazard| hazard.warning()).collect();
+    warnings.sort_unstable();
+    warnings.dedup();
+    for warning in warnings {
+        report.warning(Topic::Tables, warning, "have the model read only its own row, with constant values");
+    }
+    report.ok_otherwise(Topic::Tables, format!("all {} are safe to cache", tables.len()));
+}
+
+fn check_triggers(verification: &Verification, report: &mut Report) {
+    for lapse in verification.lapses.values() {
+        report.logged(Severity::Error, Topic::Triggers, &lapse.message);
+    }
+    if let Some(warning) = verification.datedness() {
+        report.logged(Severity::Warning, Topic::Triggers, &warning);
+    }
+    if verification.outbox == OutboxState::Incomplete && verification.lapses.is_empty() {
+        report.logged(Severity::Error, Topic::Triggers, &outbox::incomplete_outbox());
+    }
+    report.ok_otherwise(Topic::Triggers, "they are all in place and current");
+}
+
+async fn check_relay(
+    cache: &Cache,
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    settings: &Settings,
+    io_mode: IoMode,
+    report: &mut Report,
+) -> Result<()> {
+    let limit = millis(OVERDUE.max(cache.policy().relay_interval * 20));
+    let confirmed = cache.0.common.outboxes.of(&settings.database);
+    let mut lag = 0;
+    for pause in [Duration::ZERO, SECOND_LOOK] {
+        io_mode.sleep(pause).await;
+        let page = dialect.read_all(db, Position::default()).await?;
+        lag = confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max().unwrap_or(0);
+        if lag < limit {
+            report.ok(Topic::Relay, format!("no write has waited in the outbox for longer than {lag} ms"));
+            return Ok(());
+        }
+    }
+    // With one writer at a time, another process may have expired the rows and be waiting to delete them.
+    let severity = if dialect.has_one_writer() { Severity::Warning } else { Severity::Error };
+    let cure = "see that some process has a pool or a `Relay` running, and read its log; a store may be down";
+    report.problem(severity, Topic::Relay, format!("a write has waited in the outbox for {} s", lag / 1000), cure);
+    Ok(())
+}
