@@ -1,7 +1,7 @@
 //! Reads and changes Luis Rocha's Chinook sample database (github.com/lerocha/chinook-database), and
 //! holds each cached answer against the database's own. It undoes its changes.
 //!
-//! `cargo run --release --example chinook -- postgres://localhost/chinook memcache://127.0.0.1:11211`
+//! `cargo run --release -p identity-cache-examples --example chinook -- postgres://localhost/chinook memcache://127.0.0.1:11211`
 
 mod models;
 

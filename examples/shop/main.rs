@@ -1,6 +1,6 @@
 //! A small web shop on axum and diesel-async.
 //!
-//! `cargo run --example shop` serves a throw-away SQLite database from the memory store. These
+//! `cargo run -p identity-cache-examples --example shop` serves a throw-away SQLite database from the memory store. These
 //! variables change that:
 //!
 //! - `DATABASE_URL`: a `postgres://` URL, or the path of a SQLite file

@@ -36,7 +36,7 @@ struct Variant {
     cents: i32,
 }
 
-const MIGRATIONS: EmbeddedMigrations = embed_migrations!("../migrations/sqlite");
+const MIGRATIONS: EmbeddedMigrations = embed_migrations!("../../migrations/sqlite");
 
 static QUERIES: AtomicUsize = AtomicUsize::new(0);
 
