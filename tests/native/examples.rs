@@ -48,7 +48,11 @@ struct Shop {
 
 impl Shop {
     fn start(variables: &[(&str, &str)]) -> Self {
-        let mut process = Process::start(example("shop").env_clear().envs(variables.iter().copied()).env("PORT", "0"));
+        Self::start_example("shop", variables)
+    }
+
+    fn start_example(name: &str, variables: &[(&str, &str)]) -> Self {
+        let mut process = Process::start(example(name).env_clear().envs(variables.iter().copied()).env("PORT", "0"));
         Self { address: process.line().strip_prefix("listening on ").unwrap().into(), _process: process }
     }
 
@@ -105,4 +109,35 @@ fn two_shops_on_one_database_and_store_see_each_others_writes() {
             .map(|()| Shop::start(&[("DATABASE_URL", &db.url), ("CACHE_URL", &url), ("CACHE_NAMESPACE", &db.name)]));
         writes_show_at_once(&one, &other);
     }
+}
+
+#[test]
+fn the_twins_answer_alike_and_the_cached_one_reads_its_store() {
+    for (name, is_cached) in [("twin_plain", false), ("twin_cached", true)] {
+        let db = Database::empty(Engine::Postgres);
+        let store = Server::memcached(&[]);
+        let url = format!("memcache://{}", store.address());
+        let shop = Shop::start_example(name, &[("DATABASE_URL", &db.url), ("CACHE_URL", &url)]);
+        assert_eq!(shop.call("GET /products/pen", "").0, 404);
+        for nth in 0..20 {
+            assert_eq!(shop.call("PUT /products/mug", &format!(r#"{{"title":"Mug {nth}"}}"#)).0, 200);
+            let expected = format!(r#"{{"id":1,"shop_id":1,"handle":"mug","title":"Mug {nth}"}}"#);
+            assert_eq!([(); 3].map(|()| shop.call("GET /products/mug", "").1), [expected.as_str(); 3]);
+        }
+        assert_eq!(store.stat("get_hits") > 0, is_cached);
+    }
+}
+
+#[test]
+fn the_guide_shows_the_whole_difference_between_the_twins_in_ten_lines() {
+    let plain = include_str!("../../examples/twin/plain.rs");
+    let cached = include_str!("../../examples/twin/cached.rs");
+    let only_in = |one: &str, other: &str, sign: char| -> Vec<String> {
+        let own = one.lines().filter(|line| other.lines().all(|theirs| theirs != *line));
+        own.map(|line| format!("{sign}{line}")).collect()
+    };
+    let changes = [only_in(plain, cached, '-'), only_in(cached, plain, '+')].concat();
+    assert!(changes.len() <= 10, "{changes:#?}");
+    let guide = include_str!("../../docs/guide.md");
+    assert_eq!(changes.iter().find(|change| guide.lines().all(|line| line != *change)), None);
 }
