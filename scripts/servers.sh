@@ -32,7 +32,14 @@ need() {
         exit 1
     fi
     local root=()
-    [ "$(id -u)" -eq 0 ] || root=(sudo)
+    if [ "$(id -u)" -ne 0 ]; then
+        root=(sudo)
+        if [ -t 0 ] && [ -t 2 ]; then
+            local answer
+            read -r -p "Install with sudo apt-get: ${missing[*]}? [y/N] " answer
+            [[ $answer == [yY]* ]] || { echo "Install them yourself, and run this again." >&2 && exit 1; }
+        fi
+    fi
     "${root[@]}" apt-get update -qq
     "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
     PATH="$PATH:$(find /usr/lib/postgresql -maxdepth 2 -name bin 2>/dev/null | sort -V | tail -n 1)"
