@@ -22,27 +22,51 @@ pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
     Ok(std::fs::write(file.with_extension("svg"), chart(outcomes)?)?)
 }
 
+/// The contests that say most to a user, each with its caption.
+const CHARTED: [(&str, &str); 9] = [
+    ("query", "a join with totals, by fetch_cached"),
+    ("tree", "an artist with albums and tracks"),
+    ("batch", "100 rows by id"),
+    ("mix", "19 trees to each write"),
+    ("row_database", "one row by id"),
+    ("list", "the tracks of an album"),
+    ("instrumented", "an uncached read, instrumented"),
+    ("write", "a write of one row"),
+    ("bulk", "a write of 3,503 rows"),
+];
+
 fn chart(outcomes: &[Outcome]) -> Result<String> {
-    let rows: Vec<_> =
-        outcomes.iter().filter_map(|outcome| Some((outcome.name, outcome.ratio[1], outcome.bar?))).collect();
-    let scale = 440.0 / rows.iter().map(|(_, ratio, bar)| ratio.max(*bar)).fold(1.0, f64::max);
-    let height = 24 * rows.len() + 40;
+    const LEFT: f64 = 250.0;
+    let ratio_of = |name| Some(outcomes.iter().find(|outcome| outcome.name == name)?.ratio[1]);
+    let rows: Vec<_> = CHARTED.iter().filter_map(|(name, caption)| Some((caption, ratio_of(*name)?))).collect();
+    let scale = 380.0 / rows.iter().map(|(_, ratio)| *ratio).fold(1.0, f64::max);
+    let bottom = 24 * rows.len() + 36;
+    let height = bottom + 24;
+    let even = LEFT + scale;
     let mut svg = format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='600' height='{height}' font-family='sans-serif' font-size='13'>\n\
-         <rect width='600' height='{height}' fill='white'/>\n\
-         <text x='100' y='18'>Our time over the alternative's. Shorter is better; the tick is the target.</text>\n"
+        "<svg xmlns='http://www.w3.org/2000/svg' width='690' height='{height}' font-family='sans-serif' font-size='13'>\n\
+         <rect width='690' height='{height}' fill='white'/>\n\
+         <text x='345' y='20' text-anchor='middle'>Time with the cache over time with plain Diesel. Shorter is better.</text>\n"
     );
-    for (nth, (name, ratio, bar)) in rows.into_iter().enumerate() {
-        let (top, fill) = (24 * nth + 32, if ratio > bar { "#e69f00" } else { "#0072b2" });
-        let (width, tick, label) = (ratio * scale, 100.0 + bar * scale, 106.0 + ratio.max(bar) * scale);
+    for (nth, (caption, ratio)) in rows.into_iter().enumerate() {
+        let top = 24 * nth + 36;
+        let fill = if ratio > 1.05 { "#e69f00" } else { "#0072b2" };
+        let width = ratio * scale;
         writeln!(
             svg,
-            "<text x='94' y='{text}' text-anchor='end'>{name}</text>\
-             <rect x='100' y='{top}' width='{width:.0}' height='16' fill='{fill}'/>\
-             <rect x='{tick:.0}' y='{}' width='2' height='20'/><text x='{label:.0}' y='{text}'>{ratio:.2}</text>",
-            top - 2,
-            text = top + 13
+            "<text x='{}' y='{baseline}' text-anchor='end'>{caption}</text>\
+             <rect x='{LEFT}' y='{top}' width='{width:.0}' height='16' fill='{fill}'/>\
+             <text x='{:.0}' y='{baseline}'>{ratio:.2}</text>",
+            LEFT - 8.0,
+            even.max(LEFT + width) + 6.0,
+            baseline = top + 13
         )?;
     }
+    writeln!(
+        svg,
+        "<path d='M{even:.0} 30V{bottom}' stroke='black' stroke-dasharray='3'/>\
+         <text x='{even:.0}' y='{}' text-anchor='middle'>plain Diesel</text>",
+        bottom + 14
+    )?;
     Ok(svg + "</svg>\n")
 }
