@@ -12,7 +12,8 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new(script: &str) -> Result<Self> {
-        let (name, server) = (format!("scratch_{:x}", fastrand::u64(..)), server_url("IDENTITY_CACHE_POSTGRES"));
+        let name = format!("scratch_{:x}", fastrand::u64(..));
+        let server = server_url("IDENTITY_CACHE_POSTGRES");
         let url = format!("{server}{}options=-csearch_path%3D{name}", if server.contains('?') { '&' } else { '?' });
         let scratch = Self { name, url };
         scratch.connect()?.batch_execute(&format!("CREATE SCHEMA {}; {script}", scratch.name))?;

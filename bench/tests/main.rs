@@ -31,6 +31,7 @@ fn a_local_hit_allocates_nothing_and_the_tier_stays_within_its_capacity() {
         let read = |nth| drop(Track::fetch_multi(&conn, nth * CAPACITY + 1..=(nth + 1) * CAPACITY).unwrap());
         measure(|| shares.for_each(read)).bytes_current
     };
-    let (filling, eight_times_more) = (growth(0..2), growth(2..10));
+    let filling = growth(0..2);
+    let eight_times_more = growth(2..10);
     assert!(eight_times_more < filling / 4, "{filling} bytes, and then {eight_times_more} more");
 }

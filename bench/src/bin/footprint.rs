@@ -27,7 +27,8 @@ fn main() -> Result {
     let open = |builder: identity_cache::CacheBuilder| -> Result<_> {
         Ok(CachedConnection::new(db.connect()?, builder.build()?)?)
     };
-    let (memcached, redis) = (open(on("IDENTITY_CACHE_MEMCACHED"))?, open(on("IDENTITY_CACHE_REDIS"))?);
+    let memcached = open(on("IDENTITY_CACHE_MEMCACHED"))?;
+    let redis = open(on("IDENTITY_CACHE_REDIS"))?;
     let local = open(Cache::builder().local::<Track>(Local::new(100, Duration::from_secs(3600))))?;
     println!("allocations per hit, the row's own included");
     allocations("a row from memcached", || Track::fetch(&memcached, 1))?;
@@ -45,9 +46,11 @@ fn main() -> Result {
         db.install_capture()?;
         let mut conn = CachedConnection::new(db.connect()?, on("IDENTITY_CACHE_MEMCACHED").capture(true).build()?)?;
         let update = diesel::update(track::table.filter(track::track_id.gt(100_000))).set(track::milliseconds.eq(2));
-        let (began, mut updated) = (Instant::now(), Ok(0));
+        let began = Instant::now();
+        let mut updated = Ok(0);
         let heap = measure(|| updated = update.execute(&mut conn)).bytes_max;
-        let (seconds, expired) = (began.elapsed().as_secs_f64(), conn.cache().stats().expiries_sent);
+        let seconds = began.elapsed().as_secs_f64();
+        let expired = conn.cache().stats().expiries_sent;
         if updated? != rows || expired < rows as u64 {
             return Err("not every row was updated and expired".into());
         }

@@ -25,23 +25,26 @@ fn hundred(nth: i32) -> Vec<i32> {
 
 /// The variable `ONLY` may list the contests to run, with commas.
 pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
-    let (db, captured) = (music::database()?, music::database()?);
+    let db = music::database()?;
+    let captured = music::database()?;
     for scratch in [&db, &captured] {
         scratch.connect()?.batch_execute(queries::COPY_TABLES)?;
     }
     captured.install_capture()?;
     let url = network.reach(&db.url);
-    let (memcached, redis) = (network.server("IDENTITY_CACHE_MEMCACHED"), network.server("IDENTITY_CACHE_REDIS"));
+    let memcached = network.server("IDENTITY_CACHE_MEMCACHED");
+    let redis = network.server("IDENTITY_CACHE_REDIS");
     let on = |store: &str| Cache::builder().store(store).namespace(&db.name[8..16]).timeout(Duration::from_secs(5));
-    let (pool, on_redis) =
-        (on(&memcached).build()?.pool::<PgConnection>(&url)?, on(&redis).build()?.pool::<PgConnection>(&url)?);
+    let pool = on(&memcached).build()?.pool::<PgConnection>(&url)?;
+    let on_redis = on(&redis).build()?.pool::<PgConnection>(&url)?;
     let plain = &mut PgConnection::establish(&url)?;
     let tracks = rivals::rows(plain, &Vec::from_iter(1..=TRACKS))?.into_iter();
     let tracks =
         Vec::from_iter(std::collections::BTreeMap::from_iter(tracks.map(|row| (row.track_id, row))).into_values());
     let mut bare = BareSocket::new(address(&memcached), &db.name, &tracks)?;
     let mut by_hand = ByHand::new(&redis, &db.name, &tracks)?;
-    let (row, row_redis) = (|id| Ok(Track::fetch(&pool, id)?), |id| Ok(Track::fetch(&on_redis, id)?));
+    let row = |id| Ok(Track::fetch(&pool, id)?);
+    let row_redis = |id| Ok(Track::fetch(&on_redis, id)?);
 
     let only = std::env::var("ONLY").ok();
     let is_chosen = |contest: &str| only.as_ref().is_none_or(|only| only.split(',').any(|name| name == contest));
@@ -128,7 +131,8 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     }
     let mut random = fastrand::Rng::with_seed(1);
     let mut draw = |keys| Vec::from_iter((0..=20 * SOME).map(|_| skewed(&mut random, keys)));
-    let (artists, written) = (draw(ARTISTS), draw(TRACKS));
+    let artists = draw(ARTISTS);
+    let written = draw(TRACKS);
     let nineteen = |nth: i32| &artists[19 * nth as usize..][..19];
     let mixed = |nth| {
         nineteen(nth).iter().try_for_each(|id| Artist::fetch(&writer, *id).map(drop))?;

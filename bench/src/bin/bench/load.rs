@@ -46,7 +46,8 @@ fn throughput<F: FnMut(i32) -> Result + Send>(name: &str, reader: impl Fn() -> R
         let readers = (0..threads).map(|_| reader()).collect::<Result<Vec<_>>>()?;
         let began = Instant::now();
         let read = |mut read: F, seed| -> Result<usize> {
-            let (mut random, mut count) = (fastrand::Rng::with_seed(seed), 0);
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut count = 0;
             while began.elapsed() < Duration::from_secs(1) {
                 (0..50).try_for_each(|_| read(random.i32(1..=TRACKS)))?;
                 count += 50;
@@ -66,12 +67,14 @@ fn throughput<F: FnMut(i32) -> Result + Send>(name: &str, reader: impl Fn() -> R
 
 /// It starts cold, and counts the statements that capture adds.
 fn mixed(db: &Scratch, cache: Cache) -> Result {
-    let (mut conn, queries) = (CachedConnection::new(db.connect()?, cache)?, Arc::new(AtomicUsize::new(0)));
+    let mut conn = CachedConnection::new(db.connect()?, cache)?;
+    let queries = Arc::new(AtomicUsize::new(0));
     let counter = queries.clone();
     conn.set_instrumentation(move |event: InstrumentationEvent<'_>| {
         counter.fetch_add(matches!(event, InstrumentationEvent::StartQuery { .. }).into(), Ordering::Relaxed);
     });
-    let (mut random, mut without) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut without = 0;
     for _ in 0..OPERATIONS {
         without += match random.u8(..100) {
             ..5 => rivals::update(&mut conn, skewed(&mut random, TRACKS))?,

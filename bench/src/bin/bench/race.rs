@@ -45,7 +45,8 @@ impl<'a> Race<'a> {
         time(&mut ours, 0, keys, keys)?;
         let slower = time(&mut ours, 0, keys.min(50), keys)?.max(time(&mut theirs, 0, keys, keys)?);
         let calls = ((ROUND.as_secs_f64() * 1e6 / slower) as usize).clamp(1, self.most_calls);
-        let (mut ratios, mut times) = (Vec::new(), [Vec::new(), Vec::new()]);
+        let mut ratios = Vec::new();
+        let mut times = [Vec::new(), Vec::new()];
         for round in 0..ROUNDS {
             (self.before_round)()?;
             let mut pair = [0.0; 2];

@@ -12,7 +12,8 @@ pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
     let mut values = String::new();
     for Outcome { name, bar, ratio: [low, ratio, high], times: [ours, theirs] } in outcomes {
         let verdict = if bar.is_some_and(|bar| *ratio > bar) { "  missed" } else { "" };
-        let (shown, spread) = (bar.map(|bar| bar.to_string()).unwrap_or_default(), format!("{low:.2}-{high:.2}"));
+        let shown = bar.map(|bar| bar.to_string()).unwrap_or_default();
+        let spread = format!("{low:.2}-{high:.2}");
         println!("{name:<18}{ratio:>7.2}{spread:>14}{shown:>6}{ours:>11.2}{theirs:>11.2}{verdict}");
         if bar.is_some() {
             writeln!(values, "{name}\t{ratio:.3}\t{shown}")?;

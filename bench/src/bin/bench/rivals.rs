@@ -50,7 +50,8 @@ impl BareSocket {
         let mut bare = Self { stream: TcpStream::connect(address)?, requests: Vec::new(), reply: vec![0; 4096] };
         bare.stream.set_nodelay(true)?;
         for track in tracks {
-            let (key, value) = (format!("{prefix}:{}", track.track_id), format!("{:<120}", track.name));
+            let key = format!("{prefix}:{}", track.track_id);
+            let value = format!("{:<120}", track.name);
             bare.stream.write_all(format!("set {key} 0 3600 {} noreply\r\n{value}\r\n", value.len()).as_bytes())?;
             bare.requests.push(format!("get {key}\r\n").into());
         }

@@ -74,7 +74,8 @@ fn soak(reads: u64, seed: u64) -> Result {
     }
     let mut broken = Vec::new();
     for trial in trials {
-        let (name, findings) = (trial.to_string(), trial.run()?);
+        let name = trial.to_string();
+        let findings = trial.run()?;
         print(&trial, &findings);
         broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
     }

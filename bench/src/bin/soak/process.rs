@@ -49,7 +49,8 @@ pub struct Tally {
 
 impl Tally {
     pub fn count_read(&mut self, failed: bool, missed: Vec<(i64, i64)>) {
-        let (failed, stale) = (failed.into(), (!missed.is_empty()).into());
+        let failed = failed.into();
+        let stale = (!missed.is_empty()).into();
         self.add(Self { reads: 1, failed, stale, lasted: missed.into_iter().collect(), ..Self::default() });
     }
 
@@ -99,7 +100,8 @@ pub fn run(job: Job) -> Result {
         let mut before = cache.stats();
         loop {
             std::thread::sleep(Duration::from_millis(100));
-            let (finished, now) = (work.is_finished(), cache.stats());
+            let finished = work.is_finished();
+            let now = cache.stats();
             let change = now.since(&std::mem::replace(&mut before, now.clone()));
             let tally = Tally { hits: change.hits, misses: change.misses, ..std::mem::take(&mut *shared.tally()) };
             println!("{}", serde_json::to_string(&tally)?);

@@ -49,7 +49,8 @@ impl Process {
         let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), store, ..job.clone() };
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["work", &serde_json::to_string(&job)?]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let (mut child, tallies) = (command.spawn()?, tallies.clone());
+        let mut child = command.spawn()?;
+        let tallies = tallies.clone();
         let lines = BufReader::new(child.stdout.take().ok_or("no pipe")?).lines();
         let mut parsed = lines.map_while(|line| serde_json::from_str(&line.ok()?).ok());
         std::thread::spawn(move || parsed.try_for_each(|tally| tallies.send(tally)));
@@ -82,7 +83,9 @@ impl Trial {
         let (sender, tallies) = channel();
         let mut processes =
             (0..PROCESSES).map(|nth| Process::start(&job, &store, nth, &sender)).collect::<Result<Vec<_>>>()?;
-        let (mut tally, mut suffered, began) = (Tally::default(), 0, Instant::now());
+        let mut tally = Tally::default();
+        let mut suffered = 0;
+        let began = Instant::now();
         let enough = |tally: &Tally| match subject {
             Subject::Naive if tally.stale == 0 && engine == Engine::Postgres => {
                 tally.reads >= self.reads.max(2_000_000)

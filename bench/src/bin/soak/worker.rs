@@ -23,7 +23,8 @@ pub struct Worker<'a> {
 }
 
 pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
-    let (job, random) = (&shared.job, fastrand::Rng::with_seed(shared.job.seed * 100 + nth));
+    let job = &shared.job;
+    let random = fastrand::Rng::with_seed(shared.job.seed * 100 + nth);
     let naive = (job.subject == Subject::Naive).then(|| Naive::connect(&job.store)).transpose()?;
     let mut worker = Worker { pool, random, naive };
     let mut everyones = Board::open(&job.board)?;
@@ -63,8 +64,10 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
 
 impl Worker<'_> {
     async fn read(&mut self, check: &mut Check<'_>) -> Result {
-        let (pool, random) = (self.pool, &mut self.random);
-        let (id, product) = (skewed(random, VARIANTS), skewed(random, PRODUCTS));
+        let pool = self.pool;
+        let random = &mut self.random;
+        let id = skewed(random, VARIANTS);
+        let product = skewed(random, PRODUCTS);
         let slot = Slot::variant(id);
         if let Some(naive) = &mut self.naive {
             let rev = match naive.get(id)? {
@@ -114,7 +117,9 @@ impl Worker<'_> {
 
     async fn write(&mut self, engine: Engine) -> Result<Vec<Written>> {
         let writes::Script { statements, commits } = writes::draw(&mut self.random, engine);
-        let (mut conn, mut written, several) = (check_out!(self.pool), Vec::new(), statements.len() > 1);
+        let mut conn = check_out!(self.pool);
+        let mut written = Vec::new();
+        let several = statements.len() > 1;
         if several {
             go!(conn.batch_execute("BEGIN"))?;
         }
@@ -144,8 +149,11 @@ impl Worker<'_> {
     }
 
     async fn use_helper(&mut self) -> Result<Vec<Written>> {
-        let (pool, random, next) = (self.pool, &mut self.random, || sql("nextval('revs')"));
-        let (id, product) = (skewed(random, VARIANTS), random.i32(1..=PRODUCTS));
+        let pool = self.pool;
+        let random = &mut self.random;
+        let next = || sql("nextval('revs')");
+        let id = skewed(random, VARIANTS);
+        let product = random.i32(1..=PRODUCTS);
         let touch = || (variants::was.eq(variants::product_id), variants::rev.eq(sql("nextval('revs')")));
         let variant = match random.u8(..4) {
             0 => {

@@ -77,8 +77,10 @@ fn in_lane(random: &mut fastrand::Rng, engine: Engine) -> Script {
 
 /// Writes that race freely, and so deadlock now and then.
 fn racing(random: &mut fastrand::Rng) -> Script {
-    let (variant, any_variant) = (skewed(random, VARIANTS), random.i32(1..=VARIANTS));
-    let (product, shop) = (random.i32(1..=PRODUCTS), random.i32(1..=SHOPS));
+    let variant = skewed(random, VARIANTS);
+    let any_variant = random.i32(1..=VARIANTS);
+    let product = random.i32(1..=PRODUCTS);
+    let shop = random.i32(1..=SHOPS);
     // Each rev is drawn under its row's lock, so a row's revs rise in the order of their commits.
     let variants = |set: &str, filter: String| {
         format!("UPDATE variants SET {set} was = product_id, rev = nextval('revs') WHERE {filter} RETURNING {VARIANT}")
