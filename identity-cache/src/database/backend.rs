@@ -3,10 +3,12 @@ use std::marker::PhantomData;
 
 use diesel::QueryResult;
 use diesel::backend::DieselReserveSpecialization;
+use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::ToSql;
 use diesel::sql_types::{HasSqlType, Nullable, Numeric};
 
+use super::column_types::{ColumnTypes, DescribeColumns, ExpectedColumns};
 use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::Dialect;
 use crate::key::Value;
@@ -22,7 +24,13 @@ pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
     note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel"
 )]
 pub trait Backend:
-    diesel::backend::Backend<QueryBuilder: Default> + DieselReserveSpecialization + Default + Send + Sync + 'static
+    diesel::backend::Backend<QueryBuilder: Default>
+    + DieselReserveSpecialization
+    + QueryMetadata<ExpectedColumns>
+    + Default
+    + Send
+    + Sync
+    + 'static
 {
     #[doc(hidden)]
     const DIALECT: &'static dyn Dialect;
@@ -69,6 +77,18 @@ pub trait Backend:
     /// Hands `read` a row that holds `cells`, as if a query had returned it.
     #[doc(hidden)]
     fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()>;
+
+    /// The types that a blocking driver converts a query's columns to.
+    #[doc(hidden)]
+    fn column_types(_describe: DescribeColumns<Self>) -> ColumnTypes {
+        ColumnTypes::new()
+    }
+
+    /// Adds to `out` the types of the NULLs that `fragment` binds, if the server is told them.
+    #[doc(hidden)]
+    fn null_types(_fragment: &dyn QueryFragment<Self>, _out: &mut Vec<u8>) -> QueryResult<()> {
+        Ok(())
+    }
 
     /// A row that owns its values.
     #[doc(hidden)]

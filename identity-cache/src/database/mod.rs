@@ -2,6 +2,7 @@
 
 mod backend;
 mod base_query;
+mod column_types;
 mod executor;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
@@ -23,6 +24,9 @@ mod window;
 pub use backend::{Backend, Fragment};
 pub(crate) use backend::{keep_bound, value_of};
 pub(crate) use base_query::Clauses;
+#[cfg(feature = "queries")]
+pub(crate) use column_types::ColumnTypes;
+pub(crate) use column_types::expecting;
 pub use executor::{Sink, SqlExecutor};
 pub(crate) use executor::{Unprepared, foreign_keys, locate_table, query_values};
 pub use owned::Owned;

@@ -1,5 +1,6 @@
 use diesel::QueryResult;
 use diesel::deserialize::FromSql;
+use diesel::expression::QueryMetadata;
 use diesel::internal::derives::multiconnection::AstPassHelper;
 use diesel::mysql_like::data_types::MysqlTime;
 use diesel::mysql_like::{MysqlLikeBackend, MysqlType, MysqlValue};
@@ -9,6 +10,7 @@ use diesel::sql_types::{Binary, Timestamp};
 use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
+use super::column_types::{ColumnTypes, DescribeColumns, EXPECTED, ExpectedColumns};
 use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
 use super::replayed::OwnedCells;
 use super::row::{Cell, visit_cells};
@@ -44,6 +46,13 @@ const TYPES: [MysqlType; 20] = {
 
 macro_rules! backend {
     ($backend:ty, $place:literal) => {
+        impl QueryMetadata<ExpectedColumns> for $backend {
+            fn row_metadata((): &mut (), out: &mut Vec<Option<MysqlType>>) {
+                let type_of = |kind: &u8| TYPES.get(usize::from(*kind)).copied();
+                let _ = EXPECTED.try_with(|expected| out.extend(expected.borrow().iter().map(type_of)));
+            }
+        }
+
         impl Backend for $backend {
             const DIALECT: &'static dyn Dialect = &dialect::mysql::Mysql;
             const PLACE: usize = $place;
@@ -87,6 +96,14 @@ macro_rules! backend {
 
             fn replay(cells: &[Option<RawCell<'_>>], read: &mut ReadRow<'_, Self>) -> QueryResult<()> {
                 visit_cells(&values_of(cells)?, read)
+            }
+
+            fn column_types(describe: DescribeColumns<Self>) -> ColumnTypes {
+                let mut types = Vec::new();
+                describe(&mut (), &mut types);
+                let kind_of =
+                    |ty| (0..).zip(TYPES).find(|(_, known)| Some(*known) == ty).map_or(u8::MAX, |(kind, _)| kind);
+                types.into_iter().map(kind_of).collect()
             }
 
             type RevivedRow = OwnedCells<Option<(Vec<u8>, MysqlType)>>;

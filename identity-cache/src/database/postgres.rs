@@ -2,6 +2,7 @@ use std::cell::Cell;
 use std::num::NonZeroU32;
 
 use diesel::QueryResult;
+use diesel::expression::QueryMetadata;
 use diesel::internal::derives::multiconnection::AstPassHelper;
 use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata, PgValue};
 use diesel::query_builder::bind_collector::RawBytesBindCollector;
@@ -10,6 +11,7 @@ use diesel::sql_types::{Array, BigInt, Binary, Text};
 use smallvec::SmallVec;
 
 use super::backend::{Backend, foreign_value};
+use super::column_types::ExpectedColumns;
 use super::raw::{RawCell, RawRow, ReadRow, unknown_kind};
 use super::replayed::OwnedCells;
 use super::row::{self, visit_cells};
@@ -51,6 +53,10 @@ impl Unresolved {
         let (schema, name) = self.types.get(offset as usize / 2)?;
         Some((schema.as_deref(), name, offset % 2 == 1))
     }
+}
+
+impl QueryMetadata<ExpectedColumns> for Pg {
+    fn row_metadata(_: &mut Self::MetadataLookup, _: &mut Vec<Option<PgTypeMetadata>>) {}
 }
 
 impl Backend for Pg {
@@ -115,6 +121,13 @@ impl Backend for Pg {
             typed.push(cell.map(|cell| cell.bytes).zip(cell.map(with_oid).transpose()?));
         }
         visit_cells(&typed, read)
+    }
+
+    fn null_types(fragment: &dyn QueryFragment<Self>, out: &mut Vec<u8>) -> QueryResult<()> {
+        let (_, collected) = Unresolved::collect(fragment, MADE_UP)?;
+        let nulls = collected.metadata.iter().zip(&collected.binds).filter(|(_, bytes)| bytes.is_none());
+        out.extend(nulls.flat_map(|(metadata, _)| metadata.oid().unwrap_or(0).to_le_bytes()));
+        Ok(())
     }
 
     type RevivedRow = OwnedCells<Option<(Vec<u8>, NonZeroU32)>>;

@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, Query, QueryBuilder, QueryFragment, QueryId};
-use diesel::sql_types::Untyped;
 
+use super::column_types::ExpectedColumns;
 use super::{Backend, Excerpt, Fragment};
 use crate::dialect::BIND;
 use crate::key::{TableName, Value};
@@ -30,13 +30,14 @@ pub struct Sql<'a, DB> {
     pub(crate) writes: bool,
     /// The text of a statement that the application wrote, which may do anything.
     pub(crate) foreign_text: Option<&'a str>,
+    pub(crate) column_types: &'a [u8],
 }
 
 impl<'a, DB: Backend> Sql<'a, DB> {
     pub(crate) fn read(text: &str) -> Self {
         let mut start = String::with_capacity(512);
         start.push_str(text);
-        Self { parts: vec![Part::Text(start)], one_off: false, writes: false, foreign_text: None }
+        Self { parts: vec![Part::Text(start)], one_off: false, writes: false, foreign_text: None, column_types: &[] }
     }
 
     pub(crate) fn write(text: &str) -> Self {
@@ -205,5 +206,5 @@ impl<DB> QueryId for Sql<'_, DB> {
 }
 
 impl<DB> Query for Sql<'_, DB> {
-    type SqlType = Untyped;
+    type SqlType = ExpectedColumns;
 }

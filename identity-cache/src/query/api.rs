@@ -2,6 +2,7 @@
 
 use diesel::QueryResult;
 use diesel::deserialize::FromSqlRow;
+use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AsQuery, QueryFragment, QueryId};
 use diesel::query_dsl::CompatibleType;
 
@@ -30,15 +31,23 @@ mod sealed {
 pub trait LoadsAs<DB: Backend, U>: AsQuery<Query: QueryFragment<DB> + QueryId> + sealed::Sealed {
     #[doc(hidden)]
     fn decode(row: &AnyRow<'_, DB>) -> QueryResult<U>;
+
+    #[doc(hidden)]
+    fn statement(self, extent: Extent) -> QueryResult<Statement<DB>>;
 }
 
 impl<DB: Backend, U, Q> LoadsAs<DB, U> for Q
 where
     Q: AsQuery<Query: QueryFragment<DB> + QueryId, SqlType: CompatibleType<U, DB>>,
     U: FromSqlRow<<Q::SqlType as CompatibleType<U, DB>>::SqlType, DB>,
+    DB: QueryMetadata<Q::SqlType>,
 {
     fn decode(row: &AnyRow<'_, DB>) -> QueryResult<U> {
         row.build(0)
+    }
+
+    fn statement(self, extent: Extent) -> QueryResult<Statement<DB>> {
+        Ok(Statement::of(&self.as_query(), Q::Query::query_id(), extent)?.typed::<Q::SqlType>())
     }
 }
 
@@ -132,8 +141,7 @@ impl<DB: Backend, U: Send + 'static> Request<DB, Vec<U>> {
 type Plan<DB, U> = QueryPlan<DB, Decoded<DB, U>>;
 
 fn plan<DB: Backend, U: Send, Q: LoadsAs<DB, U>>(query: Q, extent: Extent) -> Result<Plan<DB, U>> {
-    let statement = Statement::of(&query.as_query(), Q::Query::query_id(), extent)?;
-    Ok(QueryPlan::new(statement, Decoded { values: Vec::new(), decode: Q::decode }))
+    Ok(QueryPlan::new(query.statement(extent)?, Decoded { values: Vec::new(), decode: Q::decode }))
 }
 
 fn fetch<'a, S: Source, U: Send + 'a, T: Send + 'a>(

@@ -7,6 +7,7 @@ use super::shape::Shape;
 use super::statement::Statement;
 use crate::database::Backend;
 use crate::entry::{Entries, Keyspace, LONGEST_SPELLING, Lookup, Scope};
+use crate::io_mode::IoMode;
 use crate::key::{Spelling, Value, Values};
 
 /// A query depends on at most this many values of one table. Past that, it depends on the whole table.
@@ -27,11 +28,11 @@ pub(super) struct Bound {
 }
 
 impl Bound {
-    pub(super) fn of<DB: Backend>(statement: &Statement<DB>, shape: &Shape) -> Result<Self, Refusal> {
+    pub(super) fn of<DB: Backend>(statement: &Statement<DB>, shape: &Shape, io_mode: IoMode) -> Result<Self, Refusal> {
         let unfit = || Refusal::Unsupported("a bound value");
         let values = statement.values().map_err(|_| unfit())?;
         let mut spelled_binds = Vec::with_capacity(64);
-        if !statement.spell_binds(&values, &mut spelled_binds).is_ok_and(|is_spelled| is_spelled) {
+        if !statement.spell_binds(&values, io_mode, &mut spelled_binds).is_ok_and(|is_spelled| is_spelled) {
             return Err(unfit());
         }
         if HEADER_BYTES + statement.text.sql.len() + spelled_binds.len() > LONGEST_SPELLING {

@@ -39,7 +39,8 @@ pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSour
     if permit.cache_use == CacheUse::Bypass {
         return Admission::Bypassed;
     }
-    Bound::of(statement, &shape).map_or_else(Admission::Refused, |bound| Admission::Cached(shape, bound, permit))
+    Bound::of(statement, &shape, source.io_mode())
+        .map_or_else(Admission::Refused, |bound| Admission::Cached(shape, bound, permit))
 }
 
 /// The round that a query is waiting for.

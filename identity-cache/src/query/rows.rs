@@ -107,6 +107,7 @@ impl Outcome {
         };
         let mut sql = Sql::read("");
         sql.fragment(statement).foreign_text = (!is_kept).then_some(&statement.text.sql);
+        sql.column_types = &statement.column_types;
         executor.query(&sql, &mut sink).await?;
         let payload = payload.map(|payload| if count == 0 { NO_ROWS.into() } else { payload });
         Ok(Self { is_known: true, payload, is_too_long: count > MOST_ROWS, is_loaded: true })

@@ -4,11 +4,13 @@ use std::any::TypeId;
 use std::sync::{Arc, LazyLock};
 
 use diesel::QueryResult;
+use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AstPass, QueryFragment};
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::database::{Backend, Fragment, RawRow, render};
+use crate::database::{Backend, ColumnTypes, Fragment, RawRow, render};
 use crate::dialect::{Dialect, Grammar, Token, located_tokens};
+use crate::io_mode::IoMode;
 use crate::key::{Value, spell};
 
 /// A process remembers the text of this many of Diesel's static queries.
@@ -19,7 +21,7 @@ const QUOTED: usize = 160;
 
 /// How many of a query's rows the caller wants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Extent {
+pub enum Extent {
     All,
     First,
 }
@@ -33,9 +35,10 @@ pub(super) struct Text {
 }
 
 /// A query that borrows nothing.
-pub(crate) struct Statement<DB> {
+pub struct Statement<DB> {
     pub(super) text: Arc<Text>,
     pub(super) extent: Extent,
+    pub(super) column_types: ColumnTypes,
     binds: Box<Fragment<'static, DB>>,
 }
 
@@ -59,7 +62,15 @@ impl<DB: Backend> Statement<DB> {
                 text
             }
         };
-        Ok(Self { text, extent, binds: DB::detach(query)? })
+        Ok(Self { text, extent, column_types: ColumnTypes::new(), binds: DB::detach(query)? })
+    }
+
+    /// Has a blocking driver convert its columns as it would for a query of the SQL type `ST`.
+    pub(crate) fn typed<ST>(self) -> Self
+    where
+        DB: QueryMetadata<ST>,
+    {
+        Self { column_types: DB::column_types(<DB as QueryMetadata<ST>>::row_metadata), ..self }
     }
 
     /// The bound values, in the form that keys are made from.
@@ -70,7 +81,7 @@ impl<DB: Backend> Statement<DB> {
     }
 
     /// Adds to `out` what tells this statement from any other with the same text. False if nothing can.
-    pub(super) fn spell_binds(&self, values: &[Value], out: &mut Vec<u8>) -> QueryResult<bool> {
+    pub(super) fn spell_binds(&self, values: &[Value], io_mode: IoMode, out: &mut Vec<u8>) -> QueryResult<bool> {
         let mut exact = RawRow::new::<DB>();
         DB::keep_binds(&*self.binds, &mut exact)?;
         let Some(exact) = exact.as_bytes() else { return Ok(false) };
@@ -79,6 +90,12 @@ impl<DB: Backend> Statement<DB> {
         // The exact form has no names for custom types.
         for value in values.iter().filter(|value| value.named_type().is_some()) {
             out.extend_from_slice(&spell(std::slice::from_ref(value)));
+        }
+        if values.iter().any(Value::is_null) {
+            DB::null_types(&*self.binds, out)?;
+        }
+        if io_mode == IoMode::Blocking {
+            out.extend_from_slice(&self.column_types);
         }
         Ok(true)
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use diesel::sql_types::{Bool, Integer};
+use diesel::sql_types::{Bool, Integer, Nullable};
 use diesel::{BoolExpressionMethods, NullableExpressionMethods, sql_query};
 use identity_cache::{Audit, Local, Request};
 
@@ -104,6 +104,16 @@ fn an_explanation_names_the_values_that_a_query_is_pinned_to() {
     for (sql, dependencies) in cases {
         assert_eq!(explained(&conn, sql), format!("cached until a write to {dependencies}"), "{sql}");
     }
+}
+
+/// MySQL takes both '2x' and '2' for the number 2, and so for equal here, though their keys differ.
+#[test]
+fn a_pin_does_not_pass_through_a_column_of_another_kind() {
+    let (_w, conn) = world();
+    let sql = "SELECT 1 FROM scans s JOIN depots d ON d.id = s.code JOIN parcels p ON p.code = d.id WHERE s.code = '2'";
+    let explanation = sql_query(sql).explain_cached(&conn).go().unwrap();
+    let is_pinned = explanation.dependencies().iter().any(|one| one.table == "parcels" && !one.columns.is_empty());
+    assert_eq!(is_pinned, ENGINE == Engine::Sqlite, "{explanation}");
 }
 
 #[test]
@@ -219,6 +229,31 @@ fn plain_loads_are_cached_inside_cache_queries_only() {
         existing_code(conn)
     });
     assert_eq!(ids!(after_write.unwrap().0), [2]);
+}
+
+/// MySQL's client library converts a column to the type that Diesel asks for.
+#[test]
+fn a_column_of_another_type_than_diesel_is_told_comes_as_it_does_from_load() {
+    let (w, mut conn) = world();
+    let as_text = || parcels::table.find(3).select(diesel::dsl::sql::<diesel::sql_types::Text>("id"));
+    let as_number = parcels::table.find(3).select(diesel::dsl::sql::<Integer>("id"));
+    assert_eq!(as_number.fetch_cached::<i32>(&conn).go().unwrap(), [3]);
+    let expected = as_text().load::<String>(&mut w.plain()).go().ok();
+    for _ in 0..2 {
+        assert_eq!(as_text().fetch_cached::<String>(&conn).go().ok(), expected);
+        assert_eq!(caching_queries(&mut conn, |conn| as_text().load::<String>(conn).go().ok()), expected);
+    }
+}
+
+#[test]
+fn nulls_of_different_types_have_entries_of_their_own() {
+    let (w, conn) = world();
+    let mark = if ENGINE == Engine::Postgres { "$1" } else { "?" };
+    let query = || sql_query(format!("SELECT * FROM parcels WHERE id / coalesce({mark}, 2) = 1 ORDER BY id"));
+    let whole = || query().bind::<Nullable<Integer>, _>(None::<i32>);
+    let real = || query().bind::<Nullable<diesel::sql_types::Double>, _>(None::<f64>);
+    assert_eq!(whole().fetch_cached::<Parcel>(&conn).go().unwrap(), whole().load(&mut w.plain()).go().unwrap());
+    assert_eq!(real().fetch_cached::<Parcel>(&conn).go().unwrap(), real().load(&mut w.plain()).go().unwrap());
 }
 
 #[test]

@@ -369,8 +369,10 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
         #[cfg(feature = "queries")]
         if self.caches_queries
             && self.tracked.get_mut().session.is_plain_read(&script)
-            && let Some(rows) =
-                block_on(query::replay(&*self, query::Statement::of(&query, T::query_id(), query::Extent::All)?))?
+            && let Some(rows) = block_on(query::replay(
+                &*self,
+                query::Statement::of(&query, T::query_id(), query::Extent::All)?.typed::<T::SqlType>(),
+            ))?
         {
             return Ok(Either::Buffered(Vec::from_iter(rows.into_iter().map(Either::Buffered)).into_iter()));
         }

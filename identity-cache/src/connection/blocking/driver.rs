@@ -9,7 +9,7 @@ use diesel::row::Row;
 use super::Blocking;
 use crate::connection::Bare;
 use crate::connection::plain::PlainConnection;
-use crate::database::{Backend, Sink, Sql, SqlExecutor, visit};
+use crate::database::{Backend, Sink, Sql, SqlExecutor, expecting, visit};
 use crate::io_mode::BoxFuture;
 
 pub(super) mod sealed {
@@ -166,7 +166,7 @@ impl<C: Driver> SqlExecutor<C::Backend> for BlockingExecutor<C> {
 }
 
 fn read<C: Driver>(connection: &mut C, sql: &Sql<'_, C::Backend>, sink: &mut Sink<'_, C::Backend>) -> QueryResult<()> {
-    connection.load(sql)?.try_for_each(|row| visit(&row?, sink))
+    expecting(sql.column_types, || connection.load(sql))?.try_for_each(|row| visit(&row?, sink))
 }
 
 impl<C: Driver> Bare<Blocking> for C {

@@ -1,12 +1,14 @@
 mod raw;
 
 use diesel::QueryResult;
+use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::{self, IsNull, Output, ToSql};
 use diesel::sql_types::{BigInt, Binary, Double, Text};
 use diesel::sqlite::{Sqlite, SqliteBindCollector, SqliteBindValueRef, SqliteType, SqliteValue};
 
 use super::backend::{Backend, foreign_value};
+use super::column_types::ExpectedColumns;
 use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
@@ -15,6 +17,10 @@ fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBin
     let mut collected = SqliteBindCollector::new();
     fragment.collect_binds(&mut collected, &mut (), &Sqlite)?;
     Ok(collected)
+}
+
+impl QueryMetadata<ExpectedColumns> for Sqlite {
+    fn row_metadata((): &mut (), _: &mut Vec<Option<SqliteType>>) {}
 }
 
 impl Backend for Sqlite {
