@@ -79,7 +79,7 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
         fetch::<S, U, _>(source, plan(self, Extent::All), Ok)
     }
 
-    /// Its first row, as Diesel's `first` gives it. With no row it fails with [`Error::NotFound`], which
+    /// Its first row. A query that has no limit is given `LIMIT 1`. With no row it fails with [`Error::NotFound`], which
     /// [`optional`](crate::OptionalFetch::optional) turns into `None`.
     ///
     /// ```

@@ -141,12 +141,17 @@ fn place_for_limit(sql: &str, dialect: &dyn Dialect) -> Option<usize> {
         outermost.extend((depth == 0).then_some((token, bytes.end)));
         depth += usize::from(token == Token::Mark(b'('));
     }
+    // A query that is all in brackets may have its limit inside them.
+    if !outermost.iter().any(|(token, _)| token.is_any(&["SELECT", "UNION", "INTERSECT", "EXCEPT"])) {
+        return None;
+    }
     let rules_out = ["LIMIT", "FETCH", "INTO", "VALUES", "SET", "DELETE", "PROCEDURE"];
     let mut place = None;
     for (position, (token, end)) in outermost.iter().enumerate() {
-        let next = outermost.get(position + 1).map_or(Token::Literal, |(next, _)| *next);
-        let locks =
-            (token.is("FOR") && next.is_any(&["UPDATE", "SHARE", "NO", "KEY"])) || (token.is("LOCK") && next.is("IN"));
+        let [next, after_next] =
+            [1, 2].map(|ahead| outermost.get(position + ahead).map_or(Token::Literal, |(later, _)| *later));
+        let locks = (token.is("FOR") && next.is_any(&["UPDATE", "SHARE", "NO", "KEY"]))
+            || (token.is("LOCK") && next.is("IN") && after_next.is("SHARE"));
         if token.is_any(&rules_out) || (token.is("OFFSET") && dialect.grammar() != Grammar::Postgres) {
             return None;
         } else if locks || *token == Token::Mark(b';') {
@@ -174,6 +179,8 @@ mod tests {
             "SELECT a FROM t LIMIT $1",
             "WITH u AS (SELECT 1) UPDATE t SET a = 1 RETURNING a",
             "SHOW ALL",
+            "SELECT a FROM t WHERE lock IN (1, 2)^",
+            "(SELECT a FROM t ORDER BY a LIMIT 5)",
         ];
         for case in cases {
             assert_eq!(place_for_limit(&case.replace('^', ""), &Postgres), case.find('^'), "{case}");
