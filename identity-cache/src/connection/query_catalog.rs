@@ -20,7 +20,7 @@ impl QueryCatalog {
         let found = query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
         let mut catalog = Self { tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(), hash: 0 };
         let text: String = (catalog.tables.iter())
-            .map(|(name, info)| format!("{} {} {}", info.name, info.is_view(), catalog.columns_text(name)))
+            .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
             .collect();
         catalog.hash = xxh3_64(text.as_bytes());
         catalog
@@ -29,7 +29,7 @@ impl QueryCatalog {
     /// The names and types of a table's columns, for a hash.
     pub(crate) fn columns_text(&self, table: &TableName) -> String {
         let text = |column: &ColumnInfo| {
-            format!("{}:{}:{}:{},", column.name, column.base_type, column.declared_type, column.equality.is_some())
+            format!("{}:{}:{}:{},", column.name, column.base_type, column.declared_type, column.collation)
         };
         let columns: String = self.tables.get(table).into_iter().flat_map(|info| &info.columns).map(text).collect();
         format!("{table}({columns})")

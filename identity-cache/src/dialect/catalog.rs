@@ -49,6 +49,10 @@ pub struct ColumnInfo {
     pub(crate) equality: Option<Equality>,
     /// Its type is a date, with or without a time.
     pub(crate) is_dated: bool,
+    /// The name or the id of its collation, where the catalog gives one.
+    pub(crate) collation: String,
+    /// What MySQL computes it from at each read. MariaDB lets that use the clock. Empty for any other column.
+    pub(crate) virtual_expression: String,
 }
 
 /// A unique index of SQLite, through which `REPLACE` deletes rows without firing a trigger.

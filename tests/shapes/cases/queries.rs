@@ -138,10 +138,13 @@ fn what_is_not_known_to_be_safe_is_refused_with_its_reason() {
         ("DELETE FROM parcels RETURNING id", "one `SELECT`"),
         ("SELECT pin FROM couriers", "secret"),
         ("SELECT * FROM couriers", "secret"),
+        ("SELECT coalesce(c, c) AS c FROM couriers c", "secret"),
+        ("SELECT ctid AS ctid FROM parcels", "`ctid`"),
     ];
     cases.extend(match ENGINE {
         Engine::Postgres => vec![
             ("SELECT 1 FROM parcels WHERE 'now' > DATE '2020-01-01'", "the clock"),
+            ("SELECT 1 FROM parcels WHERE lower(code) % $1", "an operator"),
             ("SELECT code::regclass FROM parcels", "a cast"),
             ("SELECT public.lower(code) FROM parcels", "`public.lower`"),
             ("WITH gone AS (DELETE FROM scans RETURNING id) SELECT id FROM gone", "one `SELECT`"),
@@ -165,6 +168,20 @@ fn what_is_not_known_to_be_safe_is_refused_with_its_reason() {
         assert!(explanation.starts_with("not cached") && explanation.contains(reason), "{explanation}: {sql:.80}");
     }
     assert!(explained(&conn, "SELECT count(*) FROM couriers").starts_with("cached"));
+}
+
+#[test]
+fn dates_are_cached_unless_they_involve_the_clock() {
+    let (_w, mut conn) = world();
+    run(&mut conn, "ALTER TABLE parcels ADD COLUMN sent DATE; ALTER TABLE parcels ADD COLUMN due TIME");
+    let is_cached = |conn: &Conn, sql| explained(conn, sql).starts_with("cached");
+    assert_eq!(is_cached(&conn, "SELECT date(sent) FROM parcels ORDER BY CAST(sent AS DATE)"), ENGINE != Engine::Sqlite);
+    assert!(!is_cached(&conn, "SELECT date(due) FROM parcels"));
+    if ENGINE == Engine::Mysql {
+        run(&mut conn, "ALTER TABLE parcels ADD age INT AS (DATEDIFF(CURDATE(), sent)) VIRTUAL, ADD twice INT AS (2 * size)");
+        let queries = ["SELECT age FROM parcels", "SELECT * FROM parcels", "SELECT twice FROM parcels"];
+        assert_eq!(queries.map(|sql| is_cached(&conn, sql)), [false, false, true]);
+    }
 }
 
 #[test]

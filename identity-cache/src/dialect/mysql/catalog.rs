@@ -36,19 +36,22 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         );
         let found = db.texts(&listing).await?;
         let listing = format!(
-            "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name
+            "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name,
+               IF(extra LIKE '%VIRTUAL%', generation_expression, '')
              FROM information_schema.columns WHERE {among}"
         );
-        let mut columns: Vec<[String; 5]> = db.texts(&listing).await?;
+        let mut columns: Vec<[String; 6]> = db.texts(&listing).await?;
         columns.sort();
         for [schema, name, is_view, lacks_rollback, ignores_case] in found {
-            let column = |[name, _, base_type, in_key, collation]: &[String; 5]| ColumnInfo {
+            let column = |[name, _, base_type, in_key, collation, expression]: &[String; 6]| ColumnInfo {
                 name: name.clone(),
                 base_type: base_type.to_ascii_lowercase(),
                 in_primary_key: in_key == "1",
                 zoned: base_type.eq_ignore_ascii_case("timestamp"),
                 equality: Equality::of_mysql(&base_type.to_ascii_lowercase(), collation),
                 is_dated: ["date", "datetime", "timestamp"].iter().any(|dated| base_type.eq_ignore_ascii_case(dated)),
+                collation: collation.clone(),
+                virtual_expression: expression.clone(),
                 ..ColumnInfo::default()
             };
             let uncapturable = match (is_view.as_str(), lacks_rollback.as_str()) {

@@ -51,7 +51,8 @@ const COLUMNS: &str = "
         (SELECT format('%I.%I', n.nspname, p.proname) FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
          WHERE p.oid = t.typsend) END,
       c.in_key::int, c.computed,
-      (NOT EXISTS (SELECT FROM pg_collation WHERE oid = c.collation_id AND NOT collisdeterministic))::int
+      (NOT EXISTS (SELECT FROM pg_collation WHERE oid = c.collation_id AND NOT collisdeterministic))::int,
+      c.collation_id::text
     FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'";
 
 const TIMESTAMPTZ: &str = "1184";
@@ -92,7 +93,7 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
     }
     let mut columns = db.texts(&format!("{wanted}{COLUMNS}")).await?;
     columns.sort();
-    for [nth, name, base_type, declared_type, send, in_key, computed, deterministic] in columns {
+    for [nth, name, base_type, declared_type, send, in_key, computed, deterministic, collation] in columns {
         let Some(table) = name_of(&nth).and_then(|name| tables.get_mut(name)) else { continue };
         table.columns.push(ColumnInfo {
             zoned: base_type == TIMESTAMPTZ,
@@ -104,6 +105,8 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             base_type,
             declared_type,
             send,
+            collation,
+            virtual_expression: String::new(),
         });
     }
     Ok(tables)

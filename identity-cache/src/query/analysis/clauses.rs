@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use sqlparser::ast::{
     Distinct, Expr, GroupByExpr, GroupByWithModifier, Join, JoinConstraint, JoinOperator, LimitClause, NamedWindowExpr,
-    OrderBy, OrderByKind, Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
-    TableAlias, TableFactor, TableWithJoins, With,
+    OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind,
+    SetExpr, TableAlias, TableFactor, TableWithJoins, With,
 };
 
 use super::conditions::Condition;
@@ -55,14 +55,14 @@ impl Walk<'_> {
         require(is_standard && pipe_operators.is_empty(), "a clause")?;
         let visible = self.with_names.len();
         with.iter().try_for_each(|with| self.with(with))?;
-        self.body(body, context)?;
-
-        match order_by {
-            None => {}
-            Some(OrderBy { kind: OrderByKind::Expressions(order), interpolate: None }) => {
-                self.order(order, Context::none())?;
-            }
+        let order = match order_by {
+            None => &[][..],
+            Some(OrderBy { kind: OrderByKind::Expressions(order), interpolate: None }) => order,
             Some(_) => return Err(Refusal::Unsupported("an order")),
+        };
+        match &**body {
+            SetExpr::Select(select) => self.nested(|walk| walk.select(select, order, context))?,
+            _ => self.body(body, context).and_then(|()| self.order(order, Context::none()))?,
         }
         let limits = match limit_clause {
             None => [None, None],
@@ -98,7 +98,7 @@ impl Walk<'_> {
 
     fn body(&mut self, body: &SetExpr, context: Context<'_>) -> Result<(), Refusal> {
         self.nested(|walk| match body {
-            SetExpr::Select(select) => walk.select(select, context),
+            SetExpr::Select(select) => walk.select(select, &[], context),
             SetExpr::Query(query) => walk.query(query, context),
             SetExpr::SetOperation { left, right, op: _, set_quantifier: _ } => {
                 walk.body(left, context).and_then(|()| walk.body(right, context))
@@ -108,7 +108,7 @@ impl Walk<'_> {
         })
     }
 
-    fn select(&mut self, select: &Select, outer: Context<'_>) -> Result<(), Refusal> {
+    fn select(&mut self, select: &Select, order: &[OrderByExpr], outer: Context<'_>) -> Result<(), Refusal> {
         let Select {
             distinct,
             projection,
@@ -164,6 +164,7 @@ impl Walk<'_> {
         self.all(selection, conditional)?;
         projection.iter().try_for_each(|item| self.select_item(item, conditional))?;
         self.all(groups.iter().chain(having), unconditional)?;
+        self.order(order, unconditional)?;
         if let Some(Distinct::On(keys)) = distinct {
             self.all(keys, unconditional)?;
         }
@@ -261,6 +262,7 @@ impl Walk<'_> {
             }
             _ => return Err(Refusal::Unsupported("an item in its `FROM`")),
         };
+        self.item_names.insert(alias.as_ref().map_or_else(|| name.name.clone(), |alias| self.normalize(&alias.name)));
         from.items.push(match alias {
             None => Item { name, read },
             Some(alias) => {

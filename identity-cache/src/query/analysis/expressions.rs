@@ -1,12 +1,12 @@
 //! The walk over expressions, which finds their subqueries and refuses whatever can change without a write.
 
 use sqlparser::ast::{
-    BinaryOperator, CastKind, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
-    FunctionArguments, Ident, InTarget, OrderByExpr, OrderBySort, UnaryOperator, Value as Literal, WindowFrameBound,
-    WindowSpec, WindowType,
+    AccessExpr, BinaryOperator, CastKind, DataType, Expr, Function, FunctionArg, FunctionArgExpr,
+    FunctionArgumentClause, FunctionArguments, Ident, InTarget, OrderByExpr, OrderBySort, Subscript, UnaryOperator,
+    Value as Literal, WindowFrameBound, WindowSpec, WindowType,
 };
 
-use super::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_no_brackets};
+use super::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_a_date, needs_no_brackets};
 use super::names::{Context, Resolved};
 use super::refusal::require;
 use super::{Refusal, Walk};
@@ -37,6 +37,18 @@ impl Walk<'_> {
             Expr::Function(function) => return self.function(function, context),
             Expr::Subquery(subquery) | Expr::Exists { subquery, negated: _ } => return self.query(subquery, context),
             Expr::Nested(inner) => return self.expression(inner, context),
+            Expr::CompoundFieldAccess { root, access_chain } => {
+                for access in access_chain {
+                    match access {
+                        AccessExpr::Subscript(Subscript::Index { index }) => self.expression(index, context)?,
+                        AccessExpr::Subscript(Subscript::Slice { lower_bound, upper_bound, stride: None }) => {
+                            self.all(lower_bound.iter().chain(upper_bound), context)?;
+                        }
+                        _ => return Err(Refusal::Unsupported("an expression")),
+                    }
+                }
+                return self.expression(root, context);
+            }
             Expr::Tuple(items) => return self.all(items, context),
             Expr::Array(array) => return self.all(&array.elem, context),
             Expr::GroupingSets(sets) | Expr::Cube(sets) | Expr::Rollup(sets) => {
@@ -149,18 +161,20 @@ impl Walk<'_> {
 
     fn is_immutable_operator(&self, operator: &BinaryOperator, operands: [&Expr; 2], context: Context<'_>) -> bool {
         use BinaryOperator::*;
-        let is_text = |operand| {
-            let column = self.as_column(operand, context.scope);
-            column.is_some_and(|column| self.column_info(column).equality == Some(Equality::Text))
+        let is_number = |operand: &Expr| {
+            matches!(operand, Expr::Value(literal) if matches!(literal.value, Literal::Number(..)))
+                || self
+                    .as_column(operand, context.scope)
+                    .is_some_and(|column| self.column_info(column).equality == Some(Equality::Number))
         };
         match operator {
             // Between texts it is pg_trgm's test, which a setting steers.
-            Modulo => !operands.into_iter().any(is_text),
+            Modulo => self.dialect.grammar() != Grammar::Postgres || operands.into_iter().any(is_number),
             Plus | Minus | Multiply | Divide | MyIntegerDivide | StringConcat | Gt | Lt | GtEq | LtEq | Spaceship
             | Eq | NotEq | Is | IsNot | Glob | BitwiseOr | BitwiseAnd | PGBitwiseShiftLeft | PGBitwiseShiftRight
             | PGExp | PGOverlap | PGRegexMatch | PGRegexIMatch | PGRegexNotMatch | PGRegexNotIMatch | PGStartsWith
             | Arrow | LongArrow | HashArrow | HashLongArrow | AtAt | AtArrow | ArrowAt | Question | QuestionAnd
-            | QuestionPipe => true,
+            | QuestionPipe | HashMinus | AndLt | AndGt => true,
             _ => false,
         }
     }
@@ -169,8 +183,21 @@ impl Walk<'_> {
         let Function { name, uses_odbc_syntax, parameters, args, within_group, filter, over, null_treatment: _ } =
             function;
         let bare = name.0.first().and_then(|part| part.as_ident()).filter(|bare| bare.quote_style.is_none());
-        if name.0.len() > 1 || !bare.is_some_and(|bare| is_immutable(&bare.value, self.dialect.grammar())) {
+        let called = bare.filter(|_| name.0.len() == 1).map_or("", |bare| bare.value.as_str());
+        let first_column = match args {
+            FunctionArguments::List(list) => match list.args.first() {
+                Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) => self.as_column(first, context.scope),
+                _ => None,
+            },
+            _ => None,
+        };
+        let first_column = first_column.map(|column| self.column_info(column));
+        let takes_date = called.eq_ignore_ascii_case("date") && first_column.is_some_and(|column| column.is_dated);
+        if !takes_date && !is_immutable(called, self.dialect.grammar()) {
             return Err(Refusal::Function(name.to_string()));
+        }
+        if needs_a_date(called) && first_column.is_some_and(|column| column.base_type == "time") {
+            return Err(Refusal::Clock);
         }
         require(!uses_odbc_syntax && *parameters == FunctionArguments::None, "a call")?;
         match args {

@@ -2,38 +2,50 @@
 //!
 //! A name is listed only for the databases that have it built in, since elsewhere it would be the application's own.
 
-use crate::dialect::Grammar;
+use crate::dialect::{Dialect, Grammar, Token, tokens};
 
 const EVERYWHERE: &str = "count sum avg min max abs round sign coalesce nullif lower upper length ltrim rtrim trim \
     replace substr substring row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value \
     nth_value";
 
-const POSTGRES: &str = "array array_agg array_append array_cat array_length array_position array_remove \
-    array_to_string ascii bit_and bit_or bool_and bool_or btrim cardinality ceil ceiling char_length concat concat_ws \
-    date_part date_trunc decode div encode every exp floor greatest grouping initcap json_agg json_build_array \
-    json_build_object json_object_agg jsonb_agg jsonb_array_length jsonb_build_array jsonb_build_object \
-    jsonb_object_agg jsonb_typeof least left ln log lpad md5 mod mode octet_length percentile_cont percentile_disc \
-    plainto_tsquery power repeat reverse right row rpad split_part sqrt starts_with stddev stddev_pop stddev_samp \
-    string_agg string_to_array strpos to_char to_json to_jsonb to_tsquery to_tsvector translate trunc ts_rank \
-    unnest var_pop var_samp variance websearch_to_tsquery";
+const POSTGRES: &str = "array array_agg array_append array_cat array_length array_lower array_ndims array_position \
+    array_positions array_prepend array_remove array_replace array_to_json array_to_string array_upper ascii bit_and \
+    bit_or bool_and bool_or btrim cardinality ceil ceiling char_length concat concat_ws date_part date_trunc \
+    daterange decode div encode every exp floor greatest grouping host initcap int4range int8range isempty json_agg \
+    json_array_length json_build_array json_build_object json_extract_path json_extract_path_text json_object_agg \
+    json_typeof jsonb_agg jsonb_array_length jsonb_build_array jsonb_build_object jsonb_extract_path \
+    jsonb_extract_path_text jsonb_object_agg jsonb_set jsonb_strip_nulls jsonb_typeof least left ln log lpad masklen \
+    md5 mod mode numrange octet_length percentile_cont percentile_disc plainto_tsquery power repeat reverse right \
+    row rpad split_part sqrt starts_with stddev stddev_pop stddev_samp string_agg string_to_array strpos to_char \
+    to_json to_jsonb to_tsquery to_tsvector translate trunc ts_rank tsrange tstzrange unnest var_pop var_samp \
+    variance websearch_to_tsquery";
 
 /// `GROUP_CONCAT` and the JSON aggregates are missing, since a session's `group_concat_max_len` cuts them short.
-const MYSQL: &str = "ascii bit_and bit_or ceil ceiling char_length concat concat_ws date date_add date_format date_sub \
-    datediff day exp field floor greatest hex hour if ifnull instr isnull json_array json_contains json_extract \
-    json_length json_object json_unquote least left ln locate log lpad md5 minute mod month pow power repeat reverse \
-    right rpad second sqrt stddev stddev_pop stddev_samp substring_index truncate unhex var_pop var_samp variance year";
+const MYSQL: &str = "ascii bit_and bit_or ceil ceiling char_length concat concat_ws date date_add date_format \
+    date_sub datediff day exp field floor greatest hex hour if ifnull instr isnull json_array json_contains \
+    json_extract json_length json_object json_unquote least left ln locate log lpad md5 minute mod month pow power \
+    repeat reverse right rpad second sqrt stddev stddev_pop stddev_samp substring_index truncate unhex var_pop \
+    var_samp variance year";
 
 /// The date functions are missing, since any text that they are given may be 'now'.
 const SQLITE: &str = "format group_concat hex ifnull iif instr json json_array json_array_length json_extract \
-    json_group_array json_group_object json_object json_type printf total typeof unicode";
+    json_group_array json_group_object json_object json_patch json_quote json_remove json_set json_type json_valid \
+    jsonb jsonb_array jsonb_extract jsonb_object printf total typeof unicode";
 
 /// The words that call a function with no brackets, even where a column has the same name.
 const WITHOUT_BRACKETS: &str = "current_catalog current_date current_role current_schema current_time \
     current_timestamp current_user localtime localtimestamp session_user system_user user utc_date utc_time \
     utc_timestamp";
 
-const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character dec decimal double float float4 \
-    float8 int int2 int4 int8 integer interval json jsonb numeric real signed smallint text unsigned uuid varchar";
+/// They change without a write, as when the table is vacuumed.
+const SYSTEM_COLUMNS: &str = "ctid cmax cmin tableoid xmax xmin oid rowid _rowid_";
+
+/// Given a `TIME` of MySQL, these take today for its date.
+const NEED_A_DATE: &str = "date date_add date_format date_sub datediff day month year";
+
+const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character cidr dec decimal double float float4 \
+    float8 inet int int2 int4 int8 integer interval json jsonb numeric real signed smallint text unsigned uuid \
+    varchar";
 
 const TIME_TYPES: &str = "date datetime time timestamp timestamptz timetz";
 
@@ -55,6 +67,21 @@ pub(super) fn is_immutable(name: &str, grammar: Grammar) -> bool {
 
 pub(super) fn needs_no_brackets(word: &str) -> bool {
     lists(WITHOUT_BRACKETS, word)
+}
+
+pub(super) fn is_system_column(name: &str) -> bool {
+    lists(SYSTEM_COLUMNS, name)
+}
+
+pub(super) fn needs_a_date(function: &str) -> bool {
+    lists(NEED_A_DATE, function)
+}
+
+/// The first function in a virtual column's expression that is not known to be immutable.
+pub(super) fn first_mutable(expression: &str, dialect: &dyn Dialect) -> Option<String> {
+    let tokens: Vec<_> = tokens(expression, dialect).collect();
+    let calls = tokens.windows(2).filter(|pair| pair[1] == Token::Mark(b'(')).filter_map(|pair| pair[0].name(dialect));
+    calls.into_iter().find(|name| !lists("and cast in not or", name) && !is_immutable(name, dialect.grammar()))
 }
 
 /// What a cast leads to.

@@ -44,6 +44,8 @@ struct Walk<'a> {
     /// The names that expressions use, and those that the statement gives to its own columns.
     used_names: BTreeSet<String>,
     defined_names: BTreeSet<String>,
+    /// The names and aliases of the items of every `FROM`. On PostgreSQL each stands for a whole row.
+    item_names: BTreeSet<String>,
     has_wildcard: bool,
     depth: usize,
 }
@@ -58,6 +60,7 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &Tables
         with_names: Vec::new(),
         used_names: BTreeSet::new(),
         defined_names: BTreeSet::new(),
+        item_names: BTreeSet::new(),
         has_wildcard: false,
         depth: 0,
     };
@@ -72,18 +75,27 @@ impl Walk<'_> {
         }
         // A name that is no column may be a function without brackets, or a system column.
         let is_known = |name: &&String| {
-            self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
+            (self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
+                && !functions::is_system_column(name))
                 || self.reads.iter().any(|(_, info)| info.column(self.dialect, name).is_some())
         };
         if let Some(name) = self.used_names.iter().find(|name| !is_known(name)) {
             return Err(Refusal::UnknownName(name.clone()));
         }
-        let is_read = |column: &&str| {
-            self.has_wildcard
+        let reads_whole_rows = self.has_wildcard || !self.used_names.is_disjoint(&self.item_names);
+        let is_read = |column: &str| {
+            reads_whole_rows
                 || column.is_empty()
                 || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
         };
-        let has_secret = self.reads.iter().any(|(read, _)| read.table.secret_columns.iter().any(is_read));
+        let mut columns = self.reads.iter().flat_map(|(_, info)| &info.columns).filter(|column| is_read(&column.name));
+        if let Some(function) =
+            columns.find_map(|column| functions::first_mutable(&column.virtual_expression, self.dialect))
+        {
+            return Err(Refusal::Function(function));
+        }
+        let has_secret =
+            self.reads.iter().flat_map(|(read, _)| &read.table.secret_columns).any(|column| is_read(column));
         Ok(Reads { tables: self.reads.into_iter().map(|(read, _)| read).collect(), has_secret })
     }
 
