@@ -158,3 +158,16 @@ fn sqlite_text_that_is_not_utf8_is_read_from_the_database() {
     }
     assert_eq!(conn.cache().stats().hits, 0);
 }
+
+#[test]
+fn a_table_with_a_collation_of_the_applications_is_never_pinned_on_sqlite() {
+    use identity_cache::FetchQuery;
+
+    let mut plain = SqliteConnection::establish(":memory:").unwrap();
+    plain.register_collation("by_length", |one, other| one.len().cmp(&other.len())).unwrap();
+    let script = crate::parcels::parcel_script(Engine::Sqlite).replace("NOCASE", "by_length");
+    diesel::connection::SimpleConnection::batch_execute(&mut plain, &script).unwrap();
+    let conn = CachedConnection::new(plain, Cache::in_memory()).unwrap();
+    let explanation = diesel::sql_query("SELECT id FROM parcels WHERE code = 'a'").explain_cached(&conn).unwrap();
+    assert_eq!(explanation.to_string(), "cached until a write to `parcels`");
+}

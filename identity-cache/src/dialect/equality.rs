@@ -35,7 +35,13 @@ impl Equality {
             (Self::Number, Value::Int(_) | Value::Decimal(_))
             | (Self::Bytes, Value::Bytes(_) | Value::Text(_))
             | (Self::Exactly(PG_BYTES), Value::Bytes(_))
-            | (Self::Loose, Value::Int(_) | Value::LooseText(_) | Value::Bytes(_)) => true,
+            | (Self::Loose, Value::Int(_) | Value::Bytes(_)) => true,
+            // `NOCASE` stops at a NUL, and a text with a decimal point is rounded to a float.
+            (Self::Loose, Value::LooseText(text)) => {
+                let is_rounded =
+                    text.contains('.') && text.trim().parse::<f64>().is_ok_and(|number| number.abs() > 9e15);
+                !is_rounded && !text.contains('\0')
+            }
             (_, Value::Pg(datum)) => match datum.ty {
                 PgType::Oid(PG_NUMERIC) => self == Self::Number,
                 PgType::Oid(PG_PADDED_TEXT | PG_FIRST_CUSTOM..) | PgType::Named { .. } => self == Self::Text,

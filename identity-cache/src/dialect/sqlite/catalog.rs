@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::Sqlite;
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables};
+use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables, tokens};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -32,10 +32,14 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let mut info = TableInfo { uncapturable, ..TableInfo::named(schema, name) };
         let mut columns = db.texts(&format!("SELECT name, pk > 0 FROM pragma_table_xinfo({arguments})")).await?;
         columns.sort();
+        let master = format!("{}.sqlite_master", Sqlite.quote(info.name.schema.as_deref().unwrap_or("main")));
+        let definition =
+            db.texts(&format!("SELECT sql FROM {master} WHERE name = {}", Sqlite.literal(&info.name.name))).await?;
+        let equality = definition.iter().all(|[sql]| has_only_built_in_collations(sql)).then_some(Equality::Loose);
         let column = |[name, in_key]: [String; 2]| ColumnInfo {
             name,
             in_primary_key: in_key == "1",
-            equality: Some(Equality::Loose),
+            equality,
             ..ColumnInfo::default()
         };
         info.columns = columns.into_iter().map(column).collect();
@@ -43,6 +47,13 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         tables.insert(wanted.clone(), info);
     }
     Ok(tables)
+}
+
+/// Whether a `CREATE TABLE` names no collation of the application's. Nothing else tells a column's collation.
+fn has_only_built_in_collations(sql: &str) -> bool {
+    let tokens: Vec<_> = tokens(sql, &Sqlite).collect();
+    let is_built_in = |name: String| ["BINARY", "NOCASE", "RTRIM"].iter().any(|known| name.eq_ignore_ascii_case(known));
+    tokens.windows(2).all(|pair| !pair[0].is("COLLATE") || pair[1].name(&Sqlite).is_some_and(is_built_in))
 }
 
 /// A rowid that is the primary key has no index, and so is listed apart.
