@@ -34,6 +34,9 @@ fn a_process_that_starts_without_its_database_serves_hits_and_verifies_the_trigg
 fn attaching_to_a_database_without_triggers_fails_and_says_what_to_run() {
     let db = Database::seeded(Engine::Postgres);
     let cache = capturing().build().unwrap();
-    let error = cache.attach(own_pool::<PgConnection>(&db.url, &cache, &Probe::default())).unwrap_err();
-    assert!(matches!(error, Error::Capture(_)) && error.to_string().contains("capture::install"), "{error}");
+    let warnings = logs::warnings(|| {
+        let error = cache.attach(own_pool::<PgConnection>(&db.url, &cache, &Probe::default())).unwrap_err();
+        assert!(matches!(error, Error::Capture(_)) && error.to_string().contains("capture::install"), "{error}");
+    });
+    assert!(warnings.is_empty(), "{warnings:?}");
 }

@@ -85,7 +85,7 @@ async fn attach<DB: Backend, F: Replies>(cache: Cache, pool: Arc<dyn DynPool<DB>
     let primary = Arc::new(Lender::new(cache.clone(), F::IO_MODE, pool));
     let source = primary.source.clone();
     let mut posted_scope = None;
-    match primary.lend(Some(START_TIMEOUT)).await {
+    match primary.lend_keeping_refusal(Some(START_TIMEOUT)).await {
         Ok(mut first) => {
             first.take_refusal().map_or(Ok(()), Err)?;
             if cache.0.captures() && DB::DIALECT.has_one_writer() {

@@ -145,6 +145,7 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
             loan.session.must_stay_unaltered = F::IO_MODE != IoMode::Blocking;
             let mut lent = Lent { connection, loan };
             lent.loan.prepare(*lent.connection).await?;
+            lent.loan.warn_of_refusal();
             if let Some(source) = lent.loan.source() {
                 self.source.get_or_init(|| source.clone());
             }

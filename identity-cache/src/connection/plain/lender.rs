@@ -36,7 +36,15 @@ impl<DB: Backend> Lender<DB> {
         *self.usual_profile.read()
     }
 
+    /// If the database fails its first inspection, this logs why, and the connection reads past the cache.
     pub(super) async fn lend(&self, timeout: Option<Duration>) -> Result<Lent<DB>> {
+        let mut lent = self.lend_keeping_refusal(timeout).await?;
+        lent.parts().loan.warn_of_refusal();
+        Ok(lent)
+    }
+
+    /// As [`lend`](Self::lend), but leaves a failed inspection to [`Lent::take_refusal`].
+    pub(super) async fn lend_keeping_refusal(&self, timeout: Option<Duration>) -> Result<Lent<DB>> {
         let mut connection = self.pool.check_out(timeout).await?;
         let record = record_of(&self.cache, connection.plain()).unwrap_or_default();
         let loan = Loan::begin(&self.cache, self.io_mode, connection.plain(), record, Some(&self.source));

@@ -201,9 +201,15 @@ impl Loan {
         // If the connection has failed, nothing has been learned.
         connection.script("SELECT 1").await?;
         *source.refused_at.lock() = Some(Instant::now());
-        cache.0.common.warnings.once(format!("fetches read past the cache: {}", error.cause()));
         self.refusal = Some(error);
         Ok(())
+    }
+
+    /// Logs the refusal, for a caller that goes on without the cache.
+    pub(super) fn warn_of_refusal(&mut self) {
+        if let Some(error) = self.refusal.take() {
+            self.session.cache.0.common.warnings.once(format!("fetches read past the cache: {}", error.cause()));
+        }
     }
 
     /// The source that the connection is known to belong to.
