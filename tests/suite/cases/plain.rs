@@ -137,7 +137,10 @@ on_each_store! {
         w.db.install_capture();
         let cache = w.builder().capture(true).build().unwrap();
         let own = super::pools::new(2, unheard_connector(&w.db));
-        let attached = cache.attach(own.clone()).go().unwrap();
+        let mut attached = None;
+        let warnings = logs::warnings(|| attached = Some(cache.attach(own.clone()).go().unwrap()));
+        assert!(matches!(&warnings[..], [one] if one.contains("cache.instrumentation()")), "{warnings:?}");
+        let attached = attached.unwrap();
         let score = || User::fetch(&attached, 1).go().unwrap().score;
         assert_eq!((score(), score(), cache.stats().hits), (0, 0, 1));
         let mut conn = super::pools::check_out(&own);

@@ -88,6 +88,11 @@ async fn attach<DB: Backend, F: Replies>(cache: Cache, pool: Arc<dyn DynPool<DB>
     match primary.lend_keeping_refusal(Some(START_TIMEOUT)).await {
         Ok(mut first) => {
             first.take_refusal().map_or(Ok(()), Err)?;
+            if cache.0.captures() && !first.is_instrumented() {
+                let message = "a connection of the attached pool lacks `cache.instrumentation()`, so a fetch just \
+                               after its write can return the older row until the relay's next pass";
+                cache.0.common.warnings.once(message.into());
+            }
             if cache.0.captures() && DB::DIALECT.has_one_writer() {
                 ready_idle_connections(&primary).await;
             }

@@ -95,6 +95,11 @@ impl<DB: Backend> Lent<DB> {
         self.0.as_mut().expect("it is taken only on drop")
     }
 
+    pub(super) fn is_instrumented(&mut self) -> bool {
+        let Parts { connection, loan } = self.parts();
+        record_of(&loan.session.cache, connection.plain()).is_some()
+    }
+
     /// Why the database failed its first inspection, if that was during this loan.
     pub(super) fn take_refusal(&mut self) -> Option<Error> {
         self.parts().loan.refusal.take()
