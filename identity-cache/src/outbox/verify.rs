@@ -12,7 +12,7 @@ use crate::expiry::{ExpiryPlan, plans};
 use crate::key::TableName;
 
 const LONGEST_NAMESPACE: usize = 255;
-const RUN_INSTALL: &str = "run `identity_cache::capture::install` on a plain connection, after the migrations";
+const RUN_INSTALL: &str = "run `identity_cache::capture::install` as the tables' owner, after the migrations";
 
 /// Why the writes to a table may go unrecorded.
 #[derive(Debug, Clone, PartialEq, Eq)]
