@@ -89,7 +89,7 @@ impl Generator {
         }
     }
 
-    /// A subquery on one table, which `selection` calls `x`.
+    /// A subquery on one table, which `selection` calls `x`, or on two.
     fn subquery(&mut self, selection: &str, outer: &[Item], depth: u8) -> String {
         let (table, mut item) = self.table();
         // Now and then it hides a table of the outer query.
@@ -99,12 +99,20 @@ impl Generator {
         }
         visible.retain(|other| other.alias != item.alias);
         visible.insert(0, item.clone());
-        let condition = self.condition(&visible[..1], &visible, depth - 1, 1);
-        format!(
-            "(SELECT {} FROM {table} {} WHERE {condition})",
-            selection.replace("x.", &format!("{}.", item.alias)),
-            item.alias
-        )
+        let mut from = format!("{table} {}", item.alias);
+        let mut own = 1;
+        if self.random.u8(..3) == 0 {
+            let (table, joined) = self.table();
+            from = format!(
+                "{from} JOIN {table} {} ON {}",
+                joined.alias,
+                self.link(&visible[..1], std::slice::from_ref(&joined))
+            );
+            visible.insert(own, joined);
+            own += 1;
+        }
+        let condition = self.condition(&visible[..own], &visible, depth - 1, 1);
+        format!("(SELECT {} FROM {from} WHERE {condition})", selection.replace("x.", &format!("{}.", item.alias)))
     }
 
     fn table(&mut self) -> (&'static str, Item) {
