@@ -11,7 +11,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         let name = page.file_stem().unwrap_or_default().to_string_lossy().replace('-', "_");
         for (nth, rest) in std::fs::read_to_string(&page)?.split("```rust\n").skip(1).enumerate() {
             let (snippet, _) = rest.split_once("```").ok_or("a snippet has no end")?;
-            writeln!(code, "snippet! {{ {name}_{nth}(cache, url, plain, conn, pool) {{\n{snippet}}} }}")?;
+            writeln!(code, "snippet! {{ {name}_{nth}(cache, url, plain, conn, pool, cached) {{\n{snippet}}} }}")?;
         }
     }
     if code.is_empty() {

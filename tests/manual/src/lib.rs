@@ -13,13 +13,14 @@ enum AnyConnection {
 }
 
 macro_rules! snippet {
-    ($name:ident($cache:ident, $url:ident, $plain:ident, $conn:ident, $pool:ident) $body:block) => {
+    ($name:ident($cache:ident, $url:ident, $plain:ident, $conn:ident, $pool:ident, $cached:ident) $body:block) => {
         async fn $name(
             $cache: Cache,
             $url: String,
             mut $plain: SqliteConnection,
             mut $conn: CachedConnection<SqliteConnection>,
             $pool: identity_cache::Pool<SqliteConnection>,
+            $cached: identity_cache::Attached<diesel::sqlite::Sqlite>,
         ) -> Result<(), Box<dyn std::error::Error>> {
             $body
             Ok(())
