@@ -110,11 +110,12 @@ fn an_explanation_names_the_values_that_a_query_is_pinned_to() {
     }
 }
 
-/// MySQL takes both '2x' and '2' for the number 2, and so for equal here, though their keys differ.
+/// MySQL takes both '2x' and '2' for the number 2, and so for equal here, though their keys differ. SQLite's
+/// columns are all of one kind, so there the pin passes.
 #[test]
 fn a_pin_does_not_pass_through_a_column_of_another_kind() {
     let (_w, conn) = world();
-    let sql = "SELECT 1 FROM scans s JOIN depots d ON d.id = s.code JOIN parcels p ON p.code = d.id WHERE s.code = '2'";
+    let sql = "SELECT 1 FROM scans s, depots d, parcels p WHERE d.id = s.code AND p.code = d.id AND s.code = '2'";
     let explanation = sql_query(sql).explain_cached(&conn).go().unwrap();
     let is_pinned = explanation.dependencies().iter().any(|one| one.table == "parcels" && !one.columns.is_empty());
     assert_eq!(is_pinned, ENGINE == Engine::Sqlite, "{explanation}");
