@@ -95,10 +95,17 @@ impl Classifier {
 
 /// A quick test that spares most queries the scan.
 fn is_ordinary_select(sql: &str) -> bool {
-    let has =
-        |part: &str| sql.as_bytes().windows(part.len()).any(|window| window.eq_ignore_ascii_case(part.as_bytes()));
-    let concerns_session = || ["set_config", "_count", "_rows(", "changes("].into_iter().any(has);
+    let concerns_session = || ["set_config", "_count", "_rows(", "changes("].iter().any(|part| mentions(sql, part));
     sql.starts_with("SELECT ") && sql.contains(" FROM ") && !concerns_session()
+}
+
+/// Whether `part` occurs anywhere in `sql`, in any ASCII case. It runs on the application's own reads, so it
+/// compares only where the first letter matches.
+pub(super) fn mentions(sql: &str, part: &str) -> bool {
+    let (sql, part) = (sql.as_bytes(), part.as_bytes());
+    let Some(first) = part.first() else { return true };
+    memchr::memchr2_iter(first.to_ascii_lowercase(), first.to_ascii_uppercase(), sql)
+        .any(|start| sql.get(start..start + part.len()).is_some_and(|found| found.eq_ignore_ascii_case(part)))
 }
 
 /// What has been seen of one statement so far.
@@ -293,6 +300,16 @@ mod tests {
             assert_eq!(&scan(sql, *dialect, Purpose::Rows).verbs[..], *verbs, "{sql}");
         }
         assert_eq!(scan("SELECT f(1); SELECT 1", &Postgres, Purpose::Effects).verbs[..], [Write, Read]);
+    }
+
+    #[test]
+    fn a_mention_is_found_in_any_case_and_at_either_end() {
+        for sql in ["SET_Config(1)", "é s set_config", "sset_config"] {
+            assert!(mentions(sql, "set_config"), "{sql}");
+        }
+        for sql in ["", "SELECT set_confi", "set config"] {
+            assert!(!mentions(sql, "set_config"), "{sql}");
+        }
     }
 
     #[test]

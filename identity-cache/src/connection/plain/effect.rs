@@ -7,7 +7,7 @@ use std::fmt::{self, Write};
 
 use diesel::connection::DebugQuery;
 
-use crate::connection::statement::{Purpose, Script, Verb, scan};
+use crate::connection::statement::{Purpose, Script, Verb, mentions, scan};
 use crate::dialect;
 
 /// The server keeps only the start of a running statement's text.
@@ -51,7 +51,7 @@ impl Write for Reader {
             return Err(fmt::Error);
         }
         let effect = Effect::of(piece);
-        let returns_rows = effect == Effect::Write && contains_word(piece, "RETURNING");
+        let returns_rows = effect == Effect::Write && mentions(piece, "RETURNING");
         self.statement = Some(Statement { effect, streaming_prefix: returns_rows.then(|| prefix_of(piece).into()) });
         Ok(())
     }
@@ -66,10 +66,6 @@ impl Statement {
     }
 }
 
-fn contains_word(sql: &str, word: &str) -> bool {
-    sql.as_bytes().windows(word.len()).any(|window| window.eq_ignore_ascii_case(word.as_bytes()))
-}
-
 /// The text before the first placeholder, for which MariaDB may show a value.
 fn prefix_of(sql: &str) -> &str {
     let sql = sql.split('?').next().unwrap_or_default();
@@ -80,7 +76,7 @@ impl Effect {
     fn of(sql: &str) -> Self {
         // These two tests spare what Diesel's query builder writes the scan.
         if !sql.contains(';') {
-            let selects_table = || sql.contains(" FROM ") && !contains_word(sql, "set_config");
+            let selects_table = || sql.contains(" FROM ") && !mentions(sql, "set_config");
             if sql.starts_with("SELECT ") && (!sql.contains('(') || selects_table()) {
                 return Self::Read;
             }
@@ -90,7 +86,7 @@ impl Effect {
         }
         let readings = dialect::ALL.iter().map(|dialect| Self::of_script(&scan(sql, *dialect, Purpose::Rows)));
         match readings.reduce(|one, other| if one == other { one } else { Self::Unknown }) {
-            Some(Self::Setting) if contains_word(sql, "TRANSACTION") => Self::TransactionSetting,
+            Some(Self::Setting) if mentions(sql, "TRANSACTION") => Self::TransactionSetting,
             effect => effect.unwrap_or(Self::Unknown),
         }
     }
