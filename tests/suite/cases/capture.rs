@@ -152,7 +152,7 @@ on_each_store! {
     }
 
     fn start_up_names_the_table_whose_triggers_are_missing_or_outdated(w) {
-        let cache = w.builder().capture(true).build().unwrap();
+        let cache = w.builder().capture(true).relay(false).build().unwrap();
         let complaint = || open(&cache, unheard_connector(&w.db), None).err().map(|error| error.to_string());
         let missing = complaint().unwrap();
         assert!(missing.contains("Devices`` are missing") && missing.contains("capture::install"), "{missing}");
@@ -188,7 +188,7 @@ on_each_store! {
 
     fn the_migration_files_do_what_install_and_uninstall_do(w) {
         let migration = capture::migration(&mut plain(&w.db).unwrap()).go().unwrap();
-        let cache = w.builder().capture(true).build().unwrap();
+        let cache = w.builder().capture(true).relay(false).build().unwrap();
         w.db.run(&migration.up);
         w.db.run(&migration.up);
         fresh_after(&mut w.conn_on(&cache), |conn| conn.batch_execute("DELETE FROM shops").go().unwrap());
