@@ -46,12 +46,15 @@ pub struct ColumnInfo {
     /// The session's time zone can change how its values are read or compared.
     pub(crate) zoned: bool,
     /// `None` if a query cannot be narrowed to its values.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) equality: Option<Equality>,
     /// Its type is a date, with or without a time.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) is_dated: bool,
     /// The name or the id of its collation, where the catalog gives one.
     pub(crate) collation: String,
     /// What MySQL computes it from at each read. MariaDB lets that use the clock. Empty for any other column.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) virtual_expression: String,
 }
 
