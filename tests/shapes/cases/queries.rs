@@ -103,6 +103,10 @@ fn an_explanation_names_the_values_that_a_query_is_pinned_to() {
             "SELECT (SELECT count(*) FROM scans x JOIN depots d ON d.id = x.id) FROM parcels x WHERE x.id = 3",
             "`depots`, or to `parcels` where id = 3, or to `scans`",
         ),
+        (
+            "SELECT (SELECT count(*) FROM (SELECT id FROM scans) x JOIN depots d ON d.id = x.id) FROM parcels x WHERE x.id = 3",
+            "`depots`, or to `parcels` where id = 3, or to `scans`",
+        ),
         ("WITH own AS (SELECT id AS n FROM parcels WHERE depot_id = 2) SELECT n FROM own", "`parcels` where depot_id = 2"),
     ];
     for (sql, dependencies) in cases {
