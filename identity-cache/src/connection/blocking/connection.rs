@@ -103,17 +103,17 @@ pub struct CachedConnection<C> {
     caches_queries: bool,
 }
 
-impl<C> CachedConnection<C> {
+impl<C, P> CachedConnection<C>
+where
+    P: Supported<Itself = C>,
+    C: Supported<Itself = P>,
+{
     /// Wraps `connection`, which is a [`Driver`]. `P` and `C` are the same type.
     ///
     /// # Errors
     /// With capture on, [`Error::Capture`](crate::Error::Capture) if the triggers are missing or
     /// outdated.
-    pub fn new<P>(connection: P, cache: Cache) -> Result<Self>
-    where
-        P: Supported<Itself = C>,
-        C: Supported<Itself = P>,
-    {
+    pub fn new(connection: P, cache: Cache) -> Result<Self> {
         wrap(connection, cache)
     }
 }
