@@ -1,13 +1,13 @@
 //! What every model can do.
 
-use crate::connection::sealed::Replies;
-use crate::connection::{Reply, Source, Via};
 use crate::database::Backend;
 use crate::error::{Error, Result};
+use crate::front::Replies;
 use crate::key::Values;
-use crate::loader::{self, Request};
+use crate::loader::{Reply, Request, Source, Via};
 use crate::model::{Cached, FieldKind, Fields, HasAll, HasEntry, Id, IntoId, Load, Model, Write};
-use crate::write::{self, Changeset, ConflictTarget, Filter, Known, NewRow, Rows, Seal};
+use crate::write::{Changeset, ConflictTarget, Filter, Known, NewRow, Rows, Seal};
+use crate::{loader, write};
 
 fn ids<M: Model>(ids: impl IntoIterator<Item = impl IntoId<M>>) -> Vec<Id<M>> {
     ids.into_iter().map(IntoId::into_id).collect()
@@ -130,7 +130,7 @@ pub trait IdentityCache: Model {
         let schema = Self::description().schema();
         let known = || -> Result<Known> {
             let mut known = Known::new();
-            let keys = crate::expiry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys());
+            let keys = crate::registry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys());
             for (nth, field) in Self::FIELDS.iter().enumerate() {
                 let mut value = Values::new();
                 if keys.iter().chain(&schema.primary_key).any(|column| column == field.column) {

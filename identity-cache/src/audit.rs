@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use crate::connection::sealed::Replies;
-use crate::connection::{DynSource, Reply, Source, Via};
 use crate::database::Backend;
 use crate::error::Result;
-use crate::loader::{AuditOptions, AuditReport, Audited, Auditor, Comparison};
+use crate::front::Replies;
+use crate::loader::{AuditOptions, AuditReport, Audited, Auditor, Comparison, DynSource, Reply, Source, Via};
 use crate::model::{Description, Model};
 
 /// Compares a model's cached entries with the database: rows, indexes, attributes and absences, and the

@@ -141,3 +141,21 @@ impl Error {
         }
     }
 }
+
+/// A driver that cannot parse a URL may quote it, password and all.
+pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
+    let mut text = error.to_string();
+    let after_scheme = url.split_once("://").map_or(url, |(_, rest)| rest);
+    let in_front =
+        after_scheme.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password);
+    let as_option = url.split("password=").skip(1).filter_map(|rest| rest.split(['&', ' ']).next());
+    for password in in_front.into_iter().chain(as_option) {
+        // A driver may have cut it at a character that should have been escaped.
+        for part in [password].into_iter().chain(password.split(['@', '/', ':', '?', '#', ' '])) {
+            if !part.is_empty() {
+                text = text.replace(part, "***");
+            }
+        }
+    }
+    Error::Connection(text.into())
+}

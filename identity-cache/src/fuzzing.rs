@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use crate::capture::Changes;
+use crate::capture::outbox::{decode, read_plan};
 use crate::entry::{Envelope, Opened, Settings};
-use crate::expiry::{Changes, plans};
 use crate::key::{Namespace, Value, is_sound, parse, spell};
 use crate::model::{Decoder, Load};
-use crate::outbox::{decode, read_plan};
+use crate::registry::plans;
 
 /// Reads `stored` as a store's value for a record of `M`.
 pub fn envelope<M: Load<diesel::sqlite::Sqlite>>(stored: &[u8]) {

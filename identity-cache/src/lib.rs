@@ -14,22 +14,25 @@ pub mod capture;
 mod check;
 mod clock;
 mod computed;
-mod connection;
 mod database;
 mod dialect;
 mod entry;
 mod error;
-mod expiry;
+mod expiry_plan;
+mod front;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod inspect;
 mod io_mode;
 mod key;
 mod loader;
 mod local;
 mod model;
-mod outbox;
 #[cfg(feature = "queries")]
 mod query;
+mod registry;
+mod session;
+mod source;
 mod stats;
 pub mod store;
 mod write;
@@ -60,30 +63,32 @@ pub use crate::api::IdentityCache;
 pub use crate::audit::Audit;
 pub use crate::cache::{Cache, CacheBuilder};
 pub use crate::computed::{Computed, ComputedBuilder, Group, Portable};
-#[cfg(any(feature = "bb8", feature = "deadpool"))]
-pub use crate::connection::asynchronous::AsyncPool;
-#[cfg(all(feature = "async", feature = "postgres"))]
-pub use crate::connection::asynchronous::AsyncTransactionBuilder;
-#[cfg(feature = "bb8")]
-pub use crate::connection::asynchronous::Bb8Pool;
-#[cfg(feature = "deadpool")]
-pub use crate::connection::asynchronous::DeadPool;
-#[cfg(feature = "async")]
-pub use crate::connection::asynchronous::{Async, AsyncCachedConnection, AsyncConnectionManager, Pending};
-pub use crate::connection::blocking::{Blocking, CachedConnection};
-#[cfg(feature = "r2d2")]
-pub use crate::connection::blocking::{ConnectionManager, Pool, PooledConnection};
-#[cfg(feature = "async")]
-pub use crate::connection::plain::AsyncPlainPool;
-pub use crate::connection::plain::{Attached, CacheInstrumentation, OnConnection, PlainPool};
-pub use crate::connection::{Reply, Source, Via};
 pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};
-pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Request, batch, prefetch};
+pub use crate::front::Blocking;
+#[cfg(feature = "async")]
+pub use crate::front::{Async, Pending};
+pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Reply, Request, Source, Via, batch, prefetch};
 pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
 #[cfg(feature = "queries")]
 pub use crate::query::{FetchQuery, QueryDependency, QueryExplanation};
+#[cfg(any(feature = "bb8", feature = "deadpool"))]
+pub use crate::source::asynchronous::AsyncPool;
+#[cfg(all(feature = "async", feature = "postgres"))]
+pub use crate::source::asynchronous::AsyncTransactionBuilder;
+#[cfg(feature = "bb8")]
+pub use crate::source::asynchronous::Bb8Pool;
+#[cfg(feature = "deadpool")]
+pub use crate::source::asynchronous::DeadPool;
+#[cfg(feature = "async")]
+pub use crate::source::asynchronous::{AsyncCachedConnection, AsyncConnectionManager};
+pub use crate::source::blocking::CachedConnection;
+#[cfg(feature = "r2d2")]
+pub use crate::source::blocking::{ConnectionManager, Pool, PooledConnection};
+#[cfg(feature = "async")]
+pub use crate::source::plain::AsyncPlainPool;
+pub use crate::source::plain::{Attached, CacheInstrumentation, OnConnection, PlainPool};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
 pub use crate::write::{Excluded, excluded};
@@ -119,17 +124,16 @@ pub mod prelude {
 /// # Ok(()) }
 /// ```
 pub mod bounds {
-    pub use crate::connection::Bare;
-    #[cfg(feature = "async")]
-    pub use crate::connection::asynchronous::AsyncDriver;
-    pub use crate::connection::blocking::Driver;
-    pub use crate::connection::plain::Attachable;
-    pub use crate::connection::sealed::Replies;
-    pub use crate::database::Backend;
+    pub use crate::database::{Backend, Bare};
+    pub use crate::front::Replies;
     pub use crate::loader::Audited;
     pub use crate::model::{Fields, HasAll, HasDependents, HasEntry, IntoId, Load, Model, Record};
     #[cfg(feature = "queries")]
     pub use crate::query::LoadsAs;
+    #[cfg(feature = "async")]
+    pub use crate::source::asynchronous::AsyncDriver;
+    pub use crate::source::blocking::Driver;
+    pub use crate::source::plain::Attachable;
     pub use crate::write::{Changeset, ConflictTarget, Filter, NewRow};
 }
 

@@ -321,7 +321,7 @@ impl CacheBuilder {
             clock,
             meter,
             watch,
-            model_of: crate::expiry::model_of,
+            model_of: crate::registry::model_of,
         });
         let common = Common {
             policy: self.policy,
@@ -331,7 +331,7 @@ impl CacheBuilder {
             hints: quick_cache::sync::Cache::new(HINTS),
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
-            outboxes: crate::outbox::Outboxes::default(),
+            outboxes: crate::capture::outbox::Outboxes::default(),
             commits: Arc::default(),
             sources: Default::default(),
             warnings: super::Warnings::default(),

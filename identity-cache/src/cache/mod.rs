@@ -19,12 +19,12 @@ pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;
 use self::warnings::Warnings;
+use crate::capture::outbox::{CommitLog, Outboxes};
 use crate::entry::{Entries, Invalidation, Scope};
 use crate::error::{Error, Result};
 use crate::io_mode::{IoMode, block_on};
 use crate::key::is_generation;
 use crate::local::{DecodedRows, LocalKey, Memo, Partition};
-use crate::outbox::{CommitLog, Outboxes};
 use crate::stats::{Gauge, Stats};
 
 /// The builder's settings that concern connections, capture and the relay.
@@ -58,7 +58,7 @@ pub(crate) struct Common {
     pub(crate) looked_for_triggers: AtomicBool,
     pub(crate) outboxes: Outboxes,
     pub(crate) commits: Arc<CommitLog>,
-    pub(crate) sources: crate::connection::KnownSources,
+    pub(crate) sources: crate::source::KnownSources,
     pub(crate) warnings: Warnings,
     reads: AtomicBool,
     namespaces: Mutex<HashMap<String, u32>>,

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use super::{Report, Severity, Topic};
 use crate::cache::Cache;
+use crate::capture::outbox;
+use crate::capture::outbox::Verification;
 use crate::clock::millis;
 use crate::dialect::{Dialect, Executor, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
-use crate::expiry::plans;
 use crate::io_mode::IoMode;
 use crate::model::registered;
-use crate::outbox::{self, Verification};
+use crate::registry::plans;
 
 /// A write that has waited this long in the outbox, and twenty of the relay's intervals, is overdue.
 const OVERDUE: Duration = Duration::from_secs(5);

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::{Compute, Computed, Dependency, Group, Inner, Portable};
 use crate::cache::Cache;
-use crate::connection::sealed::Replies;
 use crate::database::Backend;
 use crate::entry::{Keyspace, LONGEST_TTL, Lease};
 use crate::error::{BoxError, Error, Result};
+use crate::front::Replies;
 use crate::key::{KeyspaceName, Kind, TableName};
 use crate::local::{Local, Refresher, Tier};
 use crate::model::{HasDependents, Id, Load, Model, Write};

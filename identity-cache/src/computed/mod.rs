@@ -17,10 +17,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::cache::{Cache, confirmed};
-use crate::connection::blocking::Blocking;
-use crate::connection::sealed::Replies;
 use crate::entry::{Entries, Invalidation, Keyspace};
 use crate::error::{BoxError, Error, Result};
+use crate::front::{Blocking, Replies};
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::{Value, Values};
 use crate::local::{Answer, Local, Refresher, Tier};

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::ColumnInfo;
 use super::catalog::UniqueIndex;
-use crate::expiry::ExpiryPlan;
+use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
 
 pub(super) const PREFIX: &str = "identity_cache_";

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::DynSource;
 use super::buffer::{KeyspaceLoader, ResultBuffer, TypedBuffer};
 use crate::cache::confirmed;
-use crate::connection::DynSource;
 use crate::database::{Backend, CHUNK};
 use crate::entry::{Destination, Encoded, EntryRead, Keyspace, Lookup, Mode, StoredHead, ValueLoader};
 use crate::error::{Error, Result};

@@ -7,10 +7,10 @@ use super::drive::{Context, Rounds};
 use super::refresh::refresh_soon;
 use super::round::{Job, Jobs, Trust};
 use crate::cache::{Cache, ModelTier};
-use crate::connection::{CacheUse, Permit};
 use crate::database::Backend;
 use crate::entry::{Keyspace, MOST_KEYS, Mode, Scope};
 use crate::error::{Error, Result};
+use crate::inspect::{CacheUse, Permit};
 use crate::local::{Misses, Route};
 
 /// The plan for fetching some keys of one keyspace. It takes one round for every [`MOST_KEYS`] keys.

@@ -8,12 +8,13 @@ use super::buffer::{KeyspaceLoader, TypedBuffer};
 use super::drive::{Options, drive};
 use super::refresh::refresh_soon;
 use super::rows::Rows;
+use super::{DynSource, Reply, Source, is_behind};
 use crate::cache::{LocalValue, ModelTier};
-use crate::connection::sealed::Replies;
-use crate::connection::{CacheUse, DynSource, Reply, Source, is_behind};
 use crate::database::Backend;
 use crate::entry::{Keyspace, Mode, Scope, Ticket};
 use crate::error::Result;
+use crate::front::Replies;
+use crate::inspect::CacheUse;
 use crate::local::{KeyedValues, LocalKey};
 use crate::model::{Cached, Id, Load};
 

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use tracing::Instrument;
 
 use super::round::{Jobs, Trust, run_round};
+use super::{DynSource, catch_up, is_behind};
 use crate::cache::Cache;
-use crate::connection::{DynSource, catch_up, is_behind};
 use crate::database::Backend;
 use crate::entry::Lease;
 use crate::error::{Error, Result};

@@ -9,6 +9,7 @@ mod audit;
 mod batch;
 mod buffer;
 mod by_id;
+pub(crate) mod catch_up;
 mod deep_page;
 mod drive;
 mod head;
@@ -22,12 +23,14 @@ mod refresh;
 mod request;
 mod round;
 mod rows;
+mod source;
 
 pub use associations::{belongs_to, embedded, load_embedded, load_ids, owner_keys, page_of_referenced, referenced};
 pub use attributes::AttributeOf;
 pub(crate) use audit::{AuditOptions, Comparison};
 pub use audit::{AuditReport, Audited, Auditor};
 pub(crate) use by_id::{fetch_multi, fetch_one};
+pub(crate) use catch_up::{catch_up, is_behind};
 pub use head::put_head_of_ids;
 pub use index::IndexOf;
 pub use page::{Page, Paged};
@@ -35,6 +38,8 @@ pub use prefetch::{Prefetch, prefetch};
 pub use request::{Request, batch};
 pub(crate) use rows::{all, rows};
 pub use rows::{auditor_of_all, auditor_of_rows};
+pub use source::{DynSource, Reply, Source, Via};
+pub(crate) use source::{ReplicaCheckout, sealed};
 #[cfg(feature = "queries")]
 pub(crate) use {
     buffer::ResultBuffer,

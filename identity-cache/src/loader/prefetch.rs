@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::request::Request;
-use crate::connection::{Reply, Source, Via};
+use super::{Reply, Source, Via};
 use crate::database::Backend;
 use crate::model::{Cached, Model, Record};
 

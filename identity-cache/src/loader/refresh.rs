@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Weak;
 
+use super::DynSource;
 use super::batch::Subject;
 use super::buffer::KeyedBuffer;
 use super::round::{Job, Trust, run_round};
-use crate::connection::{CacheUse, DynSource, Permit};
 use crate::database::Backend;
 use crate::entry::Mode;
+use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
 use crate::local::{LocalKey, Misses, Partition, Route, Runner};
 

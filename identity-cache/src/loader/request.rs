@@ -6,12 +6,12 @@ use super::batch::KeyBatch;
 use super::buffer::{KeyOf, KeyspaceLoader};
 use super::drive::{Context, Options, Rounds, drive};
 use super::round::Jobs;
+use super::{Reply, Source, Via};
 use crate::cache::Cache;
-use crate::connection::sealed::Replies;
-use crate::connection::{Reply, Source, Via};
 use crate::database::Backend;
 use crate::entry::{Lease, Mode};
 use crate::error::{Error, Result};
+use crate::front::Replies;
 use crate::local::Answer;
 
 /// The rounds of a fetch, and how its result is put together after the last.

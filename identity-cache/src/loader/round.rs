@@ -6,14 +6,16 @@ use std::time::Instant;
 use smallvec::SmallVec;
 use tracing::Instrument;
 
+use super::DynSource;
 use super::buffer::ResultBuffer;
-use crate::connection::{CacheUse, Checkout, DynSource, Permit};
 use crate::database::Backend;
 use crate::entry::{Destination, Encoded, Entries, EntryRead, Keyspace, Lookup, Mode, StoredHead, Ticket, ValueLoader};
 use crate::error::{Error, Result};
+use crate::inspect::{CacheUse, Permit};
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 use crate::local::Memo;
+use crate::session::Checkout;
 use crate::stats::{Count, Meter, Sample};
 
 /// Some entries of one keyspace to read in a round, and the buffer for their values.

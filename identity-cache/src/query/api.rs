@@ -10,11 +10,10 @@ use super::explain::{QueryExplanation, explain};
 use super::plan::QueryPlan;
 use super::rows::Decoded;
 use super::statement::{Extent, Statement};
-use crate::connection::sealed::Replies;
-use crate::connection::{Reply, Source, Via};
 use crate::database::{AnyRow, Backend};
 use crate::error::{Error, Result};
-use crate::loader::{FetchPlan, Options, Request, drive};
+use crate::front::Replies;
+use crate::loader::{FetchPlan, Options, Reply, Request, Source, Via, drive};
 
 mod sealed {
     /// Keeps other crates from implementing this module's traits.

@@ -5,10 +5,10 @@ use std::fmt;
 use super::marks::Mark;
 use super::plan::{Admission, admit};
 use super::statement::Statement;
-use crate::connection::DynSource;
 use crate::database::Backend;
 use crate::error::Result;
 use crate::key::Value;
+use crate::loader::DynSource;
 
 const BYPASSED: &str = "its source is inside a transaction, or reads are turned off, or the log says why that source \
                         or one of its tables is not cached";

@@ -9,12 +9,12 @@ use super::rows::{Decoded, Decoder, Outcome, QueryBuffer, Reader, revive};
 use super::shape::{Shape, shape_of, uncached_keyspace};
 use super::statement::Statement;
 use crate::cache::{Cache, QueryTier};
-use crate::connection::{CacheUse, DynSource, Permit};
 use crate::database::{Backend, ReplayedRow};
 use crate::entry::{Keyspace, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
+use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
-use crate::loader::{Context, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
+use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
 use crate::local::{LocalKey, Note};
 use crate::stats::Count;
 

@@ -10,11 +10,10 @@ use super::plan::{Admission, admit};
 use super::rows::QueryBuffer;
 use super::statement::Statement;
 use crate::cache::Cache;
-use crate::connection::DynSource;
 use crate::database::Backend;
 use crate::error::Result;
 use crate::key::TableName;
-use crate::loader::Comparison;
+use crate::loader::{Comparison, DynSource};
 use crate::store::Key;
 
 /// A cache remembers this many queries.

@@ -9,11 +9,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::analysis::{Reads, Refusal, TableRead, analyze};
 use super::statement::Text;
-use crate::connection::QueryCatalog;
 use crate::database::Backend;
 use crate::entry::{Keyspace, LONGEST_SPELLING};
-use crate::expiry::QueryTable;
+use crate::inspect::QueryCatalog;
 use crate::key::{KeyspaceName, Kind, TableName};
+use crate::registry::QueryTable;
 
 /// A process remembers this many statements.
 const MOST_SHAPES: usize = 4096;

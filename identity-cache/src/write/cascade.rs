@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use crate::connection::{Cascades, SessionConnection};
+use crate::capture::Changes;
 use crate::database::{Backend, foreign_keys, locate_table, rows_where};
 use crate::dialect::{ForeignKey, OnChange, RowLock, reachable};
-use crate::expiry::{Changes, ExpiryPlan, plans};
+use crate::expiry_plan::ExpiryPlan;
 use crate::key::{TableName, Value, Values};
+use crate::registry::plans;
+use crate::session::{Cascades, SessionConnection};
 
 /// A foreign key that another connection adds is noticed within this time.
 const CATALOG_AGE: Duration = Duration::from_secs(60);

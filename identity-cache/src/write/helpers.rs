@@ -6,10 +6,10 @@ use super::excluded::{has_excluded, with_inserted_values};
 use super::inserted_value::{InsertedValue, inserted, listed};
 pub(crate) use super::writer::Rows;
 use super::writer::{Conflict, Writer};
-use crate::connection::DynSource;
 use crate::database::{AnyRow, Backend, Fragment, SqlExecutor};
 use crate::dialect::RowLock;
 use crate::error::{Error, Result};
+use crate::loader::DynSource;
 use crate::model::{Load, Schema};
 
 /// Runs `$work` with a [`Writer`], and expires what it changed once that is committed. `$first` runs before

@@ -1,12 +1,13 @@
 //! Expiring rows that the caller has written by other means.
 
-use crate::connection::DynSource;
+use crate::capture::Changes;
 use crate::database::{Backend, rows_where};
 use crate::dialect::RowLock;
 use crate::error::Result;
-use crate::expiry::{Changes, plan_of};
 use crate::key::{Value, Values};
+use crate::loader::DynSource;
 use crate::model::Schema;
+use crate::registry::plan_of;
 
 /// What a caller knows of a row: some columns by name, the primary key among them.
 pub(crate) type Known = Vec<(&'static str, Value)>;

@@ -8,13 +8,15 @@ use diesel::result::Error as DieselError;
 
 use super::cascade::{Image, cascades_of, everything_below, follow_delete};
 use super::inserted_value::listed;
-use crate::connection::{Cascades, SessionConnection};
+use crate::capture::Changes;
 use crate::database::{AnyRow, Backend, CHUNK, Fragment, Pick, Sql, SqlExecutor, query_values};
 use crate::dialect::{OnChange, RowLock};
 use crate::error::{Error, Result};
-use crate::expiry::{Changes, ExpiryPlan, plan_of};
+use crate::expiry_plan::ExpiryPlan;
 use crate::key::{Value, Values};
 use crate::model::Schema;
+use crate::registry::plan_of;
+use crate::session::{Cascades, SessionConnection};
 
 /// Which rows a write is for.
 pub(crate) enum Rows<'a, DB> {

@@ -14,8 +14,8 @@ use super::conditions::Condition;
 use super::names::{Context, Item, Scope};
 use super::refusal::require;
 use super::{Refusal, Walk};
-use crate::expiry::query_tables;
 use crate::key::TableName;
+use crate::registry::query_tables;
 
 /// A join of some consecutive items of a `FROM`.
 struct Joined<'q> {

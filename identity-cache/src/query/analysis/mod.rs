@@ -18,7 +18,7 @@ pub(super) use conditions::{Operand, Pin};
 pub(super) use refusal::Refusal;
 
 use crate::dialect::{Dialect, TableInfo, Tables};
-use crate::expiry::QueryTable;
+use crate::registry::QueryTable;
 
 /// One mention of a table in a statement. A self-join has two.
 pub(super) struct TableRead {

@@ -9,8 +9,8 @@ use sqlparser::ast::{Expr, Ident, ObjectName};
 use super::conditions::Condition;
 use super::{Refusal, TableRead, Walk};
 use crate::dialect::{ColumnInfo, Grammar};
-use crate::expiry::query_tables;
 use crate::key::TableName;
+use crate::registry::query_tables;
 
 /// One item of a `FROM`.
 pub(super) struct Item {

@@ -1,0 +1,184 @@
+//! Changed rows, gathered until their transaction has committed.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use crate::database::{Backend, SqlExecutor, rows_where};
+use crate::dialect::RowLock;
+use crate::entry::Invalidation;
+use crate::error::cause;
+use crate::expiry_plan::{ExpiryPlan, Hop, Target};
+use crate::key::{TableName, Value, Values, same_text};
+
+/// Where the way to one target starts.
+#[derive(Debug, Clone)]
+enum Starts {
+    At(HashSet<Values>),
+    /// The rows are not known, so the whole keyspace goes.
+    Anywhere,
+}
+
+/// The tables in which a session can be trusted to find ancestors.
+#[derive(Clone, Copy)]
+pub(crate) enum Sight<'a> {
+    /// All but these, in which a row that is not found may only be hidden.
+    AllBut(&'a BTreeSet<TableName>),
+    /// None: it must not query, or would not see what is committed.
+    Blind,
+}
+
+impl Sight<'_> {
+    fn sees(self, table: &TableName) -> bool {
+        matches!(self, Self::AllBut(hidden) if !hidden.contains(table))
+    }
+}
+
+/// Changed rows, gathered by table, that are still to be turned into invalidations.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Changes(Vec<(Arc<ExpiryPlan>, Vec<Starts>)>);
+
+impl Changes {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn starts(&mut self, plan: &Arc<ExpiryPlan>) -> &mut [Starts] {
+        let at = self.0.iter().position(|(known, _)| Arc::ptr_eq(known, plan)).unwrap_or_else(|| {
+            self.0.push((plan.clone(), vec![Starts::At(HashSet::new()); plan.targets.len()]));
+            self.0.len() - 1
+        });
+        &mut self.0[at].1
+    }
+
+    /// A row before and after a write, in the plan's columns. With one side the keys suffice.
+    pub(crate) fn row(&mut self, plan: &Arc<ExpiryPlan>, old: Option<&[Value]>, new: Option<&[Value]>) {
+        self.partly_known(plan, old, new, |_| true);
+    }
+
+    /// As [`row`](Self::row). A target whose columns are not all `known` loses its whole keyspace.
+    pub(crate) fn partly_known(
+        &mut self,
+        plan: &Arc<ExpiryPlan>,
+        old: Option<&[Value]>,
+        new: Option<&[Value]>,
+        known: impl Fn(usize) -> bool,
+    ) {
+        for ((target, places), starts) in plan.targets.iter().zip(&plan.places).zip(self.starts(plan)) {
+            if let (Some(old), Some(new), Some(watch)) = (old, new, &places.watch)
+                && watch.iter().all(|at| old.get(*at) == new.get(*at))
+            {
+                continue;
+            }
+            if !places.from.iter().all(|at| known(*at)) {
+                *starts = Starts::Anywhere;
+            }
+            let Starts::At(starts) = starts else { continue };
+            for row in old.into_iter().chain(new) {
+                let owner = places.only.filter(|at| known(*at)).and_then(|at| row.get(at)).zip(target.only.as_ref());
+                let start: Values = places.from.iter().filter_map(|at| row.get(*at).cloned()).collect();
+                let points_nowhere = target.refers && start.iter().any(Value::is_null);
+                if !points_nowhere && owner.is_none_or(|(held, (_, name))| same_text(held, name)) {
+                    starts.insert(start);
+                }
+            }
+        }
+    }
+
+    /// Any row of the table may have changed.
+    pub(crate) fn table(&mut self, plan: &Arc<ExpiryPlan>) {
+        self.starts(plan).fill(Starts::Anywhere);
+    }
+
+    /// Gives up the rows of the tables that `distrusted` picks, and expires those tables whole.
+    pub(crate) fn widen(&mut self, distrusted: impl Fn(&TableName) -> bool) {
+        self.0
+            .iter_mut()
+            .filter(|(plan, _)| distrusted(&plan.table))
+            .for_each(|(_, starts)| starts.fill(Starts::Anywhere));
+    }
+
+    /// Whether [`resolve`](Self::resolve) has ancestors to query for.
+    pub(crate) fn needs_queries(&self) -> bool {
+        let mut ways = self.0.iter().flat_map(|(plan, starts)| plan.targets.iter().zip(starts));
+        ways.any(|(target, starts)| {
+            !target.hops.is_empty() && matches!(starts, Starts::At(starts) if !starts.is_empty())
+        })
+    }
+
+    pub(crate) fn absorb(&mut self, other: Self) {
+        if self.is_empty() {
+            *self = other;
+            return;
+        }
+        for (plan, theirs) in other.0 {
+            for pair in self.starts(&plan).iter_mut().zip(theirs) {
+                match pair {
+                    (Starts::At(ours), Starts::At(theirs)) => ours.extend(theirs),
+                    (ours, _) => *ours = Starts::Anywhere,
+                }
+            }
+        }
+    }
+
+    /// The entries to expire. Call it after the commit: until then another transaction can move a
+    /// middle row to an ancestor that would be missed. A way that leads out of `sight` costs
+    /// its whole keyspace.
+    pub(crate) async fn resolve<DB: Backend>(
+        &self,
+        executor: &mut dyn SqlExecutor<DB>,
+        sight: Sight<'_>,
+    ) -> Vec<Invalidation> {
+        let mut invalidations = Vec::new();
+        let mut walk = Walk { executor, taken: Vec::new() };
+        for (plan, starts) in &self.0 {
+            for (target, starts) in plan.targets.iter().zip(starts) {
+                let ends = match starts {
+                    Starts::At(starts) if starts.is_empty() => continue,
+                    Starts::At(_) if !target.hops.iter().all(|hop| sight.sees(&hop.table)) => None,
+                    Starts::At(starts) => walk.ends(target, starts).await,
+                    // One entry is cheaper to drop than its generation on every shard.
+                    Starts::Anywhere if target.keyspace.columns.is_empty() => Some(vec![Values::new()]),
+                    Starts::Anywhere => None,
+                };
+                let keyspace = target.keyspace.clone();
+                invalidations.push(match ends {
+                    Some(ends) => Invalidation::Lookups(keyspace, ends),
+                    None => Invalidation::Keyspace(keyspace),
+                });
+            }
+        }
+        invalidations
+    }
+}
+
+/// The search for the ancestors of changed rows. It remembers its steps, so that it takes none twice.
+struct Walk<'a, DB> {
+    executor: &'a mut dyn SqlExecutor<DB>,
+    /// The hops made so far, with what went in and came out: targets often share their first steps.
+    taken: Vec<(Hop, HashSet<Values>, HashSet<Values>)>,
+}
+
+impl<DB: Backend> Walk<'_, DB> {
+    async fn ends(&mut self, target: &Target, starts: &HashSet<Values>) -> Option<Vec<Values>> {
+        let mut held = starts.clone();
+        for hop in &target.hops {
+            if let Some((.., found)) = self.taken.iter().find(|(made, from, _)| made == hop && *from == held) {
+                held = found.clone();
+                continue;
+            }
+            let mut wanted = Vec::with_capacity(held.len());
+            for values in &held {
+                wanted.push(values.as_slice());
+            }
+            let rows = rows_where(self.executor, &hop.table, &hop.take, &hop.by, &wanted, RowLock::None).await;
+            let warn = |error: &_| {
+                tracing::warn!(table = %hop.table, cause = cause(error), "ancestors could not be read, so all of their kind expire");
+            };
+            let rows = rows.inspect_err(warn).ok()?;
+            let found: HashSet<Values> = rows.into_iter().filter(|row| !row.iter().any(Value::is_null)).collect();
+            self.taken.push((hop.clone(), held, found.clone()));
+            held = found;
+        }
+        Some(held.into_iter().collect())
+    }
+}

@@ -1,0 +1,132 @@
+//! Expiry with no calls: triggers record every write, whoever makes it.
+//!
+//! [`install`] the triggers once the tables exist, and build the cache with
+//! [`capture(true)`](crate::CacheBuilder::capture). A write through a cached connection has then
+//! expired its entries when it returns. A [`Relay`] sees to all others.
+//!
+//! ```
+//! # include!("../doctest_setup.rs");
+//! # fn main() -> identity_cache::Result<()> {
+//! let mut plain = plain_connection()?;
+//! identity_cache::capture::install(&mut plain)?;
+//! let mut conn = CachedConnection::new(plain, Cache::builder().capture(true).build()?)?;
+//!
+//! Product::fetch(&mut conn, 1)?;
+//! diesel::sql_query("UPDATE variants SET sku = upper(sku)").execute(&mut conn)?;
+//! assert_eq!(Product::fetch(&mut conn, 1)?.variants()[0].sku, "MUG-S");
+//! # Ok(()) }
+//! ```
+//!
+//! The functions here take a plain connection, blocking or async, and with an async one return a
+//! future. They cover the models that are linked into the program and whose tables exist.
+
+mod changes;
+pub(crate) mod outbox;
+
+use crate::cache::Cache;
+pub use crate::check::{Finding, Report, Severity, Topic};
+use crate::database::{Backend, Bare, SqlExecutor};
+use crate::dialect::Dialect;
+use crate::front::Replies;
+pub use crate::source::relay::Relay;
+pub(crate) use changes::{Changes, Sight};
+use outbox::Goal;
+pub use outbox::Migration;
+
+fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
+    B::Backend::DIALECT
+}
+
+fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_, ()> {
+    let plain = connection.as_plain();
+    let in_transaction = plain.in_transaction();
+    F::reply(async move {
+        let db = &mut (plain as &mut dyn SqlExecutor<_>);
+        let dialect = B::Backend::DIALECT;
+        // Diesel does not know of a transaction that a raw BEGIN started.
+        let in_transaction = in_transaction || dialect.in_transaction(db).await;
+        outbox::apply(db, dialect, F::IO_MODE, goal, in_transaction).await
+    })
+}
+
+/// Creates the outbox, and the triggers that are missing or outdated.
+///
+/// It mends any state that it finds, changes nothing if all is in place, and is safe on a live database and from several processes
+/// at once. What the installed triggers serve for other builds, they go on serving.
+pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Add)
+}
+
+/// As [`install`], but stops serving whatever this build's models do not need.
+///
+/// Run it once no older build is left, and before dropping a column that the triggers name.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// let mut plain = plain_connection()?;
+/// identity_cache::capture::prune(&mut plain)?;
+/// assert!(CachedConnection::new(plain, Cache::builder().capture(true).build()?).is_ok());
+/// # Ok(()) }
+/// ```
+pub fn prune<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Exact)
+}
+
+/// Removes the triggers and the outbox, with any rows that have not been relayed.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// let mut plain = plain_connection()?;
+/// identity_cache::capture::install(&mut plain)?;
+/// identity_cache::capture::uninstall(&mut plain)?;
+/// assert!(CachedConnection::new(plain, Cache::builder().capture(true).build()?).is_err());
+/// # Ok(()) }
+/// ```
+pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
+    apply(connection, Goal::Remove)
+}
+
+/// The SQL of [`install`] and [`uninstall`], for Diesel's migrations. It reads the tables' columns
+/// and keys through `connection`, and changes nothing.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// let migration = identity_cache::capture::migration(&mut plain_connection()?)?;
+/// assert!(migration.up.contains("CREATE TRIGGER") && migration.down.contains("DROP TRIGGER"));
+/// # Ok(()) }
+/// ```
+pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
+    let dialect = dialect_of(connection);
+    let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
+    F::reply(async move { outbox::migration(&mut executor, dialect).await })
+}
+
+/// Checks a deployment, and says how to cure what is wrong with it: the session, the role's rights, the triggers,
+/// row-level security, publications, how long writes wait for the relay, and each server of the stores.
+///
+/// Give it a connection of the application's own role, outside any transaction. It changes nothing in the database,
+/// and makes some twenty queries of the catalog, so a health endpoint should call it at most every few seconds. A
+/// database or a store that is down is a finding, and no `Err`.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> identity_cache::Result<()> {
+/// use identity_cache::capture;
+///
+/// let mut plain = plain_connection()?;
+/// let cache = Cache::builder().capture(true).build()?;
+/// let report = capture::check(&cache, &mut plain)?;
+/// assert!(!report.is_ok() && report.to_string().contains("cure: run `identity_cache::capture::install`"));
+///
+/// capture::install(&mut plain)?;
+/// assert!(capture::check(&cache, &mut plain)?.is_ok());
+/// # Ok(()) }
+/// ```
+pub fn check<'a, F: Replies>(cache: &Cache, connection: &'a mut impl Bare<F>) -> F::Reply<'a, Report> {
+    let cache = cache.clone();
+    let executor: &mut dyn SqlExecutor<_> = connection.as_plain();
+    F::reply(async move { Ok(crate::check::check(cache, executor, F::IO_MODE).await) })
+}

@@ -1,0 +1,252 @@
+//! Bringing the triggers in line with the models.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::stored_plan;
+use super::survey::{Layout, Purpose, Survey};
+use crate::clock::jitter;
+use crate::dialect::{Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
+use crate::error::{Error, Result};
+use crate::expiry_plan::ExpiryPlan;
+use crate::io_mode::IoMode;
+use crate::key::{TableName, Values};
+use crate::registry::plans;
+
+const LOCK_TRIES: usize = 30;
+
+/// What the triggers are to serve after a change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// Serve this build's models, and go on serving what is served now.
+    Add,
+    /// Serve this build's models and nothing else.
+    Exact,
+    Remove,
+}
+
+/// The SQL of capture, as the two files of a Diesel migration.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Migration {
+    /// For `up.sql`: what [`install`](crate::capture::install) would do.
+    pub up: String,
+    /// For `down.sql`: what [`uninstall`](crate::capture::uninstall) would do after it.
+    pub down: String,
+}
+
+/// A part of the work that is done as a whole, in the order in which the parts are done.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    CreateOutbox,
+    Table(TableName),
+    /// Dropping the functions that dropped tables have left behind.
+    Orphans,
+    DropOutbox,
+}
+
+/// The statements of a migration, in the order in which they must run.
+type Steps = BTreeMap<Step, Vec<String>>;
+
+fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
+    let mut wanted: Vec<Arc<ExpiryPlan>> = Vec::new();
+    if goal != Goal::Remove {
+        wanted.extend(plans().cloned());
+    }
+    if goal == Goal::Add {
+        let is_later = |id| survey.plans.get(id).is_some_and(Option::is_none);
+        let later = survey.triggers.iter().filter(|trigger| is_later(&trigger.name.plan));
+        if let Some(table) = later.filter_map(|trigger| trigger.table.as_ref()).next() {
+            return Err(Error::Capture(format!(
+                "the triggers on `{table}` follow a plan from a later release of identity-cache; \
+                 upgrade, or replace them with `identity_cache::capture::prune`"
+            )));
+        }
+        wanted.extend(survey.active_plans().iter().map(|plan| survey.without_lost_columns(plan)));
+    }
+    let layout = survey.layout(&wanted);
+    // A table that only another build has a model for is that build's concern.
+    match plans().find_map(|plan| layout.refused.get(&plan.table)) {
+        Some(why) => Err(Error::Capture(why.clone())),
+        None => Ok(layout),
+    }
+}
+
+/// The statements that lead from what `survey` found to `layout`. New triggers come before old ones go,
+/// so no write slips between. With `from_nothing`, they also do for a database that has none of this yet.
+fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
+    let Survey { dialect, home, .. } = survey;
+    let mut steps = Steps::new();
+    let mut add = |table: Option<&TableName>, statements: Vec<String>| {
+        steps.entry(table.cloned().map_or(Step::Orphans, Step::Table)).or_default().extend(statements);
+    };
+    for trigger in &layout.triggers {
+        let condition = trigger.condition_among(&survey.triggers);
+        // A row that names a plan must not be written before the plan is.
+        for table in layout.tables.iter().filter(|table| trigger.serves.contains(&table.plan_id)) {
+            if from_nothing || !survey.plans.contains_key(&table.plan_id) {
+                let (id, text) = stored_plan::write(&table.plan);
+                let values = format!("'{id}', {}", dialect.literal(&text));
+                add(Some(&trigger.table), vec![dialect.insert_if_absent(&dialect.own_table(home, PLANS), &values)]);
+            }
+        }
+        if from_nothing || condition != Condition::Current {
+            add(Some(&trigger.table), dialect.replace_trigger(home, trigger, condition < Condition::Missing));
+        }
+    }
+    for old in survey.triggers.iter().filter(|old| layout.triggers.iter().all(|new| new.name != old.name)) {
+        add(old.table.as_ref(), vec![dialect.drop_trigger(home, old.table.as_ref(), &old.name)]);
+    }
+    for statements in steps.values_mut() {
+        let mut plans_stored = BTreeSet::new();
+        statements.retain(|sql| !sql.starts_with("INSERT") || plans_stored.insert(sql.clone()));
+    }
+    steps
+}
+
+/// Has the relay expire each table that was captured once, and whose writes may have gone unseen since.
+/// That comes after the last step that mends a trigger of the table.
+fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
+    let installed = survey.layout(&survey.active_plans());
+    for table in &layout.tables {
+        let was_captured = survey.plans.values().flatten().any(|plan| plan.table == table.plan.table)
+            || survey.triggers.iter().any(|trigger| trigger.table.as_ref() == Some(&table.table));
+        let is_sound = survey.outbox > OutboxState::Incomplete
+            && survey.worst_trigger(&installed, &table.plan.table).is_some_and(|(worst, _)| worst <= Condition::Dated);
+        if was_captured && !is_sound {
+            let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id));
+            let last = serving.map(|trigger| &trigger.table).max().unwrap_or(&table.table);
+            let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
+            let record = format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id);
+            steps.entry(Step::Table(last.clone())).or_default().push(record);
+        }
+    }
+}
+
+pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
+    let survey = Survey::take(db, dialect, Purpose::Add).await?;
+    let layout = layout_for(&survey, Goal::Add)?;
+    let mut up = dialect.create_outbox(&survey.home);
+    up.extend(steps(&survey, &layout, true).into_values().flatten());
+    let drop =
+        |trigger: &crate::dialect::Trigger| dialect.drop_trigger(&survey.home, Some(&trigger.table), &trigger.name);
+    let down: Vec<_> = layout.triggers.iter().map(drop).chain(dialect.drop_outbox(&survey.home)).collect();
+    Ok(Migration { up: dialect.migration_file(&up), down: dialect.migration_file(&down) })
+}
+
+/// One call of `install`, `prune` or `uninstall`.
+struct Installer<'a> {
+    db: &'a mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    goal: Goal,
+    lock: InstallLock,
+    done: BTreeSet<Step>,
+    /// What the last round left to do, and the state of capture in which that holds.
+    left: Option<(Work, Vec<Values>)>,
+}
+
+/// The steps that are to be done, for the outbox in `home`.
+struct Work {
+    home: Home,
+    steps: Steps,
+}
+
+/// Waits for a lock only briefly and then tries again, since the application's statements queue up
+/// behind a waiting change of schema.
+pub(crate) async fn apply(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    io_mode: IoMode,
+    goal: Goal,
+    in_transaction: bool,
+) -> Result<()> {
+    let lock = dialect.install_lock(in_transaction);
+    let mut installer = Installer { db, dialect, goal, lock, done: BTreeSet::new(), left: None };
+    let mut tries = 1;
+    loop {
+        match installer.locked_round().await {
+            Ok(true) => return Ok(()),
+            Ok(false) => tries = 1,
+            Err(error) if installer.lock.can_retry && is_busy(&error) && tries < LOCK_TRIES => {
+                tries += 1;
+                io_mode.sleep(jitter(Duration::from_millis(400), 0.9)).await;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+fn is_busy(error: &Error) -> bool {
+    let text = error.to_string().to_ascii_lowercase();
+    ["lock timeout", "lock wait timeout", "is locked", "deadlock"].iter().any(|sign| text.contains(sign))
+}
+
+async fn run(db: &mut dyn Executor, sql: &str) -> Result<()> {
+    if !sql.is_empty() {
+        db.script(sql).await?;
+    }
+    Ok(())
+}
+
+impl Installer<'_> {
+    /// Does as many steps as may share one hold of the lock, and says whether that was all.
+    async fn locked_round(&mut self) -> Result<bool> {
+        let done_before = self.done.clone();
+        let mut outcome = self.round().await;
+        if outcome.is_ok() {
+            outcome = run(self.db, &self.lock.commit).await.and(outcome);
+        }
+        if outcome.is_err() {
+            // The first error is the one to report. This fails too if the lock was never taken.
+            let _ = run(self.db, &self.lock.abort).await;
+            self.done = done_before;
+            self.left = None;
+        }
+        outcome
+    }
+
+    async fn plan(&mut self) -> Result<Work> {
+        let purpose = if self.goal == Goal::Add { Purpose::Add } else { Purpose::Remove };
+        let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
+        if self.goal != Goal::Remove {
+            let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;
+            // Triggers whose owner is gone have made writes fail, but have missed none.
+            for trigger in survey.triggers.iter_mut().filter(|trigger| ownerless.contains(&trigger.name)) {
+                trigger.condition = trigger.condition.max(Condition::Dated);
+            }
+        }
+        let layout = layout_for(&survey, self.goal)?;
+        let mut steps = steps(&survey, &layout, false);
+        record_lapses(&survey, &layout, &mut steps);
+        if self.goal == Goal::Remove {
+            steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));
+        } else if survey.outbox != OutboxState::Current {
+            steps.insert(Step::CreateOutbox, self.dialect.create_outbox(&survey.home));
+        }
+        steps.retain(|step, _| !self.done.contains(step));
+        Ok(Work { home: survey.home, steps })
+    }
+
+    async fn round(&mut self) -> Result<bool> {
+        run(self.db, &self.lock.enter).await?;
+        let mut work = match self.left.take().zip(self.lock.between_tables) {
+            Some(((work, state), query)) if self.db.rows(query).await? == state => work,
+            _ => self.plan().await?,
+        };
+        while let Some((step, statements)) = work.steps.pop_first() {
+            for statement in statements {
+                run(self.db, &statement).await?;
+            }
+            self.done.insert(step);
+            if let Some(query) = self.lock.between_tables.filter(|_| !work.steps.is_empty()) {
+                self.left = Some((work, self.db.rows(query).await?));
+                return Ok(false);
+            }
+        }
+        for hazard in self.dialect.hazards(self.db, &work.home).await? {
+            tracing::warn!("{hazard}");
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,146 @@
+//! The state of capture in one database, and the triggers that given plans need there.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::stored_plan;
+use super::stored_plan::PlanId;
+use crate::dialect::{
+    CapturedTable, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Home, InstalledTrigger, OUTBOX, OutboxState,
+    PLANS, Tables, Trigger,
+};
+use crate::error::Result;
+use crate::expiry_plan::{ExpiryPlan, Target};
+use crate::key::TableName;
+use crate::registry::plans;
+
+/// What a survey is taken for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// Looks at the outbox that the session can see. The other purposes look in the current schema.
+    Use,
+    Add,
+    /// Looks for triggers everywhere, which can be slow: a foreign key that led to one may be gone.
+    Remove,
+}
+
+/// What the catalog and capture's own tables say.
+pub(super) struct Survey {
+    pub(super) dialect: &'static dyn Dialect,
+    pub(super) home: Home,
+    pub(super) outbox: OutboxState,
+    pub(super) triggers: Vec<InstalledTrigger>,
+    /// The stored plans, with `None` for one that a later release wrote.
+    pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
+    pub(super) tables: Tables,
+    cascades: Vec<ForeignKey>,
+}
+
+/// The triggers that some plans need.
+#[derive(Default)]
+pub(super) struct Layout {
+    pub(super) tables: Vec<CapturedTable>,
+    pub(super) triggers: Vec<Trigger>,
+    /// The tables that cannot be captured, each with the reason.
+    pub(super) refused: BTreeMap<TableName, String>,
+}
+
+impl Survey {
+    pub(super) async fn take(db: &mut dyn Executor, dialect: &'static dyn Dialect, purpose: Purpose) -> Result<Self> {
+        let mut home = Home { schema: dialect.current_schema(db).await? };
+        if purpose == Purpose::Use {
+            let visible = db.texts(&dialect.locate(&TableName { schema: None, name: OUTBOX.into() })).await?;
+            home.schema = visible.into_iter().next().map_or(home.schema, |[schema]| schema);
+        }
+        let outbox = dialect.outbox_state(db, &home).await?;
+        let plans_table = TableName { schema: Some(home.schema.clone()), name: PLANS.into() };
+        let has_plans = outbox > OutboxState::Incomplete || !db.rows(&dialect.locate(&plans_table)).await?.is_empty();
+        let stored =
+            if has_plans { stored_plan::load(db, &dialect.own_table(&home, PLANS)).await? } else { BTreeMap::new() };
+
+        let mut names: BTreeSet<_> = plans().map(|plan| plan.table.clone()).collect();
+        names.extend(stored.values().flatten().map(|plan| plan.table.clone()));
+        let tables = dialect.describe(db, &names).await?;
+        let mut schemas: BTreeSet<_> = tables.values().filter_map(|table| table.name.schema.clone()).collect();
+        schemas.insert(home.schema.clone());
+        let cascades = dialect.silent_cascades(db, &schemas).await?;
+        // A cascade may start in a schema that has no model.
+        schemas.extend(cascades.iter().filter_map(|key| key.parent.schema.clone()));
+        let triggers = dialect.installed_triggers(db, &home, (purpose != Purpose::Remove).then_some(&schemas)).await?;
+        Ok(Self { dialect, home, outbox, triggers, plans: stored, tables, cascades })
+    }
+
+    /// The plans that triggers follow now.
+    pub(super) fn active_plans(&self) -> Vec<Arc<ExpiryPlan>> {
+        let attached = self.triggers.iter().filter(|trigger| trigger.table.is_some());
+        let ids: BTreeSet<_> = attached.map(|trigger| &trigger.name.plan).collect();
+        ids.into_iter().filter_map(|id| self.plans.get(id)?.clone()).collect()
+    }
+
+    /// `plan` without the targets that name a column which is gone, and so can serve no build.
+    pub(super) fn without_lost_columns(&self, plan: &ExpiryPlan) -> Arc<ExpiryPlan> {
+        let has = |table: &TableName, column: &String| {
+            self.tables.get(table).is_some_and(|table| table.column(self.dialect, column).is_some())
+        };
+        let whole = |target: &&Target| {
+            target.key_columns().chain(target.watch.iter().flatten()).all(|column| has(&plan.table, column))
+                && target.hops.iter().all(|hop| hop.by.iter().chain(&hop.take).all(|column| has(&hop.table, column)))
+        };
+        Arc::new(ExpiryPlan::new(plan.table.clone(), plan.targets.iter().filter(whole).cloned().collect()))
+    }
+
+    /// Each table gets one set of triggers, for all of its plans together.
+    pub(super) fn layout(&self, plans: &[Arc<ExpiryPlan>]) -> Layout {
+        let mut merged: BTreeMap<&TableName, BTreeSet<Target>> = BTreeMap::new();
+        for plan in plans.iter().filter(|plan| !plan.targets.is_empty()) {
+            merged.entry(&plan.table).or_default().extend(plan.targets.iter().cloned());
+        }
+        let mut layout = Layout::default();
+        for (table, targets) in merged {
+            match self.capture(Arc::new(ExpiryPlan::new(table.clone(), targets))) {
+                Ok(captured) => layout.tables.extend(captured),
+                Err(why) => _ = layout.refused.insert(table.clone(), format!("`{table}` cannot be captured: {why}")),
+            }
+        }
+        layout.triggers = self.dialect.triggers(&self.home, &layout.tables, &self.cascades);
+        layout
+    }
+
+    /// `None` if the table is not in this database or is a view, which is never cached. The error says why
+    /// it cannot be captured.
+    fn capture(&self, plan: Arc<ExpiryPlan>) -> Result<Option<CapturedTable>, String> {
+        let Some(table) = self.tables.get(&plan.table).filter(|table| !table.is_view()) else { return Ok(None) };
+        if let Some(why) = table.uncapturable {
+            return Err(why.into());
+        }
+        let column = |name: &String| match table.column(self.dialect, name) {
+            Some(column) => Ok(ColumnInfo { name: name.clone(), ..column.clone() }),
+            None => Err(format!(
+                "it has no column `{name}`; run its migrations or, if the column is gone for good, take it out of \
+                 the models and run `identity_cache::capture::install`"
+            )),
+        };
+        Ok(Some(CapturedTable {
+            plan_id: stored_plan::write(&plan).0,
+            table: table.name.clone(),
+            columns: plan.columns.iter().map(column).collect::<Result<_, _>>()?,
+            primary_key: table.columns.iter().filter(|column| column.in_primary_key).cloned().collect(),
+            unique_indexes: table.unique_indexes.clone(),
+            all_columns: table.columns.iter().map(|column| column.name.clone()).collect(),
+            plan,
+        }))
+    }
+
+    /// The worst of the triggers in `layout` that record `table`, with the table that it stands on.
+    pub(super) fn worst_trigger<'a>(
+        &self,
+        layout: &'a Layout,
+        table: &TableName,
+    ) -> Option<(Condition, &'a TableName)> {
+        let captured = layout.tables.iter().find(|captured| captured.plan.table == *table)?;
+        let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&captured.plan_id));
+        // Among equals, the table's own trigger is the one to name.
+        let judged = serving.rev().map(|trigger| (trigger.condition_among(&self.triggers), &trigger.table));
+        judged.max_by_key(|(condition, _)| *condition)
+    }
+}

@@ -1,0 +1,182 @@
+//! Checking that capture serves this build's models, and that the session's role can use it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::survey::{Purpose, Survey};
+use crate::dialect::{
+    Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables, TriggerName,
+};
+use crate::error::{Error, Result};
+use crate::expiry_plan::ExpiryPlan;
+use crate::key::TableName;
+use crate::registry::plans;
+
+const LONGEST_NAMESPACE: usize = 255;
+const RUN_INSTALL: &str = "run `identity_cache::capture::install` as the tables' owner, after the migrations";
+
+/// Why the writes to a table may go unrecorded.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Lapse {
+    /// The cause and the cure.
+    pub(crate) message: String,
+    /// A connection that finds it when it opens fails. Otherwise it only leaves the table uncached.
+    pub(crate) prevents_opening: bool,
+}
+
+/// What one look at capture found.
+pub(crate) struct Verification {
+    home: Home,
+    pub(crate) outbox: OutboxState,
+    pub(crate) tables: Tables,
+    /// By the names that the models give their tables.
+    pub(crate) lapses: BTreeMap<TableName, Lapse>,
+    /// The version of each trigger, under each table that it records.
+    pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
+    /// Every stored plan, other builds' included.
+    pub(crate) plans: Vec<Arc<ExpiryPlan>>,
+    /// The namespaces in which writes are expired.
+    pub(crate) namespaces: Vec<String>,
+    /// Something works as an earlier release made it, or with rights that are too wide.
+    dated: bool,
+}
+
+fn own(name: &str) -> TableName {
+    TableName { schema: None, name: name.into() }
+}
+
+/// Whether the session can see an outbox.
+pub(crate) async fn is_installed(db: &mut dyn Executor, dialect: &dyn Dialect) -> bool {
+    db.rows(&dialect.locate(&own(OUTBOX))).await.is_ok_and(|found| !found.is_empty())
+}
+
+async fn require(db: &mut dyn Executor, dialect: &dyn Dialect, needs: &[(TableName, Privilege)]) -> Result<()> {
+    let grants = dialect.missing_grants(db, needs).await?;
+    if grants.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Capture(format!(
+        "this role lacks rights that capture needs; as their owner, run: {};",
+        grants.join("; ")
+    )))
+}
+
+/// Checks every right that a writer and a relay need: on the outbox, and on the tables that lead to ancestors.
+pub(crate) async fn check_rights(db: &mut dyn Executor, dialect: &dyn Dialect, namespace: &str) -> Result<()> {
+    let mut needs = Vec::from([OUTBOX, PLANS, NAMESPACES].map(|table| (own(table), Privilege::Select)));
+    needs.push((own(OUTBOX), Privilege::Delete));
+    let hops = plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
+    let on_the_way: BTreeSet<_> = hops.map(|hop| hop.table.clone()).collect();
+    // MySQL denies a table that does not exist as it does one that is hidden, so only those in sight count.
+    let in_sight = dialect.describe(db, &on_the_way).await?;
+    needs.extend(in_sight.into_keys().map(|table| (table, Privilege::Select)));
+    let lacks_any = require(db, dialect, &needs).await.is_err();
+    let exists = !lacks_any && !db.rows(&dialect.locate(&own(NAMESPACES))).await?.is_empty();
+    if lacks_any || (exists && !namespaces(db, NAMESPACES).await?.iter().any(|known| known == namespace)) {
+        needs.push((own(NAMESPACES), Privilege::Insert));
+        return require(db, dialect, &needs).await;
+    }
+    Ok(())
+}
+
+async fn namespaces(db: &mut dyn Executor, table: &str) -> Result<Vec<String>> {
+    let names = db.texts(&format!("SELECT name FROM {table}")).await?;
+    Ok(names.into_iter().filter_map(|[name]| String::from_utf8(hex::decode(name).ok()?).ok()).collect())
+}
+
+pub(crate) async fn verify(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Verification> {
+    let survey = Survey::take(db, dialect, Purpose::Use).await?;
+    let active = survey.active_plans();
+    let layout = survey.layout(&active);
+    let mut lapses = BTreeMap::new();
+    let mut dated = survey.outbox == OutboxState::Dated;
+    for ours in plans().filter(|plan| survey.tables.get(&plan.table).is_some_and(|table| !table.is_view())) {
+        let complaint = |table: &TableName, what: &str| {
+            format!("capture is on, but the triggers on `{}` are {what}; {RUN_INSTALL}", table.name)
+        };
+        let installed: Vec<_> = active.iter().filter(|plan| plan.table == ours.table).collect();
+        let worst = survey.worst_trigger(&layout, &ours.table);
+        let mut prevents_opening = true;
+        let message = match worst {
+            _ if installed.is_empty() => complaint(&ours.table, "missing") + &dialect.hidden_triggers_hint(&ours.table),
+            _ if !installed.iter().any(|plan| plan.targets.is_superset(&ours.targets)) => {
+                complaint(&ours.table, "outdated")
+            }
+            _ if survey.outbox == OutboxState::Incomplete => incomplete_outbox(),
+            None => layout.refused.get(&ours.table).cloned().unwrap_or_default(),
+            Some((Condition::Missing, table)) => {
+                complaint(table, "incomplete, disabled or older than its columns and keys")
+            }
+            Some((Condition::Weakened, table)) => {
+                prevents_opening = false;
+                complaint(table, "altered, or do not fire for every write")
+            }
+            Some((condition, _)) => {
+                dated |= condition == Condition::Dated;
+                continue;
+            }
+        };
+        lapses.insert(ours.table.clone(), Lapse { message, prevents_opening });
+    }
+    let mut trigger_versions = BTreeMap::new();
+    for table in &layout.tables {
+        let serving: Vec<_> =
+            layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id)).collect();
+        let installed = survey.triggers.iter().filter(|one| {
+            serving.iter().any(|trigger| trigger.name == one.name && one.table.as_ref() == Some(&trigger.table))
+        });
+        trigger_versions
+            .insert(table.plan.table.clone(), installed.map(|one| (one.name.clone(), one.version.clone())).collect());
+    }
+    let namespaces = match survey.outbox {
+        OutboxState::Incomplete => Vec::new(),
+        _ => namespaces(db, &dialect.own_table(&survey.home, NAMESPACES)).await?,
+    };
+    let Survey { home, outbox, tables, plans, .. } = survey;
+    let plans = plans.into_values().flatten().collect();
+    Ok(Verification { home, outbox, tables, lapses, trigger_versions, plans, namespaces, dated })
+}
+
+pub(crate) fn incomplete_outbox() -> String {
+    format!("capture is on, but `{OUTBOX}`, or a table or function beside it, is missing; {RUN_INSTALL}")
+}
+
+impl Verification {
+    /// Fails if a connection must not open, and else returns what the operator should be warned of.
+    pub(crate) async fn admit(&self, db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Vec<String>> {
+        if let Some(lapse) = self.lapses.values().find(|lapse| lapse.prevents_opening) {
+            return Err(Error::Capture(lapse.message.clone()));
+        }
+        if self.outbox == OutboxState::Incomplete {
+            return Err(Error::Capture(incomplete_outbox()));
+        }
+        let mut warnings = self.hazards(db, dialect).await?;
+        warnings.extend(self.datedness());
+        Ok(warnings)
+    }
+
+    /// Warnings about how the database is set up around the outbox.
+    pub(crate) async fn hazards(&self, db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Vec<String>> {
+        Ok(dialect.hazards(db, &self.home).await?)
+    }
+
+    /// The warning for capture that an earlier release has installed.
+    pub(crate) fn datedness(&self) -> Option<String> {
+        self.dated
+            .then(|| format!("capture works, but is not as this release installs it, and is less safe; {RUN_INSTALL}"))
+    }
+
+    /// Has writes expired in `namespace` from now on. Returns whether they were not until now.
+    pub(crate) async fn register(&self, db: &mut dyn Executor, dialect: &dyn Dialect, namespace: &str) -> Result<bool> {
+        if namespace.len() > LONGEST_NAMESPACE {
+            return Err(Error::Invalid(format!("with capture, a namespace has at most {LONGEST_NAMESPACE} bytes")));
+        }
+        if self.outbox == OutboxState::Incomplete || self.namespaces.iter().any(|known| known == namespace) {
+            return Ok(false);
+        }
+        // In hex, so that no collation makes two names one.
+        let name = format!("'{}'", hex::encode(namespace));
+        db.script(&dialect.insert_if_absent(&dialect.own_table(&self.home, NAMESPACES), &name)).await?;
+        Ok(true)
+    }
+}

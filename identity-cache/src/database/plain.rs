@@ -1,0 +1,37 @@
+//! The application's own connections, which are not wrapped.
+
+use diesel::connection::Instrumentation;
+
+use super::{Backend, SqlExecutor};
+use crate::front::Replies;
+
+/// One of Diesel's or diesel-async's own connections, not wrapped, or one that is checked out of
+/// their pools. `Front` tells which, and is inferred. It is sealed.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a plain Diesel connection",
+    note = "pass a `PgConnection`, `MysqlConnection`, `MariadbConnection` or `SqliteConnection`, or an async one"
+)]
+pub trait Bare<Front: Replies>: Send {
+    /// Diesel's backend.
+    type Backend: Backend;
+
+    #[doc(hidden)]
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static);
+}
+
+/// One of Diesel's or diesel-async's connections, with its type erased.
+pub trait PlainConnection<DB: Backend>: SqlExecutor<DB> {
+    /// Whether Diesel has begun a transaction. It does not know of a raw `BEGIN`.
+    fn in_transaction(&mut self) -> bool;
+
+    /// The connection's instrumentation.
+    fn events(&mut self) -> Option<&mut dyn Instrumentation>;
+
+    /// Has its pool discard it, and Diesel refuse to begin transactions on it.
+    fn mark_broken(&mut self);
+
+    /// Whether it is still running a statement whose caller has gone away.
+    fn is_busy(&self) -> bool {
+        false
+    }
+}

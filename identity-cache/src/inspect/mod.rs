@@ -1,0 +1,12 @@
+//! Finding out what is safe to cache, from a database's catalog and its sessions' settings.
+
+pub(crate) mod cold_start;
+mod permit;
+mod query_catalog;
+mod source_state;
+
+pub use permit::{CacheUse, Permit};
+pub(crate) use permit::{Profile, Restriction};
+pub(crate) use query_catalog::QueryCatalog;
+pub(crate) use source_state::Findings;
+pub use source_state::SourceState;

@@ -1,0 +1,106 @@
+//! What a fetch may do with the cache, given its table and the settings of its session.
+
+use crate::cache::Cache;
+use crate::dialect::Settings;
+use crate::entry::{Keyspace, Scope};
+
+/// How far the cache may be used, from least to most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum CacheUse {
+    Bypass,
+    ReadOnly,
+    Fill,
+}
+
+/// How the entries of one keyspace may be used, and whose they are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Permit {
+    pub(crate) cache_use: CacheUse,
+    pub(crate) scope: Scope,
+}
+
+impl Permit {
+    pub(crate) const BYPASS: Self = Self { cache_use: CacheUse::Bypass, scope: Scope::NONE };
+
+    pub(crate) fn at_most(self, cache_use: CacheUse) -> Self {
+        Self { cache_use: self.cache_use.min(cache_use), ..self }
+    }
+
+    /// Cut down to what this handle to the cache allows anyone to do with `keyspace`.
+    #[inline]
+    pub(crate) fn within(self, cache: &Cache, keyspace: &Keyspace) -> Self {
+        if let Some(warning) = keyspace.hazards.iter().find_map(|hazard| hazard.warning()) {
+            cache.note_uncached_model(keyspace.model, warning);
+            return self.at_most(CacheUse::Bypass);
+        }
+        match (cache.reads_enabled(), cache.0.replica) {
+            (false, _) => self.at_most(CacheUse::Bypass),
+            (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(CacheUse::ReadOnly),
+            (true, false) => self,
+        }
+    }
+}
+
+/// What the tables of one keyspace ask of those who cache it.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Restriction {
+    pub(crate) uncached: bool,
+    /// Row-level security shows each tenant other rows.
+    pub(crate) per_tenant: bool,
+    /// Its keys hold times, which only a session in UTC spells as the triggers do.
+    pub(crate) utc_only: bool,
+}
+
+impl Restriction {
+    /// What holds for a keyspace that both apply to.
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self {
+            uncached: self.uncached || other.uncached,
+            per_tenant: self.per_tenant || other.per_tenant,
+            utc_only: self.utc_only || other.utc_only,
+        }
+    }
+}
+
+/// What a session's settings mean for the cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Profile {
+    pub(crate) cache_use: CacheUse,
+    pub(crate) scope: Scope,
+    /// The scope for tables with row-level security.
+    tenant: Scope,
+    pub(crate) utc: bool,
+}
+
+impl Profile {
+    pub(crate) const UNKNOWN: Self =
+        Self { cache_use: CacheUse::Bypass, scope: Scope::NONE, tenant: Scope::NONE, utc: false };
+
+    /// `home` are the settings that the source opened with, under which its tables were inspected.
+    /// The error says why nothing may be cached.
+    pub(crate) fn of(now: &Settings, home: &Settings) -> Result<Self, &'static str> {
+        if now.schemas != home.schemas {
+            return Err("its `search_path` or database has changed since it was opened; choose that in the URL or \
+                        with `ConnectionManager::with_connector`");
+        }
+        // Another role may lack rights that the first has, and must be refused by the database.
+        let other_role = if now.role == home.role { "" } else { now.role.as_str() };
+        let scope = match now.utc && now.role == home.role {
+            true => Scope::ordinary(&now.schemas, &now.formats),
+            false => Scope::of(&[&now.schemas, &now.formats, other_role]),
+        };
+        let profile = Self {
+            cache_use: if now.standby { CacheUse::ReadOnly } else { CacheUse::Fill },
+            scope,
+            tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant]),
+            utc: now.utc,
+        };
+        now.unfit.map_or(Ok(profile), Err)
+    }
+
+    pub(crate) fn permit(self, restriction: Restriction) -> Permit {
+        let scope = if restriction.per_tenant { self.tenant } else { self.scope };
+        let refused = restriction.uncached || (restriction.utc_only && !self.utc);
+        Permit { cache_use: if refused { CacheUse::Bypass } else { self.cache_use }, scope }
+    }
+}

@@ -1,0 +1,37 @@
+//! The columns of the tables that cached queries may read, as the last inspection found them.
+
+#![cfg_attr(not(feature = "queries"), allow(dead_code))]
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::dialect::{ColumnInfo, Tables};
+use crate::key::TableName;
+use crate::registry::query_tables;
+
+/// What one database says of the tables that have opted in to cached queries.
+pub(crate) struct QueryCatalog {
+    pub(crate) tables: Tables,
+    /// Two catalogs with the same hash lead to the same analysis of any statement.
+    pub(crate) hash: u64,
+}
+
+impl QueryCatalog {
+    pub(crate) fn of(all: &Tables) -> Self {
+        let found = query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
+        let mut catalog = Self { tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(), hash: 0 };
+        let text: String = (catalog.tables.iter())
+            .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
+            .collect();
+        catalog.hash = xxh3_64(text.as_bytes());
+        catalog
+    }
+
+    /// The names and types of a table's columns, for a hash.
+    pub(crate) fn columns_text(&self, table: &TableName) -> String {
+        let text = |column: &ColumnInfo| {
+            format!("{}:{}:{}:{},", column.name, column.base_type, column.declared_type, column.collation)
+        };
+        let columns: String = self.tables.get(table).into_iter().flat_map(|info| &info.columns).map(text).collect();
+        format!("{table}({columns})")
+    }
+}

@@ -1,0 +1,209 @@
+//! What the connections of one pool know together: which tables are safe to cache, and which settings
+//! its sessions have. A lone connection has this to itself.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::{CacheUse, Permit, Profile, QueryCatalog, Restriction};
+use crate::capture::outbox::Drained;
+use crate::clock::millis;
+use crate::dialect::{OutboxState, Settings, TriggerName};
+use crate::entry::{Keyspace, Scope};
+use crate::key::TableName;
+use crate::model::Schema;
+
+/// No scope has these bits.
+const NOT_UNIFORM: u64 = 1;
+
+/// What the last inspection of the database found.
+#[derive(Clone)]
+pub(crate) struct Findings {
+    pub(crate) outbox: OutboxState,
+    /// By the stem of a keyspace's keys.
+    pub(crate) restrictions: HashMap<String, Restriction>,
+    pub(crate) row_security: BTreeSet<TableName>,
+    /// The tables that have a time among their keys.
+    pub(crate) zoned: BTreeSet<TableName>,
+    /// The tables whose writes may go unrecorded.
+    pub(crate) lapsed: BTreeSet<TableName>,
+    pub(crate) table_versions: BTreeMap<TableName, String>,
+    pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
+    /// `None` before the first inspection.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
+    pub(crate) query_catalog: Option<Arc<QueryCatalog>>,
+}
+
+impl Findings {
+    fn restriction(&self, keyspace: &Keyspace) -> Restriction {
+        let all = keyspace.restricted_as.iter().copied().chain([keyspace]);
+        all.filter_map(|one| self.restrictions.get(&one.stem).copied()).fold(Restriction::default(), Restriction::and)
+    }
+}
+
+impl Default for Findings {
+    fn default() -> Self {
+        Self {
+            outbox: OutboxState::Incomplete,
+            restrictions: HashMap::new(),
+            row_security: BTreeSet::new(),
+            zoned: BTreeSet::new(),
+            lapsed: BTreeSet::new(),
+            table_versions: BTreeMap::new(),
+            trigger_versions: BTreeMap::new(),
+            query_catalog: None,
+        }
+    }
+}
+
+/// The part of a [`SourceState`] that is behind its lock.
+#[derive(Default)]
+struct Known {
+    findings: Arc<Findings>,
+    /// How many open connections have each profile.
+    sessions: HashMap<Profile, usize>,
+    /// The keyspaces of rows whose key is not their `table!`'s, and has been found unique.
+    unique_keys: HashSet<String>,
+}
+
+/// What is known of one source's database and sessions, which decides what a fetch may cache.
+pub struct SourceState {
+    /// The settings of the first connection that opened.
+    pub(crate) home: OnceLock<Arc<Settings>>,
+    pub(crate) drained: Arc<Drained>,
+    known: RwLock<Known>,
+    /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
+    restricts: AtomicBool,
+    /// The scope in which every session may fill, if they all may and all have the same.
+    uniform_scope: AtomicU64,
+    /// When a source of plain connections last failed its first inspection.
+    pub(crate) refused_at: Mutex<Option<Instant>>,
+    started: Instant,
+    /// When the last inspection began, in milliseconds after `started`, plus one. Zero asks for another.
+    inspected_at: AtomicU64,
+}
+
+impl Default for SourceState {
+    fn default() -> Self {
+        Self {
+            home: OnceLock::new(),
+            drained: Arc::default(),
+            known: RwLock::default(),
+            refused_at: Mutex::default(),
+            restricts: false.into(),
+            uniform_scope: NOT_UNIFORM.into(),
+            started: Instant::now(),
+            inspected_at: 1.into(),
+        }
+    }
+}
+
+impl SourceState {
+    pub(crate) fn findings(&self) -> Arc<Findings> {
+        self.known.read().findings.clone()
+    }
+
+    #[cfg(feature = "queries")]
+    pub(crate) fn query_catalog(&self) -> Option<Arc<QueryCatalog>> {
+        self.known.read().findings.query_catalog.clone()
+    }
+
+    pub(crate) fn publish(&self, findings: Findings) {
+        let mut known = self.known.write();
+        let any = findings.restrictions.values().any(|one| one.uncached || one.per_tenant);
+        self.restricts.store(any, Ordering::SeqCst);
+        known.findings = Arc::new(findings);
+    }
+
+    pub(crate) fn confirm_key(&self, schema: &Schema) {
+        self.known.write().unique_keys.insert(schema.rows.keyspace.stem.clone());
+    }
+
+    pub(crate) fn has_confirmed_key(&self, schema: &Schema) -> bool {
+        self.known.read().unique_keys.contains(&schema.rows.keyspace.stem)
+    }
+
+    fn now(&self) -> u64 {
+        millis(self.started.elapsed()) + 1
+    }
+
+    pub(crate) fn is_older_than(&self, age: Duration) -> bool {
+        let inspected_at = self.inspected_at.load(Ordering::Relaxed);
+        inspected_at == 0 || self.now().saturating_sub(inspected_at) >= millis(age)
+    }
+
+    pub(crate) fn mark_inspected(&self) {
+        self.inspected_at.store(self.now(), Ordering::Relaxed);
+    }
+
+    pub(crate) fn ask_for_inspection(&self) {
+        self.inspected_at.store(0, Ordering::Relaxed);
+    }
+
+    /// Records that one session's profile has changed. `None` is before it opens, or after it closes.
+    pub(crate) fn replace_session(&self, old: Option<Profile>, new: Option<Profile>) {
+        let sessions = &mut self.known.write().sessions;
+        if let Some(count) = old.and_then(|old| sessions.get_mut(&old)) {
+            *count -= 1;
+        }
+        if let Some(new) = new {
+            *sessions.entry(new).or_default() += 1;
+        }
+        sessions.retain(|_, count| *count > 0);
+        let mut scopes = sessions.keys().map(|one| (one.cache_use == CacheUse::Fill && one.utc).then_some(one.scope));
+        let first = scopes.next().flatten();
+        let uniform = first.filter(|_| scopes.all(|scope| scope == first));
+        self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
+    }
+
+    /// Whether two of the sessions would read the same table differently.
+    pub(crate) fn sessions_disagree(&self) -> bool {
+        let known = self.known.read();
+        let mut scopes = known.sessions.keys().filter(|one| one.cache_use != CacheUse::Bypass).map(|one| one.scope);
+        scopes.next().is_some_and(|first| scopes.any(|scope| scope != first))
+    }
+
+    #[inline]
+    pub(crate) fn permit(&self, profile: Profile, keyspace: &Keyspace) -> Permit {
+        if profile.utc && !self.restricts.load(Ordering::SeqCst) {
+            return profile.permit(Restriction::default());
+        }
+        profile.permit(self.known.read().findings.restriction(keyspace))
+    }
+
+    /// Whether each tenant sees other rows in `keyspace`.
+    #[inline]
+    pub(crate) fn is_per_tenant(&self, keyspace: &Keyspace) -> bool {
+        self.restricts.load(Ordering::SeqCst) && self.known.read().findings.restriction(keyspace).per_tenant
+    }
+
+    /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
+    /// all give the same answer. Whether it fills is settled when it has a connection.
+    #[inline]
+    pub(crate) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
+        let uniform = self.uniform_scope.load(Ordering::SeqCst);
+        if uniform != NOT_UNIFORM && !self.restricts.load(Ordering::SeqCst) {
+            return Permit { cache_use: CacheUse::Fill, scope: Scope::from_bits(uniform) };
+        }
+        let known = self.known.read();
+        let restriction = known.findings.restriction(keyspace);
+        let agree = |one: Permit, other: Permit| match one.cache_use.min(other.cache_use) {
+            CacheUse::ReadOnly | CacheUse::Fill if one.scope == other.scope => {
+                Permit { cache_use: one.cache_use.max(other.cache_use), ..one }
+            }
+            _ => Permit::BYPASS,
+        };
+        // With no connection open, the next will be like the first.
+        let next = || Some(Profile::of(self.home.get()?, self.home.get()?).ok()?.permit(restriction));
+        known
+            .sessions
+            .keys()
+            .map(|profile| profile.permit(restriction))
+            .reduce(agree)
+            .or_else(next)
+            .unwrap_or(Permit::BYPASS)
+    }
+}

@@ -1,0 +1,70 @@
+//! A connection in hand, with its session. Whatever goes through it is tracked, and whatever a
+//! commit owes the cache is sent before the commit returns.
+
+use diesel::QueryResult;
+
+use super::{Outcome, Purpose, Script, Session, Verb, scan};
+use crate::database::{Backend, Sink, Sql, SqlExecutor, Unprepared};
+use crate::io_mode::BoxFuture;
+
+/// A borrowed Diesel connection, with the [`Session`] that follows its transactions and settings.
+pub struct SessionConnection<'a, DB> {
+    pub(crate) session: &'a mut Session,
+    /// The connection itself. The session does not learn of what is run on it directly.
+    pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
+}
+
+/// Exclusive use of a connection.
+pub trait Checkout<DB>: Send {
+    fn connection(&mut self) -> SessionConnection<'_, DB>;
+}
+
+impl<DB: Backend> SessionConnection<'_, DB> {
+    /// Tells the session how a statement ended, and sends the expiries that are due if it committed.
+    pub(crate) async fn conclude<T>(&mut self, result: QueryResult<T>) -> QueryResult<T> {
+        self.session.answered(Outcome::of(&result));
+        self.settle().await;
+        result
+    }
+}
+
+fn script_of<DB: Backend>(sql: &Sql<'_, DB>) -> Script {
+    match sql.foreign_text {
+        Some(text) => scan(text, DB::DIALECT, Purpose::Rows),
+        None => Script::of(if sql.writes { Verb::Write } else { Verb::Read }),
+    }
+}
+
+impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
+    fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(async move {
+            self.session.sending(scan(sql, DB::DIALECT, Purpose::Effects));
+            let result = self.executor.script(sql).await;
+            self.conclude(result).await
+        })
+    }
+
+    fn execute<'a>(&'a mut self, sql: &'a Sql<'_, DB>) -> BoxFuture<'a, QueryResult<usize>> {
+        Box::pin(async move {
+            self.session.sending(script_of(sql));
+            let result = match self.session.is_at_home() {
+                true => self.executor.execute(sql).await,
+                false => Unprepared(self.executor).execute(sql).await,
+            };
+            self.conclude(result).await
+        })
+    }
+
+    fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
+        Box::pin(async move {
+            self.session.sending(script_of(sql));
+            let result = match self.session.is_at_home() {
+                true => self.executor.query(sql, sink).await,
+                false => Unprepared(self.executor).query(sql, sink).await,
+            };
+            // Outside a transaction, it has used up what was set for the next one.
+            self.session.transactions.altered &= self.session.transactions.is_open();
+            self.conclude(result).await
+        })
+    }
+}

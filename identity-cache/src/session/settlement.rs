@@ -1,0 +1,241 @@
+//! The work between a statement's answer and its return: learning what it did to the session, and
+//! sending the expiries that it made due.
+//!
+//! None of it may show to the application. It reads no table inside the application's transaction, runs
+//! under settings of its own, and saves what the session remembers of the statement before.
+
+use std::sync::Arc;
+
+use diesel::QueryResult;
+use tracing::Instrument;
+
+use super::{Outcome, SessionConnection, Undrained};
+use crate::cache::Cache;
+use crate::capture::Sight;
+use crate::capture::outbox::{ConfirmedRows, Drain, Vantage};
+use crate::database::{Backend, SqlExecutor, Unprepared};
+use crate::dialect::{Bookmark, Detour, OutboxState};
+use crate::entry::Invalidation;
+use crate::error::cause;
+use crate::inspect::Findings;
+use crate::io_mode::IoMode;
+
+/// What a [`Drain`] borrows besides the connection.
+pub(crate) struct DrainContext {
+    cache: Cache,
+    io_mode: IoMode,
+    findings: Arc<Findings>,
+    confirmed: Arc<ConfirmedRows>,
+}
+
+impl DrainContext {
+    pub(crate) fn on<'a, DB>(
+        &'a self,
+        executor: &'a mut dyn SqlExecutor<DB>,
+        repairs: &'a mut Vec<String>,
+    ) -> Drain<'a, DB> {
+        Drain {
+            executor,
+            repairs,
+            entries: &self.cache.0.entries,
+            io_mode: self.io_mode,
+            shares_stores: !self.cache.0.common.private,
+            state: self.findings.outbox,
+            confirmed: &self.confirmed,
+            row_security: &self.findings.row_security,
+        }
+    }
+}
+
+impl<DB: Backend> SessionConnection<'_, DB> {
+    /// Each step clears its debt only when it is done, so this can be dropped and run again.
+    pub(crate) async fn settle(&mut self) {
+        if !self.session.is_settled() {
+            Box::pin(self.settle_now()).await;
+        }
+    }
+
+    async fn settle_now(&mut self) {
+        if self.session.in_flight.is_some() {
+            let outcome = self.executor.resume().await.map_or(Outcome::Unsent, |result| Outcome::of(&result));
+            self.session.answered(outcome);
+        }
+        self.repair().await;
+        self.update_settings().await;
+        if self.session.transactions.doubt.is_some() {
+            self.save_diagnostics(false).await;
+            let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
+            self.session.transactions.resolve(is_open);
+            self.update_settings().await;
+        }
+        if !self.session.should_hold_off_deletes() {
+            self.session.deletes_held_off = None;
+        } else if self.session.deletes_held_off.is_none() {
+            self.session.deletes_held_off = Some(self.session.confirmed.hold_off_deletes().await);
+        }
+        if self.session.deferring > 0 {
+            return;
+        }
+        if self.session.transactions.debt.has_expiries() {
+            self.expire().instrument(tracing::debug_span!("identity_cache.expire")).await;
+        }
+        std::mem::take(&mut self.session.transactions.debt.callbacks).into_iter().for_each(|callback| callback());
+    }
+
+    async fn update_settings(&mut self) {
+        if self.session.needs_settings() {
+            self.save_diagnostics(false).await;
+            if let Err(error) = self.read_settings().await {
+                tracing::debug!(cause = cause(&error), "the session's settings could not be read");
+                self.session.settings = None;
+            }
+            self.session.settings_outdated = false;
+            self.apply_settings();
+        }
+    }
+
+    /// To be called before our first query after a statement of the application's.
+    pub(crate) async fn save_diagnostics(&mut self, may_write: bool) {
+        if self.session.diagnostics_unsaved && (may_write || DB::DIALECT.reads_reset_diagnostics()) {
+            let found = DB::DIALECT.diagnostics(&mut self.executor).await.unwrap_or_default();
+            // What is still saved is older than our last queries, and the session has lost it.
+            let saved = &mut self.session.diagnostics;
+            saved.changed_rows = saved.changed_rows.or(found.changed_rows);
+            saved.found_rows = saved.found_rows.or(found.found_rows);
+            saved.warnings = saved.warnings.take().or(found.warnings);
+            self.session.diagnostics_unsaved = false;
+        }
+    }
+
+    /// How our queries must be run on this session, if not as it stands.
+    pub(crate) fn detour(&self) -> Option<Detour> {
+        DB::DIALECT.detour(&self.session.home, self.session.settings.as_deref())
+    }
+
+    /// Whether a fetch may run our own queries here: outside the application's transactions, and with no lasting
+    /// effect on the session.
+    pub(crate) fn is_free_for_upkeep(&self) -> bool {
+        let session = &*self.session;
+        // A query would use up what has been set for the next transaction.
+        matches!(session.transactions.vantage(), Some(Vantage::Outside | Vantage::InTest))
+            && !session.transactions.altered
+            && !(session.must_stay_unaltered && self.detour().is_some())
+    }
+
+    /// [`repair`](Self::repair) leaves it again.
+    pub(crate) async fn enter(&mut self, detour: Option<Detour>) -> QueryResult<()> {
+        let Some(Detour { enter, leave }) = detour else { return Ok(()) };
+        self.session.repairs.push(leave);
+        self.executor.script(&enter).await
+    }
+
+    pub(crate) async fn repair(&mut self) {
+        while let Some(statement) = self.session.repairs.last() {
+            let _ = self.executor.script(statement).await;
+            self.session.repairs.pop();
+        }
+    }
+
+    pub(crate) fn drain_context(&self) -> DrainContext {
+        let session = &*self.session;
+        let findings = session.source.findings();
+        DrainContext {
+            cache: session.cache.clone(),
+            io_mode: session.io_mode,
+            findings,
+            confirmed: session.confirmed.clone(),
+        }
+    }
+
+    /// Readies the connection for our queries, and says where they run. `None` if none may.
+    async fn take_vantage(&mut self) -> Option<Vantage> {
+        let detour = self.detour();
+        let vantage = self.session.transactions.vantage()?;
+        self.save_diagnostics(self.session.cache.0.captures()).await;
+        match vantage {
+            Vantage::Outside => self.enter(detour).await.ok()?,
+            Vantage::JustBegun if detour.is_some() => return None,
+            Vantage::JustBegun => {
+                self.session.repairs.extend(DB::DIALECT.transaction_rules().restart.map(String::from))
+            }
+            Vantage::InTest => {}
+        }
+        Some(vantage)
+    }
+
+    async fn expire(&mut self) {
+        let context = self.drain_context();
+        let settings = self.session.settings.clone();
+        let at_home = self.session.is_at_home();
+        let undrained = self.session.transactions.debt.outbox;
+        if undrained.is_some() && !at_home && self.session.transactions.vantage() == Some(Vantage::Outside) {
+            self.drain_other_outbox().await;
+        }
+        // What hooks have read through this session's settings may not be what other sessions read.
+        let changes = &mut self.session.transactions.debt.changes;
+        changes.widen(|table| match &settings {
+            Some(now) => now.unfit.is_some() || (!now.utc && context.findings.zoned.contains(table)),
+            None => true,
+        });
+        let must_query = undrained.is_some() || (at_home && changes.needs_queries());
+        let vantage = if must_query { self.take_vantage().await } else { None };
+
+        let debt = &mut self.session.transactions.debt;
+        let sight =
+            if vantage.is_some() && at_home { Sight::AllBut(&context.findings.row_security) } else { Sight::Blind };
+        let mut invalidations = debt.changes.resolve(self.executor, sight).await;
+        invalidations.extend(debt.namespace.then_some(Invalidation::Namespace));
+        if let Some(undrained) = undrained {
+            let drained = match vantage {
+                Some(vantage) => {
+                    self.drain(&context, undrained, vantage, &mut invalidations).await.map_err(|error| cause(&error))
+                }
+                None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
+            };
+            // After a failed write the relay can be left to it. Clearing the cache for each would
+            // turn an outage of the database into one of the cache.
+            if let Some(cause) = drained.err().filter(|_| undrained.succeeded) {
+                tracing::warn!(cause, "the outbox could not be read after a write, so the whole namespace expires");
+                invalidations.push(Invalidation::Namespace);
+            }
+        }
+        self.repair().await;
+        context.cache.0.entries.expire(context.io_mode, &invalidations).await;
+        let debt = &mut self.session.transactions.debt;
+        (debt.changes, debt.outbox, debt.namespace) = Default::default();
+    }
+
+    async fn drain(
+        &mut self,
+        context: &DrainContext,
+        undrained: Undrained,
+        vantage: Vantage,
+        also: &mut Vec<Invalidation>,
+    ) -> QueryResult<()> {
+        let since = (!context.cache.0.common.private).then_some(undrained.since);
+        let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
+        let mut drain = context.on(self.executor, &mut self.session.repairs);
+        if (undrained.everyones || maybe_pooled) && vantage != Vantage::InTest {
+            return drain.everyones_rows(since, vantage, also).await;
+        }
+        drain.own_rows(&mut self.session.bookmark, since, vantage, also).await
+    }
+
+    /// After a change of schemas the write may have gone to another tenant's outbox. Its rows are left
+    /// for that tenant's relay, which may have other stores.
+    async fn drain_other_outbox(&mut self) {
+        let Some(now) = self.session.settings.clone() else { return };
+        let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
+        self.save_diagnostics(true).await;
+        if self.enter(DB::DIALECT.detour(&now, Some(&now))).await.is_ok() {
+            let executor = &mut Unprepared(self.executor);
+            let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.repairs) };
+            // From this vantage nothing is deleted.
+            let _ = match now.maybe_pooled {
+                true => drain.everyones_rows(None, Vantage::JustBegun, &mut Vec::new()).await,
+                false => drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await,
+            };
+        }
+        self.repair().await;
+    }
+}

@@ -1,0 +1,306 @@
+//! All that is known of one connection: its transaction, its settings and its place in the outbox.
+//! No I/O happens here.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_lock::RwLockReadGuardArc;
+
+use super::{Outcome, Script, Transactions, Verb};
+use crate::cache::Cache;
+use crate::capture::Changes;
+use crate::capture::outbox::ConfirmedRows;
+use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
+use crate::entry::{Keyspace, Scope};
+use crate::inspect::{CacheUse, Permit, Profile, SourceState};
+use crate::io_mode::IoMode;
+use crate::key::{PgType, TableName, Values};
+use crate::registry::query_tables;
+
+/// A table's name in the catalog, and the foreign keys that lead from it to cached tables.
+pub(crate) type Cascades = (TableName, Vec<ForeignKey>);
+
+/// The state of one connection.
+pub struct Session {
+    pub(crate) cache: Cache,
+    pub(crate) io_mode: IoMode,
+    pub(crate) dialect: &'static dyn Dialect,
+    pub(crate) source: Arc<SourceState>,
+    pub(crate) transactions: Transactions,
+    pub(crate) deferring: usize,
+    /// What was sent and has not been answered.
+    pub(crate) in_flight: Option<Script>,
+    /// How to undo a write helper, should it be abandoned half way.
+    pub(crate) undo: Option<&'static str>,
+    /// What must be run, last first, to end the work that we did on this connection for ourselves.
+    pub(crate) repairs: Vec<String>,
+
+    /// `None` if they could not be read.
+    pub(crate) settings: Option<Arc<Settings>>,
+    /// The settings that our own queries run under.
+    pub(crate) home: Arc<Settings>,
+    /// A statement may have changed the settings since they were read.
+    pub(crate) settings_outdated: bool,
+    pub(crate) settings_read_at: Instant,
+    /// `None` until it has opened.
+    pub(crate) profile: Option<Profile>,
+    /// Fetches through its pool may use it, so its profile counts there.
+    serves_fetches: bool,
+    /// The connection is a plain one, inside a transaction whose commit this session will not see.
+    pub(crate) commit_unseen: bool,
+    /// The connection's owner may drop our work half way and go on using it, so a fetch must not alter the session.
+    pub(crate) must_stay_unaltered: bool,
+    /// The connection leads to a replica that has all that its primary had when the misses in hand were leased.
+    pub(crate) is_caught_up_replica: bool,
+
+    /// What the session said of the application's last statements, where ours have run since.
+    pub(crate) diagnostics: Diagnostics,
+    /// The last statement was the application's.
+    pub(crate) diagnostics_unsaved: bool,
+
+    pub(crate) bookmark: Bookmark,
+    pub(crate) confirmed: Arc<ConfirmedRows>,
+    /// Held through each transaction on a database with one writer.
+    pub(crate) deletes_held_off: Option<RwLockReadGuardArc<()>>,
+
+    /// The named types that are known to be fit for keys.
+    pub(crate) key_types: HashSet<PgType>,
+    pub(crate) cascades: HashMap<TableName, (Instant, Arc<Cascades>)>,
+}
+
+impl Session {
+    pub(crate) fn new(
+        cache: Cache,
+        io_mode: IoMode,
+        dialect: &'static dyn Dialect,
+        source: Arc<SourceState>,
+        in_transaction: bool,
+    ) -> Self {
+        Self {
+            transactions: Transactions::new(dialect.transaction_rules(), cache.0.captures(), in_transaction),
+            cache,
+            io_mode,
+            dialect,
+            source,
+            deferring: 0,
+            in_flight: None,
+            undo: None,
+            repairs: Vec::new(),
+            settings: None,
+            home: Arc::default(),
+            settings_outdated: false,
+            settings_read_at: Instant::now(),
+            profile: None,
+            serves_fetches: true,
+            commit_unseen: false,
+            must_stay_unaltered: false,
+            is_caught_up_replica: false,
+            diagnostics: Diagnostics::default(),
+            diagnostics_unsaved: false,
+            bookmark: Bookmark::default(),
+            confirmed: Arc::default(),
+            deletes_held_off: None,
+            key_types: HashSet::new(),
+            cascades: HashMap::new(),
+        }
+    }
+
+    /// Whether the settings are to be read now. Inside a transaction that could take its snapshot.
+    pub(crate) fn needs_settings(&self) -> bool {
+        let outside = || self.transactions.doubt.is_none() && self.transactions.inside().is_none();
+        self.settings_outdated && (self.dialect.transaction_rules().settings_readable_inside || outside())
+    }
+
+    /// Whether names are known to lead to the tables that they did when the source opened.
+    pub(crate) fn is_at_home(&self) -> bool {
+        self.settings.as_ref().is_some_and(|now| Arc::ptr_eq(now, &self.home) || now.schemas == self.home.schemas)
+    }
+
+    pub(crate) fn is_on_standby(&self) -> bool {
+        self.settings.as_ref().is_some_and(|settings| settings.standby)
+    }
+
+    pub(crate) fn should_hold_off_deletes(&self) -> bool {
+        self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.0.captures()
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        let debt = &self.transactions.debt;
+        self.in_flight.is_none()
+            && self.transactions.doubt.is_none()
+            && self.repairs.is_empty()
+            && !self.needs_settings()
+            && self.deletes_held_off.is_some() == self.should_hold_off_deletes()
+            && (self.deferring > 0 || (!debt.has_expiries() && debt.callbacks.is_empty()))
+    }
+
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.undo.is_none() && self.is_settled()
+    }
+
+    /// Whether it is time to read the settings again. A server can become a standby, and a function can
+    /// change a setting, with no statement to show it.
+    pub(crate) fn is_recheck_due(&self) -> bool {
+        let interval = self.cache.policy().check_interval;
+        is_rechecked(&self.cache, self.dialect)
+            && (self.settings_read_at.elapsed() >= interval || self.source.is_older_than(interval))
+    }
+
+    pub(crate) fn set_profile(&mut self, profile: Profile) {
+        let old = self.profile.replace(profile);
+        if self.serves_fetches && old != self.profile {
+            self.source.replace_session(old, self.profile);
+        }
+    }
+
+    /// Takes the session out of those that a pool's hits must agree with. A relay's connection, for one, has not
+    /// been seen by the pool's customizer.
+    pub(crate) fn stop_serving_fetches(&mut self) {
+        if std::mem::take(&mut self.serves_fetches) && self.profile.is_some() {
+            self.source.replace_session(self.profile, None);
+        }
+    }
+
+    /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers see to it anyway.
+    pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
+        if self.commit_unseen && !(is_captured && self.cache.0.captures()) {
+            let message = "an expiry cannot wait for the commit of a plain connection; \
+                           call this after the transaction, or use a `CachedConnection`";
+            return Err(crate::Error::Invalid(message.into()));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn scope(&self, keyspace: &Keyspace) -> Scope {
+        self.permit(keyspace).scope
+    }
+
+    pub(crate) fn permit(&self, keyspace: &Keyspace) -> Permit {
+        let unsettled = !self.is_at_rest() || self.transactions.debt.has_expiries();
+        let most = match self.transactions.inside() {
+            _ if unsettled || self.settings_outdated || self.transactions.altered => CacheUse::Bypass,
+            None => CacheUse::Fill,
+            Some(false) if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
+            Some(_) => CacheUse::Bypass,
+        };
+        let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
+        let permit = by_settings.within(&self.cache, keyspace);
+        match permit.cache_use {
+            CacheUse::ReadOnly if self.is_caught_up_replica => Permit { cache_use: most, ..by_settings },
+            _ => permit.at_most(most),
+        }
+    }
+
+    pub(crate) fn queue(&mut self, changes: Changes) {
+        self.transactions.queue(changes);
+    }
+
+    /// Notes that a row was looked for, and says whether this transaction had found it before.
+    pub(crate) fn looked_for(&mut self, table: &TableName, id: &Values, found: bool) -> bool {
+        self.transactions.looked_for(table, id, found)
+    }
+
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.transactions.is_open()
+    }
+
+    /// Whether a read without a lock can make a later locking read fail.
+    pub(crate) fn locks_check_snapshot(&self) -> bool {
+        self.settings.as_ref().is_some_and(|settings| settings.locks_check_snapshot)
+    }
+
+    /// The transaction that has just begun is a test's.
+    pub(crate) fn enter_test(&mut self) {
+        if self.cache.policy().test_transactions {
+            self.transactions.make_transparent();
+        }
+    }
+
+    /// Whether a function that `script` calls could change the tenant.
+    fn may_change_tenant(&self, script: &Script) -> bool {
+        script.only_calls && self.cache.policy().tenant_settings.is_some()
+    }
+
+    /// Whether `script` can go straight to the connection, and its rows straight to the caller.
+    pub(crate) fn is_plain_read(&self, script: &Script) -> bool {
+        script.verbs[..] == [Verb::Read] && !script.asks_diagnostics && !self.may_change_tenant(script)
+    }
+
+    /// What to send in place of a statement, if it asks about one that ours have come after.
+    pub(crate) fn answer_diagnostics(
+        &self,
+        script: &Script,
+        question: impl FnOnce() -> Option<Question>,
+    ) -> Option<String> {
+        self.dialect.answer_from(&script.asks_diagnostics.then(question)??, &self.diagnostics)
+    }
+
+    /// Forgets the saved diagnostics that `script` replaces.
+    fn replace_diagnostics(&mut self, script: &Script) {
+        let has = |wanted: &[Verb]| script.verbs.iter().any(|verb| wanted.contains(verb));
+        let saved = &mut self.diagnostics;
+        saved.changed_rows.take_if(|_| self.dialect.reads_reset_diagnostics() || has(&[Verb::Write]));
+        saved.found_rows.take_if(|_| has(&[Verb::Read]));
+        saved.warnings.take_if(|warnings| !script.tableless || warnings.count == 0);
+        self.diagnostics_unsaved = true;
+    }
+
+    /// To be called just before a plain read goes straight to the connection.
+    pub(crate) fn reading(&mut self, script: &Script) {
+        self.replace_diagnostics(script);
+        self.transactions.note_use();
+    }
+
+    pub(crate) fn read_failed(&mut self, outcome: Outcome) {
+        self.transactions.answered(&[Verb::Read], outcome);
+    }
+
+    /// To be called just before `script` goes out.
+    pub(crate) fn sending(&mut self, script: Script) {
+        self.replace_diagnostics(&script);
+        self.transactions.sending(&script.verbs);
+        self.in_flight = Some(script);
+    }
+
+    /// As [`answered`](Self::answered), for statements that were not seen and may have begun a transaction.
+    pub(crate) fn answered_out_of_sight(&mut self) {
+        self.in_flight = None;
+        self.settings_outdated = true;
+        self.transactions.wrote_out_of_sight();
+    }
+
+    pub(crate) fn answered(&mut self, outcome: Outcome) {
+        let script = self.in_flight.take().unwrap_or_default();
+        let opaque = script.verbs.contains(&Verb::Opaque);
+        self.settings_outdated |= opaque || script.verbs.contains(&Verb::Set) || self.may_change_tenant(&script);
+        if opaque {
+            self.cascades.clear();
+            if self.dialect.ids_can_restart() && script.truncates {
+                self.bookmark = Bookmark::default();
+            }
+        }
+        if script.changes_schema {
+            self.source.ask_for_inspection();
+        }
+        // A script that failed may have got as far as its lock, and not as far as its unlock.
+        if let Some(locks) = script.locks_tables.filter(|_| outcome == Outcome::Done || script.verbs.len() > 1) {
+            self.transactions.holds_table_locks = locks || (outcome != Outcome::Done && opaque);
+        }
+        if outcome != Outcome::Done {
+            self.diagnostics.warnings = None;
+        }
+        self.transactions.answered(&script.verbs, outcome);
+    }
+}
+
+/// Whether the tables of such a source can become unsafe to cache while it is open, or change under its queries.
+pub(crate) fn is_rechecked(cache: &Cache, dialect: &dyn Dialect) -> bool {
+    cache.0.captures() || dialect.needs_rechecking() || !query_tables().is_empty()
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.stop_serving_fetches();
+    }
+}

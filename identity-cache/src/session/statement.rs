@@ -1,0 +1,326 @@
+//! What a piece of SQL does to the session that it runs in.
+
+use std::any::TypeId;
+use std::collections::HashMap;
+
+use diesel::query_builder::{QueryFragment, QueryId};
+use smallvec::SmallVec;
+
+use crate::database::{Backend, render};
+use crate::dialect::{Dialect, Token, located_tokens};
+
+/// What one statement does.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Verb {
+    Read,
+    Write,
+    /// Changes the session's settings.
+    Set,
+    /// Changes settings for one transaction.
+    SetLocal,
+    /// Anything else. It may write, change the schema or the settings, and on MySQL begin or end a transaction.
+    Opaque,
+    Begin,
+    Commit,
+    Rollback,
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+    /// The steps of a two-phase commit, each with the transaction's id as it was written.
+    Prepare(String),
+    CommitPrepared(String),
+    RollbackPrepared(String),
+}
+
+impl Verb {
+    /// Whether it is known to begin, end or divide a transaction.
+    pub(crate) fn steers(&self) -> bool {
+        !matches!(self, Self::Read | Self::Write | Self::Set | Self::SetLocal | Self::Opaque)
+    }
+}
+
+/// What the statements that are sent together do.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Script {
+    pub(crate) verbs: SmallVec<[Verb; 1]>,
+    /// A statement changes tables or rights, so what is known of the catalog may be out of date.
+    pub(crate) changes_schema: bool,
+    pub(crate) truncates: bool,
+    /// A statement may ask about the one before it: how many rows that changed, or its warnings.
+    pub(crate) asks_diagnostics: bool,
+    /// A statement selects a function and no table, which is how a function that changes a setting is called.
+    pub(crate) only_calls: bool,
+    /// No statement names a table, so the script leaves MySQL's warnings as they are.
+    pub(crate) tableless: bool,
+    /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
+    pub(crate) locks_tables: Option<bool>,
+}
+
+impl Script {
+    pub(crate) fn of(verb: Verb) -> Self {
+        Self { verbs: [verb].into(), ..Self::default() }
+    }
+}
+
+/// Whether the caller wants rows. One who does not has called any function for its effects.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Purpose {
+    Rows,
+    Effects,
+}
+
+/// Remembers the verbs of Diesel's static queries, so that those are not rendered again.
+#[derive(Default)]
+pub(crate) struct Classifier(HashMap<(TypeId, Purpose), Script, quick_cache::DefaultHashBuilder>);
+
+impl Classifier {
+    pub(crate) fn of<DB: Backend, T: QueryFragment<DB> + QueryId>(&mut self, query: &T, purpose: Purpose) -> Script {
+        self.classify(query, T::query_id(), purpose)
+    }
+
+    fn classify<DB: Backend>(&mut self, query: &dyn QueryFragment<DB>, id: Option<TypeId>, purpose: Purpose) -> Script {
+        if let Some(known) = id.and_then(|id| self.0.get(&(id, purpose))) {
+            return known.clone();
+        }
+        let Ok(sql) = render(query) else { return Script::of(Verb::Write) };
+        let script = if purpose == Purpose::Rows && is_ordinary_select(&sql) {
+            Script::of(Verb::Read)
+        } else {
+            scan(&sql, DB::DIALECT, purpose)
+        };
+        self.0.extend(id.map(|id| ((id, purpose), script.clone())));
+        script
+    }
+}
+
+/// A quick test that spares most queries the scan.
+fn is_ordinary_select(sql: &str) -> bool {
+    let concerns_session = || ["set_config", "_count", "_rows(", "changes("].iter().any(|part| mentions(sql, part));
+    sql.starts_with("SELECT ") && sql.contains(" FROM ") && !concerns_session()
+}
+
+/// Whether `part` occurs anywhere in `sql`, in any ASCII case. It runs on the application's own reads, so it
+/// compares only where the first letter matches.
+pub(crate) fn mentions(sql: &str, part: &str) -> bool {
+    let (sql, part) = (sql.as_bytes(), part.as_bytes());
+    let Some(first) = part.first() else { return true };
+    memchr::memchr2_iter(first.to_ascii_lowercase(), first.to_ascii_uppercase(), sql)
+        .any(|start| sql.get(start..start + part.len()).is_some_and(|found| found.eq_ignore_ascii_case(part)))
+}
+
+/// What has been seen of one statement so far.
+#[derive(Default)]
+struct Scanned<'a> {
+    /// Its first tokens, without opening brackets.
+    head: SmallVec<[Token<'a>; 6]>,
+    /// The text of its first string.
+    literal: Option<&'a str>,
+    brackets: usize,
+    /// The depth of `BEGIN … END` in the body of a routine or a trigger, where a `;` ends nothing.
+    blocks: usize,
+    calls: bool,
+    modifies: bool,
+    reads_table: bool,
+    sets_config: bool,
+    /// The statement names a setting that decides how transactions begin and end.
+    names_commit_mode: bool,
+    asks_diagnostics: bool,
+}
+
+impl<'a> Scanned<'a> {
+    fn has(&self, words: &[&str]) -> bool {
+        self.head.iter().skip(1).any(|token| token.is_any(words))
+    }
+
+    fn starts(&self, words: &[&str]) -> bool {
+        self.head.first().is_some_and(|first| first.is_any(words))
+    }
+
+    fn take(&mut self, previous: Token<'a>, token: Token<'a>, bodies_are_strings: bool) {
+        let defines_body = || self.starts(&["CREATE"]) && self.has(&["TRIGGER", "PROCEDURE", "FUNCTION", "EVENT"]);
+        let begins = token.is("BEGIN") && previous != Token::Mark(b'.') && !bodies_are_strings;
+        let opens_block = (token.is("ATOMIC") && previous.is_any(&["BEGIN", "NOT"]) && self.blocks == 0)
+            || (begins && (self.blocks > 0 || defines_body()))
+            || (token.is("CASE") && self.blocks > 0 && !previous.is("END"))
+            // That END closed something else than a block.
+            || (previous.is("END") && token.is_any(&["IF", "LOOP", "WHILE", "REPEAT"]));
+        match token {
+            Token::Mark(b'(') => {
+                self.brackets += 1;
+                self.calls |= matches!(previous, Token::Word(_) | Token::Name(_)) && !previous.is_any(&["IN", "WHERE"]);
+                self.sets_config |= previous.is("set_config");
+                self.asks_diagnostics |= previous.is_any(&["ROW_COUNT", "FOUND_ROWS", "changes"]);
+            }
+            Token::Mark(b')') => self.brackets = self.brackets.saturating_sub(1),
+            _ if opens_block => self.blocks += 1,
+            _ if token.is("END") => self.blocks = self.blocks.saturating_sub(1),
+            _ if token.is("UPDATE") => self.modifies |= !previous.is_any(&["FOR", "KEY"]),
+            Token::Word(_) => {
+                self.modifies |= token.is_any(&["INTO", "DELETE"]);
+                self.reads_table |= token.is("FROM");
+                self.names_commit_mode |= token.is_any(&["autocommit", "completion_type"]);
+                self.asks_diagnostics |= token.is_any(&["warning_count", "error_count", "WARNINGS", "ERRORS"]);
+            }
+            _ => {}
+        }
+        if self.head.len() < self.head.inline_size() && token != Token::Mark(b'(') {
+            self.head.push(token);
+        }
+    }
+}
+
+/// The body of a trigger or a procedure may pass for statements where it is not a string. It is then
+/// beside an [`Opaque`](Verb::Opaque) one, and the session does not take such a script's word for it.
+pub(crate) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script {
+    let mut script = Script { tableless: true, ..Script::default() };
+    let bodies_are_strings = dialect.lexical_rules().dollar_syntax;
+    let mut tokens = located_tokens(sql, dialect).peekable();
+    while tokens.peek().is_some() {
+        let mut statement = Scanned::default();
+        let mut previous = Token::Literal;
+        for (token, place) in tokens.by_ref() {
+            if token == Token::Mark(b';') && statement.brackets == 0 && statement.blocks == 0 {
+                break;
+            }
+            statement.take(previous, token, bodies_are_strings);
+            statement.literal = statement.literal.or(sql.get(place).filter(|_| token == Token::Literal));
+            previous = token;
+        }
+        add_statement(&statement, dialect, purpose, &mut script);
+    }
+    script
+}
+
+fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose, script: &mut Script) {
+    let Some(verb) = verb_of(statement, dialect, purpose) else { return };
+    let chains = matches!(verb, Verb::Commit | Verb::Rollback) && statement.has(&["CHAIN"]) && !statement.has(&["NO"]);
+    let takes_snapshot = verb == Verb::Begin && statement.has(&["CONSISTENT"]);
+    if dialect.transaction_rules().implicit_commits && (verb == Verb::Begin || statement.starts(&["LOCK", "UNLOCK"])) {
+        script.locks_tables = Some(statement.starts(&["LOCK"]));
+    }
+    let may_be_tableless = !matches!(verb, Verb::Write | Verb::Opaque) || statement.starts(&["SELECT", "SET", "DO"]);
+    script.tableless &= may_be_tableless && !statement.reads_table;
+    script.verbs.push(verb);
+    script.verbs.extend(chains.then_some(Verb::Begin));
+    script.verbs.extend(takes_snapshot.then_some(Verb::Read));
+    script.verbs.extend(statement.sets_config.then_some(Verb::Set));
+    script.changes_schema |= statement.starts(&["CREATE", "ALTER", "DROP", "RENAME", "GRANT", "REVOKE"])
+        && !statement.has(&["TEMP", "TEMPORARY"]);
+    script.truncates |= statement.starts(&["TRUNCATE"]);
+    script.asks_diagnostics |= statement.asks_diagnostics;
+    script.only_calls |= statement.starts(&["SELECT"]) && statement.calls && !statement.reads_table;
+}
+
+fn verb_of(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose) -> Option<Verb> {
+    let last = statement.head.last()?;
+    let starts = |words: &[&str]| statement.starts(words);
+    let then = |words: &[&str]| statement.head.get(1).is_some_and(|second| second.is_any(words));
+    let name = || last.name(dialect).unwrap_or_default().to_ascii_lowercase();
+    let id = || statement.literal.unwrap_or_default().to_owned();
+    Some(if starts(&["SELECT", "WITH", "VALUES", "TABLE"]) {
+        if statement.modifies || (statement.calls && purpose == Purpose::Effects) { Verb::Write } else { Verb::Read }
+    } else if starts(&["SHOW", "DESCRIBE", "LISTEN", "NOTIFY", "FETCH", "GET"])
+        || (starts(&["XA"]) && then(&["END", "RECOVER"]))
+    {
+        Verb::Read
+    } else if starts(&["INSERT", "UPDATE", "DELETE", "REPLACE", "MERGE", "COPY"]) {
+        Verb::Write
+    } else if starts(&["SET"])
+        && (statement.calls || statement.names_commit_mode || then(&["STATEMENT", "PASSWORD", "DEFAULT"]))
+    {
+        Verb::Opaque
+    } else if starts(&["SET"]) && then(&["TRANSACTION", "CONSTRAINTS"]) {
+        Verb::SetLocal
+    } else if starts(&["SET"]) && then(&["LOCAL"]) && !dialect.transaction_rules().settings_readable_inside {
+        // Where settings stand apart from transactions, `LOCAL` means the session.
+        Verb::SetLocal
+    } else if starts(&["SET", "USE", "PRAGMA"])
+        || (starts(&["RESET", "DISCARD"]) && !dialect.transaction_rules().implicit_commits)
+    {
+        Verb::Set
+    } else if (starts(&["BEGIN"]) && !statement.has(&["ATOMIC"]))
+        || (starts(&["START"]) && then(&["TRANSACTION"]))
+        || (starts(&["XA"]) && then(&["START", "BEGIN"]))
+    {
+        Verb::Begin
+    } else if starts(&["SAVEPOINT"]) {
+        Verb::Savepoint(name())
+    } else if starts(&["RELEASE"]) {
+        Verb::Release(name())
+    } else if starts(&["ROLLBACK"]) && statement.has(&["TO"]) {
+        Verb::RollbackTo(name())
+    } else if starts(&["PREPARE"]) && then(&["TRANSACTION"]) && statement.literal.is_some() && !statement.reads_table {
+        Verb::Prepare(id())
+    } else if (starts(&["COMMIT"]) && then(&["PREPARED"])) || (starts(&["XA"]) && then(&["COMMIT"])) {
+        Verb::CommitPrepared(id())
+    } else if (starts(&["ROLLBACK"]) && then(&["PREPARED"])) || (starts(&["XA"]) && then(&["ROLLBACK"])) {
+        Verb::RollbackPrepared(id())
+    } else if starts(&["COMMIT", "END"]) || (starts(&["LOCK"]) && dialect.transaction_rules().implicit_commits) {
+        Verb::Commit
+    } else if starts(&["ROLLBACK", "ABORT"]) {
+        Verb::Rollback
+    } else {
+        Verb::Opaque
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Verb::*;
+    use super::*;
+    use crate::dialect::mysql::Mysql;
+    use crate::dialect::postgres::Postgres;
+    use crate::dialect::sqlite::Sqlite;
+
+    #[test]
+    fn statements_are_told_apart() {
+        let cases: &[(&dyn Dialect, &str, &[Verb])] = &[
+            (&Postgres, " /* a /* b; */ COMMIT; */ begin;; -- COMMIT\nupdate t set a = ';COMMIT'", &[Begin, Write]),
+            (&Postgres, "DO $x$ BEGIN; $$ COMMIT; END $x$; END", &[Opaque, Commit]),
+            (&Postgres, r"SELECT E'\'; COMMIT', '\'; ABORT AND CHAIN", &[Read, Rollback, Begin]),
+            (&Postgres, "CREATE FUNCTION f() BEGIN ATOMIC SELECT CASE WHEN a THEN 1 END; END; SHOW x", &[Opaque, Read]),
+            (&Postgres, "WITH gone AS (DELETE FROM t RETURNING *) SELECT 1", &[Write]),
+            (&Postgres, "WITH a AS (SELECT 1) SELECT * FROM t FOR UPDATE; (SELECT 1)", &[Read, Read]),
+            (&Postgres, "COMMIT AND NO CHAIN; COMMIT PREPARED 'a'", &[Commit, CommitPrepared("'a'".into())]),
+            (&Postgres, "SET LOCAL ROLE a; RESET ALL; SELECT set_config('a', $1, false)", &[SetLocal, Set, Read, Set]),
+            (
+                &Mysql,
+                "XA START 'a'; XA END 'a'; XA PREPARE 'a'; XA COMMIT 'a'",
+                &[Begin, Read, Opaque, CommitPrepared("'a'".into())],
+            ),
+            (&Mysql, "BEGIN NOT ATOMIC IF a THEN COMMIT; END IF; BEGIN END; END; SET LOCAL a = 1", &[Opaque, Set]),
+            (&Sqlite, "CREATE TRIGGER t DELETE ON a BEGIN SELECT OLD.begin; END; END", &[Opaque, Commit]),
+            (&Mysql, "# COMMIT\nSTART TRANSACTION; SELECT '\\';COMMIT'; SET autocommit = 0", &[Begin, Read, Opaque]),
+            (&Mysql, "SET TRANSACTION READ ONLY; SET SESSION TRANSACTION READ WRITE", &[SetLocal, Set]),
+            (&Mysql, "/*!50000 COMMIT */", &[Opaque]),
+            (&Sqlite, "SAVEPOINT [A b]; ROLLBACK TO `a b`", &[Savepoint("a b".into()), RollbackTo("a b".into())]),
+            (&Sqlite, "RELEASE SAVEPOINT x; SELECT 'unfinished", &[Release("x".into()), Read]),
+        ];
+        for (dialect, sql, verbs) in cases {
+            assert_eq!(&scan(sql, *dialect, Purpose::Rows).verbs[..], *verbs, "{sql}");
+        }
+        assert_eq!(scan("SELECT f(1); SELECT 1", &Postgres, Purpose::Effects).verbs[..], [Write, Read]);
+    }
+
+    #[test]
+    fn a_mention_is_found_in_any_case_and_at_either_end() {
+        for sql in ["SET_Config(1)", "é s set_config", "sset_config"] {
+            assert!(mentions(sql, "set_config"), "{sql}");
+        }
+        for sql in ["", "SELECT set_confi", "set config"] {
+            assert!(!mentions(sql, "set_config"), "{sql}");
+        }
+    }
+
+    #[test]
+    fn any_text_scans_without_a_panic() {
+        let pieces = ["'", "\"", "`", "$", "$a$", "/*", "*/", "--", "\\", "é", "[", "E", ";", "(", "#", "END", " "];
+        let mut random = fastrand::Rng::with_seed(5);
+        for _ in 0..5000 {
+            let sql: String = (0..random.usize(..8)).filter_map(|_| random.choice(pieces)).collect();
+            for dialect in [&Postgres as &dyn Dialect, &Mysql, &Sqlite] {
+                assert!(scan(&sql, dialect, Purpose::Effects).verbs.len() <= sql.len());
+            }
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Fetching through a plain connection that the caller has in hand.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::{Arc, OnceLock};
+
+use async_lock::{Mutex, MutexGuard};
+
+use super::instrumentation::record_of;
+use super::loan::{Loan, ViewId};
+use super::record::{SharedRecord, Standing};
+use crate::cache::Cache;
+use crate::database::{Backend, Bare, PlainConnection};
+use crate::entry::Keyspace;
+use crate::error::Result;
+use crate::front::{Blocking, Replies};
+use crate::inspect::{Permit, Profile, SourceState};
+use crate::io_mode::{BoxFuture, IoMode};
+use crate::loader::{DynSource, Source, catch_up, sealed};
+use crate::session::{Checkout, SessionConnection, is_rechecked};
+
+/// The borrowed connection.
+type Borrowed<'c, DB> = &'c mut (dyn PlainConnection<DB> + 'static);
+
+/// A plain connection as a [`Source`]. [`Cache::on`] makes it.
+// It has no `Drop`, so that it can be a temporary in the last expression of the block that owns the connection.
+pub struct OnConnection<'c, DB: Backend, F = Blocking> {
+    cache: Cache,
+    connection: Mutex<Borrowed<'c, DB>>,
+    /// The instrumentation's record, or else one that lasts as long as this borrow.
+    record: SharedRecord,
+    source: OnceLock<Arc<SourceState>>,
+    in_transaction: bool,
+    front: PhantomData<fn() -> F>,
+}
+
+impl Cache {
+    /// Fetches through a plain connection, blocking or async, or one that is checked out of your own pool. Inside a
+    /// transaction, fetches read the database.
+    ///
+    /// Give the connection the cache's [`instrumentation`](Self::instrumentation). Without that, each `on` has to
+    /// ask the database about the session, and the connection's writes show only once the relay has seen them.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let mut conn = plain_connection()?;
+    /// let cache = Cache::in_memory();
+    /// conn.set_instrumentation(cache.instrumentation());
+    /// Product::fetch(&cache.on(&mut conn), 1)?;
+    /// Product::fetch(&cache.on(&mut conn), 1)?;
+    /// assert_eq!(cache.stats().hits, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn on<'c, F: Replies, B: Bare<F>>(&self, connection: &'c mut B) -> OnConnection<'c, B::Backend, F> {
+        let connection = connection.as_plain();
+        let record = record_of(self, connection).unwrap_or_else(|| {
+            let message = "a connection given to `Cache::on` lacks `cache.instrumentation()`, so each fetch asks the \
+                           database about its session, and its writes are expired only by the relay";
+            self.0.common.warnings.once(message.into());
+            SharedRecord::default()
+        });
+        let known = record.lock();
+        let memory = known.memory.as_ref().filter(|memory| memory.view == ViewId::of(self));
+        let source = memory.map_or_else(OnceLock::new, |memory| memory.source.clone().into());
+        let in_transaction = connection.in_transaction() || known.standing == Standing::InsideTransaction;
+        drop(known);
+        OnConnection {
+            cache: self.clone(),
+            connection: Mutex::new(connection),
+            record,
+            source,
+            in_transaction,
+            front: PhantomData,
+        }
+    }
+}
+
+impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
+    /// As [`Attached::settle`](crate::Attached::settle), on this connection. It fails inside a transaction.
+    pub fn settle(&self) -> F::Reply<'_, ()> {
+        F::reply(catch_up::settle(self))
+    }
+
+    /// What the session may do with the cache, if that is known without asking the database.
+    fn profile(&self) -> Option<(&SourceState, Profile)> {
+        let source = self.source.get()?;
+        let record = self.record.lock();
+        let is_at_rest =
+            record.standing == Standing::OutsideTransaction && !record.altered && !record.has_unfinished_effects();
+        let memory = record.memory.as_ref().filter(|memory| is_at_rest && Arc::ptr_eq(&memory.source, source))?;
+        let is_dated =
+            is_rechecked(&self.cache, DB::DIALECT) && source.is_older_than(self.cache.policy().check_interval);
+        Some((source, memory.profile.filter(|_| !is_dated)?))
+    }
+}
+
+impl<DB: Backend, F> fmt::Debug for OnConnection<'_, DB, F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OnConnection").field("cache", &self.cache).finish_non_exhaustive()
+    }
+}
+
+impl<DB: Backend, F> sealed::Sealed for OnConnection<'_, DB, F> {}
+
+impl<DB: Backend, F: Replies> Source for OnConnection<'_, DB, F> {
+    type Backend = DB;
+    type Front = F;
+
+    fn as_dyn(&self) -> &dyn DynSource<DB> {
+        self
+    }
+}
+
+impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
+    fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    fn io_mode(&self) -> IoMode {
+        F::IO_MODE
+    }
+
+    fn permit(&self, keyspace: &Keyspace) -> Permit {
+        match self.profile().filter(|_| !self.in_transaction) {
+            Some((source, profile)) => source.permit(profile, keyspace).within(&self.cache, keyspace),
+            None => Permit::BYPASS,
+        }
+    }
+
+    fn state(&self) -> Option<&SourceState> {
+        self.source.get().filter(|_| !self.in_transaction).map(|source| &**source)
+    }
+
+    fn is_check_due(&self) -> bool {
+        !self.in_transaction && self.profile().is_none()
+    }
+
+    fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>> {
+        Box::pin(async {
+            let mut connection = self.connection.lock().await;
+            let mut loan = Loan::begin(&self.cache, F::IO_MODE, *connection, self.record.clone(), self.source.get());
+            loan.session.must_stay_unaltered = F::IO_MODE != IoMode::Blocking;
+            let mut lent = Lent { connection, loan };
+            lent.loan.prepare(*lent.connection).await?;
+            lent.loan.warn_of_refusal();
+            if let Some(source) = lent.loan.source() {
+                self.source.get_or_init(|| source.clone());
+            }
+            Ok(Box::new(lent) as _)
+        })
+    }
+}
+
+/// The connection while a fetch or a write has it.
+struct Lent<'a, 'c, DB: Backend> {
+    connection: MutexGuard<'a, Borrowed<'c, DB>>,
+    loan: Loan,
+}
+
+impl<DB: Backend> Checkout<DB> for Lent<'_, '_, DB> {
+    fn connection(&mut self) -> SessionConnection<'_, DB> {
+        self.loan.on(*self.connection)
+    }
+}
+
+impl<DB: Backend> Drop for Lent<'_, '_, DB> {
+    fn drop(&mut self) {
+        self.loan.end(*self.connection);
+    }
+}
