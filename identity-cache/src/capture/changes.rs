@@ -20,15 +20,15 @@ enum Starts {
 
 /// The tables in which a session can be trusted to find ancestors.
 #[derive(Clone, Copy)]
-pub(crate) enum Sight<'a> {
+pub(crate) enum VisibleTables<'a> {
     /// All but these, in which a row that is not found may only be hidden.
     AllBut(&'a BTreeSet<TableName>),
-    /// None: it must not query, or would not see what is committed.
-    Blind,
+    /// The session must not query, or would not see what is committed.
+    None,
 }
 
-impl Sight<'_> {
-    fn sees(self, table: &TableName) -> bool {
+impl VisibleTables<'_> {
+    fn includes(self, table: &TableName) -> bool {
         matches!(self, Self::AllBut(hidden) if !hidden.contains(table))
     }
 }
@@ -121,12 +121,12 @@ impl Changes {
     }
 
     /// The entries to expire. Call it after the commit: until then another transaction can move a
-    /// middle row to an ancestor that would be missed. A way that leads out of `sight` costs
+    /// middle row to an ancestor that would be missed. A way that leads out of `visible` costs
     /// its whole keyspace.
     pub(crate) async fn resolve<DB: Backend>(
         &self,
         executor: &mut dyn SqlExecutor<DB>,
-        sight: Sight<'_>,
+        visible: VisibleTables<'_>,
     ) -> Vec<Invalidation> {
         let mut invalidations = Vec::new();
         let mut walk = Walk { executor, taken: Vec::new() };
@@ -134,7 +134,7 @@ impl Changes {
             for (target, starts) in plan.targets.iter().zip(starts) {
                 let ends = match starts {
                     Starts::At(starts) if starts.is_empty() => continue,
-                    Starts::At(_) if !target.hops.iter().all(|hop| sight.sees(&hop.table)) => None,
+                    Starts::At(_) if !target.hops.iter().all(|hop| visible.includes(&hop.table)) => None,
                     Starts::At(starts) => walk.ends(target, starts).await,
                     // One entry is cheaper to drop than its generation on every shard.
                     Starts::Anywhere if target.keyspace.columns.is_empty() => Some(vec![Values::new()]),

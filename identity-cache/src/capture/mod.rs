@@ -29,7 +29,7 @@ use crate::database::{Backend, Bare, SqlExecutor};
 use crate::dialect::Dialect;
 use crate::front::Replies;
 pub use crate::source::relay::Relay;
-pub(crate) use changes::{Changes, Sight};
+pub(crate) use changes::{Changes, VisibleTables};
 use outbox::Goal;
 pub use outbox::Migration;
 

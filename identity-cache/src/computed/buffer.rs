@@ -11,7 +11,7 @@ use crate::entry::{Destination, Encoded, EntryRead, ValueLoader};
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::Values;
-use crate::local::{Keeper, KeyedValues, LocalKey, Note, Partition};
+use crate::local::{FillToken, Keeper, KeyedValues, LocalKey, Partition};
 use crate::model::{Decoder, Encoder, Optional, Plain, Stored};
 use crate::store::Key;
 
@@ -91,10 +91,10 @@ impl<K: Portable, V: Portable, O: Portable> KeyedValues<ComputedTier<V>> for Com
         Some(age)
     }
 
-    fn keep(&self, tier: &ComputedTier<V>, notes: Vec<(usize, Note)>) {
-        for (position, note) in notes {
+    fn keep(&self, tier: &ComputedTier<V>, fill_tokens: Vec<(usize, FillToken)>) {
+        for (position, fill_token) in fill_tokens {
             if let Some(value) = &self.values[position] {
-                tier.put(note, value.clone().into());
+                tier.put(fill_token, value.clone().into());
             }
         }
         tier.report();

@@ -28,7 +28,7 @@ pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
-pub(crate) use session::{Detour, Diagnostics, LogPosition, Question, Sessions, Settings, TransactionRules};
+pub(crate) use session::{Diagnostics, LogPosition, Question, SessionOverride, Sessions, Settings, TransactionRules};
 pub(crate) use syntax::{Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 

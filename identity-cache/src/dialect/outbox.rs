@@ -124,7 +124,7 @@ pub enum Deleter {
 pub struct Deletion {
     pub(crate) script: String,
     /// What puts the session back as it was if the script stops half way. Each may fail.
-    pub(crate) repairs: Vec<String>,
+    pub(crate) cleanup_sql: Vec<String>,
 }
 
 /// The queries on the outbox. Each runs outside any transaction of the application's.

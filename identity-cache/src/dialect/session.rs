@@ -54,7 +54,7 @@ pub struct Settings {
     pub(crate) manual_commit: bool,
     /// The end of one transaction is the start of the next.
     pub(crate) chains: bool,
-    /// The variables that the dialect needs for a [`Detour`], in its own order.
+    /// The variables that the dialect needs for a [`SessionOverride`], in its own order.
     pub(super) variables: Vec<String>,
 }
 
@@ -66,9 +66,9 @@ pub struct LogPosition {
 }
 
 /// The statements around our own queries, on a session whose settings would spoil them or make them harmful.
-pub struct Detour {
+pub struct SessionOverride {
     pub(crate) enter: String,
-    /// The SQL that ends the detour. It is also run if `enter` failed, and maybe twice.
+    /// The SQL that ends the override. It is also run if `enter` failed, and maybe twice.
     pub(crate) leave: String,
 }
 
@@ -132,7 +132,7 @@ pub trait Sessions {
 
     /// How to run our own queries with the role and the schemas of `home`, seeing only what is committed
     /// and locking nothing. `now` is `None` if the session's settings could not be read.
-    fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour>;
+    fn session_override(&self, home: &Settings, now: Option<&Settings>) -> Option<SessionOverride>;
 
     /// Whether a query that only reads overwrites the diagnostics. If not, they last until the next write.
     fn reads_reset_diagnostics(&self) -> bool {

@@ -15,7 +15,7 @@ use crate::model::Model;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct AuditOptions {
     pub(crate) sample: usize,
-    pub(crate) repair: bool,
+    pub(crate) clean_up: bool,
     pub(crate) settle: Duration,
 }
 
@@ -135,7 +135,7 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
         }
         let report =
             AuditReport { checked: self.checked, stale: stale.iter().map(|key| key.text.to_string()).collect() };
-        if self.options.repair {
+        if self.options.clean_up {
             confirmed(self.source.cache().0.entries.expire_keys(io_mode, stale).await)?;
         }
         Ok(report)

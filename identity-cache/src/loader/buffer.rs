@@ -9,7 +9,7 @@ use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
-use crate::local::{KeyedValues, LocalKey, Note, Partition, StoredHit};
+use crate::local::{FillToken, KeyedValues, LocalKey, Partition, StoredHit};
 use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
 
 /// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
@@ -238,11 +238,11 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<
         Some(age)
     }
 
-    fn keep(&self, tier: &ModelTier, notes: Vec<(usize, Note)>) {
+    fn keep(&self, tier: &ModelTier, fill_tokens: Vec<(usize, FillToken)>) {
         let Some(kept) = tier.kept::<L::Model>() else { return };
-        for (position, note) in notes {
+        for (position, fill_token) in fill_tokens {
             if let Some(local) = self.values[position].as_ref().and_then(|value| self.loader.keep(value)) {
-                kept.put(note, local);
+                kept.put(fill_token, local);
             }
         }
         kept.report();

@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::DynSource;
 use crate::cache::{Cache, confirmed};
-use crate::capture::outbox::{Pass, Vantage};
+use crate::capture::outbox::{Pass, TransactionContext};
 use crate::database::Backend;
 use crate::error::{Error, Result, cause};
 use crate::inspect::SourceState;
@@ -58,7 +58,7 @@ pub(crate) async fn catch_up<DB: Backend>(source: &dyn DynSource<DB>) -> bool {
             return drained.covers(must_cover);
         };
         let mut conn = checkout.connection();
-        if conn.session.transactions.vantage() != Some(Vantage::Outside) {
+        if conn.session.transactions.context() != Some(TransactionContext::Outside) {
             return false;
         }
         if conn.is_free_for_upkeep() && state.home.get().is_some() {
@@ -86,7 +86,7 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     }
     let mut checkout = source.checkout().await?;
     let mut conn = checkout.connection();
-    if conn.session.transactions.vantage() != Some(Vantage::Outside) {
+    if conn.session.transactions.context() != Some(TransactionContext::Outside) {
         return Err(Error::Invalid("`settle` needs a connection that is not inside a transaction".into()));
     }
     let drained = conn.session.source.drained.clone();
@@ -116,8 +116,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let context = self.drain_context();
         let may_delete = !drained.has_relay();
         self.save_diagnostics(may_delete).await;
-        let mut done = self.enter(self.detour()).await;
-        let mut drain = context.on(self.executor, &mut self.session.repairs);
+        let mut done = self.enter(self.session_override()).await;
+        let mut drain = context.on(self.executor, &mut self.session.cleanup_sql);
         for _ in 0..most_pages {
             if done.is_err() || pass.finished {
                 break;
@@ -130,7 +130,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
                 tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
             }
         }
-        self.repair().await;
+        self.clean_up().await;
         *drained.progress.lock() = progress;
         drained.passed(pass.covered());
         done.map(|()| pass)

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::key::{LocalKey, Partition};
-use super::tier::Note;
+use super::tier::FillToken;
 use crate::entry::{Entries, Keyspace, Lookup};
 use crate::error::Result;
 use crate::key::Values;
@@ -42,7 +42,7 @@ pub(crate) trait KeyedValues<T>: Send + Sync {
     fn recall_stale(&mut self, position: usize, tier: &T, key: &LocalKey) -> Option<Duration>;
 
     /// Puts the values at these positions into the tier.
-    fn keep(&self, tier: &T, notes: Vec<(usize, Note)>);
+    fn keep(&self, tier: &T, fill_tokens: Vec<(usize, FillToken)>);
 }
 
 /// Where the values of one keyspace are looked for.
@@ -65,7 +65,7 @@ pub(crate) struct Misses {
     /// The keys that repeat an earlier one, each with the position of that one.
     repeats: Vec<(usize, usize)>,
     /// What the tier needs in order to keep a value once it has been read.
-    notes: Vec<(usize, Note)>,
+    fill_tokens: Vec<(usize, FillToken)>,
 }
 
 impl Misses {
@@ -79,7 +79,7 @@ impl Misses {
     ) -> Result<Vec<(usize, LocalKey)>> {
         self.lookups.clear();
         self.repeats.clear();
-        self.notes.clear();
+        self.fill_tokens.clear();
         let may_repeat = positions.len() > 1;
         let mut listed = HashMap::with_hasher(DefaultHashBuilder::default());
         if may_repeat && route.tier.is_none() {
@@ -117,14 +117,14 @@ impl Misses {
     #[inline]
     pub(crate) fn add<T>(&mut self, position: usize, lookup: Lookup, local: Option<LocalKey>, route: &Route<'_, T>) {
         if let Some(local) = local {
-            self.notes.push((position, Note::take(route.entries, route.keyspace, &lookup, local)));
+            self.fill_tokens.push((position, FillToken::take(route.entries, route.keyspace, &lookup, local)));
         }
         self.lookups.push((position, lookup));
     }
 
     /// Whether any value is to be kept in the tier.
     pub(crate) fn fills_tier(&self) -> bool {
-        !self.notes.is_empty()
+        !self.fill_tokens.is_empty()
     }
 
     /// Whether any of the entries still has no value.
@@ -135,7 +135,7 @@ impl Misses {
     /// Puts the values that have been read so far into the tier.
     pub(crate) fn keep<T>(&mut self, values: &dyn KeyedValues<T>, route: &Route<'_, T>) {
         if let Some(tier) = route.tier.filter(|_| self.fills_tier()) {
-            values.keep(tier, self.notes.extract_if(.., |(position, _)| values.is_known(*position)).collect());
+            values.keep(tier, self.fill_tokens.extract_if(.., |(position, _)| values.is_known(*position)).collect());
         }
     }
 
@@ -153,7 +153,7 @@ impl Misses {
                 oldest = oldest.max(Some(age));
             }
         }
-        self.notes.retain(|(position, _)| !values.is_known(*position));
+        self.fill_tokens.retain(|(position, _)| !values.is_known(*position));
         oldest
     }
 

@@ -18,4 +18,4 @@ pub(crate) use memo::Memo;
 pub(crate) use misses::{KeyedValues, Misses, Route};
 pub use options::{Answer, Local};
 pub(crate) use refresh::{Refresher, Runner};
-pub(crate) use tier::{Keeper, Note, Tier};
+pub(crate) use tier::{FillToken, Keeper, Tier};

@@ -16,13 +16,13 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 
 /// What was true just before an entry was read.
 #[derive(Debug, Clone)]
-pub(crate) struct Note {
+pub(crate) struct FillToken {
     key: LocalKey,
     ticket: Ticket,
     read_at: Duration,
 }
 
-impl Note {
+impl FillToken {
     pub(crate) fn take(entries: &Entries, keyspace: &Keyspace, lookup: &Lookup, key: LocalKey) -> Self {
         Self { key, ticket: entries.ticket(keyspace, lookup), read_at: entries.shared.clock.steady() }
     }
@@ -76,7 +76,7 @@ pub(crate) trait Keeper<V>: Send + Sync {
     /// The value and its age, whatever has been written since.
     fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)>;
 
-    fn put(&self, note: Note, value: V);
+    fn put(&self, fill_token: FillToken, value: V);
 
     /// Brings the gauge up to date after a batch of puts. It visits every shard of the map.
     fn report(&self);
@@ -140,7 +140,7 @@ impl<V: Clone + Send + Sync> Keeper<V> for Tier<V> {
         (age <= self.options.stale_for?).then_some((kept.value, age))
     }
 
-    fn put(&self, Note { key, ticket, read_at }: Note, value: V) {
+    fn put(&self, FillToken { key, ticket, read_at }: FillToken, value: V) {
         let after = |age| millis(read_at.saturating_add(age));
         let read_at = u64::try_from(read_at.as_nanos()).unwrap_or(u64::MAX);
         // A slow reader must not push out what a later one found.

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
-use crate::local::{LocalKey, Note};
+use crate::local::{FillToken, LocalKey};
 use crate::stats::Count;
 
 /// A local tier counts its entries and not their bytes, so it takes no larger result than this.
@@ -44,14 +44,14 @@ pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSour
 }
 
 /// The round that a query is waiting for.
-struct Pending {
+struct PendingRound {
     keyspace: &'static Keyspace,
     mode: Option<Mode>,
     lookups: [(usize, Lookup); 1],
     shape: Option<Arc<Shape>>,
     local_key: Option<LocalKey>,
     /// Set if the rows are to be kept in the local tier.
-    note: Option<Note>,
+    fill_token: Option<FillToken>,
 }
 
 /// The plan for fetching one statement's rows.
@@ -59,7 +59,7 @@ pub(super) struct QueryPlan<DB, R> {
     buffer: QueryBuffer<DB, R>,
     /// The caller runs a statement itself if it cannot use the cache.
     leaves_uncached: bool,
-    pending: Option<Pending>,
+    pending: Option<PendingRound>,
 }
 
 impl<DB: Backend, R: Reader<DB>> QueryPlan<DB, R> {
@@ -92,10 +92,10 @@ impl<DB: Backend, U: Send> FetchPlan<DB, Vec<U>> for QueryPlan<DB, Decoded<DB, U
     }
 }
 
-impl Pending {
+impl PendingRound {
     fn job<'a, DB>(&'a self, buffer: &'a mut dyn ResultBuffer<DB>) -> Job<'a, DB> {
-        let Self { keyspace, mode, lookups, note, .. } = self;
-        Job { keyspace, mode: *mode, fills_tier: note.is_some(), needs_own_query: true, lookups, buffer }
+        let Self { keyspace, mode, lookups, fill_token, .. } = self;
+        Job { keyspace, mode: *mode, fills_tier: fill_token.is_some(), needs_own_query: true, lookups, buffer }
     }
 }
 
@@ -110,7 +110,7 @@ struct Progress<'p, 'c, DB: Backend> {
 impl<DB: Backend> Progress<'_, '_, DB> {
     /// `None` if no round is needed.
     #[inline(never)]
-    fn start(&mut self, leaves_uncached: bool) -> Option<Pending> {
+    fn start(&mut self, leaves_uncached: bool) -> Option<PendingRound> {
         let Context { source, cache, is_behind, .. } = *self.context;
         let entries = &cache.0.entries;
         let admission = if is_behind { Admission::Bypassed } else { admit(self.statement, source) };
@@ -125,7 +125,14 @@ impl<DB: Backend> Progress<'_, '_, DB> {
                 return None;
             }
             let lookups = [(0, entries.locator(keyspace).lookup(Values::new(), Scope::NONE))];
-            return Some(Pending { keyspace, mode: None, lookups, shape: None, local_key: None, note: None });
+            return Some(PendingRound {
+                keyspace,
+                mode: None,
+                lookups,
+                shape: None,
+                local_key: None,
+                fill_token: None,
+            });
         };
 
         let keyspace = shape.keyspace;
@@ -142,10 +149,10 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let lookup = bound.lookup(&self.statement.text.sql, &shape, entries, permit.scope);
         let fills = permit.cache_use == CacheUse::Fill;
         let uses_store = entries.may_store(keyspace) && !tier.is_some_and(|tier| tier.options.pass_through);
-        Some(Pending {
+        Some(PendingRound {
             keyspace,
             mode: uses_store.then_some(if fills { Mode::Fill } else { Mode::ReadOnly }),
-            note: local_key.clone().filter(|_| fills).map(|key| Note::take(entries, keyspace, &lookup, key)),
+            fill_token: local_key.clone().filter(|_| fills).map(|key| FillToken::take(entries, keyspace, &lookup, key)),
             lookups: [(0, lookup)],
             shape: Some(shape),
             local_key,
@@ -153,7 +160,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
     }
 
     #[inline(never)]
-    fn finish(&mut self, pending: Pending) -> Result<()> {
+    fn finish(&mut self, pending: PendingRound) -> Result<()> {
         let cache = self.context.cache;
         let tier = pending.shape.as_ref().and_then(|shape| tier_of(shape, cache));
         if !self.outcome.is_known {
@@ -168,8 +175,9 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let Some(payload) = self.outcome.storable().filter(|_| self.context.trust == Trust::Trusted) else {
             return Ok(());
         };
-        if let Some((tier, note)) = tier.zip(pending.note).filter(|_| payload.len() <= LARGEST_LOCAL_RESULT) {
-            tier.kept.put(note, payload.into());
+        if let Some((tier, fill_token)) = tier.zip(pending.fill_token).filter(|_| payload.len() <= LARGEST_LOCAL_RESULT)
+        {
+            tier.kept.put(fill_token, payload.into());
             tier.kept.report();
         }
         if self.outcome.is_loaded && pending.mode == Some(Mode::Fill) {

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 
 use super::{SessionConnection, is_rechecked};
-use crate::capture::outbox::{Vantage, Verification};
-use crate::capture::{Changes, Sight, outbox};
+use crate::capture::outbox::{TransactionContext, Verification};
+use crate::capture::{Changes, VisibleTables, outbox};
 use crate::database::Backend;
 use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
 use crate::entry::Invalidation;
@@ -44,7 +44,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             DB::DIALECT.share(&mut self.executor).await?;
         }
         let settings = self.read_settings().await?;
-        if self.session.transactions.doubt.is_some() {
+        if self.session.transactions.unknown_state.is_some() {
             let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
             self.session.transactions.resolve(is_open);
         }
@@ -138,13 +138,13 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     async fn inspect(&mut self, opening: bool) -> Result<()> {
-        let outside = self.session.transactions.vantage() == Some(Vantage::Outside);
-        let inspected = match self.enter(self.detour().filter(|_| outside)).await {
+        let outside = self.session.transactions.context() == Some(TransactionContext::Outside);
+        let inspected = match self.enter(self.session_override().filter(|_| outside)).await {
             Err(error) => Err(error.into()),
             Ok(()) if self.session.cache.0.captures() => self.inspect_capture(opening).await,
             Ok(()) => self.inspect_tables(opening).await,
         };
-        self.repair().await;
+        self.clean_up().await;
         inspected
     }
 
@@ -198,7 +198,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let mut changes = Changes::default();
         let all_plans = plans().cloned().chain(capture.iter().flat_map(|capture| capture.plans.clone()));
         all_plans.filter(|plan| suspect.contains(&plan.table)).for_each(|plan| changes.table(&plan));
-        let invalidations = changes.resolve(self.executor, Sight::Blind).await;
+        let invalidations = changes.resolve(self.executor, VisibleTables::None).await;
         let mut namespaces = BTreeSet::from([cache.0.entries.namespace.name()]);
         namespaces.extend(capture.iter().flat_map(|capture| &capture.namespaces).map(String::as_str));
         for namespace in namespaces {

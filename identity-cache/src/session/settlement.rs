@@ -11,10 +11,10 @@ use tracing::Instrument;
 
 use super::{Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
-use crate::capture::Sight;
-use crate::capture::outbox::{ConfirmedRows, Drain, Vantage};
+use crate::capture::VisibleTables;
+use crate::capture::outbox::{ConfirmedRows, Drain, TransactionContext};
 use crate::database::{Backend, SqlExecutor, Unprepared};
-use crate::dialect::{Bookmark, Detour, OutboxState};
+use crate::dialect::{Bookmark, OutboxState, SessionOverride};
 use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::inspect::Findings;
@@ -32,11 +32,11 @@ impl DrainContext {
     pub(crate) fn on<'a, DB>(
         &'a self,
         executor: &'a mut dyn SqlExecutor<DB>,
-        repairs: &'a mut Vec<String>,
+        cleanup_sql: &'a mut Vec<String>,
     ) -> Drain<'a, DB> {
         Drain {
             executor,
-            repairs,
+            cleanup_sql,
             entries: &self.cache.0.entries,
             io_mode: self.io_mode,
             shares_stores: !self.cache.0.common.private,
@@ -48,7 +48,7 @@ impl DrainContext {
 }
 
 impl<DB: Backend> SessionConnection<'_, DB> {
-    /// Each step clears its debt only when it is done, so this can be dropped and run again.
+    /// Each step clears what is pending only when it is done, so this can be dropped and run again.
     pub(crate) async fn settle(&mut self) {
         if !self.session.is_settled() {
             Box::pin(self.settle_now()).await;
@@ -60,9 +60,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             let outcome = self.executor.resume().await.map_or(Outcome::Unsent, |result| Outcome::of(&result));
             self.session.answered(outcome);
         }
-        self.repair().await;
+        self.clean_up().await;
         self.update_settings().await;
-        if self.session.transactions.doubt.is_some() {
+        if self.session.transactions.unknown_state.is_some() {
             self.save_diagnostics(false).await;
             let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
             self.session.transactions.resolve(is_open);
@@ -76,10 +76,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         if self.session.deferring > 0 {
             return;
         }
-        if self.session.transactions.debt.has_expiries() {
+        if self.session.transactions.pending.has_expiries() {
             self.expire().instrument(tracing::debug_span!("identity_cache.expire")).await;
         }
-        std::mem::take(&mut self.session.transactions.debt.callbacks).into_iter().for_each(|callback| callback());
+        std::mem::take(&mut self.session.transactions.pending.callbacks).into_iter().for_each(|callback| callback());
     }
 
     async fn update_settings(&mut self) {
@@ -108,8 +108,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     /// How our queries must be run on this session, if not as it stands.
-    pub(crate) fn detour(&self) -> Option<Detour> {
-        DB::DIALECT.detour(&self.session.home, self.session.settings.as_deref())
+    pub(crate) fn session_override(&self) -> Option<SessionOverride> {
+        DB::DIALECT.session_override(&self.session.home, self.session.settings.as_deref())
     }
 
     /// Whether a fetch may run our own queries here: outside the application's transactions, and with no lasting
@@ -117,22 +117,22 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     pub(crate) fn is_free_for_upkeep(&self) -> bool {
         let session = &*self.session;
         // A query would use up what has been set for the next transaction.
-        matches!(session.transactions.vantage(), Some(Vantage::Outside | Vantage::InTest))
+        matches!(session.transactions.context(), Some(TransactionContext::Outside | TransactionContext::InTest))
             && !session.transactions.altered
-            && !(session.must_stay_unaltered && self.detour().is_some())
+            && !(session.must_stay_unaltered && self.session_override().is_some())
     }
 
-    /// [`repair`](Self::repair) leaves it again.
-    pub(crate) async fn enter(&mut self, detour: Option<Detour>) -> QueryResult<()> {
-        let Some(Detour { enter, leave }) = detour else { return Ok(()) };
-        self.session.repairs.push(leave);
+    /// [`clean_up`](Self::clean_up) leaves it again.
+    pub(crate) async fn enter(&mut self, session_override: Option<SessionOverride>) -> QueryResult<()> {
+        let Some(SessionOverride { enter, leave }) = session_override else { return Ok(()) };
+        self.session.cleanup_sql.push(leave);
         self.executor.script(&enter).await
     }
 
-    pub(crate) async fn repair(&mut self) {
-        while let Some(statement) = self.session.repairs.last() {
+    pub(crate) async fn clean_up(&mut self) {
+        while let Some(statement) = self.session.cleanup_sql.last() {
             let _ = self.executor.script(statement).await;
-            self.session.repairs.pop();
+            self.session.cleanup_sql.pop();
         }
     }
 
@@ -148,48 +148,52 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     /// Readies the connection for our queries, and says where they run. `None` if none may.
-    async fn take_vantage(&mut self) -> Option<Vantage> {
-        let detour = self.detour();
-        let vantage = self.session.transactions.vantage()?;
+    async fn prepare_for_own_queries(&mut self) -> Option<TransactionContext> {
+        let session_override = self.session_override();
+        let transaction = self.session.transactions.context()?;
         self.save_diagnostics(self.session.cache.0.captures()).await;
-        match vantage {
-            Vantage::Outside => self.enter(detour).await.ok()?,
-            Vantage::JustBegun if detour.is_some() => return None,
-            Vantage::JustBegun => {
-                self.session.repairs.extend(DB::DIALECT.transaction_rules().restart.map(String::from))
+        match transaction {
+            TransactionContext::Outside => self.enter(session_override).await.ok()?,
+            TransactionContext::JustBegun if session_override.is_some() => return None,
+            TransactionContext::JustBegun => {
+                self.session.cleanup_sql.extend(DB::DIALECT.transaction_rules().restart.map(String::from))
             }
-            Vantage::InTest => {}
+            TransactionContext::InTest => {}
         }
-        Some(vantage)
+        Some(transaction)
     }
 
     async fn expire(&mut self) {
         let context = self.drain_context();
         let settings = self.session.settings.clone();
         let at_home = self.session.is_at_home();
-        let undrained = self.session.transactions.debt.outbox;
-        if undrained.is_some() && !at_home && self.session.transactions.vantage() == Some(Vantage::Outside) {
+        let undrained = self.session.transactions.pending.outbox;
+        if undrained.is_some() && !at_home && self.session.transactions.context() == Some(TransactionContext::Outside) {
             self.drain_other_outbox().await;
         }
         // What hooks have read through this session's settings may not be what other sessions read.
-        let changes = &mut self.session.transactions.debt.changes;
+        let changes = &mut self.session.transactions.pending.changes;
         changes.widen(|table| match &settings {
             Some(now) => now.unfit.is_some() || (!now.utc && context.findings.zoned.contains(table)),
             None => true,
         });
         let must_query = undrained.is_some() || (at_home && changes.needs_queries());
-        let vantage = if must_query { self.take_vantage().await } else { None };
+        let transaction = if must_query { self.prepare_for_own_queries().await } else { None };
 
-        let debt = &mut self.session.transactions.debt;
-        let sight =
-            if vantage.is_some() && at_home { Sight::AllBut(&context.findings.row_security) } else { Sight::Blind };
-        let mut invalidations = debt.changes.resolve(self.executor, sight).await;
-        invalidations.extend(debt.namespace.then_some(Invalidation::Namespace));
+        let pending = &mut self.session.transactions.pending;
+        let visible = if transaction.is_some() && at_home {
+            VisibleTables::AllBut(&context.findings.row_security)
+        } else {
+            VisibleTables::None
+        };
+        let mut invalidations = pending.changes.resolve(self.executor, visible).await;
+        invalidations.extend(pending.namespace.then_some(Invalidation::Namespace));
         if let Some(undrained) = undrained {
-            let drained = match vantage {
-                Some(vantage) => {
-                    self.drain(&context, undrained, vantage, &mut invalidations).await.map_err(|error| cause(&error))
-                }
+            let drained = match transaction {
+                Some(transaction) => self
+                    .drain(&context, undrained, transaction, &mut invalidations)
+                    .await
+                    .map_err(|error| cause(&error)),
                 None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
             };
             // After a failed write the relay can be left to it. Clearing the cache for each would
@@ -199,26 +203,26 @@ impl<DB: Backend> SessionConnection<'_, DB> {
                 invalidations.push(Invalidation::Namespace);
             }
         }
-        self.repair().await;
+        self.clean_up().await;
         context.cache.0.entries.expire(context.io_mode, &invalidations).await;
-        let debt = &mut self.session.transactions.debt;
-        (debt.changes, debt.outbox, debt.namespace) = Default::default();
+        let pending = &mut self.session.transactions.pending;
+        (pending.changes, pending.outbox, pending.namespace) = Default::default();
     }
 
     async fn drain(
         &mut self,
         context: &DrainContext,
         undrained: Undrained,
-        vantage: Vantage,
+        transaction: TransactionContext,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
         let since = (!context.cache.0.common.private).then_some(undrained.since);
         let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
-        let mut drain = context.on(self.executor, &mut self.session.repairs);
-        if (undrained.everyones || maybe_pooled) && vantage != Vantage::InTest {
-            return drain.everyones_rows(since, vantage, also).await;
+        let mut drain = context.on(self.executor, &mut self.session.cleanup_sql);
+        if (undrained.everyones || maybe_pooled) && transaction != TransactionContext::InTest {
+            return drain.everyones_rows(since, transaction, also).await;
         }
-        drain.own_rows(&mut self.session.bookmark, since, vantage, also).await
+        drain.own_rows(&mut self.session.bookmark, since, transaction, also).await
     }
 
     /// After a change of schemas the write may have gone to another tenant's outbox. Its rows are left
@@ -227,15 +231,17 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let Some(now) = self.session.settings.clone() else { return };
         let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
         self.save_diagnostics(true).await;
-        if self.enter(DB::DIALECT.detour(&now, Some(&now))).await.is_ok() {
+        if self.enter(DB::DIALECT.session_override(&now, Some(&now))).await.is_ok() {
             let executor = &mut Unprepared(self.executor);
-            let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.repairs) };
-            // From this vantage nothing is deleted.
+            let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
+            // In this context nothing is deleted.
             let _ = match now.maybe_pooled {
-                true => drain.everyones_rows(None, Vantage::JustBegun, &mut Vec::new()).await,
-                false => drain.own_rows(&mut Bookmark::default(), None, Vantage::JustBegun, &mut Vec::new()).await,
+                true => drain.everyones_rows(None, TransactionContext::JustBegun, &mut Vec::new()).await,
+                false => {
+                    drain.own_rows(&mut Bookmark::default(), None, TransactionContext::JustBegun, &mut Vec::new()).await
+                }
             };
         }
-        self.repair().await;
+        self.clean_up().await;
     }
 }

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use async_lock::RwLockReadGuardArc;
 
+use super::transaction::TransactionState;
 use super::{Outcome, Script, Transactions, Verb};
 use crate::cache::Cache;
 use crate::capture::Changes;
@@ -34,7 +35,7 @@ pub struct Session {
     /// How to undo a write helper, should it be abandoned half way.
     pub(crate) undo: Option<&'static str>,
     /// What must be run, last first, to end the work that we did on this connection for ourselves.
-    pub(crate) repairs: Vec<String>,
+    pub(crate) cleanup_sql: Vec<String>,
 
     /// `None` if they could not be read.
     pub(crate) settings: Option<Arc<Settings>>,
@@ -86,7 +87,7 @@ impl Session {
             deferring: 0,
             in_flight: None,
             undo: None,
-            repairs: Vec::new(),
+            cleanup_sql: Vec::new(),
             settings: None,
             home: Arc::default(),
             settings_outdated: false,
@@ -108,7 +109,7 @@ impl Session {
 
     /// Whether the settings are to be read now. Inside a transaction that could take its snapshot.
     pub(crate) fn needs_settings(&self) -> bool {
-        let outside = || self.transactions.doubt.is_none() && self.transactions.inside().is_none();
+        let outside = || self.transactions.unknown_state.is_none() && self.transactions.is_outside();
         self.settings_outdated && (self.dialect.transaction_rules().settings_readable_inside || outside())
     }
 
@@ -126,13 +127,13 @@ impl Session {
     }
 
     pub(crate) fn is_settled(&self) -> bool {
-        let debt = &self.transactions.debt;
+        let pending = &self.transactions.pending;
         self.in_flight.is_none()
-            && self.transactions.doubt.is_none()
-            && self.repairs.is_empty()
+            && self.transactions.unknown_state.is_none()
+            && self.cleanup_sql.is_empty()
             && !self.needs_settings()
             && self.deletes_held_off.is_some() == self.should_hold_off_deletes()
-            && (self.deferring > 0 || (!debt.has_expiries() && debt.callbacks.is_empty()))
+            && (self.deferring > 0 || (!pending.has_expiries() && pending.callbacks.is_empty()))
     }
 
     pub(crate) fn is_at_rest(&self) -> bool {
@@ -177,12 +178,12 @@ impl Session {
     }
 
     pub(crate) fn permit(&self, keyspace: &Keyspace) -> Permit {
-        let unsettled = !self.is_at_rest() || self.transactions.debt.has_expiries();
-        let most = match self.transactions.inside() {
+        let unsettled = !self.is_at_rest() || self.transactions.pending.has_expiries();
+        let most = match self.transactions.state() {
             _ if unsettled || self.settings_outdated || self.transactions.altered => CacheUse::Bypass,
-            None => CacheUse::Fill,
-            Some(false) if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
-            Some(_) => CacheUse::Bypass,
+            TransactionState::Outside => CacheUse::Fill,
+            TransactionState::HasOnlyRead if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
+            TransactionState::HasOnlyRead | TransactionState::HasWritten => CacheUse::Bypass,
         };
         let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
         let permit = by_settings.within(&self.cache, keyspace);

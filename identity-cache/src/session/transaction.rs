@@ -8,7 +8,7 @@ use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::Verb;
 use crate::capture::Changes;
-use crate::capture::outbox::Vantage;
+use crate::capture::outbox::TransactionContext;
 use crate::dialect::{Settings, TransactionRules};
 use crate::key::{TableName, Values};
 
@@ -43,7 +43,7 @@ impl Outcome {
 
 /// The database must be asked whether a transaction is open, after statements that did not make it plain.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Doubt {
+pub(crate) struct UnknownTransactionState {
     /// The statements succeeded and none was a rollback, so a transaction that has ended was committed.
     committed: bool,
     /// If a transaction is open, it may be another than before.
@@ -51,6 +51,14 @@ pub(crate) struct Doubt {
     wrote: bool,
     /// The statements commit writes, whether or not they leave a transaction open.
     commits_writes: bool,
+}
+
+/// Whether a connection is inside a transaction of the application's, and what that has done.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum TransactionState {
+    Outside,
+    HasOnlyRead,
+    HasWritten,
 }
 
 /// The transaction that is open.
@@ -84,7 +92,7 @@ impl Transaction {
 
 /// What has been committed and not yet sent.
 #[derive(Default)]
-pub(crate) struct Debt {
+pub(crate) struct PendingInvalidations {
     pub(crate) changes: Changes,
     pub(crate) callbacks: Vec<Callback>,
     pub(crate) outbox: Option<Undrained>,
@@ -102,7 +110,7 @@ pub(crate) struct Undrained {
     pub(crate) everyones: bool,
 }
 
-impl Debt {
+impl PendingInvalidations {
     pub(crate) fn has_expiries(&self) -> bool {
         !self.changes.is_empty() || self.outbox.is_some() || self.namespace
     }
@@ -115,8 +123,8 @@ pub(crate) struct Transactions {
     captures: bool,
     open: Option<Transaction>,
     prepared: VecDeque<(String, Transaction)>,
-    pub(crate) debt: Debt,
-    pub(crate) doubt: Option<Doubt>,
+    pub(crate) pending: PendingInvalidations,
+    pub(crate) unknown_state: Option<UnknownTransactionState>,
     /// A setting has been changed for this transaction or the next one.
     pub(crate) altered: bool,
     /// The session can use no table but those that it has locked.
@@ -133,8 +141,8 @@ impl Transactions {
             captures,
             open: in_transaction.then(Transaction::unknown),
             prepared: VecDeque::new(),
-            debt: Debt::default(),
-            doubt: (!in_transaction).then(Doubt::default),
+            pending: PendingInvalidations::default(),
+            unknown_state: (!in_transaction).then(UnknownTransactionState::default),
             altered: false,
             holds_table_locks: false,
             manual_commit: false,
@@ -145,7 +153,8 @@ impl Transactions {
 
     pub(crate) fn follow_settings(&mut self, settings: &Settings) {
         if self.manual_commit != settings.manual_commit {
-            self.doubt.get_or_insert(Doubt { committed: true, ..Doubt::default() });
+            self.unknown_state
+                .get_or_insert(UnknownTransactionState { committed: true, ..UnknownTransactionState::default() });
         }
         self.manual_commit = settings.manual_commit;
         self.chains = settings.chains;
@@ -162,47 +171,54 @@ impl Transactions {
     }
 
     /// The transaction whose commit an expiry has to wait for.
-    fn pending(&mut self) -> Option<&mut Transaction> {
+    fn uncommitted(&mut self) -> Option<&mut Transaction> {
         self.open.as_mut().filter(|open| !open.transparent || !open.savepoints.is_empty())
     }
 
     /// Whether there is such a transaction, and whether it has written.
-    pub(crate) fn inside(&self) -> Option<bool> {
-        let pending = self.open.as_ref().filter(|open| !open.transparent || !open.savepoints.is_empty());
-        pending.map(|open| open.wrote || !open.changes.is_empty())
+    pub(super) fn state(&self) -> TransactionState {
+        match self.open.as_ref().filter(|open| !open.transparent || !open.savepoints.is_empty()) {
+            None => TransactionState::Outside,
+            Some(open) if open.wrote || !open.changes.is_empty() => TransactionState::HasWritten,
+            Some(_) => TransactionState::HasOnlyRead,
+        }
+    }
+
+    pub(crate) fn is_outside(&self) -> bool {
+        self.state() == TransactionState::Outside
     }
 
     /// Where our own queries would run now. `None` inside a transaction of the application's, where they
     /// would take its snapshot or its locks, or abort it, and under `LOCK TABLES`.
-    pub(crate) fn vantage(&self) -> Option<Vantage> {
+    pub(crate) fn context(&self) -> Option<TransactionContext> {
         match &self.open {
             _ if self.holds_table_locks => None,
-            None => Some(Vantage::Outside),
-            Some(_) if self.inside().is_none() => Some(Vantage::InTest),
+            None => Some(TransactionContext::Outside),
+            Some(_) if self.is_outside() => Some(TransactionContext::InTest),
             Some(open) if open.used => None,
-            Some(open) if open.automatic => Some(Vantage::Outside),
-            Some(_) => self.rules.restart.map(|_| Vantage::JustBegun),
+            Some(open) if open.automatic => Some(TransactionContext::Outside),
+            Some(_) => self.rules.restart.map(|_| TransactionContext::JustBegun),
         }
     }
 
     pub(crate) fn queue(&mut self, changes: Changes) {
-        match self.pending() {
+        match self.uncommitted() {
             Some(open) => open.changes.absorb(changes),
-            None => self.debt.changes.absorb(changes),
+            None => self.pending.changes.absorb(changes),
         }
     }
 
     pub(crate) fn after_commit(&mut self, callback: Callback) {
-        match self.pending() {
+        match self.uncommitted() {
             Some(open) => open.callbacks.push(callback),
-            None => self.debt.callbacks.push(callback),
+            None => self.pending.callbacks.push(callback),
         }
     }
 
     /// Notes that a row was looked for, and says whether this transaction had found it before.
     pub(crate) fn looked_for(&mut self, table: &TableName, id: &Values, found: bool) -> bool {
         let row = (table.clone(), id.clone());
-        self.pending().is_some_and(|open| if found { !open.read.insert(row) } else { open.read.contains(&row) })
+        self.uncommitted().is_some_and(|open| if found { !open.read.insert(row) } else { open.read.contains(&row) })
     }
 
     /// The transaction that has just begun is a test's, which the cache is to look through.
@@ -229,7 +245,10 @@ impl Transactions {
     pub(crate) fn wrote_out_of_sight(&mut self) {
         match self.open {
             Some(_) => self.apply_all(&[Verb::Write]),
-            None => self.doubt = Some(Doubt { committed: true, wrote: true, ..Doubt::default() }),
+            None => {
+                self.unknown_state =
+                    Some(UnknownTransactionState { committed: true, wrote: true, ..UnknownTransactionState::default() })
+            }
         }
     }
 
@@ -248,7 +267,12 @@ impl Transactions {
             let rolls_back =
                 |verb: &Verb| matches!(verb, Verb::Rollback | Verb::RollbackTo(_) | Verb::RollbackPrepared(_));
             let committed = done && !verbs.iter().any(rolls_back);
-            self.doubt = Some(Doubt { committed, may_be_new: true, wrote, commits_writes: self.commits_writes(verbs) });
+            self.unknown_state = Some(UnknownTransactionState {
+                committed,
+                may_be_new: true,
+                wrote,
+                commits_writes: self.commits_writes(verbs),
+            });
             // What a prepared transaction changed is expired whether or not its commit is known to have worked.
             if self.open.is_none() && verbs.iter().any(|verb| matches!(verb, Verb::CommitPrepared(_))) {
                 self.owe_prepared(None, done);
@@ -262,7 +286,7 @@ impl Transactions {
             Some(_) if outcome == Outcome::Unsent => {}
             Some(open) if self.rules.errors_abort => open.aborted |= outcome == Outcome::Failed,
             // A failed statement may have taken its transaction with it.
-            Some(_) => self.doubt = Some(Doubt::default()),
+            Some(_) => self.unknown_state = Some(UnknownTransactionState::default()),
             None => {}
         }
     }
@@ -293,29 +317,29 @@ impl Transactions {
 
     /// Takes the database's word on whether a transaction is open.
     pub(crate) fn resolve(&mut self, is_open: bool) {
-        let Some(doubt) = self.doubt.take() else { return };
+        let Some(unknown_state) = self.unknown_state.take() else { return };
         match (self.open.as_mut(), is_open) {
             (None, false) => {
-                self.owe(Changes::default(), doubt.wrote, doubt.committed);
+                self.owe(Changes::default(), unknown_state.wrote, unknown_state.committed);
                 self.open = self.manual_commit.then(Self::automatic);
             }
             (None, true) => {
-                self.owe(Changes::default(), doubt.commits_writes, doubt.committed);
+                self.owe(Changes::default(), unknown_state.commits_writes, unknown_state.committed);
                 self.open = Some(Transaction::unknown());
             }
-            (Some(_), true) if !doubt.may_be_new => {}
+            (Some(_), true) if !unknown_state.may_be_new => {}
             // What the old one's hooks queued is sent now, and again when this one ends.
             (Some(open), true) => {
                 open.aborted = self.rules.errors_abort;
-                open.wrote |= doubt.wrote;
+                open.wrote |= unknown_state.wrote;
                 let changes = open.changes.clone();
-                self.owe(changes, doubt.commits_writes, doubt.committed);
+                self.owe(changes, unknown_state.commits_writes, unknown_state.committed);
             }
             // A commit whose outcome is unknown expires, but is not announced.
             (Some(open), false) => {
-                open.wrote |= doubt.wrote;
-                open.callbacks.retain(|_| doubt.committed);
-                self.commit(doubt.committed);
+                open.wrote |= unknown_state.wrote;
+                open.callbacks.retain(|_| unknown_state.committed);
+                self.commit(unknown_state.committed);
                 self.end();
             }
         }
@@ -391,7 +415,8 @@ impl Transactions {
     fn chain(&mut self) {
         if self.chains {
             self.open = Some(Transaction::default());
-            self.doubt = Some(Doubt { committed: true, ..Doubt::default() });
+            self.unknown_state =
+                Some(UnknownTransactionState { committed: true, ..UnknownTransactionState::default() });
         }
     }
 
@@ -399,7 +424,10 @@ impl Transactions {
         let Some(open) = &mut self.open else { return };
         let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else {
             // One that a script made may be what holds the transaction open.
-            self.doubt = self.rules.savepoints_begin.then(|| Doubt { committed: true, ..Doubt::default() });
+            self.unknown_state = self
+                .rules
+                .savepoints_begin
+                .then(|| UnknownTransactionState { committed: true, ..UnknownTransactionState::default() });
             return;
         };
         if !released {
@@ -422,7 +450,7 @@ impl Transactions {
     /// What hooks have queued is sent now as well, in case no cached connection commits it.
     fn prepare(&mut self, id: &str) {
         let Some(open) = self.open.take().filter(|open| !open.aborted) else { return self.end() };
-        self.debt.changes.absorb(open.changes.clone());
+        self.pending.changes.absorb(open.changes.clone());
         self.prepared.push_front((id.into(), open));
         self.prepared.truncate(MOST_PREPARED);
         self.end();
@@ -435,17 +463,17 @@ impl Transactions {
 
     /// Without capture, nothing says what another connection's prepared transaction changed.
     fn owe_prepared(&mut self, known: Option<Transaction>, succeeded: bool) {
-        self.debt.namespace |= known.is_none() && !self.captures;
+        self.pending.namespace |= known.is_none() && !self.captures;
         let Transaction { changes, callbacks, .. } = known.unwrap_or_default();
-        self.debt.callbacks.extend(callbacks);
+        self.pending.callbacks.extend(callbacks);
         self.owe(changes, true, succeeded);
-        if let Some(undrained) = &mut self.debt.outbox {
+        if let Some(undrained) = &mut self.pending.outbox {
             undrained.everyones = true;
         }
     }
 
     fn wrote(&mut self, succeeded: bool) {
-        match self.pending() {
+        match self.uncommitted() {
             Some(open) => open.wrote = true,
             None => self.owe(Changes::default(), true, succeeded),
         }
@@ -454,23 +482,23 @@ impl Transactions {
     fn commit(&mut self, succeeded: bool) {
         let Some(open) = &mut self.open else { return };
         open.read.clear();
-        self.debt.callbacks.append(&mut open.callbacks);
+        self.pending.callbacks.append(&mut open.callbacks);
         let changes = std::mem::take(&mut open.changes);
         let wrote = std::mem::take(&mut open.wrote);
         self.owe(changes, wrote, succeeded);
     }
 
     fn end(&mut self) {
-        self.debt.namespace |= self.open.take().is_some_and(|ended| ended.transparent);
+        self.pending.namespace |= self.open.take().is_some_and(|ended| ended.transparent);
         self.open = self.manual_commit.then(Self::automatic);
         self.altered = false;
     }
 
     fn owe(&mut self, changes: Changes, wrote: bool, succeeded: bool) {
-        self.debt.changes.absorb(changes);
+        self.pending.changes.absorb(changes);
         if wrote && self.captures {
             let since = self.sent_at.unwrap_or_else(Instant::now);
-            self.debt.outbox.get_or_insert(Undrained { since, succeeded, everyones: false }).succeeded |= succeeded;
+            self.pending.outbox.get_or_insert(Undrained { since, succeeded, everyones: false }).succeeded |= succeeded;
         }
     }
 }

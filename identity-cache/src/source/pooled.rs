@@ -119,7 +119,7 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
         Box::pin(async {
             let mut checkout = self.connections.checkout().await?;
             // Such a connection would fill the cache from an old snapshot, and its writes would never commit.
-            if !P::IS_PLAIN && checkout.connection().session.transactions.inside().is_some() {
+            if !P::IS_PLAIN && !checkout.connection().session.transactions.is_outside() {
                 return Err(Error::Invalid(
                     "the pool's connections are inside a transaction; turn autocommit on or, for test \
                      transactions, build the cache with `test_transactions(true)`"

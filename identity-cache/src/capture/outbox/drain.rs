@@ -7,7 +7,7 @@ use std::time::Duration;
 use diesel::QueryResult;
 
 use super::{ConfirmedRows, stored_plan};
-use crate::capture::{Changes, Sight};
+use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
 use crate::dialect::{Deleter, OutboxRow, OutboxState, PAGE, PLANS, Page, Position};
 use crate::entry::{Entries, Invalidation};
@@ -32,7 +32,7 @@ pub(crate) struct Drain<'a, DB> {
     /// The tables in which row-level security may hide an ancestor.
     pub(crate) row_security: &'a BTreeSet<TableName>,
     /// Statements that the session runs, last first, before it is used again.
-    pub(crate) repairs: &'a mut Vec<String>,
+    pub(crate) cleanup_sql: &'a mut Vec<String>,
 }
 
 /// How the expiry of some rows went.
@@ -70,7 +70,7 @@ impl<DB: Backend> Drain<'_, DB> {
             // There may be more, and they are not known.
             plans.iter().for_each(|(_, plan)| changes.table(plan));
         }
-        let mut invalidations = changes.resolve(self.executor, Sight::AllBut(self.row_security)).await;
+        let mut invalidations = changes.resolve(self.executor, VisibleTables::AllBut(self.row_security)).await;
         let mut confirmed = true;
         for namespace in page.namespaces.iter().filter(|name| *name != self.entries.namespace.name()) {
             confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
@@ -106,14 +106,14 @@ impl<DB: Backend> Drain<'_, DB> {
     async fn delete(&mut self, rows: &[Position], deleter: Deleter) -> QueryResult<bool> {
         let Some(deletion) = DB::DIALECT.deletion(&mut self.executor, rows, deleter).await? else { return Ok(false) };
         // The repairs are noted first, in case this future is dropped.
-        let earlier = self.repairs.len();
-        self.repairs.extend(deletion.repairs);
+        let earlier = self.cleanup_sql.len();
+        self.cleanup_sql.extend(deletion.cleanup_sql);
         let deleted = self.executor.script(&deletion.script).await;
-        while deleted.is_err() && self.repairs.len() > earlier {
-            let _ = self.executor.script(&self.repairs[self.repairs.len() - 1]).await;
-            self.repairs.pop();
+        while deleted.is_err() && self.cleanup_sql.len() > earlier {
+            let _ = self.executor.script(&self.cleanup_sql[self.cleanup_sql.len() - 1]).await;
+            self.cleanup_sql.pop();
         }
-        self.repairs.truncate(earlier);
+        self.cleanup_sql.truncate(earlier);
         deleted.map(|()| true)
     }
 }

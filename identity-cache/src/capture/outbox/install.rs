@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::stored_plan;
-use super::survey::{Layout, Purpose, Survey};
+use super::survey::{Layout, Survey, SurveyPurpose};
 use crate::clock::jitter;
 use crate::dialect::{Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
@@ -125,7 +125,7 @@ fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
 }
 
 pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
-    let survey = Survey::take(db, dialect, Purpose::Add).await?;
+    let survey = Survey::take(db, dialect, SurveyPurpose::Add).await?;
     let layout = layout_for(&survey, Goal::Add)?;
     let mut up = dialect.create_outbox(&survey.home);
     up.extend(steps(&survey, &layout, true).into_values().flatten());
@@ -207,7 +207,7 @@ impl Installer<'_> {
     }
 
     async fn plan(&mut self) -> Result<Work> {
-        let purpose = if self.goal == Goal::Add { Purpose::Add } else { Purpose::Remove };
+        let purpose = if self.goal == Goal::Add { SurveyPurpose::Add } else { SurveyPurpose::Remove };
         let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
         if self.goal != Goal::Remove {
             let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;

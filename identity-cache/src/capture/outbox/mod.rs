@@ -21,6 +21,6 @@ pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration};
 pub(crate) use relay::{Pass, RelayProgress};
 pub(crate) use verify::{Verification, check_rights, incomplete_outbox, is_installed, verify};
-pub(crate) use writer::Vantage;
+pub(crate) use writer::TransactionContext;
 #[cfg(fuzzing)]
 pub(crate) use {drain::decode, stored_plan::read as read_plan};

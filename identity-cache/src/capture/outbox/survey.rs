@@ -16,7 +16,7 @@ use crate::registry::plans;
 
 /// What a survey is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
+pub(super) enum SurveyPurpose {
     /// Looks at the outbox that the session can see. The other purposes look in the current schema.
     Use,
     Add,
@@ -46,9 +46,13 @@ pub(super) struct Layout {
 }
 
 impl Survey {
-    pub(super) async fn take(db: &mut dyn Executor, dialect: &'static dyn Dialect, purpose: Purpose) -> Result<Self> {
+    pub(super) async fn take(
+        db: &mut dyn Executor,
+        dialect: &'static dyn Dialect,
+        purpose: SurveyPurpose,
+    ) -> Result<Self> {
         let mut home = Home { schema: dialect.current_schema(db).await? };
-        if purpose == Purpose::Use {
+        if purpose == SurveyPurpose::Use {
             let visible = db.texts(&dialect.locate(&TableName { schema: None, name: OUTBOX.into() })).await?;
             home.schema = visible.into_iter().next().map_or(home.schema, |[schema]| schema);
         }
@@ -66,7 +70,8 @@ impl Survey {
         let cascades = dialect.silent_cascades(db, &schemas).await?;
         // A cascade may start in a schema that has no model.
         schemas.extend(cascades.iter().filter_map(|key| key.parent.schema.clone()));
-        let triggers = dialect.installed_triggers(db, &home, (purpose != Purpose::Remove).then_some(&schemas)).await?;
+        let triggers =
+            dialect.installed_triggers(db, &home, (purpose != SurveyPurpose::Remove).then_some(&schemas)).await?;
         Ok(Self { dialect, home, outbox, triggers, plans: stored, tables, cascades })
     }
 

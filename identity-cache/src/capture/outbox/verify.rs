@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::survey::{Purpose, Survey};
+use super::survey::{Survey, SurveyPurpose};
 use crate::dialect::{
     Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables, TriggerName,
 };
@@ -85,7 +85,7 @@ async fn namespaces(db: &mut dyn Executor, table: &str) -> Result<Vec<String>> {
 }
 
 pub(crate) async fn verify(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Verification> {
-    let survey = Survey::take(db, dialect, Purpose::Use).await?;
+    let survey = Survey::take(db, dialect, SurveyPurpose::Use).await?;
     let active = survey.active_plans();
     let layout = survey.layout(&active);
     let mut lapses = BTreeMap::new();

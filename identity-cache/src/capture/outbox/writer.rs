@@ -19,7 +19,7 @@ const BOOKMARK_LIFETIME: Duration = Duration::from_secs(5);
 
 /// Where a writer reads the outbox from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Vantage {
+pub(crate) enum TransactionContext {
     Outside,
     /// A transaction that has just begun, and that will be begun again. Nothing can be deleted in it.
     JustBegun,
@@ -36,7 +36,7 @@ impl<DB: Backend> Drain<'_, DB> {
         &mut self,
         bookmark: &mut Bookmark,
         since: Option<Instant>,
-        vantage: Vantage,
+        transaction: TransactionContext,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
         // While a store is down, reading from the beginning would queue the same keys again.
@@ -44,12 +44,12 @@ impl<DB: Backend> Drain<'_, DB> {
             bookmark.forget_after(BOOKMARK_LIFETIME);
         }
         let mut scratch;
-        let bookmark = match vantage {
-            Vantage::InTest => {
+        let bookmark = match transaction {
+            TransactionContext::InTest => {
                 scratch = bookmark.clone();
                 &mut scratch
             }
-            Vantage::Outside | Vantage::JustBegun => bookmark,
+            TransactionContext::Outside | TransactionContext::JustBegun => bookmark,
         };
         loop {
             let page = DB::DIALECT.read_own(&mut self.executor, bookmark, self.state).await?;
@@ -58,11 +58,11 @@ impl<DB: Backend> Drain<'_, DB> {
             }
             let sent = self.send(&page, &self.confirmed.unconfirmed(&page.rows), also).await?;
             bookmark.advance(&page.rows);
-            if sent.confirmed && vantage != Vantage::InTest && !sent.understood.is_empty() {
+            if sent.confirmed && transaction != TransactionContext::InTest && !sent.understood.is_empty() {
                 self.confirmed.add(sent.understood, Instant::now());
                 self.confirmed.alarms.ring();
             }
-            if vantage == Vantage::Outside {
+            if transaction == TransactionContext::Outside {
                 self.delete_if_many().await;
             }
             if page.rows.len() < PAGE {
@@ -75,7 +75,7 @@ impl<DB: Backend> Drain<'_, DB> {
     pub(crate) async fn everyones_rows(
         &mut self,
         since: Option<Instant>,
-        vantage: Vantage,
+        transaction: TransactionContext,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
         let mut progress = RelayProgress::default();
@@ -86,7 +86,7 @@ impl<DB: Backend> Drain<'_, DB> {
         if since.is_some_and(Self::may_have_missed_rows) {
             also.push(Invalidation::Kept);
         }
-        if vantage == Vantage::Outside {
+        if transaction == TransactionContext::Outside {
             self.delete_if_many().await;
         }
         Ok(())

@@ -103,7 +103,7 @@ impl Outbox for Mysql {
                  STRAIGHT_JOIN {OUTBOX} o FORCE INDEX (PRIMARY) ON o.id = expired.id AND {WRITER} = expired.whose; \
                  COMMIT AND NO CHAIN NO RELEASE"
             );
-            Ok(Some(Deletion { script, repairs: vec!["ROLLBACK AND NO CHAIN NO RELEASE".into()] }))
+            Ok(Some(Deletion { script, cleanup_sql: vec!["ROLLBACK AND NO CHAIN NO RELEASE".into()] }))
         })
     }
 }

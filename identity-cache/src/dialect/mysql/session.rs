@@ -7,7 +7,9 @@ use diesel::QueryResult;
 
 use super::Mysql;
 use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
-use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, Syntax, Token, TransactionRules};
+use crate::dialect::{
+    Diagnostics, Executor, Question, SessionOverride, Sessions, Settings, Syntax, Token, TransactionRules,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -184,7 +186,7 @@ impl Sessions for Mysql {
         })
     }
 
-    fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour> {
+    fn session_override(&self, home: &Settings, now: Option<&Settings>) -> Option<SessionOverride> {
         let now = now?;
         let [isolation, read_only, _, time_limit, values @ ..] = &now.variables[..] else { return None };
         let mut changes: Vec<(String, String)> = Vec::new();
@@ -217,7 +219,7 @@ impl Sessions for Mysql {
         }
         let (enter, mut leave): (Vec<_>, Vec<_>) = changes.into_iter().unzip();
         leave.reverse();
-        (!enter.is_empty()).then(|| Detour { enter: enter.join("; "), leave: leave.join("; ") })
+        (!enter.is_empty()).then(|| SessionOverride { enter: enter.join("; "), leave: leave.join("; ") })
     }
 
     fn reads_reset_diagnostics(&self) -> bool {

@@ -155,6 +155,6 @@ impl Outbox for Postgres {
         let writers = array(rows.iter().map(|row| row.writer));
         let ids = array(rows.iter().map(|row| row.id));
         let script = format!("SELECT {FORGET}('{writers}', '{ids}')");
-        Box::pin(async { Ok(Some(Deletion { script, repairs: Vec::new() })) })
+        Box::pin(async { Ok(Some(Deletion { script, cleanup_sql: Vec::new() })) })
     }
 }

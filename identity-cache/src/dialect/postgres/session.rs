@@ -6,7 +6,9 @@ use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::session::{NOT_UTF8, SHADOWED};
-use crate::dialect::{BIND, Detour, Executor, LogPosition, OUTBOX, Sessions, Settings, Syntax, TransactionRules};
+use crate::dialect::{
+    BIND, Executor, LogPosition, OUTBOX, SessionOverride, Sessions, Settings, Syntax, TransactionRules,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value};
 
@@ -125,7 +127,7 @@ impl Sessions for Postgres {
 
     /// Under `SERIALIZABLE` a read of the outbox would conflict with every trigger's insert, and abort
     /// other transactions.
-    fn detour(&self, home: &Settings, now: Option<&Settings>) -> Option<Detour> {
+    fn session_override(&self, home: &Settings, now: Option<&Settings>) -> Option<SessionOverride> {
         let wanted = variables(home)?;
         let as_at_home = now.is_some_and(|now| now.role == home.role && now.schemas == home.schemas);
         let current = now.and_then(variables);
@@ -144,7 +146,7 @@ impl Sessions for Postgres {
             let [role, path] = [wanted.role, wanted.search_path].map(|value| self.literal(value));
             enter += &format!("; SELECT set_config('role', {role}, true), set_config('search_path', {path}, true)");
         }
-        Some(Detour { enter, leave: "COMMIT".into() })
+        Some(SessionOverride { enter, leave: "COMMIT".into() })
     }
 
     /// A statement that waits for a row's lock has sent no rows yet, and so is not the one in question.

@@ -72,7 +72,7 @@ impl Outbox for Sqlite {
                  COMMIT; {restore}",
                 list(rows.iter().map(|row| row.id))
             );
-            Ok(Some(Deletion { script, repairs: vec![restore, "ROLLBACK".into()] }))
+            Ok(Some(Deletion { script, cleanup_sql: vec![restore, "ROLLBACK".into()] }))
         })
     }
 }

@@ -5,7 +5,7 @@ use diesel::result::Error as DieselError;
 
 use super::Sqlite;
 use crate::dialect::session::{DIRTY_READS, SHADOWED, is_call, substitute};
-use crate::dialect::{Detour, Diagnostics, Executor, Question, Sessions, Settings, TransactionRules};
+use crate::dialect::{Diagnostics, Executor, Question, SessionOverride, Sessions, Settings, TransactionRules};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -70,9 +70,11 @@ impl Sessions for Sqlite {
         false
     }
 
-    fn detour(&self, _: &Settings, now: Option<&Settings>) -> Option<Detour> {
-        let committed_only =
-            || Detour { enter: "PRAGMA read_uncommitted = 0".into(), leave: "PRAGMA read_uncommitted = 1".into() };
+    fn session_override(&self, _: &Settings, now: Option<&Settings>) -> Option<SessionOverride> {
+        let committed_only = || SessionOverride {
+            enter: "PRAGMA read_uncommitted = 0".into(),
+            leave: "PRAGMA read_uncommitted = 1".into(),
+        };
         (now?.unfit == Some(DIRTY_READS)).then(committed_only)
     }
 

@@ -2,7 +2,7 @@
 
 use super::next_state::Interpreter;
 use super::state::State;
-use super::{Purpose, ReadMachine};
+use super::{CommandPurpose, ReadMachine};
 use crate::entry::entry_read::ValueLoader;
 use crate::entry::envelope::{Envelope, Opened};
 use crate::store::{Command, Response};
@@ -19,7 +19,7 @@ impl ReadMachine<'_> {
                 self.commands.extend(value.chunks.keys(&entry.read.lookup.key).map(Command::get));
             }
         }
-        self.purpose = Purpose::Chunks;
+        self.purpose = CommandPurpose::Chunks;
     }
 
     pub(super) fn handle_chunks(&mut self, mut responses: &[Response], loader: &mut dyn ValueLoader) {

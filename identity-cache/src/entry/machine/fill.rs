@@ -6,7 +6,7 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::state::State;
-use super::{Purpose, ReadMachine};
+use super::{CommandPurpose, ReadMachine};
 use crate::clock::jitter;
 use crate::entry::entry_read::{Encoded, EntryRead, ValueLoader};
 use crate::entry::envelope::{Content, Envelope};
@@ -71,7 +71,7 @@ impl<'a> ReadMachine<'a> {
             commands.push(Command::put(lease.key.clone(), sealed.clone(), ttl, When::unchanged(&lease.item)));
             fills.push(SentFill { read, lease: *lease, sealed, command: commands.len() - 1, ttl, chunks });
         }
-        self.purpose = Purpose::Fill(fills);
+        self.purpose = CommandPurpose::Fill(fills);
     }
 
     /// Prepares the commands that the outcome of each fill calls for. A plain value that was stored needs none.

@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::fill::handoff_key;
 use super::next_state::{Interpreter, Seen};
 use super::state::{State, TrackedEntry};
-use super::{Purpose, ReadMachine};
+use super::{CommandPurpose, ReadMachine};
 use crate::clock::millis;
 use crate::entry::Entries;
 use crate::entry::entry_read::ValueLoader;
@@ -56,7 +56,7 @@ impl ReadMachine<'_> {
                 commands.push(Command::get(handoff_key(&entry.read.lookup.key, lease.version)));
             }
         }
-        self.purpose = Purpose::Look { first_lease, first_get };
+        self.purpose = CommandPurpose::Look { first_lease, first_get };
     }
 
     /// `leases` are the responses to the leases and bids, and `gets` those to all the gets.

@@ -59,7 +59,7 @@ pub(super) enum Step<'m, 'a> {
 type Commands = SmallVec<[Command; 3]>;
 
 /// What the machine's commands are for, and so how their responses are to be read.
-enum Purpose<'a> {
+enum CommandPurpose<'a> {
     /// Reads entries and their generations, after the writes that lease some of them.
     Look { first_lease: usize, first_get: usize },
     /// Reads the chunks of split values.
@@ -77,7 +77,7 @@ pub(super) struct ReadMachine<'a> {
     generations: Generations<'a>,
     /// The exchange that is due or under way. Empty if there is none.
     commands: Commands,
-    purpose: Purpose<'a>,
+    purpose: CommandPurpose<'a>,
     open_leases: OpenLeases,
     /// How many looks there have been since the last sleep.
     looks: usize,
@@ -92,7 +92,7 @@ impl<'a> ReadMachine<'a> {
             tracked: SmallVec::with_capacity(reads.len()),
             generations: Generations::default(),
             commands: Commands::new(),
-            purpose: Purpose::CleanUp,
+            purpose: CommandPurpose::CleanUp,
             open_leases: OpenLeases::default(),
             looks: 0,
             waiting_since: None,
@@ -124,13 +124,13 @@ impl<'a> ReadMachine<'a> {
     /// Takes the store's response to each command of a [`Step::Send`], and hands `loader` the hits.
     pub(super) fn handle_responses(&mut self, responses: &[Response], loader: &mut dyn ValueLoader) {
         self.commands.clear();
-        match std::mem::replace(&mut self.purpose, Purpose::CleanUp) {
-            Purpose::Look { first_lease, first_get } => {
+        match std::mem::replace(&mut self.purpose, CommandPurpose::CleanUp) {
+            CommandPurpose::Look { first_lease, first_get } => {
                 self.handle_look(&responses[first_lease..first_get], &responses[first_get..], loader);
             }
-            Purpose::Chunks => self.handle_chunks(responses, loader),
-            Purpose::Fill(fills) => self.handle_fills(fills, responses),
-            Purpose::CleanUp => {}
+            CommandPurpose::Chunks => self.handle_chunks(responses, loader),
+            CommandPurpose::Fill(fills) => self.handle_fills(fills, responses),
+            CommandPurpose::CleanUp => {}
         }
     }
 

@@ -11,7 +11,7 @@ use sqlparser::ast::{
 };
 
 use super::conditions::Condition;
-use super::names::{Context, Item, Scope};
+use super::names::{Context, Item, NameScope};
 use super::refusal::require;
 use super::{Refusal, Walk};
 use crate::key::TableName;
@@ -147,7 +147,7 @@ impl Walk<'_> {
         let mut from = From::default();
         tables.iter().try_for_each(|table| self.joins(table, &mut from))?;
         let From { items, joins, merges_columns } = &from;
-        let scope = Scope { items, visible: (0, items.len()), merges_columns: *merges_columns, outer: outer.scope };
+        let scope = NameScope { items, visible: (0, items.len()), merges_columns: *merges_columns, outer: outer.scope };
         let unconditional = Context { scope: Some(&scope), condition: None };
 
         let mut condition = selection.as_ref().map_or_else(Condition::always, |test| self.condition(test, &scope));
@@ -178,7 +178,7 @@ impl Walk<'_> {
     ///
     /// That holds under outer joins too. There a row also decides whether the other side's row is padded with NULLs,
     /// but no equality holds for NULL: if the padded row meets a weakened condition, so does the joined one.
-    fn pin_tables(&mut self, from: &From<'_>, scope: &Scope<'_>, condition: &Condition) {
+    fn pin_tables(&mut self, from: &From<'_>, scope: &NameScope<'_>, condition: &Condition) {
         let ons: Vec<_> = from.joins.iter().map(|join| self.condition(join.on, &scope.within(&join.items))).collect();
         for (position, item) in from.items.iter().enumerate() {
             let Some(read) = item.read else { continue };

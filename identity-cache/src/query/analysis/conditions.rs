@@ -9,7 +9,7 @@ use std::sync::Arc;
 use sqlparser::ast::{BinaryOperator, Expr, InTarget, Value as Literal};
 
 use super::Walk;
-use super::names::{ColumnRef, Scope};
+use super::names::{ColumnRef, NameScope};
 use super::parse::DEEPEST;
 use crate::dialect::{Equality, Grammar};
 use crate::entry::Keyspace;
@@ -71,11 +71,11 @@ impl Condition {
 
 impl Walk<'_> {
     /// The weakened form of `expr`.
-    pub(super) fn condition(&self, expr: &Expr, scope: &Scope<'_>) -> Condition {
+    pub(super) fn condition(&self, expr: &Expr, scope: &NameScope<'_>) -> Condition {
         self.weaken(expr, scope, self.depth)
     }
 
-    fn weaken(&self, expr: &Expr, scope: &Scope<'_>, depth: usize) -> Condition {
+    fn weaken(&self, expr: &Expr, scope: &NameScope<'_>, depth: usize) -> Condition {
         let part = |part| self.weaken(part, scope, depth + 1);
         match expr {
             _ if depth > DEEPEST => Condition::always(),
@@ -103,13 +103,13 @@ impl Walk<'_> {
     }
 
     /// Columns of different kinds are compared after a conversion, which can make unlike values equal.
-    fn link(&self, left: &Expr, right: &Expr, scope: &Scope<'_>) -> Option<Fact> {
+    fn link(&self, left: &Expr, right: &Expr, scope: &NameScope<'_>) -> Option<Fact> {
         let left = self.as_column(left, Some(scope))?;
         let right = self.as_column(right, Some(scope))?;
         (self.column_info(left).equality? == self.column_info(right).equality?).then_some(Fact::Linked(left, right))
     }
 
-    fn among(&self, column: &Expr, values: &[Expr], scope: &Scope<'_>) -> Option<Fact> {
+    fn among(&self, column: &Expr, values: &[Expr], scope: &NameScope<'_>) -> Option<Fact> {
         let operands: Option<Arc<[_]>> = values.iter().map(|value| self.as_operand(value)).collect();
         Some(Fact::Among(self.as_column(column, Some(scope))?, operands?))
     }

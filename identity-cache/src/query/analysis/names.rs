@@ -22,16 +22,16 @@ pub(super) struct Item {
 
 /// The items of one `SELECT`, and those of the queries around it.
 #[derive(Clone, Copy)]
-pub(super) struct Scope<'s> {
+pub(super) struct NameScope<'s> {
     pub(super) items: &'s [Item],
     /// The items that a name here can refer to. In an `ON` these are the two sides of its join.
     pub(super) visible: (usize, usize),
     /// `USING` or `NATURAL` makes some bare names stand for the columns of two tables.
     pub(super) merges_columns: bool,
-    pub(super) outer: Option<&'s Scope<'s>>,
+    pub(super) outer: Option<&'s NameScope<'s>>,
 }
 
-impl Scope<'_> {
+impl NameScope<'_> {
     pub(super) fn within(self, items: &Range<usize>) -> Self {
         Self { visible: (items.start, items.end), ..self }
     }
@@ -40,7 +40,7 @@ impl Scope<'_> {
 /// Where an expression or a subquery stands.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Context<'s> {
-    pub(super) scope: Option<&'s Scope<'s>>,
+    pub(super) scope: Option<&'s NameScope<'s>>,
     /// What is true of the outer rows for which its value matters.
     pub(super) condition: Option<&'s Condition>,
 }
@@ -116,7 +116,7 @@ impl<'a> Walk<'a> {
     }
 
     /// The column that `expr` is, if it is certain to be nothing else.
-    pub(super) fn as_column(&self, expr: &Expr, scope: Option<&Scope<'_>>) -> Option<ColumnRef> {
+    pub(super) fn as_column(&self, expr: &Expr, scope: Option<&NameScope<'_>>) -> Option<ColumnRef> {
         let resolved = match expr {
             Expr::Nested(inner) => return self.as_column(inner, scope),
             Expr::Identifier(name) => self.resolve(std::slice::from_ref(name), scope),
@@ -126,7 +126,7 @@ impl<'a> Walk<'a> {
         if let Resolved::Column(column) = resolved { Some(column) } else { None }
     }
 
-    pub(super) fn resolve(&self, path: &[Ident], scope: Option<&Scope<'_>>) -> Resolved {
+    pub(super) fn resolve(&self, path: &[Ident], scope: Option<&NameScope<'_>>) -> Resolved {
         let path: Vec<String> = path.iter().map(|part| self.normalize(part)).collect();
         match (&path[..], scope) {
             ([column], Some(scope)) => self.resolve_bare(column, scope).map_or(Resolved::Uncertain, Resolved::Column),
@@ -137,7 +137,7 @@ impl<'a> Walk<'a> {
     }
 
     /// A bare name is never followed into an outer query, since a column that was added lately could capture it.
-    fn resolve_bare(&self, name: &str, scope: &Scope<'_>) -> Option<ColumnRef> {
+    fn resolve_bare(&self, name: &str, scope: &NameScope<'_>) -> Option<ColumnRef> {
         let mut found = None;
         for (position, item) in scope.items.iter().enumerate() {
             if let Some(column) = self.column_of(item.read?, name)
@@ -149,7 +149,7 @@ impl<'a> Walk<'a> {
         found.filter(|_| !scope.merges_columns)
     }
 
-    fn resolve_qualified(&self, schema: Option<&String>, table: &str, column: &str, scope: &Scope<'_>) -> Resolved {
+    fn resolve_qualified(&self, schema: Option<&String>, table: &str, column: &str, scope: &NameScope<'_>) -> Resolved {
         // Whether MySQL tells names apart by case depends on its file system.
         let mut named = scope.items.iter().enumerate().filter(|(_, item)| item.name.name.eq_ignore_ascii_case(table));
         match (named.next(), named.next(), scope.outer) {
@@ -166,6 +166,6 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn is_visible(scope: &Scope<'_>, position: usize) -> bool {
+fn is_visible(scope: &NameScope<'_>, position: usize) -> bool {
     (scope.visible.0..scope.visible.1).contains(&position)
 }

@@ -11,7 +11,7 @@ use diesel_async::{
 };
 use futures_util::StreamExt;
 
-use super::driver::{AsyncDriver, AsyncExecutor, Output, Rows, Statement, in_transaction};
+use super::driver::{AsyncDriver, AsyncExecutor, Output, OwnedStatement, Rows, in_transaction};
 use crate::cache::Cache;
 use crate::database::{Backend, Owned, ReplayedRow};
 use crate::entry::Keyspace;
@@ -150,7 +150,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
 
     /// As [`CachedConnection::memoized`](crate::CachedConnection::memoized).
     pub async fn memoized<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
-        let scope = Scope::begin(self);
+        let scope = BlockGuard::begin(self);
         scope.connection.cache = scope.cache.memoized();
         work(scope.connection).await
     }
@@ -158,7 +158,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     /// As [`CachedConnection::cache_queries`](crate::CachedConnection::cache_queries).
     #[cfg(feature = "queries")]
     pub async fn cache_queries<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
-        let scope = Scope::begin(self);
+        let scope = BlockGuard::begin(self);
         scope.connection.caches_queries = true;
         work(scope.connection).await
     }
@@ -166,7 +166,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
     /// As [`CachedConnection::defer_expiry`](crate::CachedConnection::defer_expiry). If this future
     /// is dropped, a task sends the expiries.
     pub async fn defer_expiry<T>(&mut self, work: impl AsyncFnOnce(&mut Self) -> T) -> T {
-        let scope = Scope::begin(self);
+        let scope = BlockGuard::begin(self);
         scope.connection.deferring += 1;
         let value = work(scope.connection).await;
         drop(Guard::take(&scope.connection.shared, scope.deferring).await);
@@ -186,7 +186,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
         session.is_at_rest().then_some(session).zip(executor.idle.as_mut())
     }
 
-    async fn run(&mut self, script: Script, statement: Statement<C::Backend>) -> Output<C> {
+    async fn run(&mut self, script: Script, statement: OwnedStatement<C::Backend>) -> Output<C> {
         let commits = script.verbs[..] == [Verb::Commit];
         let mut guard = self.lock().await;
         let statement = match guard.tracked().session.answer_diagnostics(&script, || Some(statement.as_question())) {
@@ -218,21 +218,21 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
 }
 
 /// Ends a block of `memoized`, `defer_expiry` or `cache_queries`, however it ends.
-struct Scope<'a, C: AsyncDriver> {
+struct BlockGuard<'a, C: AsyncDriver> {
     connection: &'a mut AsyncCachedConnection<C>,
     cache: Cache,
     deferring: usize,
     caches_queries: bool,
 }
 
-impl<'a, C: AsyncDriver> Scope<'a, C> {
+impl<'a, C: AsyncDriver> BlockGuard<'a, C> {
     fn begin(connection: &'a mut AsyncCachedConnection<C>) -> Self {
         let AsyncCachedConnection { deferring, caches_queries, .. } = *connection;
         Self { cache: connection.cache.clone(), deferring, caches_queries, connection }
     }
 }
 
-impl<C: AsyncDriver> Drop for Scope<'_, C> {
+impl<C: AsyncDriver> Drop for BlockGuard<'_, C> {
     fn drop(&mut self) {
         self.connection.caches_queries = self.caches_queries;
         self.connection.cache = self.cache.clone();
@@ -252,7 +252,7 @@ impl<C: AsyncDriver> fmt::Debug for AsyncCachedConnection<C> {
 impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
     async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
         let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
-        self.run(script, Statement::Script(sql.into())).await.map(drop)
+        self.run(script, OwnedStatement::Script(sql.into())).await.map(drop)
     }
 }
 
@@ -288,7 +288,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
                 {
                     return Ok(futures_util::stream::iter(rows).map(|row| Ok(Either::Buffered(row))).boxed());
                 }
-                let (_, rows) = self.run(script, Statement::Rows(query?)).await?;
+                let (_, rows) = self.run(script, OwnedStatement::Rows(query?)).await?;
                 Ok(futures_util::stream::iter(rows).map(|row| Ok(Either::Live(row))).boxed())
             });
         }
@@ -315,7 +315,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     {
         let script = self.classifier.of(&source, Purpose::Effects);
         let query = Owned::of(&source);
-        Box::pin(async move { Ok(self.run(script, Statement::Count(query?)).await?.0) })
+        Box::pin(async move { Ok(self.run(script, OwnedStatement::Count(query?)).await?.0) })
     }
 }
 

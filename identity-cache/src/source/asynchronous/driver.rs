@@ -54,16 +54,16 @@ pub trait AsyncDriver: AsyncConnection<Backend: Backend> + sealed::Sealed + 'sta
 /// The backend of a connection.
 pub(in crate::source) type BackendOf<C> = <C as AsyncConnectionCore>::Backend;
 
-/// The methods of an [`SqlExecutor`] that hands each [`Statement`] to the function `$run`.
+/// The methods of an [`SqlExecutor`] that hands each [`OwnedStatement`] to the function `$run`.
 macro_rules! statements {
     ($backend:ty, $run:path) => {
         fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-            Box::pin(async move { $run(self, Statement::Script(sql.into())).await.map(drop) })
+            Box::pin(async move { $run(self, OwnedStatement::Script(sql.into())).await.map(drop) })
         }
 
         fn execute<'a>(&'a mut self, sql: &'a Sql<'_, $backend>) -> BoxFuture<'a, QueryResult<usize>> {
             let query = Owned::of(sql);
-            Box::pin(async move { Ok($run(self, Statement::Count(query?)).await?.0) })
+            Box::pin(async move { Ok($run(self, OwnedStatement::Count(query?)).await?.0) })
         }
 
         fn query<'a>(
@@ -72,9 +72,9 @@ macro_rules! statements {
             sink: &'a mut Sink<'_, $backend>,
         ) -> BoxFuture<'a, QueryResult<()>> {
             let query = Owned::of(sql);
-            Box::pin(
-                async move { $run(self, Statement::Rows(query?)).await?.1.iter().try_for_each(|row| visit(row, sink)) },
-            )
+            Box::pin(async move {
+                $run(self, OwnedStatement::Rows(query?)).await?.1.iter().try_for_each(|row| visit(row, sink))
+            })
         }
     };
 }
@@ -140,13 +140,13 @@ pub(super) fn in_transaction<C: AsyncDriver>(connection: &mut C) -> bool {
 }
 
 /// A statement that owns its text and its values, so that it can outlive its caller.
-pub(super) enum Statement<DB> {
+pub(super) enum OwnedStatement<DB> {
     Script(String),
     Count(Owned<DB>),
     Rows(Owned<DB>),
 }
 
-impl<DB: Backend> Statement<DB> {
+impl<DB: Backend> OwnedStatement<DB> {
     pub(super) fn as_question(&self) -> Question {
         match self {
             Self::Script(sql) => Question::new(sql),
@@ -166,11 +166,11 @@ impl<DB: Backend> Statement<DB> {
 /// How many rows changed, or the rows that came back.
 pub(super) type Output<C> = QueryResult<(usize, Vec<<C as AsyncDriver>::OwnedRow>)>;
 
-async fn perform<C: AsyncDriver>(connection: &mut C, statement: Statement<C::Backend>) -> Output<C> {
+async fn perform<C: AsyncDriver>(connection: &mut C, statement: OwnedStatement<C::Backend>) -> Output<C> {
     Ok(match statement {
-        Statement::Script(sql) => (connection.batch_execute(&sql).await.map(|()| 0)?, Vec::new()),
-        Statement::Count(query) => (connection.count(query).await?, Vec::new()),
-        Statement::Rows(query) => (0, connection.stream(query).await?.try_collect().await?),
+        OwnedStatement::Script(sql) => (connection.batch_execute(&sql).await.map(|()| 0)?, Vec::new()),
+        OwnedStatement::Count(query) => (connection.count(query).await?, Vec::new()),
+        OwnedStatement::Rows(query) => (0, connection.stream(query).await?.try_collect().await?),
     })
 }
 
@@ -206,7 +206,7 @@ impl<H: Holder> AsyncExecutor<H> {
         Some(output)
     }
 
-    pub(super) async fn run(&mut self, statement: Statement<BackendOf<H::Connection>>) -> Output<H::Connection> {
+    pub(super) async fn run(&mut self, statement: OwnedStatement<BackendOf<H::Connection>>) -> Output<H::Connection> {
         self.finish().await;
         if let Some(mut holder) = self.idle.take() {
             self.busy = Some(Box::pin(async move {

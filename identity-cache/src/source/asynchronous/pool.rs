@@ -84,13 +84,13 @@ impl<P: Connections> Source for AsyncPool<P> {
 }
 
 /// A pooled connection that is checked out and locked for one fetch or write.
-struct Lent<C: AsyncDriver, P> {
+struct LockedConnection<C: AsyncDriver, P> {
     /// First, so that it is dropped before the pool looks at the connection.
     guard: Guard<C>,
     _pooled: P,
 }
 
-impl<C: AsyncDriver, P: Send> Checkout<C::Backend> for Lent<C, P> {
+impl<C: AsyncDriver, P: Send> Checkout<C::Backend> for LockedConnection<C, P> {
     fn connection(&mut self) -> SessionConnection<'_, C::Backend> {
         self.guard.connection()
     }
@@ -99,7 +99,7 @@ impl<C: AsyncDriver, P: Send> Checkout<C::Backend> for Lent<C, P> {
 async fn lend<'a, C: AsyncDriver>(
     pooled: impl DerefMut<Target = AsyncCachedConnection<C>> + Send + 'a,
 ) -> Box<dyn Checkout<C::Backend> + 'a> {
-    Box::new(Lent { guard: pooled.lock().await, _pooled: pooled })
+    Box::new(LockedConnection { guard: pooled.lock().await, _pooled: pooled })
 }
 
 async fn ping<C: AsyncDriver>(connection: &mut AsyncCachedConnection<C>) -> Result<()> {

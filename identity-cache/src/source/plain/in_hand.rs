@@ -141,7 +141,7 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
             let mut connection = self.connection.lock().await;
             let mut loan = Loan::begin(&self.cache, F::IO_MODE, *connection, self.record.clone(), self.source.get());
             loan.session.must_stay_unaltered = F::IO_MODE != IoMode::Blocking;
-            let mut lent = Lent { connection, loan };
+            let mut lent = BorrowedConnection { connection, loan };
             lent.loan.prepare(*lent.connection).await?;
             lent.loan.warn_of_refusal();
             if let Some(source) = lent.loan.source() {
@@ -153,18 +153,18 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
 }
 
 /// The connection while a fetch or a write has it.
-struct Lent<'a, 'c, DB: Backend> {
+struct BorrowedConnection<'a, 'c, DB: Backend> {
     connection: MutexGuard<'a, Borrowed<'c, DB>>,
     loan: Loan,
 }
 
-impl<DB: Backend> Checkout<DB> for Lent<'_, '_, DB> {
+impl<DB: Backend> Checkout<DB> for BorrowedConnection<'_, '_, DB> {
     fn connection(&mut self) -> SessionConnection<'_, DB> {
         self.loan.on(*self.connection)
     }
 }
 
-impl<DB: Backend> Drop for Lent<'_, '_, DB> {
+impl<DB: Backend> Drop for BorrowedConnection<'_, '_, DB> {
     fn drop(&mut self) {
         self.loan.end(*self.connection);
     }

@@ -119,8 +119,8 @@ impl<DB: Backend> Drop for Lent<DB> {
         let session = &parts.loan.session;
         let has_work = session.in_flight.is_some()
             || session.undo.is_some()
-            || !session.repairs.is_empty()
-            || session.transactions.debt.has_expiries();
+            || !session.cleanup_sql.is_empty()
+            || session.transactions.pending.has_expiries();
         if has_work || parts.connection.plain().is_busy() {
             parts.loan.session.io_mode.complete(async move {
                 let Parts { connection, loan } = &mut *parts;

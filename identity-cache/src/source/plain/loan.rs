@@ -119,7 +119,7 @@ impl Loan {
         let standing = record.standing;
         if let Some(memory) = &mut record.memory {
             if standing == Standing::OutsideTransaction && !memory.settings.chains {
-                session.transactions.doubt = None;
+                session.transactions.unknown_state = None;
             }
             if !is_inside {
                 session.transactions.follow_settings(&memory.settings);
@@ -149,7 +149,8 @@ impl Loan {
             return Ok(());
         }
         let cache = self.session.cache.clone();
-        let settings = match self.session.settings.clone().filter(|_| self.session.transactions.doubt.is_none()) {
+        let settings = match self.session.settings.clone().filter(|_| self.session.transactions.unknown_state.is_none())
+        {
             Some(settings) => settings,
             None => self.on(connection).learn_session(false).await?,
         };
@@ -157,7 +158,7 @@ impl Loan {
         self.report_abandoned();
         self.session.confirmed = cache.0.common.outboxes.of(&settings.database);
         self.session.home = settings.clone();
-        if self.session.transactions.vantage().is_none() {
+        if self.session.transactions.context().is_none() {
             self.session.commit_unseen = true;
             self.record.lock().is_silenced = false;
             return Ok(());
@@ -223,12 +224,12 @@ impl Loan {
     /// Gives the connection back to its instrumentation.
     pub(super) fn end<DB: Backend>(&mut self, connection: &mut dyn PlainConnection<DB>) {
         let session = &self.session;
-        if session.undo.is_some() || !session.repairs.is_empty() {
+        if session.undo.is_some() || !session.cleanup_sql.is_empty() {
             // Our transaction or our settings are still in force, unknown to the application.
             connection.mark_broken();
         }
         let may_write = session.in_flight.as_ref().is_some_and(|script| script.verbs[..] != [Verb::Read]);
-        if may_write || session.transactions.debt.has_expiries() {
+        if may_write || session.transactions.pending.has_expiries() {
             self.abandoned.get_or_insert(session.settings_read_at);
         }
         self.report_abandoned();

@@ -293,7 +293,7 @@ impl<DB: Backend> Worker<DB> {
         if conn.session.is_on_standby() {
             return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
         }
-        if conn.session.transactions.vantage().is_none() {
+        if conn.session.transactions.context().is_none() {
             return Err(Error::Capture("its connection is inside a transaction".into()));
         }
         if chore == Chore::Delete && !self.confirmed.has_due() {
@@ -301,8 +301,8 @@ impl<DB: Backend> Worker<DB> {
             return Ok(());
         }
         let context = conn.drain_context();
-        let mut done = conn.enter(conn.detour()).await;
-        let mut drain = context.on(conn.executor, &mut conn.session.repairs);
+        let mut done = conn.enter(conn.session_override()).await;
+        let mut drain = context.on(conn.executor, &mut conn.session.cleanup_sql);
         if done.is_ok() && chore == Chore::Page {
             done = drain.relay_page(&mut self.progress, &mut self.pass).await;
         }
@@ -319,7 +319,7 @@ impl<DB: Backend> Worker<DB> {
             }
             self.delete_failure.take_if(|_| !drain.confirmed.is_stuck());
         }
-        conn.repair().await;
+        conn.clean_up().await;
         Ok(done?)
     }
 }

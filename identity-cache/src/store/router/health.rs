@@ -25,7 +25,7 @@ struct Backlog {
     in_flight: usize,
     /// An expiry waited out its timeout, so further ones are queued without a try.
     hanging: bool,
-    nursed: bool,
+    recovery_running: bool,
 }
 
 impl Backlog {
@@ -70,7 +70,7 @@ impl Health {
 
     /// Recovery could not be started; the next failure tries again.
     pub(super) fn unattended(&self) {
-        self.backlog.lock().nursed = false;
+        self.backlog.lock().recovery_running = false;
     }
 
     /// As [`trip`](Self::trip), with expiries to deliver.
@@ -107,7 +107,7 @@ impl Health {
             }
             let recovered = confirmed && is_sound && backlog.namespaces.is_empty();
             if recovered {
-                backlog.nursed = false;
+                backlog.recovery_running = false;
                 self.down.store(false, Ordering::SeqCst);
                 self.meter.shift(Gauge::ServersDown, 1, 0);
             }
@@ -119,7 +119,7 @@ impl Health {
         if !self.down.swap(true, Ordering::SeqCst) {
             self.meter.shift(Gauge::ServersDown, 0, 1);
         }
-        !std::mem::replace(&mut backlog.nursed, true)
+        !std::mem::replace(&mut backlog.recovery_running, true)
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Backlog) -> T) -> T {
