@@ -130,7 +130,7 @@ pub trait IdentityCache: Model {
         let schema = Self::description().schema();
         let known = || -> Result<Known> {
             let mut known = Known::new();
-            let keys = crate::registry::plan_of(&schema.table).map_or(&[][..], |plan| plan.keys());
+            let keys = source.cache().registry().plan_of(&schema.table).map_or(&[][..], |plan| plan.keys());
             for (nth, field) in Self::FIELDS.iter().enumerate() {
                 let mut value = Values::new();
                 if keys.iter().chain(&schema.primary_key).any(|column| column == field.column) {

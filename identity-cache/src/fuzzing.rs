@@ -7,7 +7,7 @@ use crate::capture::outbox::{decode, read_plan};
 use crate::entry::{Envelope, Opened, Settings};
 use crate::key::{Namespace, Value, is_sound, parse, spell};
 use crate::model::{Decoder, Load};
-use crate::registry::plans;
+use crate::registry::Registry;
 
 /// Reads `stored` as a store's value for a record of `M`.
 pub fn envelope<M: Load<diesel::sqlite::Sqlite>>(stored: &[u8]) {
@@ -30,7 +30,7 @@ pub fn outbox(text: &str) {
     let new = lines.next();
     let stored = lines.next().and_then(read_plan).map(Arc::new);
     let mut changes = Changes::default();
-    plans().for_each(|plan| decode(plan, old, new, &mut changes));
+    Registry::of_models().plans().for_each(|plan| decode(plan, old, new, &mut changes));
     if let Some(plan) = stored {
         decode(&plan, old, new, &mut changes);
         assert!(plan.targets.iter().all(|target| is_sound(&target.keyspace.stem())));

@@ -28,6 +28,7 @@ mod key;
 mod loader;
 mod local;
 mod model;
+mod policy;
 #[cfg(feature = "queries")]
 mod query;
 mod registry;
@@ -35,6 +36,7 @@ mod session;
 mod source;
 mod stats;
 pub mod store;
+mod warnings;
 mod write;
 
 #[doc(hidden)]

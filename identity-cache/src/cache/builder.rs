@@ -3,12 +3,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::tiers::{Recipe, Tiers};
-use super::{Cache, Common, Policy, View};
+use super::{Cache, SharedState, View};
 use crate::clock::{Clock, TestClock};
 use crate::entry::{Entries, LONGEST_TTL, Lease, Settings, Shared, Watch};
 use crate::error::{Error, Result};
 use crate::local::Local;
 use crate::model::Model;
+use crate::policy::Policy;
+use crate::registry::Registry;
 use crate::stats::Meter;
 use crate::store::{FailedExpiry, Location, RouterOptions, Store, StoreOptions, StoreRouter};
 
@@ -321,10 +323,11 @@ impl CacheBuilder {
             clock,
             meter,
             watch,
-            model_of: crate::registry::model_of,
+            model_of: |table| Registry::of_models().model_of(table),
         });
-        let common = Common {
+        let state = SharedState {
             policy: self.policy,
+            registry: Registry::of_models(),
             private,
             tiers: Tiers::new(&self.tiers, &shared),
             decoded_rows,
@@ -334,15 +337,14 @@ impl CacheBuilder {
             outboxes: crate::capture::outbox::Outboxes::default(),
             commits: Arc::default(),
             sources: Default::default(),
-            warnings: super::Warnings::default(),
+            warnings: Default::default(),
             reads: true.into(),
-            looked_for_triggers: false.into(),
             namespaces: std::collections::HashMap::from([(self.namespace.clone(), 0)]).into(),
             #[cfg(feature = "redis")]
             _channel: channel,
         };
         let entries = Entries::new(shared, &self.namespace, self.lease);
-        let view = View { entries, common: Arc::new(common), namespace: 0, replica: false, memo: None };
+        let view = View { entries, shared: Arc::new(state), namespace: 0, replica: false, memo: None };
         Ok(Cache(Arc::new(view)))
     }
 

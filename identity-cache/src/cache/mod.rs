@@ -1,14 +1,13 @@
 //! The handle that ties stores, settings and tiers together.
 
 mod builder;
+mod parts;
 mod tiers;
-mod warnings;
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 pub use builder::CacheBuilder;
 use bytes::Bytes;
@@ -18,48 +17,37 @@ pub(crate) use tiers::QueryTier;
 pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;
-use self::warnings::Warnings;
 use crate::capture::outbox::{CommitLog, Outboxes};
-use crate::entry::{Entries, Invalidation, Scope};
+use crate::entry::{Entries, Invalidation};
 use crate::error::{Error, Result};
+use crate::inspect::KnownSources;
 use crate::io_mode::{IoMode, block_on};
 use crate::key::is_generation;
-use crate::local::{DecodedRows, LocalKey, Memo, Partition};
-use crate::stats::{Gauge, Stats};
-
-/// The builder's settings that concern connections, capture and the relay.
-#[derive(Debug, Clone)]
-pub(crate) struct Policy {
-    pub(crate) capture: bool,
-    pub(crate) relay: bool,
-    pub(crate) relay_interval: Duration,
-    pub(crate) relay_timeout: Duration,
-    pub(crate) check_interval: Duration,
-    /// The settings that row-level security policies read, if such tables are cached for each tenant.
-    pub(crate) tenant_settings: Option<Vec<String>>,
-    pub(crate) reads_in_transactions: bool,
-    pub(crate) test_transactions: bool,
-}
+use crate::local::{DecodedRows, LocalKey, Memo};
+use crate::policy::Policy;
+use crate::registry::Registry;
+use crate::stats::Stats;
+use crate::warnings::Warnings;
 
 /// What all the handles of one cache share.
-pub(crate) struct Common {
-    pub(crate) policy: Policy,
+struct SharedState {
+    policy: Policy,
+    registry: &'static Registry,
     /// No other process uses its stores.
-    pub(crate) private: bool,
-    pub(crate) tiers: Tiers,
+    private: bool,
+    tiers: Tiers,
     /// `None` unless all of its stores are in memory.
-    pub(crate) decoded_rows: Option<DecodedRows>,
+    decoded_rows: Option<DecodedRows>,
     /// The ids that index lookups last found, so that their rows can be asked for alongside.
-    pub(crate) hints: quick_cache::sync::Cache<LocalKey, Bytes>,
+    hints: quick_cache::sync::Cache<LocalKey, Bytes>,
     /// The statements that were lately loaded, for the audit, by a hash of their entries' keys. One cache can serve
     /// several backends, and each has a type of statement of its own.
     #[cfg(feature = "queries")]
-    pub(crate) recent_queries: std::sync::OnceLock<quick_cache::sync::Cache<u64, Arc<dyn std::any::Any + Send + Sync>>>,
-    pub(crate) looked_for_triggers: AtomicBool,
-    pub(crate) outboxes: Outboxes,
-    pub(crate) commits: Arc<CommitLog>,
-    pub(crate) sources: crate::source::KnownSources,
-    pub(crate) warnings: Warnings,
+    recent_queries: RecentQueries,
+    outboxes: Outboxes,
+    commits: Arc<CommitLog>,
+    sources: KnownSources,
+    warnings: Warnings,
     reads: AtomicBool,
     namespaces: Mutex<HashMap<String, u32>>,
     #[cfg(feature = "redis")]
@@ -68,25 +56,17 @@ pub(crate) struct Common {
 
 /// One handle's view of a cache: its namespace, and whether it is for a replica or memoized.
 #[derive(Clone)]
-pub(crate) struct View {
-    pub(crate) entries: Entries,
-    pub(crate) common: Arc<Common>,
+struct View {
+    entries: Entries,
+    shared: Arc<SharedState>,
     /// A short name for the namespace, within this cache.
-    pub(crate) namespace: u32,
-    pub(crate) replica: bool,
-    pub(crate) memo: Option<Arc<Memo>>,
+    namespace: u32,
+    replica: bool,
+    memo: Option<Arc<Memo>>,
 }
 
-impl View {
-    pub(crate) fn partition(&self, scope: Scope) -> Partition {
-        Partition { namespace: self.namespace, scope }
-    }
-
-    /// Whether its connections expire what triggers record.
-    pub(crate) fn captures(&self) -> bool {
-        self.common.policy.capture && !self.replica
-    }
-}
+#[cfg(feature = "queries")]
+type RecentQueries = std::sync::OnceLock<quick_cache::sync::Cache<u64, Arc<dyn std::any::Any + Send + Sync>>>;
 
 /// A handle to the stores and settings that connections and pools read through. Cheap to clone.
 ///
@@ -99,7 +79,7 @@ impl View {
 /// # Ok::<(), identity_cache::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Cache(pub(crate) Arc<View>);
+pub struct Cache(Arc<View>);
 
 impl Cache {
     /// A cache of up to 64 MiB inside this process. Other processes' writes do not expire it.
@@ -144,7 +124,7 @@ impl Cache {
     /// ```
     #[must_use]
     pub fn namespace(&self, name: &str) -> Self {
-        let mut known = self.0.common.namespaces.lock();
+        let mut known = self.0.shared.namespaces.lock();
         let next = known.len() as u32;
         let namespace = *known.entry(name.into()).or_insert(next);
         self.with(|view| (view.entries, view.namespace) = (view.entries.in_namespace(name), namespace))
@@ -180,7 +160,7 @@ impl Cache {
     /// # Ok(()) }
     /// ```
     pub fn set_reads_enabled(&self, enabled: bool) {
-        self.0.common.reads.store(enabled, Ordering::Relaxed);
+        self.0.shared.reads.store(enabled, Ordering::Relaxed);
     }
 
     /// Drops every entry of this namespace, and nothing else on the servers. It blocks for one
@@ -257,29 +237,10 @@ impl Cache {
         Ok(invalidations)
     }
 
-    pub(crate) fn with(&self, change: impl FnOnce(&mut View)) -> Self {
+    fn with(&self, change: impl FnOnce(&mut View)) -> Self {
         let mut view = View::clone(&self.0);
         change(&mut view);
         Self(Arc::new(view))
-    }
-
-    pub(crate) fn memoized(&self) -> Self {
-        self.with(|view| view.memo = Some(view.memo.take().unwrap_or_default()))
-    }
-
-    #[cold]
-    pub(crate) fn note_uncached_model(&self, model: &'static str, warning: &str) {
-        if let Some(count) = self.0.common.warnings.model(model, warning) {
-            self.0.entries.shared.meter.set(Gauge::UncachedModels, count as u64);
-        }
-    }
-
-    pub(crate) fn policy(&self) -> &Policy {
-        &self.0.common.policy
-    }
-
-    pub(crate) fn reads_enabled(&self) -> bool {
-        self.0.common.reads.load(Ordering::Relaxed)
     }
 }
 

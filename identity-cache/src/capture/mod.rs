@@ -23,11 +23,11 @@
 mod changes;
 pub(crate) mod outbox;
 
-use crate::cache::Cache;
-pub use crate::check::{Finding, Report, Severity, Topic};
+pub use crate::check::{Finding, Report, Severity, Topic, check};
 use crate::database::{Backend, Bare, SqlExecutor};
 use crate::dialect::Dialect;
 use crate::front::Replies;
+use crate::registry::Registry;
 pub use crate::source::relay::Relay;
 pub(crate) use changes::{Changes, VisibleTables};
 use outbox::Goal;
@@ -45,7 +45,7 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_,
         let dialect = B::Backend::DIALECT;
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
-        outbox::apply(db, dialect, F::IO_MODE, goal, in_transaction).await
+        outbox::apply(db, dialect, Registry::of_models(), F::IO_MODE, goal, in_transaction).await
     })
 }
 
@@ -101,32 +101,5 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
     let dialect = dialect_of(connection);
     let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
-    F::reply(async move { outbox::migration(&mut executor, dialect).await })
-}
-
-/// Checks a deployment, and says how to cure what is wrong with it: the session, the role's rights, the triggers,
-/// row-level security, publications, how long writes wait for the relay, and each server of the stores.
-///
-/// Give it a connection of the application's own role, outside any transaction. It changes nothing in the database,
-/// and makes some twenty queries of the catalog, so a health endpoint should call it at most every few seconds. A
-/// database or a store that is down is a finding, and no `Err`.
-///
-/// ```
-/// # include!("../doctest_setup.rs");
-/// # fn main() -> identity_cache::Result<()> {
-/// use identity_cache::capture;
-///
-/// let mut plain = plain_connection()?;
-/// let cache = Cache::builder().capture(true).build()?;
-/// let report = capture::check(&cache, &mut plain)?;
-/// assert!(!report.is_ok() && report.to_string().contains("cure: run `identity_cache::capture::install`"));
-///
-/// capture::install(&mut plain)?;
-/// assert!(capture::check(&cache, &mut plain)?.is_ok());
-/// # Ok(()) }
-/// ```
-pub fn check<'a, F: Replies>(cache: &Cache, connection: &'a mut impl Bare<F>) -> F::Reply<'a, Report> {
-    let cache = cache.clone();
-    let executor: &mut dyn SqlExecutor<_> = connection.as_plain();
-    F::reply(async move { Ok(crate::check::check(cache, executor, F::IO_MODE).await) })
+    F::reply(async move { outbox::migration(&mut executor, dialect, Registry::of_models()).await })
 }

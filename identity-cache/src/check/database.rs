@@ -10,8 +10,7 @@ use crate::clock::millis;
 use crate::dialect::{Dialect, Executor, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
 use crate::io_mode::IoMode;
-use crate::model::registered;
-use crate::registry::plans;
+use crate::registry::Registry;
 
 /// A write that has waited this long in the outbox, and twenty of the relay's intervals, is overdue.
 const OVERDUE: Duration = Duration::from_secs(5);
@@ -26,14 +25,14 @@ pub(super) async fn check(
     io_mode: IoMode,
     report: &mut Report,
 ) -> Result<()> {
-    let names: Vec<_> = plans().map(|plan| plan.table.clone()).collect();
-    let settings = dialect.settings(db, &names, &[]).await?;
+    let registry = cache.registry();
+    let settings = dialect.settings(db, registry.tables(), &[]).await?;
     check_session(cache, &settings, report);
     if let Some(cure) = dialect.lost_commit_cure(db).await? {
         let problem = "a crash of the database can undo a commit whose rows have been cached";
         report.warning(Topic::Durability, problem, &format!("{cure}, or call `cache.clear()` after a crash"));
     }
-    check_tables(cache, &dialect.describe(db, &names.iter().cloned().collect()).await?, report);
+    check_tables(cache, registry, &dialect.describe(db, &registry.tables().iter().cloned().collect()).await?, report);
 
     let is_installed = outbox::is_installed(db, dialect).await;
     if !cache.policy().capture {
@@ -48,14 +47,14 @@ pub(super) async fn check(
         }
         return Ok(());
     }
-    match outbox::check_rights(db, dialect, cache.0.entries.namespace.name()).await {
+    match outbox::check_rights(db, dialect, registry, cache.entries().namespace.name()).await {
         Err(Error::Capture(text)) => {
             report.logged(Severity::Error, Topic::Rights, &text);
             return Ok(());
         }
         other => other?,
     }
-    let verification = outbox::verify(db, dialect).await?;
+    let verification = outbox::verify(db, dialect, registry).await?;
     check_triggers(&verification, report);
     if verification.outbox == OutboxState::Incomplete {
         return Ok(());
@@ -71,7 +70,7 @@ fn check_session(cache: &Cache, settings: &Settings, report: &mut Report) {
     if let Some(why) = settings.unfit {
         report.error(Topic::Session, format!("nothing is cached on this connection: {why}"), "change that setting");
     }
-    if settings.standby && !cache.0.replica {
+    if settings.standby && !cache.is_for_replica() {
         let cure = "connect to the primary, and give the replica to `Attached::with_replica`";
         report.warning(Topic::Session, "this connection leads to a standby, and so can store nothing", cure);
     }
@@ -81,9 +80,9 @@ fn check_session(cache: &Cache, settings: &Settings, report: &mut Report) {
     }
 }
 
-fn check_tables(cache: &Cache, tables: &Tables, report: &mut Report) {
+fn check_tables(cache: &Cache, registry: &Registry, tables: &Tables, report: &mut Report) {
     let mut missing = Vec::new();
-    for name in plans().map(|plan| &plan.table) {
+    for name in registry.tables() {
         let uncached = |why: &str| format!("`{name}` is not cached: {why}");
         match tables.get(name) {
             None => missing.push(format!("`{name}`")),
@@ -104,7 +103,7 @@ fn check_tables(cache: &Cache, tables: &Tables, report: &mut Report) {
         let problem = format!("this connection does not see {}", missing.join(", "));
         report.problem(severity, Topic::Tables, problem, "run the migrations, unless these are another database's");
     }
-    let hazards = registered().filter(|model| tables.contains_key(&model.schema().table));
+    let hazards = registry.models().iter().filter(|model| tables.contains_key(&model.schema().table));
     let mut warnings: Vec<_> =
         hazards.flat_map(|model| &model.schema().rows.keyspace.hazards).filter_map(|hazard| hazard.warning()).collect();
     warnings.sort_unstable();
@@ -137,7 +136,7 @@ async fn check_relay(
     report: &mut Report,
 ) -> Result<()> {
     let limit = millis(OVERDUE.max(cache.policy().relay_interval * 20));
-    let confirmed = cache.0.common.outboxes.of(&settings.database);
+    let confirmed = cache.outboxes().of(&settings.database);
     let mut lag = 0;
     for pause in [Duration::ZERO, SECOND_LOOK] {
         io_mode.sleep(pause).await;

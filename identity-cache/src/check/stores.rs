@@ -6,8 +6,8 @@ use crate::io_mode::IoMode;
 use crate::store::{Examination, Fault, RedisFacts, Trouble};
 
 pub(super) async fn check(cache: &Cache, io_mode: IoMode, report: &mut Report) {
-    let entries = &cache.0.entries;
-    if cache.0.common.private {
+    let entries = cache.entries();
+    if cache.has_private_stores() {
         return report
             .ok(Topic::Store, "it is in this process's memory, which is right only if there is no other process");
     }

@@ -107,8 +107,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
     /// Expires every value when `group` is expired. It must be of the same cache and namespace.
     pub fn in_group(mut self, group: &Group) -> Self {
         let keyspace = group.keyspace.clone();
-        let ours = &self.cache.0.entries;
-        let theirs = &group.cache.0.entries;
+        let ours = self.cache.entries();
+        let theirs = group.cache.entries();
         self.foreign_group |= !Arc::ptr_eq(&ours.shared, &theirs.shared) || ours.namespace != theirs.namespace;
         self.dependencies.push(Box::new(move |entries, _, generations| {
             entries.add_mark(&keyspace, &[], generations);
@@ -210,7 +210,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
                 "`stale_while_busy` of `{name}` needs `stale_on_error`, to say how stale"
             )));
         }
-        let entries = self.cache.0.entries.with_lease(self.lease.unwrap_or(self.cache.0.entries.lease));
+        let entries = self.cache.entries().with_lease(self.lease.unwrap_or(self.cache.entries().lease));
         let table = TableName { schema: None, name: name.into() };
         let keyspace = KeyspaceName { table, kind: Kind::Computed, columns: Vec::new() };
         let mut keyspace = Keyspace::new(keyspace, self.version, name);

@@ -79,11 +79,11 @@ impl Group {
     }
 
     fn time_key(&self) -> Key {
-        self.cache.0.entries.locator(&self.keyspace).key(&[]).suffixed(format_args!("changed"))
+        self.cache.entries().locator(&self.keyspace).key(&[]).suffixed(format_args!("changed"))
     }
 
     async fn expire_on(&self, io_mode: IoMode) -> Result<()> {
-        let entries = &self.cache.0.entries;
+        let entries = self.cache.entries();
         let expired =
             entries.expire(io_mode, &[Invalidation::Lookups(self.keyspace.name.clone(), vec![Values::new()])]).await;
         let now = entries.shared.clock.wall().to_le_bytes().to_vec();
@@ -99,7 +99,7 @@ impl Group {
         let time = |bytes: &[u8]| {
             SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(u64::from_le_bytes(bytes.try_into().ok()?)))
         };
-        match self.cache.0.entries.shared.router.exchange(io_mode, &[Command::get(self.time_key())]).await.pop() {
+        match self.cache.entries().shared.router.exchange(io_mode, &[Command::get(self.time_key())]).await.pop() {
             Some(Response::Found(item)) => Ok(time(&item.value)),
             Some(Response::Missing) => Ok(None),
             _ => Err(Error::Store("it could not be read".into())),

@@ -1,12 +1,16 @@
 //! Finding out what is safe to cache, from a database's catalog and its sessions' settings.
 
 pub(crate) mod cold_start;
+mod database;
+mod known_sources;
 mod permit;
 mod query_catalog;
 mod source_state;
 
+pub(crate) use database::Inspector;
+pub(crate) use known_sources::{KnownSources, ViewId};
+pub(crate) use permit::Profile;
 pub use permit::{CacheUse, Permit};
-pub(crate) use permit::{Profile, Restriction};
 pub(crate) use query_catalog::QueryCatalog;
 pub(crate) use source_state::Findings;
 pub use source_state::SourceState;

@@ -1,8 +1,7 @@
 //! What a fetch may do with the cache, given its table and the settings of its session.
 
-use crate::cache::Cache;
 use crate::dialect::Settings;
-use crate::entry::{Keyspace, Scope};
+use crate::entry::Scope;
 
 /// How far the cache may be used, from least to most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,20 +23,6 @@ impl Permit {
 
     pub(crate) fn at_most(self, cache_use: CacheUse) -> Self {
         Self { cache_use: self.cache_use.min(cache_use), ..self }
-    }
-
-    /// Cut down to what this handle to the cache allows anyone to do with `keyspace`.
-    #[inline]
-    pub(crate) fn within(self, cache: &Cache, keyspace: &Keyspace) -> Self {
-        if let Some(warning) = keyspace.hazards.iter().find_map(|hazard| hazard.warning()) {
-            cache.note_uncached_model(keyspace.model, warning);
-            return self.at_most(CacheUse::Bypass);
-        }
-        match (cache.reads_enabled(), cache.0.replica) {
-            (false, _) => self.at_most(CacheUse::Bypass),
-            (true, true) => Self { scope: self.scope.of_replica(), ..self }.at_most(CacheUse::ReadOnly),
-            (true, false) => self,
-        }
     }
 }
 

@@ -6,19 +6,25 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::dialect::{ColumnInfo, Tables};
 use crate::key::TableName;
-use crate::registry::query_tables;
+use crate::registry::{QueryTable, Registry};
 
 /// What one database says of the tables that have opted in to cached queries.
 pub(crate) struct QueryCatalog {
+    /// All of them, whether or not this database has them.
+    pub(crate) opted_in: &'static [QueryTable],
     pub(crate) tables: Tables,
     /// Two catalogs with the same hash lead to the same analysis of any statement.
     pub(crate) hash: u64,
 }
 
 impl QueryCatalog {
-    pub(crate) fn of(all: &Tables) -> Self {
-        let found = query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
-        let mut catalog = Self { tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(), hash: 0 };
+    pub(crate) fn of(registry: &'static Registry, all: &Tables) -> Self {
+        let found = registry.query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
+        let mut catalog = Self {
+            opted_in: registry.query_tables(),
+            tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(),
+            hash: 0,
+        };
         let text: String = (catalog.tables.iter())
             .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
             .collect();

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{CacheUse, Permit, Profile, QueryCatalog, Restriction};
+use super::permit::Restriction;
+use super::{CacheUse, Permit, Profile, QueryCatalog};
 use crate::capture::outbox::Drained;
 use crate::clock::millis;
 use crate::dialect::{OutboxState, Settings, TriggerName};

@@ -76,7 +76,7 @@ pub(crate) struct Comparison<'a, DB> {
 
 impl<'a, DB: Backend> Comparison<'a, DB> {
     pub(crate) fn new(source: &'a dyn DynSource<DB>, options: AuditOptions) -> Result<Self> {
-        if source.cache().0.replica {
+        if source.cache().is_for_replica() {
             return Err(Error::Invalid("an audit needs the primary: a replica may itself be behind".into()));
         }
         Ok(Self { source, options, checked: 0, suspects: Vec::new() })
@@ -85,7 +85,7 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
     /// Compares the entries that the store lists in one keyspace.
     pub(crate) async fn add_stored(&mut self, auditor: &Auditor<DB>) -> Result<()> {
         let Auditor { keyspace, buffer } = auditor;
-        let entries = &self.source.cache().0.entries;
+        let entries = self.source.cache().entries();
         let scope = self.source.checkout().await?.connection().session.scope(keyspace);
         for chunk in entries.stored(self.source.io_mode(), keyspace, scope, self.options.sample).await?.chunks(CHUNK) {
             let lookups = chunk.iter().map(|values| entries.locator(keyspace).lookup(values.clone(), scope)).collect();
@@ -136,7 +136,7 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
         let report =
             AuditReport { checked: self.checked, stale: stale.iter().map(|key| key.text.to_string()).collect() };
         if self.options.clean_up {
-            confirmed(self.source.cache().0.entries.expire_keys(io_mode, stale).await)?;
+            confirmed(self.source.cache().entries().expire_keys(io_mode, stale).await)?;
         }
         Ok(report)
     }
@@ -153,7 +153,7 @@ async fn inspect<DB: Backend>(
         reads.push(EntryRead { keyspace, lookup, mode: Mode::Inspect, destination: Destination::at(position) });
     }
     let mut stored = Payloads(vec![None; lookups.len()]);
-    source.cache().0.entries.read(source.io_mode(), &reads, &mut stored).await?;
+    source.cache().entries().read(source.io_mode(), &reads, &mut stored).await?;
     Ok(stored.0)
 }
 

@@ -115,10 +115,10 @@ impl BatchProgress {
         let Permit { cache_use, scope } = self.permit;
         let may_use_tier = cache_use != CacheUse::Bypass && self.subject.is_stored;
         Route {
-            entries: &cache.0.entries,
+            entries: cache.entries(),
             keyspace: self.subject.keyspace,
-            partition: cache.0.partition(scope),
-            tier: cache.0.common.tiers.of(self.subject.model).filter(|_| may_use_tier),
+            partition: cache.partition(scope),
+            tier: cache.tiers().of(self.subject.model).filter(|_| may_use_tier),
             reads_tier: self.asked_mode != Mode::Replace,
             // What a replica says may be older than the tier would take it to be.
             fills_tier: cache_use == CacheUse::Fill,

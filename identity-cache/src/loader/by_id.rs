@@ -27,7 +27,7 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
 ) -> Reply<'a, S, T> {
     let source = source.as_dyn();
     let cache = source.cache();
-    let tier = cache.0.common.tiers.of(TypeId::of::<M>());
+    let tier = cache.tiers().of(TypeId::of::<M>());
     let usable = tier.filter(|_| !is_behind(source, cache));
     match usable.and_then(|tier| local_hit::<S::Backend, M>(source, tier, &id)) {
         Some(record) => S::Front::ready(to_result(record)),
@@ -60,7 +60,7 @@ fn scope<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>) -> Option<Scope> 
 /// The key under which this process keeps the row.
 #[inline]
 fn local_key<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>, scope: Scope, id: &Id<M>) -> Option<LocalKey> {
-    KeyspaceLoader::<DB>::local_key(Rows::<M>::LOADER, source.cache().0.partition(scope), id)
+    KeyspaceLoader::<DB>::local_key(Rows::<M>::LOADER, source.cache().partition(scope), id)
 }
 
 /// The tier's answer, which may be that there is no such record.
@@ -91,16 +91,16 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     to_result: fn(Option<Cached<M>>) -> Result<T>,
 ) -> Reply<'a, S, T> {
     S::Front::reply(async move {
-        let view = &source.cache().0;
+        let cache = source.cache();
         let keyspace = KeyspaceLoader::<S::Backend>::keyspace(Rows::<M>::LOADER);
         // A tier and a memo have their own rules for how long a row is kept, and their own counters.
-        let decoded = view.common.decoded_rows.as_ref().filter(|_| !has_tier && view.memo.is_none());
+        let decoded = cache.decoded_rows().filter(|_| !has_tier && cache.memo().is_none());
         let scope = decoded
             .filter(|_| !source.is_check_due() && !is_behind(source, source.cache()))
             .and_then(|_| scope::<S::Backend, M>(source));
         let key = scope.and_then(|scope| local_key::<S::Backend, M>(source, scope, &id));
         if let Some((decoded, key)) = decoded.zip(key.as_ref())
-            && let Some(record) = decoded.get(&view.entries, keyspace, key)
+            && let Some(record) = decoded.get(cache.entries(), keyspace, key)
         {
             return to_result(record);
         }
@@ -113,7 +113,7 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
             && let Some(kept_under) = key.zip(ticket)
             && let Some(hit) = batch.buffer.last_hit
         {
-            decoded.put(&view.entries, keyspace, kept_under, hit, record.clone().map(|record| Arc::new(record) as _));
+            decoded.put(cache.entries(), keyspace, kept_under, hit, record.clone().map(|record| Arc::new(record) as _));
         }
         to_result(record)
     })
@@ -127,6 +127,6 @@ fn ticket<DB>(
     scope: Scope,
     buffer: &dyn KeyedValues<ModelTier>,
 ) -> Option<Ticket> {
-    let entries = &source.cache().0.entries;
+    let entries = source.cache().entries();
     Some(entries.ticket(keyspace, &entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope)))
 }

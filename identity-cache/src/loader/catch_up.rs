@@ -15,7 +15,7 @@ use crate::session::SessionConnection;
 /// Whether a commit may not yet be expired, so that a fetch must [`catch_up`] before it gets a hit.
 #[inline]
 pub(crate) fn is_behind<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> bool {
-    let commits = &cache.0.common.commits;
+    let commits = cache.commits();
     let last = commits.last();
     last > 0
         && source.state().is_some_and(|state| match is_on_replica(cache, state) {
@@ -25,7 +25,7 @@ pub(crate) fn is_behind<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> bool {
 }
 
 fn is_on_replica(cache: &Cache, state: &SourceState) -> bool {
-    cache.0.replica || state.home.get().is_some_and(|home| home.standby)
+    cache.is_for_replica() || state.home.get().is_some_and(|home| home.standby)
 }
 
 /// Has the commits so far expired, and says whether they are. If not, the fetch must read the database.
@@ -34,7 +34,7 @@ fn is_on_replica(cache: &Cache, state: &SourceState) -> bool {
 /// waits a short time for its relay.
 pub(crate) async fn catch_up<DB: Backend>(source: &dyn DynSource<DB>) -> bool {
     let cache = source.cache();
-    let commits = &cache.0.common.commits;
+    let commits = cache.commits();
     // A failed write is left to the relay if it cannot be drained now. Otherwise the writes that fail in an outage of
     // the database would stop all hits.
     let must_cover = commits.last_succeeded();
@@ -81,7 +81,7 @@ pub(crate) async fn catch_up<DB: Backend>(source: &dyn DynSource<DB>) -> bool {
 /// Expires every write that was committed before this call.
 pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()> {
     let cache = source.cache();
-    if !cache.0.captures() {
+    if !cache.captures() {
         return Ok(());
     }
     let mut checkout = source.checkout().await?;
@@ -94,7 +94,7 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     loop {
         let _turn = drained.take_turn(source.io_mode()).await;
         let pass = conn.drain_outbox(usize::MAX).await?;
-        confirmed(pass.left == 0 || !cache.0.entries.shared.router.any_down())?;
+        confirmed(pass.left == 0 || !cache.entries().shared.router.any_down())?;
         if pass.covered().is_some() {
             return Ok(());
         }
@@ -111,7 +111,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// One pass over everyone's outbox rows, as a relay makes it.
     async fn drain_outbox(&mut self, most_pages: usize) -> QueryResult<Pass> {
         let drained = self.session.source.drained.clone();
-        let mut pass = Pass::covering(self.session.cache.0.common.commits.owed_by(&drained));
+        let mut pass = Pass::covering(self.session.cache.commits().owed_by(&drained));
         let mut progress = std::mem::take(&mut *drained.progress.lock());
         let context = self.drain_context();
         let may_delete = !drained.has_relay();

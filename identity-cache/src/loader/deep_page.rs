@@ -47,7 +47,7 @@ struct PageQuery<M: Model> {
 
 impl<DB: Backend, M: Load<DB>> Rounds<DB> for DeepPage<M> {
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool> {
-        let mut locator = context.cache.0.entries.locator(&M::description().schema().rows.keyspace);
+        let mut locator = context.cache.entries().locator(&M::description().schema().rows.keyspace);
         self.lookups = Vec::from_iter(self.unasked.take().map(|values| (0, locator.lookup(values, Scope::NONE))));
         Ok(!self.lookups.is_empty())
     }

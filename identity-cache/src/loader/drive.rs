@@ -50,8 +50,8 @@ pub(crate) async fn drive<DB: Backend>(
     options: Options,
 ) -> Result<Option<Duration>> {
     let cache = source.cache();
-    let own_lease = options.lease.map(|lease| cache.0.entries.with_lease(lease));
-    let entries = own_lease.as_ref().unwrap_or(&cache.0.entries);
+    let own_lease = options.lease.map(|lease| cache.entries().with_lease(lease));
+    let entries = own_lease.as_ref().unwrap_or(cache.entries());
     if source.is_check_due() {
         let mut checkout = source.checkout().await?;
         Box::pin(checkout.connection().recheck()).await;

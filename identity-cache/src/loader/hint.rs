@@ -20,7 +20,7 @@ pub(super) struct Hint {
 
 impl Hint {
     pub(super) fn under(key: Option<LocalKey>, cache: &Cache) -> Self {
-        Self { ids: key.as_ref().and_then(|key| cache.0.common.hints.get(key)), key }
+        Self { ids: key.as_ref().and_then(|key| cache.hints().get(key)), key }
     }
 
     pub(super) fn ids<DB: Backend, M: Load<DB>>(&self) -> Option<Vec<Id<M>>> {
@@ -46,8 +46,8 @@ impl Hint {
             return actual.is_some();
         }
         match (self.key.take(), actual) {
-            (Some(key), Some(actual)) => cache.0.common.hints.insert(key, actual.into()),
-            (Some(key), None) => _ = cache.0.common.hints.remove(&key),
+            (Some(key), Some(actual)) => cache.hints().insert(key, actual.into()),
+            (Some(key), None) => _ = cache.hints().remove(&key),
             (None, _) => {}
         }
         false

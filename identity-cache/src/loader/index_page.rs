@@ -29,8 +29,8 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         with_cache(move |cache| {
             let lookup = K::values(&key)?;
             let name = [&spell(&lookup)[..], &page.digest::<DB, M>().to_le_bytes()].concat();
-            let name = LocalKey::of_bytes(cache.0.partition(Scope::NONE), &access_path.keyspace, &name);
-            let mut hint = Hint::under(name.filter(|_| cache.0.common.tiers.of(TypeId::of::<M>()).is_none()), &cache);
+            let name = LocalKey::of_bytes(cache.partition(Scope::NONE), &access_path.keyspace, &name);
+            let mut hint = Hint::under(name.filter(|_| cache.tiers().of(TypeId::of::<M>()).is_none()), &cache);
             let guess = entries(Rows::<M>::LOADER, hint.ids::<DB, M>().unwrap_or_default(), Mode::Peek);
             let both = Request::<DB, (_, _)>::from((entries(IndexHead(self), vec![key], Mode::Fill), guess));
             Ok(both.then(move |((_, mut found), (_, guessed))| {

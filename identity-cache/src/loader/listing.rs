@@ -48,12 +48,12 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     }
 
     fn guess(&mut self, cache: &Cache) {
-        let tier = cache.0.common.tiers.of(std::any::TypeId::of::<M>());
+        let tier = cache.tiers().of(std::any::TypeId::of::<M>());
         let lists = &mut self.lists.buffer;
         // Rows can stand in during an outage only if they went through their own entries.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
-            self.hint = Hint::under(lists.loader.local_key(cache.0.partition(Scope::default()), key), cache);
+            self.hint = Hint::under(lists.loader.local_key(cache.partition(Scope::default()), key), cache);
         }
         if let Some(ids) = self.hint.ids::<DB, M>() {
             self.rows = KeyBatch::new(Rows::LOADER, ids, Mode::Peek);

@@ -22,12 +22,12 @@ pub(super) fn refresh_soon<DB: Backend>(
     local: LocalKey,
     source: &dyn DynSource<DB>,
 ) {
-    let view = &source.cache().0;
+    let cache = source.cache();
     if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
-        && let Some(tier) = view.common.tiers.of(subject.model)
+        && let Some(tier) = cache.tiers().of(subject.model)
         && let Some(weak_source) = source.downgrade()
         && let Ok(values) = buffer.key_values(position)
-        && let partition = view.partition(scope)
+        && let partition = cache.partition(scope)
         && let Some(group) = LocalKey::new(partition, subject.keyspace, &())
     {
         let runner = || runner(subject, partition, buffer.blank(), weak_source);
@@ -44,9 +44,9 @@ fn runner<DB: Backend>(
     Box::new(move |due| {
         Box::pin(async move {
             let Some(source) = source.upgrade() else { return Ok(()) };
-            let view = &source.cache().0;
-            let entries = &view.entries;
-            let Some(tier) = view.common.tiers.of(model) else { return Ok(()) };
+            let cache = source.cache();
+            let entries = cache.entries();
+            let Some(tier) = cache.tiers().of(model) else { return Ok(()) };
             let route = Route { entries, keyspace, partition, tier: Some(tier), reads_tier: false, fills_tier: true };
             let mut misses = Misses::default();
             for (local, values) in HashMap::<_, _>::from_iter(due) {

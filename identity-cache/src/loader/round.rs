@@ -65,7 +65,7 @@ pub(super) async fn run_round<DB: Backend>(
     entries: &Entries,
     jobs: &mut [Job<'_, DB>],
 ) -> Result<Trust> {
-    let memo = source.cache().0.memo.as_deref();
+    let memo = source.cache().memo();
     let mut round = Round { source, jobs, trust: Trust::Trusted };
     let mut reads = Reads::new();
     let mut bypassing = Reads::new();

@@ -61,7 +61,7 @@ pub(super) async fn explain<DB: Backend>(
         source.checkout().await?.connection().recheck().await;
     }
     let reason = match admit(statement, source) {
-        Admission::Cached(shape, bound, _) if source.cache().0.entries.may_store(shape.keyspace) => {
+        Admission::Cached(shape, bound, _) if source.cache().entries().may_store(shape.keyspace) => {
             return Ok(QueryExplanation { reason: None, dependencies: bound.marks.iter().map(dependency).collect() });
         }
         Admission::Cached(..) => SECRET.into(),

@@ -112,11 +112,11 @@ impl<DB: Backend> Progress<'_, '_, DB> {
     #[inline(never)]
     fn start(&mut self, leaves_uncached: bool) -> Option<PendingRound> {
         let Context { source, cache, is_behind, .. } = *self.context;
-        let entries = &cache.0.entries;
+        let entries = cache.entries();
         let admission = if is_behind { Admission::Bypassed } else { admit(self.statement, source) };
         if let Admission::Refused(refusal) = &admission {
             let excerpt = self.statement.text.excerpt(DB::DIALECT);
-            cache.0.common.warnings.once(format!("a query is read from the database, because {refusal}: {excerpt}"));
+            cache.warnings().once(format!("a query is read from the database, because {refusal}: {excerpt}"));
         }
         let Admission::Cached(shape, bound, permit) = admission else {
             let keyspace = uncached_keyspace();
@@ -139,7 +139,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let tier = tier_of(&shape, cache);
         let local_key = tier.and_then(|_| {
             let bytes = [&shape.id.to_le_bytes()[..], &bound.spelled_binds].concat();
-            LocalKey::of_bytes(cache.0.partition(permit.scope), keyspace, &bytes)
+            LocalKey::of_bytes(cache.partition(permit.scope), keyspace, &bytes)
         });
         if let Some(found) = tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.kept.get(key))
             && self.accept(&found.value)
@@ -168,7 +168,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             let Some((_, age)) = last_known.filter(|(payload, _)| self.accept(payload)) else {
                 return Err(self.context.failure.take().unwrap_or(Error::NotFound));
             };
-            cache.0.entries.shared.meter.count(Count::StaleAnswer, pending.keyspace.model, 1);
+            cache.entries().shared.meter.count(Count::StaleAnswer, pending.keyspace.model, 1);
             self.context.stale_age = self.context.stale_age.max(Some(age));
             return Ok(());
         }
@@ -193,7 +193,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
 
 /// A query is kept in the process only if each of its tables has a local tier, and then in the strictest of them.
 fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c QueryTier> {
-    let mut tiers = shape.tables.iter().map(|table| cache.0.common.tiers.of_queries(&table.name));
+    let mut tiers = shape.tables.iter().map(|table| cache.tiers().of_queries(&table.name));
     let first = tiers.next()??;
     tiers.try_fold(first, |one, other| Some(std::cmp::min_by_key(one, other?, |tier| tier.options.max_age)))
 }

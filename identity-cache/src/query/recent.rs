@@ -20,7 +20,7 @@ use crate::store::Key;
 const MOST_QUERIES: usize = 1024;
 
 pub(super) fn note<DB: Backend>(cache: &Cache, key: &Key, statement: &Arc<Statement<DB>>) {
-    let recent = cache.0.common.recent_queries.get_or_init(|| quick_cache::sync::Cache::new(MOST_QUERIES));
+    let recent = cache.recent_queries().get_or_init(|| quick_cache::sync::Cache::new(MOST_QUERIES));
     recent.insert(xxh3_64(key.text.as_bytes()), statement.clone());
 }
 
@@ -31,8 +31,8 @@ pub(crate) async fn audit_recent<DB: Backend>(
     most: usize,
     comparison: &mut Comparison<'_, DB>,
 ) -> Result<()> {
-    let entries = &source.cache().0.entries;
-    let Some(recent) = source.cache().0.common.recent_queries.get() else { return Ok(()) };
+    let entries = source.cache().entries();
+    let Some(recent) = source.cache().recent_queries().get() else { return Ok(()) };
     let mut chosen = Vec::new();
     for (key_hash, statement) in recent.iter() {
         if let Ok(statement) = statement.downcast::<Statement<DB>>()

@@ -52,7 +52,7 @@ pub(super) fn shape_of<DB: Backend>(text: &Arc<Text>, catalog: &QueryCatalog) ->
     {
         return shape;
     }
-    let shape = analyze(&text.sql, DB::DIALECT, &catalog.tables).and_then(|reads| Shape::new(reads, catalog));
+    let shape = analyze(&text.sql, DB::DIALECT, catalog).and_then(|reads| Shape::new(reads, catalog));
     SHAPES.insert(key, (text.clone(), shape.clone()));
     shape
 }

@@ -3,7 +3,73 @@
 mod plans;
 mod query_tables;
 
-pub(crate) use plans::{model_of, plan_of, plans};
-#[cfg(feature = "queries")]
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+
 pub(crate) use query_tables::QueryTable;
-pub(crate) use query_tables::query_tables;
+
+use crate::expiry_plan::ExpiryPlan;
+use crate::key::TableName;
+use crate::model::{Description, registered};
+
+/// The cached tables with their plans, as a program's models describe them or as a database has stored them.
+#[derive(Default)]
+pub(crate) struct Registry {
+    /// In the order of their names.
+    tables: Vec<TableName>,
+    /// The plan of each of `tables`.
+    plans: Vec<Arc<ExpiryPlan>>,
+    models: Vec<&'static Description>,
+    query_tables: Vec<QueryTable>,
+    /// The name of each table's widest model.
+    model_names: BTreeMap<TableName, &'static str>,
+}
+
+impl Registry {
+    /// The registry of the models that are linked into this program.
+    pub(crate) fn of_models() -> &'static Self {
+        static LINKED: LazyLock<Registry> = LazyLock::new(|| Registry::describing(registered().collect()));
+        &LINKED
+    }
+
+    fn describing(mut models: Vec<&'static Description>) -> Self {
+        let query_tables = query_tables::query_tables_of(&models);
+        let planned = Self::of_plans(plans::plans_of(&models, &query_tables));
+        models.sort_by_key(|model| (model.fields.len(), model.name));
+        let model_names = models.iter().map(|model| (model.schema().table.clone(), model.name)).collect();
+        Self { models, query_tables, model_names, ..planned }
+    }
+
+    /// A registry with no models, as it is read from a database. Of several plans for one table, the last counts.
+    pub(crate) fn of_plans(plans: Vec<Arc<ExpiryPlan>>) -> Self {
+        let by_table: BTreeMap<_, _> = plans.into_iter().map(|plan| (plan.table.clone(), plan)).collect();
+        let (tables, plans) = by_table.into_iter().unzip();
+        Self { tables, plans, ..Self::default() }
+    }
+
+    pub(crate) fn tables(&self) -> &[TableName] {
+        &self.tables
+    }
+
+    pub(crate) fn plans(&self) -> impl Iterator<Item = &Arc<ExpiryPlan>> + Clone {
+        self.plans.iter()
+    }
+
+    /// A table whose rows no entry holds has none.
+    pub(crate) fn plan_of(&self, table: &TableName) -> Option<&Arc<ExpiryPlan>> {
+        self.plans.get(self.tables.binary_search(table).ok()?)
+    }
+
+    pub(crate) fn models(&self) -> &[&'static Description] {
+        &self.models
+    }
+
+    /// The label of a table's metrics.
+    pub(crate) fn model_of(&self, table: &TableName) -> &'static str {
+        self.model_names.get(table).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn query_tables(&self) -> &[QueryTable] {
+        &self.query_tables
+    }
+}

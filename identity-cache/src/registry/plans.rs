@@ -1,24 +1,24 @@
-//! The plan of every table, from all the models that are linked in.
+//! Deriving the plan of every table from the models.
 //!
 //! It goes by table and not by struct, so a process that never reads a parent still expires it, and
 //! two structs over one table expire each other.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use super::query_tables;
+use super::QueryTable;
 use crate::database::{Column, Piece, Selection};
 use crate::expiry_plan::{ExpiryPlan, Hop, Target};
 use crate::key::{KeyspaceName, TableName};
-use crate::model::{Description, registered};
+use crate::model::Description;
 
 /// What each table's writes must expire, while the plans are being put together.
 type Targets = BTreeMap<TableName, BTreeSet<Target>>;
 
-static PLANS: LazyLock<BTreeMap<TableName, Arc<ExpiryPlan>>> = LazyLock::new(|| {
+pub(super) fn plans_of(models: &[&'static Description], query_tables: &[QueryTable]) -> Vec<Arc<ExpiryPlan>> {
     let mut targets = Targets::new();
-    registered().for_each(|model| add_model(model, &mut targets));
-    for table in query_tables() {
+    models.iter().for_each(|model| add_model(model, &mut targets));
+    for table in query_tables {
         let marks = table.key_marks.iter().chain([&table.table_mark]).map(|marks| marks.name.clone());
         let target = |keyspace: KeyspaceName| Target {
             from: keyspace.columns.clone(),
@@ -30,27 +30,7 @@ static PLANS: LazyLock<BTreeMap<TableName, Arc<ExpiryPlan>>> = LazyLock::new(|| 
         };
         targets.entry(table.name.clone()).or_default().extend(marks.map(target));
     }
-    let plan = |(table, targets): (TableName, _)| (table.clone(), Arc::new(ExpiryPlan::new(table, targets)));
-    targets.into_iter().map(plan).collect()
-});
-
-/// A table whose rows no entry holds has none.
-pub(crate) fn plan_of(table: &TableName) -> Option<&'static Arc<ExpiryPlan>> {
-    PLANS.get(table)
-}
-
-pub(crate) fn plans() -> impl Iterator<Item = &'static Arc<ExpiryPlan>> {
-    PLANS.values()
-}
-
-/// The name of the table's widest model.
-pub(crate) fn model_of(table: &TableName) -> &'static str {
-    static NAMES: LazyLock<BTreeMap<&TableName, &str>> = LazyLock::new(|| {
-        let mut models: Vec<_> = registered().collect();
-        models.sort_by_key(|model| (model.fields.len(), model.name));
-        models.into_iter().map(|model| (&model.schema().table, model.name)).collect()
-    });
-    NAMES.get(table).copied().unwrap_or_default()
+    targets.into_iter().map(|(table, targets)| Arc::new(ExpiryPlan::new(table, targets))).collect()
 }
 
 fn add_model(model: &'static Description, targets: &mut Targets) {

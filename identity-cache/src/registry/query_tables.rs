@@ -5,11 +5,10 @@
 #![cfg_attr(not(feature = "queries"), allow(dead_code))]
 
 use std::collections::BTreeSet;
-use std::sync::LazyLock;
 
 use crate::entry::Keyspace;
 use crate::key::{Kind, TableName};
-use crate::model::{Description, registered};
+use crate::model::Description;
 
 /// A table that has a model with `#[identity_cache(queries)]`.
 pub(crate) struct QueryTable {
@@ -25,18 +24,16 @@ pub(crate) struct QueryTable {
     pub(crate) secret_columns: Vec<&'static str>,
 }
 
-pub(crate) fn query_tables() -> &'static [QueryTable] {
-    static TABLES: LazyLock<Vec<QueryTable>> = LazyLock::new(|| {
-        let mut models: Vec<_> = registered().filter(|model| model.has_queries).collect();
-        models.sort_by_key(|model| (&model.schema().table, model.name));
-        models.chunk_by(|one, next| one.schema().table == next.schema().table).map(QueryTable::of).collect()
-    });
-    &TABLES
+pub(super) fn query_tables_of(all_models: &[&'static Description]) -> Vec<QueryTable> {
+    let mut models: Vec<_> = all_models.iter().copied().filter(|model| model.has_queries).collect();
+    models.sort_by_key(|model| (&model.schema().table, model.name));
+    let by_table = models.chunk_by(|one, next| one.schema().table == next.schema().table);
+    by_table.map(|of_table| QueryTable::of(of_table, all_models)).collect()
 }
 
 impl QueryTable {
     /// `models` are those of one table that have opted in. There is at least one.
-    fn of(models: &[&'static Description]) -> Self {
+    fn of(models: &[&'static Description], all_models: &[&'static Description]) -> Self {
         let first = models[0];
         let name = first.schema().table.clone();
         let mut keys = BTreeSet::new();
@@ -48,7 +45,7 @@ impl QueryTable {
         }
         let mut keys = Vec::from_iter(keys.into_iter().filter(|key| !key.is_empty()));
         keys.sort_by_key(|key| (*key != first.schema().primary_key, std::cmp::Reverse(key.len())));
-        let all_fields = registered().filter(|model| model.schema().table == name).flat_map(|model| model.fields);
+        let all_fields = all_models.iter().filter(|model| model.schema().table == name).flat_map(|model| model.fields);
         Self {
             model: first.name,
             table_mark: first.keyspace(Kind::Mark, Vec::new(), ""),

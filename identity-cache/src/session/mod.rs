@@ -1,8 +1,8 @@
 //! Following one connection: its statements, its transactions and its settings, and what its commits must expire.
 
 mod connection;
-mod inspection;
 mod key_types;
+mod opening;
 mod own_transaction;
 mod settlement;
 mod state;
@@ -11,6 +11,6 @@ mod transaction;
 mod unique_keys;
 
 pub use connection::{Checkout, SessionConnection};
-pub(crate) use state::{Cascades, Session, is_rechecked};
+pub(crate) use state::{Cascades, Session};
 pub(crate) use statement::{Classifier, Purpose, Script, Verb, mentions, scan};
 pub(crate) use transaction::{Outcome, Transactions, Undrained};

@@ -37,9 +37,9 @@ impl DrainContext {
         Drain {
             executor,
             cleanup_sql,
-            entries: &self.cache.0.entries,
+            entries: self.cache.entries(),
             io_mode: self.io_mode,
-            shares_stores: !self.cache.0.common.private,
+            shares_stores: !self.cache.has_private_stores(),
             state: self.findings.outbox,
             confirmed: &self.confirmed,
             row_security: &self.findings.row_security,
@@ -151,7 +151,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     async fn prepare_for_own_queries(&mut self) -> Option<TransactionContext> {
         let session_override = self.session_override();
         let transaction = self.session.transactions.context()?;
-        self.save_diagnostics(self.session.cache.0.captures()).await;
+        self.save_diagnostics(self.session.cache.captures()).await;
         match transaction {
             TransactionContext::Outside => self.enter(session_override).await.ok()?,
             TransactionContext::JustBegun if session_override.is_some() => return None,
@@ -204,7 +204,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             }
         }
         self.clean_up().await;
-        context.cache.0.entries.expire(context.io_mode, &invalidations).await;
+        context.cache.entries().expire(context.io_mode, &invalidations).await;
         let pending = &mut self.session.transactions.pending;
         (pending.changes, pending.outbox, pending.namespace) = Default::default();
     }
@@ -216,7 +216,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         transaction: TransactionContext,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
-        let since = (!context.cache.0.common.private).then_some(undrained.since);
+        let since = (!context.cache.has_private_stores()).then_some(undrained.since);
         let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
         let mut drain = context.on(self.executor, &mut self.session.cleanup_sql);
         if (undrained.everyones || maybe_pooled) && transaction != TransactionContext::InTest {

@@ -17,7 +17,6 @@ use crate::entry::{Keyspace, Scope};
 use crate::inspect::{CacheUse, Permit, Profile, SourceState};
 use crate::io_mode::IoMode;
 use crate::key::{PgType, TableName, Values};
-use crate::registry::query_tables;
 
 /// A table's name in the catalog, and the foreign keys that lead from it to cached tables.
 pub(crate) type Cascades = (TableName, Vec<ForeignKey>);
@@ -79,7 +78,7 @@ impl Session {
         in_transaction: bool,
     ) -> Self {
         Self {
-            transactions: Transactions::new(dialect.transaction_rules(), cache.0.captures(), in_transaction),
+            transactions: Transactions::new(dialect.transaction_rules(), cache.captures(), in_transaction),
             cache,
             io_mode,
             dialect,
@@ -123,7 +122,7 @@ impl Session {
     }
 
     pub(crate) fn should_hold_off_deletes(&self) -> bool {
-        self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.0.captures()
+        self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.captures()
     }
 
     pub(crate) fn is_settled(&self) -> bool {
@@ -144,7 +143,7 @@ impl Session {
     /// change a setting, with no statement to show it.
     pub(crate) fn is_recheck_due(&self) -> bool {
         let interval = self.cache.policy().check_interval;
-        is_rechecked(&self.cache, self.dialect)
+        self.cache.is_rechecked(self.dialect)
             && (self.settings_read_at.elapsed() >= interval || self.source.is_older_than(interval))
     }
 
@@ -165,7 +164,7 @@ impl Session {
 
     /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers see to it anyway.
     pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
-        if self.commit_unseen && !(is_captured && self.cache.0.captures()) {
+        if self.commit_unseen && !(is_captured && self.cache.captures()) {
             let message = "an expiry cannot wait for the commit of a plain connection; \
                            call this after the transaction, or use a `CachedConnection`";
             return Err(crate::Error::Invalid(message.into()));
@@ -186,7 +185,7 @@ impl Session {
             TransactionState::HasOnlyRead | TransactionState::HasWritten => CacheUse::Bypass,
         };
         let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
-        let permit = by_settings.within(&self.cache, keyspace);
+        let permit = self.cache.limit(by_settings, keyspace);
         match permit.cache_use {
             CacheUse::ReadOnly if self.is_caught_up_replica => Permit { cache_use: most, ..by_settings },
             _ => permit.at_most(most),
@@ -293,11 +292,6 @@ impl Session {
         }
         self.transactions.answered(&script.verbs, outcome);
     }
-}
-
-/// Whether the tables of such a source can become unsafe to cache while it is open, or change under its queries.
-pub(crate) fn is_rechecked(cache: &Cache, dialect: &dyn Dialect) -> bool {
-    cache.0.captures() || dialect.needs_rechecking() || !query_tables().is_empty()
 }
 
 impl Drop for Session {

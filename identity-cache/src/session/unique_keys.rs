@@ -8,13 +8,15 @@ use super::SessionConnection;
 use crate::database::{Backend, SqlExecutor, locate_table};
 use crate::dialect::Executor;
 use crate::error::{Error, Result};
-use crate::model::{Schema, registered};
+use crate::model::Schema;
 
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// Looks into all such keys when a source opens, so that a fetch needs no query for that. A key that is
     /// not unique fails only its own model's calls.
     pub(crate) async fn confirm_keys(&mut self) -> QueryResult<()> {
-        let doubtful: Vec<_> = registered().map(|model| model.schema()).filter(|one| one.table_key.is_some()).collect();
+        let models = self.session.cache.registry().models();
+        let doubtful: Vec<_> =
+            models.iter().map(|model| model.schema()).filter(|one| one.table_key.is_some()).collect();
         for schema in doubtful {
             if is_unique(self.executor, schema).await? == Some(true) {
                 self.session.source.confirm_key(schema);

@@ -6,5 +6,3 @@ pub(crate) mod blocking;
 pub(crate) mod plain;
 mod pooled;
 pub(crate) mod relay;
-
-pub(crate) use plain::KnownSources;

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::inspect::{Permit, SourceState};
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, ReplicaCheckout};
-use crate::session::{Checkout, is_rechecked};
+use crate::session::Checkout;
 
 /// A pool from which tracked connections can be checked out.
 pub trait Connections: Send + Sync + 'static {
@@ -51,7 +51,7 @@ pub(super) struct Pooled<P> {
 
 impl<P: Connections> Pooled<P> {
     pub(super) fn new(connections: P, cache: Cache, state: Arc<SourceState>, relay: Option<Relay>) -> Self {
-        let needs_watchdog = relay.is_none() && is_rechecked(&cache, P::Backend::DIALECT);
+        let needs_watchdog = relay.is_none() && cache.is_rechecked(P::Backend::DIALECT);
         let origin = Arc::new(Origin { connections, cache: cache.clone(), state, _relay: relay });
         if needs_watchdog {
             P::IO_MODE.spawn(keep_inspecting(Arc::downgrade(&origin), cache.policy().check_interval / 2));
@@ -112,7 +112,7 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
     }
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        self.connections.permit(&self.state, keyspace).within(&self.cache, keyspace)
+        self.cache.limit(self.connections.permit(&self.state, keyspace), keyspace)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {

@@ -11,7 +11,7 @@ use crate::database::{Backend, foreign_keys, locate_table, rows_where};
 use crate::dialect::{ForeignKey, OnChange, RowLock, reachable};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::{TableName, Value, Values};
-use crate::registry::plans;
+use crate::registry::Registry;
 use crate::session::{Cascades, SessionConnection};
 
 /// A foreign key that another connection adds is noticed within this time.
@@ -25,14 +25,15 @@ pub(super) async fn cascades_of<DB: Backend>(
     if let Some((_, known)) = conn.session.cascades.get(table).filter(|(read, _)| read.elapsed() < CATALOG_AGE) {
         return Ok(known.clone());
     }
+    let registry = conn.session.cache.registry();
     let root = locate_table(conn, table).await?.map_or_else(|| table.clone(), |(located, _)| located);
     let schemas: BTreeSet<_> =
-        plans().filter_map(|plan| plan.table.schema.clone()).chain(root.schema.clone()).collect();
+        registry.plans().filter_map(|plan| plan.table.schema.clone()).chain(root.schema.clone()).collect();
     let all = foreign_keys(conn, &schemas).await?;
     let below = reachable(&all, &root);
     let matters = |key: &&ForeignKey| {
         below.contains(&&key.parent)
-            && reachable(&all, &key.child).into_iter().any(|table| plans_of(table).next().is_some())
+            && reachable(&all, &key.child).into_iter().any(|table| plans_of(registry, table).next().is_some())
     };
     let found = Arc::new((root.clone(), all.iter().filter(matters).cloned().collect()));
     conn.session.cascades.insert(table.clone(), (Instant::now(), Arc::clone(&found)));
@@ -40,12 +41,12 @@ pub(super) async fn cascades_of<DB: Backend>(
 }
 
 /// A model that names no schema is taken to mean any.
-fn plans_of(table: &TableName) -> impl Iterator<Item = &'static Arc<ExpiryPlan>> {
+fn plans_of<'r>(registry: &'r Registry, table: &TableName) -> impl Iterator<Item = &'r Arc<ExpiryPlan>> + use<'r> {
     let named = |plan: &&Arc<ExpiryPlan>| {
         plan.table.name.eq_ignore_ascii_case(&table.name)
             && (plan.table.schema.is_none() || plan.table.schema == table.schema)
     };
-    plans().filter(named).collect::<Vec<_>>().into_iter()
+    registry.plans().filter(named).collect::<Vec<_>>().into_iter()
 }
 
 /// Rows of one table, and the names of their columns.
@@ -73,8 +74,11 @@ impl Image {
 }
 
 /// For a cascade that is too rare to be followed row by row.
-pub(super) fn everything_below(keys: &[ForeignKey], key: &ForeignKey, changes: &mut Changes) {
-    reachable(keys, &key.child).into_iter().flat_map(plans_of).for_each(|plan| changes.table(plan));
+pub(super) fn everything_below(registry: &Registry, keys: &[ForeignKey], key: &ForeignKey, changes: &mut Changes) {
+    reachable(keys, &key.child)
+        .into_iter()
+        .flat_map(|table| plans_of(registry, table))
+        .for_each(|plan| changes.table(plan));
 }
 
 /// Reads, and locks, the rows that deleting `invalidations` will delete or change.
@@ -99,7 +103,7 @@ pub(super) async fn follow_delete<DB: Backend>(
     onward(root, invalidations, &mut queue);
     while let Some((nth, parents)) = queue.pop() {
         let key = &keys[nth];
-        let plans: Vec<_> = plans_of(&key.child).collect();
+        let plans: Vec<_> = plans_of(conn.session.cache.registry(), &key.child).collect();
         let mut needed = key.columns.clone();
         plans.iter().for_each(|plan| needed.extend_from_slice(&plan.columns));
         let mut children = Image::of(needed.iter(), keys, &key.child);
@@ -123,7 +127,7 @@ pub(super) async fn follow_delete<DB: Backend>(
             follows || (sets && plans.iter().flat_map(|plan| &plan.targets).any(|target| in_one_key(&target.from)))
         };
         if key.on_delete == OnChange::SetDefault || (key.on_delete == OnChange::SetNull && keys.iter().any(entangled)) {
-            everything_below(keys, key, changes);
+            everything_below(conn.session.cache.registry(), keys, key, changes);
             continue;
         }
         for plan in &plans {

@@ -7,7 +7,6 @@ use crate::error::Result;
 use crate::key::{Value, Values};
 use crate::loader::DynSource;
 use crate::model::Schema;
-use crate::registry::plan_of;
 
 /// What a caller knows of a row: some columns by name, the primary key among them.
 pub(crate) type Known = Vec<(&'static str, Value)>;
@@ -20,7 +19,7 @@ pub(crate) async fn expire_row<DB: Backend>(
     known: Known,
     unplaced: &[&str],
 ) -> Result<()> {
-    let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
+    let Some(plan) = source.cache().registry().plan_of(&schema.table) else { return Ok(()) };
     let mut checkout = source.checkout().await?;
     let mut conn = checkout.connection();
     conn.session.check_can_expire(true)?;
@@ -51,7 +50,7 @@ pub(crate) async fn expire_row<DB: Backend>(
 }
 
 pub(crate) async fn expire_table<DB: Backend>(source: &dyn DynSource<DB>, schema: &'static Schema) -> Result<()> {
-    let Some(plan) = plan_of(&schema.table) else { return Ok(()) };
+    let Some(plan) = source.cache().registry().plan_of(&schema.table) else { return Ok(()) };
     let mut checkout = source.checkout().await?;
     let mut changes = Changes::default();
     changes.table(plan);

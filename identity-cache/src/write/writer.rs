@@ -15,7 +15,6 @@ use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::{Value, Values};
 use crate::model::Schema;
-use crate::registry::plan_of;
 use crate::session::{Cascades, SessionConnection};
 
 /// Which rows a write is for.
@@ -60,7 +59,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         } else {
             Arc::new((schema.table.clone(), Vec::new()))
         };
-        let plan = plan_of(&schema.table);
+        let plan = conn.session.cache.registry().plan_of(&schema.table);
         let needed = schema.primary_key.iter().chain(plan.iter().flat_map(|plan| &plan.columns));
         let layout = Image::of(needed, &cascades.1, &cascades.0);
         Ok(Self { conn, schema, plan, cascades, layout, changes: Changes::default() })
@@ -177,7 +176,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
                 rows.iter().map(|row| (self.key(row).into(), self.layout.pick(row, &foreign.references))).collect()
             };
             if referenced(old) != referenced(&new) {
-                everything_below(foreign_keys, foreign, &mut self.changes);
+                everything_below(self.conn.session.cache.registry(), foreign_keys, foreign, &mut self.changes);
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
 use crate::key::{TableName, Values};
-use crate::registry::plans;
+use crate::registry::Registry;
 
 const LOCK_TRIES: usize = 30;
 
@@ -49,10 +49,10 @@ enum Step {
 /// The statements of a migration, in the order in which they must run.
 type Steps = BTreeMap<Step, Vec<String>>;
 
-fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
+fn layout_for(survey: &Survey, registry: &Registry, goal: Goal) -> Result<Layout> {
     let mut wanted: Vec<Arc<ExpiryPlan>> = Vec::new();
     if goal != Goal::Remove {
-        wanted.extend(plans().cloned());
+        wanted.extend(registry.plans().cloned());
     }
     if goal == Goal::Add {
         let is_later = |id| survey.plans.get(id).is_some_and(Option::is_none);
@@ -67,7 +67,7 @@ fn layout_for(survey: &Survey, goal: Goal) -> Result<Layout> {
     }
     let layout = survey.layout(&wanted);
     // A table that only another build has a model for is that build's concern.
-    match plans().find_map(|plan| layout.refused.get(&plan.table)) {
+    match registry.plans().find_map(|plan| layout.refused.get(&plan.table)) {
         Some(why) => Err(Error::Capture(why.clone())),
         None => Ok(layout),
     }
@@ -124,9 +124,13 @@ fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
     }
 }
 
-pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
-    let survey = Survey::take(db, dialect, SurveyPurpose::Add).await?;
-    let layout = layout_for(&survey, Goal::Add)?;
+pub(crate) async fn migration(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    registry: &Registry,
+) -> Result<Migration> {
+    let survey = Survey::take(db, dialect, registry, SurveyPurpose::Add).await?;
+    let layout = layout_for(&survey, registry, Goal::Add)?;
     let mut up = dialect.create_outbox(&survey.home);
     up.extend(steps(&survey, &layout, true).into_values().flatten());
     let drop =
@@ -139,6 +143,7 @@ pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Diale
 struct Installer<'a> {
     db: &'a mut dyn Executor,
     dialect: &'static dyn Dialect,
+    registry: &'a Registry,
     goal: Goal,
     lock: InstallLock,
     done: BTreeSet<Step>,
@@ -157,12 +162,13 @@ struct Work {
 pub(crate) async fn apply(
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
+    registry: &Registry,
     io_mode: IoMode,
     goal: Goal,
     in_transaction: bool,
 ) -> Result<()> {
     let lock = dialect.install_lock(in_transaction);
-    let mut installer = Installer { db, dialect, goal, lock, done: BTreeSet::new(), left: None };
+    let mut installer = Installer { db, dialect, registry, goal, lock, done: BTreeSet::new(), left: None };
     let mut tries = 1;
     loop {
         match installer.locked_round().await {
@@ -208,7 +214,7 @@ impl Installer<'_> {
 
     async fn plan(&mut self) -> Result<Work> {
         let purpose = if self.goal == Goal::Add { SurveyPurpose::Add } else { SurveyPurpose::Remove };
-        let mut survey = Survey::take(self.db, self.dialect, purpose).await?;
+        let mut survey = Survey::take(self.db, self.dialect, self.registry, purpose).await?;
         if self.goal != Goal::Remove {
             let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;
             // Triggers whose owner is gone have made writes fail, but have missed none.
@@ -216,7 +222,7 @@ impl Installer<'_> {
                 trigger.condition = trigger.condition.max(Condition::Dated);
             }
         }
-        let layout = layout_for(&survey, self.goal)?;
+        let layout = layout_for(&survey, self.registry, self.goal)?;
         let mut steps = steps(&survey, &layout, false);
         record_lapses(&survey, &layout, &mut steps);
         if self.goal == Goal::Remove {

@@ -12,7 +12,7 @@ use crate::dialect::{
 use crate::error::Result;
 use crate::expiry_plan::{ExpiryPlan, Target};
 use crate::key::TableName;
-use crate::registry::plans;
+use crate::registry::Registry;
 
 /// What a survey is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +49,7 @@ impl Survey {
     pub(super) async fn take(
         db: &mut dyn Executor,
         dialect: &'static dyn Dialect,
+        registry: &Registry,
         purpose: SurveyPurpose,
     ) -> Result<Self> {
         let mut home = Home { schema: dialect.current_schema(db).await? };
@@ -62,7 +63,7 @@ impl Survey {
         let stored =
             if has_plans { stored_plan::load(db, &dialect.own_table(&home, PLANS)).await? } else { BTreeMap::new() };
 
-        let mut names: BTreeSet<_> = plans().map(|plan| plan.table.clone()).collect();
+        let mut names: BTreeSet<_> = registry.tables().iter().cloned().collect();
         names.extend(stored.values().flatten().map(|plan| plan.table.clone()));
         let tables = dialect.describe(db, &names).await?;
         let mut schemas: BTreeSet<_> = tables.values().filter_map(|table| table.name.schema.clone()).collect();

@@ -10,7 +10,7 @@ use crate::dialect::{
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
-use crate::registry::plans;
+use crate::registry::Registry;
 
 const LONGEST_NAMESPACE: usize = 255;
 const RUN_INSTALL: &str = "run `identity_cache::capture::install` as the tables' owner, after the migrations";
@@ -62,10 +62,15 @@ async fn require(db: &mut dyn Executor, dialect: &dyn Dialect, needs: &[(TableNa
 }
 
 /// Checks every right that a writer and a relay need: on the outbox, and on the tables that lead to ancestors.
-pub(crate) async fn check_rights(db: &mut dyn Executor, dialect: &dyn Dialect, namespace: &str) -> Result<()> {
+pub(crate) async fn check_rights(
+    db: &mut dyn Executor,
+    dialect: &dyn Dialect,
+    registry: &Registry,
+    namespace: &str,
+) -> Result<()> {
     let mut needs = Vec::from([OUTBOX, PLANS, NAMESPACES].map(|table| (own(table), Privilege::Select)));
     needs.push((own(OUTBOX), Privilege::Delete));
-    let hops = plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
+    let hops = registry.plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
     let on_the_way: BTreeSet<_> = hops.map(|hop| hop.table.clone()).collect();
     // MySQL denies a table that does not exist as it does one that is hidden, so only those in sight count.
     let in_sight = dialect.describe(db, &on_the_way).await?;
@@ -84,13 +89,17 @@ async fn namespaces(db: &mut dyn Executor, table: &str) -> Result<Vec<String>> {
     Ok(names.into_iter().filter_map(|[name]| String::from_utf8(hex::decode(name).ok()?).ok()).collect())
 }
 
-pub(crate) async fn verify(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Verification> {
-    let survey = Survey::take(db, dialect, SurveyPurpose::Use).await?;
+pub(crate) async fn verify(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    registry: &Registry,
+) -> Result<Verification> {
+    let survey = Survey::take(db, dialect, registry, SurveyPurpose::Use).await?;
     let active = survey.active_plans();
     let layout = survey.layout(&active);
     let mut lapses = BTreeMap::new();
     let mut dated = survey.outbox == OutboxState::Dated;
-    for ours in plans().filter(|plan| survey.tables.get(&plan.table).is_some_and(|table| !table.is_view())) {
+    for ours in registry.plans().filter(|plan| survey.tables.get(&plan.table).is_some_and(|table| !table.is_view())) {
         let complaint = |table: &TableName, what: &str| {
             format!("capture is on, but the triggers on `{}` are {what}; {RUN_INSTALL}", table.name)
         };

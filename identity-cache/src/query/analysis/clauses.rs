@@ -15,7 +15,6 @@ use super::names::{Context, Item, NameScope};
 use super::refusal::require;
 use super::{Refusal, Walk};
 use crate::key::TableName;
-use crate::registry::query_tables;
 
 /// A join of some consecutive items of a `FROM`.
 struct Joined<'q> {
@@ -80,7 +79,8 @@ impl Walk<'_> {
     fn with(&mut self, with: &With) -> Result<(), Refusal> {
         let names: Vec<_> = with.cte_tables.iter().map(|cte| self.normalize(&cte.alias.name)).collect();
         // The databases differ in where such a name means the table.
-        let hides_table = |name: &String| query_tables().iter().any(|table| table.name.name.eq_ignore_ascii_case(name));
+        let hides_table =
+            |name: &String| self.catalog.opted_in.iter().any(|table| table.name.name.eq_ignore_ascii_case(name));
         if let Some(name) = names.iter().find(|name| hides_table(name)) {
             return Err(Refusal::HidesTable(name.clone()));
         }

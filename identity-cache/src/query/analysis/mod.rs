@@ -17,7 +17,8 @@ use std::collections::BTreeSet;
 pub(super) use conditions::{Operand, Pin};
 pub(super) use refusal::Refusal;
 
-use crate::dialect::{Dialect, TableInfo, Tables};
+use crate::dialect::{Dialect, TableInfo};
+use crate::inspect::QueryCatalog;
 use crate::registry::QueryTable;
 
 /// One mention of a table in a statement. A self-join has two.
@@ -37,7 +38,7 @@ pub(super) struct Reads {
 /// The state of the walk over one statement.
 struct Walk<'a> {
     dialect: &'static dyn Dialect,
-    catalog: &'a Tables,
+    catalog: &'a QueryCatalog,
     reads: Vec<(TableRead, &'a TableInfo)>,
     /// The names of the `WITH` queries that are visible here.
     with_names: Vec<String>,
@@ -50,8 +51,7 @@ struct Walk<'a> {
     depth: usize,
 }
 
-/// `catalog` describes the tables that have opted in.
-pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &Tables) -> Result<Reads, Refusal> {
+pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryCatalog) -> Result<Reads, Refusal> {
     let query = parse::parse(sql, dialect.grammar())?;
     let mut walk = Walk {
         dialect,

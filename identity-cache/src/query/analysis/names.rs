@@ -10,7 +10,6 @@ use super::conditions::Condition;
 use super::{Refusal, TableRead, Walk};
 use crate::dialect::{ColumnInfo, Grammar};
 use crate::key::TableName;
-use crate::registry::query_tables;
 
 /// One item of a `FROM`.
 pub(super) struct Item {
@@ -92,7 +91,7 @@ impl<'a> Walk<'a> {
             name == written || (ignores_case && name.to_string().eq_ignore_ascii_case(&written.to_string()))
         };
         let catalog = self.catalog;
-        let mut tables = query_tables().iter().map(|table| (table, catalog.get(&table.name)));
+        let mut tables = catalog.opted_in.iter().map(|table| (table, catalog.tables.get(&table.name)));
         let found =
             tables.find(|(table, info)| is_written(&table.name) || info.is_some_and(|info| is_written(&info.name)));
         match found {

@@ -22,9 +22,7 @@ use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, sealed};
 #[cfg(feature = "queries")]
 use crate::query;
-use crate::session::{
-    Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, is_rechecked, scan,
-};
+use crate::session::{Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
 use crate::source::blocking::cursor::Either;
 use crate::source::plain::silence;
 
@@ -394,7 +392,7 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
     }
 
     fn is_check_due(&self) -> bool {
-        is_rechecked(&self.cache, C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
+        self.cache.is_rechecked(C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

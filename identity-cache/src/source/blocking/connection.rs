@@ -26,9 +26,7 @@ use crate::io_mode::{BoxFuture, IoMode, block_on};
 use crate::loader::{DynSource, Source, sealed};
 #[cfg(feature = "queries")]
 use crate::query;
-use crate::session::{
-    Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, is_rechecked, scan,
-};
+use crate::session::{Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
 use crate::source::plain::silence;
 
 /// A Diesel connection, with the session that follows its statements.
@@ -427,7 +425,7 @@ impl<C: Driver> DynSource<C::Backend> for CachedConnection<C> {
     }
 
     fn is_check_due(&self) -> bool {
-        is_rechecked(&self.cache, C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
+        self.cache.is_rechecked(C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

@@ -88,19 +88,19 @@ async fn attach<DB: Backend, F: Replies>(cache: Cache, pool: Arc<dyn DynPool<DB>
     match primary.lend_keeping_refusal(Some(START_TIMEOUT)).await {
         Ok(mut first) => {
             first.take_refusal().map_or(Ok(()), Err)?;
-            if cache.0.captures() && !first.is_instrumented() {
+            if cache.captures() && !first.is_instrumented() {
                 let message = "a connection of the attached pool lacks `cache.instrumentation()`, so a fetch just \
                                after its write can return the older row until the relay's next pass";
-                cache.0.common.warnings.once(message.into());
+                cache.warnings().once(message.into());
             }
-            if cache.0.captures() && DB::DIALECT.has_one_writer() {
+            if cache.captures() && DB::DIALECT.has_one_writer() {
                 ready_idle_connections(&primary).await;
             }
-            cold_start::post_scope(&cache, &source, F::IO_MODE).await;
+            cold_start::post_scope(cache.entries(), &source, F::IO_MODE).await;
         }
         Err(error) => {
             tracing::warn!(cause = error.cause(), "the database cannot be reached, so the cache starts without it");
-            posted_scope = cold_start::posted_scope(&cache, F::IO_MODE).await;
+            posted_scope = cold_start::posted_scope(cache.entries(), F::IO_MODE).await;
         }
     }
     let relay = Relay::wanted(&cache).then(|| start_relay(&cache, F::IO_MODE, &primary)).transpose()?;

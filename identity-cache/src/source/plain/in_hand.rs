@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use async_lock::{Mutex, MutexGuard};
 
 use super::instrumentation::record_of;
-use super::loan::{Loan, ViewId};
+use super::loan::Loan;
 use super::record::{SharedRecord, Standing};
 use crate::cache::Cache;
 use crate::database::{Backend, Bare, PlainConnection};
@@ -17,7 +17,7 @@ use crate::front::{Blocking, Replies};
 use crate::inspect::{Permit, Profile, SourceState};
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, catch_up, sealed};
-use crate::session::{Checkout, SessionConnection, is_rechecked};
+use crate::session::{Checkout, SessionConnection};
 
 /// The borrowed connection.
 type Borrowed<'c, DB> = &'c mut (dyn PlainConnection<DB> + 'static);
@@ -57,11 +57,11 @@ impl Cache {
         let record = record_of(self, connection).unwrap_or_else(|| {
             let message = "a connection given to `Cache::on` lacks `cache.instrumentation()`, so each fetch asks the \
                            database about its session, and its writes are expired only by the relay";
-            self.0.common.warnings.once(message.into());
+            self.warnings().once(message.into());
             SharedRecord::default()
         });
         let known = record.lock();
-        let memory = known.memory.as_ref().filter(|memory| memory.view == ViewId::of(self));
+        let memory = known.memory.as_ref().filter(|memory| memory.view == self.view_id());
         let source = memory.map_or_else(OnceLock::new, |memory| memory.source.clone().into());
         let in_transaction = connection.in_transaction() || known.standing == Standing::InsideTransaction;
         drop(known);
@@ -89,8 +89,7 @@ impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
         let is_at_rest =
             record.standing == Standing::OutsideTransaction && !record.altered && !record.has_unfinished_effects();
         let memory = record.memory.as_ref().filter(|memory| is_at_rest && Arc::ptr_eq(&memory.source, source))?;
-        let is_dated =
-            is_rechecked(&self.cache, DB::DIALECT) && source.is_older_than(self.cache.policy().check_interval);
+        let is_dated = self.cache.is_rechecked(DB::DIALECT) && source.is_older_than(self.cache.policy().check_interval);
         Some((source, memory.profile.filter(|_| !is_dated)?))
     }
 }
@@ -123,7 +122,7 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         match self.profile().filter(|_| !self.in_transaction) {
-            Some((source, profile)) => source.permit(profile, keyspace).within(&self.cache, keyspace),
+            Some((source, profile)) => self.cache.limit(source.permit(profile, keyspace), keyspace),
             None => Permit::BYPASS,
         }
     }

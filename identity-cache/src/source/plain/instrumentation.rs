@@ -53,7 +53,7 @@ impl Cache {
     /// ```
     #[must_use]
     pub fn instrumentation(&self) -> CacheInstrumentation {
-        let commits = self.0.common.commits.clone();
+        let commits = self.commits().clone();
         commits.is_in_use.store(true, Ordering::Relaxed);
         CacheInstrumentation { commits, captures: self.policy().capture, record: SharedRecord::default(), next: None }
     }
@@ -128,7 +128,7 @@ impl fmt::Debug for CacheInstrumentation {
 
 /// The record that the connection's instrumentation keeps for `cache`, if it has one.
 pub(super) fn record_of<DB: Backend>(cache: &Cache, connection: &mut dyn PlainConnection<DB>) -> Option<SharedRecord> {
-    let commits = &cache.0.common.commits;
+    let commits = cache.commits();
     if !commits.is_in_use.load(Ordering::Relaxed) {
         return None;
     }

@@ -54,7 +54,7 @@ impl<DB: Backend> Lender<DB> {
             // Test transactions do this. Nothing that such a pool reads or writes is committed.
             *self.source.refused_at.lock() = Some(Instant::now());
             let message = "a connection of an attached pool is inside a transaction, and reads past the cache";
-            self.cache.0.common.warnings.once(message.into());
+            self.cache.warnings().once(message.into());
         }
         loan.prepare(connection.plain()).await?;
         if let Some(profile) = loan.session.profile {

@@ -10,16 +10,13 @@ use crate::capture::outbox::Commit;
 use crate::database::{Backend, PlainConnection};
 use crate::dialect::{Bookmark, Settings};
 use crate::error::{Error, Result};
-use crate::inspect::{Profile, SourceState};
+use crate::inspect::{Profile, SourceState, ViewId};
 use crate::io_mode::IoMode;
 use crate::key::PgType;
 use crate::session::{Session, SessionConnection, Verb};
 
 /// A source that failed its first inspection has another after this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-
-/// A cache remembers what it has found in this many databases, schemas and roles.
-const MOST_SOURCES: usize = 1024;
 
 /// What a loan leaves in a connection's record, so that the next need not ask the database again.
 pub(super) struct SessionMemory {
@@ -31,61 +28,6 @@ pub(super) struct SessionMemory {
     settings_read_at: Instant,
     bookmark: Bookmark,
     key_types: HashSet<PgType>,
-}
-
-/// What tells apart the handles of one cache that cannot share a [`SourceState`].
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct ViewId {
-    namespace: u32,
-    replica: bool,
-}
-
-impl ViewId {
-    pub(super) fn of(cache: &Cache) -> Self {
-        Self { namespace: cache.0.namespace, replica: cache.0.replica }
-    }
-}
-
-/// The sessions for which one inspection of the database holds.
-#[derive(PartialEq, Eq, Hash, Clone)]
-struct SourceId {
-    view: ViewId,
-    database: String,
-    schemas: String,
-    role: String,
-}
-
-/// The sources that plain connections lead to, so that a connection in hand finds what others have learned.
-pub(crate) struct KnownSources(quick_cache::sync::Cache<SourceId, Arc<SourceState>>);
-
-impl Default for KnownSources {
-    fn default() -> Self {
-        Self(quick_cache::sync::Cache::new(MOST_SOURCES))
-    }
-}
-
-impl KnownSources {
-    /// `None` for a database that no other connection can reach.
-    fn id(cache: &Cache, settings: &Settings) -> Option<SourceId> {
-        let Settings { database, schemas, role, .. } = settings;
-        (!database.is_empty()).then(|| SourceId {
-            view: ViewId::of(cache),
-            database: database.clone(),
-            schemas: schemas.clone(),
-            role: role.clone(),
-        })
-    }
-
-    fn find_or_add(&self, cache: &Cache, settings: &Settings) -> Arc<SourceState> {
-        let find = |id| self.0.get_or_insert_with(&id, || Ok::<_, ()>(Arc::default())).ok();
-        Self::id(cache, settings).and_then(find).unwrap_or_default()
-    }
-
-    fn add(&self, cache: &Cache, settings: &Settings, source: &Arc<SourceState>) {
-        if let Some(id) = Self::id(cache, settings) {
-            self.0.insert(id, source.clone());
-        }
-    }
 }
 
 /// The session of a borrowed connection. It is made anew for each loan, from the connection's record.
@@ -156,7 +98,7 @@ impl Loan {
         };
         // The answer has come after those of the abandoned statements.
         self.report_abandoned();
-        self.session.confirmed = cache.0.common.outboxes.of(&settings.database);
+        self.session.confirmed = cache.outboxes().of(&settings.database);
         self.session.home = settings.clone();
         if self.session.transactions.context().is_none() {
             self.session.commit_unseen = true;
@@ -164,7 +106,7 @@ impl Loan {
             return Ok(());
         }
         if !self.has_source {
-            self.session.source = cache.0.common.sources.find_or_add(&cache, &settings);
+            self.session.source = cache.sources().find_or_add(cache.view_id(), &settings);
             self.has_source = true;
         }
         if self.session.source.home.get().is_none() {
@@ -189,11 +131,11 @@ impl Loan {
         if !self.on(connection).is_free_for_upkeep() {
             let message = "an async connection in hand reads past the cache: under its settings the database can \
                            only be inspected through a pool; call `attach`";
-            cache.0.common.warnings.once(message.into());
+            cache.warnings().once(message.into());
             return Ok(());
         }
         let Err(error) = self.on(connection).admit_source(settings.clone()).await else {
-            cache.0.common.sources.add(&cache, &settings, &source);
+            cache.sources().add(cache.view_id(), &settings, &source);
             return Ok(());
         };
         // If the connection has failed, nothing has been learned.
@@ -206,7 +148,7 @@ impl Loan {
     /// Logs the refusal, for a caller that goes on without the cache.
     pub(super) fn warn_of_refusal(&mut self) {
         if let Some(error) = self.refusal.take() {
-            self.session.cache.0.common.warnings.once(format!("fetches read past the cache: {}", error.cause()));
+            self.session.cache.warnings().once(format!("fetches read past the cache: {}", error.cause()));
         }
     }
 
@@ -217,7 +159,7 @@ impl Loan {
 
     fn report_abandoned(&mut self) {
         if let Some(began) = self.abandoned.take().filter(|_| self.session.cache.policy().capture) {
-            self.session.cache.0.common.commits.add(Commit { began, succeeded: false, streaming: None });
+            self.session.cache.commits().add(Commit { began, succeeded: false, streaming: None });
         }
     }
 
@@ -245,7 +187,7 @@ impl Loan {
         record.altered = session.transactions.altered;
         record.memory =
             session.settings.clone().filter(|_| is_outside && self.has_source).map(|settings| SessionMemory {
-                view: ViewId::of(&session.cache),
+                view: session.cache.view_id(),
                 source: session.source.clone(),
                 profile: session.profile,
                 settings,

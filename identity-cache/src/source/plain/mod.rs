@@ -18,7 +18,6 @@ pub use attached::Attached;
 pub use in_hand::OnConnection;
 pub use instrumentation::CacheInstrumentation;
 pub(super) use instrumentation::silence;
-pub(crate) use loan::KnownSources;
 #[cfg(feature = "async")]
 pub use pools::AsyncPlainPool;
 pub use pools::{Attachable, PlainPool};

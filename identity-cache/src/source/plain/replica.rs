@@ -78,6 +78,6 @@ impl<DB: Backend> Replica<DB> {
     fn note_failure(&self, error: &Error) {
         *self.failed_at.lock() = Some(Instant::now());
         let message = format!("misses are loaded from the primary while the replica cannot be used: {}", error.cause());
-        self.lender.cache.0.common.warnings.once(message);
+        self.lender.cache.warnings().once(message);
     }
 }

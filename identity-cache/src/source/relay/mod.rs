@@ -184,7 +184,6 @@ impl Relay {
 
     pub(super) fn check(cache: &Cache) -> Result<Cache> {
         cache
-            .0
             .captures()
             .then(|| cache.clone())
             .ok_or_else(|| Error::Invalid("a relay needs a cache with `capture(true)`, on the primary".into()))

@@ -49,7 +49,7 @@ pub(super) async fn run<DB: Backend>(
 ) {
     let cache = &assignment.cache;
     let io_mode = assignment.io_mode;
-    let meter = cache.0.entries.shared.meter.clone();
+    let meter = cache.entries().shared.meter.clone();
     let report = Arc::new(Report::new(meter.clone()));
     let start = |connection: Option<Connected<DB>>| -> Result<Started> {
         let pulse = Arc::<Pulse>::default();

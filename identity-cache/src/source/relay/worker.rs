@@ -99,7 +99,7 @@ impl<DB: Backend> Worker<DB> {
             read_failure: None,
             delete_failure: None,
         };
-        worker.assignment.cache.0.common.commits.alarms.register(&worker.alarm);
+        worker.assignment.cache.commits().alarms.register(&worker.alarm);
         if let Some(connection) = connection {
             worker.adopt(connection);
         }
@@ -114,17 +114,17 @@ impl<DB: Backend> Worker<DB> {
             let began = Instant::now();
             let is_poll_due = began >= self.next_poll;
             let is_upkeep_due = began >= self.next_upkeep;
-            let is_behind = began >= self.resting_until && !source.drained.covers(cache.0.common.commits.last());
+            let is_behind = began >= self.resting_until && !source.drained.covers(cache.commits().last());
             let leads = is_poll_due && self.leads().await;
             if leads || is_behind || (is_poll_due && is_upkeep_due) {
                 let passed = self.pass().await;
-                let is_sound = passed.is_ok() && self.pass.left == 0 && !cache.0.entries.shared.router.any_down();
+                let is_sound = passed.is_ok() && self.pass.left == 0 && !cache.entries().shared.router.any_down();
                 let next_poll = self.conclude(passed, began);
                 if is_poll_due || !is_sound {
                     self.next_poll = next_poll;
                 }
                 if let Some(election) = self.election.as_mut().filter(|_| leads && is_sound) {
-                    election.post_heartbeat(&cache.0.entries, *io_mode).await;
+                    election.post_heartbeat(cache.entries(), *io_mode).await;
                 }
             } else if is_poll_due {
                 self.next_poll = began + cache.policy().relay_interval.mul_f64(IDLE);
@@ -135,7 +135,7 @@ impl<DB: Backend> Worker<DB> {
             }
             if is_upkeep_due && !self.pulse.is_stopped() {
                 self.next_upkeep = began + cache.policy().check_interval / 4;
-                cold_start::post_scope(cache, source, *io_mode).await;
+                cold_start::post_scope(cache.entries(), source, *io_mode).await;
             }
             self.return_connection_if_needed();
         }
@@ -146,7 +146,7 @@ impl<DB: Backend> Worker<DB> {
         match &mut self.election {
             // A relay whose last pass failed or left rows goes on until it knows better, so that its gauges are true.
             Some(election) if self.read_failure.is_none() && self.pass.left == 0 => {
-                election.is_won(&cache.0.entries, *io_mode).await
+                election.is_won(cache.entries(), *io_mode).await
             }
             _ => true,
         }
@@ -159,7 +159,7 @@ impl<DB: Backend> Worker<DB> {
         if !Arc::ptr_eq(&self.confirmed, &session.confirmed) {
             self.confirmed = session.confirmed.clone();
             self.confirmed.alarms.register(&self.alarm);
-            let settings = session.settings.as_ref().filter(|_| !cache.0.common.private);
+            let settings = session.settings.as_ref().filter(|_| !cache.has_private_stores());
             self.election = settings.map(|settings| Election::new(&settings.database, cache.policy().relay_interval));
         }
         self.connection = Some(connection);
@@ -182,7 +182,7 @@ impl<DB: Backend> Worker<DB> {
         let assignment = self.assignment.clone();
         let drained = &assignment.source.drained;
         let turn = drained.take_turn(assignment.io_mode).await;
-        self.pass = Pass::covering(assignment.cache.0.common.commits.owed_by(drained));
+        self.pass = Pass::covering(assignment.cache.commits().owed_by(drained));
         let mut counted = false;
         while !self.pass.finished && !self.pulse.is_stopped() {
             self.work(Chore::Page).await?;
@@ -221,7 +221,7 @@ impl<DB: Backend> Worker<DB> {
             // A standby may be promoted, but not so soon that it is worth connecting several times a second.
             let on_standby = connection.is_some_and(|mut connection| connection.connection().session.is_on_standby());
             let pause = if on_standby { cache.policy().check_interval / 2 } else { interval * AFTER_FAILURE };
-            cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
+            cache.entries().shared.meter.count(Count::RelayError, "", 1);
             let cause = error.cause();
             if self.read_failure.as_ref() != Some(&cause) {
                 tracing::warn!(cause, "the relay cannot read the outbox, and will keep reconnecting");
@@ -232,7 +232,7 @@ impl<DB: Backend> Worker<DB> {
         }
         self.read_failure = None;
         self.report.succeeded(RelayLevels { lag_milliseconds: self.pass.lag_milliseconds, backlog: self.backlog });
-        cache.0.common.commits.add_primary(&source.drained);
+        cache.commits().add_primary(&source.drained);
         let pause = if self.pass.expired > 0 { interval } else { interval.mul_f64(IDLE) };
         if self.pass.left == 0 && self.pass.covered().is_some() {
             return began + pause;
@@ -310,7 +310,7 @@ impl<DB: Backend> Worker<DB> {
             done = drain.backlog().await.map(|rows| self.backlog = rows);
         } else if done.is_ok() && chore == Chore::Delete {
             if let Err(error) = drain.relay_delete(&mut self.progress).await {
-                self.assignment.cache.0.entries.shared.meter.count(Count::RelayError, "", 1);
+                self.assignment.cache.entries().shared.meter.count(Count::RelayError, "", 1);
                 let cause = cause(&error);
                 if self.delete_failure.as_ref() != Some(&cause) {
                     tracing::warn!(cause, "expired outbox rows could not be deleted");

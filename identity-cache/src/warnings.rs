@@ -1,6 +1,7 @@
 //! Warnings that are logged once for a cache, however many of its connections find the cause.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
@@ -14,9 +15,11 @@ const MOST_WARNINGS: usize = 10_000;
 pub(crate) struct Warnings {
     logged: Mutex<HashSet<String>>,
     /// Why each table of each namespace is being read from the database.
-    uncached: Mutex<HashMap<(u32, TableName), String>>,
+    uncached: Mutex<HashMap<(String, TableName), String>>,
     /// The models whose own queries are not safe to cache.
     uncached_models: Mutex<HashSet<&'static str>>,
+    /// A connection has looked for triggers that the cache does not use, so that the next need not.
+    pub(crate) has_looked_for_triggers: AtomicBool,
 }
 
 impl Warnings {
@@ -40,9 +43,9 @@ impl Warnings {
     }
 
     /// Notes why a table is not cached, or that it is. Returns how many tables are not.
-    pub(crate) fn table(&self, namespace: u32, table: &TableName, reason: Option<&str>) -> usize {
+    pub(crate) fn table(&self, namespace: &str, table: &TableName, reason: Option<&str>) -> usize {
         let mut uncached = self.uncached.lock();
-        let key = (namespace, table.clone());
+        let key = (namespace.to_owned(), table.clone());
         let before = match reason {
             Some(reason) => uncached.insert(key, reason.into()),
             None => uncached.remove(&key),

@@ -1,0 +1,58 @@
+//! Sharing what has been inspected among the plain connections that lead to one database.
+
+use std::sync::Arc;
+
+use super::SourceState;
+use crate::dialect::Settings;
+
+/// A cache remembers what it has found in this many databases, schemas and roles.
+const MOST_SOURCES: usize = 1024;
+
+/// What tells apart the handles of one cache that cannot share a [`SourceState`].
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct ViewId {
+    pub(crate) namespace: u32,
+    pub(crate) replica: bool,
+}
+
+/// The sessions for which one inspection of the database holds.
+#[derive(PartialEq, Eq, Hash, Clone)]
+struct SourceId {
+    view: ViewId,
+    database: String,
+    schemas: String,
+    role: String,
+}
+
+/// The sources that plain connections lead to, so that a connection in hand finds what others have learned.
+pub(crate) struct KnownSources(quick_cache::sync::Cache<SourceId, Arc<SourceState>>);
+
+impl Default for KnownSources {
+    fn default() -> Self {
+        Self(quick_cache::sync::Cache::new(MOST_SOURCES))
+    }
+}
+
+impl KnownSources {
+    /// `None` for a database that no other connection can reach.
+    fn id(view: ViewId, settings: &Settings) -> Option<SourceId> {
+        let Settings { database, schemas, role, .. } = settings;
+        (!database.is_empty()).then(|| SourceId {
+            view,
+            database: database.clone(),
+            schemas: schemas.clone(),
+            role: role.clone(),
+        })
+    }
+
+    pub(crate) fn find_or_add(&self, view: ViewId, settings: &Settings) -> Arc<SourceState> {
+        let find = |id| self.0.get_or_insert_with(&id, || Ok::<_, ()>(Arc::default())).ok();
+        Self::id(view, settings).and_then(find).unwrap_or_default()
+    }
+
+    pub(crate) fn add(&self, view: ViewId, settings: &Settings, source: &Arc<SourceState>) {
+        if let Some(id) = Self::id(view, settings) {
+            self.0.insert(id, source.clone());
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The settings that connections, capture and inspection share.
+
+use std::time::Duration;
+
+/// The builder's settings that concern connections, capture and the relay.
+#[derive(Debug, Clone)]
+pub(crate) struct Policy {
+    pub(crate) capture: bool,
+    pub(crate) relay: bool,
+    pub(crate) relay_interval: Duration,
+    pub(crate) relay_timeout: Duration,
+    pub(crate) check_interval: Duration,
+    /// The settings that row-level security policies read, if such tables are cached for each tenant.
+    pub(crate) tenant_settings: Option<Vec<String>>,
+    pub(crate) reads_in_transactions: bool,
+    pub(crate) test_transactions: bool,
+}

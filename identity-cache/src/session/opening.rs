@@ -1,0 +1,150 @@
+//! Reading a session's settings and having its database inspected: when it opens, and again as time passes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use diesel::QueryResult;
+
+use super::{Session, SessionConnection};
+use crate::capture::outbox::TransactionContext;
+use crate::database::Backend;
+use crate::dialect::Settings;
+use crate::error::Result;
+use crate::inspect::{Inspector, Profile};
+
+impl<DB: Backend> SessionConnection<'_, DB> {
+    /// Readies a new connection. The first of a source also inspects the database.
+    pub(crate) async fn open(&mut self, pooled: bool) -> Result<()> {
+        let settings = self.learn_session(pooled).await?;
+        if self.session.source.home.get().is_none() {
+            self.admit_source(settings).await?;
+        }
+        self.join_source();
+        self.settle().await;
+        Ok(())
+    }
+
+    /// Reads the settings of a connection that is new to us, and whether it is in a transaction.
+    pub(crate) async fn learn_session(&mut self, pooled: bool) -> Result<Arc<Settings>> {
+        if self.session.cache.captures() || pooled {
+            DB::DIALECT.share(&mut self.executor).await?;
+        }
+        let settings = self.read_settings().await?;
+        if self.session.transactions.unknown_state.is_some() {
+            let is_open = DB::DIALECT.in_transaction(&mut self.executor).await;
+            self.session.transactions.resolve(is_open);
+        }
+        self.session.confirmed = self.session.cache.outboxes().of(&settings.database);
+        Ok(settings)
+    }
+
+    /// Inspects the database for the first time, and makes `settings` those of the source.
+    pub(crate) async fn admit_source(&mut self, settings: Arc<Settings>) -> Result<()> {
+        self.session.home = settings.clone();
+        self.inspect(true).await?;
+        self.confirm_keys().await?;
+        self.session.source.mark_inspected();
+        let _ = self.session.source.home.set(settings);
+        Ok(())
+    }
+
+    pub(crate) fn join_source(&mut self) {
+        if let Some(home) = self.session.source.home.get() {
+            self.session.home = home.clone();
+        }
+        self.apply_settings();
+    }
+
+    pub(crate) async fn read_settings(&mut self) -> QueryResult<Arc<Settings>> {
+        self.session.settings_read_at = Instant::now();
+        let tenant_settings = self.session.cache.policy().tenant_settings.as_deref().unwrap_or_default();
+        let tables = self.session.cache.registry().tables();
+        let settings = Arc::new(DB::DIALECT.settings(&mut self.executor, tables, tenant_settings).await?);
+        self.session.transactions.follow_settings(&settings);
+        self.session.settings = Some(settings.clone());
+        Ok(settings)
+    }
+
+    /// Tells the source what this session may now do with the cache, and the operator why not more.
+    pub(crate) fn apply_settings(&mut self) {
+        let session = &mut *self.session;
+        let Some(now) = session.settings.clone() else { return session.set_profile(Profile::UNKNOWN) };
+        let warnings = session.cache.warnings();
+        let warn = |why: &&str| warnings.once(format!("a connection, and so its pool, reads past the cache: {why}"));
+        let profile = Profile::of(&now, &session.home).inspect_err(warn).unwrap_or(Profile::UNKNOWN);
+        if now.standby && !session.cache.is_for_replica() {
+            warnings.once(
+                "a connection leads to a standby or read-only server, and fills nothing; give it `cache.replica()`"
+                    .into(),
+            );
+        }
+        if !now.utc {
+            for table in &session.source.findings().zoned {
+                warnings.once(format!(
+                    "a connection whose time zone is not UTC reads `{table}` past the cache: a key of it is a time"
+                ));
+            }
+        }
+        session.set_profile(profile);
+        if session.source.sessions_disagree() {
+            let message = "a pool's connections differ in their role, time zone or formats, and while they do, \
+                           fetches through the pool read past the cache; fetch through a connection";
+            session.cache.warnings().once(message.into());
+        }
+    }
+
+    /// Reads the settings and inspects the database again, where that is due.
+    pub(crate) async fn recheck(&mut self) {
+        self.recheck_after(self.session.cache.policy().check_interval).await;
+    }
+
+    /// As [`recheck`](Self::recheck), for what is older than `age`. If the database cannot be reached,
+    /// what is known stands, and hits go on.
+    pub(crate) async fn recheck_after(&mut self, age: Duration) {
+        let is_admitted = self.session.source.home.get().is_some();
+        if !is_admitted || !self.session.cache.is_rechecked(DB::DIALECT) || !self.is_free_for_upkeep() {
+            return;
+        }
+        if self.session.settings_read_at.elapsed() >= age {
+            self.save_diagnostics(false).await;
+            let _ = self.read_settings().await;
+            self.apply_settings();
+        }
+        if !self.session.source.is_older_than(age) {
+            return;
+        }
+        self.session.source.mark_inspected();
+        self.save_diagnostics(false).await;
+        if let Err(error) = self.inspect(false).await
+            && self.executor.script("SELECT 1").await.is_ok()
+        {
+            self.inspector().distrust_all(&format!("the database could not be inspected: {}", error.cause()));
+        }
+    }
+
+    async fn inspect(&mut self, opening: bool) -> Result<()> {
+        let outside = self.session.transactions.context() == Some(TransactionContext::Outside);
+        let inspected = match self.enter(self.session_override().filter(|_| outside)).await {
+            Err(error) => Err(error.into()),
+            Ok(()) => self.inspector().inspect(opening).await,
+        };
+        self.clean_up().await;
+        inspected
+    }
+
+    fn inspector(&mut self) -> Inspector<'_, DB> {
+        let Session { cache, source, io_mode, .. } = &*self.session;
+        Inspector {
+            executor: self.executor,
+            source,
+            io_mode: *io_mode,
+            entries: cache.entries(),
+            registry: cache.registry(),
+            policy: cache.policy(),
+            warnings: cache.warnings(),
+            is_for_replica: cache.is_for_replica(),
+            is_on_standby: self.session.is_on_standby(),
+            is_rechecked: cache.is_rechecked(DB::DIALECT),
+        }
+    }
+}
