@@ -121,3 +121,29 @@ fn it_runs_on_an_async_connection_and_reports_one_that_is_lost() {
         assert!(!report.is_ok() && problems(&report, Topic::Session).contains("could not be inspected"), "{report}");
     });
 }
+
+#[test]
+fn a_program_with_no_models_prunes_nothing_and_checks_what_the_database_has_stored() {
+    let db = captured(Engine::Sqlite);
+    let run = |step: &str| {
+        let output = std::process::Command::new(env!("CARGO_BIN_EXE_no_models")).args([step, &db.url]).output();
+        String::from_utf8(output.unwrap().stdout).unwrap()
+    };
+    let triggers = || db.numbers("SELECT count(*) FROM sqlite_master WHERE type = 'trigger'");
+    let installed = triggers();
+    let refusal = run("prune");
+    assert!(refusal.contains("no model"), "{refusal}");
+    assert_eq!(triggers(), installed);
+    assert!(run("check").starts_with("ok: true"));
+
+    let mut owner = plain::<SqliteConnection>(&db);
+    let names = owner.ask("SELECT name AS v FROM sqlite_master WHERE type = 'trigger' AND tbl_name = 'users' LIMIT 1");
+    owner.run(&format!("DROP TRIGGER {names}"));
+    let report = run("check");
+    assert!(report.starts_with("ok: false") && report.contains("`users`"), "{report}");
+
+    for name in owner.ask("SELECT name AS v FROM sqlite_master WHERE type = 'trigger'").split(' ') {
+        owner.run(&format!("DROP TRIGGER {name}"));
+    }
+    assert!(run("check").starts_with("ok: false"));
+}

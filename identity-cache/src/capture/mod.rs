@@ -59,7 +59,8 @@ pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
 
 /// As [`install`], but stops serving whatever this build's models do not need.
 ///
-/// Run it once no older build is left, and before dropping a column that the triggers name.
+/// Run it once no older build is left, and before dropping a column that the triggers name. It fails,
+/// and changes nothing, in a program that links no model of any table in the database.
 ///
 /// ```
 /// # include!("../doctest_setup.rs");

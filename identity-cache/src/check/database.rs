@@ -25,7 +25,16 @@ pub(super) async fn check(
     io_mode: IoMode,
     report: &mut Report,
 ) -> Result<()> {
-    let registry = cache.registry();
+    let stored;
+    let mut registry = cache.registry();
+    if registry.tables().is_empty() {
+        stored = outbox::stored_registry(db, dialect).await?;
+        registry = &stored;
+    }
+    if registry.tables().is_empty() {
+        let problem = "this program links no model, and the database captures no table";
+        report.error(Topic::Tables, problem, "run the check from a program that links the models");
+    }
     let settings = dialect.settings(db, registry.tables(), &[]).await?;
     check_session(cache, &settings, report);
     if let Some(cure) = dialect.lost_commit_cure(db).await? {

@@ -50,6 +50,13 @@ enum Step {
 type Steps = BTreeMap<Step, Vec<String>>;
 
 fn layout_for(survey: &Survey, registry: &Registry, goal: Goal) -> Result<Layout> {
+    if goal == Goal::Exact && !registry.tables().iter().any(|table| survey.tables.contains_key(table)) {
+        return Err(Error::Capture(
+            "this program links no model of any table in this database, so pruning would drop every trigger; \
+             prune from a program that links the models, or call `identity_cache::capture::uninstall`"
+                .into(),
+        ));
+    }
     let mut wanted: Vec<Arc<ExpiryPlan>> = Vec::new();
     if goal != Goal::Remove {
         wanted.extend(registry.plans().cloned());

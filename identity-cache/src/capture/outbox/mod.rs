@@ -20,7 +20,7 @@ pub(crate) use drain::Drain;
 pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration};
 pub(crate) use relay::{Pass, RelayProgress};
-pub(crate) use verify::{Verification, check_rights, incomplete_outbox, is_installed, verify};
+pub(crate) use verify::{Verification, check_rights, incomplete_outbox, is_installed, stored_registry, verify};
 pub(crate) use writer::TransactionContext;
 #[cfg(fuzzing)]
 pub(crate) use {drain::decode, stored_plan::read as read_plan};

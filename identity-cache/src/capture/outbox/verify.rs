@@ -89,6 +89,12 @@ async fn namespaces(db: &mut dyn Executor, table: &str) -> Result<Vec<String>> {
     Ok(names.into_iter().filter_map(|[name]| String::from_utf8(hex::decode(name).ok()?).ok()).collect())
 }
 
+/// The registry that the database's own triggers and plans describe.
+pub(crate) async fn stored_registry(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Registry> {
+    let survey = Survey::take(db, dialect, &Registry::default(), SurveyPurpose::Use).await?;
+    Ok(Registry::of_plans(survey.active_plans()))
+}
+
 pub(crate) async fn verify(
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
