@@ -59,3 +59,27 @@ fn a_miss_is_loaded_from_the_replica_only_when_that_has_caught_up() {
     cache.clear().unwrap();
     assert_eq!(read(), (3, 1, 0));
 }
+
+#[test]
+fn the_relays_deletes_do_not_keep_misses_from_a_replica() {
+    // The server flushes what a commit has left unflushed only every ten seconds.
+    let server = own_server_with(&["wal_writer_delay=10s", "autovacuum=off"]);
+    let standby = server.start_replica();
+    let mut primary = PgConnection::establish(&server.url("postgres")).unwrap();
+    let cache = sleepy().build().unwrap();
+    let on_replica = Probe::default();
+    let pool = own_pool::<PgConnection>(&server.url("postgres"), &cache, &Probe::default());
+    let replicas = own_pool::<PgConnection>(&standby.url("postgres"), &cache, &on_replica);
+    let attached = cache.attach(pool.clone()).unwrap().with_replica(replicas);
+    let mut from_replica = 0;
+    for next in 1..=10 {
+        pool.get().unwrap().run(&format!("UPDATE users SET score = {next}"));
+        eventually("the relay deletes", || primary.ask("SELECT count(*)::text AS v FROM identity_cache_outbox") == "0");
+        let is_replayed = "SELECT (replay_lsn >= pg_current_wal_flush_lsn())::text AS v FROM pg_stat_replication";
+        eventually("the replica has all that it can get", || primary.ask(is_replayed) == "true");
+        let (score, queries) = counting(&on_replica, || score(&attached));
+        assert_eq!(score, next);
+        from_replica += queries;
+    }
+    assert!(from_replica >= 8, "the replica served {from_replica} of 10 misses");
+}

@@ -154,7 +154,11 @@ impl Outbox for Postgres {
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         let writers = array(rows.iter().map(|row| row.writer));
         let ids = array(rows.iter().map(|row| row.id));
-        let script = format!("SELECT {FORGET}('{writers}', '{ids}')");
+        // A replica is sent only what has been flushed, and serves no miss until it has all of the log.
+        let script = format!(
+            "SELECT {FORGET}('{writers}', '{ids}'); \
+             SELECT set_config('synchronous_commit', 'local', true) FROM pg_stat_get_wal_senders() LIMIT 1"
+        );
         Box::pin(async { Ok(Some(Deletion { script, cleanup_sql: Vec::new() })) })
     }
 }
