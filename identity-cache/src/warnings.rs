@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 
 use crate::key::TableName;
 
-/// A warning may quote a statement, and an application can build any number of those.
+/// A warning may quote a statement, and an application can build any number of those. Past this many,
+/// the warnings so far are forgotten, and each may be logged once more.
 const MOST_WARNINGS: usize = 10_000;
 
 /// The warnings that a cache has logged, so that it logs each only once.
@@ -24,12 +25,20 @@ pub(crate) struct Warnings {
 
 impl Warnings {
     pub(crate) fn once(&self, message: String) {
-        let mut logged = self.logged.lock();
-        if logged.len() >= MOST_WARNINGS || !logged.insert(message.clone()) {
-            return;
+        if self.is_news(&message) {
+            tracing::warn!("{message}");
         }
-        drop(logged);
-        tracing::warn!("{message}");
+    }
+
+    fn is_news(&self, message: &str) -> bool {
+        let mut logged = self.logged.lock();
+        if logged.contains(message) {
+            return false;
+        }
+        if logged.len() >= MOST_WARNINGS {
+            logged.clear();
+        }
+        logged.insert(message.into())
     }
 
     /// Notes that a model is not cached. If that is news, it returns how many models are not.
@@ -56,5 +65,20 @@ impl Warnings {
             None => tracing::info!("`{table}` is cached again"),
         }
         uncached.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_warning_is_logged_however_many_came_before() {
+        let warnings = Warnings::default();
+        for number in 0..2 * MOST_WARNINGS + 1 {
+            let message = format!("warning {number}");
+            assert!(warnings.is_news(&message) && !warnings.is_news(&message), "{message}");
+        }
+        assert!(warnings.logged.lock().len() <= MOST_WARNINGS);
     }
 }
