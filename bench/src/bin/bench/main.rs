@@ -8,13 +8,14 @@ mod queries;
 mod race;
 mod report;
 mod rivals;
+mod service;
 
 use std::time::Duration;
 
 use identity_cache_bench::Result;
 use identity_cache_test_servers::{Proxy, server_url};
 
-const USAGE: &str = "usage: bench ratios FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load";
+const USAGE: &str = "usage: bench ratios|service FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load";
 
 /// The way to the servers, which may lead through proxies.
 pub struct Network {
@@ -45,9 +46,10 @@ fn address(url: &str) -> &str {
 fn main() -> Result {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["ratios", file, delay @ ..] => {
+        [part @ ("ratios" | "service"), file, delay @ ..] => {
             let delay = Duration::from_micros(delay.first().map_or(Ok(0), |delay| delay.parse())?);
-            report::write(&contests::run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
+            let run = if *part == "ratios" { contests::run } else { service::run };
+            report::write(&run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
         }
         ["pages", file] => report::write(&pages::run()?, file.as_ref()),
         ["load"] => load::run(),

@@ -8,6 +8,7 @@ use identity_cache::Pool;
 use identity_cache::prelude::*;
 use identity_cache_bench::music::{ALBUMS, TRACKS};
 use identity_cache_bench::{Result, skewed};
+use serde::{Deserialize, Serialize};
 
 /// Makes the copies, with their indexes.
 pub const COPY_TABLES: &str = "
@@ -40,7 +41,7 @@ diesel::joinable!(queried_album -> queried_artist (artist_id));
 diesel::joinable!(queried_track -> queried_album (album_id));
 diesel::allow_tables_to_appear_in_same_query!(queried_artist, queried_album, queried_track);
 
-#[derive(Queryable, Selectable, IdentityCache)]
+#[derive(Queryable, Selectable, Serialize, Deserialize, IdentityCache)]
 #[diesel(table_name = queried_artist, primary_key(artist_id))]
 #[cache_has_many(albums: QueriedAlbum, embed, foreign_key = artist_id)]
 #[identity_cache(queries)]
@@ -49,18 +50,18 @@ pub struct QueriedArtist {
     name: Option<String>,
 }
 
-#[derive(Queryable, Selectable, IdentityCache)]
+#[derive(Queryable, Selectable, Serialize, Deserialize, IdentityCache)]
 #[diesel(table_name = queried_album, primary_key(album_id))]
 #[cache_index(artist_id)]
 #[cache_has_many(tracks: QueriedTrack, embed, foreign_key = album_id)]
 #[identity_cache(queries)]
 pub struct QueriedAlbum {
-    album_id: i32,
+    pub album_id: i32,
     title: String,
     artist_id: i32,
 }
 
-#[derive(Queryable, Selectable, IdentityCache)]
+#[derive(Queryable, Selectable, Serialize, Deserialize, IdentityCache)]
 #[diesel(table_name = queried_track, primary_key(track_id))]
 #[cache_index(code, unique)]
 #[cache_index(album_id)]
@@ -68,7 +69,7 @@ pub struct QueriedAlbum {
 pub struct QueriedTrack {
     track_id: i32,
     name: String,
-    album_id: Option<i32>,
+    pub album_id: Option<i32>,
     media_type_id: i32,
     genre_id: Option<i32>,
     composer: Option<String>,
@@ -79,7 +80,7 @@ pub struct QueriedTrack {
 }
 
 /// An album's title, its number of tracks and their length.
-type AlbumTotals = (String, i64, Option<i64>);
+pub type AlbumTotals = (String, i64, Option<i64>);
 
 /// Three tables joined, for the totals of each album of one artist.
 macro_rules! totals {
@@ -92,6 +93,7 @@ macro_rules! totals {
             .select((queried_album::title, count_star(), sum(queried_track::milliseconds)))
     };
 }
+pub(crate) use totals;
 
 pub fn cached_totals(pool: &Pool<PgConnection>, artist: i32) -> Result<Vec<AlbumTotals>> {
     Ok(totals!(artist).fetch_cached(pool)?)
