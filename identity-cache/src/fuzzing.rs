@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::capture::Changes;
-use crate::capture::outbox::{decode, read_plan};
+use crate::capture::feed::decode;
+use crate::capture::outbox::read_plan;
 use crate::entry::{Envelope, Opened, Settings};
 use crate::key::{Namespace, Value, is_sound, parse, spell};
 use crate::model::{Decoder, Load};

@@ -334,7 +334,7 @@ impl CacheBuilder {
             hints: quick_cache::sync::Cache::new(HINTS),
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
-            outboxes: crate::capture::outbox::Outboxes::default(),
+            outboxes: crate::capture::feed::Outboxes::default(),
             commits: Arc::default(),
             sources: Default::default(),
             warnings: Default::default(),

@@ -17,7 +17,8 @@ pub(crate) use tiers::QueryTier;
 pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;
-use crate::capture::outbox::{CommitLog, Outboxes};
+use crate::capture::feed::Outboxes;
+use crate::capture::outbox::CommitLog;
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Error, Result};
 use crate::inspect::KnownSources;

@@ -7,7 +7,8 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::tiers::Tiers;
-use crate::capture::outbox::{CommitLog, Outboxes};
+use crate::capture::feed::Outboxes;
+use crate::capture::outbox::CommitLog;
 use crate::dialect::Dialect;
 use crate::entry::{Entries, Keyspace, Scope};
 use crate::inspect::{CacheUse, KnownSources, Permit, ViewId};

@@ -20,7 +20,9 @@
 //! The functions here take a plain connection, blocking or async, and with an async one return a
 //! future. They cover the models that are linked into the program and whose tables exist.
 
+mod alarm;
 mod changes;
+pub(crate) mod feed;
 pub(crate) mod outbox;
 
 pub use crate::check::{Finding, Report, Severity, Topic, check};
@@ -29,6 +31,7 @@ use crate::dialect::Dialect;
 use crate::front::Replies;
 use crate::registry::Registry;
 pub use crate::source::relay::Relay;
+use alarm::Alarms;
 pub(crate) use changes::{Changes, VisibleTables};
 use outbox::Goal;
 pub use outbox::Migration;

@@ -149,7 +149,7 @@ async fn check_relay(
     let mut lag = 0;
     for pause in [Duration::ZERO, SECOND_LOOK] {
         io_mode.sleep(pause).await;
-        let page = dialect.read_all(db, Position::default()).await?;
+        let page = dialect.read_all(db, Position::default(), &[]).await?;
         lag = confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max().unwrap_or(0);
         if lag < limit {
             report.ok(Topic::Relay, format!("no write has waited in the outbox for longer than {lag} ms"));

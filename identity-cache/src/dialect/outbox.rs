@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::{Executor, OutboxState};
+use super::{Dialect, Executor, OutboxState};
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
 
@@ -146,8 +146,13 @@ pub trait Outbox {
         false
     }
 
-    /// The next page of everyone's rows.
-    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>>;
+    /// The next page of everyone's rows, but for those of the `skipped` plans.
+    fn read_all<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        after: Position,
+        skipped: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Page>>;
 
     /// A query whose answer changes when another connection commits, where that decides when to delete.
     fn activity_query(&self) -> Option<&'static str> {
@@ -171,4 +176,9 @@ pub(super) fn list(numbers: impl Iterator<Item = i64>) -> String {
         text.push_str(itoa::Buffer::new().format(number));
     }
     text
+}
+
+/// The start of a condition that leaves out the rows of `plans`.
+pub(super) fn skipping(dialect: &dyn Dialect, plans: &[String]) -> String {
+    plans.iter().map(|plan| format!("plan <> {} AND ", dialect.literal(plan))).collect()
 }

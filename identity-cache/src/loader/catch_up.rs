@@ -6,11 +6,14 @@ use diesel::QueryResult;
 
 use super::DynSource;
 use crate::cache::{Cache, confirmed};
-use crate::capture::outbox::{Pass, TransactionContext};
+use crate::capture::feed::{Pass, TransactionContext};
 use crate::database::Backend;
 use crate::error::{Error, Result, cause};
 use crate::inspect::SourceState;
 use crate::session::SessionConnection;
+
+/// A fetch reads this many pages of the outbox at most, and then reads the database.
+const FETCH_PAGES: usize = 8;
 
 /// Whether a commit may not yet be expired, so that a fetch must [`catch_up`] before it gets a hit.
 #[inline]
@@ -63,10 +66,8 @@ pub(crate) async fn catch_up<DB: Backend>(source: &dyn DynSource<DB>) -> bool {
         }
         if conn.is_free_for_upkeep() && state.home.get().is_some() {
             let _turn = drained.take_turn(source.io_mode()).await;
-            // A backlog of more than a page is left to the relay.
-            let most_pages = if drained.has_relay() { 1 } else { usize::MAX };
             if !drained.covers(last)
-                && let Err(error) = conn.drain_outbox(most_pages).await
+                && let Err(error) = conn.drain_outbox(FETCH_PAGES).await
             {
                 tracing::debug!(cause = cause(&error), "a fetch could not drain the outbox");
             }
@@ -93,9 +94,9 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     let deadline = Instant::now() + cache.policy().relay_timeout;
     loop {
         let _turn = drained.take_turn(source.io_mode()).await;
-        let pass = conn.drain_outbox(usize::MAX).await?;
+        let (pass, covered) = conn.drain_outbox(usize::MAX).await?;
         confirmed(pass.left == 0 || !cache.entries().shared.router.any_down())?;
-        if pass.covered().is_some() {
+        if covered.is_some() {
             return Ok(());
         }
         if Instant::now() >= deadline {
@@ -109,30 +110,26 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
 
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// One pass over everyone's outbox rows, as a relay makes it.
-    async fn drain_outbox(&mut self, most_pages: usize) -> QueryResult<Pass> {
+    async fn drain_outbox(&mut self, most_pages: usize) -> QueryResult<(Pass, Option<u64>)> {
         let drained = self.session.source.drained.clone();
-        let mut pass = Pass::covering(self.session.cache.commits().owed_by(&drained));
+        let owed = self.session.cache.commits().owed_by(&drained);
         let mut progress = std::mem::take(&mut *drained.progress.lock());
-        let context = self.drain_context();
+        let context = self.feed_context();
         let may_delete = !drained.has_relay();
         self.save_diagnostics(may_delete).await;
-        let mut done = self.enter(self.session_override()).await;
-        let mut drain = context.on(self.executor, &mut self.session.cleanup_sql);
-        for _ in 0..most_pages {
-            if done.is_err() || pass.finished {
-                break;
-            }
-            done = drain.relay_page(&mut progress, &mut pass).await;
-            if done.is_ok()
-                && may_delete
-                && let Err(error) = drain.relay_delete_if_many(&mut progress).await
-            {
-                tracing::warn!(cause = cause(&error), "expired outbox rows could not be deleted");
-            }
+        let entered = self.enter(self.session_override()).await;
+        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
+        let passed = async {
+            entered?;
+            feed.cover(owed, &mut progress, most_pages).await
+        }
+        .await;
+        if passed.is_ok() && may_delete {
+            feed.delete_without_relay(&mut progress).await;
         }
         self.clean_up().await;
         *drained.progress.lock() = progress;
-        drained.passed(pass.covered());
-        done.map(|()| pass)
+        drained.passed(passed.as_ref().ok().and_then(|(_, covered)| *covered));
+        passed
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 
 use super::{Session, SessionConnection};
-use crate::capture::outbox::TransactionContext;
+use crate::capture::feed::TransactionContext;
 use crate::database::Backend;
 use crate::dialect::Settings;
 use crate::error::Result;

@@ -12,29 +12,29 @@ use tracing::Instrument;
 use super::{Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
 use crate::capture::VisibleTables;
-use crate::capture::outbox::{ConfirmedRows, Drain, TransactionContext};
+use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Pass, Progress, TransactionContext};
 use crate::database::{Backend, SqlExecutor, Unprepared};
-use crate::dialect::{Bookmark, OutboxState, SessionOverride};
+use crate::dialect::{OutboxState, SessionOverride};
 use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::inspect::Findings;
 use crate::io_mode::IoMode;
 
-/// What a [`Drain`] borrows besides the connection.
-pub(crate) struct DrainContext {
+/// What a [`Feed`] borrows besides the connection.
+pub(crate) struct FeedContext {
     cache: Cache,
     io_mode: IoMode,
     findings: Arc<Findings>,
     confirmed: Arc<ConfirmedRows>,
 }
 
-impl DrainContext {
+impl FeedContext {
     pub(crate) fn on<'a, DB>(
         &'a self,
         executor: &'a mut dyn SqlExecutor<DB>,
         cleanup_sql: &'a mut Vec<String>,
-    ) -> Drain<'a, DB> {
-        Drain {
+    ) -> Feed<'a, DB> {
+        Feed {
             executor,
             cleanup_sql,
             entries: self.cache.entries(),
@@ -136,10 +136,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    pub(crate) fn drain_context(&self) -> DrainContext {
+    pub(crate) fn feed_context(&self) -> FeedContext {
         let session = &*self.session;
         let findings = session.source.findings();
-        DrainContext {
+        FeedContext {
             cache: session.cache.clone(),
             io_mode: session.io_mode,
             findings,
@@ -164,7 +164,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     async fn expire(&mut self) {
-        let context = self.drain_context();
+        let context = self.feed_context();
         let settings = self.session.settings.clone();
         let at_home = self.session.is_at_home();
         let undrained = self.session.transactions.pending.outbox;
@@ -211,36 +211,46 @@ impl<DB: Backend> SessionConnection<'_, DB> {
 
     async fn drain(
         &mut self,
-        context: &DrainContext,
+        context: &FeedContext,
         undrained: Undrained,
         transaction: TransactionContext,
         also: &mut Vec<Invalidation>,
     ) -> QueryResult<()> {
-        let since = (!context.cache.has_private_stores()).then_some(undrained.since);
         let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
-        let mut drain = context.on(self.executor, &mut self.session.cleanup_sql);
-        if (undrained.everyones || maybe_pooled) && transaction != TransactionContext::InTest {
-            return drain.everyones_rows(since, transaction, also).await;
+        let (mut progress, mut bookmark_in_test);
+        let cursor = if transaction == TransactionContext::InTest {
+            bookmark_in_test = self.session.bookmark.clone();
+            Cursor::Own(&mut bookmark_in_test)
+        } else if undrained.everyones || maybe_pooled {
+            progress = Progress::default();
+            Cursor::Everyones(&mut progress)
+        } else {
+            Cursor::Own(&mut self.session.bookmark)
+        };
+        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
+        let mut pass = Pass::new(Some(undrained.since), transaction);
+        pass.also = std::mem::take(also);
+        let passed = feed.run(cursor, &mut pass, usize::MAX).await;
+        *also = pass.also;
+        if passed.is_ok() && transaction == TransactionContext::Outside {
+            feed.delete_as_writer().await;
         }
-        drain.own_rows(&mut self.session.bookmark, since, transaction, also).await
+        passed
     }
 
     /// After a change of schemas the write may have gone to another tenant's outbox. Its rows are left
     /// for that tenant's relay, which may have other stores.
     async fn drain_other_outbox(&mut self) {
         let Some(now) = self.session.settings.clone() else { return };
-        let context = DrainContext { confirmed: Arc::default(), ..self.drain_context() };
+        let context = FeedContext { confirmed: Arc::default(), ..self.feed_context() };
         self.save_diagnostics(true).await;
         if self.enter(DB::DIALECT.session_override(&now, Some(&now))).await.is_ok() {
             let executor = &mut Unprepared(self.executor);
-            let mut drain = Drain { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
+            let mut feed = Feed { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
+            let (mut progress, mut bookmark) = Default::default();
+            let cursor = if now.maybe_pooled { Cursor::Everyones(&mut progress) } else { Cursor::Own(&mut bookmark) };
             // In this context nothing is deleted.
-            let _ = match now.maybe_pooled {
-                true => drain.everyones_rows(None, TransactionContext::JustBegun, &mut Vec::new()).await,
-                false => {
-                    drain.own_rows(&mut Bookmark::default(), None, TransactionContext::JustBegun, &mut Vec::new()).await
-                }
-            };
+            let _ = feed.run(cursor, &mut Pass::new(None, TransactionContext::JustBegun), usize::MAX).await;
         }
         self.clean_up().await;
     }

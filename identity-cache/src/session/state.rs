@@ -11,7 +11,7 @@ use super::transaction::TransactionState;
 use super::{Outcome, Script, Transactions, Verb};
 use crate::cache::Cache;
 use crate::capture::Changes;
-use crate::capture::outbox::ConfirmedRows;
+use crate::capture::feed::ConfirmedRows;
 use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
 use crate::entry::{Keyspace, Scope};
 use crate::inspect::{CacheUse, Permit, Profile, SourceState};

@@ -8,7 +8,7 @@ use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::Verb;
 use crate::capture::Changes;
-use crate::capture::outbox::TransactionContext;
+use crate::capture::feed::TransactionContext;
 use crate::dialect::{Settings, TransactionRules};
 use crate::key::{TableName, Values};
 

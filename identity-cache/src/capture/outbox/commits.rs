@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use super::{Alarms, RelayProgress};
+use crate::capture::Alarms;
+use crate::capture::feed::{Cursor, Feed, Pass, Progress, TransactionContext};
+use crate::database::Backend;
 use crate::io_mode::IoMode;
 
 /// The details of this many commits are kept.
@@ -40,8 +42,8 @@ pub(crate) struct Streaming {
 pub(crate) struct Owed {
     /// The number of the last.
     pub(super) last: u64,
-    /// When the earliest began. `None` if that is forgotten.
-    pub(super) since: Option<Instant>,
+    /// When the earliest began, or a time before that.
+    pub(super) since: Instant,
     pub(super) streaming: Vec<Streaming>,
 }
 
@@ -96,7 +98,11 @@ impl CommitLog {
                 streaming.push(one.clone());
             }
         }
-        Some(Owed { last, since: (count <= recent.len()).then_some(earliest), streaming })
+        Some(Owed {
+            last,
+            since: if count <= recent.len() { earliest } else { earliest.checked_sub(PATIENCE).unwrap_or(earliest) },
+            streaming,
+        })
     }
 
     pub(crate) fn add_primary(&self, drained: &Arc<Drained>) {
@@ -121,7 +127,7 @@ pub(crate) struct Drained {
     changed: Event,
     relays: AtomicUsize,
     /// What the passes of fetches carry from one to the next. A relay has its own.
-    pub(crate) progress: Mutex<RelayProgress>,
+    pub(crate) progress: Mutex<Progress>,
 }
 
 impl Drained {
@@ -194,5 +200,35 @@ pub(crate) struct CountedRelay(Arc<Drained>);
 impl Drop for CountedRelay {
     fn drop(&mut self) {
         self.0.relays.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+impl<DB: Backend> Feed<'_, DB> {
+    /// One pass over everyone's rows, and the last of the `owed` commits if it has covered them.
+    pub(crate) async fn cover(
+        &mut self,
+        owed: Option<Owed>,
+        progress: &mut Progress,
+        most_pages: usize,
+    ) -> diesel::QueryResult<(Pass, Option<u64>)> {
+        let mut is_early = false;
+        for write in owed.iter().flat_map(|owed| &owed.streaming) {
+            is_early = is_early || !self.wait_for_end(write).await;
+        }
+        let mut pass = Pass::new(owed.as_ref().map(|owed| owed.since), TransactionContext::Outside);
+        self.run(Cursor::Everyones(progress), &mut pass, most_pages).await?;
+        let covered = (pass.is_whole && !is_early).then(|| owed.map_or(0, |owed| owed.last));
+        Ok((pass, covered))
+    }
+
+    async fn wait_for_end(&mut self, write: &Streaming) -> bool {
+        for _ in 0..20 {
+            let running = DB::DIALECT.is_running(&mut self.executor, &write.prefix, write.reported.elapsed()).await;
+            if !running.unwrap_or(false) {
+                return true;
+            }
+            self.io_mode.sleep(Duration::from_millis(1)).await;
+        }
+        false
     }
 }

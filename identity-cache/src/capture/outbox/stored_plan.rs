@@ -55,12 +55,15 @@ pub(crate) fn read(text: &str) -> Option<ExpiryPlan> {
     sound.then(|| ExpiryPlan::new(stored.table, stored.targets))
 }
 
-pub(super) fn known(id: &str) -> Option<Arc<ExpiryPlan>> {
+pub(in crate::capture) fn known(id: &str) -> Option<Arc<ExpiryPlan>> {
     KNOWN.read().get(id).cloned()
 }
 
 /// Every plan in `table`, with `None` for those that this release cannot follow.
-pub(super) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>> {
+pub(in crate::capture) async fn load(
+    db: &mut dyn Executor,
+    table: &str,
+) -> QueryResult<BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>> {
     // Unqualified, `body` is a keyword in MariaDB's Oracle mode.
     let rows = db.texts(&format!("SELECT p.id, p.body FROM {table} p")).await?;
     let open = |[id, text]: [String; 2]| {

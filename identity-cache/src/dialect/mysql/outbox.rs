@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::Mysql;
-use crate::dialect::outbox::list;
+use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
@@ -78,8 +78,14 @@ impl Outbox for Mysql {
         })
     }
 
-    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>> {
-        Box::pin(read(db, "TIMESTAMPDIFF(MICROSECOND, created, NOW(3)) DIV 1000", "FORCE INDEX (PRIMARY) WHERE", after))
+    fn read_all<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        after: Position,
+        skipped: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Page>> {
+        let whose = format!("FORCE INDEX (PRIMARY) WHERE {}", skipping(self, skipped));
+        Box::pin(async move { read(db, "TIMESTAMPDIFF(MICROSECOND, created, NOW(3)) DIV 1000", &whose, after).await })
     }
 
     /// A join looks each id up by itself. For `id IN (…)` the server may scan, and so wait for the rows

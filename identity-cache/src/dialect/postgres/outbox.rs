@@ -6,12 +6,12 @@
 use diesel::QueryResult;
 
 use super::{Postgres, dollar_quoted, own};
-use crate::dialect::outbox::list;
+use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, Home, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
 use crate::io_mode::BoxFuture;
-use crate::key::Value;
+use crate::key::{Value, Values};
 
 /// Reads a page of everyone's rows, or of this connection's with other writers' moves of the same records.
 pub(super) const READ: &str = "identity_cache_read";
@@ -108,10 +108,14 @@ fn array(numbers: impl Iterator<Item = i64>) -> String {
 
 async fn read(db: &mut dyn Executor, own: bool, after: Position) -> QueryResult<Page> {
     let sql = format!("SELECT * FROM {READ}({own}, {BIND}, {BIND}, {PAGE})");
+    Ok(by_writer(db.prepared(&sql, &[Value::Int(after.writer), Value::Int(after.id)]).await?))
+}
+
+fn by_writer(rows: Vec<Values>) -> Page {
     let mut page = Page::default();
-    page.add(db.prepared(&sql, &[Value::Int(after.writer), Value::Int(after.id)]).await?);
+    page.add(rows);
     page.rows.sort_by_key(|row| row.position);
-    Ok(page)
+    page
 }
 
 impl Outbox for Postgres {
@@ -142,8 +146,25 @@ impl Outbox for Postgres {
         })
     }
 
-    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>> {
-        Box::pin(read(db, false, after))
+    fn read_all<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        after: Position,
+        skipped: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Page>> {
+        if skipped.is_empty() {
+            return Box::pin(read(db, false, after));
+        }
+        // Behind a backlog, a scan is the right plan.
+        let Position { writer, id } = after;
+        let sql = format!(
+            "(SELECT id, writer, plan, old_keys, new_keys, \
+              (extract(epoch FROM clock_timestamp() - created) * 1000)::bigint FROM {OUTBOX} \
+              WHERE {}(writer, id) > ({writer}, {id}) ORDER BY writer, id LIMIT {PAGE}) \
+             UNION ALL SELECT NULL, 0, name::text, NULL, NULL, 0 FROM {NAMESPACES}",
+            skipping(self, skipped)
+        );
+        Box::pin(async move { Ok(by_writer(db.rows(&sql).await?)) })
     }
 
     fn deletion<'a>(

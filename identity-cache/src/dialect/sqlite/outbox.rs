@@ -3,7 +3,7 @@
 use diesel::QueryResult;
 
 use super::Sqlite;
-use crate::dialect::outbox::list;
+use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
     BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
 };
@@ -15,10 +15,11 @@ use crate::key::Value;
 const WRITTEN: &str = "CAST(created * 86400000 AS INTEGER)";
 
 /// Starts from the beginning if the row at `after` is no longer there.
-async fn read(db: &mut dyn Executor, after: Position) -> QueryResult<Page> {
+async fn read(db: &mut dyn Executor, after: Position, skipped: &[String]) -> QueryResult<Page> {
+    let skipping = skipping(&Sqlite, skipped);
     let sql = format!(
         "SELECT * FROM (SELECT id, {WRITTEN}, plan, old_keys, new_keys, CAST((julianday('now') - created) * 86400000 AS INTEGER) \
-         FROM {OUTBOX} WHERE id > coalesce((SELECT id FROM {OUTBOX} WHERE id = {BIND} AND {WRITTEN} = {BIND}), 0) \
+         FROM {OUTBOX} WHERE {skipping}id > coalesce((SELECT id FROM {OUTBOX} WHERE id = {BIND} AND {WRITTEN} = {BIND}), 0) \
          ORDER BY id LIMIT {PAGE}) UNION ALL SELECT NULL, 0, name, NULL, NULL, 0 FROM {NAMESPACES}"
     );
     Ok(Page::by_id(db.prepared(&sql, &[Value::Int(after.id), Value::Int(after.writer)]).await?))
@@ -35,11 +36,16 @@ impl Outbox for Sqlite {
         from: &'a Bookmark,
         _: OutboxState,
     ) -> BoxFuture<'a, QueryResult<Page>> {
-        Box::pin(read(db, from.last))
+        Box::pin(read(db, from.last, &[]))
     }
 
-    fn read_all<'a>(&self, db: &'a mut dyn Executor, after: Position) -> BoxFuture<'a, QueryResult<Page>> {
-        Box::pin(read(db, after))
+    fn read_all<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        after: Position,
+        skipped: &'a [String],
+    ) -> BoxFuture<'a, QueryResult<Page>> {
+        Box::pin(read(db, after, skipped))
     }
 
     fn activity_query(&self) -> Option<&'static str> {

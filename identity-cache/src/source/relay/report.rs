@@ -112,10 +112,6 @@ impl Report {
         self.progress.lock().trying_since.get_or_insert_with(Instant::now);
     }
 
-    pub(super) fn found_backlog(&self, rows: u64) {
-        self.progress.lock().levels.backlog = rows;
-    }
-
     pub(super) fn succeeded(&self, levels: RelayLevels) {
         *self.progress.lock() =
             Progress { levels, succeeded_at: Instant::now(), trying_since: None, timeouts_in_a_row: 0 };

@@ -9,9 +9,8 @@ use event_listener::{Event, EventListener};
 use super::election::Election;
 use super::report::{Pulse, Report, Watched};
 use super::{Assignment, Connected};
-use crate::capture::outbox::{ConfirmedRows, Pass, RelayProgress};
+use crate::capture::feed::{ConfirmedRows, Pass, Progress};
 use crate::database::Backend;
-use crate::dialect::PAGE;
 use crate::error::{Error, Result, cause};
 use crate::inspect::cold_start;
 use crate::session::SessionConnection;
@@ -37,8 +36,8 @@ const LONGEST_LOAN: Duration = Duration::from_secs(30);
 /// What the worker does with its connection in one go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Chore {
-    /// Expires the next page.
-    Page,
+    /// Passes over the outbox.
+    Pass,
     Delete,
     Count,
 }
@@ -55,8 +54,9 @@ pub(super) struct Worker<DB> {
     confirmed: Arc<ConfirmedRows>,
     /// `None` until it has connected, and if no other process has its stores.
     election: Option<Election>,
-    progress: RelayProgress,
+    progress: Progress,
     pass: Pass,
+    covered: Option<u64>,
     /// The rows that the last count found still to be expired or stuck in the outbox.
     backlog: u64,
     /// When it is next to look for other clients' writes.
@@ -89,8 +89,9 @@ impl<DB: Backend> Worker<DB> {
             alarm: Arc::default(),
             confirmed: Arc::default(),
             election: None,
-            progress: RelayProgress::default(),
+            progress: Progress::default(),
             pass: Pass::default(),
+            covered: None,
             backlog: 0,
             next_poll: now,
             resting_until: now,
@@ -182,26 +183,12 @@ impl<DB: Backend> Worker<DB> {
         let assignment = self.assignment.clone();
         let drained = &assignment.source.drained;
         let turn = drained.take_turn(assignment.io_mode).await;
-        self.pass = Pass::covering(assignment.cache.commits().owed_by(drained));
-        let mut counted = false;
-        while !self.pass.finished && !self.pulse.is_stopped() {
-            self.work(Chore::Page).await?;
-            if self.pass.finished {
-                break;
-            }
-            self.work(Chore::Delete).await?;
-            // A full page is the sign of a backlog worth counting.
-            if !counted && self.pass.expired + self.pass.left >= PAGE {
-                counted = true;
-                self.work(Chore::Count).await?;
-                self.report.found_backlog(self.backlog);
-            }
-        }
-        drained.passed(self.pass.covered());
+        self.work(Chore::Pass).await?;
+        drained.passed(self.covered);
         drop(turn);
         self.work(Chore::Delete).await?;
         self.backlog = 0;
-        if self.pass.left > 0 || self.delete_failure.is_some() {
+        if self.pass.left > 0 || self.pass.met_backlog() || self.delete_failure.is_some() {
             self.work(Chore::Count).await?;
         }
         Ok(())
@@ -234,8 +221,8 @@ impl<DB: Backend> Worker<DB> {
         self.report.succeeded(RelayLevels { lag_milliseconds: self.pass.lag_milliseconds, backlog: self.backlog });
         cache.commits().add_primary(&source.drained);
         let pause = if self.pass.expired > 0 { interval } else { interval.mul_f64(IDLE) };
-        if self.pass.left == 0 && self.pass.covered().is_some() {
-            return began + pause;
+        if self.pass.left == 0 && self.covered.is_some() {
+            return if self.pass.met_backlog() { began } else { began + pause };
         }
         // The next pass will read those rows again, to no end while their store is down.
         let rest = (began.elapsed() * REST).min(LONGEST_REST);
@@ -300,16 +287,20 @@ impl<DB: Backend> Worker<DB> {
             self.delete_failure.take_if(|_| !self.confirmed.is_stuck());
             return Ok(());
         }
-        let context = conn.drain_context();
+        let context = conn.feed_context();
         let mut done = conn.enter(conn.session_override()).await;
         let mut drain = context.on(conn.executor, &mut conn.session.cleanup_sql);
-        if done.is_ok() && chore == Chore::Page {
-            done = drain.relay_page(&mut self.progress, &mut self.pass).await;
+        if done.is_ok() && chore == Chore::Pass {
+            let owed = self.assignment.cache.commits().owed_by(&self.assignment.source.drained);
+            done = drain
+                .cover(owed, &mut self.progress, usize::MAX)
+                .await
+                .map(|passed| (self.pass, self.covered) = passed);
         }
         if done.is_ok() && chore == Chore::Count {
             done = drain.backlog().await.map(|rows| self.backlog = rows);
         } else if done.is_ok() && chore == Chore::Delete {
-            if let Err(error) = drain.relay_delete(&mut self.progress).await {
+            if let Err(error) = drain.delete_as_relay(&mut self.progress).await {
                 self.assignment.cache.entries().shared.meter.count(Count::RelayError, "", 1);
                 let cause = cause(&error);
                 if self.delete_failure.as_ref() != Some(&cause) {

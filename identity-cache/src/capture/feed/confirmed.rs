@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use async_lock::{RwLock, RwLockReadGuardArc, RwLockWriteGuard};
 use parking_lot::Mutex;
 
-use super::Alarms;
+use crate::capture::Alarms;
 use crate::dialect::{OutboxRow, PAGE, Position};
 
 /// More rows than this are not remembered, and will be expired a second time.
