@@ -43,6 +43,12 @@ pub mod r2d2 {
     /// Diesel's manager, with a function in place of its URL.
     pub struct Manager<C>(Box<dyn Fn() -> Result<C> + Send + Sync>);
 
+    impl<C> Manager<C> {
+        pub fn new(connect: impl Fn() -> Result<C> + Send + Sync + 'static) -> Self {
+            Self(Box::new(connect))
+        }
+    }
+
     impl<C: R2D2Connection + 'static> ManageConnection for Manager<C> {
         type Connection = C;
         type Error = Error;
@@ -65,7 +71,7 @@ pub mod r2d2 {
         size: u32,
         connect: impl Fn() -> Result<C> + Send + Sync + 'static,
     ) -> Pool<C> {
-        Pool::builder().max_size(size).min_idle(Some(0)).build_unchecked(Manager(Box::new(connect)))
+        Pool::builder().max_size(size).min_idle(Some(0)).build_unchecked(Manager::new(connect))
     }
 
     pub fn check_out<C: R2D2Connection + 'static>(pool: &Pool<C>) -> Guard<C> {

@@ -335,7 +335,7 @@ impl CacheBuilder {
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
             outboxes: crate::capture::feed::Outboxes::default(),
-            commits: Arc::default(),
+            barriers: Arc::default(),
             sources: Default::default(),
             warnings: Default::default(),
             reads: true.into(),

@@ -17,8 +17,8 @@ pub(crate) use tiers::QueryTier;
 pub(crate) use tiers::{LocalValue, ModelTier};
 
 use self::tiers::Tiers;
+use crate::capture::barrier::Barriers;
 use crate::capture::feed::Outboxes;
-use crate::capture::outbox::CommitLog;
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Error, Result};
 use crate::inspect::KnownSources;
@@ -46,7 +46,7 @@ struct SharedState {
     #[cfg(feature = "queries")]
     recent_queries: RecentQueries,
     outboxes: Outboxes,
-    commits: Arc<CommitLog>,
+    barriers: Arc<Barriers>,
     sources: KnownSources,
     warnings: Warnings,
     reads: AtomicBool,

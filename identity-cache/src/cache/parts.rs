@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::tiers::Tiers;
+use crate::capture::barrier::Barriers;
 use crate::capture::feed::Outboxes;
-use crate::capture::outbox::CommitLog;
 use crate::dialect::Dialect;
 use crate::entry::{Entries, Keyspace, Scope};
 use crate::inspect::{CacheUse, KnownSources, Permit, ViewId};
@@ -37,8 +37,8 @@ impl Cache {
     }
 
     #[inline]
-    pub(crate) fn commits(&self) -> &Arc<CommitLog> {
-        &self.0.shared.commits
+    pub(crate) fn barriers(&self) -> &Arc<Barriers> {
+        &self.0.shared.barriers
     }
 
     pub(crate) fn outboxes(&self) -> &Outboxes {

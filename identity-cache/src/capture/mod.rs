@@ -21,20 +21,22 @@
 //! future. They cover the models that are linked into the program and whose tables exist.
 
 mod alarm;
+pub(crate) mod barrier;
 mod changes;
 pub(crate) mod feed;
 pub(crate) mod outbox;
+pub(crate) mod relay;
 
 pub use crate::check::{Finding, Report, Severity, Topic, check};
 use crate::database::{Backend, Bare, SqlExecutor};
 use crate::dialect::Dialect;
 use crate::front::Replies;
 use crate::registry::Registry;
-pub use crate::source::relay::Relay;
 use alarm::Alarms;
 pub(crate) use changes::{Changes, VisibleTables};
 use outbox::Goal;
 pub use outbox::Migration;
+pub use relay::Relay;
 
 fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
     B::Backend::DIALECT

@@ -43,6 +43,7 @@ pub struct ComputedBuilder<K, V, O = ()> {
     patience: Option<Duration>,
     foreign_group: bool,
     dependencies: Vec<Box<Dependency<K>>>,
+    marks: Vec<&'static Keyspace>,
     types: PhantomData<fn() -> (V, O)>,
 }
 
@@ -59,6 +60,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
             patience: None,
             foreign_group: false,
             dependencies: Vec::new(),
+            marks: Vec::new(),
             types: PhantomData,
         }
     }
@@ -83,6 +85,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
 
     /// Expires every value whenever any record of `M` is expired.
     pub fn depends_on<M: Model + HasDependents>(mut self) -> Self {
+        self.marks.push(&M::description().schema().table_mark);
         self.dependencies.push(Box::new(|entries, _, generations| {
             entries.add_mark(&M::description().schema().table_mark, &[], generations);
             Ok(())
@@ -97,6 +100,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         mut self,
         id_of: impl Fn(&K) -> Id<M> + Send + Sync + 'static,
     ) -> Self {
+        self.marks.push(&M::description().schema().record_marks);
         self.dependencies.push(Box::new(move |entries, key, generations| {
             entries.add_mark(&M::description().schema().record_marks, &M::Key::values(&id_of(key))?, generations);
             Ok(())
@@ -224,6 +228,7 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
             keyspace,
             compute,
             dependencies: self.dependencies,
+            marks: self.marks,
             options,
             patience: self.patience,
         };

@@ -49,6 +49,8 @@ struct Inner<K, V, O> {
     keyspace: Keyspace,
     compute: Box<Compute<K, V, O>>,
     dependencies: Vec<Box<Dependency<K>>>,
+    /// The keyspaces of the marks by which it depends on tables and records.
+    marks: Vec<&'static Keyspace>,
     options: Local,
     /// How long to wait for another's computation before the last known value will do.
     patience: Option<Duration>,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::buffer::{ComputedBuffer, decode};
 use super::{ComputedTier, Inner, Portable};
+use crate::capture::barrier::Debt;
 use crate::entry::{Destination, EntryRead, MOST_KEYS, Mode, ValueLoader};
 use crate::error::Result;
 use crate::local::{Answer, KeyedValues, Misses, Partition, Route, Runner};
@@ -28,21 +29,45 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
         or_stale: bool,
     ) -> Result<Answer<Vec<Option<V>>>> {
         let is_enabled = self.cache.reads_enabled();
+        let uses_cache = is_enabled && self.pass_barrier().await;
         let count = keys.len();
-        let mut read = ComputedRead::new(self, &options, keys, is_enabled);
+        let mut read = ComputedRead::new(self, &options, keys, uses_cache);
         for start in (0..count).step_by(MOST_KEYS) {
             let due = read.misses.find(&mut read.buffer, start..count.min(start + MOST_KEYS), &read.route)?;
             for (position, _) in due {
                 self.refresh_later(&options, read.buffer.keys[position].clone());
             }
             if !read.misses.lookups.is_empty() {
-                read.answer_misses(is_enabled, or_stale && is_enabled).await?;
+                read.answer_misses(uses_cache, or_stale && is_enabled).await?;
             }
         }
         for position in &read.buffer.due_for_refresh {
             self.refresh_later(&options, read.buffer.keys[*position].clone());
         }
         Ok(Answer { value: read.buffer.values.into_iter().map(Option::flatten).collect(), stale_age: read.stale_age })
+    }
+
+    /// Waits for this process's writes to what the values depend on, and says whether those are expired.
+    async fn pass_barrier(&self) -> bool {
+        let barriers = self.cache.barriers();
+        if self.marks.is_empty() || !barriers.has_commits() {
+            return true;
+        }
+        let all = barriers.all();
+        if !self.marks.iter().all(|mark| all.iter().any(|barrier| barrier.concerns(mark))) {
+            let message = "a computed value is not cached, since no pool for its tables is attached to follow this process's writes";
+            self.cache.warnings().once(message.into());
+            return false;
+        }
+        for barrier in all {
+            let marks = self.marks.iter().filter(|mark| barrier.concerns(mark));
+            let debt = marks.map(|mark| barrier.debt(mark)).fold(Debt::default(), Debt::and);
+            barrier.wait_for(debt, self.io_mode).await;
+            if !barrier.allows(debt) {
+                return false;
+            }
+        }
+        true
     }
 
     fn refresh_later(self: &Arc<Self>, options: &O, key: K) {
@@ -81,8 +106,8 @@ impl<'a, K: Portable, V: Portable, O: Portable> ComputedRead<'a, K, V, O> {
         Self { inner, route, buffer, misses: Misses::default(), stale_age: None }
     }
 
-    async fn answer_misses(&mut self, is_enabled: bool, or_stale: bool) -> Result<()> {
-        if let Err(error) = self.read_or_compute(is_enabled, or_stale).await {
+    async fn answer_misses(&mut self, uses_cache: bool, or_stale: bool) -> Result<()> {
+        if let Err(error) = self.read_or_compute(uses_cache, or_stale).await {
             if or_stale {
                 self.fall_back().await;
             }
@@ -95,8 +120,8 @@ impl<'a, K: Portable, V: Portable, O: Portable> ComputedRead<'a, K, V, O> {
         Ok(())
     }
 
-    async fn read_or_compute(&mut self, is_enabled: bool, or_stale: bool) -> Result<()> {
-        if !is_enabled || self.inner.options.pass_through {
+    async fn read_or_compute(&mut self, uses_cache: bool, or_stale: bool) -> Result<()> {
+        if !uses_cache || self.inner.options.pass_through {
             let reads = lacking(&self.misses, &self.buffer, Mode::ReadOnly);
             return self.buffer.load(&reads).await;
         }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use diesel::QueryResult;
 
+use super::SideEffects;
 use super::{Dialect, Equality, Executor};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -129,6 +130,13 @@ pub trait Catalog {
     /// A query for the parts of the unique indexes that cover all rows of `table`: the index, then the column.
     /// An expression has no column. The parts of one index come together.
     fn unique_keys(&self, table: &TableName) -> String;
+
+    /// What the database does by itself. One where that is slow to ask gives only those of `schemas`.
+    fn side_effects<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        schemas: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<SideEffects>>;
 
     /// Whether two spellings name one column.
     fn same_column(&self, one: &str, other: &str) -> bool;

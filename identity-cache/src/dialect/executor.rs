@@ -37,7 +37,7 @@ impl dyn Executor + '_ {
     }
 }
 
-fn texts_of<const N: usize>(row: &[Value]) -> [String; N] {
+pub(super) fn texts_of<const N: usize>(row: &[Value]) -> [String; N] {
     std::array::from_fn(|at| match row.get(at) {
         Some(Value::Int(number)) => number.to_string(),
         Some(Value::Decimal(digits)) => digits.clone(),

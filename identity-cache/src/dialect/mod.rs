@@ -17,6 +17,7 @@ mod outbox;
 #[cfg(any(feature = "postgres", test))]
 pub(crate) mod postgres;
 mod session;
+mod side_effects;
 #[cfg(any(feature = "sqlite", test))]
 pub(crate) mod sqlite;
 mod syntax;
@@ -28,7 +29,12 @@ pub(crate) use executor::{BIND, Executor};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
-pub(crate) use session::{Diagnostics, LogPosition, Question, SessionOverride, Sessions, Settings, TransactionRules};
+pub(crate) use session::{
+    Diagnostics, LogPosition, Question, RunningStatement, SessionOverride, Sessions, Settings, TransactionRules,
+};
+#[cfg(test)]
+pub(crate) use side_effects::SideEffect;
+pub(crate) use side_effects::{Access, Consequence, SideEffects};
 pub(crate) use syntax::{Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use diesel::QueryResult;
 
+use super::executor::texts_of;
 use super::{Dialect, Executor, Token, located_tokens};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
+use crate::key::Values;
 
 /// How statements begin and end transactions.
 #[derive(Debug, Clone, Copy)]
@@ -148,14 +150,9 @@ pub trait Sessions {
         None
     }
 
-    /// Whether another session is running a statement that starts with `prefix`, and began at least `age` ago.
-    fn is_running<'a>(
-        &self,
-        _db: &'a mut dyn Executor,
-        _prefix: &'a str,
-        _age: Duration,
-    ) -> BoxFuture<'a, QueryResult<bool>> {
-        Box::pin(async { Ok(false) })
+    /// The statements of other sessions that may be writes which are still returning rows.
+    fn running_writes<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<RunningStatement>>> {
+        Box::pin(async { Ok(Vec::new()) })
     }
 
     /// Whether a replica can say how far it has got. If not, every miss is loaded from the primary.
@@ -226,3 +223,24 @@ pub(super) fn is_call(tokens: &[Token<'_>], function: &str) -> bool {
 pub(super) const SHADOWED: &str = "a temporary table has the name of a model's table";
 pub(super) const DIRTY_READS: &str = "it reads uncommitted rows";
 pub(super) const NOT_UTF8: &str = "its character set is not UTF-8";
+
+/// A statement that the server is running.
+pub struct RunningStatement {
+    pub(crate) id: String,
+    /// The start of its text, and for how long it has run. `None` if the server hides those.
+    pub(crate) shown: Option<(String, Duration)>,
+}
+
+impl RunningStatement {
+    /// The server keeps only the start of a running statement's text.
+    pub(crate) const LONGEST_TEXT: usize = 200;
+
+    /// Takes rows of the id, the text and the age in microseconds.
+    pub(super) fn from_rows(rows: Vec<Values>) -> Vec<Self> {
+        let statement = |[id, text, age]: [String; 3]| Self {
+            id,
+            shown: age.parse().ok().filter(|_| !text.is_empty()).map(|age| (text, Duration::from_micros(age))),
+        };
+        rows.iter().map(|row| statement(texts_of(row))).collect()
+    }
+}

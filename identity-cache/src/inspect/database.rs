@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use diesel::QueryResult;
+
 use super::{Findings, QueryCatalog, SourceState};
+use crate::capture::barrier::{Barrier, Barriers, Reach};
 use crate::capture::outbox::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
 use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
 use crate::entry::{Entries, Invalidation};
-use crate::error::Result;
+use crate::error::{Result, cause};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
 use crate::key::TableName;
@@ -33,6 +36,9 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) registry: &'static Registry,
     pub(crate) policy: &'a Policy,
     pub(crate) warnings: &'a Warnings,
+    pub(crate) barriers: &'a Barriers,
+    /// As [`Settings::database`](crate::dialect::Settings::database).
+    pub(crate) database: &'a str,
     /// The application has said that the connection leads to a replica.
     pub(crate) is_for_replica: bool,
     /// The server has said that it is one.
@@ -94,8 +100,40 @@ impl<DB: Backend> Inspector<'_, DB> {
             // Until now, no write to this outbox was expired in this namespace.
             entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
         }
+        let barrier = self.source.barrier.get_or_init(|| self.barriers.of(self.database, self.registry));
+        self.trace_reach(barrier, &verification.tables).await;
         self.adopt(&verification.tables, Some(&verification)).await;
         Ok(())
+    }
+
+    /// Tells the barrier which of `tables` each statement can change.
+    async fn trace_reach(&mut self, barrier: &Barrier, tables: &Tables) {
+        let in_registry = self.registry.tables().iter().enumerate();
+        let cached = in_registry.filter_map(|(place, name)| Some((place, tables.get(name)?.name.name.as_str())));
+        cached.clone().for_each(|(place, _)| barrier.add_table(place));
+        if !self.barriers.is_in_use() {
+            return;
+        }
+        let schema_changes = self.barriers.schema_changes();
+        let schemas = tables.values().filter_map(|table| table.name.schema.clone()).collect();
+        let db = &mut self.executor;
+        let found = async {
+            QueryResult::Ok((
+                DB::DIALECT.foreign_keys(db, &schemas).await?,
+                DB::DIALECT.side_effects(db, &schemas).await?,
+            ))
+        };
+        let reach = match found.await {
+            Ok((keys, side_effects)) => Reach::new(cached, &keys, side_effects),
+            Err(error) => {
+                let cause = cause(&error);
+                self.warnings.once(format!(
+                    "each write holds up all fetches, since triggers and routines cannot be listed: {cause}"
+                ));
+                Reach::unknown()
+            }
+        };
+        self.barriers.publish(barrier, reach, schema_changes);
     }
 
     /// Drops the entries that may be stale, and only then lets fetches follow the new findings.

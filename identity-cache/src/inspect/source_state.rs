@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::permit::Restriction;
 use super::{CacheUse, Permit, Profile, QueryCatalog};
-use crate::capture::outbox::Drained;
+use crate::capture::barrier::Barrier;
 use crate::clock::millis;
 use crate::dialect::{OutboxState, Settings, TriggerName};
 use crate::entry::{Keyspace, Scope};
@@ -74,7 +74,8 @@ struct Known {
 pub struct SourceState {
     /// The settings of the first connection that opened.
     pub(crate) home: OnceLock<Arc<Settings>>,
-    pub(crate) drained: Arc<Drained>,
+    /// That of its database. It has none without capture, or on a replica.
+    pub(crate) barrier: OnceLock<Arc<Barrier>>,
     known: RwLock<Known>,
     /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
     restricts: AtomicBool,
@@ -91,7 +92,7 @@ impl Default for SourceState {
     fn default() -> Self {
         Self {
             home: OnceLock::new(),
-            drained: Arc::default(),
+            barrier: OnceLock::new(),
             known: RwLock::default(),
             refused_at: Mutex::default(),
             restricts: false.into(),

@@ -8,7 +8,7 @@ use super::buffer::{KeyspaceLoader, TypedBuffer};
 use super::drive::{Options, drive};
 use super::refresh::refresh_soon;
 use super::rows::Rows;
-use super::{DynSource, Reply, Source, is_behind};
+use super::{DynSource, Reply, Source, is_held_up};
 use crate::cache::{LocalValue, ModelTier};
 use crate::database::Backend;
 use crate::entry::{Keyspace, Mode, Scope, Ticket};
@@ -28,7 +28,7 @@ pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     let source = source.as_dyn();
     let cache = source.cache();
     let tier = cache.tiers().of(TypeId::of::<M>());
-    let usable = tier.filter(|_| !is_behind(source, cache));
+    let usable = tier.filter(|_| !is_held_up(source, cache, KeyspaceLoader::<S::Backend>::keyspace(Rows::<M>::LOADER)));
     match usable.and_then(|tier| local_hit::<S::Backend, M>(source, tier, &id)) {
         Some(record) => S::Front::ready(to_result(record)),
         None => read_one::<S, M, T>(source, id, tier.is_some(), to_result),
@@ -96,7 +96,7 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
         // A tier and a memo have their own rules for how long a row is kept, and their own counters.
         let decoded = cache.decoded_rows().filter(|_| !has_tier && cache.memo().is_none());
         let scope = decoded
-            .filter(|_| !source.is_check_due() && !is_behind(source, source.cache()))
+            .filter(|_| !source.is_check_due() && !is_held_up(source, cache, keyspace))
             .and_then(|_| scope::<S::Backend, M>(source));
         let key = scope.and_then(|scope| local_key::<S::Backend, M>(source, scope, &id));
         if let Some((decoded, key)) = decoded.zip(key.as_ref())

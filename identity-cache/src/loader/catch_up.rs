@@ -1,82 +1,104 @@
-//! Making a fetch wait for the writes that this process's plain connections have committed before it.
+//! Taking a fetch through the barrier, behind the writes that this process has committed before it.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
+use smallvec::SmallVec;
 
 use super::DynSource;
 use crate::cache::{Cache, confirmed};
+use crate::capture::barrier::{Barrier, Debt};
 use crate::capture::feed::{Pass, TransactionContext};
 use crate::database::Backend;
+use crate::entry::Keyspace;
 use crate::error::{Error, Result, cause};
-use crate::inspect::SourceState;
 use crate::session::SessionConnection;
 
 /// A fetch reads this many pages of the outbox at most, and then reads the database.
-const FETCH_PAGES: usize = 8;
+const MOST_PAGES: usize = 8;
 
-/// Whether a commit may not yet be expired, so that a fetch must [`catch_up`] before it gets a hit.
-#[inline]
-pub(crate) fn is_behind<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> bool {
-    let commits = cache.commits();
-    let last = commits.last();
-    last > 0
-        && source.state().is_some_and(|state| match is_on_replica(cache, state) {
-            true => commits.primaries().iter().any(|primary| !primary.covers(last)),
-            false => !state.drained.covers(last),
-        })
+/// The commits that were not yet expired when a fetch began. It need not see any later one.
+#[derive(Default)]
+pub(crate) struct Arrears {
+    /// Each barrier that is behind, with its last commit.
+    behind: SmallVec<[(Arc<Barrier>, u64); 1]>,
+    /// The source has never reached its database, so there is no telling what this process has written there.
+    is_in_doubt: bool,
 }
 
-fn is_on_replica(cache: &Cache, state: &SourceState) -> bool {
-    cache.is_for_replica() || state.home.get().is_some_and(|home| home.standby)
-}
-
-/// Has the commits so far expired, and says whether they are. If not, the fetch must read the database.
-///
-/// A connection in hand drains the outbox itself, since the relay may be waiting for that very connection. A pool
-/// waits a short time for its relay.
-pub(crate) async fn catch_up<DB: Backend>(source: &dyn DynSource<DB>) -> bool {
-    let cache = source.cache();
-    let commits = cache.commits();
-    // A failed write is left to the relay if it cannot be drained now. Otherwise the writes that fail in an outage of
-    // the database would stop all hits.
-    let must_cover = commits.last_succeeded();
-    let last = commits.last();
-    let Some(state) = source.state() else { return false };
-    if is_on_replica(cache, state) {
-        let primaries = commits.primaries();
-        for primary in &primaries {
-            primary.wait_for(last, source.io_mode()).await;
+impl Arrears {
+    #[inline]
+    pub(crate) fn of<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> Option<Self> {
+        if !cache.barriers().is_in_use() {
+            return None;
         }
-        return primaries.iter().all(|primary| primary.covers(must_cover));
-    }
-
-    let drained = &state.drained;
-    if drained.is_overdue() && drained.covers(must_cover) {
-        return true;
-    }
-    if !source.is_pool() || !drained.has_relay() {
-        let Ok(mut checkout) = source.checkout().await else {
-            drained.passed(None);
-            return drained.covers(must_cover);
+        let state = source.state()?;
+        let behind = |barrier: &Arc<Barrier>| {
+            let last = barrier.last();
+            (!barrier.covers(last)).then(|| (barrier.clone(), last))
         };
-        let mut conn = checkout.connection();
-        if conn.session.transactions.context() != Some(TransactionContext::Outside) {
-            return false;
-        }
-        if conn.is_free_for_upkeep() && state.home.get().is_some() {
-            let _turn = drained.take_turn(source.io_mode()).await;
-            if !drained.covers(last)
-                && let Err(error) = conn.drain_outbox(FETCH_PAGES).await
-            {
-                tracing::debug!(cause = cause(&error), "a fetch could not drain the outbox");
+        let behind: SmallVec<_> = match state.barrier.get() {
+            _ if cache.is_for_replica() || state.home.get().is_some_and(|home| home.standby) => {
+                cache.barriers().all().iter().filter(|primary| primary.has_worker()).filter_map(behind).collect()
+            }
+            Some(own) => behind(own).into_iter().collect(),
+            None => return cache.barriers().has_commits().then(|| Self { is_in_doubt: true, ..Self::default() }),
+        };
+        (!behind.is_empty()).then_some(Self { behind, is_in_doubt: false })
+    }
+
+    /// Whether the entries of `keyspace` cannot be used without [`catch_up`](Self::catch_up).
+    pub(crate) fn hold_up(&self, keyspace: &Keyspace) -> bool {
+        self.is_in_doubt
+            || self.behind.iter().any(|(barrier, last)| !barrier.is_paid(barrier.debt(keyspace).up_to(*last)))
+    }
+
+    /// Has the commits expired that bear on `keyspace`, and says whether they are. If not, the fetch must read the
+    /// database.
+    pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspace: &Keyspace) -> bool {
+        for (barrier, last) in &self.behind {
+            let debt = barrier.debt(keyspace).up_to(*last);
+            let is_own =
+                source.state().and_then(|state| state.barrier.get()).is_some_and(|own| Arc::ptr_eq(own, barrier));
+            // A connection in hand makes the pass itself, since the relay may be waiting for that very connection.
+            let passes_itself = is_own && !(source.is_pool() && barrier.has_relay());
+            if passes_itself && !barrier.is_paid(debt) && !pass_for(source, barrier, debt).await {
+                return false;
+            }
+            if !passes_itself || barrier.has_relay() {
+                barrier.wait_for(debt, source.io_mode()).await;
+            }
+            if !barrier.allows(debt) {
+                return false;
             }
         }
+        !self.is_in_doubt
     }
-    if drained.has_relay() {
-        drained.wait_for(last, source.io_mode()).await;
+}
+
+/// Makes a pass on one of the source's connections. Returns `false` if that is inside a transaction.
+async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, debt: Debt) -> bool {
+    let Ok(mut checkout) = source.checkout().await else {
+        barrier.pass_failed();
+        return true;
+    };
+    let mut conn = checkout.connection();
+    if conn.session.transactions.context() != Some(TransactionContext::Outside) {
+        return false;
     }
-    drained.covers(must_cover)
+    if conn.is_free_for_upkeep()
+        && let Err(error) = conn.pass(barrier, Some(debt), MOST_PAGES).await
+    {
+        tracing::debug!(cause = cause(&error), "a fetch could not read the outbox");
+    }
+    true
+}
+
+/// Whether a write of this process may have changed an entry of `keyspace` that is not yet expired.
+#[inline]
+pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
+    Arrears::of(source, cache).is_some_and(|arrears| arrears.hold_up(keyspace))
 }
 
 /// Expires every write that was committed before this call.
@@ -90,13 +112,14 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     if conn.session.transactions.context() != Some(TransactionContext::Outside) {
         return Err(Error::Invalid("`settle` needs a connection that is not inside a transaction".into()));
     }
-    let drained = conn.session.source.drained.clone();
+    // A source that has not been admitted caches nothing, but other processes may.
+    let own = conn.session.source.barrier.get().cloned();
+    let barrier = own.unwrap_or_else(|| cache.barriers().of("", cache.registry()));
     let deadline = Instant::now() + cache.policy().relay_timeout;
     loop {
-        let _turn = drained.take_turn(source.io_mode()).await;
-        let (pass, covered) = conn.drain_outbox(usize::MAX).await?;
+        let pass = conn.pass(&barrier, None, usize::MAX).await?.unwrap_or_default();
         confirmed(pass.left == 0 || !cache.entries().shared.router.any_down())?;
-        if covered.is_some() {
+        if !barrier.has_running_write() {
             return Ok(());
         }
         if Instant::now() >= deadline {
@@ -109,27 +132,24 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
 }
 
 impl<DB: Backend> SessionConnection<'_, DB> {
-    /// One pass over everyone's outbox rows, as a relay makes it.
-    async fn drain_outbox(&mut self, most_pages: usize) -> QueryResult<(Pass, Option<u64>)> {
-        let drained = self.session.source.drained.clone();
-        let owed = self.session.cache.commits().owed_by(&drained);
-        let mut progress = std::mem::take(&mut *drained.progress.lock());
-        let context = self.feed_context();
-        let may_delete = !drained.has_relay();
-        self.save_diagnostics(may_delete).await;
-        let entered = self.enter(self.session_override()).await;
-        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
-        let passed = async {
-            entered?;
-            feed.cover(owed, &mut progress, most_pages).await
+    /// As [`Barrier::pass`], on a connection that the application is using.
+    async fn pass(&mut self, barrier: &Barrier, debt: Option<Debt>, most_pages: usize) -> QueryResult<Option<Pass>> {
+        if barrier.needs_reach() {
+            self.recheck().await;
         }
-        .await;
+        let context = self.feed_context();
+        let may_delete = !barrier.has_relay();
+        self.save_diagnostics(may_delete).await;
+        let mut passed = self.enter(self.session_override()).await.map(|()| None);
+        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
+        match passed {
+            Ok(_) => passed = barrier.pass(&mut feed, debt, most_pages).await,
+            Err(_) => barrier.pass_failed(),
+        }
         if passed.is_ok() && may_delete {
-            feed.delete_without_relay(&mut progress).await;
+            feed.delete_without_relay().await;
         }
         self.clean_up().await;
-        *drained.progress.lock() = progress;
-        drained.passed(passed.as_ref().ok().and_then(|(_, covered)| *covered));
         passed
     }
 }

@@ -14,6 +14,7 @@ use crate::entry::{Keyspace, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
+use crate::loader::Clearance;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
 use crate::local::{FillToken, LocalKey};
 use crate::stats::Count;
@@ -75,7 +76,8 @@ impl<DB: Backend, R: Reader<DB>> Rounds<DB> for QueryPlan<DB, R> {
         if let Some(pending) = self.pending.take() {
             progress.finish(pending)?;
         } else if !progress.outcome.is_known {
-            self.pending = progress.start(self.leaves_uncached);
+            let Some(admission) = progress.admit() else { return Ok(true) };
+            self.pending = progress.start(admission, self.leaves_uncached);
             *is_cached = self.pending.as_ref().is_some_and(|pending| pending.shape.is_some());
         }
         Ok(self.pending.is_some())
@@ -108,12 +110,22 @@ struct Progress<'p, 'c, DB: Backend> {
 }
 
 impl<DB: Backend> Progress<'_, '_, DB> {
+    /// `None` if it has to wait for this process's own writes first.
+    fn admit(&mut self) -> Option<Admission> {
+        let admission = admit(self.statement, self.context.source);
+        let Admission::Cached(shape, ..) = &admission else { return Some(admission) };
+        match self.context.clearance(shape.keyspace) {
+            Clearance::Clear => Some(admission),
+            Clearance::Wait => None,
+            Clearance::Bypass => Some(Admission::Bypassed),
+        }
+    }
+
     /// `None` if no round is needed.
     #[inline(never)]
-    fn start(&mut self, leaves_uncached: bool) -> Option<PendingRound> {
-        let Context { source, cache, is_behind, .. } = *self.context;
+    fn start(&mut self, admission: Admission, leaves_uncached: bool) -> Option<PendingRound> {
+        let cache = self.context.cache;
         let entries = cache.entries();
-        let admission = if is_behind { Admission::Bypassed } else { admit(self.statement, source) };
         if let Admission::Refused(refusal) = &admission {
             let excerpt = self.statement.text.excerpt(DB::DIALECT);
             cache.warnings().once(format!("a query is read from the database, because {refusal}: {excerpt}"));

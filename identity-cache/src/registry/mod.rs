@@ -3,11 +3,12 @@
 mod plans;
 mod query_tables;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use query_tables::QueryTable;
 
+use crate::entry::Keyspace;
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
 use crate::model::{Description, registered};
@@ -19,6 +20,8 @@ pub(crate) struct Registry {
     tables: Vec<TableName>,
     /// The plan of each of `tables`.
     plans: Vec<Arc<ExpiryPlan>>,
+    /// The places in `tables` of those whose writes expire a keyspace, by the stem of its keys.
+    writers: HashMap<String, Vec<usize>>,
     models: Vec<&'static Description>,
     query_tables: Vec<QueryTable>,
     /// The name of each table's widest model.
@@ -43,8 +46,12 @@ impl Registry {
     /// A registry with no models, as it is read from a database. Of several plans for one table, the last counts.
     pub(crate) fn of_plans(plans: Vec<Arc<ExpiryPlan>>) -> Self {
         let by_table: BTreeMap<_, _> = plans.into_iter().map(|plan| (plan.table.clone(), plan)).collect();
-        let (tables, plans) = by_table.into_iter().unzip();
-        Self { tables, plans, ..Self::default() }
+        let (tables, plans): (_, Vec<_>) = by_table.into_iter().unzip();
+        let mut writers = HashMap::<_, Vec<_>>::new();
+        for (place, plan) in plans.iter().enumerate() {
+            plan.targets.iter().for_each(|target| writers.entry(target.keyspace.stem()).or_default().push(place));
+        }
+        Self { tables, plans, writers, ..Self::default() }
     }
 
     pub(crate) fn tables(&self) -> &[TableName] {
@@ -58,6 +65,16 @@ impl Registry {
     /// A table whose rows no entry holds has none.
     pub(crate) fn plan_of(&self, table: &TableName) -> Option<&Arc<ExpiryPlan>> {
         self.plans.get(self.tables.binary_search(table).ok()?)
+    }
+
+    /// The places in [`tables`](Self::tables) of those that the entries of `keyspace` depend on. All, if in doubt.
+    pub(crate) fn tables_under(&self, keyspace: &Keyspace) -> impl Iterator<Item = usize> {
+        let marks = if keyspace.restricted_as.is_empty() { None } else { Some(&keyspace.restricted_as) };
+        let parts = marks.into_iter().flatten().copied().chain(marks.is_none().then_some(keyspace));
+        parts.flat_map(|part| {
+            let known = self.writers.get(&part.stem);
+            known.into_iter().flatten().copied().chain(0..if known.is_some() { 0 } else { self.tables.len() })
+        })
     }
 
     pub(crate) fn models(&self) -> &[&'static Description] {

@@ -110,7 +110,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             let _ = self.read_settings().await;
             self.apply_settings();
         }
-        if !self.session.source.is_older_than(age) {
+        let lacks_reach = self.session.cache.barriers().is_in_use()
+            && self.session.source.barrier.get().is_some_and(|barrier| barrier.claim_inspection());
+        if !lacks_reach && !self.session.source.is_older_than(age) {
             return;
         }
         self.session.source.mark_inspected();
@@ -133,7 +135,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     fn inspector(&mut self) -> Inspector<'_, DB> {
-        let Session { cache, source, io_mode, .. } = &*self.session;
+        let Session { cache, source, io_mode, home, .. } = &*self.session;
         Inspector {
             executor: self.executor,
             source,
@@ -142,6 +144,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             registry: cache.registry(),
             policy: cache.policy(),
             warnings: cache.warnings(),
+            barriers: cache.barriers(),
+            database: &home.database,
             is_for_replica: cache.is_for_replica(),
             is_on_standby: self.session.is_on_standby(),
             is_rechecked: cache.is_rechecked(DB::DIALECT),

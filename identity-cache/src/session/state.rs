@@ -282,6 +282,7 @@ impl Session {
         }
         if script.changes_schema {
             self.source.ask_for_inspection();
+            self.cache.barriers().note_schema_change();
         }
         // A script that failed may have got as far as its lock, and not as far as its unlock.
         if let Some(locks) = script.locks_tables.filter(|_| outcome == Outcome::Done || script.verbs.len() > 1) {

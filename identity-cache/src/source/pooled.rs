@@ -1,10 +1,10 @@
 //! What every kind of pool has in common.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use super::relay::Relay;
+use super::relay::WorkedSource;
 use crate::cache::Cache;
+use crate::capture::Relay;
 use crate::database::Backend;
 use crate::entry::Keyspace;
 use crate::error::{Error, Result};
@@ -23,6 +23,11 @@ pub trait Connections: Send + Sync + 'static {
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<Self::Backend> + '_>>>;
 
+    /// Whether a checkout would succeed at once, where that can be told.
+    fn has_idle(&self) -> bool {
+        false
+    }
+
     /// What a fetch may do before it has a connection.
     #[inline]
     fn permit(&self, state: &SourceState, keyspace: &Keyspace) -> Permit {
@@ -35,12 +40,12 @@ pub trait Connections: Send + Sync + 'static {
     }
 }
 
-/// What all the clones of a [`Pooled`] share. Its relay stops with it.
+/// What all the clones of a [`Pooled`] share. Its worker stops with it.
 struct Origin<P> {
-    connections: P,
+    connections: Arc<P>,
     cache: Cache,
     state: Arc<SourceState>,
-    _relay: Option<Relay>,
+    _worker: Option<Relay>,
 }
 
 /// A pool, seen through its own cache or through a memoized one.
@@ -50,27 +55,17 @@ pub(super) struct Pooled<P> {
 }
 
 impl<P: Connections> Pooled<P> {
-    pub(super) fn new(connections: P, cache: Cache, state: Arc<SourceState>, relay: Option<Relay>) -> Self {
-        let needs_watchdog = relay.is_none() && cache.is_rechecked(P::Backend::DIALECT);
-        let origin = Arc::new(Origin { connections, cache: cache.clone(), state, _relay: relay });
-        if needs_watchdog {
-            P::IO_MODE.spawn(keep_inspecting(Arc::downgrade(&origin), cache.policy().check_interval / 2));
-        }
-        Self { origin, cache }
-    }
-}
-
-/// Inspects the database for a pool that has no relay to do it, until that pool is dropped.
-async fn keep_inspecting<P: Connections>(pool: Weak<Origin<P>>, interval: Duration) {
-    let pause = (interval / 4).min(Duration::from_secs(1));
-    loop {
-        P::IO_MODE.sleep(pause).await;
-        let Some(pool) = pool.upgrade() else { return };
-        if pool.state.is_older_than(interval)
-            && let Ok(mut checkout) = pool.connections.checkout().await
-        {
-            checkout.connection().recheck_after(interval).await;
-        }
+    /// Without a `relay` that has a connection of its own, the pool's worker borrows from the pool.
+    pub(super) fn new(connections: P, cache: Cache, state: Arc<SourceState>, relay: Option<Relay>) -> Result<Self> {
+        let connections = Arc::new(connections);
+        let supply = Box::new(connections.clone());
+        let source = WorkedSource { cache: cache.clone(), io_mode: P::IO_MODE, state: state.clone(), supply };
+        let worker = match relay {
+            None if P::IS_PLAIN && Relay::wanted(&cache) => Some(source.start_relay(None)?),
+            None if cache.is_rechecked(P::Backend::DIALECT) => Some(source.start_without_polling()?),
+            relay => relay,
+        };
+        Ok(Self { origin: Arc::new(Origin { connections, cache: cache.clone(), state, _worker: worker }), cache })
     }
 }
 

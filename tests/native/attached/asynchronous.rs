@@ -7,13 +7,13 @@ use futures_lite::future::{poll_once, zip};
 use identity_cache::{Async, Attached};
 
 use super::support::{
-    Cache, Database, Engine, IdentityCache, User, block_on, captured, eventually, pools, sleepy, users,
+    Cache, Database, Engine, IdentityCache, Role, User, block_on, captured, eventually, pools, sleepy, users,
 };
 
 type Pool = pools::bb8::Pool<AsyncPgConnection>;
 
-fn attach(db: &Database, cache: &Cache) -> (Pool, Attached<diesel::pg::Pg, Async>) {
-    let url = db.url.clone();
+fn attach(url: &str, cache: &Cache) -> (Pool, Attached<diesel::pg::Pg, Async>) {
+    let url = url.to_owned();
     let instrumenting = cache.clone();
     let pool = pools::bb8::new(3, move || {
         let mut conn = block_on(AsyncPgConnection::establish(&url))?;
@@ -30,7 +30,7 @@ fn scores(attached: &Attached<diesel::pg::Pg, Async>) -> Vec<i32> {
 #[test]
 fn pipelined_writes_are_read_back() {
     let db = captured(Engine::Postgres);
-    let (pool, attached) = attach(&db, &sleepy().build().unwrap());
+    let (pool, attached) = attach(&db.url, &sleepy().build().unwrap());
     let conn = pools::bb8::check_out(&pool);
     for next in 1..20 {
         assert_eq!(scores(&attached), [next - 1; 2]);
@@ -42,8 +42,21 @@ fn pipelined_writes_are_read_back() {
 #[test]
 fn a_write_whose_rows_are_still_arriving_is_read_back_after_the_last() {
     let db = captured(Engine::Postgres);
+    read_back_a_streaming_write(&db, &db.url);
+}
+
+#[test]
+fn a_write_whose_rows_are_still_arriving_is_read_back_though_the_server_hides_it() {
+    let db = captured(Engine::Postgres);
+    let app = Role::with_all_tables(&db, "app");
+    let login = Role::new(&db, "login");
+    db.run(&format!("GRANT {0} TO {1}; ALTER ROLE {1} SET role = {0}", app.name, login.name));
+    read_back_a_streaming_write(&db, &login.url);
+}
+
+fn read_back_a_streaming_write(db: &Database, url: &str) {
     db.run(&format!("INSERT INTO users (email) SELECT 'e' || n FROM {}", db.series(200)));
-    let (pool, attached) = attach(&db, &sleepy().build().unwrap());
+    let (pool, attached) = attach(url, &sleepy().build().unwrap());
     let mut conn = pools::bb8::check_out(&pool);
     assert_eq!(scores(&attached), [0, 0]);
 
@@ -62,7 +75,7 @@ fn a_write_whose_rows_are_still_arriving_is_read_back_after_the_last() {
 fn a_write_whose_future_was_dropped_shows_to_the_next_fetch_on_its_connection() {
     let db = captured(Engine::Postgres);
     let cache = sleepy().build().unwrap();
-    let (pool, attached) = attach(&db, &cache);
+    let (pool, attached) = attach(&db.url, &cache);
     let mut conn = pools::bb8::check_out(&pool);
     assert_eq!(scores(&attached), [0, 0]);
 

@@ -1,6 +1,8 @@
 //! An application's own connections and pools, and what stands between them and the database.
 
 mod asynchronous;
+mod backlogs;
+mod barrier;
 mod kinds;
 mod pooler;
 mod relays;
@@ -37,7 +39,11 @@ mod support {
 
     /// A server of the test's own, whose database `postgres` is seeded and has capture.
     pub fn own_server() -> PostgresServer {
-        let server = PostgresServer::start(&[]);
+        own_server_with(&[])
+    }
+
+    pub fn own_server_with(settings: &[&str]) -> PostgresServer {
+        let server = PostgresServer::start(settings);
         let mut conn = PgConnection::establish(&server.url("postgres")).unwrap();
         conn.run(&identity_cache_tests::schema::script(Engine::Postgres));
         capture::install(&mut conn).unwrap();

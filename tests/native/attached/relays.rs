@@ -1,5 +1,7 @@
 //! The relays of several processes, of which only one polls the outbox.
 
+use std::time::Duration;
+
 use super::support::*;
 
 #[test]
@@ -28,5 +30,26 @@ fn one_relay_polls_for_all_and_another_takes_over_when_it_stops() {
         assert_eq!(score(&processes[0].0), next - 1);
         db.run(&format!("UPDATE users SET score = {next}"));
         eventually("another relay expires it", || score(&processes[0].0) == next);
+    }
+}
+
+#[test]
+fn a_relay_that_does_not_lead_still_passes_now_and_then() {
+    let db = captured(Engine::Postgres);
+    let store = OwnStore::start(StoreKind::Redis);
+    let start = |_| {
+        // A leader is given up for lost only after five of these intervals.
+        let builder = store.builder().capture(true).relay_interval(Duration::from_millis(200));
+        let cache = builder.check_interval(Duration::from_millis(400)).build().unwrap();
+        let probe = Probe::default();
+        (cache.attach(own_pool::<PgConnection>(&db.url, &cache, &probe)).unwrap(), probe)
+    };
+    let processes = Vec::from_iter((0..2).map(start));
+    for (_, probe) in &processes {
+        let mut passes = 0;
+        eventually("it passes ten times", || {
+            passes += probe.take().iter().filter(|sql| sql.contains("identity_cache_read(")).count();
+            passes >= 10
+        });
     }
 }

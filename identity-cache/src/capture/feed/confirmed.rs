@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use async_lock::{RwLock, RwLockReadGuardArc, RwLockWriteGuard};
 use parking_lot::Mutex;
 
+use super::Quiet;
 use crate::capture::Alarms;
 use crate::dialect::{OutboxRow, PAGE, Position};
 
@@ -30,6 +31,8 @@ pub(crate) struct ConfirmedRows {
     /// a delete between their read and their write would make that write fail.
     deleting: Arc<RwLock<()>>,
     failed_at: Mutex<Option<Instant>>,
+    /// What fetches know of the database's activity, where no relay deletes.
+    pub(super) quiet_for_fetches: Mutex<Quiet>,
 }
 
 impl ConfirmedRows {

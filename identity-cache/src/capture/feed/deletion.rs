@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
+use super::Feed;
 use super::confirmed::MOST_ROWS;
-use super::{Feed, Progress};
 use crate::database::Backend;
 use crate::dialect::{Deleter, Executor, OUTBOX, PAGE, Position};
 use crate::error::cause;
@@ -21,7 +21,7 @@ const PAGES_AT_ONCE: usize = 2;
 const QUIET: Duration = Duration::from_secs(1);
 
 /// The last answer to the dialect's activity query, and since when it has been that.
-pub(super) type Quiet = Option<(Vec<Values>, Instant)>;
+pub(crate) type Quiet = Option<(Vec<Values>, Instant)>;
 
 impl<DB: Backend> Feed<'_, DB> {
     /// For a connection that has just committed, and so is in nobody's way.
@@ -32,13 +32,15 @@ impl<DB: Backend> Feed<'_, DB> {
     }
 
     /// For a process that has no relay to delete its confirmed rows.
-    pub(crate) async fn delete_without_relay(&mut self, progress: &mut Progress) {
+    pub(crate) async fn delete_without_relay(&mut self) {
         if self.confirmed.len() >= DELETE_AT {
-            warn_of(self.delete_as_relay(progress).await);
+            let mut quiet = self.confirmed.quiet_for_fetches.lock().take();
+            warn_of(self.delete_as_relay(&mut quiet).await);
+            *self.confirmed.quiet_for_fetches.lock() = quiet;
         }
     }
 
-    pub(crate) async fn delete_as_relay(&mut self, progress: &mut Progress) -> QueryResult<()> {
+    pub(crate) async fn delete_as_relay(&mut self, quiet: &mut Quiet) -> QueryResult<()> {
         if !self.confirmed.has_due() {
             return Ok(());
         }
@@ -47,9 +49,9 @@ impl<DB: Backend> Feed<'_, DB> {
         }
         if let Some(query) = DB::DIALECT.activity_query() {
             let answer = self.executor.rows(query).await?;
-            let unchanged_since = progress.quiet.take().filter(|(last, _)| *last == answer).map(|(_, since)| since);
+            let unchanged_since = quiet.take().filter(|(last, _)| *last == answer).map(|(_, since)| since);
             let since = unchanged_since.unwrap_or_else(Instant::now);
-            progress.quiet = Some((answer, since));
+            *quiet = Some((answer, since));
             if since.elapsed() < QUIET {
                 return Ok(());
             }
@@ -57,7 +59,7 @@ impl<DB: Backend> Feed<'_, DB> {
         let before = self.confirmed.len();
         let deleted = self.delete_confirmed(Deleter::Patient).await;
         // After a try that came to nothing, the next waits for another quiet spell.
-        progress.quiet.take_if(|_| self.confirmed.len() >= before);
+        quiet.take_if(|_| self.confirmed.len() >= before);
         deleted
     }
 

@@ -14,6 +14,7 @@ use std::time::Duration;
 #[cfg(fuzzing)]
 pub(crate) use apply::decode;
 pub(crate) use confirmed::{ConfirmedRows, Outboxes};
+pub(crate) use deletion::Quiet;
 pub(crate) use pass::{Cursor, Pass, Progress, TransactionContext};
 
 use crate::database::SqlExecutor;

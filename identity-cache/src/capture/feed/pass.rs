@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::deletion::Quiet;
 use super::{Feed, GRACE};
 use crate::capture::outbox::stored_plan;
 use crate::database::Backend;
@@ -45,7 +44,6 @@ pub(crate) struct Progress {
     queued: HashMap<i64, i64>,
     /// Where ids are in commit order, every row up to here is confirmed.
     done_up_to: Position,
-    pub(super) quiet: Quiet,
 }
 
 /// One pass through the outbox, as far as it has got.

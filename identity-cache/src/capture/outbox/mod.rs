@@ -1,13 +1,11 @@
 //! Capture's objects in the database: the outbox, the triggers that write changed keys to it, and the plans that
 //! say what those keys expire.
 
-mod commits;
 mod install;
 pub(super) mod stored_plan;
 mod survey;
 mod verify;
 
-pub(crate) use commits::{Commit, CommitLog, Drained, Streaming};
 pub use install::Migration;
 pub(crate) use install::{Goal, apply, migration};
 #[cfg(fuzzing)]

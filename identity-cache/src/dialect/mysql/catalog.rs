@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::Mysql;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables};
+use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -92,6 +92,14 @@ pub(super) async fn name_indexes(db: &mut dyn Executor, keys: &mut [ForeignKey])
 }
 
 impl Catalog for Mysql {
+    fn side_effects<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        schemas: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<SideEffects>> {
+        Box::pin(super::side_effects::read(db, schemas))
+    }
+
     fn describe<'a>(
         &self,
         db: &'a mut dyn Executor,

@@ -35,16 +35,21 @@ fn schema_list<'a>(schemas: impl IntoIterator<Item = &'a String>) -> String {
     schemas.into_iter().map(|schema| Mysql.literal(schema)).collect::<Vec<_>>().join(", ")
 }
 
-/// Whether a trigger on `table` can run as `definer`, who is another user than this session's.
-async fn can_run_as(db: &mut dyn Executor, definer: &str, table: &TableName) -> QueryResult<bool> {
-    let grantee = Mysql.literal(&quoted_account(definer));
-    let schema = Mysql.literal(table.schema.as_deref().unwrap_or_default());
+/// Whether `account` has been granted `TRIGGER` on all of `schema`, other than through a role.
+pub(super) async fn holds_trigger_right(db: &mut dyn Executor, account: &str, schema: &str) -> QueryResult<bool> {
+    let grantee = Mysql.literal(&quoted_account(account));
+    let schema = Mysql.literal(schema);
     let holds = format!("grantee = {grantee} AND privilege_type = 'TRIGGER'");
     let granted = format!(
         "SELECT 1 FROM information_schema.user_privileges WHERE {holds} UNION ALL
          SELECT 1 FROM information_schema.schema_privileges WHERE {holds} AND {schema} LIKE table_schema"
     );
-    if !db.rows(&granted).await?.is_empty() {
+    Ok(!db.rows(&granted).await?.is_empty())
+}
+
+/// Whether a trigger on `table` can run as `definer`, who is another user than this session's.
+async fn can_run_as(db: &mut dyn Executor, definer: &str, table: &TableName) -> QueryResult<bool> {
+    if holds_trigger_right(db, definer, table.schema.as_deref().unwrap_or_default()).await? {
         return Ok(true);
     }
     // An administrator sees everyone's rights, and is fit to take the trigger over in any case.

@@ -8,7 +8,8 @@ use diesel::QueryResult;
 use super::Mysql;
 use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
 use crate::dialect::{
-    Diagnostics, Executor, Question, SessionOverride, Sessions, Settings, Syntax, Token, TransactionRules,
+    Diagnostics, Executor, Question, RunningStatement, SessionOverride, Sessions, Settings, Syntax, Token,
+    TransactionRules,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -158,20 +159,15 @@ impl Sessions for Mysql {
     }
 
     /// Only MariaDB has writes that return rows, and only it has `TIME_MS`.
-    fn is_running<'a>(
-        &self,
-        db: &'a mut dyn Executor,
-        prefix: &'a str,
-        age: std::time::Duration,
-    ) -> BoxFuture<'a, QueryResult<bool>> {
+    fn running_writes<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<RunningStatement>>> {
+        let sql = "SELECT CAST(QUERY_ID AS CHAR), LEFT(INFO, 1000), CAST(CEILING(TIME_MS * 1000) AS CHAR)
+            FROM information_schema.PROCESSLIST WHERE INFO IS NOT NULL AND ID <> CONNECTION_ID()";
+        let on_oracles = "SELECT 1 FROM DUAL WHERE VERSION() NOT LIKE '%MariaDB%'";
         Box::pin(async move {
-            let sql = format!(
-                "SELECT 1 FROM information_schema.PROCESSLIST WHERE LEFT(INFO_BINARY, {}) = X'{}' AND TIME_MS >= {}",
-                prefix.len(),
-                hex::encode(prefix),
-                age.as_millis()
-            );
-            Ok(!db.rows(&sql).await?.is_empty())
+            match db.rows(sql).await {
+                Err(_) if !db.rows(on_oracles).await?.is_empty() => Ok(Vec::new()),
+                rows => Ok(RunningStatement::from_rows(rows?)),
+            }
         })
     }
 

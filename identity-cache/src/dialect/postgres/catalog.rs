@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables};
+use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -113,6 +113,14 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
 }
 
 impl Catalog for Postgres {
+    fn side_effects<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        _: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<SideEffects>> {
+        Box::pin(super::side_effects::read(db))
+    }
+
     fn describe<'a>(
         &self,
         db: &'a mut dyn Executor,

@@ -4,6 +4,7 @@ mod catalog;
 mod installation;
 mod outbox;
 mod session;
+mod side_effects;
 mod triggers;
 
 use super::syntax::standard_literal;

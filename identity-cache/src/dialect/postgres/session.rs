@@ -1,13 +1,12 @@
 //! PostgreSQL's sessions.
 
-use std::time::Duration;
-
 use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::session::{NOT_UTF8, SHADOWED};
 use crate::dialect::{
-    BIND, Executor, LogPosition, OUTBOX, SessionOverride, Sessions, Settings, Syntax, TransactionRules,
+    BIND, Executor, LogPosition, OUTBOX, RunningStatement, SessionOverride, Sessions, Settings, Syntax,
+    TransactionRules,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value};
@@ -150,21 +149,15 @@ impl Sessions for Postgres {
     }
 
     /// A statement that waits for a row's lock has sent no rows yet, and so is not the one in question.
-    fn is_running<'a>(
-        &self,
-        db: &'a mut dyn Executor,
-        prefix: &'a str,
-        age: Duration,
-    ) -> BoxFuture<'a, QueryResult<bool>> {
-        Box::pin(async move {
-            let sql = format!(
-                "SELECT 1 FROM pg_stat_get_activity(NULL) WHERE state = 'active' AND backend_xid IS NOT NULL \
-                 AND wait_event_type IS DISTINCT FROM 'Lock' AND starts_with(query, {BIND}) \
-                 AND query_start <= clock_timestamp() - {BIND} * interval '1 microsecond'"
-            );
-            let age = Value::Int(age.as_micros().try_into().unwrap_or(i64::MAX));
-            Ok(!db.prepared(&sql, &[Value::Text(prefix.into()), age]).await?.is_empty())
-        })
+    /// A session of another role, or one that is not tracked, shows only its transaction and whether it has a snapshot.
+    /// A statement that waits for a lock has sent no rows.
+    fn running_writes<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<RunningStatement>>> {
+        let sql = "SELECT backend_xid::text, query,
+              (extract(epoch FROM clock_timestamp() - query_start) * 1000000)::bigint::text
+            FROM pg_stat_get_activity(NULL) WHERE backend_xid IS NOT NULL
+              AND (state = 'active' OR (coalesce(state, 'disabled') = 'disabled' AND backend_xmin IS NOT NULL))
+              AND wait_event_type IS DISTINCT FROM 'Lock'";
+        Box::pin(async move { Ok(RunningStatement::from_rows(db.prepared(sql, &[]).await?)) })
     }
 
     fn has_log_positions(&self) -> bool {

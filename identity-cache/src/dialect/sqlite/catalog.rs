@@ -6,7 +6,9 @@ use diesel::QueryResult;
 
 use super::Sqlite;
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, Syntax, TableInfo, Tables, tokens};
+use crate::dialect::{
+    Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables, tokens,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -76,6 +78,14 @@ async fn unique_indexes(db: &mut dyn Executor, table: &str) -> QueryResult<Vec<U
 }
 
 impl Catalog for Sqlite {
+    fn side_effects<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        _: &'a BTreeSet<String>,
+    ) -> BoxFuture<'a, QueryResult<SideEffects>> {
+        Box::pin(super::side_effects::read(db))
+    }
+
     fn describe<'a>(
         &self,
         db: &'a mut dyn Executor,

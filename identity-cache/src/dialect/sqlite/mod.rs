@@ -5,6 +5,7 @@ mod expression_indexes;
 mod installation;
 mod outbox;
 mod session;
+mod side_effects;
 mod triggers;
 
 use super::syntax::standard_literal;

@@ -6,10 +6,12 @@ use diesel_async::{AnsiTransactionManager, TransactionManager};
 
 use super::{AsyncCachedConnection, AsyncDriver};
 use crate::cache::Cache;
+use crate::capture::Relay;
 use crate::error::{Result, hide_password};
 use crate::inspect::SourceState;
 use crate::io_mode::{BoxFuture, IoMode};
-use crate::source::relay::{Assignment, Connected, Relay};
+use crate::session::Checkout;
+use crate::source::relay::{Opener, WorkedSource};
 
 /// Opens a plain connection.
 type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
@@ -79,12 +81,13 @@ impl Relay {
     pub async fn spawn<C: AsyncDriver>(manager: AsyncConnectionManager<C>) -> Result<Self> {
         let cache = Self::check(&manager.cache)?;
         let state = manager.state.clone();
-        let connect = move || -> BoxFuture<'static, Result<Connected<C::Backend>>> {
+        let connect = move || -> BoxFuture<'static, Result<Box<dyn Checkout<C::Backend>>>> {
             let manager = manager.clone();
             Box::pin(async move { Ok(Box::new(manager.open().await?.lock().await) as _) })
         };
         let first = connect().await?;
-        Self::supervise(Assignment::new(cache, IoMode::Async, state, Box::new(connect)), Some(first))
+        WorkedSource { cache, io_mode: IoMode::Async, state, supply: Box::new(Opener(connect)) }
+            .start_relay(Some(first))
     }
 }
 

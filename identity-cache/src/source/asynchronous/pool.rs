@@ -6,13 +6,13 @@ use diesel_async::pooled_connection::PoolableConnection;
 use super::connection::Guard;
 use super::{AsyncCachedConnection, AsyncConnectionManager, AsyncDriver};
 use crate::cache::Cache;
+use crate::capture::Relay;
 use crate::error::{Error, Result};
 use crate::front::Async;
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, sealed};
 use crate::session::{Checkout, SessionConnection};
 use crate::source::pooled::{Connections, Pooled};
-use crate::source::relay::Relay;
 
 /// A bb8 or deadpool pool of [`AsyncCachedConnection`]s; name it as `Bb8Pool<C>` or `DeadPool<C>`. A
 /// hit through it checks out no connection. Cheap to clone.
@@ -37,7 +37,7 @@ impl<P: Connections> AsyncPool<P> {
         let cache = manager.cache.clone();
         let state = manager.state.clone();
         let relay = if Relay::wanted(&cache) { Some(Relay::spawn(manager).await?) } else { None };
-        Ok(Self(Pooled::new(connections, cache, state, relay)))
+        Pooled::new(connections, cache, state, relay).map(Self)
     }
 
     /// The cache that it reads through.

@@ -5,6 +5,7 @@ use diesel::r2d2::{self, R2D2Connection};
 
 use super::{CachedConnection, Driver};
 use crate::cache::Cache;
+use crate::capture::Relay;
 use crate::error::{Error, Result, hide_password};
 use crate::front::Blocking;
 use crate::inspect::SourceState;
@@ -12,7 +13,6 @@ use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, sealed};
 use crate::session::{Checkout, SessionConnection};
 use crate::source::pooled::{Connections, Pooled};
-use crate::source::relay::Relay;
 
 /// A connection that is checked out of a [`Pool`].
 pub type PooledConnection<C> = r2d2::PooledConnection<ConnectionManager<C>>;
@@ -143,7 +143,7 @@ impl<C: Driver + R2D2Connection> Pool<C> {
             configure(r2d2::Pool::builder()).build(manager).map_err(|error| Error::Connection(error.into()))?;
         drop(first);
         let relay = Relay::wanted(&cache).then(|| Relay::start_for(state.clone(), &cache, move || connect()));
-        Ok(Self(Pooled::new(connections, cache, state, relay.transpose()?)))
+        Pooled::new(connections, cache, state, relay.transpose()?).map(Self)
     }
 
     /// Checks out a connection.

@@ -20,7 +20,6 @@ use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, ReplicaCheckout, Source, catch_up, sealed};
 use crate::session::Checkout;
 use crate::source::pooled::{Connections, Pooled};
-use crate::source::relay::{Assignment, Relay};
 
 /// `attach` waits this long for its first connection, and then starts without the database.
 const START_TIMEOUT: Duration = Duration::from_secs(2);
@@ -103,9 +102,8 @@ async fn attach<DB: Backend, F: Replies>(cache: Cache, pool: Arc<dyn DynPool<DB>
             posted_scope = cold_start::posted_scope(cache.entries(), F::IO_MODE).await;
         }
     }
-    let relay = Relay::wanted(&cache).then(|| start_relay(&cache, F::IO_MODE, &primary)).transpose()?;
     let pools = AttachedPool { primary, replica: RwLock::default(), posted_scope, front: PhantomData };
-    Ok(Attached(Pooled::new(pools, cache, source, relay)))
+    Pooled::new(pools, cache, source, None).map(Attached)
 }
 
 /// The relay reads right after each write. The next write would fail on a SQLite connection that does not wait for
@@ -118,18 +116,6 @@ async fn ready_idle_connections<DB: Backend>(primary: &Lender<DB>) {
     {
         held.push(lent);
     }
-}
-
-fn start_relay<DB: Backend>(cache: &Cache, io_mode: IoMode, primary: &Arc<Lender<DB>>) -> Result<Relay> {
-    let lender = primary.clone();
-    let connect = move || -> BoxFuture<'static, Result<Box<dyn Checkout<DB>>>> {
-        let lender = lender.clone();
-        Box::pin(async move { Ok(Box::new(lender.lend(None).await?) as _) })
-    };
-    let mut assignment = Assignment::new(cache.clone(), io_mode, primary.source.clone(), Box::new(connect));
-    let pool = primary.pool.clone();
-    assignment.pool_has_idle = Some(Box::new(move || pool.has_idle()));
-    Relay::supervise(assignment, None)
 }
 
 impl<DB: Backend, F: Replies> Attached<DB, F> {
@@ -202,6 +188,10 @@ impl<DB: Backend, F: Replies> Connections for AttachedPool<DB, F> {
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>> {
         Box::pin(async { Ok(Box::new(self.primary.lend(None).await?) as _) })
+    }
+
+    fn has_idle(&self) -> bool {
+        self.primary.pool.has_idle()
     }
 
     fn permit(&self, state: &SourceState, keyspace: &Keyspace) -> Permit {

@@ -8,7 +8,7 @@ use async_lock::{Mutex, MutexGuard};
 
 use super::instrumentation::record_of;
 use super::loan::Loan;
-use super::record::{SharedRecord, Standing};
+use super::record::SharedRecord;
 use crate::cache::Cache;
 use crate::database::{Backend, Bare, PlainConnection};
 use crate::entry::Keyspace;
@@ -63,7 +63,7 @@ impl Cache {
         let known = record.lock();
         let memory = known.memory.as_ref().filter(|memory| memory.view == self.view_id());
         let source = memory.map_or_else(OnceLock::new, |memory| memory.source.clone().into());
-        let in_transaction = connection.in_transaction() || known.standing == Standing::InsideTransaction;
+        let in_transaction = connection.in_transaction() || known.transactions.is_surely_open();
         drop(known);
         OnConnection {
             cache: self.clone(),
@@ -86,8 +86,7 @@ impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
     fn profile(&self) -> Option<(&SourceState, Profile)> {
         let source = self.source.get()?;
         let record = self.record.lock();
-        let is_at_rest =
-            record.standing == Standing::OutsideTransaction && !record.altered && !record.has_unfinished_effects();
+        let is_at_rest = !record.transactions.is_open() && !record.altered && !record.has_unfinished_effects();
         let memory = record.memory.as_ref().filter(|memory| is_at_rest && Arc::ptr_eq(&memory.source, source))?;
         let is_dated = self.cache.is_rechecked(DB::DIALECT) && source.is_older_than(self.cache.policy().check_interval);
         Some((source, memory.profile.filter(|_| !is_dated)?))

@@ -2,15 +2,14 @@
 
 use std::cell::Cell;
 use std::fmt;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
 use diesel::connection::{Instrumentation, InstrumentationEvent};
 
-use super::effect::Statement;
 use super::record::SharedRecord;
+use super::statement::Statement;
 use crate::cache::Cache;
-use crate::capture::outbox::CommitLog;
+use crate::capture::barrier::Barriers;
 use crate::database::{Backend, PlainConnection};
 
 /// The SQL of the event by which a connection is asked for its record. It is never sent to the database.
@@ -19,13 +18,13 @@ const GREETING: &str = "-- identity-cache looks for its instrumentation";
 thread_local! {
     /// The cache that is asking, and then the answer. An application may have put our instrumentation inside one of
     /// its own, where only an event can reach it.
-    static ASKING: Cell<Option<Weak<CommitLog>>> = const { Cell::new(None) };
+    static ASKING: Cell<Option<Weak<Barriers>>> = const { Cell::new(None) };
     static ANSWER: Cell<Option<SharedRecord>> = const { Cell::new(None) };
 }
 
 /// Tells a cache of one plain connection's commits. [`Cache::instrumentation`] makes it.
 pub struct CacheInstrumentation {
-    commits: Arc<CommitLog>,
+    barriers: Arc<Barriers>,
     /// Without capture, a commit leaves nothing to drain.
     captures: bool,
     record: SharedRecord,
@@ -53,9 +52,9 @@ impl Cache {
     /// ```
     #[must_use]
     pub fn instrumentation(&self) -> CacheInstrumentation {
-        let commits = self.commits().clone();
-        commits.is_in_use.store(true, Ordering::Relaxed);
-        CacheInstrumentation { commits, captures: self.policy().capture, record: SharedRecord::default(), next: None }
+        let barriers = self.barriers().clone();
+        barriers.start_using();
+        CacheInstrumentation { barriers, captures: self.policy().capture, record: SharedRecord::default(), next: None }
     }
 }
 
@@ -84,7 +83,7 @@ impl CacheInstrumentation {
     /// Returns whether the greeting was from this instrumentation's cache.
     fn answer_greeting(&self) -> bool {
         let asking = ASKING.take();
-        let is_ours = asking.as_ref().is_some_and(|asking| std::ptr::eq(asking.as_ptr(), Arc::as_ptr(&self.commits)));
+        let is_ours = asking.as_ref().is_some_and(|asking| std::ptr::eq(asking.as_ptr(), Arc::as_ptr(&self.barriers)));
         match is_ours {
             true => ANSWER.set(Some(self.record.clone())),
             false => ASKING.set(asking),
@@ -99,16 +98,17 @@ impl Instrumentation for CacheInstrumentation {
             InstrumentationEvent::StartQuery { query, .. } => {
                 let mut record = self.record.lock();
                 if !record.is_silenced {
-                    record.start(Statement::of(*query).effect);
+                    record.start(Statement::of(*query, &self.barriers).0);
                 }
             }
             InstrumentationEvent::FinishQuery { query, error, .. } => {
                 let mut record = self.record.lock();
                 if !record.is_silenced
-                    && let Some(commit) = record.finish(|| Statement::of(*query), error.is_none())
+                    && let Some(commit) =
+                        record.finish(&self.barriers, || Statement::of(*query, &self.barriers), error.is_none())
                     && self.captures
                 {
-                    self.commits.add(commit);
+                    self.barriers.report(&commit);
                 }
             }
             InstrumentationEvent::CacheQuery { sql: GREETING, .. } if self.answer_greeting() => return,
@@ -128,12 +128,12 @@ impl fmt::Debug for CacheInstrumentation {
 
 /// The record that the connection's instrumentation keeps for `cache`, if it has one.
 pub(super) fn record_of<DB: Backend>(cache: &Cache, connection: &mut dyn PlainConnection<DB>) -> Option<SharedRecord> {
-    let commits = cache.commits();
-    if !commits.is_in_use.load(Ordering::Relaxed) {
+    let barriers = cache.barriers();
+    if !barriers.is_in_use() {
         return None;
     }
     let events = connection.events()?;
-    ASKING.try_with(|asking| asking.set(Some(Arc::downgrade(commits)))).ok()?;
+    ASKING.try_with(|asking| asking.set(Some(Arc::downgrade(barriers)))).ok()?;
     ANSWER.try_with(|answer| answer.set(None)).ok()?;
     events.on_connection_event(InstrumentationEvent::cache_query(GREETING));
     ASKING.set(None);

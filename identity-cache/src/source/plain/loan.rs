@@ -1,12 +1,12 @@
 //! Borrowing a plain connection for one fetch, write or pass.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::record::{SharedRecord, Standing};
+use super::record::SharedRecord;
 use crate::cache::Cache;
-use crate::capture::outbox::Commit;
+use crate::capture::barrier::Commit;
 use crate::database::{Backend, PlainConnection};
 use crate::dialect::{Bookmark, Settings};
 use crate::error::{Error, Result};
@@ -24,7 +24,7 @@ pub(super) struct SessionMemory {
     pub(super) view: ViewId,
     pub(super) source: Arc<SourceState>,
     pub(super) profile: Option<Profile>,
-    settings: Arc<Settings>,
+    pub(super) settings: Arc<Settings>,
     settings_read_at: Instant,
     bookmark: Bookmark,
     key_types: HashSet<PgType>,
@@ -36,7 +36,7 @@ pub(super) struct Loan {
     record: SharedRecord,
     has_source: bool,
     /// When the first of the application's statements began whose futures were dropped, if they may have written.
-    abandoned: Option<Instant>,
+    abandoned: Option<Commit>,
     /// Why the source failed its first inspection, if that was during this loan.
     pub(super) refusal: Option<Error>,
 }
@@ -51,16 +51,16 @@ impl Loan {
         source: Option<&Arc<SourceState>>,
     ) -> Self {
         let mut record = shared.lock();
-        let abandoned = record.abandon_unfinished();
-        let is_inside = connection.in_transaction() || record.standing == Standing::InsideTransaction;
+        let abandoned = record.abandon_unfinished(cache.barriers());
+        let is_inside = connection.in_transaction() || record.transactions.is_surely_open();
         let mut session =
             Session::new(cache.clone(), io_mode, DB::DIALECT, source.cloned().unwrap_or_default(), is_inside);
         session.stop_serving_fetches();
         session.commit_unseen = is_inside;
         session.transactions.altered = record.altered;
-        let standing = record.standing;
+        let is_outside = !record.transactions.is_open();
         if let Some(memory) = &mut record.memory {
-            if standing == Standing::OutsideTransaction && !memory.settings.chains {
+            if is_outside && !memory.settings.chains {
                 session.transactions.unknown_state = None;
             }
             if !is_inside {
@@ -158,8 +158,8 @@ impl Loan {
     }
 
     fn report_abandoned(&mut self) {
-        if let Some(began) = self.abandoned.take().filter(|_| self.session.cache.policy().capture) {
-            self.session.cache.commits().add(Commit { began, succeeded: false, streaming: None });
+        if let Some(commit) = self.abandoned.take().filter(|_| self.session.cache.policy().capture) {
+            self.session.cache.barriers().report(&commit);
         }
     }
 
@@ -172,7 +172,8 @@ impl Loan {
         }
         let may_write = session.in_flight.as_ref().is_some_and(|script| script.verbs[..] != [Verb::Read]);
         if may_write || session.transactions.pending.has_expiries() {
-            self.abandoned.get_or_insert(session.settings_read_at);
+            let began = self.abandoned.as_ref().map_or(session.settings_read_at, |earlier| earlier.began);
+            self.abandoned = Some(Commit::unseen(began));
         }
         self.report_abandoned();
 
@@ -183,7 +184,11 @@ impl Loan {
             return;
         }
         let is_outside = session.is_at_rest() && !session.transactions.is_open();
-        record.standing = if is_outside { Standing::OutsideTransaction } else { Standing::Unknown };
+        match is_outside {
+            true => record.set_outside(),
+            false => record.transactions.lose_track(),
+        }
+        record.home = session.source.barrier.get().map_or_else(Weak::new, Arc::downgrade);
         record.altered = session.transactions.altered;
         record.memory =
             session.settings.clone().filter(|_| is_outside && self.has_source).map(|settings| SessionMemory {

@@ -5,7 +5,6 @@
 //! pool, and in `in_hand.rs` for one connection.
 
 mod attached;
-mod effect;
 mod in_hand;
 mod instrumentation;
 mod lender;
@@ -13,6 +12,7 @@ mod loan;
 mod pools;
 mod record;
 mod replica;
+mod statement;
 
 pub use attached::Attached;
 pub use in_hand::OnConnection;

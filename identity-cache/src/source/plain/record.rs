@@ -4,93 +4,113 @@
 //! The instrumentation cannot ask the database. So wherever it is in doubt it reports a commit, which costs one
 //! read of the outbox, and has the next loan find out the rest.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::effect::{Effect, Statement};
 use super::loan::SessionMemory;
-use crate::capture::outbox::{Commit, Streaming};
-
-/// Where a connection stands.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Standing {
-    OutsideTransaction,
-    InsideTransaction,
-    #[default]
-    Unknown,
-}
+use super::statement::Statement;
+use crate::capture::barrier::{Barrier, Barriers, Commit, Mentions, Streaming};
+use crate::session::{Outcome, Transactions, Verb};
 
 /// A [`Record`] that an instrumentation shares with the loans of its connection.
 pub(super) type SharedRecord = Arc<Mutex<Record>>;
 
 /// The state of one plain connection.
-#[derive(Default)]
 pub(super) struct Record {
-    pub(super) standing: Standing,
+    pub(super) transactions: Transactions,
     /// What the last loan learned. `None` once a statement may have changed the settings.
     pub(super) memory: Option<SessionMemory>,
+    /// The barrier of its database, once a loan has found that out.
+    pub(super) home: Weak<Barrier>,
     /// A setting has been changed for the next transaction.
     pub(super) altered: bool,
     /// The library has the connection and sends its own expiries, so statements are not followed.
     pub(super) is_silenced: bool,
-    /// A write may be waiting for a commit.
-    dirty: bool,
+    /// What the writes that may be waiting for a commit have named.
+    uncommitted: Mentions,
+    /// One of those has changed a schema.
+    has_changed_schema: bool,
+    /// It has triggers, routines or databases that no inspection can see.
+    has_private_objects: bool,
     /// How many statements have started and not finished. They are pipelined, or their futures were dropped.
     unfinished: usize,
-    /// The effects of those that are not reads, each with its start.
-    unfinished_effects: Vec<(Effect, Instant)>,
+    /// Those that are not reads, each with its start.
+    unfinished_effects: Vec<(Statement, Instant)>,
     /// The one unfinished statement is a read, so its finish need not be looked at.
     lone_read: bool,
 }
 
+impl Default for Record {
+    fn default() -> Self {
+        Self {
+            transactions: Transactions::overheard(),
+            memory: None,
+            home: Weak::new(),
+            altered: false,
+            is_silenced: false,
+            uncommitted: Mentions::default(),
+            has_changed_schema: false,
+            has_private_objects: false,
+            unfinished: 0,
+            unfinished_effects: Vec::new(),
+            lone_read: false,
+        }
+    }
+}
+
 impl Record {
-    pub(super) fn start(&mut self, effect: Effect) {
-        self.lone_read = effect == Effect::Read && self.unfinished == 0;
+    pub(super) fn start(&mut self, statement: Statement) {
+        self.lone_read = statement.is_read() && self.unfinished == 0;
         self.unfinished += 1;
-        if effect != Effect::Read {
-            self.unfinished_effects.push((effect, Instant::now()));
+        if !statement.is_read() {
+            self.unfinished_effects.push((statement, Instant::now()));
         }
     }
 
     /// Takes in a statement's end, and returns the commit that it may have made.
-    pub(super) fn finish(&mut self, statement: impl FnOnce() -> Statement, succeeded: bool) -> Option<Commit> {
+    pub(super) fn finish(
+        &mut self,
+        barriers: &Barriers,
+        read: impl FnOnce() -> (Statement, Option<Streaming>),
+        succeeded: bool,
+    ) -> Option<Commit> {
         self.unfinished = self.unfinished.saturating_sub(1);
         self.altered = false;
         if std::mem::take(&mut self.lone_read) && succeeded {
             return None;
         }
-        let Statement { effect, streaming_prefix } = statement();
-        let started = self.unfinished_effects.iter().position(|(known, _)| *known == effect);
+        let (statement, streaming) = read();
+        let started = self.unfinished_effects.iter().position(|(known, _)| *known == statement);
         let began = started.map_or_else(Instant::now, |at| self.unfinished_effects.remove(at).1);
-        let abandoned = self.abandon_unfinished();
-        let commits = self.apply(effect, succeeded);
-        if abandoned.is_some() {
-            // Pipelined statements may run in another order than they were started in.
-            self.standing = Standing::Unknown;
-        }
-        let streaming =
-            streaming_prefix.filter(|_| succeeded).map(|prefix| Streaming { prefix, reported: Instant::now() });
-        (commits || abandoned.is_some()).then(|| Commit {
-            began: began.min(abandoned.unwrap_or(began)),
-            succeeded,
-            streaming,
-        })
+        let abandoned = self.abandon_unfinished(barriers);
+        self.altered = statement.alters_next_transaction && !self.transactions.is_surely_open();
+        let own = self.follow(barriers, statement, began, if succeeded { Outcome::Done } else { Outcome::Failed });
+        let mut commit = match (own, abandoned) {
+            (own, None) => own?,
+            (own, Some(mut commit)) => {
+                // Pipelined statements may run in another order than they were started in.
+                self.transactions.lose_track();
+                own.iter().for_each(|own| commit.mentions.add(&own.mentions));
+                Commit { began: began.min(commit.began), succeeded, ..commit }
+            }
+        };
+        commit.streaming = streaming.filter(|_| succeeded);
+        Some(commit)
     }
 
-    /// Takes the unfinished statements to have run, with any outcome. If they may have committed a write, it
-    /// returns the start of the first.
-    pub(super) fn abandon_unfinished(&mut self) -> Option<Instant> {
-        let began = self.unfinished_effects.first()?.1;
-        let only_writes = self.unfinished_effects.drain(..).all(|(effect, _)| effect == Effect::Write);
-        self.dirty = true;
-        if only_writes && self.standing == Standing::InsideTransaction {
-            return None;
+    /// Takes the unfinished statements to have run, with any outcome, and returns the commit that they may have made.
+    pub(super) fn abandon_unfinished(&mut self, barriers: &Barriers) -> Option<Commit> {
+        let mut unfinished = std::mem::take(&mut self.unfinished_effects).into_iter();
+        let (first, began) = unfinished.next()?;
+        let all = unfinished.fold(first, |all, (next, _)| all.and(&next));
+        if all.verb == Verb::Write && self.transactions.is_surely_open() {
+            return self.follow(barriers, all, began, Outcome::Done);
         }
-        self.standing = Standing::Unknown;
-        self.memory.take_if(|_| !only_writes);
-        Some(began)
+        self.transactions.lose_track();
+        let verb = if all.verb == Verb::Write { Verb::Write } else { Verb::Opaque };
+        self.follow(barriers, Statement { verb, ..all }, began, Outcome::Failed)
     }
 
     /// Whether a statement that is not a read may still be running.
@@ -98,39 +118,52 @@ impl Record {
         !self.unfinished_effects.is_empty()
     }
 
-    /// Returns whether the statement may have committed a write.
-    fn apply(&mut self, effect: Effect, succeeded: bool) -> bool {
-        use Standing::{InsideTransaction, OutsideTransaction, Unknown};
-
-        let was = self.standing;
-        let is_inside = was == InsideTransaction;
-        let writes = matches!(effect, Effect::Write | Effect::Call | Effect::Unknown);
-        self.dirty |= writes;
-        if matches!(effect, Effect::Setting | Effect::TransactionSetting | Effect::Call | Effect::Unknown) {
-            self.memory = None;
+    fn follow(
+        &mut self,
+        barriers: &Barriers,
+        statement: Statement,
+        began: Instant,
+        outcome: Outcome,
+    ) -> Option<Commit> {
+        let Statement { verb, mut mentions, .. } = statement;
+        self.memory.take_if(|_| statement.may_change_settings || verb == Verb::Opaque);
+        self.has_private_objects |= statement.makes_private_objects;
+        self.has_changed_schema |= statement.changes_schema;
+        // Such a transaction may have been begun, and have written, before the instrumentation was there.
+        let ends_unseen_work =
+            matches!(verb, Verb::CommitPrepared(_)) || (verb == Verb::Commit && self.transactions.is_assumed());
+        if ends_unseen_work || self.has_private_objects {
+            mentions = Mentions::anything();
         }
-        self.altered = effect == Effect::TransactionSetting && !is_inside;
-        let commits = match effect {
-            Effect::Read | Effect::Setting | Effect::TransactionSetting | Effect::Rollback => false,
-            Effect::Write | Effect::Call => !is_inside,
-            // MySQL's BEGIN commits what is open, and so does the release of SQLite's outermost savepoint.
-            Effect::Begin => self.dirty,
-            Effect::Savepoint => self.dirty && !is_inside,
-            Effect::Commit => self.dirty || !is_inside,
-            Effect::Unknown => true,
-        };
-        self.standing = match effect {
-            Effect::Begin if succeeded => InsideTransaction,
-            Effect::Commit | Effect::Rollback if succeeded => OutsideTransaction,
-            Effect::Begin | Effect::Commit | Effect::Rollback | Effect::Unknown => Unknown,
-            Effect::Savepoint if !is_inside => Unknown,
-            // A failed statement may have taken its transaction with it.
-            _ if is_inside && !succeeded => Unknown,
-            _ => was,
-        };
-        let ends_writes = matches!(effect, Effect::Commit | Effect::Rollback)
-            || (effect == Effect::Begin && was == OutsideTransaction);
-        self.dirty &= !(ends_writes && succeeded);
-        commits
+        let is_lone_write = verb == Verb::Write && outcome == Outcome::Done;
+        let may_chain = self.memory.as_ref().is_none_or(|memory| memory.settings.chains);
+        let commits = self.transactions.overhear(verb, outcome, may_chain);
+
+        let stays_uncommitted = self.transactions.has_uncommitted_writes();
+        if stays_uncommitted {
+            self.uncommitted.add(&mentions);
+        }
+        if commits && !is_lone_write {
+            mentions.add(&self.uncommitted);
+        }
+        if statement.changes_schema || (self.has_changed_schema && commits && !is_lone_write) {
+            barriers.note_schema_change();
+        }
+        if !stays_uncommitted {
+            self.forget_writes();
+        }
+        let home = if self.has_private_objects { Weak::new() } else { self.home.clone() };
+        commits.then(|| Commit { began, succeeded: outcome == Outcome::Done, mentions, home, streaming: None })
+    }
+
+    /// A loan has found the connection outside any transaction.
+    pub(super) fn set_outside(&mut self) {
+        self.transactions.set_outside();
+        self.forget_writes();
+    }
+
+    fn forget_writes(&mut self) {
+        self.uncommitted = Mentions::default();
+        self.has_changed_schema = false;
     }
 }

@@ -99,10 +99,6 @@ impl StoreRouter {
         self.stores.iter().flat_map(|store| &store.servers).any(|server| server.health.is_down())
     }
 
-    pub(crate) fn all_down(&self) -> bool {
-        self.stores.iter().flat_map(|store| &store.servers).all(|server| server.health.is_down())
-    }
-
     pub(crate) fn store_of(&self, table: &TableName) -> StoreId {
         self.by_table.get(table).copied().unwrap_or(StoreId::DEFAULT)
     }

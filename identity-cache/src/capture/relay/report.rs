@@ -17,7 +17,7 @@ const SLOW_PASS: Duration = Duration::from_secs(1);
 
 /// How a supervisor sees whether its worker is waiting for the database, and tells it to stop.
 #[derive(Default)]
-pub(super) struct Pulse {
+pub(crate) struct Pulse {
     waiting_since: Mutex<Option<Instant>>,
     stopped: AtomicBool,
 }
@@ -45,7 +45,7 @@ impl Pulse {
 }
 
 /// A connection whose every wait shows in a [`Pulse`].
-pub(super) struct Watched<'a, DB>(pub(super) &'a mut dyn SqlExecutor<DB>, pub(super) &'a Pulse);
+pub(crate) struct Watched<'a, DB>(pub(crate) &'a mut dyn SqlExecutor<DB>, pub(crate) &'a Pulse);
 
 impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
@@ -64,6 +64,8 @@ impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
 /// How one relay is doing, through all of its workers.
 pub(super) struct Report {
     id: u64,
+    /// Only a worker that polls has a lag to tell.
+    is_shown: bool,
     meter: Arc<Meter>,
     progress: Mutex<Progress>,
 }
@@ -79,7 +81,7 @@ struct Progress {
 }
 
 impl Report {
-    pub(super) fn new(meter: Arc<Meter>) -> Self {
+    pub(super) fn new(meter: Arc<Meter>, is_shown: bool) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let progress = Progress {
             levels: RelayLevels::default(),
@@ -87,7 +89,7 @@ impl Report {
             trying_since: None,
             timeouts_in_a_row: 0,
         };
-        Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), meter, progress: progress.into() }
+        Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), is_shown, meter, progress: progress.into() }
     }
 
     pub(super) fn publish(&self) {
@@ -97,7 +99,7 @@ impl Report {
         if progress.trying_since.is_some_and(|since| since.elapsed() >= SLOW_PASS) {
             levels.lag_milliseconds = levels.lag_milliseconds.saturating_add(millis(progress.succeeded_at.elapsed()));
         }
-        self.meter.set_relay(self.id, Some(levels));
+        self.meter.set_relay(self.id, self.is_shown.then_some(levels));
     }
 
     pub(super) fn timed_out(&self) {

@@ -1,6 +1,8 @@
 //! Following a connection's transactions from its statements, and what their commits owe the cache.
 //! No I/O happens here.
 
+mod overheard;
+
 use std::collections::{HashSet, VecDeque};
 use std::time::Instant;
 
@@ -79,6 +81,8 @@ struct Transaction {
     of_savepoint: bool,
     /// A test transaction that the cache is to look through.
     transparent: bool,
+    /// It may not be there at all, and there is no asking the database.
+    is_assumed: bool,
     /// The rows that were read for `expire_by_id`.
     read: HashSet<(TableName, Values)>,
 }

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use event_listener::Event;
+
 use super::report::{Pulse, Report};
-use super::worker::Worker;
-use super::{Assignment, Connected, Runner, StopSignal};
-use crate::database::Backend;
+use super::{Assignment, Link, Runner, worker};
 use crate::error::Result;
 use crate::stats::Count;
 
@@ -26,12 +26,14 @@ const MOST_ABANDONED: usize = 32;
 /// A worker that has been started, and that stops when this is dropped.
 struct Started {
     pulse: Arc<Pulse>,
+    alarm: Arc<Event>,
     runner: Runner,
 }
 
 impl Started {
     fn stop(&self) {
         self.pulse.stop();
+        self.alarm.notify(usize::MAX);
         self.runner.abort();
     }
 }
@@ -42,23 +44,18 @@ impl Drop for Started {
     }
 }
 
-pub(super) async fn run<DB: Backend>(
-    assignment: Arc<Assignment<DB>>,
-    stop: Arc<StopSignal>,
-    mut first: Option<Connected<DB>>,
-) {
-    let cache = &assignment.cache;
-    let io_mode = assignment.io_mode;
-    let meter = cache.entries().shared.meter.clone();
-    let report = Arc::new(Report::new(meter.clone()));
-    let start = |connection: Option<Connected<DB>>| -> Result<Started> {
+pub(super) async fn run(assignment: Arc<Assignment>, mut first: Option<Box<dyn Link>>) {
+    let Assignment { host, io_mode, relays, stop, .. } = &*assignment;
+    let meter = host.entries().shared.meter.clone();
+    let report = Arc::new(Report::new(meter.clone(), *relays));
+    let start = |link: Option<Box<dyn Link>>| -> Result<Started> {
         let pulse = Arc::<Pulse>::default();
-        let worker = Worker::new(assignment.clone(), pulse.clone(), report.clone(), connection);
-        Ok(Started { pulse, runner: Runner::start(io_mode, worker.run())? })
+        let runner = Runner::start(*io_mode, worker::run(assignment.clone(), pulse.clone(), report.clone(), link))?;
+        Ok(Started { pulse, alarm: assignment.alarm.clone(), runner })
     };
     let mut current: Option<Started> = None;
     let mut abandoned: Vec<Started> = Vec::new();
-    let timeout = || cache.policy().relay_timeout * 2u32.pow(report.timeouts_in_a_row().min(MOST_DOUBLINGS));
+    let timeout = || host.policy().relay_timeout * 2u32.pow(report.timeouts_in_a_row().min(MOST_DOUBLINGS));
     loop {
         let stopping = stop.event.listen();
         if stop.given.load(Ordering::SeqCst) {

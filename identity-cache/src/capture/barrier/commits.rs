@@ -1,0 +1,128 @@
+//! The commits that plain connections report, and the barriers of the databases that they may have changed.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::{Barrier, Mentions, Reach, Streaming};
+use crate::registry::Registry;
+
+/// A statement that may have committed writes.
+pub(crate) struct Commit {
+    pub(crate) began: Instant,
+    /// The application is told that it succeeded.
+    pub(crate) succeeded: bool,
+    pub(crate) mentions: Mentions,
+    /// The barrier of the connection's own database, where that is known.
+    pub(crate) home: Weak<Barrier>,
+    pub(crate) streaming: Option<Streaming>,
+}
+
+impl Commit {
+    /// One that may have changed any table, and whose outcome nobody is told.
+    pub(crate) fn unseen(began: Instant) -> Self {
+        Self { began, succeeded: false, mentions: Mentions::anything(), home: Weak::new(), streaming: None }
+    }
+}
+
+/// The [`Barrier`] of each database that a cache's sources use.
+#[derive(Default)]
+pub(crate) struct Barriers {
+    by_database: RwLock<Vec<(String, Weak<Barrier>)>>,
+    /// The application has asked for an instrumentation.
+    is_in_use: AtomicBool,
+    has_commits: AtomicBool,
+    /// Spares the application's queries a closer look, while none can write.
+    queries_can_write: AtomicBool,
+    /// How often this process has changed a schema. A [`Reach`] holds only until the next time.
+    schema_changes: AtomicU64,
+}
+
+impl Barriers {
+    /// `database` is empty for one that no other connection can reach.
+    pub(crate) fn of(&self, database: &str, registry: &'static Registry) -> Arc<Barrier> {
+        let mut known = self.by_database.write();
+        known.retain(|(_, barrier)| barrier.strong_count() > 0);
+        let same = known.iter().filter(|(name, _)| !name.is_empty() && name == database);
+        if let Some(found) = same.filter_map(|(_, barrier)| barrier.upgrade()).next() {
+            return found;
+        }
+        let new = Arc::new(Barrier::new(registry));
+        if self.is_in_use() {
+            // Nothing has kept track of what was written to this database until now.
+            new.owe_everything();
+        }
+        known.push((database.into(), Arc::downgrade(&new)));
+        new
+    }
+
+    pub(crate) fn all(&self) -> SmallVec<[Arc<Barrier>; 2]> {
+        self.by_database.read().iter().filter_map(|(_, barrier)| barrier.upgrade()).collect()
+    }
+
+    pub(crate) fn start_using(&self) {
+        if !self.is_in_use.swap(true, Ordering::SeqCst) {
+            self.note_schema_change();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.is_in_use.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn has_commits(&self) -> bool {
+        self.has_commits.load(Ordering::SeqCst)
+    }
+
+    /// Makes reads wait for `commit`, in each database and table that it may have changed.
+    pub(crate) fn report(&self, commit: &Commit) {
+        self.has_commits.store(true, Ordering::SeqCst);
+        let home = commit.home.upgrade().and_then(|home| home.reach());
+        let server = home.as_ref().map_or("", |home| home.server.as_str());
+        for barrier in self.all() {
+            let reach = barrier.reach();
+            let is_elsewhere = |other: &str| !server.is_empty() && !other.is_empty() && other != server;
+            if !reach.as_ref().is_some_and(|reach| is_elsewhere(&reach.server)) {
+                barrier.owe(commit, reach.filter(|_| !barrier.needs_reach()).as_deref());
+            }
+        }
+    }
+
+    /// Whether a query may change a cached table, by way of a function.
+    #[inline]
+    pub(crate) fn query_can_write(&self, sql: &str) -> bool {
+        self.queries_can_write.load(Ordering::SeqCst)
+            && self.all().iter().any(|barrier| match barrier.reach().filter(|_| !barrier.needs_reach()) {
+                Some(reach) => reach.query_can_write(sql),
+                None => sql.contains('('),
+            })
+    }
+
+    /// Until the databases have been inspected again, any statement may reach any table.
+    pub(crate) fn note_schema_change(&self) {
+        let known = self.by_database.write();
+        self.schema_changes.fetch_add(1, Ordering::SeqCst);
+        self.queries_can_write.store(true, Ordering::SeqCst);
+        known.iter().filter_map(|(_, barrier)| barrier.upgrade()).for_each(|barrier| barrier.outdate_reach());
+    }
+
+    /// To be read before the catalog is, and given to [`publish`](Self::publish).
+    pub(crate) fn schema_changes(&self) -> u64 {
+        self.schema_changes.load(Ordering::SeqCst)
+    }
+
+    /// Takes what an inspection has found, unless a schema has been changed since it began.
+    pub(crate) fn publish(&self, barrier: &Barrier, reach: Reach, schema_changes: u64) {
+        let known = self.by_database.write();
+        if schema_changes == self.schema_changes() {
+            barrier.set_reach(reach);
+        }
+        let mut all = known.iter().filter_map(|(_, barrier)| barrier.upgrade());
+        let can_write = all.any(|one| one.needs_reach() || one.reach().is_some_and(|reach| reach.has_writing_names()));
+        self.queries_can_write.store(can_write, Ordering::SeqCst);
+    }
+}

@@ -1,0 +1,125 @@
+//! The names in a piece of SQL, found without parsing it.
+//!
+//! Every word counts, in strings and comments too. So this may find too many names, and never too few.
+
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::dialect::Access;
+
+/// PostgreSQL cuts names off at 63 bytes, so only the start of a word counts.
+const LONGEST_WORD: usize = 48;
+
+/// Statements with more words than this between them are taken to name everything.
+const MOST_WORDS: usize = 1024;
+
+/// The hash of a word in lower case.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Word(u64);
+
+impl Word {
+    /// The word that any spelling of `name` must contain. `None` for a name that is all marks and digits.
+    pub(super) fn of_name(name: &str) -> Option<Self> {
+        words(name).next().map(Self::of)
+    }
+
+    fn of(word: &str) -> Self {
+        if !word.is_ascii() {
+            return Self(xxh3_64(word[..word.floor_char_boundary(LONGEST_WORD)].to_lowercase().as_bytes()));
+        }
+        let mut buffer = [0; LONGEST_WORD];
+        let lowered = &mut buffer[..word.len().min(LONGEST_WORD)];
+        lowered.iter_mut().zip(word.bytes()).for_each(|(to, from)| *to = from.to_ascii_lowercase());
+        Self(xxh3_64(lowered))
+    }
+
+    pub(super) fn all_in(sql: &str) -> impl Iterator<Item = Self> {
+        words(sql).map(Self::of)
+    }
+}
+
+/// Leading digits are dropped, as in MySQL's `/*!50000users*/`.
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_alphanumeric() && letter != '_')
+        .map(|word| word.trim_start_matches(|letter: char| letter.is_ascii_digit()))
+        .filter(|word| !word.is_empty())
+}
+
+/// The objects that some statements may have used.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Mentions {
+    /// In order, and each once.
+    pub(super) words: SmallVec<[Word; 12]>,
+    /// The most that any of the statements does.
+    pub(super) access: Access,
+    /// The words do not tell.
+    pub(super) is_anything: bool,
+}
+
+impl Mentions {
+    pub(crate) fn anything() -> Self {
+        Self { is_anything: true, ..Self::default() }
+    }
+
+    /// Of a query, which can write only by way of the functions that it calls.
+    pub(crate) fn of_query(sql: &str) -> Self {
+        // PostgreSQL's `U&"…"` spells a name in escapes.
+        let mut mentions =
+            Self { words: Word::all_in(sql).collect(), is_anything: sql.contains("&\""), ..Self::default() };
+        mentions.tidy();
+        mentions
+    }
+
+    /// Of statements that write.
+    pub(crate) fn of_write(sql: &str) -> Self {
+        let mut mentions = Self::of_query(sql);
+        mentions.access =
+            if mentions.has_any(&["delete", "replace", "merge"]) { Access::Delete } else { Access::Write };
+        mentions
+    }
+
+    /// Of the body of a routine or a trigger.
+    pub(super) fn of_body(sql: &str) -> Self {
+        let mut mentions = Self::of_write(sql);
+        // One runs SQL that is built as it goes, and the other can follow any foreign key.
+        mentions.is_anything |= mentions.has_any(&["execute", "truncate"]);
+        if !mentions.has_any(&["insert", "update", "delete", "merge", "copy"]) && !mentions.replaces_rows() {
+            mentions.access = Access::Read;
+        }
+        mentions
+    }
+
+    pub(super) fn of_name(name: &str, access: Access) -> Self {
+        let word = Word::of_name(name);
+        Self { words: word.into_iter().collect(), access, is_anything: word.is_none() }
+    }
+
+    /// Whether they are those of queries alone.
+    pub(crate) fn is_of_query(&self) -> bool {
+        self.access == Access::Read
+    }
+
+    /// `replace` alone is a function of strings.
+    fn replaces_rows(&self) -> bool {
+        self.has_any(&["replace"]) && self.has_any(&["into"])
+    }
+
+    fn has_any(&self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.words.binary_search(&Word::of(keyword)).is_ok())
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.words.extend_from_slice(&other.words);
+        self.access = self.access.max(other.access);
+        self.is_anything |= other.is_anything;
+        self.tidy();
+    }
+
+    fn tidy(&mut self) {
+        self.words.sort_unstable();
+        self.words.dedup();
+        if self.words.len() > MOST_WORDS {
+            *self = Self::anything();
+        }
+    }
+}

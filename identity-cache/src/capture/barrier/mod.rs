@@ -1,0 +1,302 @@
+//! The barrier between this process's writes and its reads.
+//!
+//! A plain connection cannot read the outbox after its own commit. Its instrumentation only numbers the commit
+//! here, under each table that it may have changed. A pass over the outbox that begins later covers that commit,
+//! and until one has, no read of any kind gets an entry that depends on such a table.
+
+mod commits;
+mod mentions;
+mod pass;
+mod reach;
+mod streaming;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+pub(crate) use commits::{Barriers, Commit};
+use event_listener::Event;
+pub(crate) use mentions::Mentions;
+use parking_lot::{Mutex, RwLock};
+pub(crate) use reach::Reach;
+use reach::Reached;
+pub(crate) use streaming::Streaming;
+use streaming::Unfinished;
+
+use super::Alarms;
+use super::feed::Progress;
+use crate::entry::Keyspace;
+use crate::io_mode::IoMode;
+use crate::registry::Registry;
+
+/// A read waits this long for a pass, and then goes to the database.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// More commits than this are merged until a pass covers them.
+const MOST_OWED: usize = 64;
+
+/// The last commits that may have changed what a read depends on. Commits are numbered from 1.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Debt {
+    last: u64,
+    /// A failed write is waited for only while passes succeed. Otherwise the writes that fail in an outage of the
+    /// database would stop all hits.
+    last_succeeded: u64,
+}
+
+impl Debt {
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self { last: self.last.max(other.last), last_succeeded: self.last_succeeded.max(other.last_succeeded) }
+    }
+
+    /// Without the commits after `commit`, which a read that began before them need not see.
+    pub(crate) fn up_to(self, commit: u64) -> Self {
+        Self { last: self.last.min(commit), last_succeeded: self.last_succeeded.min(commit) }
+    }
+}
+
+/// What a barrier knows of one of the registry's tables.
+#[derive(Default)]
+struct Table {
+    is_here: AtomicBool,
+    last: AtomicU64,
+    last_succeeded: AtomicU64,
+}
+
+/// The commits that no pass has covered.
+#[derive(Default)]
+struct Owed {
+    /// The number of each, and when it began.
+    commits: Vec<(u64, Instant)>,
+    unfinished: Vec<Unfinished>,
+}
+
+/// What this process has written to one database, and how much of that has been expired.
+pub(crate) struct Barrier {
+    registry: &'static Registry,
+    /// In the registry's order.
+    tables: Box<[Table]>,
+    reach: RwLock<Option<Arc<Reach>>>,
+    is_reach_current: AtomicBool,
+    is_inspection_claimed: AtomicBool,
+    /// Commits are numbered under this lock.
+    owed: Mutex<Owed>,
+    last: AtomicU64,
+    /// Every commit up to this one has been expired.
+    covered: AtomicU64,
+    /// The last commit for which a relay is to pass at once, and the last for which a read is waiting.
+    reported: AtomicU64,
+    awaited: AtomicU64,
+    /// The last pass failed or was too long in coming, so reads do not wait for the next.
+    is_overdue: AtomicBool,
+    is_passing: AtomicBool,
+    changed: Event,
+    /// Ring when there is work for a worker.
+    pub(crate) alarms: Alarms,
+    workers: AtomicUsize,
+    relays: AtomicUsize,
+    progress: Mutex<Progress>,
+}
+
+impl Barrier {
+    fn new(registry: &'static Registry) -> Self {
+        Self {
+            registry,
+            tables: registry.tables().iter().map(|_| Table::default()).collect(),
+            reach: RwLock::default(),
+            is_reach_current: false.into(),
+            is_inspection_claimed: false.into(),
+            owed: Mutex::default(),
+            last: 0.into(),
+            covered: 0.into(),
+            reported: 0.into(),
+            awaited: 0.into(),
+            is_overdue: false.into(),
+            is_passing: false.into(),
+            changed: Event::new(),
+            alarms: Alarms::default(),
+            workers: 0.into(),
+            relays: 0.into(),
+            progress: Mutex::default(),
+        }
+    }
+
+    /// Notes that the database has the registry's table at `place`.
+    pub(crate) fn add_table(&self, place: usize) {
+        self.tables[place].is_here.store(true, Ordering::SeqCst);
+    }
+
+    /// Whether the database has any of the tables that `keyspace` depends on.
+    pub(crate) fn concerns(&self, keyspace: &Keyspace) -> bool {
+        self.registry.tables_under(keyspace).any(|place| self.tables[place].is_here.load(Ordering::SeqCst))
+    }
+
+    fn reach(&self) -> Option<Arc<Reach>> {
+        self.reach.read().clone()
+    }
+
+    /// Whether the database has to be inspected before a statement's reach can be told.
+    pub(crate) fn needs_reach(&self) -> bool {
+        !self.is_reach_current.load(Ordering::SeqCst)
+    }
+
+    /// Says once after each change of a schema that the database is to be inspected now.
+    pub(crate) fn claim_inspection(&self) -> bool {
+        self.needs_reach() && !self.is_inspection_claimed.swap(true, Ordering::SeqCst)
+    }
+
+    fn set_reach(&self, reach: Reach) {
+        *self.reach.write() = Some(Arc::new(reach));
+        self.is_reach_current.store(true, Ordering::SeqCst);
+    }
+
+    fn outdate_reach(&self) {
+        self.is_reach_current.store(false, Ordering::SeqCst);
+        self.is_inspection_claimed.store(false, Ordering::SeqCst);
+    }
+
+    fn owe_everything(&self) {
+        self.owe(&Commit { succeeded: true, ..Commit::unseen(Instant::now()) }, None);
+    }
+
+    fn owe(&self, commit: &Commit, reach: Option<&Reach>) {
+        let reached = reach.map_or(Reached::All, |reach| reach.of(&commit.mentions));
+        if matches!(&reached, Reached::Tables(places) if places.is_empty()) {
+            return;
+        }
+        let mut owed = self.owed.lock();
+        let number = self.number(&mut owed, commit.began, commit.succeeded, [&reached]);
+        self.reported.store(number, Ordering::SeqCst);
+        if let Some(write) = &commit.streaming {
+            let mut new = Unfinished::new(write.clone(), reached);
+            if owed.unfinished.len() >= MOST_OWED {
+                owed.unfinished.clear();
+                new = Unfinished::new(Streaming { prefix: String::new(), ..new.write }, Reached::All);
+            }
+            owed.unfinished.retain(|known| known.write.prefix != new.write.prefix || known.reached != new.reached);
+            owed.unfinished.push(new);
+        }
+        drop(owed);
+        self.alarms.ring();
+    }
+
+    /// Gives a commit the next number, and notes that under the tables which it has reached.
+    fn number<'a>(
+        &self,
+        owed: &mut Owed,
+        began: Instant,
+        succeeded: bool,
+        reached: impl IntoIterator<Item = &'a Reached>,
+    ) -> u64 {
+        let number = self.last() + 1;
+        let note = |table: &Table| {
+            table.last.store(number, Ordering::SeqCst);
+            table.last_succeeded.fetch_max(if succeeded { number } else { 0 }, Ordering::SeqCst);
+        };
+        for reached in reached {
+            match reached {
+                Reached::Tables(places) => places.iter().for_each(|place| note(&self.tables[*place])),
+                Reached::All => self.tables.iter().for_each(note),
+            }
+        }
+        let is_full = owed.commits.len() >= MOST_OWED;
+        let began = owed.commits.pop_if(|_| is_full).map_or(began, |(_, earlier)| earlier.min(began));
+        owed.commits.push((number, began));
+        self.last.store(number, Ordering::SeqCst);
+        number
+    }
+
+    /// The number of the last commit.
+    #[inline]
+    pub(crate) fn last(&self) -> u64 {
+        self.last.load(Ordering::SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn covers(&self, commit: u64) -> bool {
+        self.covered.load(Ordering::SeqCst) >= commit
+    }
+
+    /// What must be expired before an entry of `keyspace` can be used.
+    pub(crate) fn debt(&self, keyspace: &Keyspace) -> Debt {
+        let of_table = |table: &Table| Debt {
+            last: table.last.load(Ordering::SeqCst),
+            last_succeeded: table.last_succeeded.load(Ordering::SeqCst),
+        };
+        self.registry.tables_under(keyspace).map(|place| of_table(&self.tables[place])).fold(Debt::default(), Debt::and)
+    }
+
+    /// Whether a read need not wait.
+    pub(crate) fn is_paid(&self, debt: Debt) -> bool {
+        self.covers(debt.last) || (self.is_overdue.load(Ordering::SeqCst) && self.allows(debt))
+    }
+
+    /// Whether a read that has waited may use the cache.
+    pub(crate) fn allows(&self, debt: Debt) -> bool {
+        self.covers(debt.last_succeeded)
+    }
+
+    /// Whether a worker should pass now. One that does not `relay` passes only for a read that is waiting.
+    pub(crate) fn wants_pass(&self, relays: bool) -> bool {
+        !self.covers(self.awaited.load(Ordering::SeqCst))
+            || (relays && !self.covers(self.reported.load(Ordering::SeqCst)))
+    }
+
+    /// Has a worker pass, and waits a short time for that. It returns at once if there is no worker.
+    pub(crate) async fn wait_for(&self, debt: Debt, io_mode: IoMode) {
+        if !self.is_paid(debt) && self.has_worker() {
+            self.ask_for_pass(debt);
+            self.wait_until(io_mode, || self.covers(debt.last)).await;
+        }
+    }
+
+    pub(crate) fn ask_for_pass(&self, debt: Debt) {
+        if self.awaited.fetch_max(debt.last, Ordering::SeqCst) < debt.last {
+            self.alarms.ring();
+        }
+    }
+
+    async fn wait_until(&self, io_mode: IoMode, holds: impl Fn() -> bool) -> bool {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let changed = self.changed.listen();
+            if holds() {
+                return true;
+            }
+            if self.is_overdue.load(Ordering::SeqCst) {
+                return false;
+            }
+            if !io_mode.wait(changed, deadline.saturating_duration_since(Instant::now())).await {
+                self.is_overdue.store(true, Ordering::SeqCst);
+            }
+        }
+    }
+
+    pub(crate) fn has_worker(&self) -> bool {
+        self.workers.load(Ordering::SeqCst) > 0
+    }
+
+    pub(crate) fn has_relay(&self) -> bool {
+        self.relays.load(Ordering::SeqCst) > 0
+    }
+
+    /// Counts a worker for as long as the result lives.
+    pub(crate) fn count_worker(self: &Arc<Self>, relays: bool) -> CountedWorker {
+        self.workers.fetch_add(1, Ordering::SeqCst);
+        self.relays.fetch_add(relays.into(), Ordering::SeqCst);
+        CountedWorker { barrier: self.clone(), relays }
+    }
+}
+
+/// Tells a database's reads that a worker will pass for them.
+pub(crate) struct CountedWorker {
+    barrier: Arc<Barrier>,
+    relays: bool,
+}
+
+impl Drop for CountedWorker {
+    fn drop(&mut self) {
+        self.barrier.workers.fetch_sub(1, Ordering::SeqCst);
+        self.barrier.relays.fetch_sub(self.relays.into(), Ordering::SeqCst);
+    }
+}

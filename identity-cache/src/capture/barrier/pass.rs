@@ -1,0 +1,103 @@
+//! The pass that covers a barrier's commits.
+
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use diesel::QueryResult;
+
+use super::{Barrier, Debt, Unfinished};
+use crate::capture::feed::{Cursor, Feed, Pass, TransactionContext};
+use crate::database::Backend;
+
+/// The right to run a database's next pass.
+struct Turn<'a>(&'a Barrier);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.is_passing.store(false, Ordering::SeqCst);
+        self.0.changed.notify(usize::MAX);
+    }
+}
+
+/// What a pass has to cover, as it stood when the pass began.
+struct Outset {
+    last: u64,
+    since: Option<Instant>,
+    unfinished: Vec<Unfinished>,
+    /// The number under which those are owed from now on. It is covered too if they turn out to have ended.
+    renumbered: u64,
+}
+
+impl Barrier {
+    /// Passes over everyone's rows, and lets through the reads that were waiting for that. `None` if `awaited` has
+    /// been covered by another's pass meanwhile.
+    pub(crate) async fn pass<DB: Backend>(
+        &self,
+        feed: &mut Feed<'_, DB>,
+        awaited: Option<Debt>,
+        most_pages: usize,
+    ) -> QueryResult<Option<Pass>> {
+        // Two passes at once are correct, but expire the same rows twice.
+        let has_turn = self.wait_until(feed.io_mode, || !self.is_passing.swap(true, Ordering::SeqCst)).await;
+        let _turn = has_turn.then(|| Turn(self));
+        if awaited.is_some_and(|debt| self.covers(debt.last)) {
+            return Ok(None);
+        }
+        let mut outset = self.outset();
+        let mut ended = Vec::new();
+        if !outset.unfinished.is_empty() {
+            let asked = Instant::now();
+            let running = DB::DIALECT.running_writes(&mut feed.executor).await.ok();
+            ended.extend(outset.unfinished.extract_if(.., |write| !write.is_among(running.as_deref(), asked)));
+        }
+        let mut pass = Pass::new(outset.since, TransactionContext::Outside);
+        let mut progress = std::mem::take(&mut *self.progress.lock());
+        let passed = feed.run(Cursor::Everyones(&mut progress), &mut pass, most_pages).await;
+        *self.progress.lock() = progress;
+        match pass.is_whole {
+            true => self.cover(outset, &ended),
+            false => self.pass_failed(),
+        }
+        passed.map(|()| Some(pass))
+    }
+
+    /// A write that is still running can end at any moment, and the reads that begin after that must wait for a
+    /// later pass. So it is numbered again before the server is asked.
+    fn outset(&self) -> Outset {
+        let mut owed = self.owed.lock();
+        let last = self.last();
+        let since = owed.commits.iter().map(|(_, began)| *began).min();
+        let unfinished = owed.unfinished.clone();
+        if !unfinished.is_empty() {
+            self.number(&mut owed, Instant::now(), true, unfinished.iter().map(|write| &write.reached));
+        }
+        Outset { last, since, unfinished, renumbered: self.last() }
+    }
+
+    fn cover(&self, outset: Outset, ended: &[Unfinished]) {
+        let covered = if outset.unfinished.is_empty() { outset.renumbered } else { outset.last };
+        let mut owed = self.owed.lock();
+        owed.commits.retain(|(number, _)| *number > covered);
+        owed.unfinished.retain(|write| !ended.iter().any(|one| one.is_same_write(write)));
+        for looked_at in outset.unfinished {
+            if let Some(write) = owed.unfinished.iter_mut().find(|write| write.is_same_write(&looked_at)) {
+                *write = looked_at;
+            }
+        }
+        self.covered.fetch_max(covered, Ordering::SeqCst);
+        drop(owed);
+        self.is_overdue.store(false, Ordering::SeqCst);
+        self.changed.notify(usize::MAX);
+    }
+
+    /// Has reads stop waiting, until a pass succeeds.
+    pub(crate) fn pass_failed(&self) {
+        self.is_overdue.store(true, Ordering::SeqCst);
+        self.changed.notify(usize::MAX);
+    }
+
+    /// Whether the last pass found a write of this process still running.
+    pub(crate) fn has_running_write(&self) -> bool {
+        self.owed.lock().unfinished.iter().any(|write| write.is_certain)
+    }
+}

@@ -1,0 +1,71 @@
+//! What a worker needs of the source that it works for.
+
+use std::sync::Arc;
+
+use diesel::QueryResult;
+
+use super::Pulse;
+use crate::capture::barrier::Barrier;
+use crate::capture::feed::{ConfirmedRows, Feed, Pass, Quiet};
+use crate::database::Backend;
+use crate::entry::Entries;
+use crate::error::Result;
+use crate::io_mode::BoxFuture;
+use crate::policy::Policy;
+
+/// A source, as its worker sees it.
+pub(crate) trait Host: Send + Sync {
+    fn entries(&self) -> &Entries;
+
+    fn policy(&self) -> &Policy;
+
+    /// Whether other processes use the same stores.
+    fn shares_stores(&self) -> bool;
+
+    /// `None` until the source has been admitted, and without capture.
+    fn barrier(&self) -> Option<&Arc<Barrier>>;
+
+    fn connect(&self) -> BoxFuture<'_, Result<Box<dyn Link + '_>>>;
+
+    /// Whether a connection may be kept for now. `None` if connections are the worker's own, and not borrowed.
+    fn can_spare_connection(&self) -> Option<bool>;
+
+    fn needs_inspection(&self) -> bool;
+
+    fn ask_for_inspection(&self);
+
+    /// Leaves in the store what a process needs in order to start while the database is down.
+    fn post_scope(&self) -> BoxFuture<'_, ()>;
+}
+
+/// A worker's connection. Each of its waits shows in the `pulse` that it is given.
+pub(crate) trait Link: Send {
+    /// What tells its outbox from all others, and the rows of that outbox which are ready to be deleted.
+    fn outbox(&mut self) -> (Option<String>, Arc<ConfirmedRows>);
+
+    fn is_on_standby(&mut self) -> bool;
+
+    /// Inspects the database if that is due.
+    fn inspect<'a>(&'a mut self, pulse: &'a Pulse) -> BoxFuture<'a, ()>;
+
+    /// Runs `chore` on the database's feed.
+    fn work<'a>(&'a mut self, pulse: &'a Pulse, chore: Chore<'a>) -> BoxFuture<'a, Result<()>>;
+}
+
+/// What a worker does with the feed in one go, and where it wants the result.
+pub(crate) enum Chore<'a> {
+    Pass(&'a Barrier, &'a mut Pass),
+    Delete(&'a mut Quiet, &'a mut QueryResult<()>),
+    CountBacklog(&'a mut u64),
+}
+
+impl Chore<'_> {
+    pub(crate) async fn run<DB: Backend>(self, feed: &mut Feed<'_, DB>) -> QueryResult<()> {
+        match self {
+            Self::Pass(barrier, pass) => *pass = barrier.pass(feed, None, usize::MAX).await?.unwrap_or_default(),
+            Self::Delete(quiet, deleted) => *deleted = feed.delete_as_relay(quiet).await,
+            Self::CountBacklog(rows) => *rows = feed.backlog().await?,
+        }
+        Ok(())
+    }
+}

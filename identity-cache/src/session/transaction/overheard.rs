@@ -1,0 +1,78 @@
+//! Following the transactions of a plain connection, whose statements are only overheard.
+//!
+//! Where a wrapped connection would ask the database, this assumes a transaction that may not be there. A write in
+//! such a one counts twice: as committed at once, and again with whatever could end the transaction.
+
+use super::{Changes, Outcome, Transaction, Transactions, Verb};
+use crate::dialect::TransactionRules;
+
+/// What holds on every database, apart from the statements that [`Transactions::overhear`] does not take at their word.
+const ANY_DATABASE: TransactionRules = TransactionRules {
+    errors_abort: false,
+    scripts_are_transactions: false,
+    implicit_commits: true,
+    savepoints_begin: false,
+    settings_readable_inside: false,
+    begin_writing: "BEGIN",
+    restart: None,
+};
+
+impl Transactions {
+    /// For a connection of which nothing is known.
+    pub(crate) fn overheard() -> Self {
+        let mut transactions = Self::new(ANY_DATABASE, true, false);
+        transactions.lose_track();
+        transactions
+    }
+
+    pub(crate) fn lose_track(&mut self) {
+        let wrote = self.unknown_state.take().is_some_and(|unknown| unknown.wrote) || self.has_uncommitted_writes();
+        self.open = Some(Transaction { wrote, is_assumed: true, ..Transaction::default() });
+    }
+
+    pub(crate) fn set_outside(&mut self) {
+        self.open = None;
+    }
+
+    pub(crate) fn is_assumed(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.is_assumed)
+    }
+
+    pub(crate) fn is_surely_open(&self) -> bool {
+        self.is_open() && !self.is_assumed()
+    }
+
+    pub(crate) fn has_uncommitted_writes(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.wrote)
+    }
+
+    /// Takes in one statement, and says whether it may have committed a write. Where a session `may_chain`, the end
+    /// of one transaction can begin the next.
+    pub(crate) fn overhear(&mut self, verb: Verb, outcome: Outcome, may_chain: bool) -> bool {
+        self.chains = may_chain;
+        let had_written = self.has_uncommitted_writes();
+        let is_done = outcome == Outcome::Done;
+        match &verb {
+            Verb::Read if is_done => return false,
+            // MySQL's BEGIN commits what is open, and the others' goes on with it.
+            Verb::Begin if is_done => {
+                self.open = Some(Transaction { wrote: had_written, ..Transaction::default() });
+                return had_written;
+            }
+            // On SQLite alone, savepoints begin and end a transaction.
+            Verb::Savepoint(_) | Verb::Release(_) | Verb::RollbackTo(_) if !self.is_surely_open() => {
+                self.lose_track();
+                return had_written;
+            }
+            Verb::Commit | Verb::Prepare(_) if self.is_assumed() => self.wrote(is_done),
+            _ => {}
+        }
+        self.answered(&[verb.clone()], outcome);
+        if self.unknown_state.is_some() || self.is_assumed() {
+            self.lose_track();
+            let may_commit = !matches!(verb, Verb::Read | Verb::Rollback);
+            self.owe(Changes::default(), may_commit && self.has_uncommitted_writes(), is_done);
+        }
+        self.pending.outbox.take().is_some()
+    }
+}

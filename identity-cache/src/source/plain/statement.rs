@@ -1,0 +1,146 @@
+//! What a statement does, judged from the text that Diesel's instrumentation is shown.
+//!
+//! An instrumentation does not know its database. So a statement is read by the rules of each, and if they
+//! disagree it may have done anything.
+
+use std::fmt::{self, Write};
+use std::time::Instant;
+
+use diesel::connection::DebugQuery;
+
+use crate::capture::barrier::{Barriers, Mentions, Streaming};
+use crate::dialect::{self, RunningStatement};
+use crate::session::{Purpose, Script, Verb, mentions, scan};
+
+/// One statement, or several that are sent together, as far as they are understood.
+#[derive(PartialEq, Eq)]
+pub(super) struct Statement {
+    pub(super) verb: Verb,
+    /// What it names, if it writes.
+    pub(super) mentions: Mentions,
+    pub(super) may_change_settings: bool,
+    pub(super) alters_next_transaction: bool,
+    pub(super) changes_schema: bool,
+    /// It may make a temporary trigger, view, rule or routine, or attach a database.
+    pub(super) makes_private_objects: bool,
+}
+
+/// Takes the pieces in which Diesel displays a query: the SQL, and then maybe its values, which it refuses.
+struct Reader<'a> {
+    barriers: &'a Barriers,
+    read: Option<(Statement, Option<Streaming>)>,
+}
+
+impl Write for Reader<'_> {
+    fn write_str(&mut self, piece: &str) -> fmt::Result {
+        if let Some((_, streaming)) = &mut self.read {
+            // diesel-async, which streams, shows a finished query without its values. Diesel shows them.
+            *streaming = None;
+            return Err(fmt::Error);
+        }
+        let statement = Statement::of_sql(piece, self.barriers);
+        let returns_rows =
+            statement.verb == Verb::Write && (mentions(piece, "RETURNING") || statement.mentions.is_of_query());
+        let streaming = returns_rows.then(|| Streaming { prefix: prefix_of(piece).into(), reported: Instant::now() });
+        self.read = Some((statement, streaming));
+        Ok(())
+    }
+}
+
+/// The text before the first placeholder, for which MariaDB may show a value.
+fn prefix_of(sql: &str) -> &str {
+    let sql = sql.split('?').next().unwrap_or_default();
+    &sql[..sql.floor_char_boundary(RunningStatement::LONGEST_TEXT)]
+}
+
+impl Statement {
+    /// With it comes a [`Streaming`] if it is a write that the driver reports before all of its rows have come.
+    pub(super) fn of(query: &dyn DebugQuery, barriers: &Barriers) -> (Self, Option<Streaming>) {
+        let mut reader = Reader { barriers, read: None };
+        let _ = write!(reader, "{query}");
+        // A query that cannot be written out is not sent.
+        reader.read.unwrap_or((Self::new(Verb::Read), None))
+    }
+
+    fn new(verb: Verb) -> Self {
+        Self {
+            mentions: if verb == Verb::Opaque { Mentions::anything() } else { Mentions::default() },
+            verb,
+            may_change_settings: false,
+            alters_next_transaction: false,
+            changes_schema: false,
+            makes_private_objects: false,
+        }
+    }
+
+    fn of_sql(sql: &str, barriers: &Barriers) -> Self {
+        let mut statement = Self::at_a_glance(sql).unwrap_or_else(|| Self::scanned(sql));
+        match statement.verb {
+            Verb::Write => statement.mentions = Mentions::of_write(sql),
+            Verb::Read if barriers.query_can_write(sql) => {
+                statement.verb = Verb::Write;
+                statement.mentions = Mentions::of_query(sql);
+            }
+            _ => {}
+        }
+        statement
+    }
+
+    /// Spares what Diesel's query builder writes the scan.
+    fn at_a_glance(sql: &str) -> Option<Self> {
+        let selects_table = || sql.contains(" FROM ") && !mentions(sql, "set_config");
+        let verb = match sql.split_once(' ').filter(|_| !sql.contains(';'))?.0 {
+            "SELECT" if !sql.contains('(') || selects_table() => Verb::Read,
+            "INSERT" | "UPDATE" | "DELETE" => Verb::Write,
+            _ => return None,
+        };
+        Some(Self::new(verb))
+    }
+
+    fn scanned(sql: &str) -> Self {
+        let readings = dialect::ALL.iter().map(|dialect| Self::of_script(&scan(sql, *dialect, Purpose::Rows)));
+        let disagreeing =
+            |one: Self, other: Self| if one == other { one } else { one.and(&other).and(&Self::new(Verb::Opaque)) };
+        let mut statement = readings.reduce(disagreeing).unwrap_or_else(|| Self::new(Verb::Opaque));
+        statement.alters_next_transaction =
+            statement.may_change_settings && statement.verb == Verb::Read && mentions(sql, "TRANSACTION");
+        if statement.verb == Verb::Opaque {
+            let has_any = |words: &[&str]| words.iter().any(|word| mentions(sql, word));
+            let makes_code = || has_any(&["TRIGGER", "VIEW", "RULE", "FUNCTION", "PROCEDURE"]);
+            statement.makes_private_objects = (has_any(&["TEMP ", "TEMPORARY", "TEMP."]) && makes_code())
+                || (has_any(&["ATTACH"]) && !has_any(&["PARTITION"]) && !statement.changes_schema);
+        }
+        statement
+    }
+
+    fn of_script(script: &Script) -> Self {
+        let is_setting = |verb: &Verb| matches!(verb, Verb::Set | Verb::SetLocal);
+        let others: Vec<_> = script.verbs.iter().filter(|verb| **verb != Verb::Read && !is_setting(verb)).collect();
+        let verb = match (&script.verbs[..], &others[..]) {
+            (_, []) => Verb::Read,
+            ([only], _) => only.clone(),
+            _ if others.iter().all(|verb| **verb == Verb::Write) => Verb::Write,
+            _ => Verb::Opaque,
+        };
+        // Selecting a function and no table is how one that changes a setting is called.
+        let may_change_settings = script.only_calls || script.verbs.iter().any(is_setting);
+        Self { may_change_settings, changes_schema: script.changes_schema, ..Self::new(verb) }
+    }
+
+    /// Both statements, in either order.
+    pub(super) fn and(mut self, other: &Self) -> Self {
+        if self.verb != other.verb {
+            self.verb = Verb::Opaque;
+        }
+        self.mentions.add(&other.mentions);
+        self.may_change_settings |= other.may_change_settings;
+        self.changes_schema |= other.changes_schema;
+        self.makes_private_objects |= other.makes_private_objects;
+        self
+    }
+
+    /// Whether it leaves the connection and the database as they were.
+    pub(super) fn is_read(&self) -> bool {
+        self.verb == Verb::Read && !self.may_change_settings
+    }
+}

@@ -1,0 +1,185 @@
+//! Which reads wait for which of the process's own writes.
+
+use std::time::Duration;
+
+use diesel::r2d2::R2D2Connection;
+use identity_cache::bounds::{Attachable, Load};
+use identity_cache::{Blocking, Computed};
+
+use super::support::*;
+
+/// A pool of one connection, for which a fetch waits only briefly. While a test holds that connection no pass can be
+/// made, so a fetch that waits for one fails.
+fn pool_of_one<C: R2D2Connection + 'static>(url: &str, cache: &Cache) -> diesel::r2d2::Pool<pools::r2d2::Manager<C>> {
+    let url = url.to_owned();
+    let cache = cache.clone();
+    let manager = pools::r2d2::Manager::new(move || {
+        let mut conn = C::establish(&url)?;
+        conn.set_instrumentation(cache.instrumentation());
+        Ok(conn)
+    });
+    diesel::r2d2::Pool::builder().max_size(1).connection_timeout(Duration::from_secs(1)).build(manager).unwrap()
+}
+
+#[test]
+fn a_computed_value_is_fresh_after_a_write_of_the_process() {
+    let db = captured(Engine::Postgres);
+    for has_relay in [true, false] {
+        let cache = sleepy().relay(has_relay).build().unwrap();
+        let pool = own_pool::<PgConnection>(&db.url, &cache, &Probe::default());
+        let _attached = cache.attach(pool.clone()).unwrap();
+        let of_record = |name| Computed::builder(&cache, name).depends_on_record::<User, diesel::pg::Pg>(|id| *id);
+        let builders = [
+            of_record("record"),
+            of_record("local").local(10, Duration::from_secs(3600)),
+            Computed::builder(&cache, "table").depends_on::<User>(),
+        ];
+        let values = builders.map(|builder| {
+            let pool = pool.clone();
+            let scores = move |ids: Vec<i32>, ()| {
+                let query = users::table.filter(users::id.eq_any(ids)).select((users::id, users::score));
+                Ok(query.load::<(i32, i32)>(&mut pool.get()?)?)
+            };
+            builder.build(scores).unwrap()
+        });
+        let mut conn = pool.get().unwrap();
+        for next in 1..60 {
+            let value = &values[next % 3];
+            value.get(1).unwrap();
+            conn.run(&format!("UPDATE users SET score = {next}"));
+            assert_eq!(value.get(1).unwrap(), Some(next as i32));
+        }
+        eventually("it is cached again", || {
+            let before = cache.stats();
+            values[0].get(1).unwrap() == Some(59) && cache.stats().since(&before).hits == 1
+        });
+    }
+}
+
+#[test]
+fn a_write_holds_up_no_hit_on_another_table() {
+    for_each_engine!(|engine, C| {
+        let db = captured(engine);
+        db.run("CREATE TABLE page_views (page INTEGER)");
+        let cache = sleepy().build().unwrap();
+        let pool = pool_of_one::<C>(&db.url, &cache);
+        let attached = cache.attach(pool.clone()).unwrap();
+        score(&attached);
+
+        let mut only = pool.get().unwrap();
+        only.run("INSERT INTO page_views VALUES (1)");
+        only.transaction(|conn| conn.batch_execute("UPDATE coupons SET price = 1")).unwrap();
+        only.run("SELECT count(*), max(score) FROM users");
+        assert_eq!(score(&attached), 0);
+
+        only.run("UPDATE users SET score = 1");
+        assert!(User::fetch(&attached, 1).is_err(), "this one has to wait");
+        drop(only);
+        assert_eq!(score(&attached), 1);
+    });
+}
+
+#[test]
+fn hits_on_a_database_that_is_down_go_on_after_a_write_to_another() {
+    let db = captured(Engine::Postgres);
+    let server = db.url.split(['@', '/']).nth(3).unwrap();
+    let proxy = Proxy::to(server);
+    let other = captured(Engine::Sqlite);
+    let cache = sleepy().build().unwrap();
+    let pool = pool_of_one::<SqliteConnection>(&other.url, &cache);
+    let written = cache.namespace("other").attach(pool.clone()).unwrap();
+    let down = cache.attach(pool_of_one::<PgConnection>(&db.url.replace(server, &proxy.address), &cache)).unwrap();
+    assert_eq!((score(&down), score(&written)), (0, 0));
+
+    proxy.set_cut(true);
+    pool.get().unwrap().run("UPDATE users SET score = 1");
+    assert_eq!((score(&down), score(&written)), (0, 1));
+}
+
+/// Sets up each way to write `users` without naming it, and checks that the next fetch shows the write.
+fn check_indirect_writes<C: R2D2Connection + 'static>(engine: Engine, setup: &str, writes: &[&str])
+where
+    pools::r2d2::Pool<C>: Attachable<Blocking>,
+    User: Load<<pools::r2d2::Pool<C> as Attachable<Blocking>>::Backend>,
+{
+    let db = captured(engine);
+    db.run(setup);
+    // With no relay, nothing is expired unless the fetch waits for it.
+    let cache = sleepy().relay(false).build().unwrap();
+    let pool = own_pool::<C>(&db.url, &cache, &Probe::default());
+    let attached = cache.attach(pool.clone()).unwrap();
+    for write in writes {
+        let before = score(&attached);
+        let mut conn = pool.get().unwrap();
+        write.split(" then ").for_each(|sql| conn.batch_execute(sql).unwrap());
+        drop(conn);
+        assert_eq!(score(&attached), before + 1, "{write}");
+    }
+}
+
+#[test]
+fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_postgres() {
+    let setup = "
+        CREATE FUNCTION raise_score() RETURNS int LANGUAGE sql
+          AS 'UPDATE users SET score = score + 1 WHERE id = 1 RETURNING score';
+        CREATE FUNCTION indirectly() RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT raise_score(); END;
+        CREATE FUNCTION dynamically() RETURNS void LANGUAGE plpgsql
+          AS $$BEGIN EXECUTE 'SELECT raise' || '_score()'; END$$;
+        CREATE FUNCTION on_vote() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM indirectly(); RETURN NULL; END';
+        CREATE TABLE polls (id int PRIMARY KEY); INSERT INTO polls VALUES (1);
+        CREATE TABLE votes (poll_id int REFERENCES polls ON DELETE CASCADE) PARTITION BY LIST (poll_id);
+        CREATE TABLE all_votes PARTITION OF votes DEFAULT;
+        CREATE TRIGGER counted AFTER INSERT OR DELETE ON all_votes FOR EACH ROW EXECUTE FUNCTION on_vote();
+        CREATE TABLE tickets (number int DEFAULT raise_score());
+        CREATE TABLE ruled (n int); CREATE RULE also AS ON INSERT TO ruled DO ALSO SELECT raise_score();
+        CREATE VIEW scoreboard AS SELECT id, score FROM users;
+        CREATE VIEW raising AS SELECT raise_score();
+        CREATE TABLE later (n int)";
+    let writes = [
+        "SELECT * FROM raise_score()",
+        "SELECT RAISE_SCORE() FROM shops WHERE id = 1",
+        "WITH raised AS (SELECT indirectly()) SELECT * FROM raised",
+        "SELECT * FROM dynamically()",
+        "BEGIN then SELECT * FROM raise_score() then COMMIT",
+        "SELECT * FROM raising",
+        "INSERT INTO votes VALUES (1)",
+        "DELETE FROM polls",
+        "INSERT INTO tickets DEFAULT VALUES",
+        "INSERT INTO ruled VALUES (1)",
+        "UPDATE scoreboard SET score = score + 1",
+        "CREATE TRIGGER late AFTER INSERT ON later EXECUTE FUNCTION on_vote() then INSERT INTO later VALUES (1)",
+        "INSERT INTO later VALUES (2)",
+    ];
+    check_indirect_writes::<PgConnection>(Engine::Postgres, setup, &writes);
+}
+
+#[test]
+fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_mysql() {
+    let setup = "
+        CREATE FUNCTION raise_score() RETURNS INT BEGIN UPDATE users SET score = score + 1; RETURN 1; END;
+        CREATE TABLE votes (n INT);
+        CREATE TRIGGER counted AFTER INSERT ON votes FOR EACH ROW SET @raised = raise_score();
+        CREATE VIEW scoreboard AS SELECT id, score FROM users";
+    let writes = [
+        "SELECT raise_score() FROM shops WHERE id = 1",
+        "INSERT votes VALUES (1)",
+        "UPDATE shops s JOIN users u ON u.id = s.id SET u.score = u.score + 1",
+        "UPDATE scoreboard SET score = score + 1",
+    ];
+    check_indirect_writes::<MysqlConnection>(Engine::Mysql, setup, &writes);
+}
+
+#[test]
+fn a_write_by_way_of_a_trigger_shows_on_sqlite() {
+    let setup = "
+        CREATE TABLE votes (n); CREATE TABLE later (n);
+        CREATE TRIGGER counted AFTER INSERT ON votes BEGIN UPDATE 'Users' SET score = score + 1; END";
+    let writes = [
+        "INSERT INTO [votes] VALUES (1)",
+        "REPLACE INTO 'VOTES' VALUES (1)",
+        "CREATE TEMP TRIGGER private AFTER INSERT ON later BEGIN INSERT INTO votes VALUES (1); END \
+         then INSERT INTO later VALUES (1)",
+        "INSERT INTO later VALUES (2)",
+    ];
+    check_indirect_writes::<SqliteConnection>(Engine::Sqlite, setup, &writes);
+}
