@@ -35,7 +35,7 @@ pub struct Audit<M> {
 impl<M: Model> Audit<M> {
     /// Checks every entry, pauses a second before it accuses any, and repairs none.
     pub fn new() -> Self {
-        let options = AuditOptions { sample: usize::MAX, clean_up: false, settle: Duration::from_secs(1) };
+        let options = AuditOptions { sample: usize::MAX, repair: false, settle: Duration::from_secs(1) };
         Self { options, model: std::marker::PhantomData }
     }
 
@@ -46,8 +46,8 @@ impl<M: Model> Audit<M> {
     }
 
     /// Whether to expire the stale entries.
-    pub fn clean_up(mut self, clean_up: bool) -> Self {
-        self.options.clean_up = clean_up;
+    pub fn repair(mut self, repair: bool) -> Self {
+        self.options.repair = repair;
         self
     }
 

@@ -15,7 +15,7 @@ use crate::model::Model;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct AuditOptions {
     pub(crate) sample: usize,
-    pub(crate) clean_up: bool,
+    pub(crate) repair: bool,
     pub(crate) settle: Duration,
 }
 
@@ -135,7 +135,7 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
         }
         let report =
             AuditReport { checked: self.checked, stale: stale.iter().map(|key| key.text.to_string()).collect() };
-        if self.options.clean_up {
+        if self.options.repair {
             confirmed(self.source.cache().entries().expire_keys(io_mode, stale).await)?;
         }
         Ok(report)
