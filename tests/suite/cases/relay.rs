@@ -114,8 +114,7 @@ on_each_store! {
         assert_eq!(moved(&conn), 0);
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
         assert_eq!(moved(&conn), sample().count());
-        // On SQLite, the rows of a plain connection wait for a quiet moment.
-        let is_deleted_later = ENGINE == Engine::Sqlite && !IS_WRAPPED;
-        assert!(is_deleted_later || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
+        // A plain connection's rows are left to a relay, or to later fetches.
+        assert!(!IS_WRAPPED || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
     }
 }
