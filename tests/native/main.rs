@@ -12,6 +12,7 @@ mod derive;
 mod examples;
 mod formats;
 mod harmless;
+mod layers;
 mod memcached;
 mod memory;
 mod mysql;
