@@ -1,12 +1,16 @@
-//! How long another client's write takes to show in an idle deployment, and what that deployment's relays cost.
+//! How long another client's write takes to show, in an idle deployment and behind a backlog, and what idle
+//! relays cost.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use diesel::connection::InstrumentationEvent;
+use diesel::connection::{InstrumentationEvent, SimpleConnection};
+use diesel::pg::Pg;
 use diesel::prelude::*;
 use diesel::r2d2::{self, CustomizeConnection};
+use diesel::sql_types::Bool;
+use identity_cache::Attached;
 use identity_cache::prelude::*;
 use identity_cache_bench::{Result, quantile};
 
@@ -32,33 +36,84 @@ impl CustomizeConnection<PgConnection, r2d2::Error> for Counter {
     }
 }
 
-pub fn run(writes: i64, seed: u64) -> Result {
-    let db = Database::new(Engine::Postgres, true)?;
-    let store = Store::start(Kind::Memcached);
-    let counter = Counter::default();
-    let attach = |_| -> Result<_> {
-        let builder = r2d2::Pool::builder().max_size(2).connection_customizer(Box::new(counter.clone()));
-        let pool = builder.build(r2d2::ConnectionManager::<PgConnection>::new(db.url()))?;
-        Ok(Cache::builder().store(store.url(false)).capture(true).build()?.attach(pool)?)
-    };
-    let sources = (0..CACHES).map(attach).collect::<Result<Vec<_>>>()?;
-    let mut client = PgConnection::establish(&db.url())?;
-    let mut random = fastrand::Rng::with_seed(seed);
+/// Some processes on one database and one store, and a client that none of them knows.
+struct Deployment {
+    sources: Vec<Attached<Pg>>,
+    client: PgConnection,
+    counter: Counter,
+    rev: i64,
+    _store: Store,
+    _db: Database,
+}
 
-    let mut lags = Vec::new();
-    for rev in 2..writes + 2 {
-        let source = &sources[random.usize(..CACHES)];
+impl Deployment {
+    fn start(caches: usize) -> Result<Self> {
+        let db = Database::new(Engine::Postgres, true)?;
+        let store = Store::start(Kind::Memcached);
+        let counter = Counter::default();
+        let attach = |_| -> Result<_> {
+            let builder = r2d2::Pool::builder().max_size(2).connection_customizer(Box::new(counter.clone()));
+            let pool = builder.build(r2d2::ConnectionManager::<PgConnection>::new(db.url()))?;
+            Ok(Cache::builder().store(store.url(false)).capture(true).build()?.attach(pool)?)
+        };
+        let sources = (0..caches).map(attach).collect::<Result<_>>()?;
+        Ok(Self { sources, client: PgConnection::establish(&db.url())?, counter, rev: 1, _store: store, _db: db })
+    }
+
+    /// Writes a row that one of the processes has cached, and returns the milliseconds until that process shows it.
+    fn time_write(&mut self, random: &mut fastrand::Rng) -> Result<f64> {
+        let source = &self.sources[random.usize(..self.sources.len())];
         Variant::fetch(source, 1)?;
-        std::thread::sleep(Duration::from_millis(random.u64(70..200)));
-        diesel::update(variants::table.find(1)).set(variants::rev.eq(rev)).execute(&mut client)?;
+        self.rev += 1;
+        diesel::update(variants::table.find(1)).set(variants::rev.eq(self.rev)).execute(&mut self.client)?;
         let written = Instant::now();
-        while Variant::fetch(source, 1)?.rev != rev {
+        while Variant::fetch(source, 1)?.rev != self.rev {
             if written.elapsed() > GIVE_UP {
                 return Err("another client's write never showed".into());
             }
             std::thread::sleep(Duration::from_millis(1));
         }
-        lags.push(written.elapsed().as_secs_f64() * 1e3);
+        Ok(written.elapsed().as_secs_f64() * 1e3)
+    }
+
+    fn has_backlog(&mut self) -> Result<bool> {
+        let query = diesel::dsl::sql::<Bool>("EXISTS (SELECT FROM identity_cache_outbox OFFSET 100)");
+        Ok(diesel::select(query).get_result(&mut self.client)?)
+    }
+}
+
+/// Times the writes to one table while the relays work off a bulk update of another.
+pub fn behind_backlog(caches: usize, rows: u64, seed: u64) -> Result {
+    let mut deployment = Deployment::start(caches)?;
+    let mut random = fastrand::Rng::with_seed(seed);
+    let insert =
+        format!("INSERT INTO products (id, shop_id, rev) SELECT 10000 + n, 1, 1 FROM generate_series(1, {rows}) n");
+    deployment.client.batch_execute(&insert)?;
+    while deployment.has_backlog()? {
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    deployment.client.batch_execute("UPDATE products SET rev = 2 WHERE id > 10000")?;
+    let began = Instant::now();
+    let mut longest = deployment.time_write(&mut random)?;
+    while deployment.has_backlog()? {
+        longest = longest.max(deployment.time_write(&mut random)?);
+    }
+    println!(
+        "behind {rows} rows, with {caches} caches, a write to another table showed in {longest:.0} ms at most; \
+         the backlog was gone after {:.1} s",
+        began.elapsed().as_secs_f64()
+    );
+    Ok(())
+}
+
+pub fn run(writes: i64, seed: u64) -> Result {
+    let mut deployment = Deployment::start(CACHES)?;
+    let counter = deployment.counter.clone();
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut lags = Vec::new();
+    for _ in 0..writes {
+        std::thread::sleep(Duration::from_millis(random.u64(70..200)));
+        lags.push(deployment.time_write(&mut random)?);
     }
     lags.sort_by(f64::total_cmp);
 

@@ -46,7 +46,7 @@ fn main() -> Result {
 
 fn soak(reads: u64, seed: u64) -> Result {
     println!(
-        "seed {seed}\n{:<38}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{:>12}  stale for, median and p99",
+        "seed {seed}\n{:<46}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{:>12}  stale for, median and p99",
         "", "reads", "writes", "hits", "failed reads", "failed writes", "stale", "audit"
     );
     let fewer = reads.min(reads / 20 + 20_000);
@@ -63,6 +63,7 @@ fn soak(reads: u64, seed: u64) -> Result {
         trials.push(Trial { kind, reads, ..usual });
         trials.push(Trial { subject: Subject::Hooks, kind, ..usual });
         trials.push(Trial { kind, faults: true, ..usual });
+        trials.push(Trial { subject: Subject::Attached, kind, faults: true, ..usual });
     }
     trials.push(Trial { subject: Subject::Attached, ..usual });
     trials.push(Trial { subject: Subject::Naive, ..usual });
@@ -80,6 +81,9 @@ fn soak(reads: u64, seed: u64) -> Result {
         broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
     }
     lag::run((reads / 1000).clamp(10, 500) as i64, seed)?;
+    for caches in [1, 10] {
+        lag::behind_backlog(caches, (2 * reads).min(200_000), seed)?;
+    }
     if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
 }
 
@@ -108,7 +112,7 @@ fn print(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) {
     let hits = (100 * tally.hits).checked_div(tally.hits + tally.misses).map(|share| format!("{share}%"));
     let audit = if *audited > 0 { format!("{left_stale} of {audited}") } else { String::new() };
     print!(
-        "{name:<38}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{audit:>12}",
+        "{name:<46}{:>10}{:>8}{:>6}{:>14}{:>15}{:>7}{audit:>12}",
         tally.reads,
         tally.writes,
         hits.unwrap_or_default(),

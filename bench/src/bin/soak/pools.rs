@@ -68,7 +68,7 @@ macro_rules! workers {
 
 mod wrapped {
     macro_rules! check_out(($pool:expr) => { go!($pool.get())? });
-    macro_rules! settle(($pool:expr) => { () });
+    macro_rules! settle(($pool:expr) => { identity_cache::Result::Ok(()) });
 
     workers!(
         identity_cache::Pool<diesel::PgConnection>,
@@ -80,7 +80,7 @@ mod wrapped {
 
 mod attached {
     macro_rules! check_out(($pool:expr) => { go!($pool.pool.get())? });
-    macro_rules! settle(($pool:expr) => { go!($pool.settle())? });
+    macro_rules! settle(($pool:expr) => { go!($pool.settle()) });
 
     workers!(
         crate::pools::OwnBlocking<diesel::PgConnection>,

@@ -42,9 +42,11 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
                 shared.tally().failed_writes += 1;
             }
             shared.tally().writes += u64::from(written.as_ref().is_ok_and(|rows| !rows.is_empty()));
-            if !is_own {
-                settle!(pool);
-            }
+            let board = match if is_own { Ok(()) } else { settle!(pool) } {
+                Ok(()) => board,
+                Err(identity_cache::Error::Store(_)) if job.faults => &mut own,
+                Err(error) => return Err(error.into()),
+            };
             written.into_iter().flatten().filter(|row| row.rev > 0).try_for_each(|row| board.post(row))?;
             continue;
         }
