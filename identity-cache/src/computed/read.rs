@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::buffer::{ComputedBuffer, decode};
 use super::{ComputedTier, Inner, Portable};
-use crate::capture::barrier::Debt;
 use crate::entry::{Destination, EntryRead, MOST_KEYS, Mode, ValueLoader};
 use crate::error::Result;
 use crate::local::{Answer, KeyedValues, Misses, Partition, Route, Runner};
@@ -60,8 +59,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
             return false;
         }
         for barrier in all {
-            let marks = self.marks.iter().filter(|mark| barrier.concerns(mark));
-            let debt = marks.map(|mark| barrier.debt(mark)).fold(Debt::default(), Debt::and);
+            let debt = barrier.debt(&Vec::from_iter(self.marks.iter().copied().filter(|mark| barrier.concerns(mark))));
             barrier.wait_for(debt, self.io_mode).await;
             if !barrier.allows(debt) {
                 return false;

@@ -110,6 +110,9 @@ pub(crate) trait ValueLoader: Send {
     /// Encodes a value that [`load`](Self::load) has loaded.
     fn encode(&self, destination: Destination, out: &mut Vec<u8>) -> Encoded;
 
+    /// The value that has just been accepted says that there is no such row.
+    fn note_absence(&mut self, _destination: Destination) {}
+
     /// Takes a value's head in place of the value. False if the caller needs more than the head.
     fn accept_head(&mut self, _destination: Destination, _head: StoredHead<'_>, _written: u64) -> bool {
         false

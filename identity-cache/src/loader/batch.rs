@@ -2,7 +2,6 @@
 
 use std::any::TypeId;
 
-use super::Clearance;
 use super::buffer::{KeyOf, KeyedBuffer, KeyspaceLoader, TypedBuffer};
 use super::drive::{Context, Rounds};
 use super::refresh::refresh_soon;
@@ -93,11 +92,6 @@ impl BatchProgress {
             self.finish_round(buffer, context)?;
         }
         while self.started < self.count && self.misses.lookups.is_empty() {
-            self.permit = match context.clearance(self.subject.keyspace) {
-                Clearance::Clear => context.source.permit(self.subject.keyspace),
-                Clearance::Wait => return Ok(true),
-                Clearance::Bypass => Permit::BYPASS,
-            };
             self.start_round(buffer, context)?;
         }
         Ok(!self.misses.lookups.is_empty())
@@ -134,7 +128,9 @@ impl BatchProgress {
     fn start_round<DB: Backend>(&mut self, buffer: &mut dyn KeyedBuffer<DB>, context: &Context<'_, DB>) -> Result<()> {
         let positions = self.started..self.count.min(self.started + MOST_KEYS);
         self.started = positions.end;
-        let route = self.route(context.cache);
+        self.permit = context.source.permit(self.subject.keyspace);
+        let mut route = self.route(context.cache);
+        route.reads_tier &= !context.is_held_up(self.subject.keyspace);
         self.mode = match (self.permit.cache_use, self.asked_mode) {
             _ if !self.subject.is_stored || route.tier.is_some_and(|tier| tier.options.pass_through) => None,
             _ if !route.entries.may_store(route.keyspace) => None,

@@ -50,19 +50,27 @@ impl Arrears {
 
     /// Whether the entries of `keyspace` cannot be used without [`catch_up`](Self::catch_up).
     pub(crate) fn hold_up(&self, keyspace: &Keyspace) -> bool {
-        self.is_in_doubt
-            || self.behind.iter().any(|(barrier, last)| !barrier.is_paid(barrier.debt(keyspace).up_to(*last)))
+        self.is_in_doubt || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.is_paid(debt))
     }
 
-    /// Has the commits expired that bear on `keyspace`, and says whether they are. If not, the fetch must read the
+    fn debts<'a>(&'a self, keyspaces: &'a [&Keyspace]) -> impl Iterator<Item = (&'a Arc<Barrier>, Debt)> {
+        self.behind.iter().map(|(barrier, last)| (barrier, barrier.debt(keyspaces).up_to(*last)))
+    }
+
+    /// Has workers begin the passes that `keyspaces` wait for. Returns whether that leaves the fetch idle.
+    pub(crate) fn ask_workers<DB>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
+        let mut is_idle = false;
+        for (barrier, debt) in self.debts(keyspaces).filter(|(barrier, _)| !passes_itself(source, barrier)) {
+            is_idle |= barrier.ask_for_pass(debt);
+        }
+        is_idle
+    }
+
+    /// Has the commits expired that bear on `keyspaces`, and says whether they are. If not, the fetch must read the
     /// database.
-    pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspace: &Keyspace) -> bool {
-        for (barrier, last) in &self.behind {
-            let debt = barrier.debt(keyspace).up_to(*last);
-            let is_own =
-                source.state().and_then(|state| state.barrier.get()).is_some_and(|own| Arc::ptr_eq(own, barrier));
-            // A connection in hand makes the pass itself, since the relay may be waiting for that very connection.
-            let passes_itself = is_own && !(source.is_pool() && barrier.has_relay());
+    pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
+        for (barrier, debt) in self.debts(keyspaces) {
+            let passes_itself = passes_itself(source, barrier);
             if passes_itself && !barrier.is_paid(debt) && !pass_for(source, barrier, debt).await {
                 return false;
             }
@@ -75,6 +83,12 @@ impl Arrears {
         }
         !self.is_in_doubt
     }
+}
+
+/// A connection in hand makes its own pass, since the relay may be waiting for that very connection.
+fn passes_itself<DB>(source: &dyn DynSource<DB>, barrier: &Arc<Barrier>) -> bool {
+    let own = source.state().and_then(|state| state.barrier.get());
+    own.is_some_and(|own| Arc::ptr_eq(own, barrier)) && !(source.is_pool() && barrier.has_relay())
 }
 
 /// Makes a pass on one of the source's connections. Returns `false` if that is inside a transaction.

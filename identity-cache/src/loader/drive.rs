@@ -17,9 +17,8 @@ use crate::stats::{Meter, Sample};
 pub struct Context<'a, DB> {
     pub(crate) source: &'a dyn DynSource<DB>,
     pub(crate) cache: &'a Cache,
+    /// This process's writes that were not yet expired when the fetch began.
     arrears: Option<Arrears>,
-    /// The keyspaces that those have held up.
-    held_up: Vec<(&'static Keyspace, Clearance)>,
     /// Whether the values of the last round may be kept.
     pub(crate) trust: Trust,
     /// Why the last round failed, if the caller takes last known values in place of an error.
@@ -28,41 +27,11 @@ pub struct Context<'a, DB> {
     pub(crate) stale_age: Option<Duration>,
 }
 
-/// Whether a plan may use a keyspace, given this process's own writes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Clearance {
-    Clear,
-    /// The plan is to ask for another round without any job for the keyspace, and then to ask again.
-    Wait,
-    /// An earlier write may not be expired yet, so the cache must not be used.
-    Bypass,
-}
-
 impl<DB> Context<'_, DB> {
+    /// Whether the entries of `keyspace` are to be had only from a round, which waits for this process's writes.
     #[inline]
-    pub(crate) fn clearance(&mut self, keyspace: &'static Keyspace) -> Clearance {
-        if !self.arrears.as_ref().is_some_and(|arrears| arrears.hold_up(keyspace)) {
-            return Clearance::Clear;
-        }
-        let known = self.held_up.iter().find(|(known, _)| std::ptr::eq(*known, keyspace));
-        known.map(|(_, clearance)| *clearance).unwrap_or_else(|| {
-            self.held_up.push((keyspace, Clearance::Wait));
-            Clearance::Wait
-        })
-    }
-}
-
-impl<DB: Backend> Context<'_, DB> {
-    fn is_waiting(&self) -> bool {
-        self.held_up.iter().any(|(_, clearance)| *clearance == Clearance::Wait)
-    }
-
-    async fn catch_up(&mut self) {
-        let Some(arrears) = &self.arrears else { return };
-        for (keyspace, clearance) in self.held_up.iter_mut().filter(|(_, clearance)| *clearance == Clearance::Wait) {
-            *clearance =
-                if arrears.catch_up(self.source, keyspace).await { Clearance::Clear } else { Clearance::Bypass };
-        }
+    pub(crate) fn is_held_up(&self, keyspace: &Keyspace) -> bool {
+        self.arrears.as_ref().is_some_and(|arrears| arrears.hold_up(keyspace))
     }
 }
 
@@ -100,7 +69,6 @@ pub(crate) async fn drive<DB: Backend>(
         source,
         cache,
         arrears: Arrears::of(source, cache),
-        held_up: Vec::new(),
         trust: Trust::Trusted,
         failure: None,
         stale_age: None,
@@ -111,13 +79,7 @@ pub(crate) async fn drive<DB: Backend>(
         let model = jobs.first().map_or("", |job| job.keyspace.model);
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
-        if context.is_waiting() {
-            Box::pin(context.catch_up()).await;
-            if jobs.is_empty() {
-                continue;
-            }
-        }
-        context.failure = match run_round(source, entries, &mut jobs).instrument(span).await {
+        context.failure = match run_round(source, entries, context.arrears.as_ref(), &mut jobs).instrument(span).await {
             Ok(trust) => {
                 context.trust = trust;
                 None

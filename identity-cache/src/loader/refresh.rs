@@ -65,7 +65,7 @@ fn runner<DB: Backend>(
                 lookups: &misses.lookups,
                 buffer: &mut *buffer,
             };
-            if run_round(&*source, entries, &mut [job]).await? == Trust::Trusted {
+            if run_round(&*source, entries, None, &mut [job]).await? == Trust::Trusted {
                 misses.keep(&*buffer, &route);
             }
             Ok(())

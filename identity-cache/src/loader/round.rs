@@ -6,8 +6,9 @@ use std::time::Instant;
 use smallvec::SmallVec;
 use tracing::Instrument;
 
-use super::DynSource;
 use super::buffer::ResultBuffer;
+use super::early_read::{EarlyRead, Found};
+use super::{Arrears, DynSource};
 use crate::database::Backend;
 use crate::entry::{Destination, Encoded, Entries, EntryRead, Keyspace, Lookup, Mode, StoredHead, Ticket, ValueLoader};
 use crate::error::{Error, Result};
@@ -63,6 +64,7 @@ struct Round<'r, 'a, DB> {
 pub(super) async fn run_round<DB: Backend>(
     source: &dyn DynSource<DB>,
     entries: &Entries,
+    arrears: Option<&Arrears>,
     jobs: &mut [Job<'_, DB>],
 ) -> Result<Trust> {
     let memo = source.cache().memo();
@@ -70,6 +72,9 @@ pub(super) async fn run_round<DB: Backend>(
     let mut reads = Reads::new();
     let mut bypassing = Reads::new();
     let duplicates = round.list(&mut reads, &mut bypassing);
+    if let Some(arrears) = arrears.filter(|arrears| reads.iter().any(|read| arrears.hold_up(read.keyspace))) {
+        Box::pin(round.pass_barrier(entries, arrears, &mut reads, &mut bypassing)).await;
+    }
     let tickets = memo.map_or_else(Vec::new, |memo| round.answer_from_memo(memo, entries, &mut reads));
 
     let outcome = entries.read(source.io_mode(), &reads, &mut round).await;
@@ -132,6 +137,39 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             }
         }
         duplicates
+    }
+
+    /// Waits for the writes that hold up any of `reads`, and takes out those that the store has answered meanwhile.
+    /// If it waits in vain, those that are held up go to `bypassing`.
+    async fn pass_barrier(
+        &mut self,
+        entries: &Entries,
+        arrears: &Arrears,
+        reads: &mut Reads<'a>,
+        bypassing: &mut Reads<'a>,
+    ) {
+        let source = self.source;
+        let mut keyspaces = Vec::from_iter(reads.iter().map(|read| read.keyspace));
+        keyspaces.dedup_by_key(|keyspace| std::ptr::from_ref(*keyspace));
+        // A memo may spare the store the question.
+        let is_worth_asking = source.cache().memo().is_none() && arrears.ask_workers(source, &keyspaces);
+        let early = if is_worth_asking { Some(EarlyRead::of(entries, source.io_mode(), reads).await) } else { None };
+        if !arrears.catch_up(source, &keyspaces).await {
+            reads.retain(|read| {
+                let is_held_up = arrears.hold_up(read.keyspace);
+                bypassing.extend((is_held_up && read.mode.loads()).then(|| without_fill(read)));
+                !is_held_up
+            });
+        } else if let Some(early) = early {
+            let mut values = early.untouched(entries);
+            reads.retain(|read| {
+                let is_accepted = |found: &Found| self.accept(read.destination, &found.payload, found.written);
+                let Some(hit) = values.next().flatten().filter(is_accepted) else { return true };
+                entries.shared.meter.count(Count::Hit, read.keyspace.model, 1);
+                entries.shared.meter.count(Count::Absence, read.keyspace.model, hit.is_absence.into());
+                false
+            });
+        }
     }
 
     /// Takes out of `reads` what the memo answers. Returns the reads whose values are to be memoized.

@@ -14,7 +14,6 @@ use crate::entry::{Keyspace, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
-use crate::loader::Clearance;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
 use crate::local::{FillToken, LocalKey};
 use crate::stats::Count;
@@ -76,8 +75,7 @@ impl<DB: Backend, R: Reader<DB>> Rounds<DB> for QueryPlan<DB, R> {
         if let Some(pending) = self.pending.take() {
             progress.finish(pending)?;
         } else if !progress.outcome.is_known {
-            let Some(admission) = progress.admit() else { return Ok(true) };
-            self.pending = progress.start(admission, self.leaves_uncached);
+            self.pending = progress.start(self.leaves_uncached);
             *is_cached = self.pending.as_ref().is_some_and(|pending| pending.shape.is_some());
         }
         Ok(self.pending.is_some())
@@ -110,22 +108,12 @@ struct Progress<'p, 'c, DB: Backend> {
 }
 
 impl<DB: Backend> Progress<'_, '_, DB> {
-    /// `None` if it has to wait for this process's own writes first.
-    fn admit(&mut self) -> Option<Admission> {
-        let admission = admit(self.statement, self.context.source);
-        let Admission::Cached(shape, ..) = &admission else { return Some(admission) };
-        match self.context.clearance(shape.keyspace) {
-            Clearance::Clear => Some(admission),
-            Clearance::Wait => None,
-            Clearance::Bypass => Some(Admission::Bypassed),
-        }
-    }
-
     /// `None` if no round is needed.
     #[inline(never)]
-    fn start(&mut self, admission: Admission, leaves_uncached: bool) -> Option<PendingRound> {
-        let cache = self.context.cache;
+    fn start(&mut self, leaves_uncached: bool) -> Option<PendingRound> {
+        let Context { source, cache, .. } = *self.context;
         let entries = cache.entries();
+        let admission = admit(self.statement, source);
         if let Admission::Refused(refusal) = &admission {
             let excerpt = self.statement.text.excerpt(DB::DIALECT);
             cache.warnings().once(format!("a query is read from the database, because {refusal}: {excerpt}"));
@@ -153,7 +141,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             let bytes = [&shape.id.to_le_bytes()[..], &bound.spelled_binds].concat();
             LocalKey::of_bytes(cache.partition(permit.scope), keyspace, &bytes)
         });
-        if let Some(found) = tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.kept.get(key))
+        if !self.context.is_held_up(keyspace)
+            && let Some(found) = tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.kept.get(key))
             && self.accept(&found.value)
         {
             return None;

@@ -1,9 +1,12 @@
 //! Which reads wait for which of the process's own writes.
 
+use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use diesel::r2d2::R2D2Connection;
 use identity_cache::bounds::{Attachable, Load};
+use identity_cache::store::{Store, StoreError, Write};
 use identity_cache::{Blocking, Computed};
 
 use super::support::*;
@@ -76,6 +79,47 @@ fn a_write_holds_up_no_hit_on_another_table() {
         assert!(User::fetch(&attached, 1).is_err(), "this one has to wait");
         drop(only);
         assert_eq!(score(&attached), 1);
+    });
+}
+
+/// A store that tells of each read once it has been answered.
+struct Telling(Map, Sender<()>);
+
+impl Store for Telling {
+    fn read(&self, keys: &[&str]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+        self.0.read(keys).inspect(|_| _ = self.1.send(()))
+    }
+
+    fn write(&self, writes: &[Write<'_>]) -> Result<Vec<bool>, StoreError> {
+        self.0.write(writes)
+    }
+}
+
+#[test]
+fn a_read_that_waits_asks_the_store_meanwhile_and_keeps_only_what_the_pass_has_not_touched() {
+    let db = captured(Engine::Postgres);
+    db.run("INSERT INTO users (id, email) VALUES (2, 'second')");
+    let (told, reads) = channel();
+    let reads = Arc::new(Mutex::new(reads));
+    let cache = sleepy().custom_store(Telling(Map::default(), told)).build().unwrap();
+    let probe = Probe::default();
+    let pool = own_pool::<PgConnection>(&db.url, &cache, &probe);
+    let attached = cache.attach(pool.clone()).unwrap();
+    let scores = || Vec::from_iter(User::fetch_multi(&attached, [1, 2, 99]).unwrap().iter().map(|user| user.score));
+    let mut next = 0;
+    // On a busy machine the fetch may give up waiting, or the pass be too late to know what it has touched.
+    eventually("the two other entries are hits of the one early read", || {
+        next += 1;
+        attached.settle().unwrap();
+        scores();
+        reads.lock().unwrap().try_iter().count();
+        let awaited = reads.clone();
+        probe.before("identity_cache_read(", move || _ = awaited.lock().unwrap().recv_timeout(PATIENT));
+        pool.get().unwrap().run(&format!("UPDATE users SET score = {next} WHERE id = 1"));
+        let before = cache.stats();
+        assert_eq!(scores(), [next, 0]);
+        let counted = cache.stats().since(&before);
+        (counted.hits, counted.absences, counted.misses) == (2, 1, 1)
     });
 }
 

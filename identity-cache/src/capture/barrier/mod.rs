@@ -45,10 +45,6 @@ pub(crate) struct Debt {
 }
 
 impl Debt {
-    pub(crate) fn and(self, other: Self) -> Self {
-        Self { last: self.last.max(other.last), last_succeeded: self.last_succeeded.max(other.last_succeeded) }
-    }
-
     /// Without the commits after `commit`, which a read that began before them need not see.
     pub(crate) fn up_to(self, commit: u64) -> Self {
         Self { last: self.last.min(commit), last_succeeded: self.last_succeeded.min(commit) }
@@ -217,13 +213,13 @@ impl Barrier {
         self.covered.load(Ordering::SeqCst) >= commit
     }
 
-    /// What must be expired before an entry of `keyspace` can be used.
-    pub(crate) fn debt(&self, keyspace: &Keyspace) -> Debt {
-        let of_table = |table: &Table| Debt {
-            last: table.last.load(Ordering::SeqCst),
-            last_succeeded: table.last_succeeded.load(Ordering::SeqCst),
-        };
-        self.registry.tables_under(keyspace).map(|place| of_table(&self.tables[place])).fold(Debt::default(), Debt::and)
+    /// What must be expired before an entry of one of `keyspaces` can be used.
+    pub(crate) fn debt(&self, keyspaces: &[&Keyspace]) -> Debt {
+        let places = keyspaces.iter().flat_map(|keyspace| self.registry.tables_under(keyspace));
+        places.map(|place| &self.tables[place]).fold(Debt::default(), |debt, table| Debt {
+            last: debt.last.max(table.last.load(Ordering::SeqCst)),
+            last_succeeded: debt.last_succeeded.max(table.last_succeeded.load(Ordering::SeqCst)),
+        })
     }
 
     /// Whether a read need not wait.
@@ -244,16 +240,18 @@ impl Barrier {
 
     /// Has a worker pass, and waits a short time for that. It returns at once if there is no worker.
     pub(crate) async fn wait_for(&self, debt: Debt, io_mode: IoMode) {
-        if !self.is_paid(debt) && self.has_worker() {
-            self.ask_for_pass(debt);
+        if self.ask_for_pass(debt) {
             self.wait_until(io_mode, || self.covers(debt.last)).await;
         }
     }
 
-    pub(crate) fn ask_for_pass(&self, debt: Debt) {
-        if self.awaited.fetch_max(debt.last, Ordering::SeqCst) < debt.last {
+    /// Returns whether there is a pass to wait for.
+    pub(crate) fn ask_for_pass(&self, debt: Debt) -> bool {
+        let is_needed = !self.is_paid(debt) && self.has_worker();
+        if is_needed && self.awaited.fetch_max(debt.last, Ordering::SeqCst) < debt.last {
             self.alarms.ring();
         }
+        is_needed
     }
 
     async fn wait_until(&self, io_mode: IoMode, holds: impl Fn() -> bool) -> bool {

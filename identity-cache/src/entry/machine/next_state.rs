@@ -210,6 +210,7 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         self.uncounted_hits += usize::from(read.mode != Mode::Inspect);
         if matches!(envelope.content, Content::Value { absent: true, .. }) {
             count(self.entries, Count::Absence, read);
+            self.loader.note_absence(read.destination);
         }
         // Every hit comes by here, and a write to a shared cache line is far slower than a read.
         if keyspace.cold.load(Ordering::Relaxed) {
