@@ -93,7 +93,6 @@ macro_rules! totals {
             .select((queried_album::title, count_star(), sum(queried_track::milliseconds)))
     };
 }
-pub(crate) use totals;
 
 pub fn cached_totals(pool: &Pool<PgConnection>, artist: i32) -> Result<Vec<AlbumTotals>> {
     Ok(totals!(artist).fetch_cached(pool)?)

@@ -13,7 +13,7 @@ use diesel_async::pooled_connection::{AsyncDieselConnectionManager, ManagerConfi
 use diesel_async::{AsyncConnection, AsyncPgConnection, RunQueryDsl};
 use identity_cache::prelude::*;
 use identity_cache::{Async, Attached};
-use identity_cache_bench::music::{self, ARTISTS, TRACKS};
+use identity_cache_bench::music::{self, ALBUMS, ARTISTS, TRACKS};
 use identity_cache_bench::{Result, quantile, skewed};
 use redis::aio::MultiplexedConnection;
 use serde::Serialize;
@@ -23,7 +23,6 @@ use tokio::runtime::Runtime;
 use crate::Network;
 use crate::queries::{
     AlbumTotals, COPY_TABLES, QueriedAlbum, QueriedArtist, QueriedTrack, queried_album, queried_artist, queried_track,
-    totals,
 };
 use crate::race::Outcome;
 
@@ -50,7 +49,18 @@ enum Writes {
 enum Read {
     Row { track: i32 },
     Tree { artist: i32 },
-    Join { artist: i32 },
+    Join { album: i32 },
+}
+
+/// An album's title and its totals. It is pinned to the album's tracks, as the manual advises.
+macro_rules! summary {
+    ($album:expr) => {
+        queried_album::table
+            .inner_join(queried_track::table)
+            .filter(queried_album::album_id.eq($album))
+            .group_by(queried_album::album_id)
+            .select((queried_album::title, count_star(), sum(queried_track::milliseconds)))
+    };
 }
 
 /// One way to write the service.
@@ -91,8 +101,8 @@ impl Plain {
         Ok((root, albums.into_iter().map(with_tracks).collect()))
     }
 
-    async fn join(&self, artist: i32) -> Result<Vec<AlbumTotals>> {
-        Ok(totals!(artist).load(&mut self.0.get().await?).await?)
+    async fn join(&self, album: i32) -> Result<Vec<AlbumTotals>> {
+        Ok(summary!(album).load(&mut self.0.get().await?).await?)
     }
 }
 
@@ -105,7 +115,7 @@ impl Service for Plain {
         match read {
             Read::Row { track } => _ = black_box(self.row(track).await?),
             Read::Tree { artist } => _ = black_box(self.tree(artist).await?),
-            Read::Join { artist } => _ = black_box(self.join(artist).await?),
+            Read::Join { album } => _ = black_box(self.join(album).await?),
         }
         Ok(())
     }
@@ -117,8 +127,8 @@ struct ByHand {
     database: Plain,
     redis: MultiplexedConnection,
     prefix: Arc<str>,
-    /// Known in advance, which spares this contender a query for each write.
-    artist_of_track: Arc<HashMap<i32, i32>>,
+    /// The album and the artist are known in advance, which spares this contender a query for each write.
+    parents_of_track: Arc<HashMap<i32, (i32, i32)>>,
 }
 
 impl ByHand {
@@ -150,13 +160,13 @@ impl Service for ByHand {
         match read {
             Read::Row { track } => self.through(self.key("row", track), self.database.row(track)).await,
             Read::Tree { artist } => self.through(self.key("tree", artist), self.database.tree(artist)).await,
-            Read::Join { artist } => self.through(self.key("join", artist), self.database.join(artist)).await,
+            Read::Join { album } => self.through(self.key("join", album), self.database.join(album)).await,
         }
     }
 
     async fn track_changed(&self, track: i32) -> Result {
-        let artist = self.artist_of_track.get(&track).copied().unwrap_or(0);
-        let keys = [self.key("row", track), self.key("tree", artist), self.key("join", artist)];
+        let (album, artist) = self.parents_of_track.get(&track).copied().unwrap_or_default();
+        let keys = [self.key("row", track), self.key("tree", artist), self.key("join", album)];
         Ok(redis::cmd("DEL").arg(&keys).exec_async(&mut self.redis.clone()).await?)
     }
 }
@@ -177,7 +187,7 @@ impl Service for Cached {
         match read {
             Read::Row { track } => _ = black_box(QueriedTrack::fetch(source, track).await?),
             Read::Tree { artist } => _ = black_box(QueriedArtist::fetch(source, artist).await?),
-            Read::Join { artist } => _ = black_box(totals!(artist).fetch_cached::<AlbumTotals>(source).await?),
+            Read::Join { album } => _ = black_box(summary!(album).fetch_cached::<AlbumTotals>(source).await?),
         }
         Ok(())
     }
@@ -206,6 +216,7 @@ async fn operate(service: impl Service, writes: Writes, seed: u64) -> Result {
     for _ in 0..OPERATIONS_EACH {
         let track = skewed(&mut random, TRACKS);
         let artist = skewed(&mut random, ARTISTS);
+        let album = skewed(&mut random, ALBUMS);
         match (random.u8(..20), writes) {
             (0, Writes::ToUncachedTable) => {
                 let insert = diesel::insert_into(page_views::table).values(page_views::track_id.eq(track));
@@ -218,7 +229,7 @@ async fn operate(service: impl Service, writes: Writes, seed: u64) -> Result {
                 service.track_changed(track).await?;
             }
             _ => {
-                let reads = [Read::Row { track }, Read::Tree { artist }, Read::Join { artist }];
+                let reads = [Read::Row { track }, Read::Tree { artist }, Read::Join { album }];
                 service.read(reads[random.usize(..reads.len())]).await?;
             }
         }
@@ -265,12 +276,12 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
         let instrumented = pool(&network.reach(&captured.url), Some(cache.clone())).await?;
         let cached = Cached { attached: cache.attach(instrumented.clone()).await?, pool: instrumented };
         let plain = Plain(pool(&network.reach(&db.url), None).await?);
-        let artists = queried_track::table
+        let parents = queried_track::table
             .inner_join(queried_album::table)
-            .select((queried_track::track_id, queried_album::artist_id));
+            .select((queried_track::track_id, (queried_album::album_id, queried_album::artist_id)));
         let by_hand = ByHand {
-            artist_of_track: Arc::new(
-                artists.load::<(i32, i32)>(&mut plain.0.get().await?).await?.into_iter().collect(),
+            parents_of_track: Arc::new(
+                parents.load::<(i32, (i32, i32))>(&mut plain.0.get().await?).await?.into_iter().collect(),
             ),
             database: plain.clone(),
             redis: redis::Client::open(redis)?.get_multiplexed_async_connection().await?,
@@ -296,6 +307,7 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
         if only.as_ref().is_some_and(|only| !only.split(',').any(|mix| comparisons[0].0.starts_with(mix))) {
             continue;
         }
+        let before = cache.stats();
         let mut times = [Vec::new(), Vec::new(), Vec::new()];
         for nth in 0..ROUNDS {
             // The order turns, so that none always follows the same one.
@@ -307,6 +319,9 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
                 });
             }
         }
+        let counted = cache.stats().since(&before);
+        let (name, hits, misses, bypasses) = (comparisons[0].0, counted.hits, counted.misses, counted.bypasses);
+        println!("{name}: {hits} hits, {misses} misses, {bypasses} bypasses");
         let rivals = comparisons.into_iter().zip(&times[1..]);
         outcomes.extend(rivals.map(|((name, bar), theirs)| outcome(name, bar, &times[0], theirs)));
     }
