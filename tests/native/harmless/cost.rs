@@ -54,3 +54,19 @@ fn settling_many_writes_to_one_row_reads_each_outbox_row_a_few_times() {
         assert!(reads <= 3 * writes + 5, "{reads} reads for {writes} writes");
     }
 }
+
+#[test]
+fn a_backlog_is_deleted_by_its_keys_though_the_planner_takes_the_outbox_for_empty() {
+    const ROWS: usize = 8 * identity_cache::__private::OUTBOX_PAGE;
+    let db = captured(Engine::Postgres);
+    db.run("ALTER TABLE identity_cache_outbox SET (autovacuum_enabled = false); UPDATE likes SET variant_id = 2");
+    let mut conn: CachedConnection<PgConnection> = connect(&db, &capturing().build().unwrap());
+    // Other tests' snapshots may keep dead rows, so the statistics of an emptied table are set by hand.
+    db.run("UPDATE pg_class SET reltuples = 0, relpages = 5 WHERE oid = 'identity_cache_outbox'::regclass");
+    conn.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", db.series(ROWS)));
+    conn.run("SELECT pg_stat_force_next_flush()");
+    let fetched = "SELECT (idx_tup_fetch + seq_tup_read)::text AS v FROM pg_stat_all_tables \
+                   WHERE relid = 'identity_cache_outbox'::regclass";
+    let fetched: usize = conn.ask(fetched).parse().unwrap();
+    assert!((ROWS..3 * ROWS).contains(&fetched), "{fetched} rows were read");
+}

@@ -1,7 +1,7 @@
 //! Reading and deleting outbox rows on PostgreSQL.
 //!
 //! The outbox is nearly always empty when it is analysed. Left alone, the planner would scan it
-//! whole, dead rows and all, for each write. So it is reached through functions that forbid that.
+//! whole, dead rows and all, for each write. So it is reached under settings that forbid that.
 
 use diesel::QueryResult;
 
@@ -84,7 +84,7 @@ LANGUAGE plpgsql STABLE",
 END"
         ),
     };
-    // A delete that is lost in a crash only repeats an expiry, so it need not wait for the disk.
+    // Earlier releases delete through this one, and start only if it is there.
     let forget = Function {
         name: FORGET,
         signature: "(writers bigint[], ids bigint[]) RETURNS void\nLANGUAGE plpgsql",
@@ -175,10 +175,18 @@ impl Outbox for Postgres {
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         let writers = array(rows.iter().map(|row| row.writer));
         let ids = array(rows.iter().map(|row| row.id));
-        // A replica is sent only what has been flushed, and serves no miss until it has all of the log.
+        // A delete that is lost in a crash only repeats an expiry, so it need not wait for the disk. But a replica is
+        // sent only what has been flushed, and serves no miss until it has all of the log.
+        //
+        // Each row is looked up by itself. Given a list of ids, a planner that takes the outbox for empty compares
+        // each of the writer's rows with all of them.
         let script = format!(
-            "SELECT {FORGET}('{writers}', '{ids}'); \
-             SELECT set_config('synchronous_commit', 'local', true) FROM pg_stat_get_wal_senders() LIMIT 1"
+            "SELECT set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true), \
+               set_config('synchronous_commit', \
+                 CASE WHEN EXISTS (SELECT FROM pg_stat_get_wal_senders()) THEN 'local' ELSE 'off' END, true); \
+             DELETE FROM {OUTBOX} WHERE ctid = ANY(ARRAY( \
+               SELECT (SELECT o.ctid FROM {OUTBOX} o WHERE o.writer = p.writer AND o.id = p.id) \
+               FROM unnest('{writers}'::bigint[], '{ids}'::bigint[]) p(writer, id)))"
         );
         Box::pin(async { Ok(Some(Deletion { script, cleanup_sql: Vec::new() })) })
     }
