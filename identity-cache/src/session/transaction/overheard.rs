@@ -67,7 +67,7 @@ impl Transactions {
             Verb::Commit | Verb::Prepare(_) if self.is_assumed() => self.wrote(is_done),
             _ => {}
         }
-        self.answered(&[verb.clone()], outcome);
+        self.answered(std::slice::from_ref(&verb), outcome);
         if self.unknown_state.is_some() || self.is_assumed() {
             self.lose_track();
             let may_commit = !matches!(verb, Verb::Read | Verb::Rollback);
