@@ -83,8 +83,9 @@ pub struct TableInfo {
     pub(crate) row_security: bool,
     /// The session's role may select all of it.
     pub(crate) readable: bool,
-    /// Changes when its rows may have changed unseen by any trigger, as when a partition is detached.
-    pub(crate) version: String,
+    /// Changes when what is read from it may have changed unseen by any trigger, as when a column's type is altered
+    /// or a partition is detached. Routine upkeep leaves it as it is.
+    pub(crate) fingerprint: String,
 }
 
 pub(crate) const VIEW: &str =
@@ -99,7 +100,7 @@ impl TableInfo {
             unique_indexes: Vec::new(),
             row_security: false,
             readable: true,
-            version: String::new(),
+            fingerprint: String::new(),
         }
     }
 

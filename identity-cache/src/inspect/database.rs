@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering;
 
 use diesel::QueryResult;
 
+use super::fingerprints::PostedFingerprints;
 use super::{Findings, QueryCatalog, SourceState};
 use crate::capture::barrier::{Barrier, Barriers, Reach};
 use crate::capture::outbox::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
-use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
+use crate::dialect::{Dialect, Settings, TableInfo, Tables, VIEW};
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Result, cause};
 use crate::expiry_plan::ExpiryPlan;
@@ -37,8 +38,8 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) policy: &'a Policy,
     pub(crate) warnings: &'a Warnings,
     pub(crate) barriers: &'a Barriers,
-    /// As [`Settings::database`](crate::dialect::Settings::database).
-    pub(crate) database: &'a str,
+    /// The settings under which the inspection runs.
+    pub(crate) home: &'a Settings,
     /// The application has said that the connection leads to a replica.
     pub(crate) is_for_replica: bool,
     /// The server has said that it is one.
@@ -100,7 +101,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             // Until now, no write to this outbox was expired in this namespace.
             entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
         }
-        let barrier = self.source.barrier.get_or_init(|| self.barriers.of(self.database, self.registry));
+        let barrier = self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
         self.trace_reach(barrier, &verification.tables).await;
         self.adopt(&verification.tables, Some(&verification)).await;
         Ok(())
@@ -140,15 +141,25 @@ impl<DB: Backend> Inspector<'_, DB> {
     async fn adopt(&mut self, tables: &Tables, capture: Option<&Verification>) {
         let per_tenant = self.policy.tenant_settings.is_some();
         let mut findings = findings_of(DB::DIALECT, self.registry, tables, capture);
-        let suspect = suspect_tables(&self.source.findings(), &findings);
+        let mut suspect = suspect_tables(&self.source.findings(), &findings);
+        // A replica's catalog may be behind, and a source that is inspected only once has not looked at every table.
+        let mut posted = None;
+        if self.is_rechecked && !self.is_for_replica && !self.is_on_standby {
+            let posted = posted.insert(PostedFingerprints::read(self.entries, self.io_mode, self.home).await);
+            suspect.extend(posted.update(tables));
+        }
         let mut changes = Changes::default();
         let all_plans = self.registry.plans().cloned().chain(capture.iter().flat_map(|capture| capture.plans.clone()));
         all_plans.filter(|plan| suspect.contains(&plan.table)).for_each(|plan| changes.table(&plan));
         let invalidations = changes.resolve(self.executor, VisibleTables::None).await;
         let mut namespaces = BTreeSet::from([self.entries.namespace.name()]);
         namespaces.extend(capture.iter().flat_map(|capture| &capture.namespaces).map(String::as_str));
+        let mut is_confirmed = true;
         for namespace in namespaces {
-            self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
+            is_confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
+        }
+        if let Some(posted) = posted.filter(|_| is_confirmed) {
+            posted.post(self.entries, self.io_mode).await;
         }
 
         let mut reasons = BTreeMap::new();
@@ -178,7 +189,7 @@ impl<DB: Backend> Inspector<'_, DB> {
                 findings.restrictions.entry(target.keyspace.stem()).or_default().uncached = true;
             }
             // A table of another database is no news, and must not take back what that one's source has said.
-            if findings.table_versions.contains_key(&plan.table) {
+            if findings.fingerprints.contains_key(&plan.table) {
                 let uncached =
                     self.warnings.table(self.entries.namespace.name(), &plan.table, reason.map(String::as_str));
                 self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
@@ -204,7 +215,7 @@ fn findings_of(
         zoned: those(&|plan, table| {
             plan.keys().iter().filter_map(|key| table.column(dialect, key)).any(|key| key.zoned)
         }),
-        table_versions: tables.iter().map(|(name, table)| (name.clone(), table.version.clone())).collect(),
+        fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
         query_catalog: Some(Arc::new(QueryCatalog::of(registry, tables))),
         ..Findings::default()
     };
@@ -219,8 +230,7 @@ fn findings_of(
 /// The tables that may have been written unseen between two inspections. One that stays lapsed is
 /// among them each time, which bounds how stale other readers of it can be.
 fn suspect_tables(before: &Findings, now: &Findings) -> BTreeSet<TableName> {
-    let replaced =
-        before.table_versions.iter().filter(|(table, version)| now.table_versions.get(table) != Some(version));
+    let replaced = before.fingerprints.iter().filter(|(table, earlier)| now.fingerprints.get(table) != Some(earlier));
     let retriggered = before.trigger_versions.iter().filter(|(table, versions)| {
         let changed = |(name, version)| versions.get(name).is_some_and(|earlier| earlier != version);
         now.trigger_versions.get(table).is_some_and(|current| current.iter().any(changed))

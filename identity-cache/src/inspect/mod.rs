@@ -2,6 +2,7 @@
 
 pub(crate) mod cold_start;
 mod database;
+mod fingerprints;
 mod known_sources;
 mod permit;
 mod query_catalog;

@@ -31,7 +31,7 @@ pub(crate) struct Findings {
     pub(crate) zoned: BTreeSet<TableName>,
     /// The tables whose writes may go unrecorded.
     pub(crate) lapsed: BTreeSet<TableName>,
-    pub(crate) table_versions: BTreeMap<TableName, String>,
+    pub(crate) fingerprints: BTreeMap<TableName, String>,
     pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
     /// `None` before the first inspection.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
@@ -53,7 +53,7 @@ impl Default for Findings {
             row_security: BTreeSet::new(),
             zoned: BTreeSet::new(),
             lapsed: BTreeSet::new(),
-            table_versions: BTreeMap::new(),
+            fingerprints: BTreeMap::new(),
             trigger_versions: BTreeMap::new(),
             query_catalog: None,
         }

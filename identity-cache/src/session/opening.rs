@@ -145,7 +145,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             policy: cache.policy(),
             warnings: cache.warnings(),
             barriers: cache.barriers(),
-            database: &home.database,
+            home,
             is_for_replica: cache.is_for_replica(),
             is_on_standby: self.session.is_on_standby(),
             is_rechecked: cache.is_rechecked(DB::DIALECT),

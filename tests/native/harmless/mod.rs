@@ -2,6 +2,7 @@
 
 mod cost;
 mod differential;
+mod fingerprints;
 mod limits;
 mod locks;
 mod migrations;

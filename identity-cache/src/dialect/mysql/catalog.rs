@@ -37,13 +37,21 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let found = db.texts(&listing).await?;
         let listing = format!(
             "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name,
-               IF(extra LIKE '%VIRTUAL%', generation_expression, '')
+               IF(extra LIKE '%VIRTUAL%', generation_expression, ''),
+               CONCAT_WS(' ', ordinal_position, column_type, generation_expression,
+                 IF(data_type = 'timestamp', NULL, column_default))
              FROM information_schema.columns WHERE {among}"
         );
-        let mut columns: Vec<[String; 6]> = db.texts(&listing).await?;
+        let mut columns: Vec<[String; 7]> = db.texts(&listing).await?;
         columns.sort();
+        let listing = format!(
+            "SELECT table_name, CONCAT_WS(' ', partition_name, subpartition_name, partition_description)
+             FROM information_schema.partitions WHERE {among} AND partition_name IS NOT NULL"
+        );
+        let mut partitions: Vec<[String; 2]> = db.texts(&listing).await?;
+        partitions.sort();
         for [schema, name, is_view, lacks_rollback, ignores_case] in found {
-            let column = |[name, _, base_type, in_key, collation, expression]: &[String; 6]| ColumnInfo {
+            let column = |[name, _, base_type, in_key, collation, expression, _]: &[String; 7]| ColumnInfo {
                 name: name.clone(),
                 base_type: base_type.to_ascii_lowercase(),
                 in_primary_key: in_key == "1",
@@ -59,8 +67,12 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
                 (_, "1") => Some("a rollback would undo its outbox rows and not its writes; use InnoDB"),
                 _ => None,
             };
-            let columns = columns.iter().filter(|[_, table, ..]| *table == name).map(column).collect();
-            let info = TableInfo { uncapturable, columns, ..TableInfo::named(schema, name.clone()) };
+            let columns = columns.iter().filter(|[_, table, ..]| *table == name);
+            let partitions = partitions.iter().filter(|[table, _]| *table == name);
+            let parts = columns.clone().flatten().chain(partitions.flatten());
+            let fingerprint = parts.flat_map(|part| [part.as_str(), "\0"]).collect();
+            let columns = columns.map(column).collect();
+            let info = TableInfo { uncapturable, columns, fingerprint, ..TableInfo::named(schema, name.clone()) };
             let means = |asked: &str| asked == name || (ignores_case == "1" && asked.eq_ignore_ascii_case(&name));
             tables
                 .extend(wanted.iter().filter(|table| means(&table.name)).map(|table| ((*table).clone(), info.clone())));

@@ -23,15 +23,36 @@ const FOREIGN_KEYS: &str = "
     ORDER BY k.oid, pair.position";
 
 /// This query and the next follow `WITH RECURSIVE wanted(nth, id)`, a numbered list of tables.
+///
+/// The fingerprint has three parts: the storage of the table and its partitions, and when those were attached; its
+/// columns, and the types that they are made of; and its policies, with the roles that they apply to.
 const TABLES: &str = "
     SELECT w.nth, n.nspname::text, c.relname::text,
       CASE WHEN c.relkind NOT IN ('r', 'p') THEN 'view'
            WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'parent' END,
       c.relrowsecurity::int, has_table_privilege(c.oid, 'SELECT')::int,
       concat_ws(' ', c.oid, c.relrowsecurity, c.relforcerowsecurity,
-        (SELECT string_agg(y.oid || ':' || y.xmin, ' ' ORDER BY y.oid) FROM pg_policy y WHERE y.polrelid = c.oid),
-        (WITH RECURSIVE below(id) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = id)
-         SELECT sum(hashint8(id::bigint)) FROM below))
+        (WITH RECURSIVE below(id, attached) AS (
+           SELECT c.oid, '' UNION ALL SELECT i.inhrelid, i.xmin::text FROM pg_inherits i JOIN below ON i.inhparent = id)
+         SELECT sum(hashtextextended(concat_ws(' ', id, attached, p.relfilenode), 0))
+         FROM below JOIN pg_class p ON p.oid = id),
+        (WITH RECURSIVE used(id, definition) AS (
+           SELECT a.atttypid, concat_ws(' ', a.attnum, a.attname, a.atttypmod, a.attcollation,
+             (SELECT d.oid FROM pg_attrdef d WHERE d.adrelid = c.oid AND d.adnum = a.attnum AND a.attgenerated <> ''))
+           FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+           UNION SELECT part.* FROM used JOIN pg_type t ON t.oid = used.id AND t.oid >= 16384, LATERAL (
+             SELECT greatest(t.typbasetype, t.typelem), concat_ws(' ', t.oid, t.typtypmod)
+             UNION ALL SELECT r.rngsubtype, t.oid::text FROM pg_range r WHERE r.rngtypid = t.oid
+             UNION ALL SELECT 0, concat_ws(' ', e.oid, e.enumlabel) FROM pg_enum e WHERE e.enumtypid = t.oid
+             UNION ALL SELECT a.atttypid, concat_ws(' ', t.oid, a.attnum, a.attname, a.atttypmod, a.attcollation)
+             FROM pg_attribute a WHERE a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped) part)
+         SELECT sum(hashtextextended(id || ' ' || definition, 0)) FROM used),
+        CASE WHEN c.relrowsecurity THEN concat_ws(' ', row_security_active(c.oid),
+          (SELECT string_agg(y.oid || ':' || y.xmin, ' ' ORDER BY y.oid) FROM pg_policy y WHERE y.polrelid = c.oid),
+          (WITH RECURSIVE admitted(named, member) AS (
+             SELECT id, id FROM pg_policy y, unnest(y.polroles || c.relowner) id WHERE y.polrelid = c.oid
+             UNION SELECT named, m.member FROM admitted a JOIN pg_auth_members m ON m.roleid = a.member)
+           SELECT sum(hashtextextended(named || ' ' || member, 0)) FROM admitted)) END)
     FROM wanted w JOIN pg_class c ON c.oid = w.id JOIN pg_namespace n ON n.oid = c.relnamespace";
 
 /// A domain is followed down to its base type.
@@ -76,7 +97,8 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
     let rows: Vec<_> = names.iter().enumerate().map(|(nth, name)| format!("({nth}, {})", table_id(name))).collect();
     let wanted = format!("WITH RECURSIVE wanted(nth, id) AS (VALUES {})", rows.join(", "));
     let name_of = |nth: &str| names.get(nth.parse::<usize>().ok()?).copied();
-    for [nth, schema, name, kind, row_security, readable, version] in db.texts(&format!("{wanted}{TABLES}")).await? {
+    for [nth, schema, name, kind, row_security, readable, fingerprint] in db.texts(&format!("{wanted}{TABLES}")).await?
+    {
         let uncapturable = match kind.as_str() {
             "view" => Some(VIEW),
             "parent" => Some("its triggers would miss the tables that inherit from it; use partitions"),
@@ -86,7 +108,7 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             uncapturable,
             row_security: row_security == "1",
             readable: readable == "1",
-            version,
+            fingerprint,
             ..TableInfo::named(schema, name)
         };
         tables.extend(name_of(&nth).map(|name| (name.clone(), info)));

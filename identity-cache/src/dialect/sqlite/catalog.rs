@@ -45,6 +45,7 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             ..ColumnInfo::default()
         };
         info.columns = columns.into_iter().map(column).collect();
+        info.fingerprint = definition.into_iter().flatten().collect();
         info.unique_indexes = unique_indexes(db, &arguments).await?;
         tables.insert(wanted.clone(), info);
     }
