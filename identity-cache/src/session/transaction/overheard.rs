@@ -6,7 +6,8 @@
 use super::{Changes, Outcome, Transaction, Transactions, Verb};
 use crate::dialect::TransactionRules;
 
-/// What holds on every database, apart from the statements that [`Transactions::overhear`] does not take at their word.
+/// The rules that leave the most in doubt. [`Transactions::overhear`] sees to `BEGIN` and savepoints itself, since the
+/// databases disagree on those.
 const ANY_DATABASE: TransactionRules = TransactionRules {
     errors_abort: false,
     scripts_are_transactions: false,
@@ -64,11 +65,12 @@ impl Transactions {
                 self.lose_track();
                 return had_written;
             }
-            Verb::Commit | Verb::Prepare(_) if self.is_assumed() => self.wrote(is_done),
+            Verb::Commit | Verb::Prepare(_) | Verb::CommitPrepared(_) if self.is_assumed() => self.wrote(is_done),
             _ => {}
         }
         self.answered(std::slice::from_ref(&verb), outcome);
-        if self.unknown_state.is_some() || self.is_assumed() {
+        let is_two_phase = matches!(verb, Verb::Prepare(_) | Verb::CommitPrepared(_) | Verb::RollbackPrepared(_));
+        if self.unknown_state.is_some() || self.is_assumed() || is_two_phase {
             self.lose_track();
             let may_commit = !matches!(verb, Verb::Read | Verb::Rollback);
             self.owe(Changes::default(), may_commit && self.has_uncommitted_writes(), is_done);
