@@ -81,7 +81,7 @@ impl Mentions {
     /// Of the body of a routine or a trigger.
     pub(super) fn of_body(sql: &str) -> Self {
         let mut mentions = Self::of_write(sql);
-        // One runs SQL that is built as it goes, and the other can follow any foreign key.
+        // `EXECUTE` runs SQL that is built as it goes, and `TRUNCATE` can follow any foreign key.
         mentions.is_anything |= mentions.has_any(&["execute", "truncate"]);
         if !mentions.has_any(&["insert", "update", "delete", "merge", "copy"]) && !mentions.replaces_rows() {
             mentions.access = Access::Read;
@@ -104,7 +104,7 @@ impl Mentions {
         self.has_any(&["replace"]) && self.has_any(&["into"])
     }
 
-    fn has_any(&self, keywords: &[&str]) -> bool {
+    pub(crate) fn has_any(&self, keywords: &[&str]) -> bool {
         keywords.iter().any(|keyword| self.words.binary_search(&Word::of(keyword)).is_ok())
     }
 

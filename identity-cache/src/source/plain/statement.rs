@@ -105,10 +105,13 @@ impl Statement {
         statement.alters_next_transaction =
             statement.may_change_settings && statement.verb == Verb::Read && mentions(sql, "TRANSACTION");
         if statement.verb == Verb::Opaque {
-            let has_any = |words: &[&str]| words.iter().any(|word| mentions(sql, word));
-            let makes_code = || has_any(&["TRIGGER", "VIEW", "RULE", "FUNCTION", "PROCEDURE"]);
-            statement.makes_private_objects = (has_any(&["TEMP ", "TEMPORARY", "TEMP."]) && makes_code())
-                || (has_any(&["ATTACH"]) && !has_any(&["PARTITION"]) && !statement.changes_schema);
+            let words = Mentions::of_query(sql);
+            let is_temporary = words.has_any(&["temp", "temporary", "pg_temp"]);
+            let makes_code = words.has_any(&["trigger", "view", "rule", "function", "procedure"]);
+            let attaches_database = words.has_any(&["attach"]) && !words.has_any(&["partition"]);
+            statement.makes_private_objects = (is_temporary && makes_code) || attaches_database;
+            // The change may stand inside a block.
+            statement.changes_schema |= words.has_any(&["create", "alter"]) && !is_temporary;
         }
         statement
     }
