@@ -7,6 +7,7 @@ use std::time::Instant;
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
+use super::mentions::Word;
 use super::{Barrier, Mentions, Reach, Streaming};
 use crate::registry::Registry;
 
@@ -100,6 +101,12 @@ impl Barriers {
                 Some(reach) => reach.query_can_write(sql),
                 None => sql.contains('('),
             })
+    }
+
+    /// Whether `sql` calls a function that is neither a common built-in one nor known from an inspection.
+    pub(crate) fn calls_unknown_function(&self, sql: &str) -> bool {
+        let reaches = Vec::from_iter(self.all().iter().filter_map(|barrier| barrier.reach()));
+        Word::called_in(sql).any(|name| !reaches.iter().any(|reach| reach.knows(name)))
     }
 
     /// Until the databases have been inspected again, any statement may reach any table.

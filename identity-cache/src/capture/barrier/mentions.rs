@@ -13,6 +13,11 @@ const LONGEST_WORD: usize = 48;
 /// Statements with more words than this between them are taken to name everything.
 const MOST_WORDS: usize = 1024;
 
+/// The keywords and built-in functions that applications often call without a table.
+const HARMLESS_CALLS: &str = "select and or not in cast coalesce now version database current_setting set_config nextval \
+    currval lastval last_insert_id last_insert_rowid changes row_count found_rows get_lock release_lock hashtext \
+    gen_random_uuid txid_current";
+
 /// The hash of a word in lower case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Word(u64);
@@ -35,6 +40,15 @@ impl Word {
 
     pub(super) fn all_in(sql: &str) -> impl Iterator<Item = Self> {
         words(sql).map(Self::of)
+    }
+
+    /// The words that stand before a bracket, but for those that are known to write nothing.
+    pub(super) fn called_in(sql: &str) -> impl Iterator<Item = Self> {
+        let is_harmless = |word: &&str| {
+            word.starts_with("pg_") || HARMLESS_CALLS.split(' ').any(|known| known.eq_ignore_ascii_case(word))
+        };
+        let before_brackets = sql.split_inclusive('(').filter(|piece| piece.ends_with('('));
+        before_brackets.filter_map(|piece| words(piece).last()).filter(move |word| !is_harmless(word)).map(Self::of)
     }
 }
 

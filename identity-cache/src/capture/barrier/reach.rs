@@ -87,6 +87,10 @@ impl Reach {
         }
     }
 
+    pub(super) fn knows(&self, name: Word) -> bool {
+        self.named.contains_key(&name)
+    }
+
     /// Whether any query can change a cached table.
     pub(super) fn has_writing_names(&self) -> bool {
         self.is_unknown || !self.writing_names.is_empty()

@@ -1,6 +1,7 @@
 //! MySQL's triggers, views and functions.
 //!
-//! A body runs with its definer's rights, and may call routines that this user cannot see. So no body is read.
+//! A body runs with its definer's rights, and may call routines that this user cannot see. So a body is read only
+//! to test its declaration that it writes nothing, which the server does not enforce.
 
 use std::collections::BTreeSet;
 
@@ -14,9 +15,14 @@ pub(super) async fn read(db: &mut dyn Executor, schemas: &BTreeSet<String>) -> Q
     let [server, account] = db.text_row("SELECT CONCAT_WS(' ', @@hostname, @@port), CURRENT_USER() LIMIT 1").await?;
     let mut found = SideEffects { server, ..SideEffects::default() };
     let mut known_tables = Vec::new();
-    let functions = "SELECT routine_name, 'read', 'unknown', '' FROM information_schema.routines
-        WHERE routine_type = 'FUNCTION' AND routine_schema <> 'sys' AND sql_data_access NOT IN ('NO SQL', 'READS SQL DATA')";
+    let functions = "SELECT routine_name, 'read',
+          IF(sql_data_access IN ('NO SQL', 'READS SQL DATA'), 'body', 'unknown'), routine_definition
+        FROM information_schema.routines WHERE routine_schema <> 'sys'";
     found.add(db.texts(functions).await?);
+    let mut other_schemas =
+        db.texts::<4>("SELECT schema_name, 'write', 'unknown', '' FROM information_schema.schemata").await?;
+    other_schemas.retain(|[name, ..]| !schemas.contains(name));
+    found.add(other_schemas);
     for schema in schemas {
         let sees_all_triggers = holds_trigger_right(db, &account, schema).await?;
         let schema = Mysql.literal(schema);

@@ -8,8 +8,8 @@ use crate::dialect::{Executor, SideEffects};
 
 /// Objects from 16384 on are the users' own.
 ///
-/// A function that is not volatile cannot write, but can call one that does. A function in C is taken not to write,
-/// unless it is a trigger's.
+/// A function that is not volatile cannot write, but can call one that does. A volatile function in C may do
+/// anything, unless it is from one of a few well-known extensions.
 const QUERY: &str = "
 WITH levels(access) AS (VALUES ('read'), ('write'), ('delete')),
 used AS (
@@ -41,7 +41,8 @@ FROM used u JOIN pg_proc p ON u.classid = 'pg_proc'::regclass AND p.oid = u.obji
 UNION SELECT p.proname::text, 'read', CASE WHEN g.lanname IN ('sql', 'plpgsql') THEN 'body' ELSE 'unknown' END, p.prosrc
 FROM pg_proc p JOIN pg_language g ON g.oid = p.prolang
 WHERE p.oid >= 16384 AND NOT starts_with(p.proname, 'identity_cache_') AND (p.prorettype = 'trigger'::regtype
-  OR (g.lanname NOT IN ('c', 'internal') AND p.provolatile = 'v')
+  OR (p.provolatile = 'v' AND g.lanname <> 'internal' AND (g.lanname <> 'c'
+    OR p.probin !~ '/(uuid-ossp|pgcrypto|pg_trgm|pg_stat_statements|postgis[-.0-9]*)$'))
   OR (g.lanname IN ('sql', 'plpgsql') AND NOT EXISTS (
     SELECT FROM pg_depend e WHERE e.classid = 'pg_proc'::regclass AND e.objid = p.oid AND e.deptype = 'e')))
 UNION ALL SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database()), '', 'server', ''";

@@ -81,6 +81,11 @@ impl Statement {
                 statement.verb = Verb::Write;
                 statement.mentions = Mentions::of_query(sql);
             }
+            // It is called for its effects, and another process may have made it since the last inspection.
+            Verb::Read if statement.may_change_settings && barriers.calls_unknown_function(sql) => {
+                statement.verb = Verb::Write;
+                statement.mentions = Mentions::anything();
+            }
             _ => {}
         }
         statement
