@@ -85,10 +85,9 @@ impl Barriers {
         let home = commit.home.upgrade().and_then(|home| home.reach());
         let server = home.as_ref().map_or("", |home| home.server.as_str());
         for barrier in self.all() {
-            let reach = barrier.reach();
             let is_elsewhere = |other: &str| !server.is_empty() && !other.is_empty() && other != server;
-            if !reach.as_ref().is_some_and(|reach| is_elsewhere(&reach.server)) {
-                barrier.owe(commit, reach.filter(|_| !barrier.needs_reach()).as_deref());
+            if !barrier.reach().is_some_and(|reach| is_elsewhere(&reach.server)) {
+                barrier.owe(commit, barrier.current_reach().as_deref());
             }
         }
     }
@@ -97,7 +96,7 @@ impl Barriers {
     #[inline]
     pub(crate) fn query_can_write(&self, sql: &str) -> bool {
         self.queries_can_write.load(Ordering::SeqCst)
-            && self.all().iter().any(|barrier| match barrier.reach().filter(|_| !barrier.needs_reach()) {
+            && self.all().iter().any(|barrier| match barrier.current_reach() {
                 Some(reach) => reach.query_can_write(sql),
                 None => sql.contains('('),
             })

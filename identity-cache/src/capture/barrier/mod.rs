@@ -131,6 +131,11 @@ impl Barrier {
         self.reach.read().clone()
     }
 
+    /// The flag is read first, since an inspection may replace the reach and set it in between.
+    fn current_reach(&self) -> Option<Arc<Reach>> {
+        if self.needs_reach() { None } else { self.reach() }
+    }
+
     /// Whether the database has to be inspected before a statement's reach can be told.
     pub(crate) fn needs_reach(&self) -> bool {
         !self.is_reach_current.load(Ordering::SeqCst)
