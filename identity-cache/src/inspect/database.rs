@@ -101,8 +101,10 @@ impl<DB: Backend> Inspector<'_, DB> {
             // Until now, no write to this outbox was expired in this namespace.
             entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
         }
-        let barrier = self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
-        self.trace_reach(barrier, &verification.tables).await;
+        if !self.is_on_standby {
+            let barrier = self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
+            self.trace_reach(barrier, &verification.tables).await;
+        }
         self.adopt(&verification.tables, Some(&verification)).await;
         Ok(())
     }

@@ -177,7 +177,9 @@ impl<'a> Worker<'a> {
     /// One pass, and the number of rows that are still to be expired or are stuck in the outbox.
     async fn read_outbox(&mut self) -> Result<(Pass, u64)> {
         // A source that could not be admitted when it started has another try with each connection.
-        self.connect().await?;
+        if self.connect().await?.is_on_standby() {
+            return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
+        }
         let unadmitted = || Error::Capture("the database has not passed its first inspection".into());
         let barrier = self.assignment.barrier().ok_or_else(unadmitted)?;
         let mut pass = Pass::default();
