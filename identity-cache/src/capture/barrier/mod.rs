@@ -221,10 +221,19 @@ impl Barrier {
     /// What must be expired before an entry of one of `keyspaces` can be used.
     pub(crate) fn debt(&self, keyspaces: &[&Keyspace]) -> Debt {
         let places = keyspaces.iter().flat_map(|keyspace| self.registry.tables_under(keyspace));
-        places.map(|place| &self.tables[place]).fold(Debt::default(), |debt, table| Debt {
+        // With no worker, only fetches keep the outbox from growing.
+        let upkeep = Debt {
+            last: if self.has_many_uncovered() && !self.has_worker() { self.last() } else { 0 },
+            last_succeeded: 0,
+        };
+        places.map(|place| &self.tables[place]).fold(upkeep, |debt, table| Debt {
             last: debt.last.max(table.last.load(Ordering::SeqCst)),
             last_succeeded: debt.last_succeeded.max(table.last_succeeded.load(Ordering::SeqCst)),
         })
+    }
+
+    fn has_many_uncovered(&self) -> bool {
+        !self.covers(self.last().saturating_sub(MOST_OWED as u64))
     }
 
     /// Whether a read need not wait.
@@ -237,10 +246,11 @@ impl Barrier {
         self.covers(debt.last_succeeded)
     }
 
-    /// Whether a worker should pass now. One that does not `relay` passes only for a read that is waiting.
+    /// Whether a worker should pass now. One that does not `relay` passes only for a read that is waiting, or
+    /// once many commits have gathered.
     pub(crate) fn wants_pass(&self, relays: bool) -> bool {
         !self.covers(self.awaited.load(Ordering::SeqCst))
-            || (relays && !self.covers(self.reported.load(Ordering::SeqCst)))
+            || ((relays || self.has_many_uncovered()) && !self.covers(self.reported.load(Ordering::SeqCst)))
     }
 
     /// Has a worker pass, and waits a short time for that. It returns at once if there is no worker.
