@@ -97,7 +97,6 @@ impl Schedule {
             self.next_delete = None;
             Task::Delete
         } else if self.next_upkeep <= now {
-            self.next_upkeep = now + self.check_interval / 4;
             Task::Upkeep
         } else if self.next_poll.is_some_and(|due| due <= now) {
             // A relay whose last pass failed or left rows goes on until it knows better, so that its gauges are true.
@@ -141,6 +140,11 @@ impl Schedule {
         if task != Task::Pass || !rest.is_zero() {
             self.next_poll = self.next_poll.map(|_| next_poll);
         }
+    }
+
+    /// The pause counts from the end of an upkeep, so that slow inspections cannot keep the passes out.
+    pub(super) fn kept_up(&mut self, now: Instant) {
+        self.next_upkeep = now + self.check_interval / 4;
     }
 
     pub(super) fn deleted(&mut self, any: bool) {
@@ -190,7 +194,10 @@ mod tests {
                         now += PASS_TIME;
                     }
                     Task::Delete => deletes += 1,
-                    Task::Upkeep => upkeeps += 1,
+                    Task::Upkeep => {
+                        upkeeps += 1;
+                        schedule.kept_up(now);
+                    }
                 }
             }
             [passes, deletes, upkeeps]

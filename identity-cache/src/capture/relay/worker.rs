@@ -82,7 +82,10 @@ impl<'a> Worker<'a> {
                 },
                 Task::Pass => schedule.passed(Task::Pass, self.pass(false).await, began, Instant::now()),
                 Task::Delete => schedule.deleted(self.delete().await),
-                Task::Upkeep => self.upkeep().await,
+                Task::Upkeep => {
+                    self.upkeep().await;
+                    schedule.kept_up(Instant::now());
+                }
                 Task::Rest(until) => {
                     let has_loan = self.link.is_some() && self.host.can_spare_connection().is_some();
                     io_mode.wait(alarm, (until - began).min(if has_loan { LOAN_CHECK } else { LONGEST_WAIT })).await;
@@ -160,7 +163,8 @@ impl<'a> Worker<'a> {
         };
         self.read_failure = None;
         self.report.succeeded(RelayLevels { lag_milliseconds: pass.lag_milliseconds, backlog });
-        if pass.left > 0 {
+        // While rows cannot be deleted, each pass would meet the same backlog.
+        if pass.left > 0 || (pass.met_backlog() && self.confirmed.is_stuck()) {
             return Passed::LeftRows;
         }
         let entries = self.host.entries();
