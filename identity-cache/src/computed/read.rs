@@ -61,7 +61,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
         for barrier in all {
             let debt = barrier.debt(&Vec::from_iter(self.marks.iter().copied().filter(|mark| barrier.concerns(mark))));
             barrier.wait_for(debt, self.io_mode).await;
-            if !barrier.allows(debt) {
+            if !barrier.covers_succeeded(debt) {
                 return false;
             }
         }

@@ -50,7 +50,7 @@ impl Arrears {
 
     /// Whether the entries of `keyspace` cannot be used without [`catch_up`](Self::catch_up).
     pub(crate) fn hold_up(&self, keyspace: &Keyspace) -> bool {
-        self.is_in_doubt || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.is_paid(debt))
+        self.is_in_doubt || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.needs_no_wait(debt))
     }
 
     fn debts<'a>(&'a self, keyspaces: &'a [&Keyspace]) -> impl Iterator<Item = (&'a Arc<Barrier>, Debt)> {
@@ -71,13 +71,13 @@ impl Arrears {
     pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
         for (barrier, debt) in self.debts(keyspaces) {
             let passes_itself = passes_itself(source, barrier);
-            if passes_itself && !barrier.is_paid(debt) && !pass_for(source, barrier, debt).await {
+            if passes_itself && !barrier.needs_no_wait(debt) && !pass_for(source, barrier, debt).await {
                 return false;
             }
             if !passes_itself || barrier.has_relay() {
                 barrier.wait_for(debt, source.io_mode()).await;
             }
-            if !barrier.allows(debt) {
+            if !barrier.covers_succeeded(debt) {
                 return false;
             }
         }

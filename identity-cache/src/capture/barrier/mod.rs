@@ -236,13 +236,12 @@ impl Barrier {
         !self.covers(self.last().saturating_sub(MOST_OWED as u64))
     }
 
-    /// Whether a read need not wait.
-    pub(crate) fn is_paid(&self, debt: Debt) -> bool {
-        self.covers(debt.last) || (self.is_overdue.load(Ordering::SeqCst) && self.allows(debt))
+    pub(crate) fn needs_no_wait(&self, debt: Debt) -> bool {
+        self.covers(debt.last) || (self.is_overdue.load(Ordering::SeqCst) && self.covers_succeeded(debt))
     }
 
     /// Whether a read that has waited may use the cache.
-    pub(crate) fn allows(&self, debt: Debt) -> bool {
+    pub(crate) fn covers_succeeded(&self, debt: Debt) -> bool {
         self.covers(debt.last_succeeded)
     }
 
@@ -262,7 +261,7 @@ impl Barrier {
 
     /// Returns whether there is a pass to wait for.
     pub(crate) fn ask_for_pass(&self, debt: Debt) -> bool {
-        let is_needed = !self.is_paid(debt) && self.has_worker();
+        let is_needed = !self.needs_no_wait(debt) && self.has_worker();
         if is_needed && self.awaited.fetch_max(debt.last, Ordering::SeqCst) < debt.last {
             self.alarms.ring();
         }

@@ -24,8 +24,8 @@ struct Outset {
     last: u64,
     since: Option<Instant>,
     unfinished: Vec<Unfinished>,
-    /// The number under which those are owed from now on. It is covered too if they turn out to have ended.
-    renumbered: u64,
+    /// The commit number that stands for those from now on. This pass covers it too, if they turn out to have ended.
+    next_number: u64,
 }
 
 impl Barrier {
@@ -71,11 +71,11 @@ impl Barrier {
         if !unfinished.is_empty() {
             self.number(&mut owed, Instant::now(), true, unfinished.iter().map(|write| &write.reached));
         }
-        Outset { last, since, unfinished, renumbered: self.last() }
+        Outset { last, since, unfinished, next_number: self.last() }
     }
 
     fn cover(&self, outset: Outset, ended: &[Unfinished]) {
-        let covered = if outset.unfinished.is_empty() { outset.renumbered } else { outset.last };
+        let covered = if outset.unfinished.is_empty() { outset.next_number } else { outset.last };
         let mut owed = self.owed.lock();
         owed.commits.retain(|(number, _)| *number > covered);
         owed.unfinished.retain(|write| !ended.iter().any(|one| one.is_same_write(write)));

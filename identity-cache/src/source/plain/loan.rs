@@ -35,7 +35,7 @@ pub(super) struct Loan {
     pub(super) session: Session,
     record: SharedRecord,
     has_source: bool,
-    /// When the first of the application's statements began whose futures were dropped, if they may have written.
+    /// The commit that the application's statements may have made, if their futures were dropped.
     abandoned: Option<Commit>,
     /// Why the source failed its first inspection, if that was during this loan.
     pub(super) refusal: Option<Error>,

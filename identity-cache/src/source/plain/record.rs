@@ -129,13 +129,13 @@ impl Record {
         self.memory.take_if(|_| statement.may_change_settings || verb == Verb::Opaque);
         self.has_private_objects |= statement.makes_private_objects;
         self.has_changed_schema |= statement.changes_schema;
-        // Such a transaction may have been begun, and have written, before the instrumentation was there.
+        // A prepared transaction may be another connection's. An assumed one may be older than the instrumentation.
         let ends_unseen_work =
             matches!(verb, Verb::CommitPrepared(_)) || (verb == Verb::Commit && self.transactions.is_assumed());
         if ends_unseen_work || self.has_private_objects {
             mentions = Mentions::anything();
         }
-        let is_lone_write = verb == Verb::Write && outcome == Outcome::Done;
+        let commits_only_itself = verb == Verb::Write && outcome == Outcome::Done;
         let may_chain = self.memory.as_ref().is_none_or(|memory| memory.settings.chains);
         let commits = self.transactions.overhear(verb, outcome, may_chain);
 
@@ -143,10 +143,10 @@ impl Record {
         if stays_uncommitted {
             self.uncommitted.add(&mentions);
         }
-        if commits && !is_lone_write {
+        if commits && !commits_only_itself {
             mentions.add(&self.uncommitted);
         }
-        if statement.changes_schema || (self.has_changed_schema && commits && !is_lone_write) {
+        if statement.changes_schema || (self.has_changed_schema && commits && !commits_only_itself) {
             barriers.note_schema_change();
         }
         if !stays_uncommitted {
