@@ -69,6 +69,9 @@ fn a_write_holds_up_no_hit_on_another_table() {
         let attached = cache.attach(pool.clone()).unwrap();
         score(&attached);
 
+        pool.get().unwrap().run("CREATE TEMPORARY TABLE reviews (attachments INTEGER)");
+        score(&attached);
+
         let mut only = pool.get().unwrap();
         only.run("INSERT INTO page_views VALUES (1)");
         only.transaction(|conn| conn.batch_execute("UPDATE coupons SET price = 1")).unwrap();
@@ -178,7 +181,7 @@ fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_postgres() {
         CREATE TABLE ruled (n int); CREATE RULE also AS ON INSERT TO ruled DO ALSO SELECT raise_score();
         CREATE VIEW scoreboard AS SELECT id, score FROM users;
         CREATE VIEW raising AS SELECT raise_score();
-        CREATE TABLE later (n int)";
+        CREATE TABLE later (n int); CREATE TABLE latest (n int)";
     let writes = [
         "SELECT * FROM raise_score()",
         "SELECT RAISE_SCORE() FROM shops WHERE id = 1",
@@ -193,6 +196,8 @@ fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_postgres() {
         "UPDATE scoreboard SET score = score + 1",
         "CREATE TRIGGER late AFTER INSERT ON later EXECUTE FUNCTION on_vote() then INSERT INTO later VALUES (1)",
         "INSERT INTO later VALUES (2)",
+        "DO 'BEGIN CREATE TRIGGER made AFTER INSERT ON latest EXECUTE FUNCTION on_vote(); END'; SELECT raise_score()",
+        "INSERT INTO latest VALUES (1)",
     ];
     check_indirect_writes::<PgConnection>(Engine::Postgres, setup, &writes);
 }
@@ -201,11 +206,13 @@ fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_postgres() {
 fn a_write_by_way_of_a_function_a_trigger_or_a_view_shows_on_mysql() {
     let setup = "
         CREATE FUNCTION raise_score() RETURNS INT BEGIN UPDATE users SET score = score + 1; RETURN 1; END;
+        CREATE FUNCTION lying() RETURNS INT READS SQL DATA BEGIN UPDATE users SET score = score + 1; RETURN 1; END;
         CREATE TABLE votes (n INT);
         CREATE TRIGGER counted AFTER INSERT ON votes FOR EACH ROW SET @raised = raise_score();
         CREATE VIEW scoreboard AS SELECT id, score FROM users";
     let writes = [
         "SELECT raise_score() FROM shops WHERE id = 1",
+        "SELECT lying() FROM shops WHERE id = 1",
         "INSERT votes VALUES (1)",
         "UPDATE shops s JOIN users u ON u.id = s.id SET u.score = u.score + 1",
         "UPDATE scoreboard SET score = score + 1",
@@ -226,4 +233,56 @@ fn a_write_by_way_of_a_trigger_shows_on_sqlite() {
         "INSERT INTO later VALUES (2)",
     ];
     check_indirect_writes::<SqliteConnection>(Engine::Sqlite, setup, &writes);
+}
+
+#[test]
+fn a_call_of_a_function_that_no_inspection_has_seen_counts_as_a_write() {
+    let db = captured(Engine::Postgres);
+    let cache = sleepy().build().unwrap();
+    let pool = pool_of_one::<PgConnection>(&db.url, &cache);
+    let attached = cache.attach(pool.clone()).unwrap();
+    score(&attached);
+    pool.get().unwrap().run("SELECT now(), pg_advisory_xact_lock(1)");
+    let held = pool.get().unwrap();
+    assert_eq!(score(&attached), 0);
+    drop(held);
+
+    db.run("CREATE FUNCTION unheard_of() RETURNS void LANGUAGE sql AS 'UPDATE users SET score = 1'");
+    pool.get().unwrap().run("SELECT unheard_of()");
+    assert_eq!(score(&attached), 1);
+}
+
+#[test]
+fn a_prepared_transaction_shows_once_a_new_connection_has_committed_it() {
+    let db = captured(Engine::Mysql);
+    let cache = sleepy().relay(false).build().unwrap();
+    let attached = cache.attach(own_pool::<MysqlConnection>(&db.url, &cache, &Probe::default())).unwrap();
+    let id = &db.name;
+    let prepare = format!("XA START '{id}'; UPDATE users SET score = 1; XA END '{id}'; XA PREPARE '{id}'");
+    plain::<MysqlConnection>(&db).run(&prepare);
+    eventually("it can be committed", || {
+        assert_eq!(score(&attached), 0);
+        let mut committer: MysqlConnection = plain(&db);
+        committer.set_instrumentation(cache.instrumentation());
+        committer.batch_execute(&format!("XA COMMIT '{id}'")).is_ok()
+    });
+    assert_eq!(score(&attached), 1);
+}
+
+#[test]
+fn without_a_relay_the_writes_to_a_table_that_nobody_fetches_do_not_pile_up() {
+    let db = captured(Engine::Postgres);
+    for has_pool in [false, true] {
+        let cache = sleepy().relay(false).build().unwrap();
+        let pool = own_pool::<PgConnection>(&db.url, &cache, &Probe::default());
+        let _attached = has_pool.then(|| cache.attach(pool.clone()).unwrap());
+        let mut conn = pool.get().unwrap();
+        score(&cache.on(&mut conn));
+        let before = cache.stats();
+        for next in 0..100 {
+            conn.run(&format!("UPDATE likes SET variant_id = {} WHERE id = 1", 1 + next % 2));
+            score(&cache.on(&mut conn));
+        }
+        eventually("they are expired", || cache.stats().since(&before).expiries_sent > 0);
+    }
 }

@@ -83,3 +83,22 @@ fn the_relays_deletes_do_not_keep_misses_from_a_replica() {
     }
     assert!(from_replica >= 8, "the replica served {from_replica} of 10 misses");
 }
+
+#[test]
+fn a_pool_on_a_standby_gets_hits_after_a_write_to_the_primary() {
+    let server = own_server();
+    let standby = server.start_replica();
+    let cache = sleepy().build().unwrap();
+    let pool = own_pool::<PgConnection>(&server.url("postgres"), &cache, &Probe::default());
+    let primary = cache.attach(pool.clone()).unwrap();
+    let on_standby =
+        cache.attach(own_pool::<PgConnection>(&standby.url("postgres"), &cache, &Probe::default())).unwrap();
+    let mut writer = PgConnection::establish(&server.url("postgres")).unwrap();
+    writer.set_instrumentation(cache.instrumentation());
+    writer.run("UPDATE users SET score = 1");
+    eventually("it is a hit", || {
+        assert_eq!(score(&primary), 1);
+        let before = cache.stats();
+        score(&on_standby) == 1 && cache.stats().since(&before).hits == 1
+    });
+}
