@@ -36,7 +36,7 @@ fn stored_queries_of_layout_1_are_hits_under_the_same_keys() {
         let (key, value) = line.split_once(' ').unwrap();
         stored.items.lock().unwrap().insert(key.into(), hex::decode(value).unwrap());
     }
-    assert!(stored.items.lock().unwrap().keys().eq(today.items.lock().unwrap().keys()));
+    assert_eq!(stored.entry_keys(), today.entry_keys());
     assert_eq!(
         answers(&stored, "UPDATE parcels SET depot_id = 2, code = 'Zé'; DELETE FROM parcels WHERE id = 1"),
         expected

@@ -46,6 +46,11 @@ pub struct Map {
 }
 
 impl Map {
+    /// All keys but those of the tables' fingerprints.
+    pub fn entry_keys(&self) -> Vec<String> {
+        self.items.lock().unwrap().keys().filter(|key| !key.contains(":~tables:")).cloned().collect()
+    }
+
     fn reachable(&self) -> Result<(), StoreError> {
         if self.cut.load(Ordering::SeqCst) { Err("cut off".into()) } else { Ok(()) }
     }

@@ -61,7 +61,7 @@ fn a_secret_stays_out_of_a_shared_store() {
     assert_eq!(w.reads(&[1, 1], || Login::fetch(&conn, 1).go()).email, "ada@x");
     assert_eq!(w.reads(&[1, 1], || Login::fetch_by_email(&conn, "ada@x").go()).unwrap().id, 1);
     assert_eq!(w.reads(&[2, 0], || TeamOfLogins::fetch(&conn, 1).go()).logins().len(), 2);
-    assert_eq!(map.items.lock().unwrap().len(), 0);
+    assert_eq!(map.entry_keys(), [""; 0]);
     run(&mut conn, "UPDATE accounts SET email = 'new@x' WHERE id = 1");
     assert_eq!(w.reads(&[2, 0], || TeamOfLogins::fetch(&conn, 1).go()).logins()[0].email, "new@x");
 
