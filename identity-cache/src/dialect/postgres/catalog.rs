@@ -76,6 +76,9 @@ const COLUMNS: &str = "
       c.collation_id::text
     FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'";
 
+/// With many more, the estimated cost would have the server compile the queries, which takes far longer than they do.
+const TABLES_AT_ONCE: usize = 32;
+
 const TIMESTAMPTZ: &str = "1184";
 const DATED: [&str; 3] = ["1082", "1114", TIMESTAMPTZ];
 
@@ -90,10 +93,14 @@ pub(super) fn table_id(table: &TableName) -> String {
 
 async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
     let mut tables = Tables::new();
-    if names.is_empty() {
-        return Ok(tables);
+    for some in Vec::from_iter(names).chunks(TABLES_AT_ONCE) {
+        tables.append(&mut describe_some(db, some).await?);
     }
-    let names = Vec::from_iter(names);
+    Ok(tables)
+}
+
+async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResult<Tables> {
+    let mut tables = Tables::new();
     let rows: Vec<_> = names.iter().enumerate().map(|(nth, name)| format!("({nth}, {})", table_id(name))).collect();
     let wanted = format!("WITH RECURSIVE wanted(nth, id) AS (VALUES {})", rows.join(", "));
     let name_of = |nth: &str| names.get(nth.parse::<usize>().ok()?).copied();
