@@ -194,6 +194,15 @@ fn dates_are_cached_unless_they_involve_the_clock() {
 }
 
 #[test]
+fn a_condition_that_the_parser_may_have_grouped_wrongly_is_not_cached() {
+    let (_w, conn) = world();
+    let sql = "SELECT id FROM parcels WHERE depot_id = 1 AND size = BINARY '1' OR id = 2";
+    // Elsewhere `BINARY` is no operator.
+    assert!(ENGINE != Engine::Mysql || !explained(&conn, sql).starts_with("cached"));
+    assert!(explained(&conn, &sql.replace("BINARY '1'", "1")).starts_with("cached"));
+}
+
+#[test]
 fn an_uncached_query_is_answered_with_one_warning_that_holds_no_value() {
     let (w, conn) = world();
     let query = || remarks::table.filter(diesel::dsl::sql::<Bool>("id = 4711 OR 'hunter2' = ''")).filter(remarks::id.ne(4712));

@@ -82,7 +82,7 @@ impl Walk<'_> {
             }
             Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, format: None } => {
                 self.check_cast(expr, data_type, context)?;
-                return self.expression(expr, context);
+                vec![expr]
             }
             Expr::IsFalse(expr)
             | Expr::IsNotFalse(expr)
