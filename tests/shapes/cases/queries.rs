@@ -186,7 +186,10 @@ fn dates_are_cached_unless_they_involve_the_clock() {
     let is_cached = |conn: &Conn, sql| explained(conn, sql).starts_with("cached");
     assert_eq!(is_cached(&conn, "SELECT date(sent) FROM parcels ORDER BY CAST(sent AS DATE)"), ENGINE != Engine::Sqlite);
     assert!(!is_cached(&conn, "SELECT date(due) FROM parcels"));
+    assert!(is_cached(&conn, "SELECT due FROM parcels ORDER BY due"));
     if ENGINE == Engine::Mysql {
+        assert!(!is_cached(&conn, "SELECT DATEDIFF(sent, due) FROM parcels"));
+        assert!(!is_cached(&conn, "SELECT id FROM parcels p WHERE sent < p.due"));
         run(&mut conn, "ALTER TABLE parcels ADD age INT AS (DATEDIFF(CURDATE(), sent)) VIRTUAL, ADD twice INT AS (2 * size)");
         let queries = ["SELECT age FROM parcels", "SELECT * FROM parcels", "SELECT twice FROM parcels"];
         assert_eq!(queries.map(|sql| is_cached(&conn, sql)), [false, false, true]);

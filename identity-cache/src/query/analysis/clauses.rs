@@ -189,7 +189,7 @@ impl Walk<'_> {
 
     fn select_item(&mut self, item: &SelectItem, context: Context<'_>) -> Result<(), Refusal> {
         match item {
-            SelectItem::UnnamedExpr(expr) => self.expression(expr, context),
+            SelectItem::UnnamedExpr(expr) => self.output(expr, context),
             SelectItem::ExprWithAlias { expr, alias } => {
                 self.defined_names.insert(self.normalize(alias));
                 self.expression(expr, context)

@@ -6,7 +6,7 @@ use sqlparser::ast::{
     Value as Literal, WindowFrameBound, WindowSpec, WindowType,
 };
 
-use super::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_a_date, needs_no_brackets};
+use super::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_no_brackets};
 use super::names::{Context, Resolved};
 use super::refusal::require;
 use super::{Refusal, Walk};
@@ -25,10 +25,25 @@ impl Walk<'_> {
         self.nested(|walk| walk.parts(expr, context))
     }
 
+    /// As [`expression`](Self::expression), where a column by itself is returned or sorted as it is stored.
+    pub(super) fn output(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
+        match expr {
+            Expr::Identifier(name) => self.name(std::slice::from_ref(name), context),
+            Expr::CompoundIdentifier(path) => self.name(path, context),
+            _ => self.expression(expr, context),
+        }
+    }
+
     fn parts(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
         let operands: Vec<&Expr> = match expr {
-            Expr::Identifier(name) => return self.name(std::slice::from_ref(name), context),
-            Expr::CompoundIdentifier(path) => return self.name(path, context),
+            Expr::Identifier(name) => {
+                self.operand_names.insert(self.normalize(name));
+                return self.output(expr, context);
+            }
+            Expr::CompoundIdentifier(path) => {
+                self.operand_names.extend(path.last().map(|name| self.normalize(name)));
+                return self.output(expr, context);
+            }
             Expr::Value(literal) => return self.literal(&literal.value),
             Expr::TypedString(typed) => {
                 require(!matches!(kind_of_type(&typed.data_type.to_string()), TypeKind::Other), "a cast")?;
@@ -196,9 +211,6 @@ impl Walk<'_> {
         if !takes_date && !is_immutable(called, self.dialect.grammar()) {
             return Err(Refusal::Function(name.to_string()));
         }
-        if needs_a_date(called) && first_column.is_some_and(|column| column.base_type == "time") {
-            return Err(Refusal::Clock);
-        }
         require(!uses_odbc_syntax && *parameters == FunctionArguments::None, "a call")?;
         match args {
             FunctionArguments::None => {}
@@ -241,7 +253,7 @@ impl Walk<'_> {
     pub(super) fn order(&mut self, order: &[OrderByExpr], context: Context<'_>) -> Result<(), Refusal> {
         for OrderByExpr { expr, options, with_fill } in order {
             require(with_fill.is_none() && !matches!(options.sort, Some(OrderBySort::Using(_))), "an order")?;
-            self.expression(expr, context)?;
+            self.output(expr, context)?;
         }
         Ok(())
     }

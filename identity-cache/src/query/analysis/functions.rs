@@ -40,9 +40,6 @@ const WITHOUT_BRACKETS: &str = "current_catalog current_date current_role curren
 /// They change without a write, as when the table is vacuumed.
 const SYSTEM_COLUMNS: &str = "ctid cmax cmin tableoid xmax xmin oid rowid _rowid_";
 
-/// Given a `TIME` of MySQL, these take today for its date.
-const NEED_A_DATE: &str = "date date_add date_format date_sub datediff day month year";
-
 const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character cidr dec decimal double float float4 \
     float8 inet int int2 int4 int8 integer interval json jsonb numeric real signed smallint text unsigned uuid \
     varchar";
@@ -71,10 +68,6 @@ pub(super) fn needs_no_brackets(word: &str) -> bool {
 
 pub(super) fn is_system_column(name: &str) -> bool {
     lists(SYSTEM_COLUMNS, name)
-}
-
-pub(super) fn needs_a_date(function: &str) -> bool {
-    lists(NEED_A_DATE, function)
 }
 
 /// The first function in a virtual column's expression that is not known to be immutable.

@@ -45,6 +45,8 @@ struct Walk<'a> {
     /// The names that expressions use, and those that the statement gives to its own columns.
     used_names: BTreeSet<String>,
     defined_names: BTreeSet<String>,
+    /// Those of `used_names` that are compared, converted or renamed.
+    operand_names: BTreeSet<String>,
     /// The names and aliases of the items of every `FROM`. On PostgreSQL each stands for a whole row.
     item_names: BTreeSet<String>,
     has_wildcard: bool,
@@ -60,6 +62,7 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryC
         with_names: Vec::new(),
         used_names: BTreeSet::new(),
         defined_names: BTreeSet::new(),
+        operand_names: BTreeSet::new(),
         item_names: BTreeSet::new(),
         has_wildcard: false,
         depth: 0,
@@ -81,6 +84,16 @@ impl Walk<'_> {
         };
         if let Some(name) = self.used_names.iter().find(|name| !is_known(name)) {
             return Err(Refusal::UnknownName(name.clone()));
+        }
+        // Wherever MySQL needs a date, it gives a `TIME` that of today.
+        let as_operands = |info: &TableInfo| {
+            self.operand_names
+                .iter()
+                .filter_map(|name| info.column(self.dialect, name))
+                .any(|column| column.base_type == "time")
+        };
+        if self.reads.iter().any(|(_, info)| as_operands(info)) {
+            return Err(Refusal::Clock);
         }
         let reads_whole_rows = self.has_wildcard || !self.used_names.is_disjoint(&self.item_names);
         let is_read = |column: &str| {
