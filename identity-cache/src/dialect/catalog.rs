@@ -54,9 +54,8 @@ pub struct ColumnInfo {
     pub(crate) is_dated: bool,
     /// The name or the id of its collation, where the catalog gives one.
     pub(crate) collation: String,
-    /// What MySQL computes it from at each read. MariaDB lets that use the clock. Empty for any other column.
-    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
-    pub(crate) virtual_expression: String,
+    /// A function that it is computed by at each read, and that may use the clock or the session. MariaDB allows that.
+    pub(crate) mutable_function: Option<String>,
 }
 
 /// A unique index of SQLite, through which `REPLACE` deletes rows without firing a trigger.

@@ -9,6 +9,7 @@
 mod catalog;
 mod equality;
 mod executor;
+pub(crate) mod functions;
 mod installation;
 mod lexer;
 #[cfg(any(feature = "mysql", feature = "mariadb", test))]

@@ -78,7 +78,9 @@ impl<DB: Backend> Inspector<'_, DB> {
             DB::DIALECT.describe(&mut self.executor, &self.registry.tables().iter().cloned().collect()).await?;
         if !self.is_rechecked {
             // With hooks, nothing else about such a database's tables bears on caching them.
-            tables.retain(|_, table| table.is_view());
+            tables.retain(|_, table| {
+                table.is_view() || table.columns.iter().any(|column| column.mutable_function.is_some())
+            });
         }
         self.adopt(&tables, None).await;
         Ok(())
@@ -171,7 +173,9 @@ impl<DB: Backend> Inspector<'_, DB> {
             let hidden = table.filter(|table| table.row_security && !per_tenant).map(|_| ROW_SECURITY);
             let unreadable = table.filter(|table| !table.readable).map(|_| UNREADABLE);
             let view = table.filter(|table| table.is_view()).map(|_| VIEW);
-            reasons.extend(lapse.or(view).or(hidden).or(unreadable).map(|reason| (&plan.table, reason.to_owned())));
+            let reason = lapse.or(view).or(hidden).or(unreadable).map(str::to_owned);
+            let reason = reason.or_else(|| mutable_column(DB::DIALECT, self.registry, plan, table?));
+            reasons.extend(reason.map(|reason| (&plan.table, reason)));
             for target in &plan.targets {
                 let restriction = findings.restrictions.entry(target.keyspace.stem()).or_default();
                 // A table that is made later has no triggers at first.
@@ -199,6 +203,17 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
         self.source.publish(findings);
     }
+}
+
+/// Why a table's entries could go stale without a write, if a model or a key has a column that can.
+fn mutable_column(dialect: &dyn Dialect, registry: &Registry, plan: &ExpiryPlan, table: &TableInfo) -> Option<String> {
+    let models = registry.models().iter().filter(|model| model.schema().table == plan.table);
+    let fields = models.flat_map(|model| model.fields).filter(|field| !field.column.is_empty());
+    let keys = plan.keys();
+    fields.map(|field| field.column).chain(keys.iter().map(|key| key.as_str())).find_map(|name| {
+        let function = table.column(dialect, name)?.mutable_function.as_ref()?;
+        Some(format!("its virtual column `{name}` calls `{function}`, which is not known to be immutable"))
+    })
 }
 
 /// All but the restrictions.

@@ -256,3 +256,19 @@ fn a_pool_whose_customizer_changes_a_setting_gets_hits_beside_its_relay() {
     assert_eq!((score(&pool), score(&pool)), (0, 0));
     assert_eq!((pool.cache().stats().misses, pool.cache().stats().hits), (1, 1));
 }
+
+#[test]
+fn a_record_with_a_virtual_column_that_reads_the_clock_is_read_from_the_database() {
+    for capture in [true, false] {
+        let db = Database::seeded(Engine::Mysql);
+        db.run("ALTER TABLE users DROP score, ADD tick INT AS (UNIX_TIMESTAMP()) VIRTUAL, ADD score INT AS (tick + 1) VIRTUAL");
+        if capture {
+            db.install_capture();
+        }
+        let mut conn = connect::<MysqlConnection>(&db, &capturing().capture(capture).build().unwrap());
+        for time in [10, 20] {
+            conn.run(&format!("SET timestamp = {time}"));
+            assert_eq!(score(&conn), time + 1);
+        }
+    }
+}

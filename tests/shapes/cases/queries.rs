@@ -191,8 +191,9 @@ fn dates_are_cached_unless_they_involve_the_clock() {
         assert!(!is_cached(&conn, "SELECT DATEDIFF(sent, due) FROM parcels"));
         assert!(!is_cached(&conn, "SELECT id FROM parcels p WHERE sent < p.due"));
         run(&mut conn, "ALTER TABLE parcels ADD age INT AS (DATEDIFF(CURDATE(), sent)) VIRTUAL, ADD twice INT AS (2 * size)");
-        let queries = ["SELECT age FROM parcels", "SELECT * FROM parcels", "SELECT twice FROM parcels"];
-        assert_eq!(queries.map(|sql| is_cached(&conn, sql)), [false, false, true]);
+        run(&mut conn, "ALTER TABLE parcels ADD is_old INT AS (age > 9) VIRTUAL");
+        let queries = ["age", "*", "is_old", "twice"].map(|columns| format!("SELECT {columns} FROM parcels"));
+        assert_eq!(queries.map(|sql| explained(&conn, &sql).starts_with("cached")), [false, false, false, true]);
     }
 }
 

@@ -6,6 +6,7 @@ use diesel::QueryResult;
 
 use super::Mysql;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
+use crate::dialect::functions::find_mutable;
 use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -37,7 +38,7 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let found = db.texts(&listing).await?;
         let listing = format!(
             "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name,
-               IF(extra LIKE '%VIRTUAL%', generation_expression, ''),
+               IF(extra LIKE '%VIRTUAL%' AND VERSION() LIKE '%MariaDB%', generation_expression, ''),
                CONCAT_WS(' ', ordinal_position, column_type, generation_expression,
                  IF(data_type = 'timestamp', NULL, column_default))
              FROM information_schema.columns WHERE {among}"
@@ -51,7 +52,7 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let mut partitions: Vec<[String; 2]> = db.texts(&listing).await?;
         partitions.sort();
         for [schema, name, is_view, lacks_rollback, ignores_case] in found {
-            let column = |[name, _, base_type, in_key, collation, expression, _]: &[String; 7]| ColumnInfo {
+            let column = |[name, _, base_type, in_key, collation, ..]: &[String; 7]| ColumnInfo {
                 name: name.clone(),
                 base_type: base_type.to_ascii_lowercase(),
                 in_primary_key: in_key == "1",
@@ -59,7 +60,6 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
                 equality: Equality::of_mysql(&base_type.to_ascii_lowercase(), collation),
                 is_dated: ["date", "datetime", "timestamp"].iter().any(|dated| base_type.eq_ignore_ascii_case(dated)),
                 collation: collation.clone(),
-                virtual_expression: expression.clone(),
                 ..ColumnInfo::default()
             };
             let uncapturable = match (is_view.as_str(), lacks_rollback.as_str()) {
@@ -71,7 +71,10 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             let partitions = partitions.iter().filter(|[table, _]| *table == name);
             let parts = columns.clone().flatten().chain(partitions.flatten());
             let fingerprint = parts.flat_map(|part| [part.as_str(), "\0"]).collect();
-            let columns = columns.map(column).collect();
+            let mut columns =
+                Vec::from_iter(columns.map(|row @ [.., expression, _]| (column(row), expression.as_str())));
+            find_mutable(&mut columns, &Mysql);
+            let columns = columns.into_iter().map(|(column, _)| column).collect();
             let info = TableInfo { uncapturable, columns, fingerprint, ..TableInfo::named(schema, name.clone()) };
             let means = |asked: &str| asked == name || (ignores_case == "1" && asked.eq_ignore_ascii_case(&name));
             tables

@@ -135,7 +135,7 @@ async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResu
             declared_type,
             send,
             collation,
-            virtual_expression: String::new(),
+            mutable_function: None,
         });
     }
     Ok(tables)

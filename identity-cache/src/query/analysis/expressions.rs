@@ -6,10 +6,10 @@ use sqlparser::ast::{
     Value as Literal, WindowFrameBound, WindowSpec, WindowType,
 };
 
-use super::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_no_brackets};
 use super::names::{Context, Resolved};
 use super::refusal::require;
 use super::{Refusal, Walk};
+use crate::dialect::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_no_brackets};
 use crate::dialect::{Equality, Grammar};
 
 impl Walk<'_> {

@@ -7,7 +7,6 @@
 mod clauses;
 mod conditions;
 mod expressions;
-mod functions;
 mod names;
 mod parse;
 mod refusal;
@@ -17,6 +16,7 @@ use std::collections::BTreeSet;
 pub(super) use conditions::{Operand, Pin};
 pub(super) use refusal::Refusal;
 
+use crate::dialect::functions;
 use crate::dialect::{Dialect, TableInfo};
 use crate::inspect::QueryCatalog;
 use crate::registry::QueryTable;
@@ -102,9 +102,7 @@ impl Walk<'_> {
                 || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
         };
         let mut columns = self.reads.iter().flat_map(|(_, info)| &info.columns).filter(|column| is_read(&column.name));
-        if let Some(function) =
-            columns.find_map(|column| functions::first_mutable(&column.virtual_expression, self.dialect))
-        {
+        if let Some(function) = columns.find_map(|column| column.mutable_function.clone()) {
             return Err(Refusal::Function(function));
         }
         let has_secret =

@@ -2,7 +2,9 @@
 //!
 //! A name is listed only for the databases that have it built in, since elsewhere it would be the application's own.
 
-use crate::dialect::{Dialect, Grammar, Token, tokens};
+#![cfg_attr(not(feature = "queries"), allow(dead_code))]
+
+use super::{ColumnInfo, Dialect, Grammar, Token, tokens};
 
 const EVERYWHERE: &str = "count sum avg min max abs round sign coalesce nullif lower upper length ltrim rtrim trim \
     replace substr substring row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value \
@@ -53,7 +55,7 @@ fn lists(list: &str, name: &str) -> bool {
     list.split_ascii_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
 }
 
-pub(super) fn is_immutable(name: &str, grammar: Grammar) -> bool {
+pub(crate) fn is_immutable(name: &str, grammar: Grammar) -> bool {
     let own = match grammar {
         Grammar::Postgres => POSTGRES,
         Grammar::Mysql => MYSQL,
@@ -62,23 +64,35 @@ pub(super) fn is_immutable(name: &str, grammar: Grammar) -> bool {
     lists(EVERYWHERE, name) || lists(own, name)
 }
 
-pub(super) fn needs_no_brackets(word: &str) -> bool {
+pub(crate) fn needs_no_brackets(word: &str) -> bool {
     lists(WITHOUT_BRACKETS, word)
 }
 
-pub(super) fn is_system_column(name: &str) -> bool {
+pub(crate) fn is_system_column(name: &str) -> bool {
     lists(SYSTEM_COLUMNS, name)
 }
 
-/// The first function in a virtual column's expression that is not known to be immutable.
-pub(super) fn first_mutable(expression: &str, dialect: &dyn Dialect) -> Option<String> {
-    let tokens: Vec<_> = tokens(expression, dialect).collect();
-    let calls = tokens.windows(2).filter(|pair| pair[1] == Token::Mark(b'(')).filter_map(|pair| pair[0].name(dialect));
-    calls.into_iter().find(|name| !lists("and cast in not or", name) && !is_immutable(name, dialect.grammar()))
+/// Notes in each of `columns` a function that its value depends on and that is not known to be immutable. Each comes
+/// with the expression that it is computed from at each read, or an empty one.
+pub(super) fn find_mutable(columns: &mut [(ColumnInfo, &str)], dialect: &dyn Dialect) {
+    // One such column can be computed from another, so each round follows one more step.
+    while let Some((at, function)) = columns.iter().enumerate().find_map(|(at, (column, expression))| {
+        let tokens: Vec<_> = tokens(expression, dialect).filter(|_| column.mutable_function.is_none()).collect();
+        let calls =
+            tokens.windows(2).filter(|pair| pair[1] == Token::Mark(b'(')).filter_map(|pair| pair[0].name(dialect));
+        let is_mutable = |name: &String| !lists("and cast in not or", name) && !is_immutable(name, dialect.grammar());
+        let of_column = |name: String| {
+            columns.iter().find(|(other, _)| dialect.same_column(&other.name, &name))?.0.mutable_function.clone()
+        };
+        let by_other_column = || tokens.iter().filter_map(|token| token.name(dialect)).find_map(of_column);
+        Some((at, calls.into_iter().find(is_mutable).or_else(by_other_column)?))
+    }) {
+        columns[at].0.mutable_function = Some(function);
+    }
 }
 
 /// What a cast leads to.
-pub(super) enum TypeKind {
+pub(crate) enum TypeKind {
     Plain,
     /// A date or a time, which some texts stand for only together with the clock.
     Time,
@@ -86,7 +100,7 @@ pub(super) enum TypeKind {
     Other,
 }
 
-pub(super) fn kind_of_type(written: &str) -> TypeKind {
+pub(crate) fn kind_of_type(written: &str) -> TypeKind {
     match written.split([' ', '(', '[']).next().filter(|_| !written.contains('.')) {
         Some(name) if lists(PLAIN_TYPES, name) => TypeKind::Plain,
         Some(name) if lists(TIME_TYPES, name) => TypeKind::Time,
@@ -94,6 +108,6 @@ pub(super) fn kind_of_type(written: &str) -> TypeKind {
     }
 }
 
-pub(super) fn may_be_relative_time(text: &str) -> bool {
+pub(crate) fn may_be_relative_time(text: &str) -> bool {
     text.split(|c: char| !c.is_ascii_alphabetic()).any(|word| lists(RELATIVE_TIMES, word))
 }
