@@ -272,3 +272,16 @@ fn a_record_with_a_virtual_column_that_reads_the_clock_is_read_from_the_database
         }
     }
 }
+
+#[test]
+fn a_session_that_reads_a_versioned_tables_past_gives_that_past_to_no_other() {
+    let db = Database::seeded(Engine::Mysql);
+    db.run("ALTER TABLE users ADD SYSTEM VERSIONING");
+    db.install_capture();
+    let cache = capturing().build().unwrap();
+    let [mut past, mut present] = [(); 2].map(|()| connect::<MysqlConnection>(&db, &cache));
+    past.run("SET @earlier = now(6)");
+    present.run("UPDATE users SET score = 1");
+    past.run("SET system_versioning_asof = @earlier");
+    assert_eq!([score(&past), score(&present), score(&past)], [0, 1, 0]);
+}

@@ -48,16 +48,28 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
     let sql = format!(
         "SELECT CONCAT(@@hostname, ' ', @@port, ' ', @@datadir, ' ', DATABASE()), DATABASE(), @@sql_mode, @@sql_auto_is_null + 0,
            CONCAT(@@lc_time_names, ' ', @@div_precision_increment), @@read_only + @@innodb_read_only > 0, @@completion_type,
-           0 /*M!101108 + @@innodb_snapshot_isolation */, {VARIABLES} LIMIT 1"
+           0 /*M!101108 + @@innodb_snapshot_isolation */, 0 /*M!100304 + (@@system_versioning_asof <> 'DEFAULT') */,
+           {VARIABLES} LIMIT 1"
     );
-    let [database, schemas, mode, auto_is_null, formats, standby, completion, snapshot_isolation, variables @ ..] =
-        db.text_row::<20>(&sql).await?;
+    let [
+        database,
+        schemas,
+        mode,
+        auto_is_null,
+        formats,
+        standby,
+        completion,
+        snapshot_isolation,
+        reads_past,
+        variables @ ..,
+    ] = db.text_row::<21>(&sql).await?;
     let [isolation, _, role, _, autocommit, select_limit, _, _, zone, character_sets @ ..] = &variables;
     let utc = ["'+00:00'", "'UTC'"].contains(&zone.as_str());
     let objections = [
         (isolation == "READ-UNCOMMITTED", DIRTY_READS),
         (character_sets.iter().any(|name| !name.starts_with("'utf8mb4")), NOT_UTF8),
         (select_limit != NO_LIMIT, "`sql_select_limit` cuts its results short"),
+        (reads_past == "1", "`system_versioning_asof` has it read the past"),
         (auto_is_null == "1", "`sql_auto_is_null` changes what `IS NULL` finds"),
         (
             mode.contains("PAD_CHAR_TO_FULL_LENGTH") || mode.contains("EMPTY_STRING_IS_NULL"),
