@@ -138,6 +138,12 @@ pub trait Catalog {
         schemas: &'a BTreeSet<String>,
     ) -> BoxFuture<'a, QueryResult<SideEffects>>;
 
+    /// The names of the users' own functions and operators that are not immutable, where one can be taken for a
+    /// built-in one or for a column.
+    fn mutable_routines<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
+        Box::pin(async { Ok(BTreeSet::new()) })
+    }
+
     /// Whether two spellings name one column.
     fn same_column(&self, one: &str, other: &str) -> bool;
 

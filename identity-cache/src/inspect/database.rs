@@ -82,8 +82,7 @@ impl<DB: Backend> Inspector<'_, DB> {
                 table.is_view() || table.columns.iter().any(|column| column.mutable_function.is_some())
             });
         }
-        self.adopt(&tables, None).await;
-        Ok(())
+        self.adopt(&tables, None).await
     }
 
     async fn inspect_capture(&mut self, opening: bool) -> Result<()> {
@@ -107,8 +106,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             let barrier = self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
             self.trace_reach(barrier, &verification.tables).await;
         }
-        self.adopt(&verification.tables, Some(&verification)).await;
-        Ok(())
+        self.adopt(&verification.tables, Some(&verification)).await
     }
 
     /// Tells the barrier which of `tables` each statement can change.
@@ -142,9 +140,14 @@ impl<DB: Backend> Inspector<'_, DB> {
     }
 
     /// Drops the entries that may be stale, and only then lets fetches follow the new findings.
-    async fn adopt(&mut self, tables: &Tables, capture: Option<&Verification>) {
+    async fn adopt(&mut self, tables: &Tables, capture: Option<&Verification>) -> Result<()> {
         let per_tenant = self.policy.tenant_settings.is_some();
         let mut findings = findings_of(DB::DIALECT, self.registry, tables, capture);
+        let routines = match self.registry.query_tables() {
+            [] => BTreeSet::new(),
+            _ => DB::DIALECT.mutable_routines(&mut self.executor).await?,
+        };
+        findings.query_catalog = Some(Arc::new(QueryCatalog::of(self.registry, tables, routines)));
         let mut suspect = suspect_tables(&self.source.findings(), &findings);
         // A replica's catalog may be behind, and a source that is inspected only once has not looked at every table.
         let mut posted = None;
@@ -185,6 +188,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             }
         }
         self.publish(findings, &reasons);
+        Ok(())
     }
 
     /// `reasons` say why tables are not to be cached. Nor is any keyspace that holds their rows.
@@ -216,10 +220,10 @@ fn mutable_column(dialect: &dyn Dialect, registry: &Registry, plan: &ExpiryPlan,
     })
 }
 
-/// All but the restrictions.
+/// All but the restrictions and the catalog for queries.
 fn findings_of(
     dialect: &dyn Dialect,
-    registry: &'static Registry,
+    registry: &Registry,
     tables: &Tables,
     capture: Option<&Verification>,
 ) -> Findings {
@@ -233,7 +237,6 @@ fn findings_of(
             plan.keys().iter().filter_map(|key| table.column(dialect, key)).any(|key| key.zoned)
         }),
         fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
-        query_catalog: Some(Arc::new(QueryCatalog::of(registry, tables))),
         ..Findings::default()
     };
     if let Some(capture) = capture {

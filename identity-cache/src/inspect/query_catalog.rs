@@ -2,6 +2,8 @@
 
 #![cfg_attr(not(feature = "queries"), allow(dead_code))]
 
+use std::collections::BTreeSet;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::dialect::{ColumnInfo, Tables};
@@ -13,20 +15,24 @@ pub(crate) struct QueryCatalog {
     /// All of them, whether or not this database has them.
     pub(crate) opted_in: &'static [QueryTable],
     pub(crate) tables: Tables,
+    /// As [`Catalog::mutable_routines`](crate::dialect::Catalog::mutable_routines).
+    pub(crate) mutable_routines: BTreeSet<String>,
     /// Two catalogs with the same hash lead to the same analysis of any statement.
     pub(crate) hash: u64,
 }
 
 impl QueryCatalog {
-    pub(crate) fn of(registry: &'static Registry, all: &Tables) -> Self {
+    pub(crate) fn of(registry: &'static Registry, all: &Tables, mutable_routines: BTreeSet<String>) -> Self {
         let found = registry.query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
         let mut catalog = Self {
             opted_in: registry.query_tables(),
             tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(),
+            mutable_routines,
             hash: 0,
         };
         let text: String = (catalog.tables.iter())
             .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
+            .chain([format!("{:?}", catalog.mutable_routines)])
             .collect();
         catalog.hash = xxh3_64(text.as_bytes());
         catalog

@@ -207,6 +207,24 @@ fn a_condition_that_the_parser_may_have_grouped_wrongly_is_not_cached() {
 }
 
 #[test]
+fn a_routine_of_the_users_is_not_taken_for_a_built_in_one_or_a_column() {
+    let (_w, mut conn) = world();
+    let queries = [
+        "SELECT p.load AS load FROM (SELECT * FROM parcels) p",
+        "SELECT upper(size) FROM parcels",
+        "SELECT size || size FROM parcels",
+    ];
+    if ENGINE == Engine::Postgres {
+        let count = "RETURNS bigint STABLE LANGUAGE sql RETURN (SELECT count(*) FROM depots)";
+        run(&mut conn, &format!("CREATE FUNCTION load(parcels) {count}; CREATE FUNCTION upper(int) {count}"));
+        run(&mut conn, &format!("CREATE FUNCTION joined(int, int) {count}"));
+        run(&mut conn, "CREATE OPERATOR || (LEFTARG = int, RIGHTARG = int, FUNCTION = joined)");
+        assert_eq!(queries.map(|sql| explained(&conn, sql).starts_with("cached")), [false; 3]);
+    }
+    assert!(explained(&conn, "SELECT abs(p.size) FROM (SELECT * FROM parcels) p").starts_with("cached"));
+}
+
+#[test]
 fn an_uncached_query_is_answered_with_one_warning_that_holds_no_value() {
     let (w, conn) = world();
     let query = || remarks::table.filter(diesel::dsl::sql::<Bool>("id = 4711 OR 'hunter2' = ''")).filter(remarks::id.ne(4712));

@@ -158,6 +158,14 @@ impl Catalog for Postgres {
         Box::pin(describe(db, tables))
     }
 
+    fn mutable_routines<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
+        let sql = "SELECT proname::text FROM pg_proc WHERE oid >= 16384 AND provolatile <> 'i' AND pronargs > 0
+              AND pg_function_is_visible(oid)
+            UNION SELECT o.oprname::text FROM pg_operator o JOIN pg_proc p ON p.oid = o.oprcode
+            WHERE o.oid >= 16384 AND p.provolatile <> 'i' AND pg_operator_is_visible(o.oid)";
+        Box::pin(async move { Ok(db.texts(sql).await?.into_iter().map(|[name]| name).collect()) })
+    }
+
     fn unique_keys(&self, table: &TableName) -> String {
         format!(
             "SELECT i.indexrelid::text, a.attname::text

@@ -80,6 +80,10 @@ impl Walk<'_> {
             | Expr::AnyOp { left, compare_op: op, right, is_some: _ }
             | Expr::AllOp { left, compare_op: op, right } => {
                 require(self.is_immutable_operator(op, [left, right], context), "an operator")?;
+                // `%` is accepted only beside a number, and pg_trgm overloads it for texts.
+                if *op != BinaryOperator::Modulo {
+                    self.check_not_overloaded(&op.to_string())?;
+                }
                 vec![left, right]
             }
             Expr::UnaryOp { op, expr } => {
@@ -144,11 +148,18 @@ impl Walk<'_> {
             return Err(Refusal::Function(last.value.clone()));
         }
         // On PostgreSQL, `products.f` can call a function `f`.
-        if matches!(self.resolve(path, context.scope), Resolved::NoSuchColumn) {
-            return Err(Refusal::UnknownName(last.value.clone()));
+        match self.resolve(path, context.scope) {
+            Resolved::NoSuchColumn => return Err(Refusal::UnknownName(last.value.clone())),
+            Resolved::Uncertain if path.len() > 1 => self.check_not_overloaded(&self.normalize(last))?,
+            Resolved::Uncertain | Resolved::Column(_) => {}
         }
         self.used_names.insert(self.normalize(last));
         Ok(())
+    }
+
+    /// Which routine a name stands for depends on types that are not known here, so any that has it counts.
+    fn check_not_overloaded(&self, name: &str) -> Result<(), Refusal> {
+        if self.catalog.mutable_routines.contains(name) { Err(Refusal::Function(name.into())) } else { Ok(()) }
     }
 
     fn literal(&self, literal: &Literal) -> Result<(), Refusal> {
@@ -211,6 +222,7 @@ impl Walk<'_> {
         if !takes_date && !is_immutable(called, self.dialect.grammar()) {
             return Err(Refusal::Function(name.to_string()));
         }
+        self.check_not_overloaded(&called.to_ascii_lowercase())?;
         require(!uses_odbc_syntax && *parameters == FunctionArguments::None, "a call")?;
         match args {
             FunctionArguments::None => {}
