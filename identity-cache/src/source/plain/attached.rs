@@ -30,7 +30,7 @@ const MOST_READIED: usize = 64;
 /// The application's own pool of plain connections, as a [`Source`]. [`Cache::attach`] makes it. A hit through it
 /// checks out no connection. Cheap to clone.
 ///
-/// With capture on it runs a [`Relay`] until its last clone is dropped.
+/// With capture on it runs a [`Relay`](crate::capture::Relay) until its last clone is dropped.
 pub struct Attached<DB: Backend, F: Replies = Blocking>(Pooled<AttachedPool<DB, F>>);
 
 /// The pools behind an [`Attached`].
