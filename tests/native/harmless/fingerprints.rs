@@ -77,3 +77,18 @@ fn a_process_that_starts_after_a_migration_drops_what_it_has_changed_on_sqlite()
     let cases = [(TIER, TIER_AGAIN, true), (TIER, NEW_INDEX, false), (TIER, "VACUUM; ANALYZE", false)];
     check::<SqliteConnection>(Engine::Sqlite, &cases);
 }
+
+/// If the key changed, a new release would miss the migration that came with it. If a fingerprint did, two releases
+/// would expire its table in turns.
+#[test]
+fn the_stored_fingerprints_keep_their_key_and_their_bytes() {
+    let db = Database::empty(Engine::Sqlite);
+    db.run("CREATE TABLE likes (id INTEGER PRIMARY KEY, variant_id INTEGER NOT NULL)");
+    db.install_capture();
+    let store = Map::default();
+    connect::<SqliteConnection>(&db, &capturing().custom_store(store.clone()).build().unwrap());
+    let items = store.items.lock().unwrap();
+    let posted = items.iter().filter(|(key, _)| key.contains(":~tables:"));
+    let lines: String = posted.map(|(key, value)| format!("{key} {}\n", hex::encode(value))).collect();
+    assert_eq!(lines, include_str!("../../golden/fingerprints-1.txt"));
+}
