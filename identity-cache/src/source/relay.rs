@@ -138,9 +138,6 @@ impl<DB: Backend> Link for Box<dyn Checkout<DB> + '_> {
     fn work<'a>(&'a mut self, pulse: &'a Pulse, chore: Chore<'a>) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let SessionConnection { session, executor } = self.connection();
-            if session.is_on_standby() {
-                return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
-            }
             if session.transactions.context().is_none() {
                 return Err(Error::Capture("its connection is inside a transaction".into()));
             }

@@ -102,3 +102,16 @@ fn a_pool_on_a_standby_gets_hits_after_a_write_to_the_primary() {
         score(&on_standby) == 1 && cache.stats().since(&before).hits == 1
     });
 }
+
+#[test]
+fn a_relay_that_starts_on_a_standby_works_once_that_is_promoted() {
+    let server = own_server();
+    let standby = server.start_replica();
+    let cache = capturing().check_interval(std::time::Duration::from_millis(200)).build().unwrap();
+    let _relay = capture::Relay::start::<PgConnection>(&cache, standby.url("postgres")).unwrap();
+    eventually("it finds that it is on a standby", || cache.stats().relay_errors > 0);
+    let mut promoted = PgConnection::establish(&standby.url("postgres")).unwrap();
+    promoted.run("SELECT pg_promote()");
+    promoted.run("UPDATE users SET score = 1");
+    eventually("the write is relayed", || promoted.ask("SELECT count(*)::text AS v FROM identity_cache_outbox") == "0");
+}

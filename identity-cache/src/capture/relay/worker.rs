@@ -132,11 +132,20 @@ impl<'a> Worker<'a> {
         self.link.insert(link)
     }
 
-    async fn work(&mut self, chore: Chore<'_>) -> Result<()> {
+    /// The inspection comes first, since that is what finds a standby promoted and gives the source its barrier.
+    async fn connect_to_primary(&mut self) -> Result<&mut (dyn Link + 'a)> {
         let pulse = self.pulse;
         let link = self.connect().await?;
         link.inspect(pulse).await;
-        link.work(pulse, chore).await
+        if link.is_on_standby() {
+            return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
+        }
+        Ok(link)
+    }
+
+    async fn work(&mut self, chore: Chore<'_>) -> Result<()> {
+        let pulse = self.pulse;
+        self.connect_to_primary().await?.work(pulse, chore).await
     }
 
     async fn upkeep(&mut self) {
@@ -181,9 +190,7 @@ impl<'a> Worker<'a> {
     /// One pass, and the number of rows that are still to be expired or are stuck in the outbox.
     async fn read_outbox(&mut self) -> Result<(Pass, u64)> {
         // A source that could not be admitted when it started has another try with each connection.
-        if self.connect().await?.is_on_standby() {
-            return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
-        }
+        self.connect_to_primary().await?;
         let unadmitted = || Error::Capture("the database has not passed its first inspection".into());
         let barrier = self.assignment.barrier().ok_or_else(unadmitted)?;
         let mut pass = Pass::default();
