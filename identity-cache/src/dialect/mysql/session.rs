@@ -172,15 +172,11 @@ impl Sessions for Mysql {
 
     /// Only MariaDB has writes that return rows, and only it has `TIME_MS`.
     fn running_writes<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<RunningStatement>>> {
-        let sql = "SELECT CAST(QUERY_ID AS CHAR), LEFT(INFO, 1000), CAST(CEILING(TIME_MS * 1000) AS CHAR)
-            FROM information_schema.PROCESSLIST WHERE INFO IS NOT NULL AND ID <> CONNECTION_ID()";
-        let on_oracles = "SELECT 1 FROM DUAL WHERE VERSION() NOT LIKE '%MariaDB%'";
-        Box::pin(async move {
-            match db.rows(sql).await {
-                Err(_) if !db.rows(on_oracles).await?.is_empty() => Ok(Vec::new()),
-                rows => Ok(RunningStatement::from_rows(rows?)),
-            }
-        })
+        // Unlike `INFO`, `INFO_BINARY` keeps the characters of four bytes.
+        let sql = "SELECT '', '', '' FROM DUAL WHERE FALSE /*M! UNION ALL
+            SELECT CAST(QUERY_ID AS CHAR), LEFT(CONVERT(INFO_BINARY USING utf8mb4), 1000), CAST(CEILING(TIME_MS * 1000) AS CHAR)
+            FROM information_schema.PROCESSLIST WHERE INFO_BINARY IS NOT NULL AND ID <> CONNECTION_ID() */";
+        Box::pin(async move { Ok(RunningStatement::from_rows(db.rows(sql).await?)) })
     }
 
     fn needs_rechecking(&self) -> bool {
