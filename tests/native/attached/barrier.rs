@@ -238,7 +238,8 @@ fn a_write_by_way_of_a_trigger_shows_on_sqlite() {
 #[test]
 fn a_call_of_a_function_that_no_inspection_has_seen_counts_as_a_write() {
     let db = captured(Engine::Postgres);
-    let cache = sleepy().build().unwrap();
+    db.run("CREATE FUNCTION reprice() RETURNS void LANGUAGE sql AS 'UPDATE coupons SET price = 1'");
+    let cache = sleepy().relay(false).build().unwrap();
     let pool = pool_of_one::<PgConnection>(&db.url, &cache);
     let attached = cache.attach(pool.clone()).unwrap();
     score(&attached);
@@ -247,9 +248,11 @@ fn a_call_of_a_function_that_no_inspection_has_seen_counts_as_a_write() {
     assert_eq!(score(&attached), 0);
     drop(held);
 
-    db.run("CREATE FUNCTION unheard_of() RETURNS void LANGUAGE sql AS 'UPDATE users SET score = 1'");
+    db.run("CREATE FUNCTION unheard_of() RETURNS void LANGUAGE sql AS 'UPDATE users SET score = score + 1'");
     pool.get().unwrap().run("SELECT unheard_of()");
     assert_eq!(score(&attached), 1);
+    pool.get().unwrap().run("SELECT reprice(), unheard_of()");
+    assert_eq!(score(&attached), 2);
 }
 
 #[test]

@@ -77,14 +77,14 @@ impl Statement {
         let mut statement = Self::at_a_glance(sql).unwrap_or_else(|| Self::scanned(sql));
         match statement.verb {
             Verb::Write => statement.mentions = Mentions::of_write(sql),
-            Verb::Read if barriers.query_can_write(sql) => {
-                statement.verb = Verb::Write;
-                statement.mentions = Mentions::of_query(sql);
-            }
             // It is called for its effects, and another process may have made it since the last inspection.
             Verb::Read if statement.may_change_settings && barriers.calls_unknown_function(sql) => {
                 statement.verb = Verb::Write;
                 statement.mentions = Mentions::anything();
+            }
+            Verb::Read if barriers.query_can_write(sql) => {
+                statement.verb = Verb::Write;
+                statement.mentions = Mentions::of_query(sql);
             }
             _ => {}
         }
