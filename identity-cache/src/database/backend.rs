@@ -49,6 +49,13 @@ pub trait Backend:
         Self::binds(fragment, each)
     }
 
+    /// The positions of the bound values that the server may convert before it compares, so that they can match a
+    /// row which holds another value.
+    #[doc(hidden)]
+    fn inexact_binds(_fragment: &dyn QueryFragment<Self>) -> QueryResult<Vec<usize>> {
+        Ok(Vec::new())
+    }
+
     #[doc(hidden)]
     fn read(raw: Self::RawValue<'_>) -> Value;
 

@@ -65,6 +65,13 @@ macro_rules! backend {
                 Ok(())
             }
 
+            fn inexact_binds(fragment: &dyn QueryFragment<Self>) -> QueryResult<Vec<usize>> {
+                let collected = collect(fragment)?;
+                let binds = collected.metadata.into_iter().zip(collected.binds).enumerate();
+                let inexact = binds.filter(|(_, (ty, bytes))| bytes.as_ref().is_some_and(|one| !is_exact(*ty, one)));
+                Ok(inexact.map(|(position, _)| position).collect())
+            }
+
             fn read(raw: MysqlValue<'_>) -> Value {
                 typed::<Self>(&raw).unwrap_or_else(|| Value::string(raw.as_bytes().into()))
             }
@@ -146,6 +153,18 @@ fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResul
     let mut collected = RawBytesBindCollector::new();
     fragment.collect_binds(&mut collected, &mut (), &DB::default())?;
     Ok(collected)
+}
+
+/// Whether a bound value matches only the rows that hold it. MariaDB rounds 1.4 to compare it with a `BIGINT`, and
+/// beside a date or a time every text is read as one.
+fn is_exact(ty: MysqlType, bytes: &[u8]) -> bool {
+    use MysqlType::*;
+    match ty {
+        Tiny | UnsignedTiny | Short | UnsignedShort | Long | UnsignedLong | LongLong | UnsignedLongLong => true,
+        String | Blob | Enum | Set => true,
+        Numeric => std::str::from_utf8(bytes).is_ok_and(|digits| digits.parse::<i64>().is_ok()),
+        _ => false,
+    }
 }
 
 fn keep(ty: MysqlType, bytes: &[u8], row: &mut RawRow) {

@@ -38,12 +38,14 @@ impl Bound {
         if HEADER_BYTES + statement.text.sql.len() + spelled_binds.len() > LONGEST_SPELLING {
             return Err(Refusal::TooLong);
         }
+        let inexact = statement.inexact_binds().map_err(|_| unfit())?;
+        let exact_bind = |position: usize| values.get(position).filter(|_| !inexact.contains(&position));
         let mut marks = Vec::with_capacity(shape.tables.len());
         for table in &shape.tables {
             let first = marks.len();
             let mut reads = shape.reads.iter().filter(|read| std::ptr::eq(read.table, *table));
             let is_pinned = reads.all(|read| {
-                let add = |pin| add_marks(pin, &values, first + MOST_MARKS, &mut marks).is_some();
+                let add = |pin| add_marks(pin, exact_bind, first + MOST_MARKS, &mut marks).is_some();
                 read.pins.as_ref().is_some_and(|pins| pins.iter().all(add))
             });
             if !is_pinned {
@@ -77,15 +79,20 @@ const HEADER_BYTES: usize = 12;
 
 /// Adds a mark for each combination of the pin's values. `None` if `marks` would come to more than `most`, or if the
 /// database may call one of the values equal to a value with another key.
-fn add_marks(pin: &Pin, binds: &[Value], most: usize, marks: &mut Vec<Mark>) -> Option<()> {
+fn add_marks<'a>(
+    pin: &Pin,
+    exact_bind: impl Fn(usize) -> Option<&'a Value>,
+    most: usize,
+    marks: &mut Vec<Mark>,
+) -> Option<()> {
     let mut combinations = vec![Values::new()];
     for (equality, operands) in &pin.columns {
         let mut values = Vec::with_capacity(operands.len());
         for operand in operands.iter() {
             match operand {
                 Operand::Literal(value) => values.push(value.clone()),
-                Operand::Bound(position) => values.push(binds.get(*position)?.clone()),
-                Operand::Elements(position) => values.extend(binds.get(*position)?.elements()?),
+                Operand::Bound(position) => values.push(exact_bind(*position)?.clone()),
+                Operand::Elements(position) => values.extend(exact_bind(*position)?.elements()?),
             }
         }
         // No row equals NULL.

@@ -80,6 +80,11 @@ impl<DB: Backend> Statement<DB> {
         Ok(values)
     }
 
+    /// As [`Backend::inexact_binds`].
+    pub(super) fn inexact_binds(&self) -> QueryResult<Vec<usize>> {
+        DB::inexact_binds(&*self.binds)
+    }
+
     /// Adds to `out` what tells this statement from any other with the same text. False if nothing can.
     pub(super) fn spell_binds(&self, values: &[Value], io_mode: IoMode, out: &mut Vec<u8>) -> QueryResult<bool> {
         let mut exact = RawRow::new::<DB>();
