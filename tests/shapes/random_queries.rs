@@ -7,7 +7,30 @@ use identity_cache_tests::database::Engine;
 const TABLES: [(&str, &str); 3] = [("depots", "region"), ("parcels", "depot_id"), ("scans", "parcel_id")];
 
 /// Some are equal where case is ignored, and some equal a number where text is taken for one.
-const CODES: [&str; 6] = ["a", "A", "b", "1", "01", "2x"];
+const CODES: [&str; 7] = ["a", "A", "b", "1", "01", "2x", DAY];
+
+pub const DAY: &str = "2026-1-2";
+
+const DECIMALS: [&str; 4] = ["1", "2.0", "1.4", "2.6"];
+
+/// Tests that hold an operator and no brackets around it, for a number `#` and a text `~`. They are all the operators
+/// that the analysis accepts on numbers and texts.
+const EVERYWHERE: &str = "# + 1 = 3; # - 1 = 1; # * 2 = 4; # / 2 = 1; # % 2 = 1; - # = -1; + # = 2; # & 1 = 1; # | 1 = 3; \
+    # << 1 = 4; # >> 1 = 1; # <> 2; # != 2; # > 1; # <= 2; NOT # = 1; NOT NOT # = 1; NOT # IN (1, 2); # IS NOT NULL; \
+    # = 1 IS NULL; # = 1 IS TRUE; # = 1 IS NOT TRUE; # = 1 IS FALSE; # IN (1, 2) IS NOT FALSE; # BETWEEN 1 AND 2; \
+    # NOT BETWEEN 2 AND 3; NOT # BETWEEN 1 AND 2; ~ LIKE 'a%'; ~ NOT LIKE 'a%' ESCAPE '!'; CAST(# AS DECIMAL) = 1; \
+    CASE WHEN # = 1 OR # = 2 THEN 1 ELSE 0 END = 0; CASE # WHEN 1 THEN 1 END IS NULL";
+const POSTGRES: &str = "#::bigint = 1; ~ || 'x' = 'ax'; # ^ 2 = 4; ~ ILIKE 'a'; ~ SIMILAR TO 'a|b'; ~ ^@ 'a'; \
+    ~ COLLATE \"C\" = 'a'; # IS DISTINCT FROM 1; # IS NOT DISTINCT FROM 1; # = 1 IS UNKNOWN; # <> ALL(ARRAY[1, 2]); \
+    # = ANY(ARRAY[1, 2]); ARRAY[#] && ARRAY[1]; ARRAY[#] @> ARRAY[1]; ARRAY[#] <@ ARRAY[1, 2]; \
+    to_jsonb(#) -> 0 IS NULL; to_jsonb(#) ->> 0 = '1'; INTERVAL '1 day' * # > INTERVAL '1 day'; \
+    TIMESTAMP '2026-01-01' AT TIME ZONE 'UTC' IS NULL";
+const MYSQL: &str = "~ = BINARY 'a'; BINARY ~ = 'a'; # DIV 2 = 1; # <=> NULL; # = 1 = 0; # = 2 <=> 0; # IN (1) = 0; \
+    0 = # IN (1); # = 1 LIKE '0'; # = 1 BETWEEN 0 AND 0; # = 1 && # = 2; # = 1 XOR # = 2; ! # = 0; # = 1 IS UNKNOWN; \
+    ~ COLLATE utf8mb4_bin = 'a'; ~ = 'a' 'b'; ~ REGEXP 'a'; DATE '2026-01-01' + INTERVAL # DAY = '2026-01-02'";
+const SQLITE: &str = "~ || 'x' = 'ax'; # IS 1; # IS NOT 1; # == 1; # = 1 = 0; # = 1 < 1; # IN (1) = 0; 0 = # IN (1); \
+    # = 1 LIKE '0'; # = 1 BETWEEN 0 AND 0; # BETWEEN 1 AND 2 = 0; ~ GLOB 'a*'; ~ COLLATE BINARY = 'a'; \
+    # IS NOT DISTINCT FROM 1; # = 1 NOTNULL; json_array(#) ->> 0 = 1";
 
 /// Stands for a bound value while a query is put together.
 const BOUND: char = '\u{1}';
@@ -16,6 +39,10 @@ const BOUND: char = '\u{1}';
 pub enum Bound {
     Number(Option<i32>),
     Text(&'static str),
+    Decimal(&'static str),
+    Real(f64),
+    /// The day that [`DAY`] spells.
+    Date,
 }
 
 /// A query of two integer columns, `a` and `b`, in a fixed order.
@@ -55,16 +82,60 @@ impl Generator {
             marked = format!("{marked} {operator} {}", self.select(&[], 1));
         }
         marked += self.pick(&[" ORDER BY 1, 2", " ORDER BY 1, 2", " ORDER BY 2 DESC, 1 LIMIT 2"]);
+        self.with_placeholders(&marked)
+    }
 
+    /// For each operator, queries in which it stands between equalities, with no brackets to say how they group.
+    pub fn unbracketed_queries(&mut self) -> Vec<RandomQuery> {
+        let own = match self.engine {
+            Engine::Postgres => POSTGRES,
+            Engine::Mysql => MYSQL,
+            Engine::Sqlite => SQLITE,
+        };
+        let mut queries = Vec::new();
+        for test in EVERYWHERE.split("; ").chain(own.split("; ")) {
+            let [pin, other] = [(); 2].map(|()| format!("{} = {}", self.pick(&["id", "depot_id"]), self.number()));
+            let test = test.replace('#', self.pick(&["id", "depot_id"])).replace('~', "code");
+            for condition in [format!("{pin} AND {test} OR {other}"), format!("{test} AND {pin}"), test] {
+                let sql = format!("SELECT size AS a, depot_id AS b FROM parcels WHERE {condition} ORDER BY id");
+                queries.push(self.with_placeholders(&sql));
+            }
+        }
+        queries
+    }
+
+    /// Queries that compare each kind of key with each type of bound value that the database accepts there.
+    pub fn mixed_type_queries(&self) -> Vec<RandomQuery> {
+        let numbers =
+            Vec::from_iter((0..DECIMALS.len()).map(|at| format!("d{at}")).chain(["r2".into(), "r1.4".into()]));
+        let others = ["1", "t3", "t4", "t5", "t6", "D"].map(String::from);
+        let mut pairs = Vec::from_iter(numbers.iter().flat_map(|value| [("id", value), ("depot_id", value)]));
+        if self.engine != Engine::Postgres {
+            pairs.extend(numbers.iter().chain(&others).map(|value| ("code", value)));
+            pairs.extend(others.iter().map(|value| ("id", value)));
+        }
+        let query = |(column, value)| {
+            let condition = format!("{column} = {BOUND}{value}{BOUND}");
+            self.with_placeholders(&format!(
+                "SELECT size AS a, depot_id AS b FROM parcels WHERE {condition} ORDER BY id"
+            ))
+        };
+        pairs.into_iter().map(query).collect()
+    }
+
+    fn with_placeholders(&self, marked: &str) -> RandomQuery {
         let mut query = RandomQuery { sql: String::new(), values: Vec::new() };
         for (position, piece) in marked.split(BOUND).enumerate() {
             if position % 2 == 0 {
                 query.sql += piece;
                 continue;
             }
-            query.values.push(match piece.strip_prefix('t') {
-                Some(code) => Bound::Text(CODES[code.parse::<usize>().unwrap()]),
-                None => Bound::Number(piece.parse().ok()),
+            query.values.push(match piece.split_at(1) {
+                ("t", code) => Bound::Text(CODES[code.parse::<usize>().unwrap()]),
+                ("d", decimal) => Bound::Decimal(DECIMALS[decimal.parse::<usize>().unwrap()]),
+                ("r", real) => Bound::Real(real.parse().unwrap()),
+                ("D", _) => Bound::Date,
+                _ => Bound::Number(piece.parse().ok()),
             });
             query.sql += &if self.engine == Engine::Postgres { format!("${}", query.values.len()) } else { "?".into() };
         }
@@ -177,6 +248,7 @@ impl Generator {
         match self.random.u8(..20) {
             0 => format!("{BOUND}NULL{BOUND}"),
             1..8 => self.random.u8(1..5).to_string(),
+            8 => format!("{BOUND}d{}{BOUND}", self.random.usize(..DECIMALS.len())),
             _ => format!("{BOUND}{}{BOUND}", self.random.u8(1..5)),
         }
     }
@@ -224,7 +296,15 @@ impl Generator {
     }
 
     pub fn write(&mut self) -> String {
-        let (table, parent) = self.pick(&TABLES);
+        let table = self.pick(&TABLES);
+        self.write_to(table)
+    }
+
+    pub fn write_to_parcels(&mut self) -> String {
+        self.write_to(TABLES[1])
+    }
+
+    fn write_to(&mut self, (table, parent): (&str, &str)) -> String {
         let id = self.random.u8(1..6);
         let [number, size] = [(); 2].map(|()| self.pick(&["1", "2", "3", "4", "NULL"]));
         let code = self.pick(&CODES);

@@ -1,11 +1,11 @@
 //! After each random write, every random query gives through the cache what it gives from the database.
 //! `DIFFERENTIAL_SEEDS` sets the number of seeds.
 
-use diesel::sql_types::{Integer, Nullable, Text};
+use diesel::sql_types::{Date, Double, Integer, Nullable, Numeric, Text};
 
 use super::super::world::*;
 use crate::parcels::parcel_script;
-use crate::random_queries::{Bound, Generator, RandomQuery};
+use crate::random_queries::{Bound, DAY, Generator, RandomQuery};
 
 const QUERIES: usize = 120;
 const WRITES: usize = 25;
@@ -24,37 +24,69 @@ fn boxed(query: &RandomQuery) -> Boxed {
     query.values.iter().fold(diesel::sql_query(&query.sql).into_boxed(), |boxed, value| match *value {
         Bound::Number(number) => boxed.bind::<Nullable<Integer>, _>(number),
         Bound::Text(text) => boxed.bind::<Text, _>(text),
+        Bound::Decimal(digits) => boxed.bind::<Numeric, _>(digits.parse::<bigdecimal::BigDecimal>().unwrap()),
+        Bound::Real(number) => boxed.bind::<Double, _>(number),
+        Bound::Date => boxed.bind::<Date, _>(DAY.parse::<chrono::NaiveDate>().unwrap()),
     })
+}
+
+/// Each front has seeds of its own.
+fn seeds() -> std::ops::Range<u64> {
+    let first = if module_path!().contains("async") { 1 << 32 } else { 0 };
+    first..first + std::env::var("DIFFERENTIAL_SEEDS").map_or(2, |seeds| seeds.parse().unwrap())
+}
+
+/// Compares the cache's answers with the database's, at first and after each of `writes`. Returns how many of the
+/// queries are cached, and how many are narrowed to some rows.
+fn compare(script: &str, queries: &[RandomQuery], writes: &[String]) -> (usize, usize) {
+    let (w, _) = World::on(script, |builder| builder);
+    let mut conn = Conn::new(w.plain(), w.cache.clone()).go().unwrap();
+    let mut plain = w.plain();
+    let explanations = Vec::from_iter(queries.iter().map(|query| boxed(query).explain_cached(&conn).go().unwrap()));
+    for write in [&"SELECT 1".into()].into_iter().chain(writes) {
+        run(&mut conn, write);
+        for query in queries {
+            let expected: Vec<Pair> = boxed(query).load(&mut plain).go().unwrap_or_else(|error| panic!("{error}: {query:?}"));
+            let cached: Vec<Pair> = boxed(query).fetch_cached(&conn).go().unwrap();
+            assert_eq!(cached, expected, "after {write}: {query:?}");
+        }
+    }
+    let stats = w.cache.stats();
+    assert!(stats.hits > stats.misses / 4, "{stats:?}");
+    let narrowed = explanations.iter().filter(|one| one.dependencies().iter().any(|one| !one.columns.is_empty()));
+    (explanations.iter().filter(|one| one.is_cached()).count(), narrowed.count())
 }
 
 #[test]
 fn every_cached_answer_is_the_databases() {
-    let seeds = std::env::var("DIFFERENTIAL_SEEDS").map_or(2, |seeds| seeds.parse().unwrap());
-    // Each front has seeds of its own.
-    let first_seed = if module_path!().contains("async") { 1 << 32 } else { 0 };
-    for seed in first_seed..first_seed + seeds {
-        let (w, _) = World::on(&parcel_script(ENGINE), |builder| builder);
-        let mut conn = Conn::new(w.plain(), w.cache.clone()).go().unwrap();
-        let mut plain = w.plain();
+    for seed in seeds() {
+        println!("seed {seed}");
         let mut generator = Generator::new(seed, ENGINE);
         let queries = [(); QUERIES].map(|()| generator.query());
-        let mut narrowed = 0;
-        for query in &queries {
-            let explanation = boxed(query).explain_cached(&conn).go().unwrap();
-            assert!(explanation.is_cached(), "{explanation}: {query:?}");
-            narrowed += usize::from(explanation.dependencies().iter().any(|one| !one.columns.is_empty()));
-        }
-        let mut write = String::new();
-        for _ in 0..=WRITES {
-            for query in &queries {
-                let cached: Vec<Pair> = boxed(query).fetch_cached(&conn).go().unwrap();
-                let expected: Vec<Pair> = boxed(query).load(&mut plain).go().unwrap();
-                assert_eq!(cached, expected, "seed {seed}, after {write}: {query:?}");
-            }
-            write = generator.write();
-            run(&mut conn, &write);
-        }
-        let stats = w.cache.stats();
-        assert!(narrowed > QUERIES / 4 && stats.hits > stats.misses / 2, "{narrowed} narrowed: {stats:?}");
+        let (cached, narrowed) = compare(&parcel_script(ENGINE), &queries, &[(); WRITES].map(|()| generator.write()));
+        assert!(cached == QUERIES && narrowed > QUERIES / 4, "{cached} cached, {narrowed} narrowed");
     }
+}
+
+#[test]
+fn no_operator_is_grouped_otherwise_than_by_the_database() {
+    for seed in seeds() {
+        println!("seed {seed}");
+        let mut generator = Generator::new(seed, ENGINE);
+        let queries = generator.unbracketed_queries();
+        let writes = [(); WRITES].map(|()| generator.write_to_parcels());
+        let (_, narrowed) = compare(&parcel_script(ENGINE), &queries, &writes);
+        assert!(narrowed > queries.len() / 2, "{narrowed} of {} narrowed", queries.len());
+    }
+}
+
+#[test]
+fn a_value_of_another_type_pins_only_the_rows_that_it_matches() {
+    let script = parcel_script(ENGINE).replace("id INTEGER PRIMARY KEY", "id BIGINT PRIMARY KEY");
+    let mut writes = Vec::from_iter((1..=4).map(|id| format!("UPDATE parcels SET size = 7 WHERE id = {id}")));
+    writes.extend([DAY, "01", "2x", "1.4"].map(|code| format!("UPDATE parcels SET code = '{code}' WHERE id = 4")));
+    // A query that is not narrowed gets a hit only where nothing is written.
+    writes.push("SELECT 1".into());
+    let queries = Generator::new(0, ENGINE).mixed_type_queries();
+    assert_eq!(compare(&script, &queries, &writes).0, queries.len());
 }
