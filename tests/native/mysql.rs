@@ -186,3 +186,18 @@ fn installing_gives_way_at_a_busy_table_and_tries_again() {
     assert_eq!(probe.take().iter().filter(|sql| sql.contains("ON users FOR EACH ROW")).count(), 4);
     connect::<MysqlConnection>(&db, &Cache::builder().capture(true).build().unwrap());
 }
+
+#[test]
+fn a_generated_key_that_follows_a_cascade_is_expired() {
+    let db = Database::seeded(Engine::Mysql);
+    db.run(
+        "CREATE TABLE teams (code VARCHAR(9) PRIMARY KEY); INSERT INTO teams VALUES ('red');
+         ALTER TABLE users ADD team VARCHAR(9) DEFAULT 'red', ADD FOREIGN KEY (team) REFERENCES teams (code) ON UPDATE CASCADE;
+         ALTER TABLE users DROP status, ADD status VARCHAR(20) AS (concat(team, '!')) VIRTUAL",
+    );
+    db.install_capture();
+    let mut conn: Conn = connect(&db, &Cache::builder().capture(true).build().unwrap());
+    assert_eq!(User::fetch_id_by_status(&conn, "blue!").unwrap(), [0; 0]);
+    conn.batch_execute("UPDATE teams SET code = 'blue'").unwrap();
+    assert_eq!(User::fetch_id_by_status(&conn, "blue!").unwrap(), [1, 3]);
+}

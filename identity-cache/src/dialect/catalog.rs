@@ -43,6 +43,10 @@ pub struct ColumnInfo {
     pub(crate) send: String,
     /// The expression of a generated column whose value triggers are not given.
     pub(crate) computed_by: Option<String>,
+    /// The database computes it from other columns. Only MySQL's and SQLite's triggers need to know.
+    pub(crate) is_generated: bool,
+    /// It is `NOT NULL` with a default, which SQLite's `REPLACE` stores in the place of a NULL.
+    pub(crate) defaults_null: bool,
     pub(crate) in_primary_key: bool,
     /// The session's time zone can change how its values are read or compared.
     pub(crate) zoned: bool,

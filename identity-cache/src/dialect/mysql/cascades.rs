@@ -12,6 +12,9 @@ use crate::key::TableName;
 /// Beyond this many paths from one table, whole tables are expired in place of rows.
 const MOST_PATHS: usize = 100;
 
+/// The old keys, the new keys and the record of an outbox row that stands for its whole table.
+const WHOLE_TABLE: &str = "NULL, NULL, NULL";
+
 /// The columns that an update sets, each with its new value. `None` is a delete.
 type Change = Option<Vec<(String, String)>>;
 
@@ -48,6 +51,7 @@ fn draft<'a>(home: &Home, root: &'a TableName, event: &str, body: &[Step]) -> Dr
         serves: body.iter().filter_map(plan_of).collect::<BTreeSet<_>>().into_iter().collect(),
         when: format!("BEFORE {event}"),
         first_body: format!("BEGIN\n{}END", text(Reached::in_format_1)),
+        is_first_body_complete: !body.iter().any(|step| matches!(step, Step::Record(one) if one.has_unknown_keys)),
         // With the checks off, nothing cascades.
         statements: format!("IF @@foreign_key_checks THEN\n{}END IF;\n", text(Reached::row_by_row)),
     }
@@ -65,6 +69,8 @@ struct Reached {
     plan: String,
     /// The old keys, the new keys and the record.
     columns: String,
+    /// The cascade updates rows that have a generated key, whose new value is known only afterwards.
+    has_unknown_keys: bool,
     /// Each table with its alias, and the index to reach it by.
     joined: Vec<(String, Option<String>)>,
     /// What follows `WHERE`.
@@ -90,6 +96,7 @@ impl Reached {
     /// itself uses refuses that lock, and the trigger then falls back to whole tables.
     fn row_by_row(&self, outbox: &str) -> String {
         let Self { plan, columns, filter, .. } = self;
+        let (columns, limit) = if self.has_unknown_keys { (WHOLE_TABLE, " LIMIT 1") } else { (columns.as_str(), "") };
         let by_index = |(table, index): &(String, Option<String>)| match index {
             Some(index) => format!("{table} FORCE INDEX ({})", Mysql.quote(index)),
             None => table.clone(),
@@ -100,7 +107,7 @@ impl Reached {
     DECLARE old_image, new_image LONGTEXT CHARACTER SET ascii;
     DECLARE row_hash BIGINT;
     DECLARE reached CURSOR FOR SELECT {columns}
-    FROM {tables} WHERE {filter} FOR UPDATE;
+    FROM {tables} WHERE {filter}{limit} FOR UPDATE;
     DECLARE EXIT HANDLER FOR NOT FOUND BEGIN END;
     OPEN reached;
     LOOP
@@ -145,10 +152,11 @@ impl<'a> Walk<'a> {
                 self.body.push(Step::Control(format!("IF {} THEN\n  DO 0;\n", test.join(" OR "))));
             }
             if circular || self.body.len() > MOST_PATHS || self.meets_another_update(key, &child_change) {
-                reached.iter().for_each(|table| self.record(table, "NULL, NULL, NULL", " LIMIT 1"));
+                reached.iter().for_each(|table| self.record(table, WHOLE_TABLE, " LIMIT 1", false));
             } else {
                 for table in reached.iter().filter(|table| table.table == key.child) {
-                    self.record(table, &self.sides(table, &child_change), "");
+                    let has_unknown_keys = child_change.is_some() && table.columns.iter().any(|key| key.is_generated);
+                    self.record(table, &self.sides(table, &child_change), "", has_unknown_keys);
                 }
                 self.follow(&key.child, &child_change);
             }
@@ -185,7 +193,7 @@ impl<'a> Walk<'a> {
         )
     }
 
-    fn record(&mut self, table: &CapturedTable, sides: &str, limit: &str) {
+    fn record(&mut self, table: &CapturedTable, sides: &str, limit: &str, has_unknown_keys: bool) {
         let mut joined = Vec::new();
         let mut tests = Vec::new();
         for (above, key) in self.path.iter().enumerate() {
@@ -203,7 +211,8 @@ impl<'a> Walk<'a> {
             }
         }
         let filter = tests.join(" AND ") + limit;
-        self.body.push(Step::Record(Reached { plan: table.plan_id.clone(), columns: sides.into(), joined, filter }));
+        let plan = table.plan_id.clone();
+        self.body.push(Step::Record(Reached { plan, columns: sides.into(), has_unknown_keys, joined, filter }));
     }
 }
 

@@ -38,12 +38,13 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let found = db.texts(&listing).await?;
         let listing = format!(
             "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name,
+               generation_expression <> '',
                IF(extra LIKE '%VIRTUAL%' AND VERSION() LIKE '%MariaDB%', generation_expression, ''),
                CONCAT_WS(' ', ordinal_position, column_type, generation_expression,
                  IF(data_type = 'timestamp', NULL, column_default))
              FROM information_schema.columns WHERE {among}"
         );
-        let mut columns: Vec<[String; 7]> = db.texts(&listing).await?;
+        let mut columns: Vec<[String; 8]> = db.texts(&listing).await?;
         columns.sort();
         let listing = format!(
             "SELECT table_name, CONCAT_WS(' ', partition_name, subpartition_name, partition_description)
@@ -52,9 +53,10 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let mut partitions: Vec<[String; 2]> = db.texts(&listing).await?;
         partitions.sort();
         for [schema, name, is_view, lacks_rollback, ignores_case] in found {
-            let column = |[name, _, base_type, in_key, collation, ..]: &[String; 7]| ColumnInfo {
+            let column = |[name, _, base_type, in_key, collation, is_generated, ..]: &[String; 8]| ColumnInfo {
                 name: name.clone(),
                 base_type: base_type.to_ascii_lowercase(),
+                is_generated: is_generated == "1",
                 in_primary_key: in_key == "1",
                 zoned: base_type.eq_ignore_ascii_case("timestamp"),
                 equality: Equality::of_mysql(&base_type.to_ascii_lowercase(), collation),

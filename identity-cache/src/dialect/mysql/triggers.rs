@@ -73,6 +73,8 @@ pub(super) struct Draft<'a> {
     pub(super) when: String,
     /// Its whole body in format 1.
     pub(super) first_body: String,
+    /// That body records every write too.
+    pub(super) is_first_body_complete: bool,
     /// The statements that record its rows.
     pub(super) statements: String,
 }
@@ -82,7 +84,7 @@ pub(super) struct Draft<'a> {
 ///
 /// Errors about locks (1020, 1205, 1206, 1213) may have undone the transaction, so they are passed on.
 pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
-    let Draft { table, plan, serves, when, first_body, statements } = draft;
+    let Draft { table, plan, serves, when, first_body, is_first_body_complete, statements } = draft;
     let create = |name: &str, body: &str| {
         let target = beside(home, table, &table.name);
         format!("CREATE TRIGGER {} {when} ON {target} FOR EACH ROW\n{body}", beside(home, table, name))
@@ -107,7 +109,7 @@ pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
         serves,
         if_absent: Condition::Missing,
         text: format!("{when}\n{body}"),
-        first_text: Some(format!("{when}\n{first_body}")),
+        first_text: is_first_body_complete.then(|| format!("{when}\n{first_body}")),
         create: vec![create(&name.to_string(), &body)],
         name,
     }
@@ -123,6 +125,7 @@ pub(super) fn row_triggers(home: &Home, captured: &CapturedTable) -> [Trigger; 3
         );
         let statements = format!("{insert};\n");
         let when = format!("AFTER {word}");
-        finish(home, Draft { table, plan, serves: vec![plan.clone()], when, first_body: insert, statements })
+        let serves = vec![plan.clone()];
+        finish(home, Draft { table, plan, serves, when, first_body: insert, is_first_body_complete: true, statements })
     })
 }

@@ -135,7 +135,7 @@ async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResu
             declared_type,
             send,
             collation,
-            mutable_function: None,
+            ..ColumnInfo::default()
         });
     }
     Ok(tables)

@@ -32,14 +32,19 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             _ => Some("SQLite's triggers cannot reach the outbox from an attached database"),
         };
         let mut info = TableInfo { uncapturable, ..TableInfo::named(schema, name) };
-        let mut columns = db.texts(&format!("SELECT name, pk > 0 FROM pragma_table_xinfo({arguments})")).await?;
+        let listing = format!(
+            "SELECT name, pk > 0, hidden > 1, `notnull` AND dflt_value IS NOT NULL FROM pragma_table_xinfo({arguments})"
+        );
+        let mut columns = db.texts(&listing).await?;
         columns.sort();
         let master = format!("{}.sqlite_master", Sqlite.quote(info.name.schema.as_deref().unwrap_or("main")));
         let definition =
             db.texts(&format!("SELECT sql FROM {master} WHERE name = {}", Sqlite.literal(&info.name.name))).await?;
         let equality = definition.iter().all(|[sql]| has_only_built_in_collations(sql)).then_some(Equality::Loose);
-        let column = |[name, in_key]: [String; 2]| ColumnInfo {
+        let column = |[name, in_key, is_generated, defaults_null]: [String; 4]| ColumnInfo {
             name,
+            is_generated: is_generated == "1",
+            defaults_null: defaults_null == "1",
             in_primary_key: in_key == "1",
             equality,
             ..ColumnInfo::default()
