@@ -121,3 +121,26 @@ fn outbox_rows_that_cannot_be_deleted_are_reported() {
     eventually("the relay reports it", || cache.stats().relay_errors > 0 && cache.stats().relay_backlog == 1);
     assert_eq!(score(&conn), 1);
 }
+
+#[test]
+fn a_row_that_replace_displaces_by_a_default_is_expired() {
+    let indexes = [
+        "CREATE UNIQUE INDEX one ON users (status)",
+        "CREATE UNIQUE INDEX one ON users (upper(status))",
+        "CREATE UNIQUE INDEX one ON users (score) WHERE status = 'new'",
+        "ALTER TABLE users ADD loud AS (upper(status)); CREATE UNIQUE INDEX one ON users (loud)",
+    ];
+    let writes = [
+        "INSERT OR REPLACE INTO users (email, status) VALUES ('d', NULL)",
+        "UPDATE OR REPLACE users SET status = NULL WHERE id = 3",
+    ];
+    for (index, write) in indexes.iter().flat_map(|index| writes.map(|write| (index, write))) {
+        let db = Database::seeded(Engine::Sqlite);
+        db.run(&format!("UPDATE users SET status = 'old' WHERE id = 3; {index}"));
+        db.install_capture();
+        let mut conn: Sqlite = connect(&db, &Cache::builder().capture(true).build().unwrap());
+        assert!(User::fetch_exists(&conn, 1).unwrap());
+        conn.batch_execute(write).unwrap();
+        assert!(!User::fetch_exists(&conn, 1).unwrap(), "{index}; {write}");
+    }
+}

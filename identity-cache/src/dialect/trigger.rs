@@ -142,7 +142,7 @@ pub struct CapturedTable {
     pub(crate) columns: Vec<ColumnInfo>,
     pub(crate) primary_key: Vec<ColumnInfo>,
     pub(crate) unique_indexes: Vec<UniqueIndex>,
-    pub(crate) all_columns: Vec<String>,
+    pub(crate) all_columns: Vec<ColumnInfo>,
 }
 
 /// How a database's triggers write values to the outbox. Each function gives an SQL expression.

@@ -132,7 +132,7 @@ impl Survey {
             columns: plan.columns.iter().map(column).collect::<Result<_, _>>()?,
             primary_key: table.columns.iter().filter(|column| column.in_primary_key).cloned().collect(),
             unique_indexes: table.unique_indexes.clone(),
-            all_columns: table.columns.iter().map(|column| column.name.clone()).collect(),
+            all_columns: table.columns.clone(),
             plan,
         }))
     }

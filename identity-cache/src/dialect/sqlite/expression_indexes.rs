@@ -6,16 +6,17 @@
 use super::Sqlite;
 use super::triggers::partial_test;
 use crate::dialect::catalog::UniqueIndex;
-use crate::dialect::{Syntax, Token, located_tokens, tokens};
+use crate::dialect::{ColumnInfo, Syntax, Token, located_tokens, tokens};
 
 /// A test that the row in scope conflicts with `NEW`. `None` if the index's statement cannot be reused.
-pub(super) fn conflict(index: &UniqueIndex, table_columns: &[String]) -> Option<String> {
+pub(super) fn conflict(index: &UniqueIndex, table_columns: &[ColumnInfo]) -> Option<String> {
     let expressions = expressions(&index.sql).filter(|found| found.len() == index.parts.len())?;
     let partial = if index.partial { partial_test(&index.sql)? } else { "1" };
     // Only the columns that the index uses are named, so that the others can still be dropped.
     let texts = expressions.iter().copied().chain([partial]);
     let names: Vec<_> = texts.flat_map(|text| tokens(text, &Sqlite)).filter_map(|token| token.name(&Sqlite)).collect();
-    let used = table_columns.iter().filter(|column| names.iter().any(|name| name.eq_ignore_ascii_case(column)));
+    let used = table_columns.iter().map(|column| &column.name);
+    let used = used.filter(|column| names.iter().any(|name| name.eq_ignore_ascii_case(column)));
     let new_row: String = used.map(|column| format!(", NEW.{0} AS {0}", Sqlite.quote(column))).collect();
     let equal = |(expression, (_, collation)): (&&str, &(String, String))| {
         let of_new = format!("(SELECT CASE WHEN {partial} THEN {expression} END FROM (SELECT 1{new_row}))");

@@ -7,7 +7,7 @@ use super::{Sqlite, expression_indexes};
 use crate::dialect::catalog::UniqueIndex;
 use crate::dialect::installation::outbox_tag;
 use crate::dialect::trigger::{EVENTS, Encoding, Event};
-use crate::dialect::{CapturedTable, ColumnInfo, Condition, OUTBOX, Syntax, Trigger, TriggerName};
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, OUTBOX, Syntax, Trigger, TriggerName, tokens};
 
 /// A writer here takes all the rows that it finds, so they need not name their record.
 const COLUMNS: &str = "(writer, plan, old_keys, new_keys)";
@@ -89,8 +89,29 @@ pub(super) fn triggers(captured: &CapturedTable) -> Vec<Trigger> {
             };
             triggers.push(trigger(captured, &head, &rows, true));
         }
+        if let Some(test) = null_becomes_unique_value(captured) {
+            let head = format!("{before}\nWHEN {test}");
+            triggers.push(trigger(captured, &head, &format!("VALUES (0, '{id}', NULL, NULL)"), true));
+        }
     }
     triggers
+}
+
+/// A test that `REPLACE` may put a default in the place of a NULL, and so displace a row by a value that no trigger
+/// is shown beforehand. `None` if no unique index depends on such a column.
+fn null_becomes_unique_value(captured: &CapturedTable) -> Option<String> {
+    let is_indexed = |column: &ColumnInfo| {
+        captured.unique_indexes.iter().any(|index| {
+            let in_statement = tokens(&index.sql, &Sqlite).filter_map(|token| token.name(&Sqlite));
+            let parts = index.parts.iter().map(|(name, _)| name.clone());
+            parts.chain(in_statement).any(|name| name.eq_ignore_ascii_case(&column.name))
+        })
+    };
+    let columns = &captured.all_columns;
+    let may_feed_index = columns.iter().any(|column| column.is_generated && is_indexed(column));
+    let doubtful = columns.iter().filter(|column| column.defaults_null && (may_feed_index || is_indexed(column)));
+    let tests = Vec::from_iter(doubtful.map(|column| format!("NEW.{} IS NULL", Sqlite.quote(&column.name))));
+    (!tests.is_empty()).then(|| tests.join(" OR "))
 }
 
 /// A test that `t` is not the row which is being updated.
