@@ -65,6 +65,8 @@ impl Instrumentation for Probe {
 
 /// Whether it is one of the queries by which a session is understood, which read no table.
 pub fn concerns_session(sql: &str) -> bool {
-    ["PRAGMA ", "SELECT now()", "SELECT changes()"].iter().any(|start| sql.starts_with(start))
-        || ["@@", "current_setting("].iter().any(|part| sql.contains(part))
+    ["PRAGMA ", "SELECT now()", "SELECT changes()", "SELECT 'a' LIKE", "SHOW GLOBAL"]
+        .iter()
+        .any(|start| sql.starts_with(start))
+        || ["@@", "current_setting(", "FROM pg_settings"].iter().any(|part| sql.contains(part))
 }

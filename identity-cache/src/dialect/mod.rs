@@ -23,6 +23,7 @@ mod side_effects;
 pub(crate) mod sqlite;
 mod syntax;
 mod trigger;
+mod unusual;
 
 pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
 pub(crate) use equality::Equality;

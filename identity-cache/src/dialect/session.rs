@@ -39,7 +39,10 @@ pub struct Settings {
     /// Where a table is looked for if its schema is not named.
     pub(crate) schemas: String,
     pub(crate) role: String,
-    /// The time zone and the formats in which values are computed and sent.
+    /// MySQL's user, whose own rights are added to those of its role.
+    pub(crate) account: String,
+    /// The time zone and the formats in which values are computed and sent, and any other setting that is neither
+    /// harmless nor as usual.
     pub(crate) formats: String,
     pub(crate) utc: bool,
     /// The values of the settings that row-level security policies read.
@@ -58,6 +61,11 @@ pub struct Settings {
     pub(crate) chains: bool,
     /// The variables that the dialect needs for a [`SessionOverride`], in its own order.
     pub(super) variables: Vec<String>,
+}
+
+/// [`Settings::formats`]. Those of a session with nothing `unusual` are part of the stored format.
+pub(super) fn formats_with(formats: String, unusual: &str) -> String {
+    if unusual.is_empty() { formats } else { format!("{formats} {unusual}") }
 }
 
 /// How far a primary has written its log.

@@ -22,6 +22,7 @@ struct SourceId {
     database: String,
     schemas: String,
     role: String,
+    account: String,
 }
 
 /// The sources that plain connections lead to, so that a connection in hand finds what others have learned.
@@ -36,12 +37,13 @@ impl Default for KnownSources {
 impl KnownSources {
     /// `None` for a database that no other connection can reach.
     fn id(view: ViewId, settings: &Settings) -> Option<SourceId> {
-        let Settings { database, schemas, role, .. } = settings;
+        let Settings { database, schemas, role, account, .. } = settings;
         (!database.is_empty()).then(|| SourceId {
             view,
             database: database.clone(),
             schemas: schemas.clone(),
             role: role.clone(),
+            account: account.clone(),
         })
     }
 

@@ -285,3 +285,41 @@ fn a_session_that_reads_a_versioned_tables_past_gives_that_past_to_no_other() {
     past.run("SET system_versioning_asof = @earlier");
     assert_eq!([score(&past), score(&present), score(&past)], [0, 1, 0]);
 }
+
+/// Two sessions fetch a user in turn, the second after `setting`. Says whether it got the first one's entry.
+fn shares_entries<C: Driver>(db: &Database, setting: &str) -> bool
+where
+    User: identity_cache::bounds::Load<C::Backend>,
+{
+    let cache = capturing().capture(false).build().unwrap();
+    let (usual, _) = probed::<C>(&db.url, &cache, "SELECT 1");
+    let (mut other, probe) = probed::<C>(&db.url, &cache, "SELECT 1");
+    other.run(setting);
+    score(&usual);
+    let [first, second] = [(); 2].map(|()| counting(&probe, || score(&other)).1);
+    assert_eq!(second, 0, "{setting}");
+    first == 0
+}
+
+#[test]
+fn a_session_has_entries_of_its_own_unless_its_setting_is_harmless() {
+    let db = Database::seeded(Engine::Postgres);
+    for setting in ["transform_null_equals = on", "timezone_abbreviations = 'India'", "gin_fuzzy_search_limit = 9"] {
+        assert!(!shares_entries::<PgConnection>(&db, &format!("SET {setting}")), "{setting}");
+    }
+    let harmless = "SET work_mem = '9MB'; SET application_name = 'a'; SET enable_sort = off; SET app.request = 1";
+    assert!(shares_entries::<PgConnection>(&db, harmless));
+
+    let db = Database::seeded(Engine::Mysql);
+    for setting in ["sql_mode = 'REAL_AS_FLOAT'", "collation_connection = utf8mb4_bin", "max_recursive_iterations = 2"]
+    {
+        assert!(!shares_entries::<MysqlConnection>(&db, &format!("SET {setting}")), "{setting}");
+    }
+    assert!(shares_entries::<MysqlConnection>(&db, "SET sort_buffer_size = 99999, foreign_key_checks = 0, @a = 1"));
+
+    let db = Database::seeded(Engine::Sqlite);
+    for setting in ["case_sensitive_like = 1", "reverse_unordered_selects = 1"] {
+        assert!(!shares_entries::<SqliteConnection>(&db, &format!("PRAGMA {setting}")), "{setting}");
+    }
+    assert!(shares_entries::<SqliteConnection>(&db, "PRAGMA cache_size = 99"));
+}

@@ -7,6 +7,7 @@ mod outbox;
 mod session;
 mod side_effects;
 mod triggers;
+mod unusual;
 
 use super::syntax::standard_literal;
 use super::{Dialect, Grammar, LexicalRules, RowLock, Syntax};

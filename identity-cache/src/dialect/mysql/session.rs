@@ -6,7 +6,9 @@
 use diesel::QueryResult;
 
 use super::Mysql;
-use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, is_call, substitute};
+use super::unusual::TESTS;
+use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, formats_with, is_call, substitute};
+use crate::dialect::unusual::UNLISTED;
 use crate::dialect::{
     Diagnostics, Executor, Question, RunningStatement, SessionOverride, Sessions, Settings, Syntax, Token,
     TransactionRules,
@@ -45,12 +47,16 @@ fn is_as_needed(name: &str, value: &str, needed: &str) -> bool {
 
 /// Kept prepared, the query would go on naming the database that it was prepared in.
 async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
-    let sql = format!(
-        "SELECT CONCAT(@@hostname, ' ', @@port, ' ', @@datadir, ' ', DATABASE()), DATABASE(), @@sql_mode, @@sql_auto_is_null + 0,
+    let query_with = |unusual: &str| {
+        format!(
+        "SELECT VERSION(), {unusual}, CURRENT_USER(),
+           CONCAT(@@hostname, ' ', @@port, ' ', @@datadir, ' ', DATABASE()), DATABASE(), @@sql_mode, @@sql_auto_is_null + 0,
            CONCAT(@@lc_time_names, ' ', @@div_precision_increment), @@read_only + @@innodb_read_only > 0, @@completion_type,
            0 /*M!101108 + @@innodb_snapshot_isolation */, 0 /*M!100304 + (@@system_versioning_asof <> 'DEFAULT') */,
            {VARIABLES} LIMIT 1"
-    );
+    )
+    };
+    let ([_, unusual, account, row @ ..], is_tested) = TESTS.read::<24>(db, query_with).await?;
     let [
         database,
         schemas,
@@ -62,7 +68,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         snapshot_isolation,
         reads_past,
         variables @ ..,
-    ] = db.text_row::<21>(&sql).await?;
+    ] = row;
     let [isolation, _, role, _, autocommit, select_limit, _, _, zone, character_sets @ ..] = &variables;
     let utc = ["'+00:00'", "'UTC'"].contains(&zone.as_str());
     let objections = [
@@ -75,9 +81,10 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
             mode.contains("PAD_CHAR_TO_FULL_LENGTH") || mode.contains("EMPTY_STRING_IS_NULL"),
             "its `sql_mode` changes text",
         ),
+        (!is_tested, UNLISTED),
     ];
     Ok(Settings {
-        formats: format!("{} {formats}", if utc { "UTC" } else { zone }),
+        formats: formats_with(format!("{} {formats}", if utc { "UTC" } else { zone }), &unusual),
         role: role.clone(),
         standby: standby == "1",
         unfit: objections.iter().find(|(holds, _)| *holds).map(|(_, why)| *why),
@@ -87,6 +94,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         maybe_pooled: false,
         tenant: String::new(),
         variables: variables.into(),
+        account,
         database,
         schemas,
         utc,

@@ -6,6 +6,7 @@ mod outbox;
 mod session;
 mod side_effects;
 mod triggers;
+mod unusual;
 
 use super::syntax::standard_literal;
 use super::{Dialect, Grammar, Home, LexicalRules, RowLock, Syntax};

@@ -3,7 +3,9 @@
 use diesel::QueryResult;
 
 use super::Postgres;
-use crate::dialect::session::{NOT_UTF8, SHADOWED};
+use super::unusual::TESTS;
+use crate::dialect::session::{NOT_UTF8, SHADOWED, formats_with};
+use crate::dialect::unusual::UNLISTED;
 use crate::dialect::{
     BIND, Executor, LogPosition, OUTBOX, RunningStatement, SessionOverride, Sessions, Settings, Syntax,
     TransactionRules,
@@ -36,14 +38,15 @@ fn variables(settings: &Settings) -> Option<Variables<'_>> {
     Some(Variables { session_user, role, search_path, ordinary: ordinary == "1" })
 }
 
-fn settings_query(tables: &[TableName], tenant_settings: &[String]) -> String {
+fn settings_query(tables: &[TableName], tenant_settings: &[String], unusual: &str) -> String {
     let unqualified = tables.iter().filter(|table| table.schema.is_none());
     let temporary: Vec<_> =
         unqualified.map(|table| Postgres.literal(&format!("pg_temp.{}", Postgres.quote(&table.name)))).collect();
     let value_of = |name: &String| format!("coalesce(current_setting({}, true), '')", Postgres.literal(name));
     let tenant: Vec<_> = tenant_settings.iter().map(value_of).collect();
     format!(
-        "SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database(), to_regclass('{OUTBOX}')::oid),
+        "SELECT current_setting('server_version_num'), {unusual},
+           concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database(), to_regclass('{OUTBOX}')::oid),
            current_schemas(false)::text, current_user::text, current_setting('TimeZone'),
            concat_ws(' ', current_setting('DateStyle'), current_setting('IntervalStyle'), current_setting('bytea_output'),
              current_setting('extra_float_digits'), current_setting('default_text_search_config'),
@@ -88,15 +91,15 @@ impl Sessions for Postgres {
         tenant_settings: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Settings>> {
         Box::pin(async {
-            let sql = settings_query(tables, tenant_settings);
-            let [database, schemas, role, zone, formats, tenant, standby, encoding, shadowed, prepared, variables @ ..] =
-                db.prepared_text_row::<14>(&sql).await?;
+            let (row, is_tested) = TESTS.read::<16>(db, |test| settings_query(tables, tenant_settings, test)).await?;
+            let [_, unusual, database, schemas, role, zone, formats, rest @ ..] = row;
+            let [tenant, standby, encoding, shadowed, prepared, variables @ ..] = rest;
             let utc = ["UTC", "Etc/UTC", "GMT"].contains(&zone.as_str());
             Ok(Settings {
-                formats: format!("{} {formats}", if utc { "UTC" } else { &zone }),
+                formats: formats_with(format!("{} {formats}", if utc { "UTC" } else { &zone }), &unusual),
                 standby: standby == "1",
                 maybe_pooled: prepared != "1",
-                unfit: [(encoding != "UTF8", NOT_UTF8), (shadowed == "1", SHADOWED)]
+                unfit: [(encoding != "UTF8", NOT_UTF8), (shadowed == "1", SHADOWED), (!is_tested, UNLISTED)]
                     .iter()
                     .find(|(is, _)| *is)
                     .map(|(_, why)| *why),

@@ -9,6 +9,15 @@ use crate::dialect::{Diagnostics, Executor, Question, SessionOverride, Sessions,
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
+/// The queries for the pragmas that change what a query returns, each with its usual answer. `case_sensitive_like`
+/// cannot be read, and so is tried.
+const USUAL: [(&str, &str); 4] = [
+    ("SELECT 'a' LIKE 'A'", "1"),
+    ("PRAGMA full_column_names", "0"),
+    ("PRAGMA reverse_unordered_selects", "0"),
+    ("PRAGMA short_column_names", "1"),
+];
+
 impl Sessions for Sqlite {
     fn transaction_rules(&self) -> TransactionRules {
         TransactionRules {
@@ -54,6 +63,11 @@ impl Sessions for Sqlite {
                 Settings { database: file_of("main").unwrap_or_default(), utc: true, ..Settings::default() };
             if db.text_row("PRAGMA read_uncommitted").await? == ["1"] {
                 settings.unfit = Some(DIRTY_READS);
+            }
+            for (query, usual) in USUAL {
+                if db.texts(query).await?.iter().any(|[answer]| answer != usual) {
+                    settings.formats += query;
+                }
             }
             if file_of("temp").is_some() {
                 let temporary = db.texts("SELECT name FROM temp.sqlite_master WHERE type IN ('table', 'view')").await?;
