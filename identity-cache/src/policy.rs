@@ -15,3 +15,11 @@ pub(crate) struct Policy {
     pub(crate) reads_in_transactions: bool,
     pub(crate) test_transactions: bool,
 }
+
+impl Policy {
+    /// A worker checks the database when the last check is this old. It looks every eighth of the interval, and so
+    /// leaves another eighth for the check itself.
+    pub(crate) fn worker_check_age(&self) -> Duration {
+        self.check_interval * 3 / 4
+    }
+}

@@ -46,9 +46,15 @@ pub struct Map {
 }
 
 impl Map {
-    /// All keys but those of the tables' fingerprints.
+    /// All keys but those of the database's fingerprints and history.
     pub fn entry_keys(&self) -> Vec<String> {
-        self.items.lock().unwrap().keys().filter(|key| !key.contains(":~tables:")).cloned().collect()
+        self.items
+            .lock()
+            .unwrap()
+            .keys()
+            .filter(|key| ![":~tables", ":~history:"].iter().any(|name| key.contains(name)))
+            .cloned()
+            .collect()
     }
 
     fn reachable(&self) -> Result<(), StoreError> {

@@ -59,7 +59,7 @@ impl Default for CacheBuilder {
                 relay: true,
                 relay_interval: Duration::from_millis(50),
                 relay_timeout: Duration::from_secs(10),
-                check_interval: Duration::from_secs(8),
+                check_interval: Duration::from_secs(1),
                 tenant_settings: None,
                 reads_in_transactions: false,
                 test_transactions: false,
@@ -141,11 +141,10 @@ impl CacheBuilder {
         self
     }
 
-    /// How soon a running process notices that a table has become unsafe to cache, or safe again: its
-    /// triggers are gone, or it has row-level security. The default is 8 seconds.
+    /// How soon a running process notices a change that fires no trigger: a migration, a revoked right, a failover.
+    /// The default is 1 second. While nothing has changed, a check is one statement.
     ///
-    /// A pool looks at the catalog twice in this time, in the background. A lone connection looks before
-    /// a fetch, when this time has passed.
+    /// A pool checks in the background. A lone connection checks before a fetch, when this time has passed.
     pub fn check_interval(mut self, interval: Duration) -> Self {
         self.policy.check_interval = interval;
         self

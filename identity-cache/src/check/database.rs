@@ -37,9 +37,8 @@ pub(super) async fn check(
     }
     let settings = dialect.settings(db, registry.tables(), &[]).await?;
     check_session(cache, &settings, report);
-    if let Some(cure) = dialect.lost_commit_cure(db).await? {
-        let problem = "a crash of the database can undo a commit whose rows have been cached";
-        report.warning(Topic::Durability, problem, &format!("{cure}, or call `cache.clear()` after a crash"));
+    if let Some(cure) = dialect.unseen_truncation_cure(db).await? {
+        report.warning(Topic::Durability, "this user cannot see that a table has been truncated", cure);
     }
     check_tables(cache, registry, &dialect.describe(db, &registry.tables().iter().cloned().collect()).await?, report);
 

@@ -50,7 +50,7 @@ pub enum Topic {
     Tables,
     /// Logical replication of the outbox.
     Publication,
-    /// Whether the database can lose a commit.
+    /// Whether rows can be lost with nothing to show it.
     Durability,
     /// How long writes wait in the outbox.
     Relay,

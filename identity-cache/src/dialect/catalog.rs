@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use diesel::QueryResult;
 
 use super::SideEffects;
-use super::{Dialect, Equality, Executor};
+use super::{Dialect, Equality, Executor, Fingerprint, StampQuery};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -86,9 +86,7 @@ pub struct TableInfo {
     pub(crate) row_security: bool,
     /// The session's role may select all of it.
     pub(crate) readable: bool,
-    /// Changes when what is read from it may have changed unseen by any trigger, as when a column's type is altered
-    /// or a partition is detached. Routine upkeep leaves it as it is.
-    pub(crate) fingerprint: String,
+    pub(crate) fingerprint: Fingerprint,
 }
 
 pub(crate) const VIEW: &str =
@@ -103,7 +101,7 @@ impl TableInfo {
             unique_indexes: Vec::new(),
             row_security: false,
             readable: true,
-            fingerprint: String::new(),
+            fingerprint: Fingerprint::default(),
         }
     }
 
@@ -131,6 +129,21 @@ pub trait Catalog {
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>>;
 
+    /// Finds out what this role may ask of the server, and writes the query for a stamp of `tables`.
+    fn stamp_query<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+    ) -> BoxFuture<'a, QueryResult<StampQuery>>;
+
+    /// What to do, if this role cannot see that a table has been truncated.
+    fn unseen_truncation_cure<'a>(
+        &self,
+        _db: &'a mut dyn Executor,
+    ) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
+        Box::pin(async { Ok(None) })
+    }
+
     /// A query for the parts of the unique indexes that cover all rows of `table`: the index, then the column.
     /// An expression has no column. The parts of one index come together.
     fn unique_keys(&self, table: &TableName) -> String;
@@ -146,6 +159,11 @@ pub trait Catalog {
     /// built-in one or for a column.
     fn mutable_routines<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
         Box::pin(async { Ok(BTreeSet::new()) })
+    }
+
+    /// Whether the catalog leaves out the columns on which the role has no right.
+    fn hides_columns(&self) -> bool {
+        false
     }
 
     /// Whether two spellings name one column.

@@ -9,6 +9,7 @@
 mod catalog;
 mod equality;
 mod executor;
+mod fingerprint;
 pub(crate) mod functions;
 mod installation;
 mod lexer;
@@ -21,6 +22,7 @@ mod session;
 mod side_effects;
 #[cfg(any(feature = "sqlite", test))]
 pub(crate) mod sqlite;
+mod stamp;
 mod syntax;
 mod trigger;
 mod unusual;
@@ -28,6 +30,7 @@ mod unusual;
 pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
 pub(crate) use equality::Equality;
 pub(crate) use executor::{BIND, Executor};
+pub(crate) use fingerprint::{Aspect, Fingerprint};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
@@ -37,6 +40,7 @@ pub(crate) use session::{
 #[cfg(test)]
 pub(crate) use side_effects::SideEffect;
 pub(crate) use side_effects::{Access, Consequence, SideEffects};
+pub(crate) use stamp::{History, Stamp, StampQuery};
 pub(crate) use syntax::{Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 

@@ -63,6 +63,14 @@ pub struct Settings {
     pub(super) variables: Vec<String>,
 }
 
+impl Settings {
+    /// Whether a query returns the same under both.
+    pub(crate) fn reads_like(&self, other: &Self) -> bool {
+        (&self.schemas, &self.role, &self.formats, &self.tenant, self.unfit)
+            == (&other.schemas, &other.role, &other.formats, &other.tenant, other.unfit)
+    }
+}
+
 /// [`Settings::formats`]. Those of a session with nothing `unusual` are part of the stored format.
 pub(super) fn formats_with(formats: String, unusual: &str) -> String {
     if unusual.is_empty() { formats } else { format!("{formats} {unusual}") }
@@ -134,11 +142,6 @@ pub trait Sessions {
 
     /// Whether anything but triggers can make a table unfit to cache while a connection is open.
     fn needs_rechecking(&self) -> bool;
-
-    /// The setting to change, if a crash of the server can undo a commit that other sessions have seen.
-    fn lost_commit_cure<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
-        Box::pin(async { Ok(None) })
-    }
 
     /// How to run our own queries with the role and the schemas of `home`, seeing only what is committed
     /// and locking nothing. `now` is `None` if the session's settings could not be read.

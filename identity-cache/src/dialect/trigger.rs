@@ -93,13 +93,17 @@ pub struct InstalledTrigger {
     /// What is known against it, its text aside.
     pub(crate) condition: Condition,
     /// Changes when the trigger is altered or made anew, and so may have been off for a while.
+    /// Empty where the database does not tell.
     pub(crate) version: String,
 }
 
 impl Trigger {
+    pub(crate) fn find_among<'a>(&self, installed: &'a [InstalledTrigger]) -> Option<&'a InstalledTrigger> {
+        installed.iter().find(|one| one.name == self.name && one.table.as_ref() == Some(&self.table))
+    }
+
     pub(crate) fn condition_among(&self, installed: &[InstalledTrigger]) -> Condition {
-        let same = |one: &&InstalledTrigger| one.name == self.name && one.table.as_ref() == Some(&self.table);
-        let Some(found) = installed.iter().find(same) else { return self.if_absent };
+        let Some(found) = self.find_among(installed) else { return self.if_absent };
         let Some(text) = &found.text else { return found.condition };
         let by_text = if words(text).eq(words(&self.text)) {
             Condition::Current

@@ -8,7 +8,7 @@
 //! That last part also defeats a fill whose CAS number a restarted memcached has handed out again.
 
 use smallvec::SmallVec;
-use uuid::Uuid;
+use uuid::{Uuid, Version};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::entry_read::EntryRead;
@@ -55,6 +55,17 @@ pub(super) struct Generations<'a> {
     groups: SmallVec<[Group<'a>; 1]>,
 }
 
+/// A generation is a random UUID. It has version 8 if the release that made it posts fingerprints, and else version 4.
+const VERSION: Version = Version::Custom;
+
+fn new_value() -> [u8; 16] {
+    uuid::Builder::from_bytes(Uuid::new_v4().into_bytes()).with_version(VERSION).into_uuid().into_bytes()
+}
+
+pub(super) fn comes_with_fingerprints(generation: &[u8]) -> bool {
+    Uuid::from_slice(generation).is_ok_and(|uuid| uuid.get_version() == Some(VERSION))
+}
+
 /// Only this many generations are searched for a repeat. Searching more would cost more than asking twice.
 const SEARCHED: usize = 16;
 
@@ -93,7 +104,7 @@ impl<'a> Generations<'a> {
     /// The commands that create the missing generations, unless another reader does so first.
     pub(super) fn puts_of_missing(&self) -> impl Iterator<Item = Command> {
         self.all.iter().filter(|generation| generation.is_missing).map(|generation| {
-            let value = Uuid::new_v4().into_bytes().to_vec().into();
+            let value = new_value().to_vec().into();
             // Values with any TTL may come to depend on it. Those that are made together must not end together.
             Command::put_once(generation.key.clone(), value, jitter(LONGEST_TTL, 0.5), When::Absent)
         })

@@ -94,6 +94,11 @@ impl Scope {
         Self(Self::of(&[schemas]).0 & Self::SCHEMAS | Self::of(&[formats]).0 & !Self::SCHEMAS | Self::ORDINARY)
     }
 
+    /// This scope, for as long as the rights that hash to `grants` stand.
+    pub(crate) fn under_grants(self, grants: u64) -> Self {
+        Self(self.0 ^ (grants & !Self::FLAGS))
+    }
+
     /// The same scope for a replica, whose database may have another name than its primary's.
     pub(crate) fn of_replica(self) -> Self {
         if self.0 & Self::ORDINARY == 0 { self } else { Self(self.0 | Self::ANY_SCHEMAS) }

@@ -29,6 +29,7 @@ pub(crate) use envelope::{Envelope, Opened};
 pub(crate) use keyspace::Hazard;
 pub use keyspace::{Keyspace, Lookup, Scope};
 pub use lease::Lease;
+pub(crate) use notice::Posted;
 pub(crate) use payload::StoredHead;
 #[cfg(feature = "redis")]
 pub(crate) use watch::Announcement;

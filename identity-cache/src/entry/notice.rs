@@ -4,9 +4,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Entries;
+use super::{Entries, generation};
 use crate::io_mode::IoMode;
-use crate::store::{Command, Key, Response, StoreId, When};
+use crate::store::{Command, Item, Key, Response, StoreId, When};
+
+/// A notice as it was read, or its absence.
+pub(crate) struct Posted {
+    key: Key,
+    item: Option<Item>,
+}
+
+impl Posted {
+    pub(crate) fn value(&self) -> Option<&Bytes> {
+        self.item.as_ref().map(|item| &item.value)
+    }
+}
 
 impl Entries {
     /// No table's keys start with `~`, which is escaped in names.
@@ -16,13 +28,40 @@ impl Entries {
 
     /// `None` if there is no such notice, or the store cannot be reached.
     pub(crate) async fn notice(&self, io_mode: IoMode, name: &str) -> Option<Bytes> {
-        match self.shared.router.send_aside(io_mode, Command::get(self.notice_key(name))).await {
-            Response::Found(item) => Some(item.value),
+        self.read_notice(io_mode, name).await?.item.map(|item| item.value)
+    }
+
+    /// `None` if the store cannot be reached.
+    pub(crate) async fn read_notice(&self, io_mode: IoMode, name: &str) -> Option<Posted> {
+        let key = self.notice_key(name);
+        match self.shared.router.send_aside(io_mode, Command::get(key.clone())).await {
+            Response::Found(item) => Some(Posted { key, item: Some(item) }),
+            Response::Missing => Some(Posted { key, item: None }),
             _ => None,
         }
     }
 
     pub(crate) async fn post_notice(&self, io_mode: IoMode, name: &str, value: Bytes, ttl: Duration) {
         self.shared.router.send_aside(io_mode, Command::put(self.notice_key(name), value, ttl, When::Always)).await;
+    }
+
+    /// Does nothing if another process has posted since `old` was read.
+    pub(crate) async fn replace_notice(&self, io_mode: IoMode, old: Posted, value: Bytes, ttl: Duration) {
+        let when = old.item.as_ref().map_or(When::Absent, When::unchanged);
+        self.shared.router.send_aside(io_mode, Command::put(old.key, value, ttl, when)).await;
+    }
+
+    /// Whether this namespace may have entries from a release that posts the fingerprints of its tables.
+    pub(crate) async fn has_fingerprinted_entries(&self, io_mode: IoMode) -> bool {
+        let router = &self.shared.router;
+        let keys = router.stores().flat_map(|store| router.on_every_shard(store, self.namespace.generation("")));
+        for key in Vec::from_iter(keys) {
+            match router.send_aside(io_mode, Command::get(key)).await {
+                Response::Found(item) if !generation::comes_with_fingerprints(&item.value) => {}
+                Response::Missing => {}
+                _ => return true,
+            }
+        }
+        false
     }
 }

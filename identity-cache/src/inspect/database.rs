@@ -1,31 +1,28 @@
 //! Inspecting a database's tables and triggers, and dropping the entries that they can no longer vouch for.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use diesel::QueryResult;
 
-use super::fingerprints::PostedFingerprints;
+use super::agreement::SUPERSEDED;
+use super::check::Baseline;
+use super::restrictions::{Evidence, Reasons};
 use super::{Findings, QueryCatalog, SourceState};
 use crate::capture::barrier::{Barrier, Barriers, Reach};
 use crate::capture::outbox::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
-use crate::dialect::{Dialect, Settings, TableInfo, Tables, VIEW};
+use crate::dialect::{Aspect, Settings, Tables};
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Result, cause};
-use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
 use crate::key::TableName;
 use crate::policy::Policy;
 use crate::registry::Registry;
 use crate::stats::Gauge;
 use crate::warnings::Warnings;
-
-const ROW_SECURITY: &str =
-    "it has row-level security, so each role or tenant sees other rows; see `CacheBuilder::row_security_by`";
-const UNREADABLE: &str = "this role may not select all of it";
 
 /// A connection that is ready for our own queries, with all that an inspection needs.
 pub(crate) struct Inspector<'a, DB> {
@@ -44,48 +41,56 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) is_for_replica: bool,
     /// The server has said that it is one.
     pub(crate) is_on_standby: bool,
-    /// This inspection will be followed by others.
+    /// The connection is inside a transaction of the application's.
+    pub(crate) is_in_transaction: bool,
+    /// The database will be checked as time passes.
     pub(crate) is_rechecked: bool,
 }
 
 impl<DB: Backend> Inspector<'_, DB> {
     /// The first inspection of a source, when it is `opening`, fails if the source must not be used.
     pub(crate) async fn inspect(&mut self, opening: bool) -> Result<()> {
+        let schema_changes = self.barriers.schema_changes();
+        let baseline = self.take_baseline().await?;
         if self.policy.capture && !self.is_for_replica {
-            self.inspect_capture(opening).await
+            let mut verification = self.verify_capture(opening).await?;
+            let tables = std::mem::take(&mut verification.tables);
+            let tables = self.adopt(tables, Some(&verification), baseline).await?;
+            if let Some(barrier) = self.source.barrier.get() {
+                self.trace_reach(barrier, &tables, schema_changes).await;
+            }
         } else {
-            self.inspect_tables(opening).await
+            if opening && !self.is_for_replica {
+                self.warn_of_unused_triggers().await;
+            }
+            let names = self.registry.tables().iter().cloned().collect();
+            let tables = DB::DIALECT.describe(&mut self.executor, &names).await?;
+            self.adopt(tables, None, baseline).await?;
         }
+        Ok(())
     }
 
     /// Has every table read from the database, until the next inspection.
     pub(crate) fn distrust_all(&self, reason: &str) {
-        let reasons = self.registry.tables().iter().map(|table| (table, reason.to_owned())).collect();
-        self.publish(Findings::clone(&self.source.findings()), &reasons);
+        self.source.baseline.lock().take();
+        self.publish(Findings::clone(&self.source.findings()), &self.for_all_tables(reason));
     }
 
-    async fn inspect_tables(&mut self, opening: bool) -> Result<()> {
-        let unexplained = opening && !self.policy.capture && !self.is_for_replica;
-        if unexplained
-            && !self.warnings.has_looked_for_triggers.swap(true, Ordering::Relaxed)
+    fn for_all_tables(&self, reason: &str) -> Reasons {
+        self.registry.tables().iter().map(|table| (table.clone(), reason.to_owned())).collect()
+    }
+
+    async fn warn_of_unused_triggers(&mut self) {
+        if !self.warnings.has_looked_for_triggers.swap(true, Ordering::Relaxed)
             && outbox::is_installed(&mut self.executor, DB::DIALECT).await
         {
             tracing::warn!(
                 "capture is installed but not turned on, so plain writes are not expired; call `capture(true)`"
             );
         }
-        let mut tables =
-            DB::DIALECT.describe(&mut self.executor, &self.registry.tables().iter().cloned().collect()).await?;
-        if !self.is_rechecked {
-            // With hooks, nothing else about such a database's tables bears on caching them.
-            tables.retain(|_, table| {
-                table.is_view() || table.columns.iter().any(|column| column.mutable_function.is_some())
-            });
-        }
-        self.adopt(&tables, None).await
     }
 
-    async fn inspect_capture(&mut self, opening: bool) -> Result<()> {
+    async fn verify_capture(&mut self, opening: bool) -> Result<Verification> {
         let entries = self.entries;
         if opening {
             outbox::check_rights(&mut self.executor, DB::DIALECT, self.registry, entries.namespace.name()).await?;
@@ -96,28 +101,25 @@ impl<DB: Backend> Inspector<'_, DB> {
                 self.warnings.once(warning);
             }
         }
-        if !self.is_on_standby
-            && verification.register(&mut self.executor, DB::DIALECT, entries.namespace.name()).await?
-        {
-            // Until now, no write to this outbox was expired in this namespace.
-            entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
-        }
         if !self.is_on_standby {
-            let barrier = self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
-            self.trace_reach(barrier, &verification.tables).await;
+            if verification.register(&mut self.executor, DB::DIALECT, entries.namespace.name()).await? {
+                // Until now, no write to this outbox was expired in this namespace.
+                entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
+            }
+            self.source.barrier.get_or_init(|| self.barriers.of(&self.home.database, self.registry));
         }
-        self.adopt(&verification.tables, Some(&verification)).await
+        Ok(verification)
     }
 
-    /// Tells the barrier which of `tables` each statement can change.
-    async fn trace_reach(&mut self, barrier: &Barrier, tables: &Tables) {
+    /// Tells the barrier which of `tables` each statement can change. That holds until the next of this process's
+    /// `schema_changes`.
+    async fn trace_reach(&mut self, barrier: &Barrier, tables: &Tables, schema_changes: u64) {
         let in_registry = self.registry.tables().iter().enumerate();
         let cached = in_registry.filter_map(|(place, name)| Some((place, tables.get(name)?.name.name.as_str())));
         cached.clone().for_each(|(place, _)| barrier.add_table(place));
         if !self.barriers.is_in_use() {
             return;
         }
-        let schema_changes = self.barriers.schema_changes();
         let schemas = tables.values().filter_map(|table| table.name.schema.clone()).collect();
         let db = &mut self.executor;
         let found = async {
@@ -140,24 +142,68 @@ impl<DB: Backend> Inspector<'_, DB> {
     }
 
     /// Drops the entries that may be stale, and only then lets fetches follow the new findings.
-    async fn adopt(&mut self, tables: &Tables, capture: Option<&Verification>) -> Result<()> {
-        let per_tenant = self.policy.tenant_settings.is_some();
-        let mut findings = findings_of(DB::DIALECT, self.registry, tables, capture);
+    async fn adopt(
+        &mut self,
+        mut tables: Tables,
+        capture: Option<&Verification>,
+        baseline: Baseline,
+    ) -> Result<Tables> {
+        if let Some(history) = baseline.stamp.history {
+            tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Lineage, history.lineage));
+        }
+        let (mut findings, mut reasons) = self.findings_of(&tables, capture).await?;
+        findings.grants = baseline.stamp.grants;
+        let before = self.source.findings();
+        let mut suspect = suspect_tables(&before, &findings);
+        let last = self.source.baseline.lock().as_ref().and_then(|last| last.stamp.history);
+        if last.zip(baseline.stamp.history).is_some_and(|(last, now)| !now.continues(last)) {
+            suspect.extend(tables.keys().cloned());
+        }
+        // A replica's catalog may be behind, and a database with no name is this connection's alone.
+        if self.is_for_replica || self.is_on_standby || self.home.database.is_empty() {
+            self.expire(&suspect, capture).await;
+        } else {
+            findings.agreement = self.agree_with_store(&tables, suspect, capture, &baseline).await?;
+        }
+        if findings.agreement.is_superseded {
+            reasons = self.for_all_tables(SUPERSEDED);
+        }
+        self.publish(findings, &reasons);
+        *self.source.baseline.lock() = Some(baseline);
+        Ok(tables)
+    }
+
+    async fn findings_of(&mut self, tables: &Tables, capture: Option<&Verification>) -> Result<(Findings, Reasons)> {
         let routines = match self.registry.query_tables() {
             [] => BTreeSet::new(),
             _ => DB::DIALECT.mutable_routines(&mut self.executor).await?,
         };
-        findings.query_catalog = Some(Arc::new(QueryCatalog::of(self.registry, tables, routines)));
-        let mut suspect = suspect_tables(&self.source.findings(), &findings);
-        // A replica's catalog may be behind, and a source that is inspected only once has not looked at every table.
-        let mut posted = None;
-        if self.is_rechecked && !self.is_for_replica && !self.is_on_standby {
-            let posted = posted.insert(PostedFingerprints::read(self.entries, self.io_mode, self.home).await);
-            suspect.extend(posted.update(tables));
+        let mut findings = Findings {
+            fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
+            query_catalog: Some(Arc::new(QueryCatalog::of(self.registry, tables, routines))),
+            ..Findings::default()
+        };
+        if let Some(capture) = capture {
+            findings.outbox = capture.outbox;
+            findings.lapsed = capture.lapses.keys().cloned().collect();
         }
+        let evidence = Evidence {
+            dialect: DB::DIALECT,
+            registry: self.registry,
+            tables,
+            capture,
+            caches_per_tenant: self.policy.tenant_settings.is_some(),
+            is_rechecked: self.is_rechecked,
+        };
+        let reasons = evidence.restrict(&mut findings);
+        Ok((findings, reasons))
+    }
+
+    /// Expires all that holds rows of `tables`, for every build and namespace. Returns whether the stores confirmed it.
+    pub(super) async fn expire(&mut self, tables: &BTreeSet<TableName>, capture: Option<&Verification>) -> bool {
         let mut changes = Changes::default();
         let all_plans = self.registry.plans().cloned().chain(capture.iter().flat_map(|capture| capture.plans.clone()));
-        all_plans.filter(|plan| suspect.contains(&plan.table)).for_each(|plan| changes.table(&plan));
+        all_plans.filter(|plan| tables.contains(&plan.table)).for_each(|plan| changes.table(&plan));
         let invalidations = changes.resolve(self.executor, VisibleTables::None).await;
         let mut namespaces = BTreeSet::from([self.entries.namespace.name()]);
         namespaces.extend(capture.iter().flat_map(|capture| &capture.namespaces).map(String::as_str));
@@ -165,34 +211,11 @@ impl<DB: Backend> Inspector<'_, DB> {
         for namespace in namespaces {
             is_confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
         }
-        if let Some(posted) = posted.filter(|_| is_confirmed) {
-            posted.post(self.entries, self.io_mode).await;
-        }
-
-        let mut reasons = BTreeMap::new();
-        for plan in self.registry.plans() {
-            let table = tables.get(&plan.table);
-            let lapse = capture.and_then(|capture| capture.lapses.get(&plan.table)).map(|lapse| lapse.message.as_str());
-            let hidden = table.filter(|table| table.row_security && !per_tenant).map(|_| ROW_SECURITY);
-            let unreadable = table.filter(|table| !table.readable).map(|_| UNREADABLE);
-            let view = table.filter(|table| table.is_view()).map(|_| VIEW);
-            let reason = lapse.or(view).or(hidden).or(unreadable).map(str::to_owned);
-            let reason = reason.or_else(|| mutable_column(DB::DIALECT, self.registry, plan, table?));
-            reasons.extend(reason.map(|reason| (&plan.table, reason)));
-            for target in &plan.targets {
-                let restriction = findings.restrictions.entry(target.keyspace.stem()).or_default();
-                // A table that is made later has no triggers at first.
-                restriction.uncached |= table.is_none() && capture.is_some();
-                restriction.per_tenant |= findings.row_security.contains(&plan.table);
-                restriction.utc_only |= findings.zoned.contains(&plan.table);
-            }
-        }
-        self.publish(findings, &reasons);
-        Ok(())
+        is_confirmed
     }
 
-    /// `reasons` say why tables are not to be cached. Nor is any keyspace that holds their rows.
-    fn publish(&self, mut findings: Findings, reasons: &BTreeMap<&TableName, String>) {
+    /// A keyspace is not cached if it holds the rows of a table that has one of `reasons`.
+    fn publish(&self, mut findings: Findings, reasons: &Reasons) {
         for plan in self.registry.plans() {
             let reason = reasons.get(&plan.table);
             for target in plan.targets.iter().filter(|_| reason.is_some()) {
@@ -209,52 +232,11 @@ impl<DB: Backend> Inspector<'_, DB> {
     }
 }
 
-/// Why a table's entries could go stale without a write, if a model or a key has a column that can.
-fn mutable_column(dialect: &dyn Dialect, registry: &Registry, plan: &ExpiryPlan, table: &TableInfo) -> Option<String> {
-    let models = registry.models().iter().filter(|model| model.schema().table == plan.table);
-    let fields = models.flat_map(|model| model.fields).filter(|field| !field.column.is_empty());
-    let keys = plan.keys();
-    fields.map(|field| field.column).chain(keys.iter().map(|key| key.as_str())).find_map(|name| {
-        let function = table.column(dialect, name)?.mutable_function.as_ref()?;
-        Some(format!("its virtual column `{name}` calls `{function}`, which is not known to be immutable"))
-    })
-}
-
-/// All but the restrictions and the catalog for queries.
-fn findings_of(
-    dialect: &dyn Dialect,
-    registry: &Registry,
-    tables: &Tables,
-    capture: Option<&Verification>,
-) -> Findings {
-    let those = |test: &dyn Fn(&ExpiryPlan, &TableInfo) -> bool| {
-        let passes = |plan: &&Arc<ExpiryPlan>| tables.get(&plan.table).is_some_and(|table| test(plan, table));
-        registry.plans().filter(passes).map(|plan| plan.table.clone()).collect()
-    };
-    let mut findings = Findings {
-        row_security: tables.iter().filter(|(_, table)| table.row_security).map(|(name, _)| name.clone()).collect(),
-        zoned: those(&|plan, table| {
-            plan.keys().iter().filter_map(|key| table.column(dialect, key)).any(|key| key.zoned)
-        }),
-        fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
-        ..Findings::default()
-    };
-    if let Some(capture) = capture {
-        findings.outbox = capture.outbox;
-        findings.lapsed = capture.lapses.keys().cloned().collect();
-        findings.trigger_versions = capture.trigger_versions.clone();
-    }
-    findings
-}
-
 /// The tables that may have been written unseen between two inspections. One that stays lapsed is
 /// among them each time, which bounds how stale other readers of it can be.
 fn suspect_tables(before: &Findings, now: &Findings) -> BTreeSet<TableName> {
-    let replaced = before.fingerprints.iter().filter(|(table, earlier)| now.fingerprints.get(table) != Some(earlier));
-    let retriggered = before.trigger_versions.iter().filter(|(table, versions)| {
-        let changed = |(name, version)| versions.get(name).is_some_and(|earlier| earlier != version);
-        now.trigger_versions.get(table).is_some_and(|current| current.iter().any(changed))
+    let replaced = before.fingerprints.iter().filter(|(table, earlier)| {
+        now.fingerprints.get(table).is_none_or(|now| now.differs(|aspect| earlier.get(aspect)))
     });
-    let changed = replaced.map(|(table, _)| table).chain(retriggered.map(|(table, _)| table));
-    changed.chain(&before.lapsed).chain(&now.lapsed).cloned().collect()
+    replaced.map(|(table, _)| table).chain(&before.lapsed).chain(&now.lapsed).cloned().collect()
 }

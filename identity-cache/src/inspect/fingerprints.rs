@@ -3,52 +3,69 @@
 //! A process that has seen a table's fingerprint change expires the table. The store keeps the last ones too, so
 //! that a process which starts after the change finds out as well.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Profile;
-use crate::dialect::{Settings, Tables};
-use crate::entry::{Entries, LONGEST_TTL};
+use crate::dialect::{Aspect, TableInfo, Tables};
+use crate::entry::{Entries, LONGEST_TTL, Posted};
 use crate::io_mode::IoMode;
 use crate::key::TableName;
 
-/// The fingerprints in the store, by the hash of each table's name in the catalog.
+const NOTICE: &str = "tables";
+
+/// Of the aspects that only other processes know, such as other roles' and other builds', the latest are kept.
+const MOST_FOREIGN_ASPECTS: usize = 16_384;
+
+/// The fingerprints in the store.
 pub(super) struct PostedFingerprints {
-    notice: String,
-    by_table: BTreeMap<u64, u64>,
-    is_changed: bool,
+    notice: Posted,
+    /// The id and the number of each aspect of each table, the latest last.
+    aspects: Vec<(u64, u64)>,
+}
+
+fn id_of(table: &TableInfo, aspect: &Aspect) -> u64 {
+    xxh3_64(format!("{} {aspect}", table.name).as_bytes())
+}
+
+/// The big-endian numbers that a notice is made of.
+pub(super) fn numbers_in(notice: &Posted) -> Vec<u64> {
+    notice.value().into_iter().flat_map(|bytes| bytes.as_chunks().0).copied().map(u64::from_be_bytes).collect()
 }
 
 impl PostedFingerprints {
-    /// What the catalog shows depends on the role and its settings. So each reader compares only with its own kind,
-    /// and two that differ do not expire a table in turns.
-    pub(super) async fn read(entries: &Entries, io_mode: IoMode, reader: &Settings) -> Self {
-        let scope = Profile::of(reader, reader).map_or(0, |profile| profile.scope.bits());
-        let notice = format!("tables:{:016x}", xxh3_64(format!("{scope} {}", reader.role).as_bytes()));
-        let posted = entries.notice(io_mode, &notice).await.unwrap_or_default();
-        let numbers = Vec::from_iter(posted.as_chunks().0.iter().copied().map(u64::from_be_bytes));
-        let by_table = numbers.as_chunks().0.iter().map(|[table, fingerprint]| (*table, *fingerprint)).collect();
-        Self { notice, by_table, is_changed: false }
+    /// `None` if the store cannot be reached.
+    pub(super) async fn read(entries: &Entries, io_mode: IoMode) -> Option<Self> {
+        let notice = entries.read_notice(io_mode, NOTICE).await?;
+        let aspects = numbers_in(&notice).as_chunks().0.iter().map(|[id, number]| (*id, *number)).collect();
+        Some(Self { notice, aspects })
     }
 
-    /// Takes in what the catalog says now, and returns the tables of which it said something else before.
-    pub(super) fn update(&mut self, tables: &Tables) -> BTreeSet<TableName> {
-        let mut changed = BTreeSet::new();
-        for (name, table) in tables {
-            let now = xxh3_64(table.fingerprint.as_bytes());
-            let before = self.by_table.insert(xxh3_64(table.name.to_string().as_bytes()), now);
-            self.is_changed |= before != Some(now);
-            changed.extend(before.is_some_and(|before| before != now).then(|| name.clone()));
-        }
-        changed
+    /// Whether the store has lost them, and may still have entries that were read under them.
+    pub(super) async fn are_lost(&self, entries: &Entries, io_mode: IoMode) -> bool {
+        self.notice.value().is_none() && entries.has_fingerprinted_entries(io_mode).await
+    }
+
+    /// Those of `tables` of which the catalog said something else before.
+    pub(super) fn changed(&self, tables: &Tables) -> BTreeSet<TableName> {
+        let posted: HashMap<u64, u64> = self.aspects.iter().copied().collect();
+        let differs =
+            |table: &TableInfo| table.fingerprint.differs(|aspect| posted.get(&id_of(table, aspect)).copied());
+        tables.iter().filter(|(_, table)| differs(table)).map(|(name, _)| name.clone()).collect()
     }
 
     /// To be called only once the changed tables have been expired.
-    pub(super) async fn post(self, entries: &Entries, io_mode: IoMode) {
-        if self.is_changed {
-            let numbers = self.by_table.into_iter().flat_map(<[u64; 2]>::from);
-            entries.post_notice(io_mode, &self.notice, numbers.flat_map(u64::to_be_bytes).collect(), LONGEST_TTL).await;
+    pub(super) async fn post(self, tables: &Tables, entries: &Entries, io_mode: IoMode) {
+        let mut ours = BTreeMap::new();
+        for table in tables.values() {
+            ours.extend(table.fingerprint.aspects().map(|(aspect, number)| (id_of(table, aspect), number)));
         }
+        let (replaced, foreign): (Vec<_>, Vec<_>) = self.aspects.into_iter().partition(|(id, _)| ours.contains_key(id));
+        if BTreeMap::from_iter(replaced) == ours {
+            return;
+        }
+        let surplus = foreign.len().saturating_sub(MOST_FOREIGN_ASPECTS);
+        let numbers = foreign.into_iter().skip(surplus).chain(ours).flat_map(<[u64; 2]>::from);
+        entries.replace_notice(io_mode, self.notice, numbers.flat_map(u64::to_be_bytes).collect(), LONGEST_TTL).await;
     }
 }

@@ -1,11 +1,15 @@
 //! Finding out what is safe to cache, from a database's catalog and its sessions' settings.
 
+mod agreement;
+mod check;
 pub(crate) mod cold_start;
 mod database;
 mod fingerprints;
+mod history;
 mod known_sources;
 mod permit;
 mod query_catalog;
+mod restrictions;
 mod source_state;
 
 pub(crate) use database::Inspector;

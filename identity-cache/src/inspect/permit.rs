@@ -34,6 +34,8 @@ pub(crate) struct Restriction {
     pub(crate) per_tenant: bool,
     /// Its keys hold times, which only a session in UTC spells as the triggers do.
     pub(crate) utc_only: bool,
+    /// As [`Stamp::grants`](crate::dialect::Stamp::grants).
+    pub(crate) grants: Option<u64>,
 }
 
 impl Restriction {
@@ -43,6 +45,7 @@ impl Restriction {
             uncached: self.uncached || other.uncached,
             per_tenant: self.per_tenant || other.per_tenant,
             utc_only: self.utc_only || other.utc_only,
+            grants: self.grants.or(other.grants),
         }
     }
 }
@@ -55,11 +58,18 @@ pub(crate) struct Profile {
     /// The scope for tables with row-level security.
     tenant: Scope,
     pub(crate) utc: bool,
+    /// Its role is not the one whose rights the source inspects.
+    pub(crate) has_other_role: bool,
 }
 
 impl Profile {
-    pub(crate) const UNKNOWN: Self =
-        Self { cache_use: CacheUse::Bypass, scope: Scope::NONE, tenant: Scope::NONE, utc: false };
+    pub(crate) const UNKNOWN: Self = Self {
+        cache_use: CacheUse::Bypass,
+        scope: Scope::NONE,
+        tenant: Scope::NONE,
+        utc: false,
+        has_other_role: false,
+    };
 
     /// `home` are the settings that the source opened with, under which its tables were inspected.
     /// The error says why nothing may be cached.
@@ -79,6 +89,7 @@ impl Profile {
             scope,
             tenant: Scope::of(&[&now.schemas, &now.formats, &now.role, &now.tenant]),
             utc: now.utc,
+            has_other_role: now.role != home.role,
         };
         now.unfit.map_or(Ok(profile), Err)
     }
@@ -86,6 +97,18 @@ impl Profile {
     pub(crate) fn permit(self, restriction: Restriction) -> Permit {
         let scope = if restriction.per_tenant { self.tenant } else { self.scope };
         let refused = restriction.uncached || (restriction.utc_only && !self.utc);
-        Permit { cache_use: if refused { CacheUse::Bypass } else { self.cache_use }, scope }
+        let permit = Permit { cache_use: if refused { CacheUse::Bypass } else { self.cache_use }, scope };
+        match restriction.grants {
+            _ if !self.has_other_role => permit,
+            // The database has let this role read its own entries, under the rights that stood then.
+            Some(grants) => Permit { scope: scope.under_grants(grants), ..permit },
+            None => permit.at_most(CacheUse::Bypass),
+        }
+    }
+
+    /// Whether only a table's own restrictions can limit it.
+    #[inline]
+    pub(crate) fn is_ordinary(self) -> bool {
+        self.utc && !self.has_other_role
     }
 }

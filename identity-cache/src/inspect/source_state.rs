@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::agreement::Agreement;
+use super::check::Baseline;
 use super::permit::Restriction;
 use super::{CacheUse, Permit, Profile, QueryCatalog};
 use crate::capture::barrier::Barrier;
 use crate::clock::millis;
-use crate::dialect::{OutboxState, Settings, TriggerName};
+use crate::dialect::{Fingerprint, OutboxState, Settings};
 use crate::entry::{Keyspace, Scope};
 use crate::key::TableName;
 use crate::model::Schema;
@@ -31,8 +33,10 @@ pub(crate) struct Findings {
     pub(crate) zoned: BTreeSet<TableName>,
     /// The tables whose writes may go unrecorded.
     pub(crate) lapsed: BTreeSet<TableName>,
-    pub(crate) fingerprints: BTreeMap<TableName, String>,
-    pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
+    pub(crate) fingerprints: BTreeMap<TableName, Fingerprint>,
+    /// As [`Stamp::grants`](crate::dialect::Stamp::grants).
+    pub(crate) grants: Option<u64>,
+    pub(super) agreement: Agreement,
     /// `None` before the first inspection.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) query_catalog: Option<Arc<QueryCatalog>>,
@@ -41,7 +45,8 @@ pub(crate) struct Findings {
 impl Findings {
     fn restriction(&self, keyspace: &Keyspace) -> Restriction {
         let all = keyspace.restricted_as.iter().copied().chain([keyspace]);
-        all.filter_map(|one| self.restrictions.get(&one.stem).copied()).fold(Restriction::default(), Restriction::and)
+        let of_database = Restriction { grants: self.grants, ..Restriction::default() };
+        all.filter_map(|one| self.restrictions.get(&one.stem).copied()).fold(of_database, Restriction::and)
     }
 }
 
@@ -54,7 +59,8 @@ impl Default for Findings {
             zoned: BTreeSet::new(),
             lapsed: BTreeSet::new(),
             fingerprints: BTreeMap::new(),
-            trigger_versions: BTreeMap::new(),
+            grants: None,
+            agreement: Agreement::default(),
             query_catalog: None,
         }
     }
@@ -77,6 +83,8 @@ pub struct SourceState {
     /// That of its database. It has none without capture, or on a replica.
     pub(crate) barrier: OnceLock<Arc<Barrier>>,
     known: RwLock<Known>,
+    /// `None` if the next check is to be an inspection.
+    pub(super) baseline: Mutex<Option<Baseline>>,
     /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
     restricts: AtomicBool,
     /// The scope in which every session may fill, if they all may and all have the same.
@@ -84,8 +92,8 @@ pub struct SourceState {
     /// When a source of plain connections last failed its first inspection.
     pub(crate) refused_at: Mutex<Option<Instant>>,
     started: Instant,
-    /// When the last inspection began, in milliseconds after `started`, plus one. Zero asks for another.
-    inspected_at: AtomicU64,
+    /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
+    checked_at: AtomicU64,
 }
 
 impl Default for SourceState {
@@ -94,11 +102,12 @@ impl Default for SourceState {
             home: OnceLock::new(),
             barrier: OnceLock::new(),
             known: RwLock::default(),
+            baseline: Mutex::default(),
             refused_at: Mutex::default(),
             restricts: false.into(),
             uniform_scope: NOT_UNIFORM.into(),
             started: Instant::now(),
-            inspected_at: 1.into(),
+            checked_at: 1.into(),
         }
     }
 }
@@ -133,16 +142,16 @@ impl SourceState {
     }
 
     pub(crate) fn is_older_than(&self, age: Duration) -> bool {
-        let inspected_at = self.inspected_at.load(Ordering::Relaxed);
-        inspected_at == 0 || self.now().saturating_sub(inspected_at) >= millis(age)
+        let checked_at = self.checked_at.load(Ordering::Relaxed);
+        checked_at == 0 || self.now().saturating_sub(checked_at) >= millis(age)
     }
 
-    pub(crate) fn mark_inspected(&self) {
-        self.inspected_at.store(self.now(), Ordering::Relaxed);
+    pub(crate) fn mark_checked(&self) {
+        self.checked_at.store(self.now(), Ordering::Relaxed);
     }
 
-    pub(crate) fn ask_for_inspection(&self) {
-        self.inspected_at.store(0, Ordering::Relaxed);
+    pub(crate) fn ask_for_check(&self) {
+        self.checked_at.store(0, Ordering::Relaxed);
     }
 
     /// Records that one session's profile has changed. `None` is before it opens, or after it closes.
@@ -155,7 +164,8 @@ impl SourceState {
             *sessions.entry(new).or_default() += 1;
         }
         sessions.retain(|_, count| *count > 0);
-        let mut scopes = sessions.keys().map(|one| (one.cache_use == CacheUse::Fill && one.utc).then_some(one.scope));
+        let mut scopes =
+            sessions.keys().map(|one| (one.cache_use == CacheUse::Fill && one.is_ordinary()).then_some(one.scope));
         let first = scopes.next().flatten();
         let uniform = first.filter(|_| scopes.all(|scope| scope == first));
         self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
@@ -170,7 +180,7 @@ impl SourceState {
 
     #[inline]
     pub(crate) fn permit(&self, profile: Profile, keyspace: &Keyspace) -> Permit {
-        if profile.utc && !self.restricts.load(Ordering::SeqCst) {
+        if profile.is_ordinary() && !self.restricts.load(Ordering::SeqCst) {
             return profile.permit(Restriction::default());
         }
         profile.permit(self.known.read().findings.restriction(keyspace))

@@ -291,7 +291,9 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             let model = job.keyspace.model;
             let began = cfg!(feature = "metrics").then(Instant::now);
             let span = tracing::debug_span!("identity_cache.load", model, keys = positions.len());
-            job.buffer.load(&mut checkout.connection(), &positions, &lookups).instrument(span).await?;
+            let mut conn = checkout.connection();
+            conn.session.loads_under_policies = conn.session.source.is_per_tenant(job.keyspace);
+            job.buffer.load(&mut conn, &positions, &lookups).instrument(span).await?;
             began.inspect(|began| Meter::sample(Sample::LoadTime(began.elapsed()), model));
         }
         Ok(())

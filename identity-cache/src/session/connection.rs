@@ -58,7 +58,8 @@ impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
     fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
-            let result = match self.session.is_at_home() {
+            // A prepared plan keeps the policies of the groups that its role was in then.
+            let result = match self.session.is_at_home() && !self.session.loads_under_policies {
                 true => self.executor.query(sql, sink).await,
                 false => Unprepared(self.executor).query(sql, sink).await,
             };

@@ -9,6 +9,7 @@ use super::{Session, SessionConnection};
 use crate::capture::feed::TransactionContext;
 use crate::database::Backend;
 use crate::dialect::Settings;
+use crate::entry::Invalidation;
 use crate::error::Result;
 use crate::inspect::{Inspector, Profile};
 
@@ -43,7 +44,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         self.session.home = settings.clone();
         self.inspect(true).await?;
         self.confirm_keys().await?;
-        self.session.source.mark_inspected();
+        self.session.source.mark_checked();
         let _ = self.session.source.home.set(settings);
         Ok(())
     }
@@ -85,6 +86,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
                 ));
             }
         }
+        if profile.has_other_role && session.source.findings().grants.is_none() {
+            warn(&"its role has changed since it was opened, and this database does not show that role's rights");
+        }
         session.set_profile(profile);
         if session.source.sessions_disagree() {
             let message = "a pool's connections differ in their role, time zone or formats, and while they do, \
@@ -93,30 +97,37 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// Reads the settings and inspects the database again, where that is due.
+    /// Reads the settings and checks the database again, where that is due.
     pub(crate) async fn recheck(&mut self) {
-        self.recheck_after(self.session.cache.policy().check_interval).await;
+        let interval = self.session.cache.policy().check_interval;
+        self.recheck_after(interval, interval).await;
     }
 
-    /// As [`recheck`](Self::recheck), for what is older than `age`. If the database cannot be reached,
-    /// what is known stands, and hits go on.
-    pub(crate) async fn recheck_after(&mut self, age: Duration) {
+    /// As [`recheck`](Self::recheck), for settings and a check that are older than these ages. If the database cannot
+    /// be reached, what is known stands, and hits go on.
+    pub(crate) async fn recheck_after(&mut self, settings_age: Duration, check_age: Duration) {
         let is_admitted = self.session.source.home.get().is_some();
         if !is_admitted || !self.session.cache.is_rechecked(DB::DIALECT) || !self.is_free_for_upkeep() {
             return;
         }
-        if self.session.settings_read_at.elapsed() >= age {
-            self.save_diagnostics(false).await;
-            let _ = self.read_settings().await;
-            self.apply_settings();
+        let began = Instant::now();
+        if self.session.settings_read_at.elapsed() >= settings_age {
+            self.reread_settings().await;
         }
         let lacks_reach = self.session.cache.barriers().is_in_use()
             && self.session.source.barrier.get().is_some_and(|barrier| barrier.claim_inspection());
-        if !lacks_reach && !self.session.source.is_older_than(age) {
+        if !lacks_reach && !self.session.source.is_older_than(check_age) {
             return;
         }
-        self.session.source.mark_inspected();
+        self.session.source.mark_checked();
         self.save_diagnostics(false).await;
+        if !lacks_reach && self.is_database_unchanged().await {
+            return;
+        }
+        // What has changed may be that the server has become a standby, or has been promoted.
+        if self.session.settings_read_at < began {
+            self.reread_settings().await;
+        }
         if let Err(error) = self.inspect(false).await
             && self.executor.script("SELECT 1").await.is_ok()
         {
@@ -124,9 +135,29 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
+    /// Reads settings that no statement has been seen to change. A function or the server's own configuration may
+    /// have, and what the session has loaded since is then stored under the wrong scope.
+    async fn reread_settings(&mut self) {
+        let before = self.session.settings.clone().filter(|_| !self.session.settings_outdated);
+        self.save_diagnostics(false).await;
+        let now = self.read_settings().await;
+        self.apply_settings();
+        if before.zip(now.ok()).is_some_and(|(before, now)| !now.reads_like(&before)) {
+            let cache = &self.session.cache;
+            let message = "a session's settings changed with no statement to show it, so the whole namespace expires";
+            cache.warnings().once(message.into());
+            cache.entries().expire(self.session.io_mode, &[Invalidation::Namespace]).await;
+        }
+    }
+
+    async fn is_database_unchanged(&mut self) -> bool {
+        let is_unchanged = self.enter_for_inspection().await.is_ok() && self.inspector().is_unchanged().await;
+        self.clean_up().await;
+        is_unchanged
+    }
+
     async fn inspect(&mut self, opening: bool) -> Result<()> {
-        let outside = self.session.transactions.context() == Some(TransactionContext::Outside);
-        let inspected = match self.enter(self.session_override().filter(|_| outside)).await {
+        let inspected = match self.enter_for_inspection().await {
             Err(error) => Err(error.into()),
             Ok(()) => self.inspector().inspect(opening).await,
         };
@@ -134,9 +165,18 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         inspected
     }
 
+    async fn enter_for_inspection(&mut self) -> QueryResult<()> {
+        self.enter(self.session_override().filter(|_| self.is_outside_transactions())).await
+    }
+
+    fn is_outside_transactions(&self) -> bool {
+        self.session.transactions.context() == Some(TransactionContext::Outside)
+    }
+
     fn inspector(&mut self) -> Inspector<'_, DB> {
         let Session { cache, source, io_mode, home, .. } = &*self.session;
         Inspector {
+            is_in_transaction: !self.is_outside_transactions(),
             executor: self.executor,
             source,
             io_mode: *io_mode,

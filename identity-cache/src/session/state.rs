@@ -53,6 +53,8 @@ pub struct Session {
     pub(crate) must_stay_unaltered: bool,
     /// The connection leads to a replica that has all that its primary had when the misses in hand were leased.
     pub(crate) is_caught_up_replica: bool,
+    /// The load in hand reads a table with row-level security.
+    pub(crate) loads_under_policies: bool,
 
     /// What the session said of the application's last statements, where ours have run since.
     pub(crate) diagnostics: Diagnostics,
@@ -96,6 +98,7 @@ impl Session {
             commit_unseen: false,
             must_stay_unaltered: false,
             is_caught_up_replica: false,
+            loads_under_policies: false,
             diagnostics: Diagnostics::default(),
             diagnostics_unsaved: false,
             bookmark: Bookmark::default(),
@@ -281,7 +284,7 @@ impl Session {
             }
         }
         if script.changes_schema {
-            self.source.ask_for_inspection();
+            self.source.ask_for_check();
             self.cache.barriers().note_schema_change();
         }
         // A script that failed may have got as far as its lock, and not as far as its unlock.

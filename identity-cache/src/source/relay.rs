@@ -104,12 +104,12 @@ impl<DB: Backend> Host for WorkedSource<DB> {
         self.supply.has_idle().map(|has_idle| has_idle && self.state.home.get().is_some())
     }
 
-    fn needs_inspection(&self) -> bool {
-        self.state.is_older_than(self.policy().check_interval / 2)
+    fn needs_check(&self) -> bool {
+        self.state.is_older_than(self.policy().worker_check_age())
     }
 
-    fn ask_for_inspection(&self) {
-        self.state.ask_for_inspection();
+    fn ask_for_check(&self) {
+        self.state.ask_for_check();
     }
 
     fn post_scope(&self) -> BoxFuture<'_, ()> {
@@ -127,11 +127,15 @@ impl<DB: Backend> Link for Box<dyn Checkout<DB> + '_> {
         self.connection().session.is_on_standby()
     }
 
-    fn inspect<'a>(&'a mut self, pulse: &'a Pulse) -> BoxFuture<'a, ()> {
+    fn check<'a>(&'a mut self, pulse: &'a Pulse) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let SessionConnection { session, executor } = self.connection();
-            let age = session.cache.policy().check_interval / 2;
-            SessionConnection { session, executor: &mut Watched(executor, pulse) }.recheck_after(age).await;
+            let policy = session.cache.policy();
+            let check_age = policy.worker_check_age();
+            // A worker fills nothing, so its settings matter only while it waits for a standby's promotion.
+            let settings_age = if session.is_on_standby() { check_age } else { policy.check_interval * 60 };
+            let mut conn = SessionConnection { session, executor: &mut Watched(executor, pulse) };
+            conn.recheck_after(settings_age, check_age).await;
         })
     }
 

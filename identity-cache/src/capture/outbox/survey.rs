@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::stored_plan;
 use super::stored_plan::PlanId;
 use crate::dialect::{
-    CapturedTable, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Home, InstalledTrigger, OUTBOX, OutboxState,
-    PLANS, Tables, Trigger,
+    Aspect, CapturedTable, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Home, InstalledTrigger, OUTBOX,
+    OutboxState, PLANS, Tables, Trigger,
 };
 use crate::error::Result;
 use crate::expiry_plan::{ExpiryPlan, Target};
@@ -65,7 +65,13 @@ impl Survey {
 
         let mut names: BTreeSet<_> = registry.tables().iter().cloned().collect();
         names.extend(stored.values().flatten().map(|plan| plan.table.clone()));
-        let tables = dialect.describe(db, &names).await?;
+        let outbox_table = TableName { schema: Some(home.schema.clone()), name: OUTBOX.into() };
+        names.insert(outbox_table.clone());
+        let mut tables = dialect.describe(db, &names).await?;
+        if let Some(storage) = tables.remove(&outbox_table).and_then(|outbox| outbox.fingerprint.get(&Aspect::Storage))
+        {
+            tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Outbox, storage));
+        }
         let mut schemas: BTreeSet<_> = tables.values().filter_map(|table| table.name.schema.clone()).collect();
         schemas.insert(home.schema.clone());
         let cascades = dialect.silent_cascades(db, &schemas).await?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::survey::{Survey, SurveyPurpose};
 use crate::dialect::{
-    Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables, TriggerName,
+    Aspect, Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables,
 };
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
@@ -31,8 +31,6 @@ pub(crate) struct Verification {
     pub(crate) tables: Tables,
     /// By the names that the models give their tables.
     pub(crate) lapses: BTreeMap<TableName, Lapse>,
-    /// The version of each trigger, under each table that it records.
-    pub(crate) trigger_versions: BTreeMap<TableName, BTreeMap<TriggerName, String>>,
     /// Every stored plan, other builds' included.
     pub(crate) plans: Vec<Arc<ExpiryPlan>>,
     /// The namespaces in which writes are expired.
@@ -100,7 +98,7 @@ pub(crate) async fn verify(
     dialect: &'static dyn Dialect,
     registry: &Registry,
 ) -> Result<Verification> {
-    let survey = Survey::take(db, dialect, registry, SurveyPurpose::Use).await?;
+    let mut survey = Survey::take(db, dialect, registry, SurveyPurpose::Use).await?;
     let active = survey.active_plans();
     let layout = survey.layout(&active);
     let mut lapses = BTreeMap::new();
@@ -133,15 +131,12 @@ pub(crate) async fn verify(
         };
         lapses.insert(ours.table.clone(), Lapse { message, prevents_opening });
     }
-    let mut trigger_versions = BTreeMap::new();
-    for table in &layout.tables {
-        let serving: Vec<_> =
-            layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id)).collect();
-        let installed = survey.triggers.iter().filter(|one| {
-            serving.iter().any(|trigger| trigger.name == one.name && one.table.as_ref() == Some(&trigger.table))
-        });
-        trigger_versions
-            .insert(table.plan.table.clone(), installed.map(|one| (one.name.clone(), one.version.clone())).collect());
+    for captured in &layout.tables {
+        let Some(table) = survey.tables.get_mut(&captured.plan.table) else { continue };
+        let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&captured.plan_id));
+        for installed in serving.filter_map(|trigger| trigger.find_among(&survey.triggers)) {
+            table.fingerprint.set_text(Aspect::Trigger(installed.name.clone()), &installed.version);
+        }
     }
     let namespaces = match survey.outbox {
         OutboxState::Incomplete => Vec::new(),
@@ -149,7 +144,7 @@ pub(crate) async fn verify(
     };
     let Survey { home, outbox, tables, plans, .. } = survey;
     let plans = plans.into_values().flatten().collect();
-    Ok(Verification { home, outbox, tables, lapses, trigger_versions, plans, namespaces, dated })
+    Ok(Verification { home, outbox, tables, lapses, plans, namespaces, dated })
 }
 
 pub(crate) fn incomplete_outbox() -> String {

@@ -30,9 +30,9 @@ pub(crate) trait Host: Send + Sync {
     /// Whether a connection may be kept for now. `None` if connections are the worker's own, and not borrowed.
     fn can_spare_connection(&self) -> Option<bool>;
 
-    fn needs_inspection(&self) -> bool;
+    fn needs_check(&self) -> bool;
 
-    fn ask_for_inspection(&self);
+    fn ask_for_check(&self);
 
     /// Leaves in the store what a process needs in order to start while the database is down.
     fn post_scope(&self) -> BoxFuture<'_, ()>;
@@ -45,8 +45,8 @@ pub(crate) trait Link: Send {
 
     fn is_on_standby(&mut self) -> bool;
 
-    /// Inspects the database if that is due.
-    fn inspect<'a>(&'a mut self, pulse: &'a Pulse) -> BoxFuture<'a, ()>;
+    /// Checks the database if that is due.
+    fn check<'a>(&'a mut self, pulse: &'a Pulse) -> BoxFuture<'a, ()>;
 
     /// Runs `chore` on the database's feed.
     fn work<'a>(&'a mut self, pulse: &'a Pulse, chore: Chore<'a>) -> BoxFuture<'a, Result<()>>;

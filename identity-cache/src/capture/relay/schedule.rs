@@ -17,6 +17,9 @@ const DELETE_YIELDS: Duration = Duration::from_millis(100);
 /// Where a delete has to wait for a quiet moment or has failed, there is no hurry.
 const DELETE_RETRY: Duration = Duration::from_millis(250);
 
+/// A relay leaves the polling to another for this long at most.
+const LONGEST_STANDBY: Duration = Duration::from_secs(2);
+
 /// What a worker is to do next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Task {
@@ -27,7 +30,7 @@ pub(super) enum Task {
         may_stand_by: bool,
     },
     Delete,
-    /// Inspects the database if that is due.
+    /// Checks the database if that is due.
     Upkeep,
     /// Waits until then, or until there is new work.
     Rest(Instant),
@@ -121,7 +124,7 @@ impl Schedule {
     /// Takes in the pass that `task` has made between `began` and `now`.
     pub(super) fn passed(&mut self, task: Task, outcome: Passed, began: Instant, now: Instant) {
         self.last_pass = outcome;
-        self.next_own_poll = began + self.check_interval / 4;
+        self.next_own_poll = began + (self.check_interval * 2).min(LONGEST_STANDBY);
         let interval = self.poll_interval;
         let (rest, next_poll) = match outcome {
             Passed::FoundNothing => (Duration::ZERO, began + interval.mul_f64(IDLE)),
@@ -134,7 +137,7 @@ impl Schedule {
             }
             Passed::Failed => (interval * AFTER_FAILURE, now + interval * AFTER_FAILURE),
             // A standby may be promoted, but not so soon that it is worth connecting several times a second.
-            Passed::OnStandby => (self.check_interval / 2, now + self.check_interval / 2),
+            Passed::OnStandby => (self.check_interval, now + self.check_interval),
         };
         self.resting_until = now + rest.min(LONGEST_REST);
         if task != Task::Pass || !rest.is_zero() {
@@ -144,7 +147,7 @@ impl Schedule {
 
     /// The pause counts from the end of an upkeep, so that slow inspections cannot keep the passes out.
     pub(super) fn kept_up(&mut self, now: Instant) {
-        self.next_upkeep = now + self.check_interval / 4;
+        self.next_upkeep = now + self.check_interval / 8;
     }
 
     pub(super) fn deleted(&mut self, any: bool) {
@@ -179,7 +182,7 @@ mod tests {
         fn run(&self) -> [usize; 3] {
             let start = Instant::now();
             let mut now = start;
-            let mut schedule = Schedule::new(now, self.relays, INTERVAL, Duration::from_secs(8));
+            let mut schedule = Schedule::new(now, self.relays, INTERVAL, Duration::from_secs(1));
             let [mut passes, mut deletes, mut upkeeps] = [0; 3];
             while now < start + Duration::from_secs(10) {
                 match schedule.next(now, self.waiting) {
@@ -206,18 +209,18 @@ mod tests {
 
     #[test]
     fn a_leader_polls_at_its_interval_and_less_often_when_idle() {
-        assert_eq!(Simulation { outcome: Passed::ExpiredAll, ..IDLE_LEADER }.run(), [250, 0, 5]);
-        assert_eq!(IDLE_LEADER.run(), [200, 0, 5]);
+        assert_eq!(Simulation { outcome: Passed::ExpiredAll, ..IDLE_LEADER }.run(), [250, 0, 80]);
+        assert_eq!(IDLE_LEADER.run(), [200, 0, 80]);
     }
 
     #[test]
     fn a_standby_passes_every_two_seconds() {
-        assert_eq!(Simulation { leads: false, ..IDLE_LEADER }.run(), [5, 0, 5]);
+        assert_eq!(Simulation { leads: false, ..IDLE_LEADER }.run(), [5, 0, 80]);
     }
 
     #[test]
-    fn a_worker_that_is_no_relay_only_inspects() {
-        assert_eq!(Simulation { relays: false, ..IDLE_LEADER }.run(), [0, 0, 5]);
+    fn a_worker_that_is_no_relay_only_checks() {
+        assert_eq!(Simulation { relays: false, ..IDLE_LEADER }.run(), [0, 0, 80]);
     }
 
     #[test]
@@ -234,7 +237,7 @@ mod tests {
     fn commits_do_not_hurry_a_worker_whose_database_or_store_is_down() {
         let waiting = Waiting { commits: true, expired_rows: true };
         assert_eq!(Simulation { waiting, outcome: Passed::Failed, ..IDLE_LEADER }.run()[..2], [50, 0]);
-        assert_eq!(Simulation { waiting, outcome: Passed::OnStandby, ..IDLE_LEADER }.run()[0], 3);
+        assert_eq!(Simulation { waiting, outcome: Passed::OnStandby, ..IDLE_LEADER }.run()[0], 10);
         assert_eq!(Simulation { waiting, outcome: Passed::LeftRows, ..IDLE_LEADER }.run()[0], 1000);
     }
 }

@@ -19,6 +19,8 @@ const LONGEST_WAIT: Duration = Duration::from_millis(250);
 const LOAN_CHECK: Duration = Duration::from_millis(5);
 /// It gives a connection back after this long in any case, so that the pool can retire it.
 const LONGEST_LOAN: Duration = Duration::from_secs(30);
+/// A relay sees this often that the store has its source's scope.
+const SCOPE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// One thread's or task's run of a relay.
 struct Worker<'a> {
@@ -32,6 +34,7 @@ struct Worker<'a> {
     /// `None` until it has connected, and if no other process has its stores.
     election: Option<Election>,
     quiet: Quiet,
+    scope_posted_at: Option<Instant>,
     /// The last warnings about reading and about deleting, which are not repeated while they hold.
     read_failure: Option<String>,
     delete_failure: Option<String>,
@@ -54,6 +57,7 @@ pub(super) async fn run(
         confirmed: Arc::default(),
         election: None,
         quiet: None,
+        scope_posted_at: None,
         read_failure: None,
         delete_failure: None,
     };
@@ -132,11 +136,11 @@ impl<'a> Worker<'a> {
         self.link.insert(link)
     }
 
-    /// The inspection comes first, since that is what finds a standby promoted and gives the source its barrier.
+    /// The check comes first, since that is what finds a standby promoted and gives the source its barrier.
     async fn connect_to_primary(&mut self) -> Result<&mut (dyn Link + 'a)> {
         let pulse = self.pulse;
         let link = self.connect().await?;
-        link.inspect(pulse).await;
+        link.check(pulse).await;
         if link.is_on_standby() {
             return Err(Error::Capture("its connection leads to a standby or read-only server".into()));
         }
@@ -150,15 +154,16 @@ impl<'a> Worker<'a> {
 
     async fn upkeep(&mut self) {
         let pulse = self.pulse;
-        // A relay that cannot read the outbox is already reconnecting, and inspects when it gets through.
+        // A relay that cannot read the outbox is already reconnecting, and checks when it gets through.
         let is_reconnecting = self.assignment.relays && self.read_failure.is_some();
-        if self.host.needs_inspection()
+        if self.host.needs_check()
             && !is_reconnecting
             && let Ok(link) = self.connect().await
         {
-            link.inspect(pulse).await;
+            link.check(pulse).await;
         }
-        if self.assignment.relays {
+        if self.assignment.relays && self.scope_posted_at.is_none_or(|posted| posted.elapsed() >= SCOPE_INTERVAL) {
+            self.scope_posted_at = Some(Instant::now());
             self.host.post_scope().await;
         }
     }
@@ -207,7 +212,7 @@ impl<'a> Worker<'a> {
         let link = self.link.take();
         // The outbox itself may be gone, and then the triggers record nothing.
         if link.is_some() && self.read_failure.is_none() {
-            self.host.ask_for_inspection();
+            self.host.ask_for_check();
         }
         self.host.entries().shared.meter.count(Count::RelayError, "", 1);
         let cause = error.cause();

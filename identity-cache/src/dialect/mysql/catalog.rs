@@ -5,9 +5,12 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::Mysql;
+use super::storage::{Storage, TableIds};
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
 use crate::dialect::functions::find_mutable;
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables};
+use crate::dialect::{
+    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -22,8 +25,14 @@ const FOREIGN_KEYS: &str = "
       AND u.referenced_table_name IS NOT NULL
     ORDER BY u.table_name, u.constraint_name, u.ordinal_position";
 
+/// What `information_schema.columns` says of a column: its name, its table, its type, whether it is in the primary key,
+/// its collation, whether it is generated, whether it may be selected, the expression that computes it at each read,
+/// and the rest of its definition.
+type ColumnRow = [String; 9];
+
 async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
     let mut tables = Tables::new();
+    let storage = Storage::find(db).await?;
     for schema in names.iter().map(|name| &name.schema).collect::<BTreeSet<_>>() {
         let wanted: Vec<_> = names.iter().filter(|name| name.schema == *schema).collect();
         let listed: Vec<_> = wanted.iter().map(|table| Mysql.literal(&table.name)).collect();
@@ -32,58 +41,76 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let listing = format!(
             "SELECT table_schema, table_name, table_type = 'VIEW',
                engine IN (SELECT engine FROM information_schema.engines WHERE transactions <> 'YES'),
-               @@lower_case_table_names > 0
+               @@lower_case_table_names > 0, CONCAT_WS(' ', CURRENT_USER(), CURRENT_ROLE())
              FROM information_schema.tables WHERE {among}"
         );
-        let found = db.texts(&listing).await?;
+        let found: Vec<[String; 6]> = db.texts(&listing).await?;
         let listing = format!(
             "SELECT column_name, table_name, data_type, column_key = 'PRI', collation_name,
-               generation_expression <> '',
+               generation_expression <> '', privileges LIKE '%select%',
                IF(extra LIKE '%VIRTUAL%' AND VERSION() LIKE '%MariaDB%', generation_expression, ''),
-               CONCAT_WS(' ', ordinal_position, column_type, generation_expression,
+               CONCAT_WS(' ', ordinal_position, column_type, collation_name, generation_expression,
                  IF(data_type = 'timestamp', NULL, column_default))
              FROM information_schema.columns WHERE {among}"
         );
-        let mut columns: Vec<[String; 8]> = db.texts(&listing).await?;
+        let mut columns: Vec<ColumnRow> = db.texts(&listing).await?;
         columns.sort();
         let listing = format!(
             "SELECT table_name, CONCAT_WS(' ', partition_name, subpartition_name, partition_description)
-             FROM information_schema.partitions WHERE {among} AND partition_name IS NOT NULL"
+             FROM information_schema.partitions WHERE {among}"
         );
         let mut partitions: Vec<[String; 2]> = db.texts(&listing).await?;
         partitions.sort();
-        for [schema, name, is_view, lacks_rollback, ignores_case] in found {
-            let column = |[name, _, base_type, in_key, collation, is_generated, ..]: &[String; 8]| ColumnInfo {
-                name: name.clone(),
-                base_type: base_type.to_ascii_lowercase(),
-                is_generated: is_generated == "1",
-                in_primary_key: in_key == "1",
-                zoned: base_type.eq_ignore_ascii_case("timestamp"),
-                equality: Equality::of_mysql(&base_type.to_ascii_lowercase(), collation),
-                is_dated: ["date", "datetime", "timestamp"].iter().any(|dated| base_type.eq_ignore_ascii_case(dated)),
-                collation: collation.clone(),
-                ..ColumnInfo::default()
-            };
-            let uncapturable = match (is_view.as_str(), lacks_rollback.as_str()) {
+        let ids = match storage.as_ref().zip(found.first()) {
+            Some((storage, [schema, ..])) => {
+                storage.ids(db, &Vec::from_iter(found.iter().map(|[_, name, ..]| name.as_str())), schema).await?
+            }
+            None => TableIds::default(),
+        };
+        for [schema, name, is_view, lacks_rollback, ignores_case, reader] in found {
+            let mut info = TableInfo::named(schema, name.clone());
+            info.uncapturable = match (is_view.as_str(), lacks_rollback.as_str()) {
                 ("1", _) => Some(VIEW),
                 (_, "1") => Some("a rollback would undo its outbox rows and not its writes; use InnoDB"),
                 _ => None,
             };
-            let columns = columns.iter().filter(|[_, table, ..]| *table == name);
+            add_columns(&mut info, &Vec::from_iter(columns.iter().filter(|[_, table, ..]| *table == name)), reader);
             let partitions = partitions.iter().filter(|[table, _]| *table == name);
-            let parts = columns.clone().flatten().chain(partitions.flatten());
-            let fingerprint = parts.flat_map(|part| [part.as_str(), "\0"]).collect();
-            let mut columns =
-                Vec::from_iter(columns.map(|row @ [.., expression, _]| (column(row), expression.as_str())));
-            find_mutable(&mut columns, &Mysql);
-            let columns = columns.into_iter().map(|(column, _)| column).collect();
-            let info = TableInfo { uncapturable, columns, fingerprint, ..TableInfo::named(schema, name.clone()) };
+            let partitions: String = partitions.flat_map(|[_, partition]| [partition, "\0"]).collect();
+            info.fingerprint.set_text(Aspect::Definition, &partitions);
+            info.fingerprint.set_text(Aspect::Storage, &ids.of(&info.name));
             let means = |asked: &str| asked == name || (ignores_case == "1" && asked.eq_ignore_ascii_case(&name));
             tables
                 .extend(wanted.iter().filter(|table| means(&table.name)).map(|table| ((*table).clone(), info.clone())));
         }
     }
     Ok(tables)
+}
+
+/// `rows` are of the columns on which `reader` has some right. The others are hidden from it.
+fn add_columns(table: &mut TableInfo, rows: &[&ColumnRow], reader: String) {
+    let mut columns = Vec::new();
+    for [name, _, base_type, in_key, collation, is_generated, may_select, expression, definition] in rows {
+        let base_type = base_type.to_ascii_lowercase();
+        let column = ColumnInfo {
+            name: name.clone(),
+            is_generated: is_generated == "1",
+            in_primary_key: in_key == "1",
+            zoned: base_type == "timestamp",
+            equality: Equality::of_mysql(&base_type, collation),
+            is_dated: ["date", "datetime", "timestamp"].contains(&base_type.as_str()),
+            collation: collation.clone(),
+            base_type,
+            ..ColumnInfo::default()
+        };
+        columns.push((column, expression.as_str()));
+        table.readable &= may_select == "1";
+        table.fingerprint.set_text(Aspect::Column(name.clone()), definition);
+    }
+    let names: String = rows.iter().flat_map(|[name, ..]| [name, "\0"]).collect();
+    table.fingerprint.set_text(Aspect::SeenBy(reader), &names);
+    find_mutable(&mut columns, &Mysql);
+    table.columns = columns.into_iter().map(|(column, _)| column).collect();
 }
 
 /// Finds for each of `keys` the child's index that starts with its columns, which InnoDB always has.
@@ -125,6 +152,19 @@ impl Catalog for Mysql {
         Box::pin(describe(db, tables))
     }
 
+    fn stamp_query<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+    ) -> BoxFuture<'a, QueryResult<StampQuery>> {
+        Box::pin(super::stamp::query(db, tables))
+    }
+
+    fn unseen_truncation_cure<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
+        let cure = "GRANT PROCESS ON *.* TO it, or run `identity_cache::capture::install` after each TRUNCATE";
+        Box::pin(async move { Ok(Storage::find(db).await?.is_none().then_some(cure)) })
+    }
+
     fn unique_keys(&self, table: &TableName) -> String {
         format!(
             "SELECT index_name, column_name FROM information_schema.statistics \
@@ -132,6 +172,10 @@ impl Catalog for Mysql {
             table.schema.as_deref().map_or("DATABASE()".into(), |schema| self.literal(schema)),
             self.literal(&table.name)
         )
+    }
+
+    fn hides_columns(&self) -> bool {
+        true
     }
 
     fn same_column(&self, one: &str, other: &str) -> bool {

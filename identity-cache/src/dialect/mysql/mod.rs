@@ -6,6 +6,8 @@ mod installation;
 mod outbox;
 mod session;
 mod side_effects;
+mod stamp;
+mod storage;
 mod triggers;
 mod unusual;
 

@@ -191,13 +191,6 @@ impl Sessions for Mysql {
         true
     }
 
-    fn lost_commit_cure<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
-        Box::pin(async {
-            let [can_lose] = db.text_row("SELECT @@innodb_flush_log_at_trx_commit IN (0, 2) LIMIT 1").await?;
-            Ok((can_lose == "1").then_some("set `innodb_flush_log_at_trx_commit` to 1"))
-        })
-    }
-
     fn session_override(&self, home: &Settings, now: Option<&Settings>) -> Option<SessionOverride> {
         let now = now?;
         let [isolation, read_only, _, time_limit, values @ ..] = &now.variables[..] else { return None };

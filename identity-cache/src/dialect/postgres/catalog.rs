@@ -6,7 +6,9 @@ use diesel::QueryResult;
 
 use super::Postgres;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
-use crate::dialect::{Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables};
+use crate::dialect::{
+    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -24,18 +26,20 @@ const FOREIGN_KEYS: &str = "
 
 /// This query and the next follow `WITH RECURSIVE wanted(nth, id)`, a numbered list of tables.
 ///
-/// The fingerprint has three parts: the storage of the table and its partitions, and when those were attached; its
-/// columns, and the types that they are made of; and its policies, with the roles that they apply to.
+/// The last four columns are for the fingerprint: the role, and whether policies apply to it; the storage of the table
+/// and its partitions, and when those were attached; and its definition. That is its columns, the types that they are
+/// made of, and its policies with the roles that they apply to.
 const TABLES: &str = "
     SELECT w.nth, n.nspname::text, c.relname::text,
       CASE WHEN c.relkind NOT IN ('r', 'p') THEN 'view'
            WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'parent' END,
       c.relrowsecurity::int, has_table_privilege(c.oid, 'SELECT')::int,
+      current_user::text, CASE WHEN c.relrowsecurity THEN row_security_active(c.oid)::text END,
+      (WITH RECURSIVE below(id, attached) AS (
+         SELECT c.oid, '' UNION ALL SELECT i.inhrelid, i.xmin::text FROM pg_inherits i JOIN below ON i.inhparent = id)
+       SELECT sum(hashtextextended(concat_ws(' ', id, attached, p.relfilenode), 0))::text
+       FROM below JOIN pg_class p ON p.oid = id),
       concat_ws(' ', c.oid, c.relrowsecurity, c.relforcerowsecurity,
-        (WITH RECURSIVE below(id, attached) AS (
-           SELECT c.oid, '' UNION ALL SELECT i.inhrelid, i.xmin::text FROM pg_inherits i JOIN below ON i.inhparent = id)
-         SELECT sum(hashtextextended(concat_ws(' ', id, attached, p.relfilenode), 0))
-         FROM below JOIN pg_class p ON p.oid = id),
         (WITH RECURSIVE used(id, definition) AS (
            SELECT a.atttypid, concat_ws(' ', a.attnum, a.attname, a.atttypmod, a.attcollation,
              (SELECT d.oid FROM pg_attrdef d WHERE d.adrelid = c.oid AND d.adnum = a.attnum AND a.attgenerated <> ''))
@@ -47,7 +51,7 @@ const TABLES: &str = "
              UNION ALL SELECT a.atttypid, concat_ws(' ', t.oid, a.attnum, a.attname, a.atttypmod, a.attcollation)
              FROM pg_attribute a WHERE a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped) part)
          SELECT sum(hashtextextended(id || ' ' || definition, 0)) FROM used),
-        CASE WHEN c.relrowsecurity THEN concat_ws(' ', row_security_active(c.oid),
+        CASE WHEN c.relrowsecurity THEN concat_ws(' ',
           (SELECT string_agg(y.oid || ':' || y.xmin, ' ' ORDER BY y.oid) FROM pg_policy y WHERE y.polrelid = c.oid),
           (WITH RECURSIVE admitted(named, member) AS (
              SELECT id, id FROM pg_policy y, unnest(y.polroles || c.relowner) id WHERE y.polrelid = c.oid
@@ -104,20 +108,22 @@ async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResu
     let rows: Vec<_> = names.iter().enumerate().map(|(nth, name)| format!("({nth}, {})", table_id(name))).collect();
     let wanted = format!("WITH RECURSIVE wanted(nth, id) AS (VALUES {})", rows.join(", "));
     let name_of = |nth: &str| names.get(nth.parse::<usize>().ok()?).copied();
-    for [nth, schema, name, kind, row_security, readable, fingerprint] in db.texts(&format!("{wanted}{TABLES}")).await?
-    {
+    for row in db.texts(&format!("{wanted}{TABLES}")).await? {
+        let [nth, schema, name, kind, row_security, readable, role, is_under_policies, storage, definition] = row;
         let uncapturable = match kind.as_str() {
             "view" => Some(VIEW),
             "parent" => Some("its triggers would miss the tables that inherit from it; use partitions"),
             _ => None,
         };
-        let info = TableInfo {
+        let mut info = TableInfo {
             uncapturable,
             row_security: row_security == "1",
             readable: readable == "1",
-            fingerprint,
             ..TableInfo::named(schema, name)
         };
+        info.fingerprint.set_text(Aspect::Definition, &definition);
+        info.fingerprint.set_text(Aspect::Storage, &storage);
+        info.fingerprint.set_text(Aspect::SeenBy(role), &is_under_policies);
         tables.extend(name_of(&nth).map(|name| (name.clone(), info)));
     }
     let mut columns = db.texts(&format!("{wanted}{COLUMNS}")).await?;
@@ -156,6 +162,14 @@ impl Catalog for Postgres {
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>> {
         Box::pin(describe(db, tables))
+    }
+
+    fn stamp_query<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+    ) -> BoxFuture<'a, QueryResult<StampQuery>> {
+        Box::pin(super::stamp::query(db, tables))
     }
 
     fn mutable_routines<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {

@@ -33,7 +33,7 @@ const TRIGGERS: &str = "
           OR EXISTS (SELECT FROM aclexplode(coalesce(p.proacl, acldefault('f', p.proowner))) a
                      WHERE a.grantee <> p.proowner AND NOT (c.relkind = 'p' AND a.grantee = c.relowner)) THEN 'dated'
       END,
-      t.oid || ':' || t.xmin
+      concat_ws(':', t.oid, t.xmin, copies.versions)
     FROM pg_proc p
     LEFT JOIN pg_trigger t ON t.tgfoid = p.oid AND t.tgparentid = 0 AND t.tgname = p.proname
     LEFT JOIN pg_class c ON c.oid = t.tgrelid LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -41,7 +41,8 @@ const TRIGGERS: &str = "
       WITH RECURSIVE below(id) AS (
         SELECT inhrelid FROM pg_inherits WHERE inhparent = c.oid AND c.relkind = 'p'
         UNION ALL SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = id)
-      SELECT bool_or(copy.tgenabled <> 'A') AS weakened, bool_or(copy.oid IS NULL) AS lacking
+      SELECT bool_or(copy.tgenabled <> 'A') AS weakened, bool_or(copy.oid IS NULL) AS lacking,
+        sum(copy.xmin::text::bigint) AS versions
       FROM below JOIN pg_class leaf ON leaf.oid = below.id AND leaf.relkind = 'r'
       LEFT JOIN pg_trigger copy ON copy.tgrelid = leaf.oid AND copy.tgname = t.tgname) copies ON true
     WHERE p.pronamespace = to_regnamespace($schema) AND p.prorettype = 'trigger'::regtype

@@ -5,6 +5,7 @@ mod installation;
 mod outbox;
 mod session;
 mod side_effects;
+mod stamp;
 mod triggers;
 mod unusual;
 

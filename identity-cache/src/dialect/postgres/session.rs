@@ -118,15 +118,6 @@ impl Sessions for Postgres {
         true
     }
 
-    fn lost_commit_cure<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
-        Box::pin(async {
-            let [can_lose] = db
-                .text_row("SELECT ('off' IN (current_setting('synchronous_commit'), current_setting('fsync')))::int")
-                .await?;
-            Ok((can_lose == "1").then_some("turn `synchronous_commit` and `fsync` on"))
-        })
-    }
-
     /// Under `SERIALIZABLE` a read of the outbox would conflict with every trigger's insert, and abort
     /// other transactions.
     fn session_override(&self, home: &Settings, now: Option<&Settings>) -> Option<SessionOverride> {

@@ -7,7 +7,8 @@ use diesel::QueryResult;
 use super::Sqlite;
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
 use crate::dialect::{
-    Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, Syntax, TableInfo, Tables, tokens,
+    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
+    tokens,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -21,8 +22,14 @@ const FOREIGN_KEYS: &str = "
     WHERE c.type = 'table'
     ORDER BY c.schema, c.name, k.id, k.seq";
 
+/// Each change of schema adds one to the version. Making something new harms no entry, and so is taken off again.
+const SCHEMA_EDITS: &str = "SELECT schema_version - (SELECT count(sql) FROM main.sqlite_master
+    WHERE name NOT IN ('sqlite_sequence', 'sqlite_stat4')) FROM pragma_schema_version";
+
 async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
     let mut tables = Tables::new();
+    let [edits] = db.text_row(SCHEMA_EDITS).await?;
+    let edits: Option<i64> = edits.parse().ok();
     for wanted in names {
         let Some([schema, name, is_view]) = db.texts(&Sqlite.locate(wanted)).await?.pop() else { continue };
         let arguments = format!("{}, {}", Sqlite.literal(&name), Sqlite.literal(&schema));
@@ -50,7 +57,10 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
             ..ColumnInfo::default()
         };
         info.columns = columns.into_iter().map(column).collect();
-        info.fingerprint = definition.into_iter().flatten().collect();
+        info.fingerprint.set_text(Aspect::Definition, &definition.concat().concat());
+        if let Some(edits) = edits.filter(|_| info.uncapturable.is_none()) {
+            info.fingerprint.set(Aspect::SchemaEdits, edits.cast_unsigned());
+        }
         info.unique_indexes = unique_indexes(db, &arguments).await?;
         tables.insert(wanted.clone(), info);
     }
@@ -98,6 +108,10 @@ impl Catalog for Sqlite {
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>> {
         Box::pin(describe(db, tables))
+    }
+
+    fn stamp_query<'a>(&self, db: &'a mut dyn Executor, _: &'a [TableName]) -> BoxFuture<'a, QueryResult<StampQuery>> {
+        Box::pin(super::stamp::query(db))
     }
 
     /// A rowid that is the primary key has no index, and so the primary key is listed apart.

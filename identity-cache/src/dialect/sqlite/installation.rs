@@ -24,11 +24,11 @@ fn cuts_short(sql: &str) -> bool {
 }
 
 async fn installed_triggers(db: &mut dyn Executor) -> QueryResult<Vec<InstalledTrigger>> {
-    let listing = "SELECT name, tbl_name, sql, rowid FROM sqlite_master WHERE type = 'trigger' ORDER BY rowid DESC";
+    let listing = "SELECT name, tbl_name, sql FROM sqlite_master WHERE type = 'trigger' ORDER BY rowid DESC";
     let mut ours = Vec::new();
     // SQLite fires the newest trigger first, so these tables' older triggers may never run.
     let mut cut_short = BTreeSet::new();
-    for [name, table, sql, place] in db.texts(listing).await? {
+    for [name, table, sql] in db.texts(listing).await? {
         let Some(name) = TriggerName::parse(&name) else {
             cut_short.extend(cuts_short(&sql).then(|| table.to_lowercase()));
             continue;
@@ -37,7 +37,7 @@ async fn installed_triggers(db: &mut dyn Executor) -> QueryResult<Vec<InstalledT
             condition: if cut_short.contains(&table.to_lowercase()) { Condition::Weakened } else { Condition::Current },
             table: Some(TableName { schema: Some("main".into()), name: table }),
             text: Some(sql),
-            version: place,
+            version: String::new(),
             name,
         });
     }

@@ -6,6 +6,7 @@ mod installation;
 mod outbox;
 mod session;
 mod side_effects;
+mod stamp;
 mod triggers;
 
 use super::syntax::standard_literal;

@@ -1,0 +1,105 @@
+//! InnoDB's ids of tables. They are all that shows a `TRUNCATE`, and only a user with `PROCESS` sees them.
+
+use diesel::QueryResult;
+
+use super::Mysql;
+use crate::dialect::{Executor, Syntax};
+use crate::key::TableName;
+
+/// The server's list of InnoDB's tables.
+pub(super) struct Storage {
+    view: &'static str,
+}
+
+/// The name and the id of some tables and partitions.
+#[derive(Default)]
+pub(super) struct TableIds(Vec<[String; 2]>);
+
+impl Storage {
+    /// `None` if this user may not read the list. Trying that would be an error, and so the right is looked up.
+    pub(super) async fn find(db: &mut dyn Executor) -> QueryResult<Option<Self>> {
+        let grants: Vec<[String; 1]> = db.texts("SHOW GRANTS").await?;
+        let grants_process = |[grant]: &[String; 1]| {
+            let rights = grant.split_once(" ON *.* ").map_or("", |(rights, _)| rights);
+            rights.split([' ', ',']).any(|right| right == "PROCESS" || right == "ALL")
+        };
+        if !grants.iter().any(grants_process) {
+            return Ok(None);
+        }
+        let [is_mariadb] = db.text_row("SELECT 0 /*M! + 1 */ LIMIT 1").await?;
+        let view =
+            if is_mariadb == "1" { "information_schema.innodb_sys_tables" } else { "information_schema.innodb_tables" };
+        // An open session keeps the global rights that it began with.
+        Ok(db.rows(&format!("SELECT 1 FROM {view} LIMIT 0")).await.ok().map(|_| Self { view }))
+    }
+
+    /// How many tables the server has. Each read of the list goes through them all.
+    pub(super) async fn len(&self, db: &mut dyn Executor) -> QueryResult<usize> {
+        let [count] = db.text_row(&format!("SELECT count(*) FROM {} LIMIT 1", self.view)).await?;
+        Ok(count.parse().unwrap_or(usize::MAX))
+    }
+
+    /// The `FROM` and `WHERE` of a query for at least the tables in `schema` that have one of `names`.
+    pub(super) fn rows_of<'a>(&self, schema: &str, names: impl Iterator<Item = &'a str>) -> String {
+        let pattern = |name: &str| name.replace(|letter: char| !is_plain(letter), "%").to_ascii_lowercase();
+        let test = |name| {
+            let whole = format!("{}/{}", pattern(schema), pattern(name));
+            format!(" OR SUBSTRING_INDEX(LOWER(name), '#p#', 1) LIKE {}", Mysql.literal(&whole))
+        };
+        format!("FROM {} WHERE FALSE{}", self.view, names.map(test).collect::<String>())
+    }
+
+    pub(super) async fn ids(&self, db: &mut dyn Executor, table_names: &[&str], schema: &str) -> QueryResult<TableIds> {
+        let rows = self.rows_of(schema, table_names.iter().copied());
+        Ok(TableIds(db.texts(&format!("SELECT name, table_id {rows} ORDER BY 2")).await?))
+    }
+}
+
+impl TableIds {
+    /// The ids of `table` and its partitions. Empty if they are not known.
+    pub(super) fn of(&self, table: &TableName) -> String {
+        let wanted = plain_part(&table.name);
+        let is_of_table = |[path, _]: &&[String; 2]| {
+            let file = path.split_once('/').map_or("", |(_, file)| file);
+            let name = ["#p#", "#P#"].iter().find_map(|mark| file.split_once(mark)).map_or(file, |(name, _)| name);
+            // Some versions list a name as it is, and others as its file's.
+            plain_part(name) == wanted || plain_part(&without_escapes(name)) == wanted
+        };
+        self.0.iter().filter(is_of_table).flat_map(|[_, id]| [id, " "]).collect()
+    }
+}
+
+/// Whether a letter stands for itself in a file's name.
+fn is_plain(letter: char) -> bool {
+    letter == '_' || letter.is_ascii_alphanumeric()
+}
+
+/// Two names that differ only in other letters pass for one, which costs a needless expiry.
+fn plain_part(name: &str) -> String {
+    name.chars().filter(|letter| is_plain(*letter)).collect::<String>().to_ascii_lowercase()
+}
+
+/// In a file's name, any other letter is `@` with four hexadecimal digits, or with two characters.
+fn without_escapes(file: &str) -> String {
+    let mut pieces = file.split('@');
+    let first = pieces.next().unwrap_or_default();
+    let after_escape = |piece| {
+        let is_hexadecimal = str::get(piece, ..4).is_some_and(|code| code.bytes().all(|byte| byte.is_ascii_hexdigit()));
+        str::get(piece, if is_hexadecimal { 4.. } else { 2.. }).unwrap_or_default()
+    };
+    [first].into_iter().chain(pieces.map(after_escape)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_is_found_under_the_name_of_its_file_and_of_its_partitions() {
+        let paths =
+            ["a/users", "a/users#P#early", "a/users_old", "a/order@0020lines", "a/@0Kpfel", "a/order lines#p#x"];
+        let ids = TableIds((1..).zip(paths).map(|(id, path)| [path.into(), id.to_string()]).collect());
+        let of = |name: &str| ids.of(&TableName { schema: None, name: name.into() });
+        assert_eq!(["users", "Order Lines", "Äpfel", "posts"].map(of), ["1 2 ", "4 6 ", "5 ", ""]);
+    }
+}

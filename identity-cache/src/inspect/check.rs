@@ -1,0 +1,89 @@
+//! The check, which asks a database in one statement whether it needs another inspection.
+
+use std::time::Instant;
+
+use diesel::QueryResult;
+
+use super::Inspector;
+use super::agreement::Agreement;
+use super::fingerprints::PostedFingerprints;
+use super::history::Standing;
+use crate::database::Backend;
+use crate::dialect::{NAMESPACES, OUTBOX, PLANS, Stamp, StampQuery};
+use crate::error::cause;
+use crate::key::TableName;
+
+/// An inspection comes after this many of the check's intervals in any case, for what no stamp covers.
+const INTERVALS_AT_MOST: u32 = 60;
+
+/// It comes after this many where there is no stamp. It also does while a table's writes go unrecorded, and expires
+/// that table for the sake of processes that cache it all the same.
+const INTERVALS_WHILE_AMISS: u32 = 4;
+
+/// What an inspection leaves for the checks after it.
+#[derive(Clone)]
+pub(super) struct Baseline {
+    /// `None` if the server refuses it.
+    pub(super) query: Option<StampQuery>,
+    /// The last stamp. The first was read before the catalog, so that no change can fall between the two.
+    pub(super) stamp: Stamp,
+    pub(super) inspected_at: Instant,
+}
+
+impl<DB: Backend> Inspector<'_, DB> {
+    /// Whether the last inspection's findings still hold.
+    pub(crate) async fn is_unchanged(&mut self) -> bool {
+        let findings = self.source.findings();
+        let Some(baseline) = self.source.baseline.lock().clone() else { return false };
+        let is_amiss = !findings.lapsed.is_empty() || baseline.query.is_none();
+        let intervals = if is_amiss { INTERVALS_WHILE_AMISS } else { INTERVALS_AT_MOST };
+        if baseline.inspected_at.elapsed() >= self.policy.check_interval * intervals {
+            return false;
+        }
+        let Some(query) = &baseline.query else { return true };
+        let Agreement { database, is_overdue, is_superseded, .. } = findings.agreement;
+        if is_overdue && PostedFingerprints::read(self.entries, self.io_mode).await.is_some() {
+            return false;
+        }
+        let posted = self.posted_history(database).await;
+        let stamp = Stamp::read(&mut self.executor, query).await;
+        let Some(stamp) = stamp.ok().map(|stamp| self.as_of_now(stamp)).filter(|stamp| stamp.follows(baseline.stamp))
+        else {
+            return false;
+        };
+        if let Some(latest) = self.source.baseline.lock().as_mut().filter(|latest| stamp.follows(latest.stamp)) {
+            latest.stamp = stamp;
+        }
+        let Some((posted, history)) = posted.zip(stamp.history) else { return true };
+        match posted.standing_of(history).await {
+            Standing::Continues if !is_superseded => posted.post(history).await,
+            Standing::Superseded if is_superseded => {}
+            _ => return false,
+        }
+        true
+    }
+
+    /// To be called before the catalog is read.
+    pub(super) async fn take_baseline(&mut self) -> QueryResult<Baseline> {
+        let inspected_at = Instant::now();
+        let own = [OUTBOX, PLANS, NAMESPACES].map(|name| TableName { schema: None, name: name.into() });
+        let query = DB::DIALECT.stamp_query(&mut self.executor, &[self.registry.tables(), &own].concat()).await?;
+        match Stamp::read(&mut self.executor, &query).await {
+            Ok(stamp) => Ok(Baseline { stamp: self.as_of_now(stamp), query: Some(query), inspected_at }),
+            Err(error) => {
+                self.executor.script("SELECT 1").await?;
+                self.warnings.once(format!(
+                    "this server cannot be checked in one statement, so changes are noticed later, and a failover or \
+                     a restore may not be: {}",
+                    cause(&error)
+                ));
+                Ok(Baseline { stamp: Stamp::default(), query: None, inspected_at })
+            }
+        }
+    }
+
+    /// Inside a transaction, the position may be that of an old snapshot.
+    fn as_of_now(&self, stamp: Stamp) -> Stamp {
+        Stamp { history: stamp.history.filter(|_| !self.is_in_transaction), ..stamp }
+    }
+}
