@@ -21,6 +21,8 @@ pub(crate) enum Aspect {
     Storage,
     /// When one of capture's triggers was last made or altered. It may have been off before that.
     Trigger(TriggerName),
+    /// What `install` last noted of the table, where a migration can leave the other aspects as they were.
+    Installed,
     /// The storage of the outbox. The changes that were in a former one are lost.
     Outbox,
     /// As [`History::lineage`](super::History::lineage).
@@ -48,6 +50,7 @@ impl fmt::Display for Aspect {
             Self::SeenBy(role) => write!(f, "seen by {role}"),
             Self::Storage => f.write_str("storage"),
             Self::Trigger(name) => write!(f, "trigger {name}"),
+            Self::Installed => f.write_str("installed"),
             Self::Outbox => f.write_str("outbox"),
             Self::Lineage => f.write_str("lineage"),
             Self::SchemaEdits => f.write_str("schema edits"),

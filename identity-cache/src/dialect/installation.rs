@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, Trigger, TriggerName};
+use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, TableInfo, Trigger, TriggerName};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -90,6 +90,20 @@ pub trait Installation {
         db: &'a mut dyn Executor,
         schemas: &'a BTreeSet<String>,
     ) -> BoxFuture<'a, QueryResult<Vec<ForeignKey>>>;
+
+    /// Whether a migration can change a table's rows, and leave its fingerprint as it was.
+    fn hides_migrations(&self) -> bool {
+        false
+    }
+
+    /// Where it [does](Self::hides_migrations), a text for each of `tables` that any later migration of it will change.
+    fn last_alterations<'a>(
+        &self,
+        _db: &'a mut dyn Executor,
+        _tables: &'a [&'a TableInfo],
+    ) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
 
     /// The triggers that record every write to `tables`.
     fn triggers(&self, home: &Home, tables: &[CapturedTable], cascades: &[ForeignKey]) -> Vec<Trigger>;

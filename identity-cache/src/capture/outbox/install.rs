@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::stored_plan;
 use super::survey::{Layout, Survey, SurveyPurpose};
+use super::{marks, stored_plan};
 use crate::clock::jitter;
-use crate::dialect::{Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
+use crate::dialect::{CapturedTable, Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
@@ -41,6 +41,8 @@ pub struct Migration {
 enum Step {
     CreateOutbox,
     Table(TableName),
+    /// Noting when each table was last altered.
+    Mark,
     /// Dropping the functions that dropped tables have left behind.
     Orphans,
     DropOutbox,
@@ -124,11 +126,35 @@ fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
         if was_captured && !is_sound {
             let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id));
             let last = serving.map(|trigger| &trigger.table).max().unwrap_or(&table.table);
-            let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
-            let record = format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id);
-            steps.entry(Step::Table(last.clone())).or_default().push(record);
+            steps.entry(Step::Table(last.clone())).or_default().push(record_whole_table(survey, table));
         }
     }
+}
+
+fn record_whole_table(survey: &Survey, table: &CapturedTable) -> String {
+    let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
+    format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id)
+}
+
+/// Has the relay expire each table that has been altered since the last `install`, where nothing else may show that.
+async fn mark_tables(db: &mut dyn Executor, survey: &Survey, layout: &Layout) -> Result<Vec<String>> {
+    let described = Vec::from_iter(layout.tables.iter().filter_map(|table| survey.tables.get(&table.plan.table)));
+    let alterations = survey.dialect.last_alterations(db, &described).await?;
+    let plans = survey.dialect.own_table(&survey.home, PLANS);
+    let mut statements = Vec::new();
+    for (table, now) in layout.tables.iter().zip(alterations) {
+        let id = marks::id_of(&table.table);
+        let text = survey.dialect.literal(&now);
+        match survey.marks.of(&table.table) {
+            None => statements.push(survey.dialect.insert_if_absent(&plans, &format!("'{id}', {text}"))),
+            Some(before) if before == now => {}
+            Some(_) => statements.extend([
+                record_whole_table(survey, table),
+                format!("UPDATE {plans} p SET p.body = {text} WHERE p.id = '{id}'"),
+            ]),
+        }
+    }
+    Ok(statements)
 }
 
 pub(crate) async fn migration(
@@ -232,6 +258,8 @@ impl Installer<'_> {
         let layout = layout_for(&survey, self.registry, self.goal)?;
         let mut steps = steps(&survey, &layout, false);
         record_lapses(&survey, &layout, &mut steps);
+        let marking = mark_tables(self.db, &survey, &layout).await?;
+        steps.extend((!marking.is_empty()).then_some((Step::Mark, marking)));
         if self.goal == Goal::Remove {
             steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));
         } else if survey.outbox != OutboxState::Current {

@@ -2,6 +2,7 @@
 //! say what those keys expire.
 
 mod install;
+mod marks;
 pub(super) mod stored_plan;
 mod survey;
 mod verify;

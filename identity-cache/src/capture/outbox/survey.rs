@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::marks::Marks;
 use super::stored_plan;
 use super::stored_plan::PlanId;
 use crate::dialect::{
@@ -33,6 +34,7 @@ pub(super) struct Survey {
     /// The stored plans, with `None` for one that a later release wrote.
     pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
     pub(super) tables: Tables,
+    pub(super) marks: Marks,
     cascades: Vec<ForeignKey>,
 }
 
@@ -72,6 +74,13 @@ impl Survey {
         {
             tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Outbox, storage));
         }
+        let mut marks = Marks::default();
+        if has_plans && dialect.hides_migrations() {
+            marks = Marks::load(db, &dialect.own_table(&home, PLANS)).await?;
+        }
+        for table in tables.values_mut() {
+            table.fingerprint.set_text(Aspect::Installed, marks.of(&table.name).unwrap_or_default());
+        }
         let mut schemas: BTreeSet<_> = tables.values().filter_map(|table| table.name.schema.clone()).collect();
         schemas.insert(home.schema.clone());
         let cascades = dialect.silent_cascades(db, &schemas).await?;
@@ -79,7 +88,7 @@ impl Survey {
         schemas.extend(cascades.iter().filter_map(|key| key.parent.schema.clone()));
         let triggers =
             dialect.installed_triggers(db, &home, (purpose != SurveyPurpose::Remove).then_some(&schemas)).await?;
-        Ok(Self { dialect, home, outbox, triggers, plans: stored, tables, cascades })
+        Ok(Self { dialect, home, outbox, triggers, plans: stored, tables, marks, cascades })
     }
 
     /// The plans that triggers follow now.

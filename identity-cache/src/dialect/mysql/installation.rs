@@ -10,8 +10,8 @@ use super::{Mysql, cascades};
 use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
 use crate::dialect::trigger::PREFIX;
 use crate::dialect::{
-    CapturedTable, Catalog, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, OUTBOX,
-    OutboxState, Privilege, Syntax, Trigger, TriggerName,
+    Aspect, CapturedTable, Catalog, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger,
+    OUTBOX, OutboxState, Privilege, Syntax, TableInfo, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
@@ -119,6 +119,26 @@ async fn missing_grants(db: &mut dyn Executor, needs: &[(TableName, Privilege)])
     Ok(grants)
 }
 
+/// Any `ALTER TABLE` moves the time of creation, and `TRUNCATE` changes the storage. The time has no fractions, so
+/// this waits for the end of a second in which a table was altered. Another change in it would go unseen.
+async fn last_alterations(db: &mut dyn Executor, tables: &[&TableInfo]) -> QueryResult<Vec<String>> {
+    let mut alterations = Vec::new();
+    for TableInfo { name, fingerprint, .. } in tables {
+        let listing = format!(
+            "SELECT CAST(UNIX_TIMESTAMP(create_time) AS SIGNED), UNIX_TIMESTAMP(create_time) = UNIX_TIMESTAMP()
+             FROM information_schema.tables WHERE table_schema = {} AND table_name = {} LIMIT 1",
+            Mysql.literal(name.schema.as_deref().unwrap_or_default()),
+            Mysql.literal(&name.name)
+        );
+        let [altered, is_this_second] = db.text_row(&listing).await?;
+        if is_this_second == "1" {
+            db.script(&format!("DO SLEEP(GREATEST(0, {altered} + 1.02 - UNIX_TIMESTAMP(NOW(6))))")).await?;
+        }
+        alterations.push(format!("{altered} {:x}", fingerprint.get(&Aspect::Storage).unwrap_or(0)));
+    }
+    Ok(alterations)
+}
+
 impl Installation for Mysql {
     fn current_schema<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<String>> {
         Box::pin(async {
@@ -181,6 +201,18 @@ impl Installation for Mysql {
             name_indexes(db, &mut keys).await?;
             Ok(keys)
         })
+    }
+
+    fn hides_migrations(&self) -> bool {
+        true
+    }
+
+    fn last_alterations<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [&'a TableInfo],
+    ) -> BoxFuture<'a, QueryResult<Vec<String>>> {
+        Box::pin(last_alterations(db, tables))
     }
 
     fn triggers(&self, home: &Home, tables: &[CapturedTable], keys: &[ForeignKey]) -> Vec<Trigger> {
