@@ -11,7 +11,7 @@ use crate::capture::barrier::Barriers;
 use crate::capture::feed::Outboxes;
 use crate::dialect::Dialect;
 use crate::entry::{Entries, Keyspace, Scope};
-use crate::inspect::{CacheUse, KnownSources, Permit, ViewId};
+use crate::inspect::{CacheUse, KnownSources, Permit, SourceState, ViewId};
 use crate::local::{DecodedRows, LocalKey, Memo, Partition};
 use crate::policy::Policy;
 use crate::registry::Registry;
@@ -104,19 +104,26 @@ impl Cache {
         self.captures() || dialect.needs_rechecking() || !self.registry().query_tables().is_empty()
     }
 
+    /// Whether a source that has no worker to do so must check its database before it gets a hit.
+    #[inline]
+    pub(crate) fn is_check_due(&self, source: &SourceState, dialect: &dyn Dialect) -> bool {
+        source.awaits_check(self.barriers())
+            || (self.is_rechecked(dialect) && source.is_older_than(self.policy().check_interval))
+    }
+
     #[inline]
     pub(crate) fn reads_enabled(&self) -> bool {
         self.0.shared.reads.load(Ordering::Relaxed)
     }
 
-    /// `permit`, cut down to what this handle allows anyone to do with `keyspace`.
+    /// `permit`, cut down to what this handle allows any session of `source` to do with `keyspace`.
     #[inline]
-    pub(crate) fn limit(&self, permit: Permit, keyspace: &Keyspace) -> Permit {
+    pub(crate) fn limit(&self, permit: Permit, source: &SourceState, keyspace: &Keyspace) -> Permit {
         if let Some(warning) = keyspace.hazards.iter().find_map(|hazard| hazard.warning()) {
             self.note_uncached_model(keyspace.model, warning);
             return permit.at_most(CacheUse::Bypass);
         }
-        match (self.reads_enabled(), self.is_for_replica()) {
+        match (self.reads_enabled() && !source.is_behind(self.barriers()), self.is_for_replica()) {
             (false, _) => permit.at_most(CacheUse::Bypass),
             (true, true) => Permit { scope: permit.scope.of_replica(), ..permit }.at_most(CacheUse::ReadOnly),
             (true, false) => permit,

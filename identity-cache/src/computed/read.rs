@@ -53,6 +53,12 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
             return true;
         }
         let all = barriers.all();
+        // A pool's worker checks its database within that time, and expires what the change has made stale.
+        if barriers.has_changed_schema_within(self.cache.policy().check_interval)
+            && all.iter().any(|barrier| barrier.needs_reach() && self.marks.iter().any(|mark| barrier.concerns(mark)))
+        {
+            return false;
+        }
         if !self.marks.iter().all(|mark| all.iter().any(|barrier| barrier.concerns(mark))) {
             let message = "a computed value is not cached, since no pool for its tables is attached to follow this process's writes";
             self.cache.warnings().once(message.into());

@@ -12,7 +12,7 @@ use super::agreement::Agreement;
 use super::check::Baseline;
 use super::permit::Restriction;
 use super::{CacheUse, Permit, Profile, QueryCatalog};
-use crate::capture::barrier::Barrier;
+use crate::capture::barrier::{Barrier, Barriers};
 use crate::clock::millis;
 use crate::dialect::{Fingerprint, OutboxState, Settings};
 use crate::entry::{Keyspace, Scope};
@@ -94,6 +94,9 @@ pub struct SourceState {
     started: Instant,
     /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
     checked_at: AtomicU64,
+    /// How many of this process's changes of schema came before the last check began, and before the last that ended.
+    claimed_changes: AtomicU64,
+    checked_changes: AtomicU64,
 }
 
 impl Default for SourceState {
@@ -108,6 +111,8 @@ impl Default for SourceState {
             uniform_scope: NOT_UNIFORM.into(),
             started: Instant::now(),
             checked_at: 1.into(),
+            claimed_changes: 0.into(),
+            checked_changes: 0.into(),
         }
     }
 }
@@ -146,8 +151,28 @@ impl SourceState {
         checked_at == 0 || self.now().saturating_sub(checked_at) >= millis(age)
     }
 
-    pub(crate) fn mark_checked(&self) {
+    /// Whether this process has changed a schema, and no check has begun since.
+    #[inline]
+    pub(crate) fn awaits_check(&self, barriers: &Barriers) -> bool {
+        self.claimed_changes.load(Ordering::SeqCst) < barriers.schema_changes()
+    }
+
+    /// Whether this process has changed a schema, and no check has ended since. No entry can be trusted then.
+    #[inline]
+    pub(crate) fn is_behind(&self, barriers: &Barriers) -> bool {
+        self.checked_changes.load(Ordering::SeqCst) < barriers.schema_changes()
+    }
+
+    /// Returns what to give to [`end_check`](Self::end_check).
+    pub(crate) fn begin_check(&self, barriers: &Barriers) -> u64 {
+        let schema_changes = barriers.schema_changes();
+        self.claimed_changes.fetch_max(schema_changes, Ordering::SeqCst);
         self.checked_at.store(self.now(), Ordering::Relaxed);
+        schema_changes
+    }
+
+    pub(crate) fn end_check(&self, schema_changes: u64) {
+        self.checked_changes.fetch_max(schema_changes, Ordering::SeqCst);
     }
 
     pub(crate) fn ask_for_check(&self) {

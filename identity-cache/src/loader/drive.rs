@@ -62,8 +62,12 @@ pub(crate) async fn drive<DB: Backend>(
     let own_lease = options.lease.map(|lease| cache.entries().with_lease(lease));
     let entries = own_lease.as_ref().unwrap_or(cache.entries());
     if source.is_check_due() {
-        let mut checkout = source.checkout().await?;
-        Box::pin(checkout.connection().recheck()).await;
+        match source.checkout().await {
+            Ok(mut checkout) => Box::pin(checkout.connection().recheck()).await,
+            // Its round fails too, and that is where last known values come in.
+            Err(_) if options.or_stale => {}
+            Err(error) => return Err(error),
+        }
     }
     let mut context = Context {
         source,

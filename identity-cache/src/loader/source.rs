@@ -101,11 +101,9 @@ pub trait DynSource<DB>: Send + Sync {
         None
     }
 
-    /// Whether a fetch must have the database inspected before it may get a hit. A pool sees to that in
-    /// the background.
-    fn is_check_due(&self) -> bool {
-        false
-    }
+    /// Whether a fetch must have the database checked before it may get a hit. A pool sees to that in
+    /// the background, unless this process has changed a schema.
+    fn is_check_due(&self) -> bool;
 
     /// A handle for background work, if the source can be shared.
     fn downgrade(&self) -> Option<Weak<dyn DynSource<DB>>> {

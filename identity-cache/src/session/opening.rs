@@ -42,9 +42,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// Inspects the database for the first time, and makes `settings` those of the source.
     pub(crate) async fn admit_source(&mut self, settings: Arc<Settings>) -> Result<()> {
         self.session.home = settings.clone();
+        let schema_changes = self.session.source.begin_check(self.session.cache.barriers());
         self.inspect(true).await?;
         self.confirm_keys().await?;
-        self.session.source.mark_checked();
+        self.session.source.end_check(schema_changes);
         let _ = self.session.source.home.set(settings);
         Ok(())
     }
@@ -106,33 +107,39 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// As [`recheck`](Self::recheck), for settings and a check that are older than these ages. If the database cannot
     /// be reached, what is known stands, and hits go on.
     pub(crate) async fn recheck_after(&mut self, settings_age: Duration, check_age: Duration) {
-        let is_admitted = self.session.source.home.get().is_some();
-        if !is_admitted || !self.session.cache.is_rechecked(DB::DIALECT) || !self.is_free_for_upkeep() {
+        if self.session.source.home.get().is_none() || !self.is_free_for_upkeep() {
             return;
         }
         let began = Instant::now();
-        if self.session.settings_read_at.elapsed() >= settings_age {
+        let is_rechecked = self.session.cache.is_rechecked(DB::DIALECT);
+        if is_rechecked && self.session.settings_read_at.elapsed() >= settings_age {
             self.reread_settings().await;
         }
-        let lacks_reach = self.session.cache.barriers().is_in_use()
-            && self.session.source.barrier.get().is_some_and(|barrier| barrier.claim_inspection());
-        if !lacks_reach && !self.session.source.is_older_than(check_age) {
-            return;
+        let Session { source, cache, .. } = &*self.session;
+        let barriers = cache.barriers();
+        let lacks_reach =
+            barriers.is_in_use() && source.barrier.get().is_some_and(|barrier| barrier.claim_inspection());
+        if lacks_reach || source.awaits_check(barriers) || (is_rechecked && source.is_older_than(check_age)) {
+            let schema_changes = source.begin_check(barriers);
+            self.save_diagnostics(false).await;
+            if (!lacks_reach && self.is_database_unchanged().await) || self.reinspect(began).await {
+                self.session.source.end_check(schema_changes);
+            }
         }
-        self.session.source.mark_checked();
-        self.save_diagnostics(false).await;
-        if !lacks_reach && self.is_database_unchanged().await {
-            return;
-        }
+    }
+
+    /// Returns whether the database has answered.
+    async fn reinspect(&mut self, check_began: Instant) -> bool {
         // What has changed may be that the server has become a standby, or has been promoted.
-        if self.session.settings_read_at < began {
+        if self.session.settings_read_at < check_began {
             self.reread_settings().await;
         }
-        if let Err(error) = self.inspect(false).await
-            && self.executor.script("SELECT 1").await.is_ok()
-        {
+        let Err(error) = self.inspect(false).await else { return true };
+        let answers = self.executor.script("SELECT 1").await.is_ok();
+        if answers {
             self.inspector().distrust_all(&format!("the database could not be inspected: {}", error.cause()));
         }
+        answers
     }
 
     /// Reads settings that no statement has been seen to change. A function or the server's own configuration may

@@ -73,6 +73,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         } else if self.session.deletes_held_off.is_none() {
             self.session.deletes_held_off = Some(self.session.confirmed.hold_off_deletes().await);
         }
+        if self.session.owes_check() {
+            self.recheck().await;
+            self.session.has_changed_schema = false;
+        }
         if self.session.deferring > 0 {
             return;
         }

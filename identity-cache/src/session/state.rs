@@ -43,6 +43,8 @@ pub struct Session {
     /// A statement may have changed the settings since they were read.
     pub(crate) settings_outdated: bool,
     pub(crate) settings_read_at: Instant,
+    /// It has changed a schema, and has not checked the database since.
+    pub(crate) has_changed_schema: bool,
     /// `None` until it has opened.
     pub(crate) profile: Option<Profile>,
     /// Fetches through its pool may use it, so its profile counts there.
@@ -93,6 +95,7 @@ impl Session {
             home: Arc::default(),
             settings_outdated: false,
             settings_read_at: Instant::now(),
+            has_changed_schema: false,
             profile: None,
             serves_fetches: true,
             commit_unseen: false,
@@ -128,12 +131,18 @@ impl Session {
         self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.captures()
     }
 
+    /// Whether it has committed a change of schema, whose entries are to be expired as those of a write are.
+    pub(crate) fn owes_check(&self) -> bool {
+        self.has_changed_schema && self.transactions.is_outside()
+    }
+
     pub(crate) fn is_settled(&self) -> bool {
         let pending = &self.transactions.pending;
         self.in_flight.is_none()
             && self.transactions.unknown_state.is_none()
             && self.cleanup_sql.is_empty()
             && !self.needs_settings()
+            && !self.owes_check()
             && self.deletes_held_off.is_some() == self.should_hold_off_deletes()
             && (self.deferring > 0 || (!pending.has_expiries() && pending.callbacks.is_empty()))
     }
@@ -145,9 +154,8 @@ impl Session {
     /// Whether it is time to read the settings again. A server can become a standby, and a function can
     /// change a setting, with no statement to show it.
     pub(crate) fn is_recheck_due(&self) -> bool {
-        let interval = self.cache.policy().check_interval;
-        self.cache.is_rechecked(self.dialect)
-            && (self.settings_read_at.elapsed() >= interval || self.source.is_older_than(interval))
+        let are_dated = || self.settings_read_at.elapsed() >= self.cache.policy().check_interval;
+        (self.cache.is_rechecked(self.dialect) && are_dated()) || self.cache.is_check_due(&self.source, self.dialect)
     }
 
     pub(crate) fn set_profile(&mut self, profile: Profile) {
@@ -188,7 +196,7 @@ impl Session {
             TransactionState::HasOnlyRead | TransactionState::HasWritten => CacheUse::Bypass,
         };
         let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
-        let permit = self.cache.limit(by_settings, keyspace);
+        let permit = self.cache.limit(by_settings, &self.source, keyspace);
         match permit.cache_use {
             CacheUse::ReadOnly if self.is_caught_up_replica => Permit { cache_use: most, ..by_settings },
             _ => permit.at_most(most),
@@ -283,8 +291,9 @@ impl Session {
                 self.bookmark = Bookmark::default();
             }
         }
-        if script.changes_schema {
-            self.source.ask_for_check();
+        // Other sessions see the change when it is committed, which may be now or with any later end of a transaction.
+        self.has_changed_schema |= script.changes_schema;
+        if script.changes_schema || (self.has_changed_schema && (opaque || script.verbs.iter().any(Verb::steers))) {
             self.cache.barriers().note_schema_change();
         }
         // A script that failed may have got as far as its lock, and not as far as its unlock.

@@ -108,6 +108,9 @@ pub(crate) fn mentions(sql: &str, part: &str) -> bool {
         .any(|start| sql.get(start..start + part.len()).is_some_and(|found| found.eq_ignore_ascii_case(part)))
 }
 
+/// The words of the statements that change a table, its rights or its storage.
+const DEFINING: &[&str] = &["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE", "GRANT", "REVOKE", "REASSIGN"];
+
 /// What has been seen of one statement so far.
 #[derive(Default)]
 struct Scanned<'a> {
@@ -120,6 +123,8 @@ struct Scanned<'a> {
     blocks: usize,
     calls: bool,
     modifies: bool,
+    /// It has one of the [`DEFINING`] words, maybe inside a block.
+    defines: bool,
     reads_table: bool,
     sets_config: bool,
     /// The statement names a setting that decides how transactions begin and end.
@@ -134,6 +139,13 @@ impl<'a> Scanned<'a> {
 
     fn starts(&self, words: &[&str]) -> bool {
         self.head.first().is_some_and(|first| first.is_any(words))
+    }
+
+    /// The body of a `DO` is a string, and may hold anything.
+    fn changes_schema(&self) -> bool {
+        let is_in_block =
+            self.starts(&["DO"]) && self.literal.is_some_and(|body| DEFINING.iter().any(|word| mentions(body, word)));
+        (self.defines || is_in_block) && !self.has(&["TEMP", "TEMPORARY"])
     }
 
     fn take(&mut self, previous: Token<'a>, token: Token<'a>, bodies_are_strings: bool) {
@@ -157,6 +169,7 @@ impl<'a> Scanned<'a> {
             _ if token.is("UPDATE") => self.modifies |= !previous.is_any(&["FOR", "KEY"]),
             Token::Word(_) => {
                 self.modifies |= token.is_any(&["INTO", "DELETE"]);
+                self.defines |= token.is_any(DEFINING);
                 self.reads_table |= token.is("FROM");
                 self.names_commit_mode |= token.is_any(&["autocommit", "completion_type"]);
                 self.asks_diagnostics |= token.is_any(&["warning_count", "error_count", "WARNINGS", "ERRORS"]);
@@ -200,12 +213,12 @@ fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpos
     }
     let may_be_tableless = !matches!(verb, Verb::Write | Verb::Opaque) || statement.starts(&["SELECT", "SET", "DO"]);
     script.tableless &= may_be_tableless && !statement.reads_table;
+    let changes_schema = verb == Verb::Opaque && statement.changes_schema();
     script.verbs.push(verb);
     script.verbs.extend(chains.then_some(Verb::Begin));
     script.verbs.extend(takes_snapshot.then_some(Verb::Read));
     script.verbs.extend(statement.sets_config.then_some(Verb::Set));
-    script.changes_schema |= statement.starts(&["CREATE", "ALTER", "DROP", "RENAME", "GRANT", "REVOKE"])
-        && !statement.has(&["TEMP", "TEMPORARY"]);
+    script.changes_schema |= changes_schema;
     script.truncates |= statement.starts(&["TRUNCATE"]);
     script.asks_diagnostics |= statement.asks_diagnostics;
     script.only_calls |= statement.starts(&["SELECT"]) && statement.calls && !statement.reads_table;

@@ -107,7 +107,11 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
     }
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        self.cache.limit(self.connections.permit(&self.state, keyspace), keyspace)
+        self.cache.limit(self.connections.permit(&self.state, keyspace), &self.state, keyspace)
+    }
+
+    fn is_check_due(&self) -> bool {
+        self.state.awaits_check(self.cache.barriers()) && self.state.home.get().is_some()
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {
@@ -137,6 +141,10 @@ impl<P: Connections> DynSource<P::Backend> for Pooled<P> {
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         self.origin.permit(keyspace)
+    }
+
+    fn is_check_due(&self) -> bool {
+        self.origin.is_check_due()
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use super::mentions::Word;
@@ -40,6 +40,7 @@ pub(crate) struct Barriers {
     queries_can_write: AtomicBool,
     /// How often this process has changed a schema. A [`Reach`] holds only until the next time.
     schema_changes: AtomicU64,
+    schema_changed_at: Mutex<Option<Instant>>,
 }
 
 impl Barriers {
@@ -66,7 +67,7 @@ impl Barriers {
 
     pub(crate) fn start_using(&self) {
         if !self.is_in_use.swap(true, Ordering::SeqCst) {
-            self.note_schema_change();
+            self.outdate_reaches(0);
         }
     }
 
@@ -108,15 +109,26 @@ impl Barriers {
         Word::called_in(sql).any(|name| !reaches.iter().any(|reach| reach.knows(name)))
     }
 
-    /// Until the databases have been inspected again, any statement may reach any table.
+    /// Until a source has checked its database again, it gets no hits.
     pub(crate) fn note_schema_change(&self) {
+        *self.schema_changed_at.lock() = Some(Instant::now());
+        self.outdate_reaches(1);
+    }
+
+    pub(crate) fn has_changed_schema_within(&self, time: Duration) -> bool {
+        self.schema_changes() > 0 && self.schema_changed_at.lock().is_some_and(|changed| changed.elapsed() < time)
+    }
+
+    /// Until the databases have been inspected again, any statement may reach any table.
+    fn outdate_reaches(&self, schema_changes: u64) {
         let known = self.by_database.write();
-        self.schema_changes.fetch_add(1, Ordering::SeqCst);
+        self.schema_changes.fetch_add(schema_changes, Ordering::SeqCst);
         self.queries_can_write.store(true, Ordering::SeqCst);
         known.iter().filter_map(|(_, barrier)| barrier.upgrade()).for_each(|barrier| barrier.outdate_reach());
     }
 
     /// To be read before the catalog is, and given to [`publish`](Self::publish).
+    #[inline]
     pub(crate) fn schema_changes(&self) -> u64 {
         self.schema_changes.load(Ordering::SeqCst)
     }

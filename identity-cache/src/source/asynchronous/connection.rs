@@ -392,7 +392,7 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
     }
 
     fn is_check_due(&self) -> bool {
-        self.cache.is_rechecked(C::Backend::DIALECT) && self.source.is_older_than(self.cache.policy().check_interval)
+        self.cache.is_check_due(&self.source, C::Backend::DIALECT)
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

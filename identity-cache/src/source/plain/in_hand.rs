@@ -88,7 +88,7 @@ impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
         let record = self.record.lock();
         let is_at_rest = !record.transactions.is_open() && !record.altered && !record.has_unfinished_effects();
         let memory = record.memory.as_ref().filter(|memory| is_at_rest && Arc::ptr_eq(&memory.source, source))?;
-        let is_dated = self.cache.is_rechecked(DB::DIALECT) && source.is_older_than(self.cache.policy().check_interval);
+        let is_dated = self.cache.is_check_due(source, DB::DIALECT);
         Some((source, memory.profile.filter(|_| !is_dated)?))
     }
 }
@@ -121,7 +121,7 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         match self.profile().filter(|_| !self.in_transaction) {
-            Some((source, profile)) => self.cache.limit(source.permit(profile, keyspace), keyspace),
+            Some((source, profile)) => self.cache.limit(source.permit(profile, keyspace), source, keyspace),
             None => Permit::BYPASS,
         }
     }

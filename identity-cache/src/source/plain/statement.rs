@@ -115,8 +115,6 @@ impl Statement {
             let makes_code = words.has_any(&["trigger", "view", "rule", "function", "procedure"]);
             let attaches_database = words.has_any(&["attach"]) && !words.has_any(&["partition"]);
             statement.makes_private_objects = (is_temporary && makes_code) || attaches_database;
-            // The change may stand inside a block.
-            statement.changes_schema |= words.has_any(&["create", "alter"]) && !is_temporary;
         }
         statement
     }
