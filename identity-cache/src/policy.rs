@@ -6,6 +6,7 @@ use std::time::Duration;
 #[derive(Debug, Clone)]
 pub(crate) struct Policy {
     pub(crate) capture: bool,
+    pub(crate) repairs_capture: bool,
     pub(crate) relay: bool,
     pub(crate) relay_interval: Duration,
     pub(crate) relay_timeout: Duration,

@@ -56,6 +56,7 @@ impl Default for CacheBuilder {
             settings: Settings::default(),
             policy: Policy {
                 capture: false,
+                repairs_capture: false,
                 relay: true,
                 relay_interval: Duration::from_millis(50),
                 relay_timeout: Duration::from_secs(10),
@@ -118,6 +119,23 @@ impl CacheBuilder {
     /// Expires what the [triggers](crate::capture) record, so that no write needs a call.
     pub fn capture(mut self, capture: bool) -> Self {
         self.policy.capture = capture;
+        self
+    }
+
+    /// Has the cache run [`install`](crate::capture::install) itself, whenever it finds triggers missing or outdated:
+    /// when it opens, and after a migration. It is off by default, and needs a role that owns the tables.
+    ///
+    /// Such a process also undoes an `uninstall`, and a `prune` by a newer build.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::builder().capture(true).repair_capture(true).build()?;
+    /// assert!(CachedConnection::new(plain_connection()?, cache).is_ok());
+    /// # Ok(()) }
+    /// ```
+    pub fn repair_capture(mut self, repair: bool) -> Self {
+        self.policy.repairs_capture = repair;
         self
     }
 

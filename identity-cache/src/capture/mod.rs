@@ -34,8 +34,8 @@ use crate::front::Replies;
 use crate::registry::Registry;
 use alarm::Alarms;
 pub(crate) use changes::{Changes, VisibleTables};
-use outbox::Goal;
 pub use outbox::Migration;
+use outbox::{Goal, Patience};
 pub use relay::Relay;
 
 fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
@@ -50,7 +50,8 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_,
         let dialect = B::Backend::DIALECT;
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
-        outbox::apply(db, dialect, Registry::of_models(), F::IO_MODE, goal, in_transaction).await
+        let lock = dialect.install_lock(in_transaction);
+        outbox::apply(db, dialect, Registry::of_models(), F::IO_MODE, goal, lock, Patience::ManyTries).await
     })
 }
 
@@ -60,6 +61,38 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_,
 /// at once. What the installed triggers serve for other builds, they go on serving.
 pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
     apply(connection, Goal::Add)
+}
+
+/// Runs Diesel's pending migrations, and then [`install`]. Returns the versions that it has run.
+///
+/// It installs after a migration that fails too, since those before it stand.
+///
+/// ```
+/// # include!("../doctest_setup.rs");
+/// # fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+/// # let folder = tempfile::tempdir()?;
+/// # let migrations = diesel_migrations::FileBasedMigrations::from_path(&folder)?;
+/// let mut plain = plain_connection()?;
+/// identity_cache::capture::run_pending_migrations(&mut plain, migrations)?;
+/// assert!(CachedConnection::new(plain, Cache::builder().capture(true).build()?).is_ok());
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+/// That of the migration, or else that of `install`.
+#[cfg(feature = "migrations")]
+pub fn run_pending_migrations<C>(
+    connection: &mut C,
+    migrations: impl diesel::migration::MigrationSource<C::Backend>,
+) -> diesel::migration::Result<Vec<diesel::migration::MigrationVersion<'static>>>
+where
+    C: Bare<crate::front::Blocking> + diesel_migrations::MigrationHarness<C::Backend>,
+{
+    let versions = connection.run_pending_migrations(migrations);
+    let versions =
+        versions.map(|versions| versions.iter().map(diesel::migration::MigrationVersion::as_owned).collect());
+    let installed = install(connection);
+    versions.and_then(|versions| Ok(installed.map(|()| versions)?))
 }
 
 /// As [`install`], but stops serving whatever this build's models do not need.

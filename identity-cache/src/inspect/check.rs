@@ -35,7 +35,9 @@ impl<DB: Backend> Inspector<'_, DB> {
     pub(crate) async fn is_unchanged(&mut self) -> bool {
         let findings = self.source.findings();
         let Some(baseline) = self.source.baseline.lock().clone() else { return false };
-        let is_amiss = !findings.lapsed.is_empty() || baseline.query.is_none();
+        let is_amiss = !findings.lapsed.is_empty()
+            || baseline.query.is_none()
+            || (findings.needs_install && self.policy.repairs_capture);
         let intervals = if is_amiss { INTERVALS_WHILE_AMISS } else { INTERVALS_AT_MOST };
         if baseline.inspected_at.elapsed() >= self.policy.check_interval * intervals {
             return false;

@@ -186,6 +186,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         if let Some(capture) = capture {
             findings.outbox = capture.outbox;
             findings.lapsed = capture.lapses.keys().cloned().collect();
+            findings.needs_install = capture.dated || !capture.lapses.is_empty();
         }
         let evidence = Evidence {
             dialect: DB::DIALECT,

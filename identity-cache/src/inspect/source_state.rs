@@ -33,6 +33,8 @@ pub(crate) struct Findings {
     pub(crate) zoned: BTreeSet<TableName>,
     /// The tables whose writes may go unrecorded.
     pub(crate) lapsed: BTreeSet<TableName>,
+    /// Some part of capture is missing or outdated.
+    pub(crate) needs_install: bool,
     pub(crate) fingerprints: BTreeMap<TableName, Fingerprint>,
     /// As [`Stamp::grants`](crate::dialect::Stamp::grants).
     pub(crate) grants: Option<u64>,
@@ -59,6 +61,7 @@ impl Default for Findings {
             zoned: BTreeSet::new(),
             lapsed: BTreeSet::new(),
             fingerprints: BTreeMap::new(),
+            needs_install: false,
             grants: None,
             agreement: Agreement::default(),
             query_catalog: None,
@@ -91,6 +94,8 @@ pub struct SourceState {
     uniform_scope: AtomicU64,
     /// When a source of plain connections last failed its first inspection.
     pub(crate) refused_at: Mutex<Option<Instant>>,
+    /// When capture last could not be installed for it.
+    pub(crate) repair_failed_at: Mutex<Option<Instant>>,
     started: Instant,
     /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
     checked_at: AtomicU64,
@@ -107,6 +112,7 @@ impl Default for SourceState {
             known: RwLock::default(),
             baseline: Mutex::default(),
             refused_at: Mutex::default(),
+            repair_failed_at: Mutex::default(),
             restricts: false.into(),
             uniform_scope: NOT_UNIFORM.into(),
             started: Instant::now(),

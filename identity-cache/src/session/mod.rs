@@ -4,6 +4,7 @@ mod connection;
 mod key_types;
 mod opening;
 mod own_transaction;
+mod repair;
 mod settlement;
 mod state;
 mod statement;

@@ -7,10 +7,11 @@ use diesel::QueryResult;
 
 use super::{Session, SessionConnection};
 use crate::capture::feed::TransactionContext;
+use crate::capture::outbox::Patience;
 use crate::database::Backend;
 use crate::dialect::Settings;
 use crate::entry::Invalidation;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::inspect::{Inspector, Profile};
 
 impl<DB: Backend> SessionConnection<'_, DB> {
@@ -164,6 +165,19 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     async fn inspect(&mut self, opening: bool) -> Result<()> {
+        let inspected = self.inspect_once(opening).await;
+        let needs_install = match &inspected {
+            Ok(()) => self.session.source.findings().needs_install,
+            Err(error) => matches!(error, Error::Capture(_)),
+        };
+        let patience = if opening { Patience::ManyTries } else { Patience::OneTry };
+        if needs_install && Box::pin(self.repair_capture(patience)).await {
+            return self.inspect_once(opening).await;
+        }
+        inspected
+    }
+
+    async fn inspect_once(&mut self, opening: bool) -> Result<()> {
         let inspected = match self.enter_for_inspection().await {
             Err(error) => Err(error.into()),
             Ok(()) => self.inspector().inspect(opening).await,
@@ -176,7 +190,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         self.enter(self.session_override().filter(|_| self.is_outside_transactions())).await
     }
 
-    fn is_outside_transactions(&self) -> bool {
+    pub(super) fn is_outside_transactions(&self) -> bool {
         self.session.transactions.context() == Some(TransactionContext::Outside)
     }
 

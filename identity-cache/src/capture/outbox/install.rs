@@ -14,7 +14,13 @@ use crate::io_mode::IoMode;
 use crate::key::{TableName, Values};
 use crate::registry::Registry;
 
-const LOCK_TRIES: usize = 30;
+/// How often a table that is busy is tried.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    /// For a caller that has other work waiting, and comes back later.
+    OneTry = 1,
+    ManyTries = 30,
+}
 
 /// What the triggers are to serve after a change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -198,16 +204,16 @@ pub(crate) async fn apply(
     registry: &Registry,
     io_mode: IoMode,
     goal: Goal,
-    in_transaction: bool,
+    lock: InstallLock,
+    patience: Patience,
 ) -> Result<()> {
-    let lock = dialect.install_lock(in_transaction);
     let mut installer = Installer { db, dialect, registry, goal, lock, done: BTreeSet::new(), left: None };
     let mut tries = 1;
     loop {
         match installer.locked_round().await {
             Ok(true) => return Ok(()),
             Ok(false) => tries = 1,
-            Err(error) if installer.lock.can_retry && is_busy(&error) && tries < LOCK_TRIES => {
+            Err(error) if installer.lock.can_retry && is_busy(&error) && tries < patience as usize => {
                 tries += 1;
                 io_mode.sleep(jitter(Duration::from_millis(400), 0.9)).await;
             }
@@ -216,7 +222,7 @@ pub(crate) async fn apply(
     }
 }
 
-fn is_busy(error: &Error) -> bool {
+pub(crate) fn is_busy(error: &Error) -> bool {
     let text = error.to_string().to_ascii_lowercase();
     ["lock timeout", "lock wait timeout", "is locked", "deadlock"].iter().any(|sign| text.contains(sign))
 }

@@ -8,7 +8,7 @@ mod survey;
 mod verify;
 
 pub use install::Migration;
-pub(crate) use install::{Goal, apply, migration};
+pub(crate) use install::{Goal, Patience, apply, is_busy, migration};
 #[cfg(fuzzing)]
 pub(crate) use stored_plan::read as read_plan;
 pub(crate) use verify::{Verification, check_rights, incomplete_outbox, is_installed, stored_registry, verify};

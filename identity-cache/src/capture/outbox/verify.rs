@@ -36,7 +36,7 @@ pub(crate) struct Verification {
     /// The namespaces in which writes are expired.
     pub(crate) namespaces: Vec<String>,
     /// Something works as an earlier release made it, or with rights that are too wide.
-    dated: bool,
+    pub(crate) dated: bool,
 }
 
 fn own(name: &str) -> TableName {
