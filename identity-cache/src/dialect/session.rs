@@ -45,6 +45,8 @@ pub struct Settings {
     /// harmless nor as usual.
     pub(crate) formats: String,
     pub(crate) utc: bool,
+    /// The usual sessions of its database store entries with no scope, and it is not one of them.
+    pub(crate) refuses_unscoped: bool,
     /// The values of the settings that row-level security policies read.
     pub(crate) tenant: String,
     /// The server may be behind the primary.

@@ -80,7 +80,7 @@ impl Profile {
         }
         // Another role may lack rights that the first has, and must be refused by the database.
         let other_role = if now.role == home.role { "" } else { now.role.as_str() };
-        let scope = match now.utc && now.role == home.role {
+        let scope = match now.utc && now.role == home.role && !now.refuses_unscoped {
             true => Scope::ordinary(&now.schemas, &now.formats),
             false => Scope::of(&[&now.schemas, &now.formats, other_role]),
         };

@@ -92,6 +92,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         manual_commit: autocommit == "0",
         chains: completion == "CHAIN",
         maybe_pooled: false,
+        refuses_unscoped: false,
         tenant: String::new(),
         variables: variables.into(),
         account,

@@ -67,6 +67,7 @@ impl Sessions for Sqlite {
             for (query, usual) in USUAL {
                 if db.texts(query).await?.iter().any(|[answer]| answer != usual) {
                     settings.formats += query;
+                    settings.refuses_unscoped = true;
                 }
             }
             if file_of("temp").is_some() {
