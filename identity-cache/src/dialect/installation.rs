@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, TableInfo, Trigger, TriggerName};
+use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, TableInfo, Tables, Trigger, TriggerName};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -103,6 +103,11 @@ pub trait Installation {
         _tables: &'a [&'a TableInfo],
     ) -> BoxFuture<'a, QueryResult<Vec<String>>> {
         Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// The statement that keeps an installation from counting as a migration of `tables`, where it would.
+    fn discount_installation(&self, _tables: &Tables) -> Option<String> {
+        None
     }
 
     /// The triggers that record every write to `tables`.

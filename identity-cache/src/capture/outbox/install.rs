@@ -47,7 +47,7 @@ pub struct Migration {
 enum Step {
     CreateOutbox,
     Table(TableName),
-    /// Noting when each table was last altered.
+    /// Noting what tells a later migration from this installation.
     Mark,
     /// Dropping the functions that dropped tables have left behind.
     Orphans,
@@ -264,7 +264,10 @@ impl Installer<'_> {
         let layout = layout_for(&survey, self.registry, self.goal)?;
         let mut steps = steps(&survey, &layout, false);
         record_lapses(&survey, &layout, &mut steps);
-        let marking = mark_tables(self.db, &survey, &layout).await?;
+        let mut marking = mark_tables(self.db, &survey, &layout).await?;
+        if self.goal != Goal::Remove && !steps.is_empty() {
+            marking.extend(self.dialect.discount_installation(&survey.tables));
+        }
         steps.extend((!marking.is_empty()).then_some((Step::Mark, marking)));
         if self.goal == Goal::Remove {
             steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));

@@ -134,7 +134,9 @@ pub(crate) async fn verify(
     for captured in &layout.tables {
         let Some(table) = survey.tables.get_mut(&captured.plan.table) else { continue };
         let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&captured.plan_id));
-        for installed in serving.filter_map(|trigger| trigger.find_among(&survey.triggers)) {
+        // `install` replaces a dated trigger with no moment in which writes go unseen.
+        let current = serving.filter(|trigger| trigger.condition_among(&survey.triggers) == Condition::Current);
+        for installed in current.filter_map(|trigger| trigger.find_among(&survey.triggers)) {
             table.fingerprint.set_text(Aspect::Trigger(installed.name.clone()), &installed.version);
         }
     }

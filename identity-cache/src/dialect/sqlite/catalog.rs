@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use diesel::QueryResult;
 
-use super::Sqlite;
+use super::{Sqlite, schema_edits};
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
 use crate::dialect::{
     Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
@@ -22,14 +22,9 @@ const FOREIGN_KEYS: &str = "
     WHERE c.type = 'table'
     ORDER BY c.schema, c.name, k.id, k.seq";
 
-/// Each change of schema adds one to the version. Making something new harms no entry, and so is taken off again.
-const SCHEMA_EDITS: &str = "SELECT schema_version - (SELECT count(sql) FROM main.sqlite_master
-    WHERE name NOT IN ('sqlite_sequence', 'sqlite_stat4')) FROM pragma_schema_version";
-
 async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
     let mut tables = Tables::new();
-    let [edits] = db.text_row(SCHEMA_EDITS).await?;
-    let edits: Option<i64> = edits.parse().ok();
+    let edits = schema_edits::count(db).await?;
     for wanted in names {
         let Some([schema, name, is_view]) = db.texts(&Sqlite.locate(wanted)).await?.pop() else { continue };
         let arguments = format!("{}, {}", Sqlite.literal(&name), Sqlite.literal(&schema));
@@ -58,8 +53,8 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         };
         info.columns = columns.into_iter().map(column).collect();
         info.fingerprint.set_text(Aspect::Definition, &definition.concat().concat());
-        if let Some(edits) = edits.filter(|_| info.uncapturable.is_none()) {
-            info.fingerprint.set(Aspect::SchemaEdits, edits.cast_unsigned());
+        if info.uncapturable.is_none() {
+            info.fingerprint.set(Aspect::SchemaEdits, edits);
         }
         info.unique_indexes = unique_indexes(db, &arguments).await?;
         tables.insert(wanted.clone(), info);

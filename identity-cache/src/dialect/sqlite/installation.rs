@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use diesel::QueryResult;
 
-use super::{Sqlite, triggers};
+use super::{Sqlite, schema_edits, triggers};
 use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
 use crate::dialect::trigger::PREFIX;
 use crate::dialect::{
-    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, OUTBOX,
-    OutboxState, Privilege, Token, Trigger, TriggerName, tokens,
+    Aspect, CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, OUTBOX,
+    OutboxState, Privilege, Tables, Token, Trigger, TriggerName, tokens,
 };
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
@@ -105,6 +105,10 @@ impl Installation for Sqlite {
         _: &'a BTreeSet<String>,
     ) -> BoxFuture<'a, QueryResult<Vec<ForeignKey>>> {
         Box::pin(async { Ok(Vec::new()) })
+    }
+
+    fn discount_installation(&self, tables: &Tables) -> Option<String> {
+        tables.values().find_map(|table| table.fingerprint.get(&Aspect::SchemaEdits)).map(schema_edits::discount_since)
     }
 
     fn triggers(&self, _: &Home, tables: &[CapturedTable], _: &[ForeignKey]) -> Vec<Trigger> {

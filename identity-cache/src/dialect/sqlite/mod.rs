@@ -4,6 +4,7 @@ mod catalog;
 mod expression_indexes;
 mod installation;
 mod outbox;
+mod schema_edits;
 mod session;
 mod side_effects;
 mod stamp;
