@@ -51,7 +51,10 @@ fn a_blocking_caller_asks_all_servers_before_it_waits_for_one() {
     let listeners = [(); 4].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
     let addresses = listeners.each_ref().map(|listener| listener.local_addr().unwrap().to_string());
     let builder = Cache::builder().store(format!("memcache://{}", addresses.join(",")));
-    let (_db, conn) = sqlite(&builder.timeout(Duration::from_secs(3600)).build().unwrap());
+    // A connection to a file would ask the store for fingerprints as it opens.
+    let mut plain = SqliteConnection::establish(":memory:").unwrap();
+    plain.batch_execute(&identity_cache_tests::schema::script(Engine::Sqlite)).unwrap();
+    let conn = Sqlite::new(plain, builder.timeout(Duration::from_secs(3600)).build().unwrap()).unwrap();
     let fetch = std::thread::spawn(move || Like::fetch_multi(&conn, 1..=100).unwrap().len());
     let mut unanswered = Vec::new();
     for listener in &listeners {

@@ -47,18 +47,16 @@ fn the_grants_that_it_gives_are_enough() {
 }
 
 #[test]
-fn row_security_publications_and_asynchronous_commits_are_warned_of() {
+fn row_security_and_publications_are_warned_of() {
     let db = captured(Engine::Postgres);
     let name = &db.name;
     db.run(&format!(
         "ALTER TABLE users ENABLE ROW LEVEL SECURITY; CREATE PUBLICATION {name} FOR TABLE identity_cache_outbox"
     ));
-    let report = check_postgres(&format!("{}%20-csynchronous_commit%3Doff", db.url), &capturing().build().unwrap());
+    let report = check_postgres(&db.url, &capturing().build().unwrap());
     db.run(&format!("DROP PUBLICATION {name}"));
     assert!(report.is_ok(), "{report}");
-    for (topic, text) in
-        [(Topic::Tables, "row_security_by"), (Topic::Publication, name), (Topic::Durability, "synchronous_commit")]
-    {
+    for (topic, text) in [(Topic::Tables, "row_security_by"), (Topic::Publication, name)] {
         assert!(problems(&report, topic).contains(text), "{report}");
     }
 }
@@ -146,4 +144,14 @@ fn a_program_with_no_models_prunes_nothing_and_checks_what_the_database_has_stor
         owner.run(&format!("DROP TRIGGER {name}"));
     }
     assert!(run("check").starts_with("ok: false"));
+}
+
+#[test]
+fn a_user_who_cannot_see_a_truncation_is_warned() {
+    let db = captured(Engine::Mysql);
+    let role = Role::with_all_tables(&db, "app");
+    let check = || capture::check(&capturing().build().unwrap(), &mut MysqlConnection::establish(&role.url).unwrap());
+    assert!(problems(&check().unwrap(), Topic::Durability).contains("GRANT PROCESS"));
+    db.run(&format!("GRANT PROCESS ON *.* TO {}", role.name));
+    assert_eq!(problems(&check().unwrap(), Topic::Durability), "");
 }

@@ -64,7 +64,7 @@ fn entries_of_format_1_are_hits_under_the_same_keys() {
     let entry =
         |line: &str| line.split_once(' ').map(|(key, value)| (key.to_owned(), hex::decode(value).unwrap())).unwrap();
     stored.items.lock().unwrap().extend(file.lines().map(entry));
-    assert!(stored.items.lock().unwrap().keys().eq(today.items.lock().unwrap().keys()));
+    assert_eq!(stored.entry_keys(), today.entry_keys());
 
     // The database has no tables, so a miss would fail.
     let empty = Database::empty(Engine::Sqlite);

@@ -42,14 +42,12 @@ fn with_autocommit_off_every_statement_is_in_a_transaction() {
 }
 
 #[test]
-fn truncate_is_not_captured_and_expire_all_mends_it() {
+fn a_truncate_through_a_wrapped_connection_shows_at_once() {
     let db = Database::seeded(Engine::Mysql);
     db.install_capture();
     let mut conn: Conn = connect(&db, &Cache::builder().capture(true).build().unwrap());
     assert!(Like::fetch_exists(&conn, 1).unwrap());
     conn.batch_execute("TRUNCATE likes").unwrap();
-    assert!(Like::fetch_exists(&conn, 1).unwrap());
-    Like::expire_all(&conn).unwrap();
     assert!(!Like::fetch_exists(&conn, 1).unwrap());
 }
 

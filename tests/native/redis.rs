@@ -187,8 +187,10 @@ fn a_server_that_forbids_info_is_usable_with_one_warning() {
     let server = Server::redis("user default on nopass ~* &* +@all -info");
     let url = format!("redis://{}", server.address());
     works_through_both_fronts(&url);
-    let (_db, conn) = sqlite(&cache_on(&url));
-    let warnings = logs::warnings(|| (1..4).for_each(|id| _ = Like::fetch(&conn, id).unwrap()));
+    let warnings = logs::warnings(|| {
+        let (_db, conn) = sqlite(&cache_on(&url));
+        (1..4).for_each(|id| _ = Like::fetch(&conn, id).unwrap());
+    });
     assert!(matches!(&warnings[..], [only] if only.contains("`INFO` is forbidden")), "{warnings:?}");
 }
 

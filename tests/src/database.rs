@@ -151,15 +151,19 @@ impl Database {
                 Command::new("psql").args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url, "-c", sql]).status()
             }
             Engine::Sqlite => Command::new("sqlite3").args(["-cmd", ".timeout 10000", &self.url, sql]).status(),
-            Engine::Mysql => {
-                let (user, place) = self.url.trim_start_matches("mysql://").rsplit_once('@').unwrap();
-                let (user, password) = user.split_once(':').unwrap_or((user, ""));
-                let (host, port) = place.split('/').next().unwrap().rsplit_once(':').unwrap();
-                let arguments = ["--no-defaults", "-h", host, "-P", port, "-u", user, &self.name, "-e", sql];
-                Command::new("mariadb").args(arguments).env("MYSQL_PWD", password).status()
-            }
+            Engine::Mysql => self.mysql_client("mariadb").args(["-e", sql]).status(),
         };
         assert!(status.unwrap().success());
+    }
+
+    /// One of MariaDB's programs, with the arguments that lead it to this database.
+    pub fn mysql_client(&self, program: &str) -> Command {
+        let (user, place) = self.url.trim_start_matches("mysql://").rsplit_once('@').unwrap();
+        let (user, password) = user.split_once(':').unwrap_or((user, ""));
+        let (host, port) = place.split('/').next().unwrap().rsplit_once(':').unwrap();
+        let mut command = Command::new(program);
+        command.args(["--no-defaults", "-h", host, "-P", port, "-u", user, &self.name]).env("MYSQL_PWD", password);
+        command
     }
 }
 

@@ -9,11 +9,10 @@ mod relays;
 mod replicas;
 mod startup;
 
-mod support {
+pub(crate) mod support {
     use std::time::Duration;
 
     use diesel::r2d2::R2D2Connection;
-    pub use identity_cache_test_servers::PostgresServer;
     pub use identity_cache_tests::pools;
 
     pub use crate::harmless::support::*;
@@ -35,18 +34,5 @@ mod support {
             conn.set_instrumentation(cache.instrumentation().chain(probe.clone()));
             Ok(conn)
         })
-    }
-
-    /// A server of the test's own, whose database `postgres` is seeded and has capture.
-    pub fn own_server() -> PostgresServer {
-        own_server_with(&[])
-    }
-
-    pub fn own_server_with(settings: &[&str]) -> PostgresServer {
-        let server = PostgresServer::start(settings);
-        let mut conn = PgConnection::establish(&server.url("postgres")).unwrap();
-        conn.run(&identity_cache_tests::schema::script(Engine::Postgres));
-        capture::install(&mut conn).unwrap();
-        server
     }
 }

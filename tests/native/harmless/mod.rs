@@ -1,13 +1,16 @@
 //! What succeeds without capture succeeds with it, and what is not safe to cache is not cached.
 
+mod checks;
 mod cost;
 mod differential;
 mod fingerprints;
 mod limits;
 mod locks;
 mod migrations;
+mod recoveries;
 mod relay;
 mod released;
+mod repair;
 mod replication;
 mod results;
 mod rights;
@@ -21,6 +24,7 @@ pub(crate) mod support {
     pub use identity_cache::bounds::Driver;
     pub use identity_cache::capture::{self, Relay};
     use identity_cache::{ConnectionManager, Pool};
+    pub use identity_cache_test_servers::PostgresServer;
 
     pub use crate::support::*;
 
@@ -71,9 +75,11 @@ pub(crate) mod support {
         identity_cache_tests::stores::builder().capture(true)
     }
 
+    pub const CHECK_INTERVAL: Duration = Duration::from_millis(400);
+
     /// A cache that notices a change to the schema almost at once.
     pub fn watchful() -> Cache {
-        capturing().check_interval(Duration::from_millis(400)).build().unwrap()
+        capturing().check_interval(CHECK_INTERVAL).build().unwrap()
     }
 
     pub fn plain<C: Connection>(db: &Database) -> C {
@@ -119,6 +125,28 @@ pub(crate) mod support {
         User: identity_cache::bounds::Load<S::Backend>,
     {
         User::fetch(source, 1).unwrap().score
+    }
+
+    /// The score of user 1 as a process finds it that starts now on `store`, and whether that was a hit.
+    pub fn score_in_new_process<C: Driver>(url: &str, store: &Map) -> (i32, bool)
+    where
+        User: identity_cache::bounds::Load<C::Backend>,
+    {
+        let (conn, _) = probed::<C>(url, &capturing().custom_store(store.clone()).build().unwrap(), "SELECT 1");
+        (score(&conn), conn.cache().stats().hits == 1)
+    }
+
+    /// A server of the test's own, whose database `postgres` is seeded and has capture.
+    pub fn own_server() -> PostgresServer {
+        own_server_with(&[])
+    }
+
+    pub fn own_server_with(settings: &[&str]) -> PostgresServer {
+        let server = PostgresServer::start(settings);
+        let mut conn = PgConnection::establish(&server.url("postgres")).unwrap();
+        conn.run(&identity_cache_tests::schema::script(Engine::Postgres));
+        capture::install(&mut conn).unwrap();
+        server
     }
 
     /// A database user who owns nothing, named after its database and dropped with this.

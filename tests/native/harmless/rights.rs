@@ -150,3 +150,76 @@ fn install_takes_over_triggers_whose_definer_is_gone_and_no_others() {
         db.run("UPDATE users SET score = 1");
     }
 }
+
+fn is_refused<S: identity_cache::Source<Front = identity_cache::Blocking>>(source: &S) -> bool
+where
+    User: identity_cache::bounds::Load<S::Backend>,
+{
+    User::fetch(source, 1).is_err_and(|error| error.to_string().contains("denied"))
+}
+
+#[test]
+fn a_revoked_right_takes_the_hits_away_on_postgres() {
+    for revoke in ["REVOKE SELECT ON users FROM $group", "REVOKE $group FROM $member"] {
+        let db = Database::seeded(Engine::Postgres);
+        let (group, member) = (Role::with_all_tables(&db, "group"), Role::new(&db, "member"));
+        db.run(&format!("GRANT {} TO {}", group.name, member.name));
+        let cache = capturing().capture(false).check_interval(CHECK_INTERVAL).build().unwrap();
+        let (logged_in, _) = probed::<PgConnection>(&member.url, &cache, "SELECT 1");
+        let mut switched: Pg = connect(&db, &cache);
+        switched.run(&format!("SET ROLE {}", member.name));
+        assert_eq!([score(&logged_in), score(&switched)], [0, 0]);
+        db.run(&revoke.replace("$group", &group.name).replace("$member", &member.name));
+        eventually("both are refused", || is_refused(&logged_in) && is_refused(&switched));
+    }
+}
+
+#[test]
+fn a_role_that_loses_its_way_past_a_policy_loses_those_rows() {
+    for (grant, revoke) in [
+        ("GRANT $staff TO $app", "REVOKE $staff FROM $app"),
+        ("ALTER ROLE $app BYPASSRLS", "ALTER ROLE $app NOBYPASSRLS"),
+    ] {
+        let db = Database::seeded(Engine::Postgres);
+        let (staff, app) = (Role::new(&db, "staff"), Role::with_all_tables(&db, "app"));
+        let run = |sql: &str| db.run(&sql.replace("$staff", &staff.name).replace("$app", &app.name));
+        run("ALTER TABLE users ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON users TO $staff USING (true)");
+        run(grant);
+        let builder = capturing().capture(false).row_security_by(["app.shop"]).check_interval(CHECK_INTERVAL);
+        let (logged_in, _) = probed::<PgConnection>(&app.url, &builder.clone().build().unwrap(), "SELECT 1");
+        let mut switched: Pg = connect(&db, &builder.build().unwrap());
+        switched.run(&format!("SET ROLE {}", app.name));
+        let finds = |conn: &Pg, id| User::fetch_exists(conn, id).unwrap();
+        // After five runs the server keeps a statement's plan.
+        for conn in [&logged_in, &switched] {
+            assert_eq!((1..10).filter(|id| finds(conn, *id)).count(), 2);
+        }
+        run(revoke);
+        eventually("neither finds the row", || !finds(&logged_in, 1) && !finds(&switched, 1));
+    }
+}
+
+#[test]
+fn a_user_gets_no_hit_on_what_mysql_would_refuse_it() {
+    let db = Database::seeded(Engine::Mysql);
+    let cache = capturing().capture(false).check_interval(CHECK_INTERVAL).build().unwrap();
+    let mut owner = plain::<MysqlConnection>(&db);
+    owner.set_instrumentation(cache.instrumentation());
+    for (suffix, grant) in [("a", "SELECT ON shops"), ("b", "UPDATE ON users"), ("c", "SELECT (id, score) ON users")] {
+        let role = Role::new(&db, suffix);
+        db.run(&format!("GRANT {grant} TO {}", role.name));
+        let mut conn = MysqlConnection::establish(&role.url).unwrap();
+        conn.set_instrumentation(cache.instrumentation());
+        assert_eq!(score(&cache.on(&mut owner)), 0);
+        assert!(is_refused(&cache.on(&mut conn)), "{grant}");
+    }
+
+    let role = Role::new(&db, "app");
+    db.run(&format!("GRANT SELECT, UPDATE ON users TO {}", role.name));
+    let pool = pool_of_one::<MysqlConnection>(&role.url, &cache, "SELECT 1");
+    let hits = cache.stats().hits;
+    assert_eq!((score(&pool), score(&pool)), (0, 0));
+    assert!(cache.stats().hits > hits);
+    db.run(&format!("REVOKE SELECT ON users FROM {}", role.name));
+    eventually("it is refused", || is_refused(&pool));
+}

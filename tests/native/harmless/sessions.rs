@@ -294,7 +294,7 @@ where
     let cache = capturing().capture(false).build().unwrap();
     let (usual, _) = probed::<C>(&db.url, &cache, "SELECT 1");
     let (mut other, probe) = probed::<C>(&db.url, &cache, "SELECT 1");
-    other.run(setting);
+    other.batch_execute(setting).unwrap();
     score(&usual);
     let [first, second] = [(); 2].map(|()| counting(&probe, || score(&other)).1);
     assert_eq!(second, 0, "{setting}");
@@ -322,4 +322,23 @@ fn a_session_has_entries_of_its_own_unless_its_setting_is_harmless() {
         assert!(!shares_entries::<SqliteConnection>(&db, &format!("PRAGMA {setting}")), "{setting}");
     }
     assert!(shares_entries::<SqliteConnection>(&db, "PRAGMA cache_size = 99"));
+}
+
+#[test]
+fn a_setting_that_changes_unseen_takes_back_what_the_session_has_filled() {
+    let db = captured(Engine::Postgres);
+    db.run(
+        "CREATE FUNCTION travel(int) RETURNS text LANGUAGE sql AS $$ SELECT set_config('TimeZone', 'Japan', false) $$",
+    );
+    let store = Map::default();
+    let usual: Pg = connect(&db, &capturing().custom_store(store.clone()).build().unwrap());
+    let cache = capturing().custom_store(store).check_interval(CHECK_INTERVAL).build().unwrap();
+    let mut traveller: Pg = connect(&db, &cache);
+    score(&usual);
+    traveller.ask("SELECT travel(id) AS v FROM shops");
+    eventually("the entry is dropped", || {
+        Shop::fetch(&traveller, 1).unwrap();
+        score(&usual);
+        usual.cache().stats().misses > 1
+    });
 }

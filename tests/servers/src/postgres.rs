@@ -68,10 +68,23 @@ impl PostgresServer {
         format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
     }
 
+    pub fn restart(&self) {
+        assert!(self.run("pg_ctl", &["restart", "-l", "log"]));
+    }
+
+    pub fn promote(&self) {
+        assert!(self.run("pg_ctl", &["promote"]));
+    }
+
+    /// Sends one of its processes a signal, such as `KILL`.
+    pub fn signal(&self, process: u32, signal: &str) {
+        assert!(Command::new("sh").args(["-c", &format!("kill -{signal} {process}")]).status().unwrap().success());
+    }
+
     /// It comes back with its data, in recovery and with no primary to follow.
     pub fn restart_as_standby(&mut self) {
         std::fs::write(self.folder.path().join("data/standby.signal"), "").unwrap();
-        assert!(self.run("pg_ctl", &["restart", "-l", "log"]));
+        self.restart();
     }
 }
 

@@ -98,6 +98,23 @@ impl Server {
         })
     }
 
+    /// MariaDB with its default settings, for the user `root`.
+    pub fn mariadb() -> Self {
+        Self::start(|port, folder| {
+            let mut options = vec!["--no-defaults".into(), format!("--datadir={}/data", folder.display())];
+            options.push(format!("--tmpdir={}", folder.display()));
+            options.push("--innodb-log-file-size=8M".into());
+            options.extend((folder.metadata().unwrap().uid() == 0).then(|| "--user=root".into()));
+            let mut install = Command::new("mariadb-install-db");
+            install.args(&options).args(["--auth-root-authentication-method=normal", "--debug-no-sync"]);
+            assert!(install.output().unwrap().status.success());
+            let mut command = Command::new("mariadbd");
+            command.args(options).args(["--bind-address=127.0.0.1", "--socket=socket", &format!("--port={port}")]);
+            command.stderr(Stdio::null());
+            command
+        })
+    }
+
     /// memcached on the Unix socket `socket` in its folder, and on no port.
     pub fn memcached_on_socket() -> Self {
         let folder = tempfile::tempdir().unwrap();
