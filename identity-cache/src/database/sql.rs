@@ -51,13 +51,19 @@ impl<'a, DB: Backend> Sql<'a, DB> {
 
     /// The same statement, to be prepared for one use.
     pub(super) fn as_one_off(&self) -> Self {
+        Self { one_off: true, ..self.indented(0) }
+    }
+
+    /// The same statement behind some blanks, so that a connection does not take it for one that it has prepared.
+    pub(crate) fn indented(&self, blanks: usize) -> Self {
         let copy = |part: &Part<'a, DB>| match part {
             Part::Text(text) => Part::Text(text.clone()),
             Part::Value(value) => Part::Value(value.clone()),
             Part::Among(numbers) => Part::Among(numbers.clone()),
             Part::Fragment(fragment) => Part::Fragment(*fragment),
         };
-        Self { parts: self.parts.iter().map(copy).collect(), one_off: true, ..*self }
+        let indent = Part::Text(" ".repeat(blanks));
+        Self { parts: [indent].into_iter().chain(self.parts.iter().map(copy)).collect(), ..*self }
     }
 
     pub(crate) fn push(&mut self, text: &str) -> &mut Self {

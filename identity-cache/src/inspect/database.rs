@@ -154,6 +154,9 @@ impl<DB: Backend> Inspector<'_, DB> {
         let (mut findings, mut reasons) = self.findings_of(&tables, capture).await?;
         findings.grants = baseline.stamp.grants;
         let before = self.source.findings();
+        if has_redefined_columns(&before, &findings) {
+            self.source.redefinitions.fetch_add(1, Ordering::Relaxed);
+        }
         let mut suspect = suspect_tables(&before, &findings);
         let last = self.source.baseline.lock().as_ref().and_then(|last| last.stamp.history);
         if last.zip(baseline.stamp.history).is_some_and(|(last, now)| !now.continues(last)) {
@@ -231,6 +234,13 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
         self.source.publish(findings);
     }
+}
+
+fn has_redefined_columns(before: &Findings, now: &Findings) -> bool {
+    let is_of_columns = |aspect: &Aspect| matches!(aspect, Aspect::Definition | Aspect::Column(_));
+    let mut pairs =
+        before.fingerprints.iter().filter_map(|(table, earlier)| Some((earlier, now.fingerprints.get(table)?)));
+    pairs.any(|(earlier, now)| now.differs(|aspect| earlier.get(aspect).filter(|_| is_of_columns(aspect))))
 }
 
 /// The tables that may have been written unseen between two inspections. One that stays lapsed is

@@ -2,7 +2,7 @@
 //! its sessions have. A lone connection has this to itself.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -96,6 +96,8 @@ pub struct SourceState {
     pub(crate) refused_at: Mutex<Option<Instant>>,
     /// When capture last could not be installed for it.
     pub(crate) repair_failed_at: Mutex<Option<Instant>>,
+    /// How many inspections have found a column changed.
+    pub(crate) redefinitions: AtomicUsize,
     started: Instant,
     /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
     checked_at: AtomicU64,
@@ -115,6 +117,7 @@ impl Default for SourceState {
             repair_failed_at: Mutex::default(),
             restricts: false.into(),
             uniform_scope: NOT_UNIFORM.into(),
+            redefinitions: 0.into(),
             started: Instant::now(),
             checked_at: 1.into(),
             claimed_changes: 0.into(),

@@ -1,6 +1,8 @@
 //! A connection in hand, with its session. Whatever goes through it is tracked, and whatever a
 //! commit owes the cache is sent before the commit returns.
 
+use std::sync::atomic::Ordering;
+
 use diesel::QueryResult;
 
 use super::{Outcome, Purpose, Script, Session, Verb, scan};
@@ -58,6 +60,10 @@ impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
     fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
             self.session.sending(script_of(sql));
+            // A prepared statement keeps the types and collations that its columns had, and may fail on new ones.
+            let redefinitions = self.session.source.redefinitions.load(Ordering::Relaxed);
+            let indented = (redefinitions > 0).then(|| sql.indented(redefinitions));
+            let sql = indented.as_ref().unwrap_or(sql);
             // A prepared plan keeps the policies of the groups that its role was in then.
             let result = match self.session.is_at_home() && !self.session.loads_under_policies {
                 true => self.executor.query(sql, sink).await,

@@ -93,6 +93,15 @@ fn a_migration_by_another_client_is_noticed_by_one_statement_and_upkeep_is_not()
 }
 
 #[test]
+fn a_load_that_was_prepared_before_a_migration_does_not_fail_after_it() {
+    let db = Database::seeded(Engine::Postgres);
+    let mut conn: Pg = connect(&db, &sleepy().capture(false).build().unwrap());
+    assert_eq!(bio(&conn), None);
+    conn.run("ALTER TABLE users ALTER bio TYPE varchar(9) USING 'new'");
+    assert_eq!(bio(&conn), Some("new".into()));
+}
+
+#[test]
 fn a_truncation_that_fires_no_trigger_is_noticed() {
     let db = captured(Engine::Mysql);
     let pool = pool_of_one::<MysqlConnection>(&db.url, &watchful(), "SELECT 1");
