@@ -51,7 +51,7 @@ fn row_security_and_publications_are_warned_of() {
     let db = captured(Engine::Postgres);
     let name = &db.name;
     db.run(&format!(
-        "ALTER TABLE users ENABLE ROW LEVEL SECURITY; CREATE PUBLICATION {name} FOR TABLE identity_cache_outbox"
+        "ALTER TABLE users ENABLE ROW LEVEL SECURITY; CREATE PUBLICATION {name} FOR TABLE identity_cache_plans"
     ));
     let report = check_postgres(&db.url, &capturing().build().unwrap());
     db.run(&format!("DROP PUBLICATION {name}"));
@@ -65,6 +65,7 @@ fn row_security_and_publications_are_warned_of() {
 fn a_write_that_no_relay_has_taken_is_an_error() {
     let db = captured(Engine::Postgres);
     let cache = capturing().build().unwrap();
+    connect::<PgConnection>(&db, &cache);
     db.run("UPDATE users SET score = 1; UPDATE identity_cache_outbox SET created = created - interval '1 minute'");
     let report = check_postgres(&db.url, &cache);
     assert!(!report.is_ok() && problems(&report, Topic::Relay).contains("for 6"), "{report}");

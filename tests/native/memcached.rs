@@ -147,5 +147,5 @@ fn a_dead_server_holds_up_neither_the_relay_nor_later_writes() {
     };
     assert!(expired_by_a_write() > BACKLOG as u64);
     assert!(expired_by_a_write() < 20);
-    assert!(db.outbox_rows() > BACKLOG as i64);
+    assert!(db.recorded_changes() > BACKLOG as i64);
 }

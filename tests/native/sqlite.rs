@@ -99,7 +99,7 @@ fn a_partial_unique_index_displaces_only_the_rows_that_are_in_it() {
     db.install_capture();
     let mut conn: Sqlite = connect(&db, &Cache::builder().capture(true).build().unwrap());
     db.run("INSERT INTO variants (id, sku, active) VALUES (7, 'x', FALSE), (8, 'x', FALSE), (9, 'x', TRUE)");
-    assert_eq!(db.outbox_rows(), 3);
+    assert_eq!(db.recorded_changes(), 3);
     conn.batch_execute("DELETE FROM seos").unwrap();
     assert!(Variant::fetch_exists(&conn, 9).unwrap());
     conn.batch_execute("UPDATE OR REPLACE variants SET active = TRUE WHERE id = 7").unwrap();
@@ -109,7 +109,7 @@ fn a_partial_unique_index_displaces_only_the_rows_that_are_in_it() {
 #[test]
 fn outbox_rows_that_cannot_be_deleted_are_reported() {
     let db = Database::seeded(Engine::Sqlite);
-    db.install_capture();
+    db.install_outbox();
     let cache = Cache::builder().capture(true).build().unwrap();
     let conn = connect(&db, &cache);
     score(&conn);

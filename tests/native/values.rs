@@ -91,7 +91,10 @@ macro_rules! kinds {
                     let cache = builder_for(&db, store).capture(true).build().unwrap();
                     let mut conn = connect::<$connection>(&db, &cache);
                     let _relay = identity_cache::capture::Relay::start::<$connection>(&cache, &db.url).unwrap();
-                    let relayed = || eventually("it is relayed", || db.outbox_rows() == 0);
+                    let relayed = || {
+                        cache.on(&mut <$connection>::establish(&db.url).unwrap()).settle().unwrap();
+                        eventually("no row is left", || db.engine != Engine::Mysql || db.outbox_rows() == 0);
+                    };
                     insert(&db);
                     relayed();
                     let stored: Row = $table::table.select(Row::as_select()).first(&mut conn).unwrap();

@@ -130,6 +130,22 @@ impl Database {
         with_plain!(self, |connection| identity_cache::capture::install(connection)).unwrap();
     }
 
+    /// As on a database where an earlier release has installed capture, which keeps its outbox.
+    pub fn install_outbox(&self) {
+        self.run(&self.engine.outbox_definition());
+        self.install_capture();
+    }
+
+    /// The table that the triggers of a new installation write to.
+    pub fn changes_table(&self) -> &'static str {
+        if self.engine == Engine::Mysql { "identity_cache_outbox" } else { "identity_cache_log" }
+    }
+
+    /// How many changes those triggers have recorded. It does not count the row that a SQLite log starts with.
+    pub fn recorded_changes(&self) -> i64 {
+        self.numbers(&format!("SELECT count(*) FROM {} WHERE plan <> ''", self.changes_table()))[0]
+    }
+
     /// A query for the numbers from 1 to `last`, as column `n` of table `numbers`.
     pub fn series(&self, last: usize) -> String {
         match self.engine {
@@ -168,6 +184,22 @@ impl Database {
 }
 
 impl Engine {
+    /// Makes the outbox of earlier releases. Where `install` finds that, it makes no log.
+    pub fn outbox_definition(self) -> String {
+        let create = "CREATE TABLE IF NOT EXISTS identity_cache_outbox";
+        let columns = "writer BIGINT NOT NULL, plan TEXT NOT NULL, old_keys TEXT, new_keys TEXT";
+        match self {
+            Self::Postgres => format!(
+                "{create} (id BIGINT NOT NULL, {columns}, record BIGINT,
+                   created TIMESTAMPTZ NOT NULL DEFAULT clock_timestamp(), PRIMARY KEY (writer, id))"
+            ),
+            Self::Sqlite => format!(
+                "{create} (id INTEGER PRIMARY KEY AUTOINCREMENT, {columns}, created REAL NOT NULL DEFAULT (julianday('now')))"
+            ),
+            Self::Mysql => "SELECT 1".into(),
+        }
+    }
+
     /// What each connection runs first.
     pub fn setup(self) -> &'static str {
         match self {

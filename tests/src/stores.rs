@@ -46,13 +46,13 @@ pub struct Map {
 }
 
 impl Map {
-    /// All keys but those of the database's fingerprints and history.
+    /// All keys but those that describe the database.
     pub fn entry_keys(&self) -> Vec<String> {
         self.items
             .lock()
             .unwrap()
             .keys()
-            .filter(|key| ![":~tables", ":~history:"].iter().any(|name| key.contains(name)))
+            .filter(|key| ![":~tables", ":~history:", ":~log:"].iter().any(|name| key.contains(name)))
             .cloned()
             .collect()
     }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use super::{Report, Severity, Topic};
 use crate::cache::Cache;
+use crate::capture::feed::stored_cursor;
 use crate::capture::outbox;
 use crate::capture::outbox::Verification;
 use crate::clock::millis;
-use crate::dialect::{Dialect, Executor, OutboxState, Position, Settings, Tables, VIEW};
+use crate::dialect::{Dialect, Executor, Format, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
@@ -71,7 +72,7 @@ pub(super) async fn check(
     for hazard in verification.hazards(db, dialect).await? {
         report.logged(Severity::Warning, Topic::Publication, &hazard);
     }
-    check_relay(cache, db, dialect, &settings, io_mode, report).await
+    check_relay(cache, db, dialect, verification.format, &settings, io_mode, report).await
 }
 
 fn check_session(cache: &Cache, settings: &Settings, report: &mut Report) {
@@ -139,6 +140,7 @@ async fn check_relay(
     cache: &Cache,
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
+    format: Format,
     settings: &Settings,
     io_mode: IoMode,
     report: &mut Report,
@@ -148,16 +150,29 @@ async fn check_relay(
     let mut lag = 0;
     for pause in [Duration::ZERO, SECOND_LOOK] {
         io_mode.sleep(pause).await;
-        let page = dialect.read_all(db, Position::default(), &[]).await?;
-        lag = confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max().unwrap_or(0);
+        let oldest = if let Some(log) = dialect.change_log().filter(|_| format == Format::Log) {
+            let end = log.read(db, &settings.database, None).await?.cursor;
+            let Some(stored) = stored_cursor(cache.entries(), io_mode, end.log).await else {
+                report
+                    .ok(Topic::Relay, "the store has not followed the log yet, and will be cleared when it begins to");
+                return Ok(());
+            };
+            let page = log.read(db, &settings.database, Some(&stored)).await?;
+            page.changes.iter().map(|change| change.age_milliseconds).max()
+        } else {
+            let page = dialect.read_all(db, Position::default(), &[]).await?;
+            confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max()
+        };
+        lag = oldest.unwrap_or(0);
         if lag < limit {
-            report.ok(Topic::Relay, format!("no write has waited in the outbox for longer than {lag} ms"));
+            report.ok(Topic::Relay, format!("no write has waited for the relay for longer than {lag} ms"));
             return Ok(());
         }
     }
     // With one writer at a time, another process may have expired the rows and be waiting to delete them.
-    let severity = if dialect.has_one_writer() { Severity::Warning } else { Severity::Error };
+    let severity =
+        if dialect.has_one_writer() && format == Format::Outbox { Severity::Warning } else { Severity::Error };
     let cure = "see that some process has a pool or a `Relay` running, and read its log; a store may be down";
-    report.problem(severity, Topic::Relay, format!("a write has waited in the outbox for {} s", lag / 1000), cure);
+    report.problem(severity, Topic::Relay, format!("a write has waited for the relay for {} s", lag / 1000), cure);
     Ok(())
 }

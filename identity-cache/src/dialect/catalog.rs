@@ -83,6 +83,8 @@ pub struct TableInfo {
     /// In the order of their names.
     pub(crate) columns: Vec<ColumnInfo>,
     pub(crate) unique_indexes: Vec<UniqueIndex>,
+    /// It has partitions or a parent, so a statement that names another table can write its rows.
+    pub(crate) has_relatives: bool,
     pub(crate) row_security: bool,
     /// The session's role may select all of it.
     pub(crate) readable: bool,
@@ -99,6 +101,7 @@ impl TableInfo {
             uncapturable: None,
             columns: Vec::new(),
             unique_indexes: Vec::new(),
+            has_relatives: false,
             row_security: false,
             readable: true,
             fingerprint: Fingerprint::default(),

@@ -13,6 +13,7 @@ mod fingerprint;
 pub(crate) mod functions;
 mod installation;
 mod lexer;
+mod log;
 #[cfg(any(feature = "mysql", feature = "mariadb", test))]
 pub(crate) mod mysql;
 mod outbox;
@@ -33,6 +34,7 @@ pub(crate) use executor::{BIND, Executor};
 pub(crate) use fingerprint::{Aspect, Fingerprint};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
+pub(crate) use log::{ChangeLog, Format, LOG, LogCursor, LogPage, LoggedChange};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
 pub(crate) use session::{
     Diagnostics, LogPosition, Question, RunningStatement, SessionOverride, Sessions, Settings, TransactionRules,
@@ -45,7 +47,12 @@ pub(crate) use syntax::{Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, TriggerName};
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).
-pub trait Dialect: Syntax + Catalog + Sessions + Installation + Outbox + Sync {}
+pub trait Dialect: Syntax + Catalog + Sessions + Installation + Outbox + Sync {
+    /// `None` for a database whose changes are recorded only in an outbox.
+    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
+        None
+    }
+}
 
 /// The databases of this build.
 pub(crate) const ALL: &[&dyn Dialect] = &[

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::ColumnInfo;
 use super::catalog::UniqueIndex;
+use super::{ColumnInfo, Format};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
 
@@ -15,6 +15,9 @@ pub(super) const PREFIX: &str = "identity_cache_";
 
 /// The plan in the name of a trigger that records other tables' rows.
 pub(super) const NO_PLAN: &str = "0";
+
+/// Follows the signature in the name of a trigger that writes to the log.
+const LOG_SUFFIX: char = '3';
 
 /// The columns of the outbox that a trigger fills, where it has a `record`.
 pub(super) const COLUMNS: &str = "(writer, plan, old_keys, new_keys, record)";
@@ -43,6 +46,15 @@ impl TriggerName {
         let plain = name.bytes().all(|byte| byte == b'_' || byte.is_ascii_alphanumeric());
         let mut parts = name.strip_prefix(PREFIX).filter(|_| plain)?.splitn(3, '_').map(String::from);
         Some(Self { outbox: parts.next()?, plan: parts.next()?, signature: parts.next()? })
+    }
+
+    /// The name of a trigger that writes to the log. `statements` are those that create it.
+    pub(super) fn for_log(outbox: String, plan: &str, statements: &str) -> Self {
+        Self::new(outbox, plan, statements).suffixed(LOG_SUFFIX)
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        if self.signature.split('_').any(|part| part.chars().eq([LOG_SUFFIX])) { Format::Log } else { Format::Outbox }
     }
 
     pub(super) fn suffixed(&self, letter: char) -> Self {
@@ -147,6 +159,8 @@ pub struct CapturedTable {
     pub(crate) primary_key: Vec<ColumnInfo>,
     pub(crate) unique_indexes: Vec<UniqueIndex>,
     pub(crate) all_columns: Vec<ColumnInfo>,
+    /// As [`TableInfo::has_relatives`](super::TableInfo::has_relatives).
+    pub(crate) has_relatives: bool,
 }
 
 /// How a database's triggers write values to the outbox. Each function gives an SQL expression.

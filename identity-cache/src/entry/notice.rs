@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Entries, generation};
+use super::{Entries, LONGEST_TTL, generation};
 use crate::io_mode::IoMode;
 use crate::store::{Command, Item, Key, Response, StoreId, When};
 
@@ -33,7 +33,10 @@ impl Entries {
 
     /// `None` if the store cannot be reached.
     pub(crate) async fn read_notice(&self, io_mode: IoMode, name: &str) -> Option<Posted> {
-        let key = self.notice_key(name);
+        self.read_key(io_mode, self.notice_key(name)).await
+    }
+
+    async fn read_key(&self, io_mode: IoMode, key: Key) -> Option<Posted> {
         match self.shared.router.send_aside(io_mode, Command::get(key.clone())).await {
             Response::Found(item) => Some(Posted { key, item: Some(item) }),
             Response::Missing => Some(Posted { key, item: None }),
@@ -49,6 +52,21 @@ impl Entries {
     pub(crate) async fn replace_notice(&self, io_mode: IoMode, old: Posted, value: Bytes, ttl: Duration) {
         let when = old.item.as_ref().map_or(When::Absent, When::unchanged);
         self.shared.router.send_aside(io_mode, Command::put(old.key, value, ttl, when)).await;
+    }
+
+    /// A notice that belongs to no namespace. No namespace's name starts with `~`.
+    fn shared_notice_key(&self, name: &str) -> Key {
+        self.shared.router.locate(StoreId::DEFAULT, &format!("ic:~{name}"))
+    }
+
+    /// As [`notice`](Self::notice), for one that all namespaces share.
+    pub(crate) async fn shared_notice(&self, io_mode: IoMode, name: &str) -> Option<Bytes> {
+        self.read_key(io_mode, self.shared_notice_key(name)).await?.item.map(|item| item.value)
+    }
+
+    pub(crate) async fn post_shared_notice(&self, io_mode: IoMode, name: &str, value: Bytes) {
+        let put = Command::put(self.shared_notice_key(name), value, LONGEST_TTL, When::Always);
+        self.shared.router.send_aside(io_mode, put).await;
     }
 
     /// Whether this namespace may have entries from a release that posts the fingerprints of its tables.

@@ -187,6 +187,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             ..Findings::default()
         };
         if let Some(capture) = capture {
+            findings.format = capture.format;
             findings.outbox = capture.outbox;
             findings.lapsed = capture.lapses.keys().cloned().collect();
             findings.needs_install = capture.dated || !capture.lapses.is_empty();
@@ -220,19 +221,20 @@ impl<DB: Backend> Inspector<'_, DB> {
 
     /// A keyspace is not cached if it holds the rows of a table that has one of `reasons`.
     fn publish(&self, mut findings: Findings, reasons: &Reasons) {
-        for plan in self.registry.plans() {
-            let reason = reasons.get(&plan.table);
-            for target in plan.targets.iter().filter(|_| reason.is_some()) {
+        for plan in self.registry.plans().filter(|plan| reasons.contains_key(&plan.table)) {
+            for target in &plan.targets {
                 findings.restrictions.entry(target.keyspace.stem()).or_default().uncached = true;
             }
-            // A table of another database is no news, and must not take back what that one's source has said.
-            if findings.fingerprints.contains_key(&plan.table) {
-                let uncached =
-                    self.warnings.table(self.entries.namespace.name(), &plan.table, reason.map(String::as_str));
-                self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
-            }
         }
+        // A table of another database is no news, and must not take back what that one's source has said.
+        let found =
+            Vec::from_iter(self.registry.plans().filter(|plan| findings.fingerprints.contains_key(&plan.table)));
         self.source.publish(findings);
+        for plan in found {
+            let reason = reasons.get(&plan.table).map(String::as_str);
+            let uncached = self.warnings.table(self.entries.namespace.name(), &plan.table, reason);
+            self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
+        }
     }
 }
 

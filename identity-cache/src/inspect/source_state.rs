@@ -14,7 +14,7 @@ use super::permit::Restriction;
 use super::{CacheUse, Permit, Profile, QueryCatalog};
 use crate::capture::barrier::{Barrier, Barriers};
 use crate::clock::millis;
-use crate::dialect::{Fingerprint, OutboxState, Settings};
+use crate::dialect::{Fingerprint, Format, OutboxState, Settings};
 use crate::entry::{Keyspace, Scope};
 use crate::key::TableName;
 use crate::model::Schema;
@@ -25,6 +25,7 @@ const NOT_UNIFORM: u64 = 1;
 /// What the last inspection of the database found.
 #[derive(Clone)]
 pub(crate) struct Findings {
+    pub(crate) format: Format,
     pub(crate) outbox: OutboxState,
     /// By the stem of a keyspace's keys.
     pub(crate) restrictions: HashMap<String, Restriction>,
@@ -55,6 +56,7 @@ impl Findings {
 impl Default for Findings {
     fn default() -> Self {
         Self {
+            format: Format::Outbox,
             outbox: OutboxState::Incomplete,
             restrictions: HashMap::new(),
             row_security: BTreeSet::new(),

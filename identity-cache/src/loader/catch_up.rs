@@ -131,7 +131,7 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     let barrier = own.unwrap_or_else(|| cache.barriers().of("", cache.registry()));
     let deadline = Instant::now() + cache.policy().relay_timeout;
     loop {
-        let pass = conn.pass(&barrier, None, usize::MAX).await?.unwrap_or_default();
+        let pass = conn.pass(&barrier, None, usize::MAX).await?;
         confirmed(pass.left == 0 || !cache.entries().shared.router.any_down())?;
         if !barrier.has_running_write() {
             return Ok(());
@@ -147,23 +147,26 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
 
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// As [`Barrier::pass`], on a connection that the application is using.
-    async fn pass(&mut self, barrier: &Barrier, debt: Option<Debt>, most_pages: usize) -> QueryResult<Option<Pass>> {
+    async fn pass(&mut self, barrier: &Barrier, debt: Option<Debt>, most_pages: usize) -> QueryResult<Pass> {
         if barrier.needs_reach() {
             self.recheck().await;
         }
         let context = self.feed_context();
         let may_delete = !barrier.has_relay();
         self.save_diagnostics(may_delete).await;
-        let mut passed = self.enter(self.session_override()).await.map(|()| None);
+        let mut passed = self.enter(self.session_override()).await;
+        let mut pass = Pass::default();
+        pass.upkeep = barrier.callers_upkeep();
         let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
         match passed {
-            Ok(_) => passed = barrier.pass(&mut feed, debt, most_pages).await,
+            Ok(()) => passed = barrier.pass(&mut feed, &mut pass, debt, most_pages).await,
             Err(_) => barrier.pass_failed(),
         }
         if passed.is_ok() && may_delete {
             feed.delete_without_relay().await;
         }
         self.clean_up().await;
-        passed
+        // The outbox may have been replaced by a log.
+        passed.inspect_err(|_| self.session.source.ask_for_check()).map(|()| pass)
     }
 }

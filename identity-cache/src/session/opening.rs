@@ -178,10 +178,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     async fn inspect_once(&mut self, opening: bool) -> Result<()> {
-        let inspected = match self.enter_for_inspection().await {
-            Err(error) => Err(error.into()),
-            Ok(()) => self.inspector().inspect(opening).await,
-        };
+        let inspected = async {
+            self.enter_for_inspection().await?;
+            self.inspector().inspect(opening).await?;
+            Ok(self.join_log().await?)
+        }
+        .await;
         self.clean_up().await;
         inspected
     }

@@ -11,10 +11,10 @@ use tracing::Instrument;
 
 use super::{Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
-use crate::capture::VisibleTables;
-use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Pass, Progress, TransactionContext};
+use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Follower, Pass, Progress, TransactionContext, Upkeep};
+use crate::capture::{VisibleTables, outbox};
 use crate::database::{Backend, SqlExecutor, Unprepared};
-use crate::dialect::{OutboxState, SessionOverride};
+use crate::dialect::{Format, OutboxState, SessionOverride, Settings};
 use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::inspect::Findings;
@@ -25,11 +25,12 @@ pub(crate) struct FeedContext {
     cache: Cache,
     io_mode: IoMode,
     findings: Arc<Findings>,
+    home: Arc<Settings>,
     confirmed: Arc<ConfirmedRows>,
 }
 
 impl FeedContext {
-    pub(crate) fn on<'a, DB>(
+    pub(crate) fn on<'a, DB: Backend>(
         &'a self,
         executor: &'a mut dyn SqlExecutor<DB>,
         cleanup_sql: &'a mut Vec<String>,
@@ -40,6 +41,8 @@ impl FeedContext {
             entries: self.cache.entries(),
             io_mode: self.io_mode,
             shares_stores: !self.cache.has_private_stores(),
+            database: &self.home.database,
+            log: DB::DIALECT.change_log().filter(|_| self.findings.format == Format::Log),
             state: self.findings.outbox,
             confirmed: &self.confirmed,
             row_security: &self.findings.row_security,
@@ -147,6 +150,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             cache: session.cache.clone(),
             io_mode: session.io_mode,
             findings,
+            home: session.home.clone(),
             confirmed: session.confirmed.clone(),
         }
     }
@@ -194,10 +198,17 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         invalidations.extend(pending.namespace.then_some(Invalidation::Namespace));
         if let Some(undrained) = undrained {
             let drained = match transaction {
-                Some(transaction) => self
-                    .drain(&context, undrained, transaction, &mut invalidations)
-                    .await
-                    .map_err(|error| cause(&error)),
+                Some(transaction) => {
+                    let mut pass = Pass::new(Some(undrained.since), transaction);
+                    pass.also = invalidations;
+                    let drained = match context.findings.format {
+                        Format::Log => self.follow_log(&context, undrained, transaction, &mut pass).await,
+                        Format::Outbox => self.drain(&context, undrained, transaction, &mut pass).await,
+                    };
+                    invalidations = pass.also;
+                    // The outbox may have been replaced by a log.
+                    drained.inspect_err(|_| self.session.source.ask_for_check()).map_err(|error| cause(&error))
+                }
                 None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
             };
             // After a failed write the relay can be left to it. Clearing the cache for each would
@@ -213,12 +224,42 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         (pending.changes, pending.outbox, pending.namespace) = Default::default();
     }
 
+    /// Writers that commit together share one pass.
+    async fn follow_log(
+        &mut self,
+        context: &FeedContext,
+        undrained: Undrained,
+        transaction: TransactionContext,
+        pass: &mut Pass,
+    ) -> QueryResult<()> {
+        let barrier = self.session.source.barrier.get().ok_or(diesel::NotFound)?;
+        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
+        pass.upkeep = barrier.callers_upkeep();
+        match feed.log {
+            // No other connection sees a test's changes.
+            Some(log) if transaction == TransactionContext::InTest => feed.follow(log, &barrier.follower, pass).await,
+            _ => barrier.pass(&mut feed, pass, Some(barrier.number_awaited(undrained.since)), usize::MAX).await,
+        }
+    }
+
+    /// Has the source start following its database's log, if it has one.
+    pub(super) async fn join_log(&mut self) -> QueryResult<()> {
+        let context = self.feed_context();
+        let barrier = self.session.source.barrier.get().filter(|barrier| !barrier.follower.has_joined());
+        let transaction = self.session.transactions.context().unwrap_or(TransactionContext::InTest);
+        let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
+        match feed.log.zip(barrier).filter(|_| feed.state != OutboxState::Incomplete) {
+            Some((log, barrier)) => feed.join(log, &barrier.follower, &mut Pass::new(None, transaction)).await,
+            None => Ok(()),
+        }
+    }
+
     async fn drain(
         &mut self,
         context: &FeedContext,
         undrained: Undrained,
         transaction: TransactionContext,
-        also: &mut Vec<Invalidation>,
+        pass: &mut Pass,
     ) -> QueryResult<()> {
         let maybe_pooled = self.session.settings.as_ref().is_some_and(|settings| settings.maybe_pooled);
         let (mut progress, mut bookmark_in_test);
@@ -232,10 +273,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             Cursor::Own(&mut self.session.bookmark)
         };
         let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
-        let mut pass = Pass::new(Some(undrained.since), transaction);
-        pass.also = std::mem::take(also);
-        let passed = feed.run(cursor, &mut pass, usize::MAX).await;
-        *also = pass.also;
+        let passed = feed.run(cursor, pass, usize::MAX).await;
         if passed.is_ok() && transaction == TransactionContext::Outside {
             feed.delete_as_writer().await;
         }
@@ -246,15 +284,22 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// for that tenant's relay, which may have other stores.
     async fn drain_other_outbox(&mut self) {
         let Some(now) = self.session.settings.clone() else { return };
-        let context = FeedContext { confirmed: Arc::default(), ..self.feed_context() };
+        let context = FeedContext { confirmed: Arc::default(), home: now.clone(), ..self.feed_context() };
         self.save_diagnostics(true).await;
-        if self.enter(DB::DIALECT.session_override(&now, Some(&now))).await.is_ok() {
+        if self.enter(DB::DIALECT.session_override(&now, Some(&now))).await.is_ok()
+            && let Ok(format) = outbox::format_in_sight(&mut self.executor, DB::DIALECT).await
+        {
             let executor = &mut Unprepared(self.executor);
             let mut feed = Feed { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
+            // In this context nothing is deleted.
+            let mut pass = Pass::new(None, TransactionContext::JustBegun);
+            pass.upkeep = Upkeep::AsCaller;
             let (mut progress, mut bookmark) = Default::default();
             let cursor = if now.maybe_pooled { Cursor::Everyones(&mut progress) } else { Cursor::Own(&mut bookmark) };
-            // In this context nothing is deleted.
-            let _ = feed.run(cursor, &mut Pass::new(None, TransactionContext::JustBegun), usize::MAX).await;
+            let _ = match DB::DIALECT.change_log().filter(|_| format == Format::Log) {
+                Some(log) => feed.follow(log, &Follower::default(), &mut pass).await,
+                None => feed.run(cursor, &mut pass, usize::MAX).await,
+            };
         }
         self.clean_up().await;
     }

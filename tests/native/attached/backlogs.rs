@@ -1,4 +1,4 @@
-//! A write of many rows, and what it costs everyone else.
+//! A write of many rows to a database with an outbox, and what it costs everyone else.
 
 use identity_cache::__private::OUTBOX_PAGE;
 
@@ -9,7 +9,7 @@ const ROWS: usize = 8 * OUTBOX_PAGE;
 fn with_many_likes(engine: Engine) -> Database {
     let db = Database::seeded(engine);
     db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", db.series(ROWS)));
-    db.install_capture();
+    db.install_outbox();
     db
 }
 

@@ -117,7 +117,7 @@ fn a_read_that_waits_asks_the_store_meanwhile_and_keeps_only_what_the_pass_has_n
         scores();
         reads.lock().unwrap().try_iter().count();
         let awaited = reads.clone();
-        probe.before("identity_cache_read(", move || _ = awaited.lock().unwrap().recv_timeout(PATIENT));
+        probe.before("identity_cache_changes(", move || _ = awaited.lock().unwrap().recv_timeout(PATIENT));
         pool.get().unwrap().run(&format!("UPDATE users SET score = {next} WHERE id = 1"));
         let before = cache.stats();
         assert_eq!(scores(), [next, 0]);

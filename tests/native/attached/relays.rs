@@ -18,7 +18,7 @@ fn one_relay_polls_for_all_and_another_takes_over_when_it_stops() {
         let mut leader = None;
         eventually("one relay polls ten times while the others poll once at most", || {
             for (count, (_, probe)) in polls.iter_mut().zip(&processes) {
-                *count += probe.take().iter().filter(|sql| sql.contains("identity_cache_read(")).count();
+                *count += probe.take().iter().filter(|sql| sql.contains("identity_cache_changes(")).count();
             }
             if let Some(busiest) = polls.iter().position(|count| *count >= 10) {
                 leader = (polls.iter().filter(|count| **count > 1).count() == 1).then_some(busiest);
@@ -48,7 +48,7 @@ fn a_relay_that_does_not_lead_still_passes_now_and_then() {
     for (_, probe) in &processes {
         let mut passes = 0;
         eventually("it passes ten times", || {
-            passes += probe.take().iter().filter(|sql| sql.contains("identity_cache_read(")).count();
+            passes += probe.take().iter().filter(|sql| sql.contains("identity_cache_changes(")).count();
             passes >= 10
         });
     }

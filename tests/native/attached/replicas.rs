@@ -64,8 +64,11 @@ fn a_miss_is_loaded_from_the_replica_only_when_that_has_caught_up() {
 fn the_relays_deletes_do_not_keep_misses_from_a_replica() {
     // The server flushes what a commit has left unflushed only every ten seconds.
     let server = own_server_with(&["wal_writer_delay=10s", "autovacuum=off"]);
-    let standby = server.start_replica();
     let mut primary = PgConnection::establish(&server.url("postgres")).unwrap();
+    capture::uninstall(&mut primary).unwrap();
+    primary.run(&Engine::Postgres.outbox_definition());
+    capture::install(&mut primary).unwrap();
+    let standby = server.start_replica();
     let cache = sleepy().build().unwrap();
     let on_replica = Probe::default();
     let pool = own_pool::<PgConnection>(&server.url("postgres"), &cache, &Probe::default());
@@ -112,6 +115,8 @@ fn a_relay_that_starts_on_a_standby_works_once_that_is_promoted() {
     eventually("it finds that it is on a standby", || cache.stats().relay_errors > 0);
     let mut promoted = PgConnection::establish(&standby.url("postgres")).unwrap();
     promoted.run("SELECT pg_promote()");
+    let reader = Pg::new(PgConnection::establish(&standby.url("postgres")).unwrap(), cache.clone()).unwrap();
+    assert_eq!(score(&reader), 0);
     promoted.run("UPDATE users SET score = 1");
-    eventually("the write is relayed", || promoted.ask("SELECT count(*)::text AS v FROM identity_cache_outbox") == "0");
+    eventually("the write is relayed", || score(&reader) == 1);
 }

@@ -25,7 +25,9 @@ fn a_process_that_starts_without_its_database_serves_hits_and_verifies_the_trigg
         db.run("UPDATE users SET score = 1");
         proxy.set_cut(false);
         eventually("the write shows", || score(&attached) == 1);
-        eventually("no expiry is still to come", || !keeps_triggers || db.outbox_rows() == 0);
+        if keeps_triggers {
+            eventually("no expiry is still to come", || attached.settle().is_ok());
+        }
         score(&attached);
         assert_eq!(counting(&probe, || score(&attached)), (1, usize::from(!keeps_triggers)));
     }

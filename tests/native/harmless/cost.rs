@@ -12,7 +12,7 @@ fn a_write_of_one_row_adds_one_query_and_its_ancestors() {
 
 #[test]
 fn an_old_snapshot_does_not_make_later_writes_read_more() {
-    let db = captured(Engine::Postgres);
+    let db = with_outbox(Engine::Postgres);
     let mut old: PgConnection = plain(&db);
     old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT * FROM users");
     let (mut conn, probe) = probed::<PgConnection>(&db.url, &capturing().build().unwrap(), "SELECT 1");
@@ -58,7 +58,7 @@ fn settling_many_writes_to_one_row_reads_each_outbox_row_a_few_times() {
 #[test]
 fn a_backlog_is_deleted_by_its_keys_though_the_planner_takes_the_outbox_for_empty() {
     const ROWS: usize = 8 * identity_cache::__private::OUTBOX_PAGE;
-    let db = captured(Engine::Postgres);
+    let db = with_outbox(Engine::Postgres);
     db.run("ALTER TABLE identity_cache_outbox SET (autovacuum_enabled = false); UPDATE likes SET variant_id = 2");
     let mut conn: CachedConnection<PgConnection> = connect(&db, &capturing().build().unwrap());
     // Other tests' snapshots may keep dead rows, so the statistics of an emptied table are set by hand.

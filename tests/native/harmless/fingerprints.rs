@@ -61,7 +61,7 @@ fn a_process_that_starts_after_a_migration_drops_what_it_has_changed_on_postgres
             EXECUTE 'ALTER TABLE users ENABLE ALWAYS TRIGGER ' || one; END LOOP; END $$",
             Dropped,
         ),
-        (TIER, "TRUNCATE identity_cache_outbox", Dropped),
+        (TIER, "TRUNCATE identity_cache_log, identity_cache_log_state", Dropped),
         (TIER, NEW_INDEX, Kept),
         (TIER, "VACUUM (FREEZE, ANALYZE) users", Kept),
         (TIER, "ALTER TABLE likes ADD note text", Kept),
@@ -147,7 +147,7 @@ fn entries_whose_fingerprints_the_store_has_evicted_are_dropped() {
 fn the_stored_fingerprints_and_history_keep_their_keys_and_their_bytes() {
     let db = Database::empty(Engine::Sqlite);
     db.run("CREATE TABLE likes (id INTEGER PRIMARY KEY, variant_id INTEGER NOT NULL)");
-    db.install_capture();
+    db.install_outbox();
     let store = Map::default();
     connect::<SqliteConnection>(&db, &capturing().custom_store(store.clone()).build().unwrap());
     let items = store.items.lock().unwrap();

@@ -4,10 +4,10 @@ use super::support::*;
 
 #[test]
 fn sqlite_cannot_refuse_to_drop_the_outbox_and_install_mends_it() {
-    let db = captured(Engine::Sqlite);
+    let db = with_outbox(Engine::Sqlite);
     db.run("DROP TABLE identity_cache_outbox");
     assert!(db.try_run("UPDATE users SET score = 1").unwrap_err().to_string().contains("identity_cache_outbox"));
-    db.install_capture();
+    db.install_outbox();
     db.run("UPDATE users SET score = 1");
 }
 

@@ -82,6 +82,7 @@ fn on_sqlite_the_relay_deletes_nothing_while_any_client_is_between_its_read_and_
         let mut other = SqliteConnection::establish(&url).unwrap();
         other.run(&format!("PRAGMA journal_mode = {journal}; {}", Engine::Sqlite.setup()));
         other.run(&identity_cache_tests::schema::script(Engine::Sqlite));
+        other.run(&Engine::Sqlite.outbox_definition());
         capture::install(&mut other).unwrap();
         let cache = capturing().build().unwrap();
         let mut conn = CachedConnection::new(SqliteConnection::establish(&url).unwrap(), cache.clone()).unwrap();
@@ -119,7 +120,7 @@ fn on_sqlite_the_relay_deletes_nothing_while_any_client_is_between_its_read_and_
 
 #[test]
 fn on_sqlite_a_writer_deletes_nothing_while_a_transaction_of_its_process_is_open() {
-    let db = captured(Engine::Sqlite);
+    let db = with_outbox(Engine::Sqlite);
     let cache = capturing().build().unwrap();
     let (mut writer, probe) = probed::<SqliteConnection>(&db.url, &cache, "SELECT 1");
     let other = std::sync::Arc::new(std::sync::Mutex::new(connect::<SqliteConnection>(&db, &cache)));

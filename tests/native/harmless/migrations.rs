@@ -17,9 +17,9 @@ fn write_after<C: Driver>(db: &Database, change: &str, write: &str) {
         conn.batch_execute(write).unwrap_or_else(|error| panic!("after {change}: {error}"));
         conn.batch_execute("ROLLBACK").unwrap();
     }
-    let before = db.outbox_rows();
+    let before = db.recorded_changes();
     db.run(write);
-    assert!(db.outbox_rows() > before, "after {change}, a write went unrecorded");
+    assert!(db.recorded_changes() > before, "after {change}, a write went unrecorded");
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn writes_go_on_when_their_schema_is_renamed_and_install_follows_it() {
     db.install_capture();
     assert_eq!(
         db.numbers("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'users'::regclass AND NOT tgisinternal"),
-        [4]
+        [5]
     );
     let mut conn: Pg = connect(&db, &capturing().build().unwrap());
     assert_eq!(score(&conn), 2);
@@ -86,7 +86,7 @@ fn writes_go_on_when_their_schema_is_renamed_and_install_follows_it() {
 
 #[test]
 fn after_a_key_is_widened_install_makes_old_sessions_exact_again() {
-    let db = captured(Engine::Postgres);
+    let db = with_outbox(Engine::Postgres);
     let whole_tables = || db.numbers("SELECT count(*) FROM identity_cache_outbox WHERE new_keys IS NULL")[0];
     db.run("UPDATE seos SET words = 'a'; ALTER TABLE seos ALTER product_id TYPE bigint; UPDATE seos SET words = 'b'");
     assert_eq!(whole_tables(), 1);
@@ -114,6 +114,14 @@ fn reverting_the_migration_under_later_triggers_breaks_no_write() {
     });
 }
 
+fn drop_changes_table(engine: Engine) -> &'static str {
+    match engine {
+        Engine::Postgres => "DROP TABLE identity_cache_log CASCADE",
+        Engine::Mysql => "DROP TABLE identity_cache_outbox",
+        Engine::Sqlite => "DROP TABLE identity_cache_log",
+    }
+}
+
 fn objects(db: &Database) -> i64 {
     let ours = "LIKE 'identity_cache%'";
     let counts = match db.engine {
@@ -134,7 +142,7 @@ fn objects(db: &Database) -> i64 {
 fn install_mends_any_damage_and_uninstall_leaves_nothing() {
     for_each_engine!(|engine, C| {
         let mut damages = vec![
-            "DROP TABLE identity_cache_outbox",
+            drop_changes_table(engine),
             "DROP TABLE identity_cache_plans",
             "DELETE FROM identity_cache_plans",
             "DROP TABLE identity_cache_namespaces",
@@ -142,7 +150,13 @@ fn install_mends_any_damage_and_uninstall_leaves_nothing() {
             "ALTER TABLE coupons RENAME TO vouchers",
         ];
         if engine == Engine::Postgres {
-            damages.extend(["DROP FUNCTION identity_cache_read", "ALTER TABLE users DISABLE TRIGGER USER"]);
+            damages.extend([
+                "DROP FUNCTION identity_cache_changes",
+                "DROP VIEW identity_cache_outbox",
+                "DROP TABLE identity_cache_log_1",
+                "DROP SEQUENCE identity_cache_log_lease",
+                "ALTER TABLE users DISABLE TRIGGER USER",
+            ]);
         }
         let db = captured(engine);
         for damage in damages {
@@ -150,6 +164,10 @@ fn install_mends_any_damage_and_uninstall_leaves_nothing() {
             db.run("CREATE TABLE IF NOT EXISTS coupons (id INTEGER, blind TEXT, exact TEXT, price NUMERIC, active BOOLEAN)");
             db.install_capture();
             db.run(damage);
+            // SQLite's triggers cannot guard against it.
+            if engine != Engine::Sqlite {
+                db.run("UPDATE users SET score = score + 1");
+            }
             db.install_capture();
             let cache = capturing().build().unwrap();
             let mut conn = connect::<C>(&db, &cache);
@@ -181,12 +199,12 @@ fn lapses(engine: Engine) -> Vec<&'static str> {
             "ALTER TABLE users DISABLE TRIGGER USER",
             "ALTER TABLE users DISABLE TRIGGER USER; ALTER TABLE users ENABLE TRIGGER USER; SET session_replication_role = replica",
             "DO $$ BEGIN EXECUTE (SELECT format('CREATE OR REPLACE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-               AS %L', tgname, 'BEGIN RETURN NULL; END') FROM pg_trigger WHERE tgrelid = 'users'::regclass AND tgtype = 17); END $$",
-            "DROP TABLE identity_cache_outbox",
+               AS %L', tgfoid::regproc, 'BEGIN RETURN NULL; END') FROM pg_trigger WHERE tgrelid = 'users'::regclass AND tgtype = 16); END $$",
+            drop_changes_table(engine),
         ],
         Engine::Mysql => vec![
             "CREATE TABLE copy LIKE users; INSERT INTO copy SELECT * FROM users; RENAME TABLE users TO old, copy TO users",
-            "DROP TABLE identity_cache_outbox",
+            drop_changes_table(engine),
         ],
         Engine::Sqlite => vec![
             "CREATE TRIGGER quiet AFTER UPDATE ON users BEGIN SELECT RAISE(IGNORE); END",
@@ -297,7 +315,7 @@ fn an_index_on_a_generated_column_is_expired_row_by_row() {
 
 #[test]
 fn writes_are_recorded_and_expired_though_they_do_not_move_the_log() {
-    let db = captured(Engine::Postgres);
+    let db = with_outbox(Engine::Postgres);
     db.run("ALTER TABLE identity_cache_outbox SET UNLOGGED; ALTER TABLE users SET UNLOGGED");
     let mut conn: Pg = connect(&db, &capturing().build().unwrap());
     conn.run(&format!("INSERT INTO users (email) SELECT n FROM {}", db.series(3000)));

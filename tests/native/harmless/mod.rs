@@ -71,6 +71,13 @@ pub(crate) mod support {
         db
     }
 
+    /// The same, with the outbox of earlier releases in place of a log.
+    pub fn with_outbox(engine: Engine) -> Database {
+        let db = Database::seeded(engine);
+        db.install_outbox();
+        db
+    }
+
     pub fn capturing() -> CacheBuilder {
         identity_cache_tests::stores::builder().capture(true)
     }

@@ -38,7 +38,7 @@ fn a_relay_leaves_a_silent_connection_and_its_lag_grows_until_a_pass_succeeds() 
 #[test]
 fn what_a_writer_has_expired_its_own_relay_deletes_and_does_not_expire_again() {
     for_each_engine!(|engine, C| {
-        let db = captured(engine);
+        let db = with_outbox(engine);
         let cache = capturing().build().unwrap();
         let (mut conn, probe) = probed::<C>(&db.url, &cache, "SELECT 1");
         conn.run("UPDATE users SET score = 1");
@@ -65,7 +65,7 @@ fn a_connection_that_outlives_its_outbox_expires_the_rows_of_the_next_one() {
 
 #[test]
 fn a_relay_rests_between_passes_over_rows_that_it_cannot_send() {
-    let db = captured(Engine::Sqlite);
+    let db = with_outbox(Engine::Sqlite);
     db.run("INSERT INTO identity_cache_outbox (writer, plan) VALUES (0, 'a later release')");
     let cache = capturing().relay_interval(Duration::from_millis(1)).build().unwrap();
     let (sender, reads) = std::sync::mpsc::channel();

@@ -5,7 +5,7 @@ use std::process::Command;
 use super::support::*;
 use crate::processes::Process;
 
-fn released(db: &Database) -> Process {
+pub(super) fn released(db: &Database) -> Process {
     let program = identity_cache_tests::server_url("IDENTITY_CACHE_RELEASED");
     Process::start(Command::new(program).args([&db.url, &StoreKind::Memcached.url(), &db.name]))
 }
@@ -52,7 +52,7 @@ fn install_closes_the_first_releases_functions_and_ends_its_sequence() {
     assert_eq!(released(&db).tell("install"), "done");
     let warnings = logs::warnings(|| drop(connect::<PgConnection>(&db, &capturing().build().unwrap())));
     assert!(matches!(&warnings[..], [only] if only.contains("capture::install")), "{warnings:?}");
-    let open = "SELECT count(*) FROM pg_proc WHERE pronamespace = current_schema()::regnamespace AND prosecdef
+    let open = "SELECT count(*) FROM pg_proc WHERE pronamespace = current_schema()::regnamespace AND prorettype = 'trigger'::regtype
                 AND has_function_privilege('public', oid, 'EXECUTE')";
     assert!(db.numbers(open)[0] > 0);
     db.install_capture();
@@ -65,7 +65,7 @@ fn install_closes_the_first_releases_functions_and_ends_its_sequence() {
 fn the_two_releases_read_and_expire_each_others_long_lists() {
     let db = Database::seeded(Engine::Sqlite);
     db.run(&format!("INSERT INTO likes SELECT 100 + n, 2 FROM {}", db.series(3000)));
-    db.install_capture();
+    db.install_outbox();
     let mut old = released(&db);
     let cache = builder_for(&db, StoreKind::Memcached).capture(true).build().unwrap();
     let (new, probe) = probed::<SqliteConnection>(&db.url, &cache, "SELECT 1");

@@ -54,7 +54,7 @@ fn a_publication_of_the_outbox_is_warned_of_and_a_subscriber_expires_a_truncate(
     ));
     let pool = capturing().build().unwrap().pool::<PgConnection>(server.url("subscriber")).unwrap();
     eventually("the row arrives", || Like::fetch_exists(&pool, 1).unwrap());
-    eventually("its expiry is over", || subscriber.ask("SELECT count(*)::text AS v FROM identity_cache_outbox") == "0");
+    pool.cache().on(&mut subscriber).settle().unwrap();
     assert!(Like::fetch_exists(&pool, 1).unwrap());
     publisher.run("TRUNCATE likes");
     eventually("the truncate arrives", || !Like::fetch_exists(&pool, 1).unwrap());

@@ -53,7 +53,7 @@ fn row_counts_and_warnings_are_those_of_the_applications_statement() {
 
 #[test]
 fn sqlites_count_of_changes_outlasts_the_deleting_of_outbox_rows() {
-    let db = captured(Engine::Sqlite);
+    let db = with_outbox(Engine::Sqlite);
     let mut conn: Sqlite = connect(&db, &capturing().build().unwrap());
     conn.run(&format!("INSERT INTO likes (variant_id) SELECT 1 FROM {}", db.series(200)));
     conn.run("DELETE FROM likes WHERE id = 1");

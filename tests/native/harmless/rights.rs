@@ -8,7 +8,8 @@ fn no_role_can_attach_a_trigger_function_and_install_takes_that_right_back() {
     let role = Role::new(&db, "any");
     db.run(&format!("ALTER DEFAULT PRIVILEGES IN SCHEMA {} GRANT EXECUTE ON FUNCTIONS TO {}", db.name, role.name));
     db.install_capture();
-    let functions = format!("FROM pg_proc WHERE prosecdef AND pronamespace = '{}'::regnamespace", db.name);
+    let functions =
+        format!("FROM pg_proc WHERE prorettype = 'trigger'::regtype AND pronamespace = '{}'::regnamespace", db.name);
     let open = || {
         db.numbers(&format!("SELECT count(*) {functions} AND has_function_privilege('{}', oid, 'EXECUTE')", role.name))
             [0]
@@ -55,7 +56,7 @@ fn open_by_following_errors<C: Driver + diesel::r2d2::R2D2Connection>(
     let cache = capturing().build().unwrap();
     let refusal = cache.pool::<C>(&role.url).map(drop).unwrap_err().to_string();
     let (_, grants) = refusal.split_once("run: ").unwrap_or_else(|| panic!("{refusal}"));
-    assert!(grants.contains("GRANT DELETE ON") && grants.contains("identity_cache_outbox"), "{grants}");
+    assert!(grants.contains("GRANT SELECT ON") && grants.contains("identity_cache_outbox"), "{grants}");
     db.run(grants);
     cache.pool::<C>(&role.url).unwrap()
 }
@@ -66,11 +67,11 @@ fn opening_gives_the_grants_that_a_role_and_its_relay_need() {
     let role = Role::with_all_tables(&db, "app");
     db.run(&format!("REVOKE SELECT ON variants FROM {}", role.name));
     db.install_capture();
-    db.run("REVOKE EXECUTE ON FUNCTION identity_cache_forget FROM PUBLIC");
+    db.run("REVOKE EXECUTE ON FUNCTION identity_cache_trim FROM PUBLIC");
     let pool = open_by_following_errors::<PgConnection>(&db, &role);
     assert_eq!(score(&pool), 0);
     db.run("UPDATE users SET score = 1; DELETE FROM likes");
-    eventually("the relay expires and deletes", || score(&pool) == 1 && db.outbox_rows() == 0);
+    eventually("the relay expires", || score(&pool) == 1);
     assert_eq!((pool.cache().stats().relay_errors, pool.cache().stats().uncached_tables), (0, 0));
 
     let db = captured(Engine::Mysql);

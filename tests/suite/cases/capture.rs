@@ -146,7 +146,8 @@ on_each_store! {
     fn the_outbox_holds_keys_and_no_other_content(w) {
         w.db.install_capture();
         w.db.run("UPDATE users SET bio = 'secret', score = 987654 WHERE id = 1");
-        let holding = |text: &str| w.db.numbers(&format!("SELECT count(*) FROM identity_cache_outbox WHERE lower(new_keys) LIKE '%{text}%'"))[0];
+        let table = w.db.changes_table();
+        let holding = |text: &str| w.db.numbers(&format!("SELECT count(*) FROM {table} WHERE lower(new_keys) LIKE '%{text}%'"))[0];
         // "new", "secret" and the score.
         assert_eq!((holding("6e6577"), holding("736563726574"), holding("987654")), (1, 0, 0));
     }
@@ -207,7 +208,7 @@ on_each_store! {
 
     fn an_outbox_that_cannot_be_read_costs_the_namespace_and_not_the_write(w) {
         let (mut conn, db) = (w.conn_on(&w.capturing(w.builder())), w.db.clone());
-        w.probe.after("UPDATE users", move || db.run("ALTER TABLE identity_cache_outbox RENAME TO hidden"));
+        w.probe.after("UPDATE users", move || db.run("ALTER TABLE identity_cache_namespaces RENAME TO hidden"));
         fresh_after(&mut conn, |conn| conn.batch_execute("UPDATE users SET score = 1").go().unwrap());
     }
 }

@@ -70,9 +70,10 @@ on_each_store! {
         let (elsewhere, db) = (w.capturing(store.builder()), w.db.clone());
         User::fetch(&conn, 1).go().unwrap();
         w.probe.after("UPDATE users", move || {
-            let source = db.clone();
+            let (source, sent) = (db.clone(), elsewhere.stats().expiries_sent);
             let _relay = relay(&elsewhere, move || plain(&source)).unwrap();
-            eventually("it is relayed", || db.outbox_rows() == 0);
+            let is_relayed = || if ENGINE == Engine::Mysql { db.outbox_rows() == 0 } else { elsewhere.stats().expiries_sent > sent };
+            eventually("it is relayed", is_relayed);
         });
         conn.batch_execute("UPDATE users SET score = 1").go().unwrap();
         assert_eq!(User::fetch(&conn, 1).go().unwrap().score, 1);

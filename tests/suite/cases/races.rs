@@ -88,8 +88,8 @@ on_each_store! {
         conn.batch_execute("UPDATE variants SET sku = 'new' WHERE id = 3; UPDATE users SET score = 1 WHERE id = 9").go().unwrap();
         assert_eq!((skus(&conn, 2), skus(&conn, 3)), (vec![], vec!["new".into()]));
         assert_eq!(User::fetch_by_email(&conn, "b").go().unwrap().map(|user| user.score), Some(1));
-        // The writer's own two rows wait to be deleted, beside the other client's three.
-        assert_eq!(w.db.outbox_rows(), 5);
+        // The writer's own two rows stand beside the other client's three.
+        assert_eq!(w.db.recorded_changes(), 5);
     }
 
     fn with_hooks_a_list_that_a_row_has_left_is_fresh_once_its_mover_returns(w) {

@@ -18,7 +18,7 @@ on_each_store! {
         read();
         w.db.run_in_client("DELETE FROM likes WHERE id = 3");
         eventually("the relay expires it", || read() == "1[1(2 1**) 2(3)]");
-        eventually("the outbox is empty", || w.db.outbox_rows() == 0);
+        eventually("the outbox is empty", || ENGINE != Engine::Mysql || w.db.outbox_rows() == 0);
     }
 
     fn a_row_stays_until_the_store_has_confirmed_its_expiry(w) {
@@ -33,14 +33,15 @@ on_each_store! {
 
         let _relay = relay(&surviving, w.connector()).unwrap();
         eventually("the relay reports it", || surviving.stats().relay_backlog == 1 && surviving.stats().relay_lag_milliseconds > 0);
-        assert_eq!(w.db.outbox_rows(), 1);
+        assert_eq!(w.db.recorded_changes(), 1);
         store.set_cut(false);
         eventually("the relay delivers it", || surviving.stats().relay_backlog == 0);
         assert_eq!(score(&w.conn_on(&w.capturing(store.builder())), 1), 1);
-        eventually("the row is deleted", || w.db.outbox_rows() == 0);
+        eventually("the row is deleted", || ENGINE != Engine::Mysql || w.db.outbox_rows() == 0);
     }
 
     fn a_row_that_commits_after_a_later_id_is_not_skipped(w) {
+        w.db.install_outbox();
         let cache = w.capturing(w.builder());
         let (conn, mut slow) = (w.conn_on(&cache), plain(&w.db).unwrap());
         let _relays = [(); 2].map(|()| relay(&cache, w.connector()).unwrap());
@@ -64,6 +65,7 @@ on_each_store! {
     }
 
     fn unreadable_rows_hold_up_no_others(w) {
+        w.db.install_outbox();
         let cache = w.capturing(w.builder());
         let conn = w.conn_on(&cache);
         assert_eq!((score(&conn, 1), trees(&conn).as_str()), (0, FIRST_TREES));
@@ -115,6 +117,6 @@ on_each_store! {
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
         assert_eq!(moved(&conn), sample().count());
         // A plain connection's rows are left to a relay, or to later fetches.
-        assert!(!IS_WRAPPED || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
+        assert!(!IS_WRAPPED || ENGINE != Engine::Mysql || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
     }
 }

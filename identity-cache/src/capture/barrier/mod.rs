@@ -24,7 +24,7 @@ pub(crate) use streaming::Streaming;
 use streaming::Unfinished;
 
 use super::Alarms;
-use super::feed::Progress;
+use super::feed::{Follower, Progress};
 use crate::entry::Keyspace;
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
@@ -91,6 +91,8 @@ pub(crate) struct Barrier {
     pub(crate) alarms: Alarms,
     workers: AtomicUsize,
     relays: AtomicUsize,
+    pub(crate) follower: Follower,
+    /// How far the passes have got where the database has an outbox.
     progress: Mutex<Progress>,
 }
 
@@ -113,6 +115,7 @@ impl Barrier {
             alarms: Alarms::default(),
             workers: 0.into(),
             relays: 0.into(),
+            follower: Follower::default(),
             progress: Mutex::default(),
         }
     }

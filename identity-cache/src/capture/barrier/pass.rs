@@ -1,12 +1,13 @@
 //! The pass that covers a barrier's commits.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use diesel::QueryResult;
 
 use super::{Barrier, Debt, Unfinished};
-use crate::capture::feed::{Cursor, Feed, Pass, TransactionContext};
+use crate::capture::feed::{Cursor, Feed, Pass, Upkeep};
 use crate::database::Backend;
 
 /// The right to run a database's next pass.
@@ -29,19 +30,22 @@ struct Outset {
 }
 
 impl Barrier {
-    /// Passes over everyone's rows, and lets through the reads that were waiting for that. `None` if `awaited` has
-    /// been covered by another's pass meanwhile.
+    /// Makes `pass` over everyone's changes, and lets through the reads that were waiting for that. It does nothing if
+    /// `awaited` has been covered by another's pass meanwhile.
     pub(crate) async fn pass<DB: Backend>(
         &self,
         feed: &mut Feed<'_, DB>,
+        pass: &mut Pass,
         awaited: Option<Debt>,
         most_pages: usize,
-    ) -> QueryResult<Option<Pass>> {
+    ) -> QueryResult<()> {
         // Two passes at once are correct, but expire the same rows twice.
-        let has_turn = self.wait_until(feed.io_mode, || !self.is_passing.swap(true, Ordering::SeqCst)).await;
-        let _turn = has_turn.then(|| Turn(self));
-        if awaited.is_some_and(|debt| self.covers(debt.last)) {
-            return Ok(None);
+        let is_covered = || awaited.is_some_and(|debt| self.covers(debt.last));
+        let turn = OnceLock::new();
+        let takes_turn = || !self.is_passing.swap(true, Ordering::SeqCst) && turn.set(Turn(self)).is_ok();
+        self.wait_until(feed.io_mode, || is_covered() || takes_turn()).await;
+        if is_covered() {
+            return Ok(());
         }
         let mut outset = self.outset();
         let mut ended = Vec::new();
@@ -50,15 +54,34 @@ impl Barrier {
             let running = DB::DIALECT.running_writes(&mut feed.executor).await.ok();
             ended.extend(outset.unfinished.extract_if(.., |write| !write.is_among(running.as_deref(), asked)));
         }
-        let mut pass = Pass::new(outset.since, TransactionContext::Outside);
-        let mut progress = std::mem::take(&mut *self.progress.lock());
-        let passed = feed.run(Cursor::Everyones(&mut progress), &mut pass, most_pages).await;
-        *self.progress.lock() = progress;
+        pass.owed_since = outset.since;
+        let passed = match feed.log {
+            Some(log) => {
+                feed.confirmed.clear();
+                feed.follow(log, &self.follower, pass).await
+            }
+            None => {
+                let mut progress = std::mem::take(&mut *self.progress.lock());
+                let passed = feed.run(Cursor::Everyones(&mut progress), pass, most_pages).await;
+                *self.progress.lock() = progress;
+                passed
+            }
+        };
         match pass.is_whole {
             true => self.cover(outset, &ended),
             false => self.pass_failed(),
         }
-        passed.map(|()| Some(pass))
+        passed
+    }
+
+    /// Numbers a commit whose own connection will wait for its pass. No read is held up for it.
+    pub(crate) fn number_awaited(&self, began: Instant) -> Debt {
+        Debt { last: self.number(&mut self.owed.lock(), began, true, []), last_succeeded: 0 }
+    }
+
+    /// What a pass on a connection of the application's has to do for the log.
+    pub(crate) fn callers_upkeep(&self) -> Upkeep {
+        if self.has_relay() { Upkeep::None } else { Upkeep::AsCaller }
     }
 
     /// A write that is still running can end at any moment, and the reads that begin after that must wait for a

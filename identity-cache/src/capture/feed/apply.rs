@@ -23,9 +23,8 @@ pub(super) struct Applied {
 }
 
 impl<DB: Backend> Feed<'_, DB> {
-    /// Reads the stored plans if `page` names one that is new to this process.
-    pub(super) async fn learn_plans(&mut self, page: &Page) -> QueryResult<()> {
-        let plan_ids: BTreeSet<&str> = page.rows.iter().chain(&page.moves).map(|row| row.plan.as_str()).collect();
+    /// Reads the stored plans if one of these is new to this process.
+    pub(super) async fn learn_plans(&mut self, plan_ids: &BTreeSet<&str>) -> QueryResult<()> {
         if plan_ids.iter().any(|id| stored_plan::known(id).is_none()) {
             stored_plan::load(&mut self.executor, PLANS).await?;
         }
@@ -60,14 +59,34 @@ impl<DB: Backend> Feed<'_, DB> {
             // There may be more, and they are not known.
             plans.iter().for_each(|(_, plan)| changes.table(plan));
         }
-        let mut invalidations = changes.resolve(self.executor, VisibleTables::AllBut(self.row_security)).await;
+        Applied { understood, is_confirmed: self.expire_changes(&changes, &page.namespaces, also).await }
+    }
+
+    /// Finds the ancestors of all the changed rows at once, and expires them too.
+    pub(super) async fn expire_changes(
+        &mut self,
+        changes: &Changes,
+        namespaces: &[String],
+        also: &mut Vec<Invalidation>,
+    ) -> bool {
+        let invalidations = changes.resolve(self.executor, VisibleTables::AllBut(self.row_security)).await;
+        self.expire_everywhere(invalidations, namespaces, also).await
+    }
+
+    /// Sends `invalidations` to this namespace and to `namespaces`, and `also` to this one. Returns whether the stores
+    /// have confirmed them.
+    pub(super) async fn expire_everywhere(
+        &mut self,
+        mut invalidations: Vec<Invalidation>,
+        namespaces: &[String],
+        also: &mut Vec<Invalidation>,
+    ) -> bool {
         let mut is_confirmed = true;
-        for namespace in page.namespaces.iter().filter(|name| *name != self.entries.namespace.name()) {
+        for namespace in namespaces.iter().filter(|name| *name != self.entries.namespace.name()) {
             is_confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;
         }
         invalidations.append(also);
-        is_confirmed &= self.entries.expire(self.io_mode, &invalidations).await;
-        Applied { understood, is_confirmed }
+        is_confirmed & self.entries.expire(self.io_mode, &invalidations).await
     }
 }
 

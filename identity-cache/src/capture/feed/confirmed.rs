@@ -79,6 +79,12 @@ impl ConfirmedRows {
         rows.iter().for_each(|row| _ = known.remove(row));
     }
 
+    /// For an outbox that has been replaced by a log.
+    pub(crate) fn clear(&self) {
+        self.rows.lock().clear();
+        *self.failed_at.lock() = None;
+    }
+
     /// Whether the last delete failed.
     pub(crate) fn is_stuck(&self) -> bool {
         self.failed_at.lock().is_some()

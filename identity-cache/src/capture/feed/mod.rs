@@ -6,6 +6,7 @@
 mod apply;
 mod confirmed;
 mod deletion;
+mod follower;
 mod pass;
 
 use std::collections::BTreeSet;
@@ -15,10 +16,11 @@ use std::time::Duration;
 pub(crate) use apply::decode;
 pub(crate) use confirmed::{ConfirmedRows, Outboxes};
 pub(crate) use deletion::Quiet;
+pub(crate) use follower::{Follower, Upkeep, stored_cursor};
 pub(crate) use pass::{Cursor, Pass, Progress, TransactionContext};
 
 use crate::database::SqlExecutor;
-use crate::dialect::OutboxState;
+use crate::dialect::{ChangeLog, OutboxState};
 use crate::entry::Entries;
 use crate::io_mode::IoMode;
 use crate::key::TableName;
@@ -35,6 +37,10 @@ pub(crate) struct Feed<'a, DB> {
     pub(crate) io_mode: IoMode,
     /// Other processes use the same stores, and may take rows from the outbox.
     pub(crate) shares_stores: bool,
+    /// As [`Settings::database`](crate::dialect::Settings::database).
+    pub(crate) database: &'a str,
+    /// `None` if the database has an outbox.
+    pub(crate) log: Option<&'static dyn ChangeLog>,
     pub(crate) state: OutboxState,
     pub(crate) confirmed: &'a ConfirmedRows,
     /// The tables in which row-level security may hide an ancestor.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::{Feed, GRACE};
+use super::{Feed, GRACE, Upkeep};
 use crate::capture::outbox::stored_plan;
 use crate::database::Backend;
 use crate::dialect::{Bookmark, OutboxRow, PAGE, Page, Position};
@@ -50,8 +50,9 @@ pub(crate) struct Progress {
 #[derive(Default)]
 pub(crate) struct Pass {
     /// When the earliest began of this process's commits that the pass is to cover.
-    owed_since: Option<Instant>,
-    transaction: TransactionContext,
+    pub(crate) owed_since: Option<Instant>,
+    pub(super) transaction: TransactionContext,
+    pub(crate) upkeep: Upkeep,
     /// Goes to the stores with the first page, and is left here if that cannot be read.
     pub(crate) also: Vec<Invalidation>,
     after: Option<Position>,
@@ -132,7 +133,7 @@ impl<DB: Backend> Feed<'_, DB> {
         let mut rows = self.confirmed.unconfirmed(&page.rows);
         let unconfirmed = rows.len();
         pass.lag_milliseconds = rows.iter().map(|row| row.age_milliseconds).fold(pass.lag_milliseconds, u64::max);
-        self.learn_plans(page).await?;
+        self.learn_plans(&page.rows.iter().chain(&page.moves).map(|row| row.plan.as_str()).collect()).await?;
         if !is_last {
             pass.find_backlogs(&rows);
         }

@@ -47,6 +47,10 @@ pub struct Migration {
 enum Step {
     CreateOutbox,
     Table(TableName),
+    /// Turning readers to the log, whose triggers are all in place by now.
+    OpenLog,
+    /// Dropping a table's triggers of the other format.
+    Retire(TableName),
     /// Noting what tells a later migration from this installation.
     Mark,
     /// Dropping the functions that dropped tables have left behind.
@@ -113,6 +117,10 @@ fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
     for old in survey.triggers.iter().filter(|old| layout.triggers.iter().all(|new| new.name != old.name)) {
         add(old.table.as_ref(), vec![dialect.drop_trigger(home, old.table.as_ref(), &old.name)]);
     }
+    for stray in &survey.strays {
+        let step = stray.table.clone().map_or(Step::Orphans, Step::Retire);
+        steps.entry(step).or_default().push(dialect.drop_trigger(home, stray.table.as_ref(), &stray.name));
+    }
     for statements in steps.values_mut() {
         let mut plans_stored = BTreeSet::new();
         statements.retain(|sql| !sql.starts_with("INSERT") || plans_stored.insert(sql.clone()));
@@ -138,6 +146,9 @@ fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
 }
 
 fn record_whole_table(survey: &Survey, table: &CapturedTable) -> String {
+    if let Some(log) = survey.log() {
+        return log.record_whole_table(&survey.home, &table.plan_id);
+    }
     let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
     format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id)
 }
@@ -163,6 +174,16 @@ async fn mark_tables(db: &mut dyn Executor, survey: &Survey, layout: &Layout) ->
     Ok(statements)
 }
 
+/// Adds the steps that create capture's own tables and functions, or bring them up to date.
+fn add_creation(survey: &Survey, steps: &mut Steps, is_upgrade: bool) {
+    let Some(log) = survey.log() else {
+        steps.insert(Step::CreateOutbox, survey.dialect.create_outbox(&survey.home));
+        return;
+    };
+    steps.insert(Step::CreateOutbox, log.create(&survey.home));
+    steps.insert(Step::OpenLog, log.open(&survey.home, is_upgrade));
+}
+
 pub(crate) async fn migration(
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
@@ -170,8 +191,9 @@ pub(crate) async fn migration(
 ) -> Result<Migration> {
     let survey = Survey::take(db, dialect, registry, SurveyPurpose::Add).await?;
     let layout = layout_for(&survey, registry, Goal::Add)?;
-    let mut up = dialect.create_outbox(&survey.home);
-    up.extend(steps(&survey, &layout, true).into_values().flatten());
+    let mut steps = steps(&survey, &layout, true);
+    add_creation(&survey, &mut steps, false);
+    let up = Vec::from_iter(steps.into_values().flatten());
     let drop =
         |trigger: &crate::dialect::Trigger| dialect.drop_trigger(&survey.home, Some(&trigger.table), &trigger.name);
     let down: Vec<_> = layout.triggers.iter().map(drop).chain(dialect.drop_outbox(&survey.home)).collect();
@@ -261,6 +283,8 @@ impl Installer<'_> {
                 trigger.condition = trigger.condition.max(Condition::Dated);
             }
         }
+        // No earlier release runs any more, so none needs the outbox.
+        let is_upgrade = self.goal == Goal::Exact && survey.begin_upgrade();
         let layout = layout_for(&survey, self.registry, self.goal)?;
         let mut steps = steps(&survey, &layout, false);
         record_lapses(&survey, &layout, &mut steps);
@@ -272,7 +296,7 @@ impl Installer<'_> {
         if self.goal == Goal::Remove {
             steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));
         } else if survey.outbox != OutboxState::Current {
-            steps.insert(Step::CreateOutbox, self.dialect.create_outbox(&survey.home));
+            add_creation(&survey, &mut steps, is_upgrade);
         }
         steps.retain(|step, _| !self.done.contains(step));
         Ok(Work { home: survey.home, steps })

@@ -11,4 +11,6 @@ pub use install::Migration;
 pub(crate) use install::{Goal, Patience, apply, is_busy, migration};
 #[cfg(fuzzing)]
 pub(crate) use stored_plan::read as read_plan;
-pub(crate) use verify::{Verification, check_rights, incomplete_outbox, is_installed, stored_registry, verify};
+pub(crate) use verify::{
+    Verification, check_rights, format_in_sight, incomplete_outbox, is_installed, stored_registry, verify,
+};

@@ -7,8 +7,8 @@ use super::marks::Marks;
 use super::stored_plan;
 use super::stored_plan::PlanId;
 use crate::dialect::{
-    Aspect, CapturedTable, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Home, InstalledTrigger, OUTBOX,
-    OutboxState, PLANS, Tables, Trigger,
+    Aspect, CapturedTable, ChangeLog, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Format, Home,
+    InstalledTrigger, OUTBOX, OutboxState, PLANS, Tables, Trigger,
 };
 use crate::error::Result;
 use crate::expiry_plan::{ExpiryPlan, Target};
@@ -29,8 +29,12 @@ pub(super) enum SurveyPurpose {
 pub(super) struct Survey {
     pub(super) dialect: &'static dyn Dialect,
     pub(super) home: Home,
+    pub(super) format: Format,
     pub(super) outbox: OutboxState,
+    /// Those of `format`.
     pub(super) triggers: Vec<InstalledTrigger>,
+    /// Those of the other format, which an upgrade leaves on its way.
+    pub(super) strays: Vec<InstalledTrigger>,
     /// The stored plans, with `None` for one that a later release wrote.
     pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
     pub(super) tables: Tables,
@@ -56,22 +60,21 @@ impl Survey {
     ) -> Result<Self> {
         let mut home = Home { schema: dialect.current_schema(db).await? };
         if purpose == SurveyPurpose::Use {
-            let visible = db.texts(&dialect.locate(&TableName { schema: None, name: OUTBOX.into() })).await?;
+            let visible = db.texts(&dialect.locate(&TableName { schema: None, name: PLANS.into() })).await?;
             home.schema = visible.into_iter().next().map_or(home.schema, |[schema]| schema);
         }
-        let outbox = dialect.outbox_state(db, &home).await?;
         let plans_table = TableName { schema: Some(home.schema.clone()), name: PLANS.into() };
-        let has_plans = outbox > OutboxState::Incomplete || !db.rows(&dialect.locate(&plans_table)).await?.is_empty();
+        let has_plans = !db.rows(&dialect.locate(&plans_table)).await?.is_empty();
         let stored =
             if has_plans { stored_plan::load(db, &dialect.own_table(&home, PLANS)).await? } else { BTreeMap::new() };
 
         let mut names: BTreeSet<_> = registry.tables().iter().cloned().collect();
         names.extend(stored.values().flatten().map(|plan| plan.table.clone()));
-        let outbox_table = TableName { schema: Some(home.schema.clone()), name: OUTBOX.into() };
-        names.insert(outbox_table.clone());
+        let outbox_name = TableName { schema: Some(home.schema.clone()), name: OUTBOX.into() };
+        names.insert(outbox_name.clone());
         let mut tables = dialect.describe(db, &names).await?;
-        if let Some(storage) = tables.remove(&outbox_table).and_then(|outbox| outbox.fingerprint.get(&Aspect::Storage))
-        {
+        let outbox_table = tables.remove(&outbox_name);
+        if let Some(storage) = outbox_table.as_ref().and_then(|outbox| outbox.fingerprint.get(&Aspect::Storage)) {
             tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Outbox, storage));
         }
         let mut marks = Marks::default();
@@ -88,7 +91,31 @@ impl Survey {
         schemas.extend(cascades.iter().filter_map(|key| key.parent.schema.clone()));
         let triggers =
             dialect.installed_triggers(db, &home, (purpose != SurveyPurpose::Remove).then_some(&schemas)).await?;
-        Ok(Self { dialect, home, outbox, triggers, plans: stored, tables, marks, cascades })
+        // An outbox that has been dropped from under its triggers may still have readers of an earlier release.
+        let has_outbox_triggers = triggers.iter().any(|one| one.name.format() == Format::Outbox && one.table.is_some());
+        let has_outbox = outbox_table.map_or(has_outbox_triggers, |table| !table.is_view());
+        let (format, outbox) = match dialect.change_log().filter(|_| !has_outbox) {
+            Some(log) => (Format::Log, log.state(db, &home).await?),
+            None => (Format::Outbox, dialect.outbox_state(db, &home).await?),
+        };
+        let (triggers, strays) = triggers.into_iter().partition(|trigger| trigger.name.format() == format);
+        Ok(Self { dialect, home, format, outbox, triggers, strays, plans: stored, tables, marks, cascades })
+    }
+
+    /// `None` if the database records its changes in an outbox.
+    pub(super) fn log(&self) -> Option<&'static dyn ChangeLog> {
+        self.dialect.change_log().filter(|_| self.format == Format::Log)
+    }
+
+    /// Looks at a database that has an outbox as at one whose log is still to be made. Returns whether it is such a one.
+    pub(super) fn begin_upgrade(&mut self) -> bool {
+        let can_upgrade = self.format == Format::Outbox && self.dialect.change_log().is_some();
+        if can_upgrade {
+            std::mem::swap(&mut self.triggers, &mut self.strays);
+            self.format = Format::Log;
+            self.outbox = OutboxState::Incomplete;
+        }
+        can_upgrade
     }
 
     /// The plans that triggers follow now.
@@ -123,7 +150,10 @@ impl Survey {
                 Err(why) => _ = layout.refused.insert(table.clone(), format!("`{table}` cannot be captured: {why}")),
             }
         }
-        layout.triggers = self.dialect.triggers(&self.home, &layout.tables, &self.cascades);
+        layout.triggers = match self.log() {
+            Some(log) => layout.tables.iter().flat_map(|table| log.triggers(&self.home, table)).collect(),
+            None => self.dialect.triggers(&self.home, &layout.tables, &self.cascades),
+        };
         layout
     }
 
@@ -147,6 +177,7 @@ impl Survey {
             columns: plan.columns.iter().map(column).collect::<Result<_, _>>()?,
             primary_key: table.columns.iter().filter(|column| column.in_primary_key).cloned().collect(),
             unique_indexes: table.unique_indexes.clone(),
+            has_relatives: table.has_relatives,
             all_columns: table.columns.clone(),
             plan,
         }))

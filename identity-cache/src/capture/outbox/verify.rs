@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::survey::{Survey, SurveyPurpose};
 use crate::dialect::{
-    Aspect, Condition, Dialect, Executor, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables,
+    Aspect, Condition, Dialect, Executor, Format, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables,
 };
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
@@ -27,6 +27,7 @@ pub(crate) struct Lapse {
 /// What one look at capture found.
 pub(crate) struct Verification {
     home: Home,
+    pub(crate) format: Format,
     pub(crate) outbox: OutboxState,
     pub(crate) tables: Tables,
     /// By the names that the models give their tables.
@@ -43,9 +44,16 @@ fn own(name: &str) -> TableName {
     TableName { schema: None, name: name.into() }
 }
 
-/// Whether the session can see an outbox.
+/// Whether the session can see capture's tables.
 pub(crate) async fn is_installed(db: &mut dyn Executor, dialect: &dyn Dialect) -> bool {
-    db.rows(&dialect.locate(&own(OUTBOX))).await.is_ok_and(|found| !found.is_empty())
+    db.rows(&dialect.locate(&own(PLANS))).await.is_ok_and(|found| !found.is_empty())
+}
+
+/// The format of the capture that the session can see, if it can see any.
+pub(crate) async fn format_in_sight(db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Format> {
+    let found: Vec<[String; 3]> = db.texts(&dialect.locate(&own(OUTBOX))).await?;
+    let has_outbox = dialect.change_log().is_none() || found.iter().any(|[.., is_view]| is_view != "1");
+    Ok(if has_outbox { Format::Outbox } else { Format::Log })
 }
 
 async fn require(db: &mut dyn Executor, dialect: &dyn Dialect, needs: &[(TableName, Privilege)]) -> Result<()> {
@@ -67,7 +75,9 @@ pub(crate) async fn check_rights(
     namespace: &str,
 ) -> Result<()> {
     let mut needs = Vec::from([OUTBOX, PLANS, NAMESPACES].map(|table| (own(table), Privilege::Select)));
-    needs.push((own(OUTBOX), Privilege::Delete));
+    if format_in_sight(db, dialect).await? == Format::Outbox {
+        needs.push((own(OUTBOX), Privilege::Delete));
+    }
     let hops = registry.plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
     let on_the_way: BTreeSet<_> = hops.map(|hop| hop.table.clone()).collect();
     // MySQL denies a table that does not exist as it does one that is hidden, so only those in sight count.
@@ -144,13 +154,13 @@ pub(crate) async fn verify(
         OutboxState::Incomplete => Vec::new(),
         _ => namespaces(db, &dialect.own_table(&survey.home, NAMESPACES)).await?,
     };
-    let Survey { home, outbox, tables, plans, .. } = survey;
+    let Survey { home, format, outbox, tables, plans, .. } = survey;
     let plans = plans.into_values().flatten().collect();
-    Ok(Verification { home, outbox, tables, lapses, plans, namespaces, dated })
+    Ok(Verification { home, format, outbox, tables, lapses, plans, namespaces, dated })
 }
 
 pub(crate) fn incomplete_outbox() -> String {
-    format!("capture is on, but `{OUTBOX}`, or a table or function beside it, is missing; {RUN_INSTALL}")
+    format!("capture is on, but one of its tables or functions, such as `{OUTBOX}`, is missing; {RUN_INSTALL}")
 }
 
 impl Verification {

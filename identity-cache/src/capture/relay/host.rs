@@ -56,15 +56,17 @@ pub(crate) trait Link: Send {
 pub(crate) enum Chore<'a> {
     Pass(&'a Barrier, &'a mut Pass),
     Delete(&'a mut Quiet, &'a mut QueryResult<()>),
+    /// Counts the rows of an outbox. With a log, the pass knows how many it has left.
     CountBacklog(&'a mut u64),
 }
 
 impl Chore<'_> {
     pub(crate) async fn run<DB: Backend>(self, feed: &mut Feed<'_, DB>) -> QueryResult<()> {
         match self {
-            Self::Pass(barrier, pass) => *pass = barrier.pass(feed, None, usize::MAX).await?.unwrap_or_default(),
+            Self::Pass(barrier, pass) => barrier.pass(feed, pass, None, usize::MAX).await?,
             Self::Delete(quiet, deleted) => *deleted = feed.delete_as_relay(quiet).await,
-            Self::CountBacklog(rows) => *rows = feed.backlog().await?,
+            Self::CountBacklog(rows) if feed.log.is_none() => *rows = feed.backlog().await?,
+            Self::CountBacklog(_) => {}
         }
         Ok(())
     }

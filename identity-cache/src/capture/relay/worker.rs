@@ -9,7 +9,7 @@ use super::election::Election;
 use super::report::{Pulse, Report};
 use super::schedule::{Passed, Schedule, Task, Waiting};
 use super::{Assignment, Chore, Host, Link};
-use crate::capture::feed::{ConfirmedRows, Pass, Quiet};
+use crate::capture::feed::{ConfirmedRows, Pass, Quiet, Upkeep};
 use crate::error::{Error, Result, cause};
 use crate::stats::{Count, RelayLevels};
 
@@ -81,7 +81,12 @@ impl<'a> Worker<'a> {
             let commits = self.assignment.barrier().is_some_and(|barrier| barrier.wants_pass(relays));
             match schedule.next(began, Waiting { commits, expired_rows: relays && self.confirmed.has_due() }) {
                 task @ Task::Poll { may_stand_by } => match self.leads().await {
-                    false if may_stand_by => schedule.stood_by(began),
+                    false if may_stand_by => {
+                        if let Some(barrier) = self.host.barrier() {
+                            barrier.follower.hear(self.host.entries(), io_mode).await;
+                        }
+                        schedule.stood_by(began);
+                    }
                     leads => schedule.passed(task, self.pass(leads).await, began, Instant::now()),
                 },
                 Task::Pass => schedule.passed(Task::Pass, self.pass(false).await, began, Instant::now()),
@@ -199,8 +204,9 @@ impl<'a> Worker<'a> {
         let unadmitted = || Error::Capture("the database has not passed its first inspection".into());
         let barrier = self.assignment.barrier().ok_or_else(unadmitted)?;
         let mut pass = Pass::default();
+        pass.upkeep = Upkeep::AsRelay;
         self.work(Chore::Pass(barrier, &mut pass)).await?;
-        let mut backlog = 0;
+        let mut backlog = pass.left as u64;
         if pass.left > 0 || pass.met_backlog() || self.confirmed.is_stuck() {
             self.work(Chore::CountBacklog(&mut backlog)).await?;
         }

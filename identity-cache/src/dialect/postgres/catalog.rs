@@ -32,7 +32,8 @@ const FOREIGN_KEYS: &str = "
 const TABLES: &str = "
     SELECT w.nth, n.nspname::text, c.relname::text,
       CASE WHEN c.relkind NOT IN ('r', 'p') THEN 'view'
-           WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'parent' END,
+           WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'parent'
+           WHEN c.relkind = 'p' OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid) THEN 'related' END,
       c.relrowsecurity::int, has_table_privilege(c.oid, 'SELECT')::int,
       current_user::text, CASE WHEN c.relrowsecurity THEN row_security_active(c.oid)::text END,
       (WITH RECURSIVE below(id, attached) AS (
@@ -117,6 +118,7 @@ async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResu
         };
         let mut info = TableInfo {
             uncapturable,
+            has_relatives: kind == "related",
             row_security: row_security == "1",
             readable: readable == "1",
             ..TableInfo::named(schema, name)

@@ -1,15 +1,15 @@
 //! Installing capture on PostgreSQL, and finding what is installed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use diesel::QueryResult;
 
 use super::catalog::table_id;
 use super::outbox::{self, FORGET, READ};
-use super::{Postgres, dollar_quoted, own, triggers};
+use super::{Postgres, dollar_quoted, log, own, triggers};
 use crate::dialect::installation::{create_registries, drop_tables};
 use crate::dialect::{
-    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, NAMESPACES,
+    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, LOG, NAMESPACES,
     OUTBOX, OutboxState, PLANS, Privilege, Syntax, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
@@ -25,7 +25,7 @@ const TRIGGERS: &str = "
       CASE
         WHEN t.tgenabled NOT IN ('O', 'A') THEN 'missing'
         WHEN t.tgenabled <> 'A' OR t.tgqual IS NOT NULL OR t.tgattr::text <> '' OR NOT p.prosecdef
-          OR NOT coalesce(has_table_privilege(p.proowner, $outbox, 'insert'), false)
+          OR NOT coalesce(has_table_privilege(p.proowner, $table, 'insert'), false)
           OR NOT has_schema_privilege(p.proowner, p.pronamespace, 'USAGE')
           OR copies.weakened THEN 'weakened'
         WHEN copies.lacking OR p.proconfig IS NULL
@@ -46,7 +46,7 @@ const TRIGGERS: &str = "
       FROM below JOIN pg_class leaf ON leaf.oid = below.id AND leaf.relkind = 'r'
       LEFT JOIN pg_trigger copy ON copy.tgrelid = leaf.oid AND copy.tgname = t.tgname) copies ON true
     WHERE p.pronamespace = to_regnamespace($schema) AND p.prorettype = 'trigger'::regtype
-      AND p.proname >= 'identity_cache_' AND p.proname < 'identity_cache`'";
+      AND p.proname >= 'identity_cache_' AND p.proname < 'identity_cache`' AND right(p.proname, 2) <> '_3'";
 
 const ADVISORY_LOCK: &str = "SELECT pg_advisory_xact_lock(hashtext('identity_cache'))";
 
@@ -54,7 +54,7 @@ fn schema_literal(home: &Home) -> String {
     Postgres.literal(&Postgres.quote(&home.schema))
 }
 
-fn own_id(home: &Home, name: &str) -> String {
+pub(super) fn own_id(home: &Home, name: &str) -> String {
     table_id(&TableName { schema: Some(home.schema.clone()), name: name.into() })
 }
 
@@ -83,6 +83,20 @@ END",
     format!("DO {}", dollar_quoted(&block))
 }
 
+/// The bodies of those of capture's functions that exist, by their names.
+pub(super) async fn function_bodies(
+    db: &mut dyn Executor,
+    home: &Home,
+    names: &[&str],
+) -> QueryResult<BTreeMap<String, String>> {
+    let listing = format!(
+        "SELECT proname::text, prosrc FROM pg_proc WHERE pronamespace = to_regnamespace({}) AND proname IN ('{}')",
+        schema_literal(home),
+        names.join("', '")
+    );
+    Ok(db.texts(&listing).await?.into_iter().map(|[name, body]| (name, body.trim().into())).collect())
+}
+
 async fn outbox_state(db: &mut dyn Executor, home: &Home) -> QueryResult<OutboxState> {
     let [outbox, plans, namespaces] = [OUTBOX, PLANS, NAMESPACES].map(|name| own_id(home, name));
     let index = own_id(home, outbox::MOVES_INDEX);
@@ -92,14 +106,8 @@ async fn outbox_state(db: &mut dyn Executor, home: &Home) -> QueryResult<OutboxS
     );
     let [absent, current] = db.text_row(&tables).await?;
     let functions = outbox::functions(home);
-    let names: Vec<_> = functions.iter().map(|function| format!("'{}'", function.name)).collect();
-    let listing = format!(
-        "SELECT proname::text, prosrc FROM pg_proc WHERE pronamespace = to_regnamespace({}) AND proname IN ({})",
-        schema_literal(home),
-        names.join(", ")
-    );
-    let found: Vec<[String; 2]> = db.texts(&listing).await?;
-    let body_of = |wanted: &str| found.iter().find(|[name, _]| name == wanted).map(|[_, body]| body.trim());
+    let found = function_bodies(db, home, &functions.each_ref().map(|function| function.name)).await?;
+    let body_of = |wanted: &str| found.get(wanted);
     // After its schema is renamed, a function goes on naming the old one.
     let works = |name: &str| body_of(name).is_some_and(|body| body.contains(&own(home, OUTBOX)));
     Ok(if absent != "0" || !works(READ) || !works(FORGET) {
@@ -122,8 +130,8 @@ async fn missing_grants(db: &mut dyn Executor, needs: &[(TableName, Privilege)])
         format!(
             "SELECT format('GRANT EXECUTE ON FUNCTION %s.%I TO %I', p.pronamespace::regnamespace, p.proname, current_user)
              FROM pg_proc p JOIN pg_class c ON c.oid = to_regclass('{OUTBOX}') AND c.relnamespace = p.pronamespace
-             WHERE p.proname IN ('{READ}', '{FORGET}', '{}') AND NOT has_function_privilege(p.oid, 'EXECUTE')",
-            outbox::READ_OWN
+             WHERE p.proname IN ('{}') AND NOT has_function_privilege(p.oid, 'EXECUTE')",
+            [READ, FORGET, outbox::READ_OWN, log::READ, log::TRIM].join("', '")
         ),
     ];
     parts.extend(needs.iter().map(|(table, privilege)| {
@@ -195,9 +203,14 @@ BEGIN
   END LOOP;
 END",
             schema_literal(home),
-            [READ, FORGET, outbox::READ_OWN].map(|name| name.trim_start_matches("identity_cache_")).join("|")
+            [&[READ, FORGET, outbox::READ_OWN][..], &log::FUNCTIONS].concat().join("|").replace("identity_cache_", "")
         );
-        [vec![format!("DO {}", dollar_quoted(&block))], drop_tables(|name| own(home, name))].concat()
+        [
+            vec![format!("DO {}", dollar_quoted(&block))],
+            log::drop_tables(home).into(),
+            drop_tables(|name| own(home, name)),
+        ]
+        .concat()
     }
 
     fn insert_if_absent(&self, table: &str, values: &str) -> String {
@@ -236,8 +249,11 @@ END",
                 version,
             })
         };
-        let (before, after) = TRIGGERS.split_once("$outbox").unwrap_or_default();
-        let sql = [before, &own_id(home, OUTBOX), &after.replace("$schema", &schema_literal(home))].concat();
+        let listing = |(query, table): (&str, &str)| {
+            let (before, after) = query.split_once("$table").unwrap_or_default();
+            [before, &own_id(home, table), &after.replace("$schema", &schema_literal(home))].concat()
+        };
+        let sql = [(TRIGGERS, OUTBOX), (log::INSTALLED, LOG)].map(listing).join(" UNION ALL ");
         Box::pin(async move { Ok(db.texts(&sql).await?.into_iter().filter_map(trigger).collect()) })
     }
 
@@ -283,13 +299,13 @@ END",
 
     fn hazards<'a>(&self, db: &'a mut dyn Executor, home: &'a Home) -> BoxFuture<'a, QueryResult<Vec<String>>> {
         let sql = format!(
-            "SELECT pubname::text FROM pg_publication_tables WHERE schemaname = {} AND tablename = '{OUTBOX}'",
+            "SELECT pubname::text, min(tablename::text) FROM pg_publication_tables WHERE schemaname = {} AND tablename IN ('{OUTBOX}', '{PLANS}') GROUP BY 1",
             self.literal(&home.schema)
         );
-        let warning = |[publication]: [String; 1]| {
+        let warning = |[publication, table]: [String; 2]| {
             format!(
-                "the publication `{publication}` includes `{OUTBOX}`, as one FOR ALL TABLES does, and a subscriber \
-                 without capture's tables will halt; publish a list of tables, or create those three there"
+                "the publication `{publication}` includes `{table}`, as one FOR ALL TABLES does, and a subscriber \
+                 without capture's tables will halt; publish a list of tables, or install capture there too"
             )
         };
         Box::pin(async move { Ok(db.texts(&sql).await?.into_iter().map(warning).collect()) })

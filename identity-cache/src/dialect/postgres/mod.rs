@@ -2,6 +2,7 @@
 
 mod catalog;
 mod installation;
+mod log;
 mod outbox;
 mod session;
 mod side_effects;
@@ -10,12 +11,16 @@ mod triggers;
 mod unusual;
 
 use super::syntax::standard_literal;
-use super::{Dialect, Grammar, Home, LexicalRules, RowLock, Syntax};
+use super::{ChangeLog, Dialect, Grammar, Home, LexicalRules, RowLock, Syntax};
 
 /// The dialect of PostgreSQL.
 pub(crate) struct Postgres;
 
-impl Dialect for Postgres {}
+impl Dialect for Postgres {
+    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
+        Some(&log::Log)
+    }
+}
 
 impl Syntax for Postgres {
     fn grammar(&self) -> Grammar {

@@ -20,7 +20,7 @@ pub(super) const READ_OWN: &str = "identity_cache_own";
 pub(super) const FORGET: &str = "identity_cache_forget";
 pub(super) const MOVES_INDEX: &str = "identity_cache_outbox_by_record";
 
-const BY_INDEX: &str =
+pub(super) const BY_INDEX: &str =
     "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET plan_cache_mode = force_generic_plan";
 
 /// One of the functions through which the outbox is used. They run with their caller's rights.

@@ -7,8 +7,7 @@ use super::unusual::TESTS;
 use crate::dialect::session::{NOT_UTF8, SHADOWED, formats_with};
 use crate::dialect::unusual::UNLISTED;
 use crate::dialect::{
-    BIND, Executor, LogPosition, OUTBOX, RunningStatement, SessionOverride, Sessions, Settings, Syntax,
-    TransactionRules,
+    BIND, Executor, LogPosition, PLANS, RunningStatement, SessionOverride, Sessions, Settings, Syntax, TransactionRules,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value};
@@ -46,7 +45,7 @@ fn settings_query(tables: &[TableName], tenant_settings: &[String], unusual: &st
     let tenant: Vec<_> = tenant_settings.iter().map(value_of).collect();
     format!(
         "SELECT current_setting('server_version_num'), {unusual},
-           concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database(), to_regclass('{OUTBOX}')::oid),
+           concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database(), to_regclass('{PLANS}')::oid),
            current_schemas(false)::text, current_user::text, current_setting('TimeZone'),
            concat_ws(' ', current_setting('DateStyle'), current_setting('IntervalStyle'), current_setting('bytea_output'),
              current_setting('extra_float_digits'), current_setting('default_text_search_config'),

@@ -14,14 +14,14 @@ const PADDED_TEXT: &str = "1042";
 
 /// Values are written in their binary form, since the text form depends on the writer's settings.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Format {
+pub(super) enum Tokens {
     /// The triggers of 0.1.0. They cast values, and whoever owns a column's type can define what a cast runs.
     First,
     /// Gives the same tokens with no cast, and so runs nobody's code with the installer's rights.
     Current,
 }
 
-impl Encoding for Format {
+impl Encoding for Tokens {
     fn value(&self, row: &str, column: &ColumnInfo) -> String {
         match &column.computed_by {
             Some(expression) if *self == Self::Current => format!("(SELECT {expression} FROM (SELECT {row}.*) r)"),
@@ -74,8 +74,8 @@ pub(super) fn triggers(home: &Home, captured: &CapturedTable) -> Vec<Trigger> {
     let on_rows = EVENTS.map(|(event, word)| Firing {
         event: word,
         each: "ROW",
-        first: captured.change(&Format::First, event),
-        current: captured.change(&Format::Current, event),
+        first: captured.change(&Tokens::First, event),
+        current: captured.change(&Tokens::Current, event),
     });
     let on_truncate =
         Firing { event: "TRUNCATE", each: "STATEMENT", first: Change::whole_table(), current: Change::whole_table() };

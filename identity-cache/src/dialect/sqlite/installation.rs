@@ -8,8 +8,8 @@ use super::{Sqlite, schema_edits, triggers};
 use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
 use crate::dialect::trigger::PREFIX;
 use crate::dialect::{
-    Aspect, CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, OUTBOX,
-    OutboxState, Privilege, Tables, Token, Trigger, TriggerName, tokens,
+    Aspect, CapturedTable, Condition, Executor, ForeignKey, Format, Home, InstallLock, Installation, InstalledTrigger,
+    LOG, OUTBOX, OutboxState, Privilege, Tables, Token, Trigger, TriggerName, tokens,
 };
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
@@ -91,6 +91,7 @@ impl Installation for Sqlite {
             ),
             "DROP TABLE temp.identity_cache_guard".into(),
         ];
+        statements.push(format!("DROP TABLE IF EXISTS {LOG}"));
         statements.extend(drop_tables(str::to_owned));
         statements
     }
@@ -112,7 +113,7 @@ impl Installation for Sqlite {
     }
 
     fn triggers(&self, _: &Home, tables: &[CapturedTable], _: &[ForeignKey]) -> Vec<Trigger> {
-        tables.iter().flat_map(triggers::triggers).collect()
+        tables.iter().flat_map(|table| triggers::triggers(table, Format::Outbox)).collect()
     }
 
     fn installed_triggers<'a>(

@@ -3,6 +3,7 @@
 mod catalog;
 mod expression_indexes;
 mod installation;
+mod log;
 mod outbox;
 mod schema_edits;
 mod session;
@@ -11,12 +12,16 @@ mod stamp;
 mod triggers;
 
 use super::syntax::standard_literal;
-use super::{Dialect, Grammar, LexicalRules, RowLock, Syntax};
+use super::{ChangeLog, Dialect, Grammar, LexicalRules, RowLock, Syntax};
 
 /// The dialect of SQLite.
 pub(crate) struct Sqlite;
 
-impl Dialect for Sqlite {}
+impl Dialect for Sqlite {
+    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
+        Some(&log::Log)
+    }
+}
 
 impl Syntax for Sqlite {
     fn grammar(&self) -> Grammar {

@@ -2,14 +2,16 @@
 
 use diesel::QueryResult;
 
-use crate::dialect::{Executor, OUTBOX, StampQuery};
+use crate::dialect::{Executor, LOG, OUTBOX, StampQuery};
 
-/// The number of the last row that was ever written to the outbox is the position. A database without one has none.
+/// The position is the id of the last change that was ever recorded. A database without capture has none.
 pub(super) async fn query(db: &mut dyn Executor) -> QueryResult<StampQuery> {
-    let has_outbox = !db.rows(&format!("SELECT 1 FROM main.sqlite_master WHERE name = '{OUTBOX}'")).await?.is_empty();
-    let position = match has_outbox {
-        true => format!("(SELECT seq FROM main.sqlite_sequence WHERE name = '{OUTBOX}')"),
-        false => "0".into(),
+    let listing = format!("SELECT max(name) FROM main.sqlite_master WHERE name IN ('{LOG}', '{OUTBOX}')");
+    let [table] = db.text_row(&listing).await?;
+    let position = match table.as_str() {
+        OUTBOX => format!("(SELECT seq FROM main.sqlite_sequence WHERE name = '{OUTBOX}')"),
+        LOG => format!("(SELECT max(id) FROM main.{LOG})"),
+        _ => "0".into(),
     };
     Ok(StampQuery(format!("SELECT schema_version, '', 'file', {position} FROM pragma_schema_version")))
 }

@@ -7,10 +7,7 @@ use super::{Sqlite, expression_indexes};
 use crate::dialect::catalog::UniqueIndex;
 use crate::dialect::installation::outbox_tag;
 use crate::dialect::trigger::{EVENTS, Encoding, Event};
-use crate::dialect::{CapturedTable, ColumnInfo, Condition, OUTBOX, Syntax, Trigger, TriggerName, tokens};
-
-/// A writer here takes all the rows that it finds, so they need not name their record.
-const COLUMNS: &str = "(writer, plan, old_keys, new_keys)";
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, Format, LOG, OUTBOX, Syntax, Trigger, TriggerName, tokens};
 
 impl Encoding for Sqlite {
     fn value(&self, row: &str, column: &ColumnInfo) -> String {
@@ -37,12 +34,18 @@ impl Encoding for Sqlite {
     }
 }
 
-/// A trigger that inserts `rows` into the outbox. One that format 1 does not have is `added`.
-fn trigger(captured: &CapturedTable, head: &str, rows: &str, added: bool) -> Trigger {
-    let create =
-        |name: &str| format!("CREATE TRIGGER {name} {head}\nBEGIN\n  INSERT INTO {OUTBOX} {COLUMNS} {rows};\nEND");
-    let name = TriggerName::new(outbox_tag(""), &captured.plan_id, &create(""));
-    let name = if added { name.suffixed('e') } else { name };
+/// A trigger that inserts `rows` into the outbox or the log. One that format 1 does not have is `added`.
+fn trigger(captured: &CapturedTable, format: Format, head: &str, rows: &str, added: bool) -> Trigger {
+    let target = match format {
+        Format::Outbox => format!("{OUTBOX} (writer, plan, old_keys, new_keys)"),
+        Format::Log => format!("{LOG} (plan, old_keys, new_keys)"),
+    };
+    let create = |name: &str| format!("CREATE TRIGGER {name} {head}\nBEGIN\n  INSERT INTO {target} {rows};\nEND");
+    let name = match format {
+        Format::Outbox if added => TriggerName::new(outbox_tag(""), &captured.plan_id, &create("")).suffixed('e'),
+        Format::Outbox => TriggerName::new(outbox_tag(""), &captured.plan_id, &create("")),
+        Format::Log => TriggerName::for_log(outbox_tag(""), &captured.plan_id, &create("")),
+    };
     let text = create(&name.to_string());
     Trigger {
         table: captured.table.clone(),
@@ -55,16 +58,17 @@ fn trigger(captured: &CapturedTable, head: &str, rows: &str, added: bool) -> Tri
     }
 }
 
-pub(super) fn triggers(captured: &CapturedTable) -> Vec<Trigger> {
+pub(super) fn triggers(captured: &CapturedTable, format: Format) -> Vec<Trigger> {
     let table = Sqlite.quote(&captured.table.name);
-    let id = &captured.plan_id;
+    // The outbox has a column for the writer, which SQLite cannot tell.
+    let source = format!("{}'{}'", if format == Format::Outbox { "0, " } else { "" }, captured.plan_id);
     let held = captured.image(&Sqlite, |column| Sqlite.value("t", column), |_| None);
-    let displaced = |test: &str| format!("SELECT 0, '{id}', {held}, NULL\n    FROM {table} t WHERE {test}");
+    let displaced = |test: &str| format!("SELECT {source}, {held}, NULL\n    FROM {table} t WHERE {test}");
     let mut triggers = Vec::new();
     for (event, word) in EVENTS {
         let change = captured.change(&Sqlite, event);
-        let row = format!("VALUES (0, '{id}',\n    {},\n    {})", change.old, change.new);
-        triggers.push(trigger(captured, &format!("AFTER {word} ON {table}"), &row, false));
+        let row = format!("VALUES ({source},\n    {},\n    {})", change.old, change.new);
+        triggers.push(trigger(captured, format, &format!("AFTER {word} ON {table}"), &row, false));
         if event == Event::Delete {
             continue;
         }
@@ -74,7 +78,7 @@ pub(super) fn triggers(captured: &CapturedTable) -> Vec<Trigger> {
         let before = format!("BEFORE {word} ON {table}");
         if !on_columns.is_empty() {
             let conflicts: Vec<_> = on_columns.iter().map(|index| conflict(captured, index, event)).collect();
-            triggers.push(trigger(captured, &before, &displaced(&conflicts.join(" OR ")), false));
+            triggers.push(trigger(captured, format, &before, &displaced(&conflicts.join(" OR ")), false));
         }
         for index in on_expressions {
             // Once the index is dropped, a row that its expression fails on must be accepted.
@@ -85,13 +89,13 @@ pub(super) fn triggers(captured: &CapturedTable) -> Vec<Trigger> {
             let rows = match expression_indexes::conflict(index, &captured.all_columns) {
                 Some(test) if event == Event::Update => displaced(&format!("{test} AND {}", other_row(captured))),
                 Some(test) => displaced(&test),
-                None => format!("VALUES (0, '{id}', NULL, NULL)"),
+                None => format!("VALUES ({source}, NULL, NULL)"),
             };
-            triggers.push(trigger(captured, &head, &rows, true));
+            triggers.push(trigger(captured, format, &head, &rows, true));
         }
         if let Some(test) = null_becomes_unique_value(captured) {
             let head = format!("{before}\nWHEN {test}");
-            triggers.push(trigger(captured, &head, &format!("VALUES (0, '{id}', NULL, NULL)"), true));
+            triggers.push(trigger(captured, format, &head, &format!("VALUES ({source}, NULL, NULL)"), true));
         }
     }
     triggers

@@ -1,0 +1,249 @@
+//! The tables and functions that PostgreSQL's change log is made of.
+//!
+//! The log has three segments. Once a minute a reader trims it: that begins a new *epoch*, truncates the segments that
+//! hold only old rows, and sends the writers to an empty one. So it never bloats, whatever snapshots are open.
+//!
+//! A trim also renews the *lease*. When that has run out nobody is reading, and the triggers record nothing.
+
+use diesel::QueryResult;
+
+use crate::dialect::installation::{create_registries, outbox_tag};
+use crate::dialect::postgres::installation::{function_bodies, own_id};
+use crate::dialect::postgres::outbox::{self, BY_INDEX};
+use crate::dialect::postgres::{Postgres, dollar_quoted, own};
+use crate::dialect::{Executor, Home, LOG, NAMESPACES, OUTBOX, OutboxState, PLANS, Syntax};
+
+const SEGMENTS: [&str; 3] = ["identity_cache_log_0", "identity_cache_log_1", "identity_cache_log_2"];
+const STATE: &str = "identity_cache_log_state";
+
+/// A sequence, since triggers can read that whatever their snapshot. Its value is four times the second at which the
+/// lease runs out, plus the segment to write to.
+const LEASE: &str = "identity_cache_log_lease";
+
+pub(in crate::dialect::postgres) const READ: &str = "identity_cache_changes";
+pub(in crate::dialect::postgres) const TRIM: &str = "identity_cache_trim";
+pub(super) const SEGMENT: &str = "identity_cache_segment";
+pub(super) const FINISH: &str = "identity_cache_finish";
+pub(in crate::dialect::postgres) const FUNCTIONS: [&str; 4] = [READ, TRIM, SEGMENT, FINISH];
+
+/// Past this many rows in a statement, or for row triggers in a transaction, only the table is recorded.
+pub(super) const MOST_ROWS: usize = 1000;
+
+/// One read returns about this many bytes of each table's changes, and then one that stands for the whole table.
+const MOST_BYTES: usize = 256 << 10;
+
+const TRIM_INTERVAL: &str = "interval '1 minute'";
+const LEASE_SECONDS: u32 = 600;
+
+/// Readers take the lease to have run out a minute before triggers do, in case the clock is set back.
+const LEASE_FOR_READERS: &str = "interval '9 minutes'";
+
+/// One of the functions that all tables share.
+struct Function {
+    name: &'static str,
+    /// From its arguments to its settings.
+    signature: String,
+    body: String,
+}
+
+/// The key of an advisory lock that a transaction holds, shared, once it has left a change unrecorded.
+fn unrecorded_lock(home: &Home) -> String {
+    format!("hashtext('identity_cache_unrecorded'), hashtext('{}')", outbox_tag(&home.schema))
+}
+
+/// Returns the segment that a trigger is to write to, or NULL if it is to write nothing. It fails if that write would.
+/// A row trigger names its plan, so that its rows are counted.
+fn segment_function(home: &Home) -> Function {
+    let log = own(home, LOG);
+    let [log_name, lease_name] = [LOG, LEASE].map(|name| Postgres.literal(&own(home, name)));
+    let body = format!(
+        "DECLARE lease bigint := pg_sequence_last_value({lease_name}); segment integer := coalesce(lease % 4, 0); counter text; counted integer;
+BEGIN
+  IF NOT has_table_privilege({log_name}::regclass, 'INSERT') OR to_regclass({log_name} || '_' || segment) IS NULL THEN RAISE undefined_table; END IF;
+  IF lease / 4 < date_part('epoch', clock_timestamp()) AND pg_try_advisory_xact_lock_shared({lock})
+    AND lease = pg_sequence_last_value({lease_name}) THEN RETURN NULL; END IF;
+  IF counted_plan IS NULL THEN RETURN segment; END IF;
+  counter := 'identity_cache.rows_{tag}_' || counted_plan;
+  counted := set_config(counter, (concat('0', current_setting(counter, true))::integer + 1)::text, true);
+  IF counted = {MOST_ROWS} + 1 THEN INSERT INTO {log} (segment, plan) VALUES (segment, counted_plan); END IF;
+  RETURN CASE WHEN counted <= {MOST_ROWS} THEN segment END;
+END",
+        lock = unrecorded_lock(home),
+        tag = outbox_tag(&home.schema)
+    );
+    Function { name: SEGMENT, signature: "(counted_plan text) RETURNS integer LANGUAGE plpgsql".into(), body }
+}
+
+/// It runs with its caller's rights, and reads the log through the view that those are granted on. A segment is empty
+/// whenever it has just been truncated, and the planner must not take that for a reason to scan it.
+fn read_function(home: &Home) -> Function {
+    let [view, state, namespaces] = [OUTBOX, STATE, NAMESPACES].map(|name| own(home, name));
+    let signature = format!(
+        "(since xid8, unfinished xid8[])
+RETURNS TABLE (plan text, old_keys text, new_keys text, age bigint) LANGUAGE plpgsql STABLE
+{BY_INDEX}"
+    );
+    let body = format!(
+        "DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_current_xact_id_if_assigned()]; one xid8;
+BEGIN
+  FOREACH one IN ARRAY unfinished LOOP IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; END IF; END LOOP;
+  RETURN QUERY SELECT NULL, concat(seen, ' ', s.id, '/', s.tableoid, '/', hashtext(current_database()), ' ', s.epoch, ' ',
+      (NOT s.is_resuming AND s.trimmed > clock_timestamp() - {LEASE_FOR_READERS}) IS TRUE, ' ',
+      (s.is_resuming OR abs(date_part('epoch', clock_timestamp() - s.trimmed)) >= date_part('epoch', {TRIM_INTERVAL})) IS NOT FALSE),
+    (SELECT string_agg(n.name || ',', '' ORDER BY n.name) FROM {namespaces} n), 0::bigint FROM (SELECT) o LEFT JOIN {state} s ON true
+  UNION ALL SELECT l.plan, CASE WHEN l.total <= {MOST_BYTES} THEN l.old_keys END, CASE WHEN l.total <= {MOST_BYTES} THEN l.new_keys END,
+    (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
+  FROM (SELECT *, sum(size) OVER (PARTITION BY c.plan ROWS UNBOUNDED PRECEDING) AS total
+    FROM (SELECT *, 32 + coalesce(octet_length(c.old_keys), 0) + coalesce(octet_length(c.new_keys), 0) AS size FROM (
+      SELECT * FROM {view} WHERE xid >= since AND xid < pg_snapshot_xmax(seen)
+      UNION ALL SELECT * FROM {view} WHERE xid = ANY(ended)) c) c) l
+  WHERE l.total - l.size <= {MOST_BYTES};
+END"
+    );
+    Function { name: READ, signature, body }
+}
+
+/// Anyone may call it, and it does nothing until it is due. A segment goes once all of its rows were committed before
+/// the previous epoch began. Transaction ids from the future are those of a restored dump.
+///
+/// After a lease has run out, the log is whole again only when the transactions that it has left unrecorded have ended.
+/// The epoch then leaps, so that no earlier cursor passes for recent.
+fn trim_function(home: &Home) -> Function {
+    let [log, state] = [LOG, STATE].map(|name| own(home, name));
+    let lease = Postgres.literal(&own(home, LEASE));
+    let body = format!(
+        "DECLARE s {state}; current integer := coalesce(pg_sequence_last_value({lease}) % 4, 0); next integer := current;
+  segment text; has_recent_rows boolean;
+BEGIN
+  IF NOT pg_try_advisory_xact_lock(hashtext('{TRIM}'), hashtext('{tag}')) THEN RETURN; END IF;
+  INSERT INTO {state} SELECT gen_random_uuid(), 0, '-infinity', true, '1:1:', '1:1:' WHERE NOT EXISTS (SELECT FROM {state});
+  SELECT * INTO s FROM {state};
+  s.is_resuming := s.is_resuming OR s.trimmed <= clock_timestamp() - {LEASE_FOR_READERS};
+  IF NOT s.is_resuming AND s.trimmed BETWEEN clock_timestamp() - {TRIM_INTERVAL} AND clock_timestamp() + {TRIM_INTERVAL} THEN RETURN; END IF;
+  FOR other IN 1..2 LOOP BEGIN
+    segment := {log_name} || '_' || (current + other) % 3;
+    EXECUTE format('LOCK %s NOWAIT', segment);
+    EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE xid >= pg_snapshot_xmin($1)
+      AND xid < pg_snapshot_xmax(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, $1))', segment) INTO has_recent_rows USING s.previous;
+    IF NOT has_recent_rows AND pg_relation_size(segment) > 0 THEN EXECUTE format('TRUNCATE %s', segment); END IF;
+    IF NOT has_recent_rows AND next = current THEN next := (current + other) % 3; END IF;
+  EXCEPTION WHEN lock_not_available THEN NULL; END; END LOOP;
+  PERFORM setval({lease}, (date_part('epoch', clock_timestamp())::bigint + {LEASE_SECONDS}) * 4 + next);
+  UPDATE {state} SET epoch = epoch + CASE WHEN s.is_resuming THEN 2 ELSE 1 END, trimmed = clock_timestamp(), previous = latest,
+    latest = pg_current_snapshot(), is_resuming = s.is_resuming AND NOT pg_try_advisory_xact_lock({lock}) WHERE true;
+END",
+        lock = unrecorded_lock(home),
+        tag = outbox_tag(&home.schema),
+        log_name = Postgres.literal(&log)
+    );
+    let signature = "() RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp".into();
+    Function { name: TRIM, signature, body }
+}
+
+/// Takes a trigger function away from every role that has it by default, since any of them could attach it to a table
+/// of its own. The owner of a partitioned table needs it to add a partition.
+///
+/// Partitions inherit no `TRUNCATE` trigger. They get one for when they are truncated by name.
+fn finish_function() -> Function {
+    let body = "DECLARE holder regrole; leaf regclass; trigger_name text := (SELECT proname || '_t' FROM pg_proc WHERE oid = code);
+BEGIN
+  EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', code);
+  FOR holder IN SELECT a.grantee FROM pg_proc p, aclexplode(p.proacl) a WHERE p.oid = code AND a.grantee <> p.proowner LOOP
+    EXECUTE format('REVOKE ALL ON FUNCTION %s FROM %s', code, holder); END LOOP;
+  FOR holder IN SELECT relowner FROM pg_class WHERE oid = captured AND relkind = 'p' LOOP
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s', code, holder); END LOOP;
+  FOR leaf IN SELECT c.oid FROM pg_partition_tree(captured) p JOIN pg_class c ON c.oid = p.relid WHERE p.level > 0 AND c.relkind = 'r' LOOP
+    EXECUTE format('CREATE TRIGGER %I AFTER TRUNCATE ON %s EXECUTE FUNCTION %s; ALTER TABLE %2$s ENABLE ALWAYS TRIGGER %1$I', trigger_name, leaf, code);
+  END LOOP;
+END";
+    let signature =
+        "(code regprocedure, captured regclass) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp";
+    Function { name: FINISH, signature: signature.into(), body: body.into() }
+}
+
+fn functions(home: &Home) -> [Function; 4] {
+    [segment_function(home), read_function(home), trim_function(home), finish_function()]
+}
+
+pub(super) fn create(home: &Home) -> Vec<String> {
+    let [log, state, lease] = [LOG, STATE, LEASE].map(|name| own(home, name));
+    let mut statements = create_registries(|name| own(home, name), "TEXT", "");
+    statements.push(format!(
+        "CREATE TABLE IF NOT EXISTS {log} (segment integer NOT NULL DEFAULT 0, xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
+  plan text NOT NULL, old_keys text, new_keys text, created timestamptz NOT NULL DEFAULT clock_timestamp()) PARTITION BY LIST (segment)"
+    ));
+    statements.extend(SEGMENTS.iter().enumerate().map(|(number, name)| {
+        format!("CREATE UNLOGGED TABLE IF NOT EXISTS {} PARTITION OF {log} FOR VALUES IN ({number})", own(home, name))
+    }));
+    statements.extend([
+        format!("CREATE INDEX IF NOT EXISTS {LOG}_by_xid ON {log} (xid)"),
+        format!(
+            "CREATE UNLOGGED TABLE IF NOT EXISTS {state}
+  (id uuid, epoch bigint, trimmed timestamptz, is_resuming boolean, previous pg_snapshot, latest pg_snapshot)"
+        ),
+        format!("CREATE SEQUENCE IF NOT EXISTS {lease}"),
+        format!("GRANT SELECT ON {state}, {lease} TO PUBLIC"),
+    ]);
+    statements.extend(functions(home).map(|Function { name, signature, body }| {
+        format!("CREATE OR REPLACE FUNCTION {}{signature} AS {}", own(home, name), dollar_quoted(&body))
+    }));
+    statements.push(format!("DO {}", dollar_quoted(&format!("BEGIN PERFORM {}(); END", own(home, TRIM)))));
+    statements
+}
+
+/// Readers go through a view that has the outbox's name, so that grants on that go on working. It also has the outbox's
+/// columns, and swallows the inserts of the outbox's triggers until those are dropped.
+pub(super) fn open(home: &Home, replaces_outbox: bool) -> Vec<String> {
+    let view = own(home, OUTBOX);
+    let create = vec![
+        format!(
+            "CREATE OR REPLACE VIEW {view} AS SELECT xid, plan, old_keys, new_keys, created, 0::bigint AS writer, 0::bigint AS record FROM {}",
+            own(home, LOG)
+        ),
+        format!("CREATE OR REPLACE RULE identity_cache_read_only AS ON INSERT TO {view} DO INSTEAD NOTHING"),
+    ];
+    if !replaces_outbox {
+        return create;
+    }
+    let old_functions = [outbox::READ, outbox::READ_OWN, outbox::FORGET].map(|name| own(home, name)).join(", ");
+    let block = format!(
+        "DECLARE grants text := (SELECT string_agg(format('GRANT %s ON %s TO %s', a.privilege_type, {name},
+    CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END), '; ')
+  FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+  WHERE c.oid = to_regclass({name}) AND a.privilege_type IN ('SELECT', 'INSERT'));
+BEGIN
+  DROP FUNCTION IF EXISTS {old_functions};
+  DROP TABLE IF EXISTS {view};
+  {};
+  EXECUTE coalesce(grants, '');
+END",
+        create.join(";\n  "),
+        name = Postgres.literal(&view)
+    );
+    vec![format!("DO {}", dollar_quoted(&block))]
+}
+
+/// The view goes with the log.
+pub(in crate::dialect::postgres) fn drop_tables(home: &Home) -> [String; 2] {
+    [
+        format!("DROP TABLE IF EXISTS {}, {} CASCADE", own(home, LOG), own(home, STATE)),
+        format!("DROP SEQUENCE IF EXISTS {}", own(home, LEASE)),
+    ]
+}
+
+pub(super) async fn state(db: &mut dyn Executor, home: &Home) -> QueryResult<OutboxState> {
+    let relations = [OUTBOX, PLANS, NAMESPACES, LOG, STATE, LEASE].iter().chain(&SEGMENTS);
+    let ids = Vec::from_iter(relations.map(|name| own_id(home, name))).join(", ");
+    let [absent] = db.text_row(&format!("SELECT num_nulls({ids})")).await?;
+    let found = function_bodies(db, home, &FUNCTIONS).await?;
+    // After its schema is renamed, a function goes on naming the old one.
+    let works =
+        |name| found.get(name).is_some_and(|body| name == FINISH || body.contains(&own(home, "identity_cache_")));
+    Ok(if absent != "0" || !FUNCTIONS.into_iter().all(works) {
+        OutboxState::Incomplete
+    } else if functions(home).iter().all(|function| found.get(function.name) == Some(&function.body)) {
+        OutboxState::Current
+    } else {
+        OutboxState::Dated
+    })
+}

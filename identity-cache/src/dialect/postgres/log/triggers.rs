@@ -1,0 +1,190 @@
+//! The triggers that write PostgreSQL's change log. Each table has one function, which runs as the installer, so that
+//! other clients need no rights on the log.
+//!
+//! Statement triggers pack all of a statement's keys into one row. They do not fire for logical replication, nor for a
+//! statement that names a table's partition or its parent. A row trigger sees to those.
+
+use super::objects::{FINISH, MOST_ROWS, SEGMENT};
+use crate::dialect::installation::outbox_tag;
+use crate::dialect::postgres::triggers::Tokens;
+use crate::dialect::postgres::{Postgres, dollar_quoted, own};
+use crate::dialect::trigger::Encoding;
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, LOG, Syntax, Trigger, TriggerName};
+
+/// Our trigger functions in `$schema`, in the columns of the query for the outbox's. A function's table is that of its
+/// row trigger. The copies that partitions have are judged with their originals.
+pub(in crate::dialect::postgres) const INSTALLED: &str = "
+    SELECT p.proname::text, n.nspname::text, c.relname::text, concat(own.firings, chr(10), p.prosrc),
+      CASE
+        WHEN own.enabled < CASE WHEN strpos(p.prosrc, 'FROM old_rows') > 0 THEN 5 ELSE 2 END THEN 'missing'
+        WHEN own.narrowed OR copies.weakened OR NOT p.prosecdef
+          OR NOT coalesce(has_table_privilege(p.proowner, $table, 'insert'), false)
+          OR NOT has_schema_privilege(p.proowner, p.pronamespace, 'USAGE') THEN 'weakened'
+        WHEN copies.lacking OR p.proconfig IS NULL
+          OR c.relkind = 'p' AND NOT has_function_privilege(c.relowner, p.oid, 'EXECUTE')
+          OR EXISTS (SELECT FROM aclexplode(coalesce(p.proacl, acldefault('f', p.proowner))) a
+                     WHERE a.grantee <> p.proowner AND NOT (c.relkind = 'p' AND a.grantee = c.relowner)) THEN 'dated'
+      END,
+      concat_ws(':', p.oid, own.versions, copies.versions)
+    FROM pg_proc p
+    LEFT JOIN pg_trigger r ON r.tgfoid = p.oid AND r.tgparentid = 0 AND r.tgname = p.proname || '_r'
+    LEFT JOIN pg_class c ON c.oid = r.tgrelid LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
+    LEFT JOIN LATERAL (
+      SELECT count(*) FILTER (WHERE t.tgenabled <> 'D') AS enabled, sum(t.xmin::text::bigint) AS versions,
+        bool_or(t.tgqual IS NOT NULL OR t.tgattr::text <> '' OR t.tgenabled::text NOT IN ('A',
+          CASE WHEN right(t.tgname, 1) IN ('d', 'i', 'u') THEN 'O'
+               WHEN right(t.tgname, 1) = 'r' AND strpos(p.prosrc, 'FROM old_rows') > 0 THEN 'R' ELSE 'A' END)) AS narrowed,
+        string_agg(concat(right(t.tgname, 1), t.tgtype, t.tgoldtable, t.tgnewtable), ' ' ORDER BY t.tgname) AS firings
+      FROM pg_trigger t WHERE t.tgrelid = c.oid AND t.tgfoid = p.oid) own ON true
+    LEFT JOIN LATERAL (
+      WITH RECURSIVE below(id) AS (
+        SELECT inhrelid FROM pg_inherits WHERE inhparent = c.oid AND c.relkind = 'p'
+        UNION ALL SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = id)
+      SELECT bool_or(copy.tgenabled <> 'A') AS weakened, count(copy.oid) < 2 * count(DISTINCT leaf.oid) AS lacking,
+        sum(copy.xmin::text::bigint) AS versions
+      FROM below JOIN pg_class leaf ON leaf.oid = below.id AND leaf.relkind = 'r'
+      LEFT JOIN pg_trigger copy ON copy.tgrelid = leaf.oid AND copy.tgfoid = p.oid) copies ON true
+    WHERE p.pronamespace = to_regnamespace($schema) AND p.prorettype = 'trigger'::regtype
+      AND p.proname >= 'identity_cache_' AND p.proname < 'identity_cache`' AND right(p.proname, 2) = '_3'";
+
+/// One of the triggers that call a table's function.
+struct Firing {
+    /// Ends its name.
+    letter: char,
+    events: &'static str,
+    /// What follows the table in its definition.
+    manner: &'static str,
+    /// What `ENABLE` is to say of it, if anything.
+    enabled: Option<&'static str>,
+    /// Its type and its transition tables, as [`INSTALLED`] spells them.
+    in_catalog: &'static str,
+}
+
+const ON_TRUNCATE: Firing =
+    Firing { letter: 't', events: "TRUNCATE", manner: "", enabled: Some("ALWAYS"), in_catalog: "32" };
+
+const ON_ROWS: Firing = Firing {
+    letter: 'r',
+    events: "INSERT OR UPDATE OR DELETE",
+    manner: " FOR EACH ROW",
+    enabled: Some("ALWAYS"),
+    in_catalog: "29",
+};
+
+const fn on_statements(letter: char, events: &'static str, manner: &'static str, in_catalog: &'static str) -> Firing {
+    Firing { letter, events, manner, enabled: None, in_catalog }
+}
+
+/// In the order of their letters.
+const BY_ROW: &[Firing] = &[ON_ROWS, ON_TRUNCATE];
+const BY_STATEMENT: &[Firing] = &[
+    on_statements('d', "DELETE", " REFERENCING OLD TABLE old_rows", "8old_rows"),
+    on_statements('i', "INSERT", " REFERENCING NEW TABLE new_rows", "4new_rows"),
+    Firing { enabled: Some("REPLICA"), ..ON_ROWS },
+    ON_TRUNCATE,
+    on_statements('u', "UPDATE", " REFERENCING OLD TABLE old_rows NEW TABLE new_rows", "16old_rowsnew_rows"),
+];
+
+pub(super) fn trigger(home: &Home, captured: &CapturedTable) -> Trigger {
+    let firings = if captured.has_relatives { BY_ROW } else { BY_STATEMENT };
+    let body = body(home, captured);
+    let table = Postgres.table(&captured.table);
+    // A function that differs only in its comment keeps its name, and so is found to be dated.
+    let code: String = body.lines().filter(|line| !line.starts_with("--")).collect();
+    let name = TriggerName::for_log(outbox_tag(&home.schema), &captured.plan_id, &code);
+    let function = format!("{}()", own(home, &name.to_string()));
+    let mut create = vec![format!(
+        "CREATE FUNCTION {function} RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {}",
+        dollar_quoted(&body)
+    )];
+    let mut statements = Vec::from_iter(firings.iter().map(|Firing { letter, events, manner, .. }| {
+        format!("CREATE TRIGGER {name}_{letter} AFTER {events} ON {table}{manner} EXECUTE FUNCTION {function}")
+    }));
+    let enable = |firing: &Firing| Some(format!("ENABLE {} TRIGGER {name}_{}", firing.enabled?, firing.letter));
+    statements.push(format!("ALTER TABLE {table} {}", Vec::from_iter(firings.iter().filter_map(enable)).join(", ")));
+    statements.push(format!(
+        "SELECT {}({}, {})",
+        own(home, FINISH),
+        Postgres.literal(&function),
+        Postgres.literal(&table)
+    ));
+    create.push(statements.join(";\n"));
+    let in_catalog: String = firings.iter().map(|firing| format!("{}{} ", firing.letter, firing.in_catalog)).collect();
+    Trigger {
+        table: captured.table.clone(),
+        serves: vec![captured.plan_id.clone()],
+        if_absent: Condition::Missing,
+        text: format!("{in_catalog}\n{body}"),
+        first_text: None,
+        create,
+        name,
+    }
+}
+
+/// The tokens of the row that is called `row`. A column that is only watched stays out of the log. In its place stands
+/// a hash, whose salt is the same for a statement's old and new rows and is then forgotten.
+fn image(captured: &CapturedTable, row: &str) -> String {
+    let token = |(at, column): (usize, &ColumnInfo)| {
+        let token = Tokens::Current.token(&Tokens::Current.value(row, column), column);
+        match at < captured.plan.key_count {
+            true => token,
+            false => format!("concat('i', hashtextextended(({token}) COLLATE \"C\", this.salt))"),
+        }
+    };
+    let tokens = Vec::from_iter(captured.columns.iter().enumerate().map(token));
+    if tokens.is_empty() { "''".into() } else { Tokens::Current.join(&tokens) }
+}
+
+/// The function never fails for a change of schema. If it cannot read the rows' keys it records the whole table, and
+/// if its schema has been renamed it looks for the log beside itself.
+///
+/// The usual insert stands outside any `EXCEPTION` block. Inside one, each would take a subtransaction id, and more
+/// than 64 of those slow down every session.
+///
+/// A session keeps the types that it first ran the function with. They stand in a comment so that `install` replaces
+/// the function when one has changed.
+fn body(home: &Home, captured: &CapturedTable) -> String {
+    let plan = &captured.plan_id;
+    let types = Vec::from_iter(captured.columns.iter().map(|column| column.declared_type.escape_default().to_string()));
+    let salt = match captured.columns.len() > captured.plan.key_count {
+        true => " salt bigint := hashtextextended(gen_random_uuid()::text, 0);",
+        false => "",
+    };
+    let read_side = |row: &str, side: &str, other_event: &str| {
+        let by_row =
+            format!("IF TG_LEVEL = 'ROW' AND TG_OP <> '{other_event}' THEN {side}_keys := {};", image(captured, row));
+        if captured.has_relatives {
+            return format!("{by_row} END IF;");
+        }
+        format!(
+            "{by_row}
+    ELSIF TG_OP NOT IN ('{other_event}', 'TRUNCATE') AND counted <= {MOST_ROWS} THEN SELECT count(*), string_agg({}, ';')
+      INTO counted, {side}_keys FROM (SELECT * FROM {side}_rows LIMIT {MOST_ROWS} + 1) r; END IF;",
+            image(captured, "r")
+        )
+    };
+    format!(
+        "#variable_conflict use_column
+-- {types}
+<<this>> DECLARE segment integer; counted integer := 1; old_keys text; new_keys text;{salt}
+BEGIN
+  BEGIN
+    segment := {segment}(CASE TG_LEVEL WHEN 'ROW' THEN '{plan}' END);
+    IF segment IS NULL THEN RETURN NULL; END IF;
+    {old}
+    {new}
+  EXCEPTION WHEN OTHERS THEN counted := {MOST_ROWS} + 1; END;
+  IF counted > {MOST_ROWS} THEN old_keys := NULL; new_keys := NULL; ELSIF counted = 0 THEN RETURN NULL; END IF;
+  IF segment IS NOT NULL THEN INSERT INTO {log} (segment, plan, old_keys, new_keys) VALUES (segment, '{plan}', old_keys, new_keys);
+  ELSE BEGIN EXECUTE format('INSERT INTO %s.{LOG} (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
+    FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '{plan}');
+  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
+  RETURN NULL;
+END",
+        types = types.join(", "),
+        segment = own(home, SEGMENT),
+        old = read_side("OLD", "old", "INSERT"),
+        new = read_side("NEW", "new", "DELETE"),
+        log = own(home, LOG)
+    )
+}

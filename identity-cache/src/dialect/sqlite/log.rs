@@ -1,0 +1,107 @@
+//! SQLite's change log.
+//!
+//! SQLite has one writer at a time, so ids are in the order of commits. A reader's write could make another client's
+//! transaction fail, and so the writers trim the log themselves: of its old rows they keep each table's last, to stand
+//! for the whole table.
+
+use diesel::QueryResult;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::triggers;
+use crate::dialect::installation::create_registries;
+use crate::dialect::log::Answer;
+use crate::dialect::{
+    BIND, CapturedTable, ChangeLog, Executor, Format, Home, LOG, LogCursor, LogPage, NAMESPACES, OUTBOX, OutboxState,
+    PLANS, Trigger,
+};
+use crate::io_mode::BoxFuture;
+use crate::key::Value;
+
+/// The newest rows, which keep their keys.
+const KEPT_ROWS: usize = 10_000;
+const TRIM_EVERY: usize = 1000;
+const TRIM: &str = "identity_cache_trim";
+
+/// When a row was written, in milliseconds. That of a cursor's last row is its epoch. Ids start again when the file is
+/// restored, and this tells such a row from the one that had its id.
+const WRITTEN: &str = "CAST(created * 86400000 AS INTEGER)";
+
+pub(super) struct Log;
+
+async fn read(db: &mut dyn Executor, database: &str, from: Option<&LogCursor>) -> QueryResult<LogPage> {
+    let sql = format!(
+        "SELECT NULL, coalesce((SELECT id || ' ' || {WRITTEN} FROM {LOG} ORDER BY id DESC LIMIT 1), '0 0')
+             || coalesce((SELECT ' ' || {WRITTEN} FROM {LOG} WHERE id = {BIND} - 1), ''),
+           (SELECT group_concat(name || ',', '') FROM {NAMESPACES}), 0
+         UNION ALL SELECT plan, old_keys, new_keys, CAST((julianday('now') - created) * 86400000 AS INTEGER)
+         FROM {LOG} WHERE id >= {BIND}"
+    );
+    let start = Value::Int(from.map_or(i64::MAX, |from| from.end.cast_signed()));
+    let Answer { state, changes, namespaces } = Answer::of(db.prepared(&sql, &[start.clone(), start]).await?)?;
+    let numbers = Vec::from_iter(state.split(' ').filter_map(|number| number.parse::<u64>().ok()));
+    let (&[last, epoch], written_before) = numbers.split_first_chunk().ok_or(diesel::NotFound)?;
+    let cursor = LogCursor { log: xxh3_64(database.as_bytes()), epoch, end: last.saturating_add(1), gaps: Vec::new() };
+    let is_kept = |from: &LogCursor| {
+        from.log == cursor.log && from.end <= cursor.end && written_before.iter().all(|written| *written == from.epoch)
+    };
+    Ok(LogPage { is_complete: from.is_some_and(is_kept), is_trim_due: false, cursor, changes, namespaces })
+}
+
+impl ChangeLog for Log {
+    fn state<'a>(&self, db: &'a mut dyn Executor, _: &'a Home) -> BoxFuture<'a, QueryResult<OutboxState>> {
+        let sql = format!(
+            "SELECT sum(name IN ('{LOG}', '{PLANS}', '{NAMESPACES}')), sum(name = '{TRIM}') FROM sqlite_master"
+        );
+        Box::pin(async move {
+            Ok(match db.text_row(&sql).await?.each_ref().map(String::as_str) {
+                ["3", "1"] => OutboxState::Current,
+                ["3", _] => OutboxState::Dated,
+                _ => OutboxState::Incomplete,
+            })
+        })
+    }
+
+    /// The newest row is never deleted, so no id is used twice. The first, which no cursor is ever before, gives a new
+    /// log its epoch.
+    fn create(&self, _: &Home) -> Vec<String> {
+        let mut statements = create_registries(str::to_owned, "TEXT", "");
+        let is_old = format!("id <= NEW.id - {KEPT_ROWS}");
+        statements.extend([
+            format!(
+                "CREATE TABLE IF NOT EXISTS {LOG} (id INTEGER PRIMARY KEY, plan TEXT NOT NULL, old_keys TEXT, new_keys TEXT,
+  created REAL NOT NULL DEFAULT (julianday('now')))"
+            ),
+            format!("INSERT INTO {LOG} (plan) SELECT '' WHERE NOT EXISTS (SELECT 1 FROM {LOG})"),
+            format!(
+                "CREATE TRIGGER IF NOT EXISTS {TRIM} AFTER INSERT ON {LOG} WHEN NEW.id % {TRIM_EVERY} = 0
+BEGIN
+  DELETE FROM {LOG} WHERE {is_old} AND id NOT IN (SELECT max(id) FROM {LOG} WHERE {is_old} GROUP BY plan);
+  UPDATE {LOG} SET old_keys = NULL, new_keys = NULL WHERE {is_old};
+END"
+            ),
+        ]);
+        statements
+    }
+
+    /// The outbox's triggers are dropped in the same transaction.
+    fn open(&self, _: &Home, replaces_outbox: bool) -> Vec<String> {
+        Vec::from_iter(replaces_outbox.then(|| format!("DROP TABLE IF EXISTS {OUTBOX}")))
+    }
+
+    fn triggers(&self, _: &Home, table: &CapturedTable) -> Vec<Trigger> {
+        triggers::triggers(table, Format::Log)
+    }
+
+    fn record_whole_table(&self, _: &Home, plan: &str) -> String {
+        format!("INSERT INTO {LOG} (plan) VALUES ('{plan}')")
+    }
+
+    fn read<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        database: &'a str,
+        from: Option<&'a LogCursor>,
+    ) -> BoxFuture<'a, QueryResult<LogPage>> {
+        Box::pin(read(db, database, from))
+    }
+}
