@@ -6,6 +6,7 @@ mod differential;
 mod fingerprints;
 mod limits;
 mod locks;
+mod log;
 mod migrations;
 mod recoveries;
 mod relay;
@@ -15,6 +16,7 @@ mod replication;
 mod results;
 mod rights;
 mod sessions;
+mod upgrade;
 
 pub(crate) mod support {
     use std::time::Duration;
