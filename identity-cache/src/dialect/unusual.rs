@@ -59,7 +59,7 @@ impl SettingTests {
                 None => return Ok((untested, false)),
             },
         };
-        let row = self.row(db, &query_with(&test)).await?;
+        let Ok(row) = self.row(db, &query_with(&test)).await else { return Ok((untested, false)) };
         self.by_version.lock().push((version, test));
         Ok((row, true))
     }

@@ -32,7 +32,7 @@ type ColumnRow = [String; 9];
 
 async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryResult<Tables> {
     let mut tables = Tables::new();
-    let storage = Storage::find(db).await?;
+    let storage = Storage::find(db).await;
     for schema in names.iter().map(|name| &name.schema).collect::<BTreeSet<_>>() {
         let wanted: Vec<_> = names.iter().filter(|name| name.schema == *schema).collect();
         let listed: Vec<_> = wanted.iter().map(|table| Mysql.literal(&table.name)).collect();
@@ -162,7 +162,7 @@ impl Catalog for Mysql {
 
     fn unseen_truncation_cure<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
         let cure = "GRANT PROCESS ON *.* TO it, or run `identity_cache::capture::install` after each TRUNCATE";
-        Box::pin(async move { Ok(Storage::find(db).await?.is_none().then_some(cure)) })
+        Box::pin(async move { Ok(Storage::find(db).await.is_none().then_some(cure)) })
     }
 
     fn unique_keys(&self, table: &TableName) -> String {

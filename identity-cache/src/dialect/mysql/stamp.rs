@@ -39,12 +39,7 @@ pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName]) -> QueryR
     for table in tables {
         by_schema.entry(table.schema.as_ref().unwrap_or(&current)).or_default().push(&table.name);
     }
-    let mut storage = Storage::find(db).await?;
-    if let Some(list) = &storage
-        && list.len(db).await? > MOST_LISTED_TABLES
-    {
-        storage = None;
-    }
+    let storage = Storage::find(db).await.filter(|storage| storage.tables <= MOST_LISTED_TABLES);
     let mut checksums = String::new();
     for (schema, names) in by_schema {
         let mut add = |columns: &str, rows: String| {

@@ -9,6 +9,8 @@ use crate::key::TableName;
 /// The server's list of InnoDB's tables.
 pub(super) struct Storage {
     view: &'static str,
+    /// How many tables the server has. Each read of the list goes through them all.
+    pub(super) tables: usize,
 }
 
 /// The name and the id of some tables and partitions.
@@ -16,27 +18,20 @@ pub(super) struct Storage {
 pub(super) struct TableIds(Vec<[String; 2]>);
 
 impl Storage {
-    /// `None` if this user may not read the list. Trying that would be an error, and so the right is looked up.
-    pub(super) async fn find(db: &mut dyn Executor) -> QueryResult<Option<Self>> {
-        let grants: Vec<[String; 1]> = db.texts("SHOW GRANTS").await?;
-        let grants_process = |[grant]: &[String; 1]| {
+    /// `None` if this user may not read the list. Trying that would be an error, and so the right is looked up first.
+    pub(super) async fn find(db: &mut dyn Executor) -> Option<Self> {
+        let grants: Vec<[String; 1]> = db.texts("SHOW GRANTS").await.ok()?;
+        let grants_process = |[grant]: &&[String; 1]| {
             let rights = grant.split_once(" ON *.* ").map_or("", |(rights, _)| rights);
             rights.split([' ', ',']).any(|right| right == "PROCESS" || right == "ALL")
         };
-        if !grants.iter().any(grants_process) {
-            return Ok(None);
-        }
-        let [is_mariadb] = db.text_row("SELECT 0 /*M! + 1 */ LIMIT 1").await?;
+        grants.iter().find(grants_process)?;
+        let [is_mariadb] = db.text_row("SELECT 0 /*M! + 1 */ LIMIT 1").await.ok()?;
         let view =
             if is_mariadb == "1" { "information_schema.innodb_sys_tables" } else { "information_schema.innodb_tables" };
-        // An open session keeps the global rights that it began with.
-        Ok(db.rows(&format!("SELECT 1 FROM {view} LIMIT 0")).await.ok().map(|_| Self { view }))
-    }
-
-    /// How many tables the server has. Each read of the list goes through them all.
-    pub(super) async fn len(&self, db: &mut dyn Executor) -> QueryResult<usize> {
-        let [count] = db.text_row(&format!("SELECT count(*) FROM {} LIMIT 1", self.view)).await?;
-        Ok(count.parse().unwrap_or(usize::MAX))
+        // An open session keeps the global rights that it began with, and so may still be refused.
+        let [count] = db.text_row(&format!("SELECT count(*) FROM {view} LIMIT 1")).await.ok()?;
+        Some(Self { view, tables: count.parse().ok()? })
     }
 
     /// The `FROM` and `WHERE` of a query for at least the tables in `schema` that have one of `names`.
