@@ -111,6 +111,9 @@ pub(crate) fn mentions(sql: &str, part: &str) -> bool {
 /// The words of the statements that change a table, its rights or its storage.
 const DEFINING: &[&str] = &["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE", "GRANT", "REVOKE", "REASSIGN"];
 
+/// The words that can stand between `CREATE` and the kind of a temporary object.
+const MODIFIERS: &[&str] = &["OR", "REPLACE", "GLOBAL", "LOCAL", "TEMP", "TEMPORARY"];
+
 /// What has been seen of one statement so far.
 #[derive(Default)]
 struct Scanned<'a> {
@@ -145,7 +148,10 @@ impl<'a> Scanned<'a> {
     fn changes_schema(&self) -> bool {
         let is_in_block =
             self.starts(&["DO"]) && self.literal.is_some_and(|body| DEFINING.iter().any(|word| mentions(body, word)));
-        (self.defines || is_in_block) && !self.has(&["TEMP", "TEMPORARY"])
+        let mut modifiers = self.head.iter().skip(1).take_while(|word| word.is_any(MODIFIERS));
+        let is_temporary =
+            self.starts(&["CREATE", "DROP"]) && modifiers.any(|word| word.is_any(&["TEMP", "TEMPORARY"]));
+        (self.defines || is_in_block) && !is_temporary
     }
 
     fn take(&mut self, previous: Token<'a>, token: Token<'a>, bodies_are_strings: bool) {
@@ -313,6 +319,17 @@ mod tests {
             assert_eq!(&scan(sql, *dialect, Purpose::Rows).verbs[..], *verbs, "{sql}");
         }
         assert_eq!(scan("SELECT f(1); SELECT 1", &Postgres, Purpose::Effects).verbs[..], [Write, Read]);
+    }
+
+    #[test]
+    fn only_a_temporary_object_is_no_change_of_schema() {
+        let changes_schema = |sql| scan(sql, &Postgres, Purpose::Effects).changes_schema;
+        assert!(
+            ["ALTER TABLE t DROP temp", "DROP TABLE temp", "DO $$ BEGIN TRUNCATE t; END $$"]
+                .into_iter()
+                .all(changes_schema)
+        );
+        assert!(!["CREATE LOCAL TEMP TABLE t ()", "DROP TEMPORARY TABLE t", "VACUUM"].into_iter().any(changes_schema));
     }
 
     #[test]

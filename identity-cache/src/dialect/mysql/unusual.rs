@@ -9,7 +9,7 @@ const HARMLESS: &str = "
     in_predicate_conversion_threshold max_length_for_sort_data max_rowid_filter_size max_seeks_for_key use_stat_tables
     big_tables sql_buffer_result internal_tmp_* temptable_* tmp* max_tmp_* max_heap_table_size secondary_engine_*
     *timeout* *_buffer_size *_buff_size *_block_size *_prealloc_size *cache* *connection_memory* *_time *_mem_* deadlock_*
-    net_* tcp_* max_join_size sql_big_selects sql_safe_updates
+    net_* tcp_* max_allowed_packet max_join_size sql_big_selects sql_safe_updates
     *log* performance_schema* profiling* session_track_* explain_* show_* print_* note_verbosity sql_notes sql_warnings
     end_markers_in_json lc_messages* max_digest_length max_error_count min_examined_row_limit sql_quote_show_create
     information_schema_stats_expiry terminology_use_previous userstat debug* core_file
