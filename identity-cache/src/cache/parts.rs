@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -107,8 +108,13 @@ impl Cache {
     /// Whether a source that has no worker to do so must check its database before it gets a hit.
     #[inline]
     pub(crate) fn is_check_due(&self, source: &SourceState, dialect: &dyn Dialect) -> bool {
-        source.awaits_check(self.barriers())
-            || (self.is_rechecked(dialect) && source.is_older_than(self.policy().check_interval))
+        self.is_check_due_after(source, dialect, self.policy().check_interval)
+    }
+
+    #[inline]
+    pub(crate) fn is_check_due_after(&self, source: &SourceState, dialect: &dyn Dialect, age: Duration) -> bool {
+        let goes_by_time = self.is_rechecked(dialect) || source.needs_another_check(self.barriers());
+        source.awaits_check(self.barriers()) || (goes_by_time && source.is_older_than(age))
     }
 
     #[inline]

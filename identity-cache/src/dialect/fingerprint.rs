@@ -34,7 +34,8 @@ pub(crate) enum Aspect {
 impl Aspect {
     pub(crate) fn has_changed(&self, before: u64, now: u64) -> bool {
         match self {
-            // One edit is upkeep, or shows in a definition. It takes two to change rows and leave that as it was.
+            // One edit is upkeep, or shows in a definition. It takes two to change rows and leave that as it was, as
+            // when a column is dropped and added again. Dropping a whole object counts as two.
             Self::SchemaEdits => now.wrapping_sub(before) > 1,
             _ => now != before,
         }
@@ -72,6 +73,13 @@ impl Fingerprint {
         if !text.is_empty() {
             self.set(aspect, xxh3_64(text.as_bytes()));
         }
+    }
+
+    /// Two replicas of one database may each have storage and triggers of their own.
+    pub(crate) fn keep_what_replicas_share(&mut self) {
+        self.0.retain(|aspect, _| {
+            !matches!(aspect, Aspect::Storage | Aspect::Outbox | Aspect::Trigger(_) | Aspect::Lineage)
+        });
     }
 
     pub(crate) fn get(&self, aspect: &Aspect) -> Option<u64> {

@@ -9,15 +9,15 @@ use super::agreement::Agreement;
 use super::fingerprints::PostedFingerprints;
 use super::history::Standing;
 use crate::database::Backend;
-use crate::dialect::{NAMESPACES, OUTBOX, PLANS, Stamp, StampQuery};
+use crate::dialect::{History, NAMESPACES, OUTBOX, PLANS, Stamp, StampQuery};
 use crate::error::cause;
 use crate::key::TableName;
 
 /// An inspection comes after this many of the check's intervals in any case, for what no stamp covers.
 const INTERVALS_AT_MOST: u32 = 60;
 
-/// It comes after this many where there is no stamp. It also does while a table's writes go unrecorded, and expires
-/// that table for the sake of processes that cache it all the same.
+/// Inspections come this often if there is no stamp, or while a table's writes go unrecorded. Each then expires that
+/// table, for the sake of processes that cache it all the same.
 const INTERVALS_WHILE_AMISS: u32 = 4;
 
 /// What an inspection leaves for the checks after it.
@@ -28,6 +28,8 @@ pub(super) struct Baseline {
     /// The last stamp. The first was read before the catalog, so that no change can fall between the two.
     pub(super) stamp: Stamp,
     pub(super) inspected_at: Instant,
+    /// The history that the source had seen when the inspection began.
+    pub(super) earlier: Option<History>,
 }
 
 impl<DB: Backend> Inspector<'_, DB> {
@@ -42,12 +44,14 @@ impl<DB: Backend> Inspector<'_, DB> {
         if baseline.inspected_at.elapsed() >= self.policy.check_interval * intervals {
             return false;
         }
-        let Some(query) = &baseline.query else { return true };
+        let Some(query) = &baseline.query else { return !self.source.is_behind(self.barriers) };
         let Agreement { database, is_overdue, is_superseded, .. } = findings.agreement;
-        if is_overdue && PostedFingerprints::read(self.entries, self.io_mode).await.is_some() {
+        // Until a dead server is back, another inspection would only expire the others' entries again.
+        let awaits_store = is_overdue && self.entries.shared.router.any_down();
+        if is_overdue && !awaits_store && PostedFingerprints::read(self.entries, self.io_mode).await.is_some() {
             return false;
         }
-        let posted = self.posted_history(database).await;
+        let posted = self.posted_history(database.filter(|_| !awaits_store)).await;
         let stamp = Stamp::read(&mut self.executor, query).await;
         let Some(stamp) = stamp.ok().map(|stamp| self.as_of_now(stamp)).filter(|stamp| stamp.follows(baseline.stamp))
         else {
@@ -68,10 +72,11 @@ impl<DB: Backend> Inspector<'_, DB> {
     /// To be called before the catalog is read.
     pub(super) async fn take_baseline(&mut self) -> QueryResult<Baseline> {
         let inspected_at = Instant::now();
+        let earlier = self.source.baseline.lock().as_ref().and_then(|last| last.stamp.history);
         let own = [OUTBOX, PLANS, NAMESPACES].map(|name| TableName { schema: None, name: name.into() });
         let query = DB::DIALECT.stamp_query(&mut self.executor, &[self.registry.tables(), &own].concat()).await?;
         match Stamp::read(&mut self.executor, &query).await {
-            Ok(stamp) => Ok(Baseline { stamp: self.as_of_now(stamp), query: Some(query), inspected_at }),
+            Ok(stamp) => Ok(Baseline { stamp: self.as_of_now(stamp), query: Some(query), inspected_at, earlier }),
             Err(error) => {
                 self.executor.script("SELECT 1").await?;
                 self.warnings.once(format!(
@@ -79,13 +84,13 @@ impl<DB: Backend> Inspector<'_, DB> {
                      a restore may not be: {}",
                     cause(&error)
                 ));
-                Ok(Baseline { stamp: Stamp::default(), query: None, inspected_at })
+                Ok(Baseline { stamp: Stamp::default(), query: None, inspected_at, earlier })
             }
         }
     }
 
-    /// Inside a transaction, the position may be that of an old snapshot.
+    /// Inside a transaction, the position may be that of an old snapshot. Replicas each have a history of their own.
     fn as_of_now(&self, stamp: Stamp) -> Stamp {
-        Stamp { history: stamp.history.filter(|_| !self.is_in_transaction), ..stamp }
+        Stamp { history: stamp.history.filter(|_| !self.is_in_transaction && !self.is_for_replica), ..stamp }
     }
 }

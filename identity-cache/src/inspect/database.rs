@@ -73,6 +73,7 @@ impl<DB: Backend> Inspector<'_, DB> {
     /// Has every table read from the database, until the next inspection.
     pub(crate) fn distrust_all(&self, reason: &str) {
         self.source.baseline.lock().take();
+        self.source.is_distrusted.store(true, Ordering::Relaxed);
         self.publish(Findings::clone(&self.source.findings()), &self.for_all_tables(reason));
     }
 
@@ -151,6 +152,9 @@ impl<DB: Backend> Inspector<'_, DB> {
         if let Some(history) = baseline.stamp.history {
             tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Lineage, history.lineage));
         }
+        if self.is_for_replica || self.is_on_standby {
+            tables.values_mut().for_each(|table| table.fingerprint.keep_what_replicas_share());
+        }
         let (mut findings, mut reasons) = self.findings_of(&tables, capture).await?;
         findings.grants = baseline.stamp.grants;
         let before = self.source.findings();
@@ -158,8 +162,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             self.source.redefinitions.fetch_add(1, Ordering::Relaxed);
         }
         let mut suspect = suspect_tables(&before, &findings);
-        let last = self.source.baseline.lock().as_ref().and_then(|last| last.stamp.history);
-        if last.zip(baseline.stamp.history).is_some_and(|(last, now)| !now.continues(last)) {
+        if baseline.earlier.zip(baseline.stamp.history).is_some_and(|(last, now)| !now.continues(last)) {
             suspect.extend(tables.keys().cloned());
         }
         // A replica's catalog may be behind, and a database with no name is this connection's alone.
@@ -171,8 +174,14 @@ impl<DB: Backend> Inspector<'_, DB> {
         if findings.agreement.is_superseded {
             reasons = self.for_all_tables(SUPERSEDED);
         }
-        self.publish(findings, &reasons);
-        *self.source.baseline.lock() = Some(baseline);
+        let mut latest = self.source.baseline.lock();
+        // An inspection that began later may have ended sooner.
+        if latest.as_ref().is_none_or(|latest| latest.inspected_at <= baseline.inspected_at) {
+            self.publish(findings, &reasons);
+            *latest = Some(baseline);
+            self.source.is_distrusted.store(false, Ordering::Relaxed);
+        }
+        drop(latest);
         Ok(tables)
     }
 

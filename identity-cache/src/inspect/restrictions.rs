@@ -29,7 +29,7 @@ pub(super) struct Evidence<'a> {
 }
 
 impl Evidence<'_> {
-    /// Adds to `findings` what each keyspace asks of those who cache it, but for the reasons that it returns.
+    /// Adds to `findings` what each keyspace asks of those who cache it. Returns the tables that must not be cached.
     pub(super) fn restrict(&self, findings: &mut Findings) -> Reasons {
         let mut reasons = Reasons::new();
         for plan in self.registry.plans() {
@@ -40,7 +40,7 @@ impl Evidence<'_> {
             findings.zoned.extend(is_zoned.then(|| plan.table.clone()));
             for target in &plan.targets {
                 let restriction = findings.restrictions.entry(target.keyspace.stem()).or_default();
-                // It may be hidden from this role. One that is made later has no triggers at first.
+                // A table that was not found may be hidden from this role, or be made later with no triggers.
                 restriction.uncached |= table.is_none() && self.is_rechecked;
                 restriction.per_tenant |= has_row_security;
                 restriction.utc_only |= is_zoned;

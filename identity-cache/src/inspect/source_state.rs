@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::agreement::Agreement;
 use super::check::Baseline;
@@ -100,6 +101,10 @@ pub struct SourceState {
     pub(crate) repair_failed_at: Mutex<Option<Instant>>,
     /// How many inspections have found a column changed.
     pub(crate) redefinitions: AtomicUsize,
+    /// The last inspection failed, and has left every table uncached.
+    pub(super) is_distrusted: AtomicBool,
+    /// A hash of the [`Settings::database`] of the session that made the last check.
+    checked_on: AtomicU64,
     started: Instant,
     /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
     checked_at: AtomicU64,
@@ -120,6 +125,8 @@ impl Default for SourceState {
             restricts: false.into(),
             uniform_scope: NOT_UNIFORM.into(),
             redefinitions: 0.into(),
+            is_distrusted: false.into(),
+            checked_on: 0.into(),
             started: Instant::now(),
             checked_at: 1.into(),
             claimed_changes: 0.into(),
@@ -174,8 +181,20 @@ impl SourceState {
         self.checked_changes.load(Ordering::SeqCst) < barriers.schema_changes()
     }
 
+    /// Whether a check has failed or been abandoned. Another must follow, even where none would come with time.
+    #[inline]
+    pub(crate) fn needs_another_check(&self, barriers: &Barriers) -> bool {
+        self.is_distrusted.load(Ordering::Relaxed) || self.is_behind(barriers)
+    }
+
+    /// Whether the last check was made on the server that `session` leads to.
+    pub(crate) fn was_checked_on(&self, session: &Settings) -> bool {
+        self.checked_on.load(Ordering::Relaxed) == xxh3_64(session.database.as_bytes())
+    }
+
     /// Returns what to give to [`end_check`](Self::end_check).
-    pub(crate) fn begin_check(&self, barriers: &Barriers) -> u64 {
+    pub(crate) fn begin_check(&self, barriers: &Barriers, session: Option<&Settings>) -> u64 {
+        session.inspect(|session| self.checked_on.store(xxh3_64(session.database.as_bytes()), Ordering::Relaxed));
         let schema_changes = barriers.schema_changes();
         self.claimed_changes.fetch_max(schema_changes, Ordering::SeqCst);
         self.checked_at.store(self.now(), Ordering::Relaxed);

@@ -43,7 +43,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// Inspects the database for the first time, and makes `settings` those of the source.
     pub(crate) async fn admit_source(&mut self, settings: Arc<Settings>) -> Result<()> {
         self.session.home = settings.clone();
-        let schema_changes = self.session.source.begin_check(self.session.cache.barriers());
+        let schema_changes = self.session.source.begin_check(self.session.cache.barriers(), Some(&settings));
         self.inspect(true).await?;
         self.confirm_keys().await?;
         self.session.source.end_check(schema_changes);
@@ -120,8 +120,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let barriers = cache.barriers();
         let lacks_reach =
             barriers.is_in_use() && source.barrier.get().is_some_and(|barrier| barrier.claim_inspection());
-        if lacks_reach || source.awaits_check(barriers) || (is_rechecked && source.is_older_than(check_age)) {
-            let schema_changes = source.begin_check(barriers);
+        if lacks_reach
+            || cache.is_check_due_after(source, DB::DIALECT, check_age)
+            || self.session.is_on_unchecked_server()
+        {
+            let schema_changes =
+                source.begin_check(barriers, self.session.settings.as_deref().filter(|_| self.session.is_at_home()));
             self.save_diagnostics(false).await;
             if (!lacks_reach && self.is_database_unchanged().await) || self.reinspect(began).await {
                 self.session.source.end_check(schema_changes);

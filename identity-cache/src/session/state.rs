@@ -155,7 +155,16 @@ impl Session {
     /// change a setting, with no statement to show it.
     pub(crate) fn is_recheck_due(&self) -> bool {
         let are_dated = || self.settings_read_at.elapsed() >= self.cache.policy().check_interval;
-        (self.cache.is_rechecked(self.dialect) && are_dated()) || self.cache.is_check_due(&self.source, self.dialect)
+        (self.cache.is_rechecked(self.dialect) && are_dated())
+            || self.cache.is_check_due(&self.source, self.dialect)
+            || self.is_on_unchecked_server()
+    }
+
+    /// After a failover, a pool may still have connections to the former primary. Nothing is to be filled from one
+    /// before it has been checked itself.
+    pub(crate) fn is_on_unchecked_server(&self) -> bool {
+        let is_elsewhere = |now: &Arc<Settings>| !now.standby && !self.source.was_checked_on(now);
+        self.settings.as_ref().is_some_and(is_elsewhere) && self.is_at_home() && !self.cache.is_for_replica()
     }
 
     pub(crate) fn set_profile(&mut self, profile: Profile) {

@@ -45,7 +45,7 @@ struct Origin<P> {
     connections: Arc<P>,
     cache: Cache,
     state: Arc<SourceState>,
-    _worker: Option<Relay>,
+    worker: Option<Relay>,
 }
 
 /// A pool, seen through its own cache or through a memoized one.
@@ -65,7 +65,7 @@ impl<P: Connections> Pooled<P> {
             None if cache.is_rechecked(P::Backend::DIALECT) => Some(source.start_without_polling()?),
             relay => relay,
         };
-        Ok(Self { origin: Arc::new(Origin { connections, cache: cache.clone(), state, _worker: worker }), cache })
+        Ok(Self { origin: Arc::new(Origin { connections, cache: cache.clone(), state, worker }), cache })
     }
 }
 
@@ -111,7 +111,11 @@ impl<P: Connections> DynSource<P::Backend> for Origin<P> {
     }
 
     fn is_check_due(&self) -> bool {
-        self.state.awaits_check(self.cache.barriers()) && self.state.home.get().is_some()
+        let is_due = match self.worker {
+            Some(_) => self.state.awaits_check(self.cache.barriers()),
+            None => self.cache.is_check_due(&self.state, P::Backend::DIALECT),
+        };
+        is_due && self.state.home.get().is_some()
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<P::Backend> + '_>>> {

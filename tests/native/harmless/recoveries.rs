@@ -76,6 +76,26 @@ fn a_failover_drops_the_entries_and_a_process_on_the_former_primary_stands_aside
 }
 
 #[test]
+fn a_connection_that_a_pool_still_has_to_the_former_primary_fills_nothing() {
+    let former = own_server();
+    let promoted = former.start_replica();
+    promoted.promote();
+    PgConnection::establish(&former.url("postgres")).unwrap().run("UPDATE users SET score = 1");
+    let urls = std::sync::Mutex::new(vec![promoted.url("postgres"), former.url("postgres")]);
+    let cache = capturing().relay(false).build().unwrap();
+    let connect = move || Ok(PgConnection::establish(&urls.lock().unwrap().pop().unwrap())?);
+    let manager = identity_cache::ConnectionManager::with_connector(&cache, connect);
+    let pool = identity_cache::Pool::new(manager, |pool| pool.max_size(2)).unwrap();
+    let mut connections = [(); 2].map(|()| pool.get().unwrap());
+    if connections[0].ask("SELECT score::text AS v FROM users WHERE id = 1") == "0" {
+        connections.reverse();
+    }
+    let [on_former, on_promoted] = &connections;
+    Shop::fetch(on_promoted, 1).unwrap();
+    assert_eq!((score(on_former), score(on_promoted)), (1, 0));
+}
+
+#[test]
 fn a_crash_of_mysql_drops_the_entries_only_if_it_can_lose_a_commit() {
     let mut server = Server::mariadb();
     let admin_url = format!("mysql://root@{}/mysql", server.address());
