@@ -142,6 +142,11 @@ pub trait Installation {
 
     fn install_lock(&self, in_transaction: bool) -> InstallLock;
 
+    /// The lock for a caller outside a transaction that must not wait for another installer's.
+    fn impatient_install_lock(&self) -> InstallLock {
+        self.install_lock(false)
+    }
+
     /// A migration file that runs `statements` as they are meant, whatever the session's settings.
     fn migration_file(&self, statements: &[String]) -> String {
         statements.join(";\n\n") + ";\n"

@@ -16,7 +16,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             return false;
         }
         let cache = self.session.cache.clone();
-        let lock = DB::DIALECT.install_lock(false);
+        let lock = match patience {
+            Patience::OneTry => DB::DIALECT.impatient_install_lock(),
+            Patience::ManyTries => DB::DIALECT.install_lock(false),
+        };
         self.save_diagnostics(true).await;
         // In case this future is dropped.
         self.session.cleanup_sql.push(lock.abort.clone());

@@ -289,6 +289,14 @@ END",
         }
     }
 
+    fn impatient_install_lock(&self) -> InstallLock {
+        let lock = self.install_lock(false);
+        InstallLock {
+            enter: lock.enter.replace(ADVISORY_LOCK, &format!("SET LOCAL lock_timeout = 1; {ADVISORY_LOCK}")),
+            ..lock
+        }
+    }
+
     fn missing_grants<'a>(
         &self,
         db: &'a mut dyn Executor,
