@@ -170,7 +170,7 @@ impl Barrier {
         }
         let mut owed = self.owed.lock();
         let number = self.number(&mut owed, commit.began, commit.succeeded, [&reached]);
-        self.reported.store(number, Ordering::SeqCst);
+        let previous = self.reported.swap(number, Ordering::SeqCst);
         if let Some(write) = &commit.streaming {
             let mut new = Unfinished::new(write.clone(), reached);
             if owed.unfinished.len() >= MOST_OWED {
@@ -181,7 +181,10 @@ impl Barrier {
             owed.unfinished.push(new);
         }
         drop(owed);
-        self.alarms.ring();
+        // A relay that knows of an earlier commit has a pass in view, and waking it would only cost the writer time.
+        if self.covers(previous) || !self.has_relay() {
+            self.alarms.ring();
+        }
     }
 
     /// Gives a commit the next number, and notes that under the tables which it has reached.
@@ -248,10 +251,15 @@ impl Barrier {
         self.covers(debt.last_succeeded)
     }
 
+    /// Whether a read is waiting for a pass.
+    pub(crate) fn is_awaited(&self) -> bool {
+        !self.covers(self.awaited.load(Ordering::SeqCst))
+    }
+
     /// Whether a worker should pass now. One that does not `relay` passes only for a read that is waiting, or
     /// once many commits have gathered.
     pub(crate) fn wants_pass(&self, relays: bool) -> bool {
-        !self.covers(self.awaited.load(Ordering::SeqCst))
+        self.is_awaited()
             || ((relays || self.has_many_uncovered()) && !self.covers(self.reported.load(Ordering::SeqCst)))
     }
 

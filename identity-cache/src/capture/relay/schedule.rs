@@ -17,6 +17,8 @@ const DELETE_YIELDS: Duration = Duration::from_millis(100);
 /// Where a delete has to wait for a quiet moment or has failed, there is no hurry.
 const DELETE_RETRY: Duration = Duration::from_millis(250);
 
+/// After a pass, the commits that no read is waiting for gather for this long, so that a busy writer's share one pass.
+const GATHER: Duration = Duration::from_millis(8);
 /// A relay leaves the polling to another for this long at most.
 const LONGEST_STANDBY: Duration = Duration::from_secs(2);
 
@@ -40,6 +42,8 @@ pub(super) enum Task {
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Waiting {
     pub(super) commits: bool,
+    /// A read is waiting for one of those.
+    pub(super) is_awaited: bool,
     pub(super) expired_rows: bool,
 }
 
@@ -71,6 +75,7 @@ pub(super) struct Schedule {
     delete_delay: Duration,
     /// No pass starts before this time, even for this process's own commits.
     resting_until: Instant,
+    gathering_until: Instant,
     last_pass: Passed,
 }
 
@@ -85,13 +90,16 @@ impl Schedule {
             next_delete: None,
             delete_delay: LINGER,
             resting_until: now,
+            gathering_until: now,
             last_pass: Passed::FoundNothing,
         }
     }
 
     pub(super) fn next(&mut self, now: Instant, waiting: Waiting) -> Task {
         let has_failed = matches!(self.last_pass, Passed::Failed | Passed::OnStandby);
-        let next_pass = waiting.commits.then_some(self.resting_until);
+        let next_pass = waiting.commits.then(|| {
+            if waiting.is_awaited { self.resting_until } else { self.gathering_until.max(self.resting_until) }
+        });
         let is_pass_due = next_pass.is_some_and(|due| due <= now);
         self.next_delete =
             (waiting.expired_rows && !has_failed).then(|| self.next_delete.unwrap_or(now + self.delete_delay));
@@ -140,6 +148,7 @@ impl Schedule {
             Passed::OnStandby => (self.check_interval, now + self.check_interval),
         };
         self.resting_until = now + rest.min(LONGEST_REST);
+        self.gathering_until = now + GATHER;
         if task != Task::Pass || !rest.is_zero() {
             self.next_poll = self.next_poll.map(|_| next_poll);
         }
@@ -173,7 +182,7 @@ mod tests {
     const IDLE_LEADER: Simulation = Simulation {
         relays: true,
         leads: true,
-        waiting: Waiting { commits: false, expired_rows: false },
+        waiting: Waiting { commits: false, is_awaited: false, expired_rows: false },
         outcome: Passed::FoundNothing,
     };
 
@@ -225,17 +234,23 @@ mod tests {
 
     #[test]
     fn commits_and_backlogs_are_passed_over_without_a_pause_and_deletes_still_get_a_turn() {
-        let waiting = Waiting { commits: true, expired_rows: true };
+        let waiting = Waiting { commits: true, is_awaited: true, expired_rows: true };
         let [passes, deletes, _] = Simulation { leads: false, waiting, ..IDLE_LEADER }.run();
         assert!(passes == 5000 && (90..100).contains(&deletes), "{passes}, {deletes}");
-        let waiting = Waiting { commits: false, expired_rows: true };
+        let waiting = Waiting { commits: false, is_awaited: false, expired_rows: true };
         let [passes, deletes, _] = Simulation { waiting, outcome: Passed::MetBacklog, ..IDLE_LEADER }.run();
         assert!(passes == 5000 && deletes > 1000, "{passes}, {deletes}");
     }
 
     #[test]
+    fn commits_that_no_read_waits_for_share_a_pass() {
+        let waiting = Waiting { commits: true, ..Waiting::default() };
+        assert_eq!(Simulation { leads: false, waiting, ..IDLE_LEADER }.run()[0], 1000);
+    }
+
+    #[test]
     fn commits_do_not_hurry_a_worker_whose_database_or_store_is_down() {
-        let waiting = Waiting { commits: true, expired_rows: true };
+        let waiting = Waiting { commits: true, is_awaited: true, expired_rows: true };
         assert_eq!(Simulation { waiting, outcome: Passed::Failed, ..IDLE_LEADER }.run()[..2], [50, 0]);
         assert_eq!(Simulation { waiting, outcome: Passed::OnStandby, ..IDLE_LEADER }.run()[0], 10);
         assert_eq!(Simulation { waiting, outcome: Passed::LeftRows, ..IDLE_LEADER }.run()[0], 1000);

@@ -79,7 +79,10 @@ impl<'a> Worker<'a> {
             }
             let began = Instant::now();
             let commits = self.assignment.barrier().is_some_and(|barrier| barrier.wants_pass(relays));
-            match schedule.next(began, Waiting { commits, expired_rows: relays && self.confirmed.has_due() }) {
+            let is_awaited = self.host.barrier().is_some_and(|barrier| barrier.is_awaited());
+            match schedule
+                .next(began, Waiting { commits, is_awaited, expired_rows: relays && self.confirmed.has_due() })
+            {
                 task @ Task::Poll { may_stand_by } => match self.leads().await {
                     false if may_stand_by => {
                         if let Some(barrier) = self.host.barrier() {
