@@ -78,7 +78,12 @@ pub(super) fn triggers(captured: &CapturedTable, format: Format) -> Vec<Trigger>
         let before = format!("BEFORE {word} ON {table}");
         if !on_columns.is_empty() {
             let conflicts: Vec<_> = on_columns.iter().map(|index| conflict(captured, index, event)).collect();
-            triggers.push(trigger(captured, format, &before, &displaced(&conflicts.join(" OR ")), false));
+            let rows = match format {
+                // Newer versions of SQLite use no index for an `OR` that has a `COLLATE` in it, and scan the table.
+                Format::Log => Vec::from_iter(conflicts.iter().map(|test| displaced(test))).join(" UNION ALL "),
+                Format::Outbox => displaced(&conflicts.join(" OR ")),
+            };
+            triggers.push(trigger(captured, format, &before, &rows, false));
         }
         for index in on_expressions {
             // Once the index is dropped, a row that its expression fails on must be accepted.
