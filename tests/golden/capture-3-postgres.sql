@@ -2,19 +2,17 @@ CREATE TABLE IF NOT EXISTS "ic_golden_log".identity_cache_plans (id VARCHAR(16) 
 
 CREATE TABLE IF NOT EXISTS "ic_golden_log".identity_cache_namespaces (name VARCHAR(510) NOT NULL PRIMARY KEY);
 
-CREATE TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log (segment integer NOT NULL DEFAULT 0, xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
-  plan text NOT NULL, old_keys text, new_keys text, created timestamptz NOT NULL DEFAULT clock_timestamp()) PARTITION BY LIST (segment);
+CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log (xid xid8 DEFAULT pg_current_xact_id(), nonce uuid DEFAULT gen_random_uuid(),
+  plan text NOT NULL, old_keys text, new_keys text, created timestamptz NOT NULL DEFAULT clock_timestamp(), PRIMARY KEY (xid, nonce));
 
-CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_0 PARTITION OF "ic_golden_log".identity_cache_log FOR VALUES IN (0);
+CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_0 (PRIMARY KEY (xid, nonce)) INHERITS ("ic_golden_log".identity_cache_log);
 
-CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_1 PARTITION OF "ic_golden_log".identity_cache_log FOR VALUES IN (1);
+CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_1 (PRIMARY KEY (xid, nonce)) INHERITS ("ic_golden_log".identity_cache_log);
 
-CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_2 PARTITION OF "ic_golden_log".identity_cache_log FOR VALUES IN (2);
-
-CREATE INDEX IF NOT EXISTS identity_cache_log_by_xid ON "ic_golden_log".identity_cache_log (xid);
+CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_2 (PRIMARY KEY (xid, nonce)) INHERITS ("ic_golden_log".identity_cache_log);
 
 CREATE UNLOGGED TABLE IF NOT EXISTS "ic_golden_log".identity_cache_log_state
-  (id uuid, epoch bigint, trimmed timestamptz, is_resuming boolean, previous pg_snapshot, latest pg_snapshot);
+  (id uuid PRIMARY KEY, epoch bigint, trimmed timestamptz, is_resuming boolean, previous pg_snapshot, latest pg_snapshot);
 
 CREATE SEQUENCE IF NOT EXISTS "ic_golden_log".identity_cache_log_lease;
 
@@ -23,13 +21,13 @@ GRANT SELECT ON "ic_golden_log".identity_cache_log_state, "ic_golden_log".identi
 CREATE OR REPLACE FUNCTION "ic_golden_log".identity_cache_segment(counted_plan text) RETURNS integer LANGUAGE plpgsql AS $body0$
 DECLARE lease bigint := pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease'); segment integer := coalesce(lease % 4, 0); counter text; counted integer;
 BEGIN
-  IF NOT has_table_privilege('"ic_golden_log".identity_cache_log'::regclass, 'INSERT') OR to_regclass('"ic_golden_log".identity_cache_log' || '_' || segment) IS NULL THEN RAISE undefined_table; END IF;
+  IF NOT has_table_privilege('"ic_golden_log".identity_cache_log' || '_' || segment, 'INSERT') THEN RAISE insufficient_privilege; END IF;
   IF lease / 4 < date_part('epoch', clock_timestamp()) AND pg_try_advisory_xact_lock_shared(hashtext('identity_cache_unrecorded'), hashtext('4f872211'))
     AND lease = pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') THEN RETURN NULL; END IF;
   IF counted_plan IS NULL THEN RETURN segment; END IF;
   counter := 'identity_cache.rows_4f872211_' || counted_plan;
   counted := set_config(counter, (concat('0', current_setting(counter, true))::integer + 1)::text, true);
-  IF counted = 1000 + 1 THEN INSERT INTO "ic_golden_log".identity_cache_log (segment, plan) VALUES (segment, counted_plan); END IF;
+  IF counted = 1000 + 1 THEN EXECUTE format('INSERT INTO %s_%s (plan) VALUES (%L)', '"ic_golden_log".identity_cache_log', segment, counted_plan); END IF;
   RETURN CASE WHEN counted <= 1000 THEN segment END;
 END
 $body0$;
@@ -41,8 +39,7 @@ DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_curr
 BEGIN
   FOREACH one IN ARRAY unfinished LOOP IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; END IF; END LOOP;
   RETURN QUERY SELECT NULL, concat(seen, ' ', s.id, '/', s.tableoid, '/', hashtext(current_database()), ' ', s.epoch, ' ',
-      (NOT s.is_resuming AND s.trimmed > clock_timestamp() - interval '9 minutes') IS TRUE, ' ',
-      (s.is_resuming OR abs(date_part('epoch', clock_timestamp() - s.trimmed)) >= date_part('epoch', interval '1 minute')) IS NOT FALSE),
+      (s.is_resuming OR (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60)) IS FALSE, ' ', (s.is_resuming OR (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60) OR s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute') IS NOT FALSE),
     (SELECT string_agg(n.name || ',', '' ORDER BY n.name) FROM "ic_golden_log".identity_cache_namespaces n), 0::bigint FROM (SELECT) o LEFT JOIN "ic_golden_log".identity_cache_log_state s ON true
   UNION ALL SELECT l.plan, CASE WHEN l.total <= 262144 THEN l.old_keys END, CASE WHEN l.total <= 262144 THEN l.new_keys END,
     (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
@@ -54,26 +51,34 @@ BEGIN
 END
 $body0$;
 
-CREATE OR REPLACE FUNCTION "ic_golden_log".identity_cache_trim() RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
+CREATE OR REPLACE FUNCTION "ic_golden_log".identity_cache_trim() RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '50ms' AS $body0$
 DECLARE s "ic_golden_log".identity_cache_log_state; current integer := coalesce(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') % 4, 0); next integer := current;
-  segment text; has_recent_rows boolean;
+  segment text; has_recent_rows boolean; is_resuming_now boolean;
+  recent text := 'SELECT EXISTS (SELECT FROM %s WHERE xid >= pg_snapshot_xmin($1)
+    AND xid < pg_snapshot_xmax(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, $1))';
 BEGIN
-  IF NOT pg_try_advisory_xact_lock(hashtext('identity_cache_trim'), hashtext('4f872211')) THEN RETURN; END IF;
+  IF NOT has_table_privilege(coalesce(nullif(current_setting('role'), 'none'), session_user), '"ic_golden_log".identity_cache_outbox', 'SELECT')
+    OR current_setting('transaction_isolation') NOT LIKE 'read %'
+    OR NOT pg_try_advisory_xact_lock(hashtext('identity_cache_trim'), hashtext('4f872211')) THEN RETURN; END IF;
   INSERT INTO "ic_golden_log".identity_cache_log_state SELECT gen_random_uuid(), 0, '-infinity', true, '1:1:', '1:1:' WHERE NOT EXISTS (SELECT FROM "ic_golden_log".identity_cache_log_state);
   SELECT * INTO s FROM "ic_golden_log".identity_cache_log_state;
-  s.is_resuming := s.is_resuming OR s.trimmed <= clock_timestamp() - interval '9 minutes';
-  IF NOT s.is_resuming AND s.trimmed BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute' THEN RETURN; END IF;
-  FOR other IN 1..2 LOOP BEGIN
-    segment := '"ic_golden_log".identity_cache_log' || '_' || (current + other) % 3;
-    EXECUTE format('LOCK %s NOWAIT', segment);
-    EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE xid >= pg_snapshot_xmin($1)
-      AND xid < pg_snapshot_xmax(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, $1))', segment) INTO has_recent_rows USING s.previous;
-    IF NOT has_recent_rows AND pg_relation_size(segment) > 0 THEN EXECUTE format('TRUNCATE %s', segment); END IF;
-    IF NOT has_recent_rows AND next = current THEN next := (current + other) % 3; END IF;
-  EXCEPTION WHEN lock_not_available THEN NULL; END; END LOOP;
-  PERFORM setval('"ic_golden_log".identity_cache_log_lease', (date_part('epoch', clock_timestamp())::bigint + 600) * 4 + next);
-  UPDATE "ic_golden_log".identity_cache_log_state SET epoch = epoch + CASE WHEN s.is_resuming THEN 2 ELSE 1 END, trimmed = clock_timestamp(), previous = latest,
-    latest = pg_current_snapshot(), is_resuming = s.is_resuming AND NOT pg_try_advisory_xact_lock(hashtext('identity_cache_unrecorded'), hashtext('4f872211')) WHERE true;
+  is_resuming_now := (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60);
+  IF is_resuming_now OR s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute' THEN
+    FOR other IN 1..2 LOOP BEGIN
+      segment := '"ic_golden_log".identity_cache_log' || '_' || (current + other) % 3;
+      IF pg_relation_size(segment) = 0 THEN next := (current + other) % 3; CONTINUE; END IF;
+      EXECUTE format(recent, segment) INTO has_recent_rows USING s.previous;
+      CONTINUE WHEN has_recent_rows OR is_resuming_now;
+      EXECUTE format('LOCK %s', segment);
+      EXECUTE format(recent, segment) INTO has_recent_rows USING s.previous;
+      IF NOT has_recent_rows THEN EXECUTE format('TRUNCATE %s', segment); END IF;
+    EXCEPTION WHEN lock_not_available THEN NULL; END; END LOOP;
+    PERFORM setval('"ic_golden_log".identity_cache_log_lease', (date_part('epoch', clock_timestamp())::bigint + 600) * 4 + next);
+    UPDATE "ic_golden_log".identity_cache_log_state SET epoch = epoch + 1, trimmed = clock_timestamp(), previous = latest, latest = pg_current_snapshot(),
+      is_resuming = is_resuming OR is_resuming_now WHERE id = s.id;
+  END IF;
+  IF (s.is_resuming OR is_resuming_now) AND pg_try_advisory_xact_lock(hashtext('identity_cache_unrecorded'), hashtext('4f872211')) THEN
+    UPDATE "ic_golden_log".identity_cache_log_state SET epoch = epoch + 2, is_resuming = false WHERE id = s.id; END IF;
 END
 $body0$;
 
@@ -91,82 +96,86 @@ BEGIN
 END
 $body0$;
 
-DO $body0$
-BEGIN PERFORM "ic_golden_log".identity_cache_trim(); END
-$body0$;
-
 INSERT INTO "ic_golden_log".identity_cache_plans VALUES ('5856053a38ef2f07', '{"format":1,"table":{"schema":null,"name":"likes"},"targets":[{"family":{"table":{"schema":null,"name":"likes"},"kind":"row","columns":["id"]},"from":["id"],"hops":[],"watch":null,"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"likes"},"kind":"index","columns":["variant_id"]},"from":["variant_id"],"hops":[],"watch":["id","variant_id"],"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"products"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]},{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":[]},"from":[],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]},{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"variants"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[],"watch":null,"only":null,"refers":true}]}') ON CONFLICT DO NOTHING;
 
-DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3() CASCADE;
+DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3() CASCADE;
 
-CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
+CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
 #variable_conflict use_column
 -- int4, int4
-<<this>> DECLARE segment integer; counted integer := 1; old_keys text; new_keys text;
+<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;
 BEGIN
   BEGIN
     segment := "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '5856053a38ef2f07' END);
     IF segment IS NULL THEN RETURN NULL; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_keys := CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."variant_id" IS NULL THEN 'n' ELSE concat('i', OLD."variant_id") END;
-    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') AND counted <= 1000 THEN SELECT count(*), string_agg(CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END, ';')
-      INTO counted, old_keys FROM (SELECT * FROM old_rows LIMIT 1000 + 1) r; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_keys := CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."variant_id" IS NULL THEN 'n' ELSE concat('i', NEW."variant_id") END;
-    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') AND counted <= 1000 THEN SELECT count(*), string_agg(CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END, ';')
-      INTO counted, new_keys FROM (SELECT * FROM new_rows LIMIT 1000 + 1) r; END IF;
-  EXCEPTION WHEN OTHERS THEN counted := 1000 + 1; END;
-  IF counted > 1000 THEN old_keys := NULL; new_keys := NULL; ELSIF counted = 0 THEN RETURN NULL; END IF;
-  IF segment IS NOT NULL THEN INSERT INTO "ic_golden_log".identity_cache_log (segment, plan, old_keys, new_keys) VALUES (segment, '5856053a38ef2f07', old_keys, new_keys);
-  ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
+    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_images := ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."variant_id" IS NULL THEN 'n' ELSE concat('i', OLD."variant_id") END];
+    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM old_rows r LIMIT 1000 + 1); END IF;
+    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_images := ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."variant_id" IS NULL THEN 'n' ELSE concat('i', NEW."variant_id") END];
+    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM new_rows r LIMIT 1000 + 1); END IF;
+  EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
+  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
+  IF cardinality(coalesce(old_images, new_images)) > 1000 THEN old_images := NULL; new_images := NULL; END IF;
+  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
+  CASE segment
+  WHEN 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
+  WHEN 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
+  WHEN 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
+  ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log_0 (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '5856053a38ef2f07');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
   RETURN NULL;
 END
 $body0$;
 
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_d AFTER DELETE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_i AFTER INSERT ON "ic_golden_log"."likes" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."likes" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_t AFTER TRUNCATE ON "ic_golden_log"."likes" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_u AFTER UPDATE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3();
-ALTER TABLE "ic_golden_log"."likes" ENABLE REPLICA TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3_t;
-SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_378f05a8065a9224_3()', '"ic_golden_log"."likes"');
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_d AFTER DELETE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_i AFTER INSERT ON "ic_golden_log"."likes" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."likes" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_t AFTER TRUNCATE ON "ic_golden_log"."likes" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_u AFTER UPDATE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
+ALTER TABLE "ic_golden_log"."likes" ENABLE REPLICA TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_t;
+SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3()'::pg_catalog.regprocedure, '"ic_golden_log"."likes"'::pg_catalog.regclass);
 
 INSERT INTO "ic_golden_log".identity_cache_plans VALUES ('19580b02c50fe829', '{"format":1,"table":{"schema":null,"name":"variants"},"targets":[{"family":{"table":{"schema":null,"name":"products"},"kind":"row","columns":["id"]},"from":["product_id"],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"row","columns":["id"]},"from":["product_id"],"hops":[{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":[]},"from":[],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":["id"]},"from":["product_id"],"hops":[{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"variants"},"kind":"row","columns":["id"]},"from":["id"],"hops":[],"watch":null,"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"variants"},"kind":"index","columns":["sku"]},"from":["sku"],"hops":[],"watch":["id","sku"],"only":null,"refers":false}]}') ON CONFLICT DO NOTHING;
 
-DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3() CASCADE;
+DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3() CASCADE;
 
-CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
+CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
 #variable_conflict use_column
 -- int4, int4, varchar
-<<this>> DECLARE segment integer; counted integer := 1; old_keys text; new_keys text;
+<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;
 BEGIN
   BEGIN
     segment := "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '19580b02c50fe829' END);
     IF segment IS NULL THEN RETURN NULL; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_keys := CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."product_id" IS NULL THEN 'n' ELSE concat('i', OLD."product_id") END || ',' || CASE WHEN OLD."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(OLD."sku"), 'UTF8'), 'hex') END;
-    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') AND counted <= 1000 THEN SELECT count(*), string_agg(CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END, ';')
-      INTO counted, old_keys FROM (SELECT * FROM old_rows LIMIT 1000 + 1) r; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_keys := CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."product_id" IS NULL THEN 'n' ELSE concat('i', NEW."product_id") END || ',' || CASE WHEN NEW."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(NEW."sku"), 'UTF8'), 'hex') END;
-    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') AND counted <= 1000 THEN SELECT count(*), string_agg(CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END, ';')
-      INTO counted, new_keys FROM (SELECT * FROM new_rows LIMIT 1000 + 1) r; END IF;
-  EXCEPTION WHEN OTHERS THEN counted := 1000 + 1; END;
-  IF counted > 1000 THEN old_keys := NULL; new_keys := NULL; ELSIF counted = 0 THEN RETURN NULL; END IF;
-  IF segment IS NOT NULL THEN INSERT INTO "ic_golden_log".identity_cache_log (segment, plan, old_keys, new_keys) VALUES (segment, '19580b02c50fe829', old_keys, new_keys);
-  ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
+    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_images := ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."product_id" IS NULL THEN 'n' ELSE concat('i', OLD."product_id") END || ',' || CASE WHEN OLD."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(OLD."sku"), 'UTF8'), 'hex') END];
+    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM old_rows r LIMIT 1000 + 1); END IF;
+    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_images := ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."product_id" IS NULL THEN 'n' ELSE concat('i', NEW."product_id") END || ',' || CASE WHEN NEW."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(NEW."sku"), 'UTF8'), 'hex') END];
+    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM new_rows r LIMIT 1000 + 1); END IF;
+  EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
+  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
+  IF cardinality(coalesce(old_images, new_images)) > 1000 THEN old_images := NULL; new_images := NULL; END IF;
+  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
+  CASE segment
+  WHEN 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
+  WHEN 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
+  WHEN 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
+  ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log_0 (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '19580b02c50fe829');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
   RETURN NULL;
 END
 $body0$;
 
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_d AFTER DELETE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_i AFTER INSERT ON "ic_golden_log"."variants" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."variants" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_t AFTER TRUNCATE ON "ic_golden_log"."variants" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_u AFTER UPDATE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3();
-ALTER TABLE "ic_golden_log"."variants" ENABLE REPLICA TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3_t;
-SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_19580b02c50fe829_03207c69fe2d2ba2_3()', '"ic_golden_log"."variants"');
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_d AFTER DELETE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_i AFTER INSERT ON "ic_golden_log"."variants" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."variants" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_t AFTER TRUNCATE ON "ic_golden_log"."variants" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_u AFTER UPDATE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
+ALTER TABLE "ic_golden_log"."variants" ENABLE REPLICA TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_t;
+SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3()'::pg_catalog.regprocedure, '"ic_golden_log"."variants"'::pg_catalog.regclass);
 
 CREATE OR REPLACE VIEW "ic_golden_log".identity_cache_outbox AS SELECT xid, plan, old_keys, new_keys, created, 0::bigint AS writer, 0::bigint AS record FROM "ic_golden_log".identity_cache_log;
 
 CREATE OR REPLACE RULE identity_cache_read_only AS ON INSERT TO "ic_golden_log".identity_cache_outbox DO INSTEAD NOTHING;
+
+SELECT "ic_golden_log".identity_cache_trim();

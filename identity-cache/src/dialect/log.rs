@@ -22,7 +22,8 @@ pub enum Format {
 pub struct LogCursor {
     /// Tells the log from all others, and from what it was before a crash or a new installation.
     pub(crate) log: u64,
-    /// By this the log can tell whether it still has all that comes after the cursor.
+    /// By this the log can tell whether it still has all that comes after the cursor. On PostgreSQL it counts trims,
+    /// and on SQLite it is the time of the last row.
     pub(super) epoch: u64,
     pub(super) end: u64,
     /// The transactions that had not ended, in order.

@@ -9,7 +9,7 @@ use super::outbox::{self, FORGET, READ};
 use super::{Postgres, dollar_quoted, log, own, triggers};
 use crate::dialect::installation::{create_registries, drop_tables};
 use crate::dialect::{
-    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, LOG, NAMESPACES,
+    CapturedTable, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger, NAMESPACES,
     OUTBOX, OutboxState, PLANS, Privilege, Syntax, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
@@ -253,7 +253,7 @@ END",
             let (before, after) = query.split_once("$table").unwrap_or_default();
             [before, &own_id(home, table), &after.replace("$schema", &schema_literal(home))].concat()
         };
-        let sql = [(TRIGGERS, OUTBOX), (log::INSTALLED, LOG)].map(listing).join(" UNION ALL ");
+        let sql = [(TRIGGERS, OUTBOX), (log::INSTALLED, log::SEGMENTS[0])].map(listing).join(" UNION ALL ");
         Box::pin(async move { Ok(db.texts(&sql).await?.into_iter().filter_map(trigger).collect()) })
     }
 

@@ -12,13 +12,13 @@ mod triggers;
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
 
-pub(super) use objects::{FUNCTIONS, READ, TRIM, drop_tables};
+pub(super) use objects::{FUNCTIONS, READ, SEGMENTS, TRIM, drop_tables};
 pub(super) use triggers::INSTALLED;
 
 use super::own;
 use crate::dialect::log::Answer;
 use crate::dialect::outbox::list;
-use crate::dialect::{BIND, CapturedTable, ChangeLog, Executor, Home, LOG, LogCursor, LogPage, OutboxState, Trigger};
+use crate::dialect::{BIND, CapturedTable, ChangeLog, Executor, Home, LogCursor, LogPage, OutboxState, Trigger};
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
@@ -38,7 +38,8 @@ async fn read(db: &mut dyn Executor, from: Option<&LogCursor>) -> QueryResult<Lo
     let end = numbers.next().ok_or(diesel::NotFound)?;
     let epoch = epoch.parse().unwrap_or(0);
     let cursor = LogCursor { log: xxh3_64(id.as_bytes()), epoch, end, gaps: numbers.collect() };
-    // A trim that this statement cannot see yet may have removed what was committed before the previous epoch.
+    // A cursor is good in its own epoch and in the next. A trim that this statement cannot see yet may have removed
+    // what was committed before the previous epoch began.
     let is_kept = |from: &LogCursor| {
         from.log == cursor.log && from.end <= end && (from.epoch..=from.epoch.saturating_add(1)).contains(&epoch)
     };
@@ -64,7 +65,7 @@ impl ChangeLog for Log {
     }
 
     fn record_whole_table(&self, home: &Home, plan: &str) -> String {
-        format!("INSERT INTO {} (plan) VALUES ('{plan}')", own(home, LOG))
+        format!("INSERT INTO {} (plan) VALUES ('{plan}')", own(home, SEGMENTS[0]))
     }
 
     fn read<'a>(

@@ -13,7 +13,11 @@ use crate::dialect::postgres::outbox::{self, BY_INDEX};
 use crate::dialect::postgres::{Postgres, dollar_quoted, own};
 use crate::dialect::{Executor, Home, LOG, NAMESPACES, OUTBOX, OutboxState, PLANS, Syntax};
 
-const SEGMENTS: [&str; 3] = ["identity_cache_log_0", "identity_cache_log_1", "identity_cache_log_2"];
+pub(in crate::dialect::postgres) const SEGMENTS: [&str; 3] =
+    ["identity_cache_log_0", "identity_cache_log_1", "identity_cache_log_2"];
+
+/// Its one row has the log's random id, the epoch, the time of the last trim, whether the log is resuming, and the
+/// snapshots at which the previous and the latest epoch began.
 const STATE: &str = "identity_cache_log_state";
 
 /// A sequence, since triggers can read that whatever their snapshot. Its value is four times the second at which the
@@ -32,11 +36,20 @@ pub(super) const MOST_ROWS: usize = 1000;
 /// One read returns about this many bytes of each table's changes, and then one that stands for the whole table.
 const MOST_BYTES: usize = 256 << 10;
 
-const TRIM_INTERVAL: &str = "interval '1 minute'";
 const LEASE_SECONDS: u32 = 600;
 
-/// Readers take the lease to have run out a minute before triggers do, in case the clock is set back.
-const LEASE_FOR_READERS: &str = "interval '9 minutes'";
+/// A test on the state's row `s`. It also holds if the clock has been set back.
+const IS_TRIM_DUE: &str =
+    "s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute'";
+
+/// A test that triggers may have stopped recording, beside the state's row `s`. It holds a minute before they do, in
+/// case the clock is set back. A trim that is rolled back has renewed the sequence all the same, so the row counts too.
+fn has_lapsed(home: &Home) -> String {
+    format!(
+        "(least(pg_sequence_last_value({}) / 4, date_part('epoch', s.trimmed) + {LEASE_SECONDS}) < date_part('epoch', clock_timestamp()) + 60)",
+        Postgres.literal(&own(home, LEASE))
+    )
+}
 
 /// One of the functions that all tables share.
 struct Function {
@@ -47,6 +60,9 @@ struct Function {
 }
 
 /// The key of an advisory lock that a transaction holds, shared, once it has left a change unrecorded.
+///
+/// A trigger takes it and then reads the lease again. A trim renews the lease and then tries for the lock. So either the
+/// trigger sees the new lease and records, or the trim finds the lock held.
 fn unrecorded_lock(home: &Home) -> String {
     format!("hashtext('identity_cache_unrecorded'), hashtext('{}')", outbox_tag(&home.schema))
 }
@@ -54,18 +70,17 @@ fn unrecorded_lock(home: &Home) -> String {
 /// Returns the segment that a trigger is to write to, or NULL if it is to write nothing. It fails if that write would.
 /// A row trigger names its plan, so that its rows are counted.
 fn segment_function(home: &Home) -> Function {
-    let log = own(home, LOG);
     let [log_name, lease_name] = [LOG, LEASE].map(|name| Postgres.literal(&own(home, name)));
     let body = format!(
         "DECLARE lease bigint := pg_sequence_last_value({lease_name}); segment integer := coalesce(lease % 4, 0); counter text; counted integer;
 BEGIN
-  IF NOT has_table_privilege({log_name}::regclass, 'INSERT') OR to_regclass({log_name} || '_' || segment) IS NULL THEN RAISE undefined_table; END IF;
+  IF NOT has_table_privilege({log_name} || '_' || segment, 'INSERT') THEN RAISE insufficient_privilege; END IF;
   IF lease / 4 < date_part('epoch', clock_timestamp()) AND pg_try_advisory_xact_lock_shared({lock})
     AND lease = pg_sequence_last_value({lease_name}) THEN RETURN NULL; END IF;
   IF counted_plan IS NULL THEN RETURN segment; END IF;
   counter := 'identity_cache.rows_{tag}_' || counted_plan;
   counted := set_config(counter, (concat('0', current_setting(counter, true))::integer + 1)::text, true);
-  IF counted = {MOST_ROWS} + 1 THEN INSERT INTO {log} (segment, plan) VALUES (segment, counted_plan); END IF;
+  IF counted = {MOST_ROWS} + 1 THEN EXECUTE format('INSERT INTO %s_%s (plan) VALUES (%L)', {log_name}, segment, counted_plan); END IF;
   RETURN CASE WHEN counted <= {MOST_ROWS} THEN segment END;
 END",
         lock = unrecorded_lock(home),
@@ -78,6 +93,7 @@ END",
 /// whenever it has just been truncated, and the planner must not take that for a reason to scan it.
 fn read_function(home: &Home) -> Function {
     let [view, state, namespaces] = [OUTBOX, STATE, NAMESPACES].map(|name| own(home, name));
+    let has_lapsed = has_lapsed(home);
     let signature = format!(
         "(since xid8, unfinished xid8[])
 RETURNS TABLE (plan text, old_keys text, new_keys text, age bigint) LANGUAGE plpgsql STABLE
@@ -88,8 +104,7 @@ RETURNS TABLE (plan text, old_keys text, new_keys text, age bigint) LANGUAGE plp
 BEGIN
   FOREACH one IN ARRAY unfinished LOOP IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; END IF; END LOOP;
   RETURN QUERY SELECT NULL, concat(seen, ' ', s.id, '/', s.tableoid, '/', hashtext(current_database()), ' ', s.epoch, ' ',
-      (NOT s.is_resuming AND s.trimmed > clock_timestamp() - {LEASE_FOR_READERS}) IS TRUE, ' ',
-      (s.is_resuming OR abs(date_part('epoch', clock_timestamp() - s.trimmed)) >= date_part('epoch', {TRIM_INTERVAL})) IS NOT FALSE),
+      (s.is_resuming OR {has_lapsed}) IS FALSE, ' ', (s.is_resuming OR {has_lapsed} OR {IS_TRIM_DUE}) IS NOT FALSE),
     (SELECT string_agg(n.name || ',', '' ORDER BY n.name) FROM {namespaces} n), 0::bigint FROM (SELECT) o LEFT JOIN {state} s ON true
   UNION ALL SELECT l.plan, CASE WHEN l.total <= {MOST_BYTES} THEN l.old_keys END, CASE WHEN l.total <= {MOST_BYTES} THEN l.new_keys END,
     (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
@@ -103,41 +118,52 @@ END"
     Function { name: READ, signature, body }
 }
 
-/// Anyone may call it, and it does nothing until it is due. A segment goes once all of its rows were committed before
-/// the previous epoch began. Transaction ids from the future are those of a restored dump.
+/// It does nothing until it is due, or for a role that may not read the log. A segment goes once all of its rows were
+/// committed before the previous epoch began. Transaction ids from the future are those of a restored dump. Writers are
+/// sent only to a segment that was empty already, since one that is truncated stays locked until the commit.
 ///
-/// After a lease has run out, the log is whole again only when the transactions that it has left unrecorded have ended.
-/// The epoch then leaps, so that no earlier cursor passes for recent.
+/// After a lease has run out, the log *resumes*. It is whole again only when the transactions that it has left unrecorded
+/// have ended. The epoch then leaps, so that no earlier cursor passes for recent.
 fn trim_function(home: &Home) -> Function {
-    let [log, state] = [LOG, STATE].map(|name| own(home, name));
-    let lease = Postgres.literal(&own(home, LEASE));
+    let state = own(home, STATE);
+    let [log, lease, view] = [LOG, LEASE, OUTBOX].map(|name| Postgres.literal(&own(home, name)));
     let body = format!(
         "DECLARE s {state}; current integer := coalesce(pg_sequence_last_value({lease}) % 4, 0); next integer := current;
-  segment text; has_recent_rows boolean;
+  segment text; has_recent_rows boolean; is_resuming_now boolean;
+  recent text := 'SELECT EXISTS (SELECT FROM %s WHERE xid >= pg_snapshot_xmin($1)
+    AND xid < pg_snapshot_xmax(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, $1))';
 BEGIN
-  IF NOT pg_try_advisory_xact_lock(hashtext('{TRIM}'), hashtext('{tag}')) THEN RETURN; END IF;
+  IF NOT has_table_privilege(coalesce(nullif(current_setting('role'), 'none'), session_user), {view}, 'SELECT')
+    OR current_setting('transaction_isolation') NOT LIKE 'read %'
+    OR NOT pg_try_advisory_xact_lock(hashtext('{TRIM}'), hashtext('{tag}')) THEN RETURN; END IF;
   INSERT INTO {state} SELECT gen_random_uuid(), 0, '-infinity', true, '1:1:', '1:1:' WHERE NOT EXISTS (SELECT FROM {state});
   SELECT * INTO s FROM {state};
-  s.is_resuming := s.is_resuming OR s.trimmed <= clock_timestamp() - {LEASE_FOR_READERS};
-  IF NOT s.is_resuming AND s.trimmed BETWEEN clock_timestamp() - {TRIM_INTERVAL} AND clock_timestamp() + {TRIM_INTERVAL} THEN RETURN; END IF;
-  FOR other IN 1..2 LOOP BEGIN
-    segment := {log_name} || '_' || (current + other) % 3;
-    EXECUTE format('LOCK %s NOWAIT', segment);
-    EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE xid >= pg_snapshot_xmin($1)
-      AND xid < pg_snapshot_xmax(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, $1))', segment) INTO has_recent_rows USING s.previous;
-    IF NOT has_recent_rows AND pg_relation_size(segment) > 0 THEN EXECUTE format('TRUNCATE %s', segment); END IF;
-    IF NOT has_recent_rows AND next = current THEN next := (current + other) % 3; END IF;
-  EXCEPTION WHEN lock_not_available THEN NULL; END; END LOOP;
-  PERFORM setval({lease}, (date_part('epoch', clock_timestamp())::bigint + {LEASE_SECONDS}) * 4 + next);
-  UPDATE {state} SET epoch = epoch + CASE WHEN s.is_resuming THEN 2 ELSE 1 END, trimmed = clock_timestamp(), previous = latest,
-    latest = pg_current_snapshot(), is_resuming = s.is_resuming AND NOT pg_try_advisory_xact_lock({lock}) WHERE true;
+  is_resuming_now := {has_lapsed};
+  IF is_resuming_now OR {is_due} THEN
+    FOR other IN 1..2 LOOP BEGIN
+      segment := {log} || '_' || (current + other) % 3;
+      IF pg_relation_size(segment) = 0 THEN next := (current + other) % 3; CONTINUE; END IF;
+      EXECUTE format(recent, segment) INTO has_recent_rows USING s.previous;
+      CONTINUE WHEN has_recent_rows OR is_resuming_now;
+      EXECUTE format('LOCK %s', segment);
+      EXECUTE format(recent, segment) INTO has_recent_rows USING s.previous;
+      IF NOT has_recent_rows THEN EXECUTE format('TRUNCATE %s', segment); END IF;
+    EXCEPTION WHEN lock_not_available THEN NULL; END; END LOOP;
+    PERFORM setval({lease}, (date_part('epoch', clock_timestamp())::bigint + {LEASE_SECONDS}) * 4 + next);
+    UPDATE {state} SET epoch = epoch + 1, trimmed = clock_timestamp(), previous = latest, latest = pg_current_snapshot(),
+      is_resuming = is_resuming OR is_resuming_now WHERE id = s.id;
+  END IF;
+  IF (s.is_resuming OR is_resuming_now) AND pg_try_advisory_xact_lock({lock}) THEN
+    UPDATE {state} SET epoch = epoch + 2, is_resuming = false WHERE id = s.id; END IF;
 END",
+        has_lapsed = has_lapsed(home),
+        is_due = IS_TRIM_DUE,
         lock = unrecorded_lock(home),
-        tag = outbox_tag(&home.schema),
-        log_name = Postgres.literal(&log)
+        tag = outbox_tag(&home.schema)
     );
-    let signature = "() RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp".into();
-    Function { name: TRIM, signature, body }
+    // A truncation waits for the readers that are at work, and gives way to a long transaction.
+    let signature = "() RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '50ms'";
+    Function { name: TRIM, signature: signature.into(), body }
 }
 
 /// Takes a trigger function away from every role that has it by default, since any of them could attach it to a table
@@ -165,21 +191,22 @@ fn functions(home: &Home) -> [Function; 4] {
     [segment_function(home), read_function(home), trim_function(home), finish_function()]
 }
 
+/// Diesel's `print-schema` refuses a table with no primary key, and so each row of the log has a nonce. The
+/// segments are not partitions, since a dump made with `--clean` cannot drop the keys of those.
 pub(super) fn create(home: &Home) -> Vec<String> {
     let [log, state, lease] = [LOG, STATE, LEASE].map(|name| own(home, name));
     let mut statements = create_registries(|name| own(home, name), "TEXT", "");
     statements.push(format!(
-        "CREATE TABLE IF NOT EXISTS {log} (segment integer NOT NULL DEFAULT 0, xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
-  plan text NOT NULL, old_keys text, new_keys text, created timestamptz NOT NULL DEFAULT clock_timestamp()) PARTITION BY LIST (segment)"
+        "CREATE UNLOGGED TABLE IF NOT EXISTS {log} (xid xid8 DEFAULT pg_current_xact_id(), nonce uuid DEFAULT gen_random_uuid(),
+  plan text NOT NULL, old_keys text, new_keys text, created timestamptz NOT NULL DEFAULT clock_timestamp(), PRIMARY KEY (xid, nonce))"
     ));
-    statements.extend(SEGMENTS.iter().enumerate().map(|(number, name)| {
-        format!("CREATE UNLOGGED TABLE IF NOT EXISTS {} PARTITION OF {log} FOR VALUES IN ({number})", own(home, name))
+    statements.extend(SEGMENTS.map(|name| {
+        format!("CREATE UNLOGGED TABLE IF NOT EXISTS {} (PRIMARY KEY (xid, nonce)) INHERITS ({log})", own(home, name))
     }));
     statements.extend([
-        format!("CREATE INDEX IF NOT EXISTS {LOG}_by_xid ON {log} (xid)"),
         format!(
             "CREATE UNLOGGED TABLE IF NOT EXISTS {state}
-  (id uuid, epoch bigint, trimmed timestamptz, is_resuming boolean, previous pg_snapshot, latest pg_snapshot)"
+  (id uuid PRIMARY KEY, epoch bigint, trimmed timestamptz, is_resuming boolean, previous pg_snapshot, latest pg_snapshot)"
         ),
         format!("CREATE SEQUENCE IF NOT EXISTS {lease}"),
         format!("GRANT SELECT ON {state}, {lease} TO PUBLIC"),
@@ -187,7 +214,6 @@ pub(super) fn create(home: &Home) -> Vec<String> {
     statements.extend(functions(home).map(|Function { name, signature, body }| {
         format!("CREATE OR REPLACE FUNCTION {}{signature} AS {}", own(home, name), dollar_quoted(&body))
     }));
-    statements.push(format!("DO {}", dollar_quoted(&format!("BEGIN PERFORM {}(); END", own(home, TRIM)))));
     statements
 }
 
@@ -202,12 +228,16 @@ pub(super) fn open(home: &Home, replaces_outbox: bool) -> Vec<String> {
         ),
         format!("CREATE OR REPLACE RULE identity_cache_read_only AS ON INSERT TO {view} DO INSTEAD NOTHING"),
     ];
+    let start = format!("SELECT {}()", own(home, TRIM));
     if !replaces_outbox {
-        return create;
+        return [create, vec![start]].concat();
     }
+    // A role that dumps the schema needs to read the tables behind the view.
+    let readable = Vec::from_iter([OUTBOX, LOG].iter().chain(&SEGMENTS).map(|name| own(home, name))).join(", ");
     let old_functions = [outbox::READ, outbox::READ_OWN, outbox::FORGET].map(|name| own(home, name)).join(", ");
     let block = format!(
-        "DECLARE grants text := (SELECT string_agg(format('GRANT %s ON %s TO %s', a.privilege_type, {name},
+        "DECLARE grants text := (SELECT string_agg(format('GRANT %s ON %s TO %s', a.privilege_type,
+    CASE a.privilege_type WHEN 'SELECT' THEN {readable} ELSE {name} END,
     CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END), '; ')
   FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
   WHERE c.oid = to_regclass({name}) AND a.privilege_type IN ('SELECT', 'INSERT'));
@@ -218,9 +248,10 @@ BEGIN
   EXECUTE coalesce(grants, '');
 END",
         create.join(";\n  "),
-        name = Postgres.literal(&view)
+        name = Postgres.literal(&view),
+        readable = Postgres.literal(&readable)
     );
-    vec![format!("DO {}", dollar_quoted(&block))]
+    vec![format!("DO {}", dollar_quoted(&block)), start]
 }
 
 /// The view goes with the log.

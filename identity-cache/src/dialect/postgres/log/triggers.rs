@@ -4,12 +4,12 @@
 //! Statement triggers pack all of a statement's keys into one row. They do not fire for logical replication, nor for a
 //! statement that names a table's partition or its parent. A row trigger sees to those.
 
-use super::objects::{FINISH, MOST_ROWS, SEGMENT};
+use super::objects::{FINISH, MOST_ROWS, SEGMENT, SEGMENTS};
 use crate::dialect::installation::outbox_tag;
 use crate::dialect::postgres::triggers::Tokens;
 use crate::dialect::postgres::{Postgres, dollar_quoted, own};
 use crate::dialect::trigger::Encoding;
-use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, LOG, Syntax, Trigger, TriggerName};
+use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, Syntax, Trigger, TriggerName};
 
 /// Our trigger functions in `$schema`, in the columns of the query for the outbox's. A function's table is that of its
 /// row trigger. The copies that partitions have are judged with their originals.
@@ -103,7 +103,7 @@ pub(super) fn trigger(home: &Home, captured: &CapturedTable) -> Trigger {
     let enable = |firing: &Firing| Some(format!("ENABLE {} TRIGGER {name}_{}", firing.enabled?, firing.letter));
     statements.push(format!("ALTER TABLE {table} {}", Vec::from_iter(firings.iter().filter_map(enable)).join(", ")));
     statements.push(format!(
-        "SELECT {}({}, {})",
+        "SELECT {}({}::pg_catalog.regprocedure, {}::pg_catalog.regclass)",
         own(home, FINISH),
         Postgres.literal(&function),
         Postgres.literal(&table)
@@ -151,40 +151,50 @@ fn body(home: &Home, captured: &CapturedTable) -> String {
         false => "",
     };
     let read_side = |row: &str, side: &str, other_event: &str| {
-        let by_row =
-            format!("IF TG_LEVEL = 'ROW' AND TG_OP <> '{other_event}' THEN {side}_keys := {};", image(captured, row));
+        let by_row = format!(
+            "IF TG_LEVEL = 'ROW' AND TG_OP <> '{other_event}' THEN {side}_images := ARRAY[{}];",
+            image(captured, row)
+        );
         if captured.has_relatives {
             return format!("{by_row} END IF;");
         }
         format!(
             "{by_row}
-    ELSIF TG_OP NOT IN ('{other_event}', 'TRUNCATE') AND counted <= {MOST_ROWS} THEN SELECT count(*), string_agg({}, ';')
-      INTO counted, {side}_keys FROM (SELECT * FROM {side}_rows LIMIT {MOST_ROWS} + 1) r; END IF;",
+    ELSIF TG_OP NOT IN ('{other_event}', 'TRUNCATE') THEN {side}_images := ARRAY(SELECT {} FROM {side}_rows r LIMIT {MOST_ROWS} + 1); END IF;",
             image(captured, "r")
         )
     };
+    let insert = |(number, segment): (usize, &&str)| {
+        format!(
+            "\n  WHEN {number} THEN INSERT INTO {} (plan, old_keys, new_keys) VALUES ('{plan}', old_keys, new_keys);",
+            own(home, segment)
+        )
+    };
+    let inserts: String = SEGMENTS.iter().enumerate().map(insert).collect();
     format!(
         "#variable_conflict use_column
 -- {types}
-<<this>> DECLARE segment integer; counted integer := 1; old_keys text; new_keys text;{salt}
+<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;{salt}
 BEGIN
   BEGIN
     segment := {segment}(CASE TG_LEVEL WHEN 'ROW' THEN '{plan}' END);
     IF segment IS NULL THEN RETURN NULL; END IF;
     {old}
     {new}
-  EXCEPTION WHEN OTHERS THEN counted := {MOST_ROWS} + 1; END;
-  IF counted > {MOST_ROWS} THEN old_keys := NULL; new_keys := NULL; ELSIF counted = 0 THEN RETURN NULL; END IF;
-  IF segment IS NOT NULL THEN INSERT INTO {log} (segment, plan, old_keys, new_keys) VALUES (segment, '{plan}', old_keys, new_keys);
-  ELSE BEGIN EXECUTE format('INSERT INTO %s.{LOG} (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
+  EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
+  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
+  IF cardinality(coalesce(old_images, new_images)) > {MOST_ROWS} THEN old_images := NULL; new_images := NULL; END IF;
+  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
+  CASE segment{inserts}
+  ELSE BEGIN EXECUTE format('INSERT INTO %s.{first_segment} (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '{plan}');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
   RETURN NULL;
 END",
         types = types.join(", "),
         segment = own(home, SEGMENT),
         old = read_side("OLD", "old", "INSERT"),
         new = read_side("NEW", "new", "DELETE"),
-        log = own(home, LOG)
+        first_segment = SEGMENTS[0]
     )
 }
