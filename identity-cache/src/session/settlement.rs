@@ -291,9 +291,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         {
             let executor = &mut Unprepared(self.executor);
             let mut feed = Feed { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
-            // In this context nothing is deleted.
-            let mut pass = Pass::new(None, TransactionContext::JustBegun);
+            // In the context of a transaction that has just begun, no row is deleted from an outbox.
+            let context =
+                if format == Format::Log { TransactionContext::Outside } else { TransactionContext::JustBegun };
+            let mut pass = Pass::new(None, context);
             pass.upkeep = Upkeep::AsCaller;
+            pass.is_foreign = true;
             let (mut progress, mut bookmark) = Default::default();
             let cursor = if now.maybe_pooled { Cursor::Everyones(&mut progress) } else { Cursor::Own(&mut bookmark) };
             let _ = match DB::DIALECT.change_log().filter(|_| format == Format::Log) {

@@ -159,15 +159,90 @@ fn old_rows_go_beside_a_long_transaction_and_leave_no_dead_space() {
         trim(&db);
         conn.run(NUDGE);
     }
-    assert!(db.recorded_changes() <= 8, "{} rows are left", db.recorded_changes());
+    assert!(db.recorded_changes() <= 12, "{} rows are left", db.recorded_changes());
 
     long.run("COMMIT");
     trim(&db);
     conn.run(NUDGE);
     assert_eq!((score(&conn), is_hit(&conn)), (1, true));
-    (0..6).for_each(|_| trim(&db));
-    let bytes = "SELECT sum(pg_relation_size(relid)) FROM pg_partition_tree('identity_cache_log')";
+    (0..9).for_each(|_| trim(&db));
+    let bytes =
+        "SELECT sum(pg_relation_size(inhrelid)) FROM pg_inherits WHERE inhparent = 'identity_cache_log'::regclass";
     assert_eq!(db.numbers(bytes), [0]);
+}
+
+#[test]
+fn no_write_waits_for_a_trim() {
+    let db = captured(Engine::Postgres);
+    let (mut trimmer, mut writer): (PgConnection, PgConnection) = (plain(&db), plain(&db));
+    writer.run("SET lock_timeout = '1s'");
+    let mut truncations = 0;
+    for _ in 0..8 {
+        trimmer.run("BEGIN; UPDATE identity_cache_log_state SET trimmed = trimmed - interval '61 seconds'; SELECT identity_cache_trim()");
+        let locks = "SELECT mode AS v FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation'";
+        truncations += usize::from(trimmer.ask(locks).contains("AccessExclusiveLock"));
+        writer.run(NUDGE);
+        trimmer.run("COMMIT");
+    }
+    assert!(truncations > 0);
+}
+
+#[test]
+fn a_script_that_resets_every_sequence_loses_no_write() {
+    let db = captured(Engine::Postgres);
+    let mut conn: Pg = connect(&db, &sleepy().build().unwrap());
+    assert_eq!(score(&conn), 0);
+    db.run("SELECT setval('identity_cache_log_lease', 1); UPDATE users SET score = 1");
+    conn.run(NUDGE);
+    assert_eq!(score(&conn), 1);
+}
+
+#[test]
+fn a_process_with_a_store_of_its_own_for_one_table_skips_no_change() {
+    let (db, store) = (captured(Engine::Postgres), Map::default());
+    let mut own: Pg =
+        connect(&db, &sleepy().custom_store(store.clone()).model_store::<User>("memory://").build().unwrap());
+    let mut other: Pg = connect(&db, &sleepy().custom_store(store.clone()).build().unwrap());
+    assert_eq!(score(&own), 0);
+    db.run("UPDATE users SET score = 1");
+    for _ in 0..9 {
+        trim(&db);
+        other.run(NUDGE);
+    }
+    let posted = || {
+        store
+            .items
+            .lock()
+            .unwrap()
+            .iter()
+            .find(|(key, _)| key.starts_with("ic:~log:"))
+            .map(|(_, cursor)| cursor.clone())
+    };
+    let earlier = posted();
+    eventually("the other process posts its cursor", || {
+        other.run(NUDGE);
+        posted() != earlier
+    });
+    own.run(NUDGE);
+    assert_eq!(score(&own), 1);
+}
+
+#[test]
+fn on_sqlite_a_write_finds_the_rows_in_its_way_by_their_indexes() {
+    let db = captured(Engine::Sqlite);
+    let mut conn: SqliteConnection = plain(&db);
+    let trigger = conn.ask("SELECT sql AS v FROM sqlite_master WHERE sql LIKE '%BEFORE INSERT ON `users`%'");
+    let search = trigger[trigger.find("SELECT").unwrap()..]
+        .trim_end_matches(";\nEND")
+        .replace("NEW.`id`", "1")
+        .replace("NEW.`email`", "'a'");
+    #[derive(QueryableByName)]
+    struct Step {
+        #[diesel(sql_type = diesel::sql_types::Text)]
+        detail: String,
+    }
+    let steps = diesel::sql_query(format!("EXPLAIN QUERY PLAN {search}")).load::<Step>(&mut conn).unwrap();
+    assert_eq!(steps.iter().filter(|step| step.detail.starts_with("SEARCH")).count(), 2);
 }
 
 #[test]
@@ -183,7 +258,7 @@ fn a_reader_keeps_its_entries_through_trims_unless_it_falls_behind_them() {
         assert_eq!((score(&conn), is_hit(&conn)), (next, true));
     }
     db.run("UPDATE users SET score = 9");
-    (0..6).for_each(|_| trim(&db));
+    (0..9).for_each(|_| trim(&db));
     assert_eq!(db.recorded_changes(), 0);
     let warnings = logs::warnings(|| conn.run(NUDGE));
     assert!(matches!(&warnings[..], [only] if only.contains("missing from the log")), "{warnings:?}");

@@ -81,9 +81,9 @@ fn a_connection_that_a_pool_still_has_to_the_former_primary_fills_nothing() {
     let promoted = former.start_replica();
     promoted.promote();
     PgConnection::establish(&former.url("postgres")).unwrap().run("UPDATE users SET score = 1");
-    let urls = std::sync::Mutex::new(vec![promoted.url("postgres"), former.url("postgres")]);
+    let urls = std::sync::Mutex::new([promoted.url("postgres"), former.url("postgres")].into_iter().cycle());
     let cache = capturing().relay(false).build().unwrap();
-    let connect = move || Ok(PgConnection::establish(&urls.lock().unwrap().pop().unwrap())?);
+    let connect = move || Ok(PgConnection::establish(&urls.lock().unwrap().next().unwrap())?);
     let manager = identity_cache::ConnectionManager::with_connector(&cache, connect);
     let pool = identity_cache::Pool::new(manager, |pool| pool.max_size(2)).unwrap();
     let mut connections = [(); 2].map(|()| pool.get().unwrap());

@@ -76,11 +76,29 @@ fn a_role_keeps_its_rights_through_the_upgrade() {
     let db = with_outbox(Engine::Postgres);
     let role = Role::with_all_tables(&db, "app");
     capture::prune(&mut plain::<PgConnection>(&db)).unwrap();
-    assert!(has_log(&db));
+    PgConnection::establish(&role.url).unwrap().run("SELECT FROM identity_cache_log, identity_cache_log_2");
     let (mut conn, _) = probed::<PgConnection>(&role.url, &capturing().build().unwrap(), "SELECT 1");
     assert_eq!(score(&conn), 0);
     assert_eq!(logs::warnings(|| conn.run("UPDATE users SET score = 1")), [""; 0]);
     assert_eq!(score(&conn), 1);
+}
+
+#[test]
+fn an_install_in_the_middle_of_the_upgrade_takes_no_trigger_away() {
+    let db = std::sync::Arc::new(with_outbox(Engine::Postgres));
+    let probe = Probe::default();
+    let mut pruner: PgConnection = plain(&db);
+    pruner.set_instrumentation(probe.clone());
+    let (staged, other) = (probe.clone(), db.clone());
+    probe.after(".likes REFERENCING", move || {
+        staged.after("COMMIT", move || other.install_capture());
+    });
+    capture::prune(&mut pruner).unwrap();
+    assert!(!probe.has_staged_steps());
+    let mut conn: Pg = connect(&db, &capturing().build().unwrap());
+    assert!(Like::fetch_exists(&conn, 1).unwrap());
+    conn.run("DELETE FROM likes");
+    assert!(!Like::fetch_exists(&conn, 1).unwrap());
 }
 
 #[test]

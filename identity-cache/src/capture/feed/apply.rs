@@ -62,25 +62,15 @@ impl<DB: Backend> Feed<'_, DB> {
         Applied { understood, is_confirmed: self.expire_changes(&changes, &page.namespaces, also).await }
     }
 
-    /// Finds the ancestors of all the changed rows at once, and expires them too.
+    /// Expires `changes` and their ancestors in this namespace and in `namespaces`, and `also` in this one. Returns
+    /// whether the stores have confirmed that.
     pub(super) async fn expire_changes(
         &mut self,
         changes: &Changes,
         namespaces: &[String],
         also: &mut Vec<Invalidation>,
     ) -> bool {
-        let invalidations = changes.resolve(self.executor, VisibleTables::AllBut(self.row_security)).await;
-        self.expire_everywhere(invalidations, namespaces, also).await
-    }
-
-    /// Sends `invalidations` to this namespace and to `namespaces`, and `also` to this one. Returns whether the stores
-    /// have confirmed them.
-    pub(super) async fn expire_everywhere(
-        &mut self,
-        mut invalidations: Vec<Invalidation>,
-        namespaces: &[String],
-        also: &mut Vec<Invalidation>,
-    ) -> bool {
+        let mut invalidations = changes.resolve(self.executor, VisibleTables::AllBut(self.row_security)).await;
         let mut is_confirmed = true;
         for namespace in namespaces.iter().filter(|name| *name != self.entries.namespace.name()) {
             is_confirmed &= self.entries.in_namespace(namespace).expire(self.io_mode, &invalidations).await;

@@ -27,13 +27,13 @@ const RELAY_POSTS_EVERY: Duration = Duration::from_millis(20);
 /// stood still for this long, in case another process has done the work.
 const CALLER_POSTS_EVERY: Duration = Duration::from_secs(1);
 
-/// What a pass is to do for the log besides reading it.
+/// Whether a pass is to post its cursor to the stores.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Upkeep {
     /// A relay sees to that.
     #[default]
     None,
-    /// Trim it and post the cursor, while a write or a fetch waits.
+    /// Seldom, since a write or a fetch is waiting.
     AsCaller,
     AsRelay,
 }
@@ -51,6 +51,8 @@ struct Position {
     /// When the stores' cursor was read that this process last skipped to.
     skipped_at: Option<Instant>,
     posted: Option<(LogCursor, Instant)>,
+    /// The last pass found every change, so one that does not is worth a warning.
+    is_whole: bool,
     /// How many changes have been queued for a store that is down, and when the oldest of them was made.
     unconfirmed: Option<(usize, Instant)>,
 }
@@ -79,7 +81,7 @@ impl Follower {
     /// Keeps up with the relay that leads. It stays one step behind, so that it seldom skips a write of this process,
     /// whose local tiers would then have to be emptied.
     pub(crate) async fn hear(&self, entries: &Entries, io_mode: IoMode) {
-        let Some(own) = self.cursor() else { return };
+        let Some(own) = self.cursor().filter(|_| entries.shared.router.shares_all_stores()) else { return };
         let Some(stored) = stored_cursor(entries, io_mode, own.log).await else { return };
         let mut position = self.0.lock();
         if let Some((earlier, read_at)) = position.heard.take_if(|(_, read_at)| read_at.elapsed() >= GRACE) {
@@ -91,11 +93,12 @@ impl Follower {
 
 /// The cursor of the stores for `log`.
 pub(crate) async fn stored_cursor(entries: &Entries, io_mode: IoMode, log: u64) -> Option<LogCursor> {
-    LogCursor::from_bytes(&entries.shared_notice(io_mode, &notice_of(log)).await?)
+    LogCursor::from_bytes(&entries.shared_notice(io_mode, &notice_of(entries, log)).await?)
 }
 
-fn notice_of(log: u64) -> String {
-    format!("log:{log:016x}")
+/// Processes that give other tables stores of their own have other cursors.
+fn notice_of(entries: &Entries, log: u64) -> String {
+    format!("log:{:016x}", log ^ entries.shared.router.routing_hash())
 }
 
 impl<DB: Backend> Feed<'_, DB> {
@@ -118,65 +121,75 @@ impl<DB: Backend> Feed<'_, DB> {
         pass: &mut Pass,
     ) -> QueryResult<()> {
         let began = Instant::now();
-        let dated =
-            follower.0.lock().cursor.clone().filter(|(_, at)| self.shares_stores && at.elapsed() >= CALLER_POSTS_EVERY);
+        let may_skip = self.entries.shared.router.shares_all_stores();
+        let dated = follower.0.lock().cursor.clone().filter(|(_, at)| may_skip && at.elapsed() >= CALLER_POSTS_EVERY);
         if let Some((own, _)) = dated
             && let Some(stored) = stored_cursor(self.entries, self.io_mode, own.log).await
         {
             follower.0.lock().skip_to(stored, Instant::now());
         }
         let from = follower.cursor();
-        let mut page = self.read_and_trim(log, from.as_ref(), pass).await?;
+        let mut page = log.read(&mut self.executor, self.database, from.as_ref()).await?;
+        // The triggers may have stopped for want of readers, and a trim starts them again.
+        if !page.is_complete && page.is_trim_due && self.trim(log, pass).await {
+            page = log.read(&mut self.executor, self.database, from.as_ref()).await?;
+        }
         let mut has_skipped = pass.owed_since.is_some_and(|since| follower.0.lock().skipped_at > Some(since));
-        // Another process may have kept up. An earlier cursor is no help: the log may have been put back to it.
+        // Another process may have kept up. A cursor behind ours is no help: the database may have been restored to a
+        // point between the two, and entries hold what it has lost.
+        let is_further = |stored: &LogCursor| {
+            from.as_ref().is_none_or(|own| may_skip && (own.log != stored.log || stored.is_ahead_of(own)))
+        };
         if !page.is_complete
-            && let Some(stored) = stored_cursor(self.entries, self.io_mode, page.cursor.log).await
-            && from.as_ref().is_none_or(|own| own.log != stored.log || stored.is_ahead_of(own))
+            && let Some(stored) = stored_cursor(self.entries, self.io_mode, page.cursor.log).await.filter(is_further)
         {
             page = log.read(&mut self.executor, self.database, Some(&stored)).await?;
             has_skipped = true;
         }
         pass.also.extend(has_skipped.then_some(Invalidation::Kept));
-        let is_confirmed = self.apply_page(&page, from.is_some(), pass).await?;
+        let is_confirmed = self.apply_page(&page, follower, pass).await?;
         pass.is_whole = true;
         pass.expired = page.changes.len();
         pass.lag_milliseconds = page.changes.iter().map(|change| change.age_milliseconds).max().unwrap_or(0);
-        // A test's changes will be rolled back, and their numbers may be used again.
-        if pass.transaction != TransactionContext::InTest || from.is_none() {
+        let is_trim_due = page.is_complete && page.is_trim_due;
+        // An open transaction's changes are not committed yet, and their numbers may be used again.
+        if pass.transaction != TransactionContext::InTest {
             self.advance(follower, page, began, is_confirmed, pass).await;
+        }
+        // It comes last, since our queries may share a transaction, and its locks last as long.
+        if is_trim_due {
+            self.trim(log, pass).await;
         }
         Ok(())
     }
 
-    async fn read_and_trim(
-        &mut self,
-        log: &dyn ChangeLog,
-        from: Option<&LogCursor>,
-        pass: &Pass,
-    ) -> QueryResult<LogPage> {
-        let page = log.read(&mut self.executor, self.database, from).await?;
-        let may_trim =
-            pass.transaction == TransactionContext::Outside && (pass.upkeep != Upkeep::None || !page.is_complete);
-        let Some(trim) = log.trim().filter(|_| page.is_trim_due && may_trim) else { return Ok(page) };
-        if let Err(error) = self.executor.script(trim).await {
-            tracing::warn!(cause = cause(&error), "the change log could not be trimmed");
-        }
-        // The trim has started the triggers again, if they had stopped for want of readers.
-        if page.is_complete { Ok(page) } else { log.read(&mut self.executor, self.database, from).await }
+    /// Returns whether it has been done.
+    async fn trim(&mut self, log: &dyn ChangeLog, pass: &Pass) -> bool {
+        let Some(trim) = log.trim().filter(|_| pass.transaction == TransactionContext::Outside) else { return false };
+        let warn = |error: &_| tracing::warn!(cause = cause(error), "the change log could not be trimmed");
+        self.executor.script(trim).await.inspect_err(warn).is_ok()
     }
 
     /// Returns whether the stores have confirmed every expiry.
-    async fn apply_page(&mut self, page: &LogPage, had_cursor: bool, pass: &mut Pass) -> QueryResult<bool> {
+    async fn apply_page(&mut self, page: &LogPage, follower: &Follower, pass: &mut Pass) -> QueryResult<bool> {
         let ids: BTreeSet<&str> = page.changes.iter().map(|change| change.plan.as_str()).collect();
         self.learn_plans(&ids).await?;
         let plans: Option<Vec<_>> = ids.into_iter().map(|id| Some((id, stored_plan::known(id)?))).collect();
-        let Some(plans) = plans.filter(|_| page.is_complete) else {
-            if had_cursor {
+        let plans = plans.filter(|_| page.is_complete);
+        let was_whole = std::mem::replace(&mut follower.0.lock().is_whole, plans.is_some());
+        let Some(plans) = plans else {
+            if was_whole {
                 tracing::warn!(
                     "changes are missing from the log or cannot be read, so all of the database's entries expire"
                 );
             }
-            return Ok(self.expire_everywhere(vec![Invalidation::Namespace], &page.namespaces, &mut pass.also).await);
+            pass.also.extend((!pass.is_foreign).then_some(Invalidation::Namespace));
+            let mut is_confirmed = true;
+            for namespace in &page.namespaces {
+                is_confirmed &=
+                    self.entries.in_namespace(namespace).expire(self.io_mode, &[Invalidation::Namespace]).await;
+            }
+            return Ok(is_confirmed & self.entries.expire(self.io_mode, &std::mem::take(&mut pass.also)).await);
         };
         let mut changes = Changes::default();
         for (id, plan) in plans {
@@ -221,7 +234,9 @@ impl<DB: Backend> Feed<'_, DB> {
             (is_settled && is_due && pause != Duration::MAX).then(|| posted.insert((page.cursor, began)).0.clone())
         };
         if let Some(cursor) = to_post {
-            self.entries.post_shared_notice(self.io_mode, &notice_of(cursor.log), cursor.to_bytes().into()).await;
+            self.entries
+                .post_shared_notice(self.io_mode, &notice_of(self.entries, cursor.log), cursor.to_bytes().into())
+                .await;
         }
     }
 }

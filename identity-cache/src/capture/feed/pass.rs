@@ -53,6 +53,8 @@ pub(crate) struct Pass {
     pub(crate) owed_since: Option<Instant>,
     pub(super) transaction: TransactionContext,
     pub(crate) upkeep: Upkeep,
+    /// The log is another tenant's, so what is missing from it says nothing about this namespace.
+    pub(crate) is_foreign: bool,
     /// Goes to the stores with the first page, and is left here if that cannot be read.
     pub(crate) also: Vec<Invalidation>,
     after: Option<Position>,

@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::survey::{Layout, Survey, SurveyPurpose};
 use super::{marks, stored_plan};
 use crate::clock::jitter;
-use crate::dialect::{CapturedTable, Condition, Dialect, Executor, Home, InstallLock, OUTBOX, OutboxState, PLANS};
+use crate::dialect::{
+    CapturedTable, Condition, Dialect, Executor, Format, Home, InstallLock, OUTBOX, OutboxState, PLANS,
+};
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
@@ -285,6 +287,10 @@ impl Installer<'_> {
         }
         // No earlier release runs any more, so none needs the outbox.
         let is_upgrade = self.goal == Goal::Exact && survey.begin_upgrade();
+        if self.goal == Goal::Add && survey.format == Format::Outbox {
+            // The log's triggers may be those of a `prune` that is half way.
+            survey.strays.clear();
+        }
         let layout = layout_for(&survey, self.registry, self.goal)?;
         let mut steps = steps(&survey, &layout, false);
         record_lapses(&survey, &layout, &mut steps);

@@ -107,6 +107,20 @@ impl StoreRouter {
         self.stores[store.0].is_private
     }
 
+    /// Whether no store is inside this process, so that another process can expire all that this one would.
+    pub(crate) fn shares_all_stores(&self) -> bool {
+        !self.stores.iter().any(|store| store.is_private)
+    }
+
+    /// Differs between caches that send some table to different shared stores. It is zero if all go to the default one.
+    pub(crate) fn routing_hash(&self) -> u64 {
+        let shared = self.by_table.iter().filter(|(_, store)| !self.is_private(**store));
+        let route = |(table, store): (&TableName, &StoreId)| {
+            format!("{table} {}", self.stores[store.0].client.servers().join(" "))
+        };
+        shared.map(route).fold(0, |hash, route| hash ^ xxhash_rust::xxh3::xxh3_64(route.as_bytes()))
+    }
+
     pub(crate) fn locate(&self, store: StoreId, text: &str) -> Key {
         Key { shard: self.stores[store.0].client.shard_of(text), text: text.into(), store }
     }
