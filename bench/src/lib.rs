@@ -1,8 +1,10 @@
 //! What the benchmarks and the soak share.
 
+mod database;
 pub mod music;
 mod scratch;
 
+pub use database::{Database, Engine};
 pub use scratch::Scratch;
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;

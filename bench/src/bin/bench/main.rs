@@ -9,13 +9,14 @@ mod race;
 mod report;
 mod rivals;
 mod service;
+mod writes;
 
 use std::time::Duration;
 
 use identity_cache_bench::Result;
 use identity_cache_test_servers::{Proxy, server_url};
 
-const USAGE: &str = "usage: bench ratios|service FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load";
+const USAGE: &str = "usage: bench ratios|service FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load|writes";
 
 /// The way to the servers, which may lead through proxies.
 pub struct Network {
@@ -53,6 +54,7 @@ fn main() -> Result {
         }
         ["pages", file] => report::write(&pages::run()?, file.as_ref()),
         ["load"] => load::run(),
+        ["writes"] => writes::run(),
         _ => Err(USAGE.into()),
     }
 }

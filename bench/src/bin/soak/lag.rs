@@ -9,14 +9,13 @@ use diesel::connection::{InstrumentationEvent, SimpleConnection};
 use diesel::pg::Pg;
 use diesel::prelude::*;
 use diesel::r2d2::{self, CustomizeConnection};
-use diesel::sql_types::Bool;
 use identity_cache::Attached;
 use identity_cache::prelude::*;
 use identity_cache_bench::{Result, quantile};
 
-use crate::database::{Database, Engine};
 use crate::faults::{Kind, Store};
-use crate::models::{Variant, variants};
+use crate::models::{Product, Variant, variants};
+use identity_cache_bench::{Database, Engine};
 
 /// Each stands for a process, with a cache and a pool of its own.
 const CACHES: usize = 4;
@@ -48,7 +47,7 @@ struct Deployment {
 
 impl Deployment {
     fn start(caches: usize) -> Result<Self> {
-        let db = Database::new(Engine::Postgres, true)?;
+        let db = Database::new(Engine::Postgres, &crate::models::script(Engine::Postgres), true)?;
         let store = Store::start(Kind::Memcached);
         let counter = Counter::default();
         let attach = |_| -> Result<_> {
@@ -75,33 +74,30 @@ impl Deployment {
         }
         Ok(written.elapsed().as_secs_f64() * 1e3)
     }
-
-    fn has_backlog(&mut self) -> Result<bool> {
-        let query = diesel::dsl::sql::<Bool>("EXISTS (SELECT FROM identity_cache_outbox OFFSET 100)");
-        Ok(diesel::select(query).get_result(&mut self.client)?)
-    }
 }
 
-/// Times the writes to one table while the relays work off a bulk update of another.
+/// Times how soon a bulk update shows, and a write to another table just after it.
 pub fn behind_backlog(caches: usize, rows: u64, seed: u64) -> Result {
     let mut deployment = Deployment::start(caches)?;
     let mut random = fastrand::Rng::with_seed(seed);
     let insert =
         format!("INSERT INTO products (id, shop_id, rev) SELECT 10000 + n, 1, 1 FROM generate_series(1, {rows}) n");
     deployment.client.batch_execute(&insert)?;
-    while deployment.has_backlog()? {
-        std::thread::sleep(Duration::from_millis(200));
-    }
+    deployment.sources.iter().try_for_each(Attached::settle)?;
+    let source = deployment.sources[0].clone();
+    Product::fetch(&source, 10_001)?;
     deployment.client.batch_execute("UPDATE products SET rev = 2 WHERE id > 10000")?;
-    let began = Instant::now();
-    let mut longest = deployment.time_write(&mut random)?;
-    while deployment.has_backlog()? {
-        longest = longest.max(deployment.time_write(&mut random)?);
+    let committed = Instant::now();
+    let other = deployment.time_write(&mut random)?;
+    while Product::fetch(&source, 10_001)?.rev != 2 {
+        if committed.elapsed() > GIVE_UP {
+            return Err("the bulk update never showed".into());
+        }
     }
     println!(
-        "behind {rows} rows, with {caches} caches, a write to another table showed in {longest:.0} ms at most; \
-         the backlog was gone after {:.1} s",
-        began.elapsed().as_secs_f64()
+        "with {caches} caches, an update of {rows} rows showed {:.0} ms after its commit at most, and a write to \
+         another table behind it in {other:.0} ms",
+        committed.elapsed().as_secs_f64() * 1e3
     );
     Ok(())
 }

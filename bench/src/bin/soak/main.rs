@@ -3,7 +3,6 @@
 
 mod board;
 mod check;
-mod database;
 mod faults;
 mod lag;
 mod models;
@@ -16,9 +15,9 @@ mod writes;
 use identity_cache_bench::{Result, quantile};
 use serde::{Deserialize, Serialize};
 
-use crate::database::Engine;
 use crate::faults::Kind;
 use crate::trial::{Findings, Trial};
+use identity_cache_bench::Engine;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Subject {
@@ -82,7 +81,7 @@ fn soak(reads: u64, seed: u64) -> Result {
     }
     lag::run((reads / 1000).clamp(10, 500) as i64, seed)?;
     for caches in [1, 10] {
-        lag::behind_backlog(caches, (2 * reads).min(200_000), seed)?;
+        lag::behind_backlog(caches, (10 * reads).min(1_000_000), seed)?;
     }
     if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
 }

@@ -4,7 +4,7 @@
 use diesel::prelude::*;
 use identity_cache::IdentityCache;
 
-use crate::database::Engine;
+use identity_cache_bench::Engine;
 
 pub const SHOPS: i32 = 20;
 pub const PRODUCTS: i32 = 80;

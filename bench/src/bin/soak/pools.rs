@@ -14,8 +14,8 @@ use identity_cache::{Async, Attached, Cache, ConnectionManager};
 use identity_cache_bench::Result;
 
 use crate::Subject;
-use crate::database::Engine;
 use crate::process::{Job, Shared};
+use identity_cache_bench::Engine;
 
 const WORKERS: u64 = 3;
 /// The workers of an async process. They are enough for their reads to be merged.

@@ -12,7 +12,7 @@ use identity_cache_bench::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::Subject;
-use crate::database::Engine;
+use identity_cache_bench::Engine;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Job {

@@ -6,17 +6,16 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Sender, channel};
 use std::time::{Duration, Instant};
 
-use diesel::dsl::sql;
 use diesel::prelude::*;
 use identity_cache::Audit;
 use identity_cache_bench::Result;
 use identity_cache_test_servers::eventually;
 
 use crate::Subject;
-use crate::database::{Database, Engine};
 use crate::faults::{FAULTS, Kind, Store};
 use crate::models::{OldVariant, Product, Shop, Variant};
 use crate::process::{Job, Tally};
+use identity_cache_bench::{Database, Engine};
 
 const PROCESSES: u64 = 4;
 const LONGEST: Duration = Duration::from_secs(3600);
@@ -67,7 +66,7 @@ impl Drop for Process {
 impl Trial {
     pub fn run(&self) -> Result<Findings> {
         let Self { subject, engine, faults, seed, .. } = *self;
-        let db = Database::new(engine, subject.captures())?;
+        let db = Database::new(engine, &crate::models::script(engine), subject.captures())?;
         let board = tempfile::NamedTempFile::new()?;
         let mut store = Store::start(self.kind);
         let job = Job {
@@ -126,10 +125,8 @@ fn audit(job: &Job) -> Result<(usize, usize)> {
         ($connection:ty) => {{
             let pool = job.cache()?.pool::<$connection>(&job.database)?;
             if job.subject.captures() {
-                let mut conn = pool.get()?;
-                let left =
-                    || diesel::select(sql::<diesel::sql_types::BigInt>("(SELECT count(*) FROM identity_cache_outbox)"));
-                eventually("the relay drains the outbox", || left().get_result(&mut conn) == Ok(0i64));
+                let mut plain = <$connection>::establish(&job.database)?;
+                eventually("every write is expired", || pool.cache().on(&mut plain).settle().is_ok());
             }
             [
                 Audit::<Shop>::new().run(&pool)?,

@@ -8,7 +8,7 @@ use identity_cache_bench::{Result, skewed};
 use super::{Pool, RunQueryDsl, SimpleConnection};
 use crate::board::{Board, Slot, Written, microseconds};
 use crate::check::{Check, Suspicion};
-use crate::database::Engine;
+use identity_cache_bench::Engine;
 use crate::models::*;
 use crate::naive::Naive;
 use crate::process::Shared;

@@ -3,8 +3,8 @@
 use identity_cache_bench::skewed;
 
 use crate::board::{PRODUCT, VARIANT};
-use crate::database::Engine;
 use crate::models::{LANES, PRODUCTS, SHOPS, VARIANTS};
+use identity_cache_bench::Engine;
 
 const GONE: &str = "0 AS parent, nextval('revs') AS rev";
 

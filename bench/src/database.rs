@@ -1,13 +1,12 @@
-//! A database of one trial's own.
+//! A database of one trial's or one benchmark's own.
 
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 use identity_cache::capture;
-use identity_cache_bench::{Result, Scratch};
 use identity_cache_test_servers::server_url;
 use serde::{Deserialize, Serialize};
 
-use crate::models;
+use crate::{Result, Scratch};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Engine {
@@ -34,7 +33,7 @@ pub enum Database {
 }
 
 impl Database {
-    pub fn new(engine: Engine, with_capture: bool) -> Result<Self> {
+    pub fn new(engine: Engine, script: &str, with_capture: bool) -> Result<Self> {
         fn prepare<C: identity_cache::bounds::Driver>(url: &str, script: &str, with_capture: bool) -> Result {
             let mut plain = C::establish(url)?;
             plain.batch_execute(script)?;
@@ -57,7 +56,7 @@ impl Database {
             Engine::MariaDb => prepare::<MysqlConnection>,
             Engine::Sqlite => prepare::<SqliteConnection>,
         };
-        prepare(&database.url(), &models::script(engine), with_capture)?;
+        prepare(&database.url(), script, with_capture)?;
         Ok(database)
     }
 
