@@ -35,19 +35,21 @@ $body0$;
 CREATE OR REPLACE FUNCTION "ic_golden_log".identity_cache_changes(since xid8, unfinished xid8[])
 RETURNS TABLE (plan text, old_keys text, new_keys text, age bigint) LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $body0$
-DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_current_xact_id_if_assigned()]; one xid8;
+DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_current_xact_id_if_assigned()];
+  first xid8 := least(since, ended[1]); one xid8; found_rows integer;
 BEGIN
-  FOREACH one IN ARRAY unfinished LOOP IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; END IF; END LOOP;
+  FOREACH one IN ARRAY unfinished LOOP
+    IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; first := least(first, one); END IF; END LOOP;
   RETURN QUERY SELECT NULL, concat(seen, ' ', s.id, '/', s.tableoid, '/', hashtext(current_database()), ' ', s.epoch, ' ',
-      (s.is_resuming OR (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60)) IS FALSE, ' ', (s.is_resuming OR (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60) OR s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute') IS NOT FALSE),
-    (SELECT string_agg(n.name || ',', '' ORDER BY n.name) FROM "ic_golden_log".identity_cache_namespaces n), 0::bigint FROM (SELECT) o LEFT JOIN "ic_golden_log".identity_cache_log_state s ON true
-  UNION ALL SELECT l.plan, CASE WHEN l.total <= 262144 THEN l.old_keys END, CASE WHEN l.total <= 262144 THEN l.new_keys END,
-    (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
-  FROM (SELECT *, sum(size) OVER (PARTITION BY c.plan ROWS UNBOUNDED PRECEDING) AS total
-    FROM (SELECT *, 32 + coalesce(octet_length(c.old_keys), 0) + coalesce(octet_length(c.new_keys), 0) AS size FROM (
-      SELECT * FROM "ic_golden_log".identity_cache_outbox WHERE xid >= since AND xid < pg_snapshot_xmax(seen)
-      UNION ALL SELECT * FROM "ic_golden_log".identity_cache_outbox WHERE xid = ANY(ended)) c) c) l
-  WHERE l.total - l.size <= 262144;
+      (s.is_resuming OR (least(pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') / 4, date_part('epoch', s.trimmed) + 600) < date_part('epoch', clock_timestamp()) + 60)) IS FALSE, ' ', (s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute') IS NOT FALSE),
+    array_to_string(ARRAY(SELECT n.name || ',' FROM "ic_golden_log".identity_cache_namespaces n ORDER BY n.name), ''), 0::bigint FROM (SELECT) o LEFT JOIN "ic_golden_log".identity_cache_log_state s ON true
+  UNION ALL (SELECT l.plan, l.old_keys, l.new_keys, (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint FROM "ic_golden_log".identity_cache_outbox l WHERE l.xid >= first AND (l.xid >= since AND l.xid < pg_snapshot_xmax(seen) OR l.xid = ANY(ended)) LIMIT 8);
+  GET DIAGNOSTICS found_rows = ROW_COUNT;
+  IF found_rows > 8 THEN RETURN QUERY SELECT l.plan, CASE WHEN l.total <= 262144 THEN l.old_keys END,
+      CASE WHEN l.total <= 262144 THEN l.new_keys END, (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
+    FROM (SELECT *, sum(size) OVER (PARTITION BY l.plan ROWS UNBOUNDED PRECEDING) AS total FROM "ic_golden_log".identity_cache_outbox l,
+      LATERAL (SELECT 32 + coalesce(octet_length(l.old_keys), 0) + coalesce(octet_length(l.new_keys), 0) AS size) z WHERE l.xid >= first AND (l.xid >= since AND l.xid < pg_snapshot_xmax(seen) OR l.xid = ANY(ended))) l
+    WHERE l.total - l.size <= 262144; END IF;
 END
 $body0$;
 
@@ -98,81 +100,81 @@ $body0$;
 
 INSERT INTO "ic_golden_log".identity_cache_plans VALUES ('5856053a38ef2f07', '{"format":1,"table":{"schema":null,"name":"likes"},"targets":[{"family":{"table":{"schema":null,"name":"likes"},"kind":"row","columns":["id"]},"from":["id"],"hops":[],"watch":null,"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"likes"},"kind":"index","columns":["variant_id"]},"from":["variant_id"],"hops":[],"watch":["id","variant_id"],"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"products"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]},{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":[]},"from":[],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":["id"]},"from":["variant_id"],"hops":[{"table":{"schema":null,"name":"variants"},"by":["id"],"take":["product_id"]},{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"variants"},"kind":"row","columns":["id"]},"from":["variant_id"],"hops":[],"watch":null,"only":null,"refers":true}]}') ON CONFLICT DO NOTHING;
 
-DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3() CASCADE;
+DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3() CASCADE;
 
-CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
+CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
 #variable_conflict use_column
 -- int4, int4
-<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;
+<<this>> DECLARE segment integer := -1; old_images text[]; new_images text[];
 BEGIN
   BEGIN
-    segment := "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '5856053a38ef2f07' END);
-    IF segment IS NULL THEN RETURN NULL; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_images := ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."variant_id" IS NULL THEN 'n' ELSE concat('i', OLD."variant_id") END];
-    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM old_rows r LIMIT 1000 + 1); END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_images := ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."variant_id" IS NULL THEN 'n' ELSE concat('i', NEW."variant_id") END];
-    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM new_rows r LIMIT 1000 + 1); END IF;
+    segment := CASE WHEN TG_LEVEL = 'STATEMENT' AND pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') > 4 * date_part('epoch', clock_timestamp()) + 3
+      AND has_table_privilege('"ic_golden_log".identity_cache_log_0'::regclass, 'INSERT') AND has_table_privilege('"ic_golden_log".identity_cache_log_1'::regclass, 'INSERT') AND has_table_privilege('"ic_golden_log".identity_cache_log_2'::regclass, 'INSERT')
+      THEN pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') % 4 ELSE "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '5856053a38ef2f07' END) END;
+    IF TG_OP = 'UPDATE' AND TG_LEVEL = 'STATEMENT' THEN SELECT ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM old_rows r LIMIT 1000 + 1),
+      ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM new_rows r LIMIT 1000 + 1) INTO old_images, new_images;
+    ELSIF TG_OP = 'INSERT' AND TG_LEVEL = 'STATEMENT' THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM new_rows r LIMIT 1000 + 1);
+    ELSIF TG_OP = 'DELETE' AND TG_LEVEL = 'STATEMENT' THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."variant_id" IS NULL THEN 'n' ELSE concat('i', r."variant_id") END FROM old_rows r LIMIT 1000 + 1);
+    ELSIF TG_LEVEL = 'ROW' AND segment IS NOT NULL THEN old_images := CASE WHEN TG_OP <> 'INSERT' THEN ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."variant_id" IS NULL THEN 'n' ELSE concat('i', OLD."variant_id") END] END;
+      new_images := CASE WHEN TG_OP <> 'DELETE' THEN ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."variant_id" IS NULL THEN 'n' ELSE concat('i', NEW."variant_id") END] END; END IF;
   EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
-  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
-  IF cardinality(coalesce(old_images, new_images)) > 1000 THEN old_images := NULL; new_images := NULL; END IF;
-  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
-  CASE segment
-  WHEN 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
-  WHEN 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
-  WHEN 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', old_keys, new_keys);
+  IF segment IS NULL OR cardinality(coalesce(old_images, new_images)) = 0 THEN NULL;
+  ELSIF segment = 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
+  ELSIF segment = 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
+  ELSIF segment = 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('5856053a38ef2f07', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
   ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log_0 (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '5856053a38ef2f07');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
   RETURN NULL;
 END
 $body0$;
 
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_d AFTER DELETE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_i AFTER INSERT ON "ic_golden_log"."likes" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."likes" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_t AFTER TRUNCATE ON "ic_golden_log"."likes" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
-CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_u AFTER UPDATE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3();
-ALTER TABLE "ic_golden_log"."likes" ENABLE REPLICA TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3_t;
-SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_9f0485fdeecfa3b3_3()'::pg_catalog.regprocedure, '"ic_golden_log"."likes"'::pg_catalog.regclass);
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_d AFTER DELETE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_i AFTER INSERT ON "ic_golden_log"."likes" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."likes" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_t AFTER TRUNCATE ON "ic_golden_log"."likes" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3();
+CREATE TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_u AFTER UPDATE ON "ic_golden_log"."likes" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3();
+ALTER TABLE "ic_golden_log"."likes" ENABLE REPLICA TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3_t;
+SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_5856053a38ef2f07_48fb92967c37952a_3()'::pg_catalog.regprocedure, '"ic_golden_log"."likes"'::pg_catalog.regclass);
 
 INSERT INTO "ic_golden_log".identity_cache_plans VALUES ('19580b02c50fe829', '{"format":1,"table":{"schema":null,"name":"variants"},"targets":[{"family":{"table":{"schema":null,"name":"products"},"kind":"row","columns":["id"]},"from":["product_id"],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"row","columns":["id"]},"from":["product_id"],"hops":[{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":[]},"from":[],"hops":[],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"shops"},"kind":"mark","columns":["id"]},"from":["product_id"],"hops":[{"table":{"schema":null,"name":"products"},"by":["id"],"take":["shop_id"]}],"watch":null,"only":null,"refers":true},{"family":{"table":{"schema":null,"name":"variants"},"kind":"row","columns":["id"]},"from":["id"],"hops":[],"watch":null,"only":null,"refers":false},{"family":{"table":{"schema":null,"name":"variants"},"kind":"index","columns":["sku"]},"from":["sku"],"hops":[],"watch":["id","sku"],"only":null,"refers":false}]}') ON CONFLICT DO NOTHING;
 
-DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3() CASCADE;
+DROP FUNCTION IF EXISTS "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3() CASCADE;
 
-CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
+CREATE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body0$
 #variable_conflict use_column
 -- int4, int4, varchar
-<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;
+<<this>> DECLARE segment integer := -1; old_images text[]; new_images text[];
 BEGIN
   BEGIN
-    segment := "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '19580b02c50fe829' END);
-    IF segment IS NULL THEN RETURN NULL; END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'INSERT' THEN old_images := ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."product_id" IS NULL THEN 'n' ELSE concat('i', OLD."product_id") END || ',' || CASE WHEN OLD."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(OLD."sku"), 'UTF8'), 'hex') END];
-    ELSIF TG_OP NOT IN ('INSERT', 'TRUNCATE') THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM old_rows r LIMIT 1000 + 1); END IF;
-    IF TG_LEVEL = 'ROW' AND TG_OP <> 'DELETE' THEN new_images := ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."product_id" IS NULL THEN 'n' ELSE concat('i', NEW."product_id") END || ',' || CASE WHEN NEW."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(NEW."sku"), 'UTF8'), 'hex') END];
-    ELSIF TG_OP NOT IN ('DELETE', 'TRUNCATE') THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM new_rows r LIMIT 1000 + 1); END IF;
+    segment := CASE WHEN TG_LEVEL = 'STATEMENT' AND pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') > 4 * date_part('epoch', clock_timestamp()) + 3
+      AND has_table_privilege('"ic_golden_log".identity_cache_log_0'::regclass, 'INSERT') AND has_table_privilege('"ic_golden_log".identity_cache_log_1'::regclass, 'INSERT') AND has_table_privilege('"ic_golden_log".identity_cache_log_2'::regclass, 'INSERT')
+      THEN pg_sequence_last_value('"ic_golden_log".identity_cache_log_lease') % 4 ELSE "ic_golden_log".identity_cache_segment(CASE TG_LEVEL WHEN 'ROW' THEN '19580b02c50fe829' END) END;
+    IF TG_OP = 'UPDATE' AND TG_LEVEL = 'STATEMENT' THEN SELECT ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM old_rows r LIMIT 1000 + 1),
+      ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM new_rows r LIMIT 1000 + 1) INTO old_images, new_images;
+    ELSIF TG_OP = 'INSERT' AND TG_LEVEL = 'STATEMENT' THEN new_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM new_rows r LIMIT 1000 + 1);
+    ELSIF TG_OP = 'DELETE' AND TG_LEVEL = 'STATEMENT' THEN old_images := ARRAY(SELECT CASE WHEN r."id" IS NULL THEN 'n' ELSE concat('i', r."id") END || ',' || CASE WHEN r."product_id" IS NULL THEN 'n' ELSE concat('i', r."product_id") END || ',' || CASE WHEN r."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(r."sku"), 'UTF8'), 'hex') END FROM old_rows r LIMIT 1000 + 1);
+    ELSIF TG_LEVEL = 'ROW' AND segment IS NOT NULL THEN old_images := CASE WHEN TG_OP <> 'INSERT' THEN ARRAY[CASE WHEN OLD."id" IS NULL THEN 'n' ELSE concat('i', OLD."id") END || ',' || CASE WHEN OLD."product_id" IS NULL THEN 'n' ELSE concat('i', OLD."product_id") END || ',' || CASE WHEN OLD."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(OLD."sku"), 'UTF8'), 'hex') END] END;
+      new_images := CASE WHEN TG_OP <> 'DELETE' THEN ARRAY[CASE WHEN NEW."id" IS NULL THEN 'n' ELSE concat('i', NEW."id") END || ',' || CASE WHEN NEW."product_id" IS NULL THEN 'n' ELSE concat('i', NEW."product_id") END || ',' || CASE WHEN NEW."sku" IS NULL THEN 'n' ELSE 'p1043:' || encode(convert_to(concat(NEW."sku"), 'UTF8'), 'hex') END] END; END IF;
   EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
-  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
-  IF cardinality(coalesce(old_images, new_images)) > 1000 THEN old_images := NULL; new_images := NULL; END IF;
-  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
-  CASE segment
-  WHEN 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
-  WHEN 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
-  WHEN 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', old_keys, new_keys);
+  IF segment IS NULL OR cardinality(coalesce(old_images, new_images)) = 0 THEN NULL;
+  ELSIF segment = 0 THEN INSERT INTO "ic_golden_log".identity_cache_log_0 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
+  ELSIF segment = 1 THEN INSERT INTO "ic_golden_log".identity_cache_log_1 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
+  ELSIF segment = 2 THEN INSERT INTO "ic_golden_log".identity_cache_log_2 (plan, old_keys, new_keys) VALUES ('19580b02c50fe829', CASE WHEN cardinality(old_images) <= 1000 THEN array_to_string(old_images, ';') END, CASE WHEN cardinality(new_images) <= 1000 THEN array_to_string(new_images, ';') END);
   ELSE BEGIN EXECUTE format('INSERT INTO %s.identity_cache_log_0 (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '19580b02c50fe829');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
   RETURN NULL;
 END
 $body0$;
 
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_d AFTER DELETE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_i AFTER INSERT ON "ic_golden_log"."variants" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."variants" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_t AFTER TRUNCATE ON "ic_golden_log"."variants" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
-CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_u AFTER UPDATE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3();
-ALTER TABLE "ic_golden_log"."variants" ENABLE REPLICA TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3_t;
-SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_19580b02c50fe829_eb0392d14c7500c5_3()'::pg_catalog.regprocedure, '"ic_golden_log"."variants"'::pg_catalog.regclass);
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_d AFTER DELETE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_i AFTER INSERT ON "ic_golden_log"."variants" REFERENCING NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_r AFTER INSERT OR UPDATE OR DELETE ON "ic_golden_log"."variants" FOR EACH ROW EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_t AFTER TRUNCATE ON "ic_golden_log"."variants" EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3();
+CREATE TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_u AFTER UPDATE ON "ic_golden_log"."variants" REFERENCING OLD TABLE old_rows NEW TABLE new_rows EXECUTE FUNCTION "ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3();
+ALTER TABLE "ic_golden_log"."variants" ENABLE REPLICA TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_r, ENABLE ALWAYS TRIGGER identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3_t;
+SELECT "ic_golden_log".identity_cache_finish('"ic_golden_log".identity_cache_4f872211_19580b02c50fe829_a2f36f728253e19a_3()'::pg_catalog.regprocedure, '"ic_golden_log"."variants"'::pg_catalog.regclass);
 
 CREATE OR REPLACE VIEW "ic_golden_log".identity_cache_outbox AS SELECT xid, plan, old_keys, new_keys, created, 0::bigint AS writer, 0::bigint AS record FROM "ic_golden_log".identity_cache_log;
 

@@ -193,7 +193,12 @@ impl<DB: Backend> Feed<'_, DB> {
         };
         let mut changes = Changes::default();
         for (id, plan) in plans {
-            for change in page.changes.iter().filter(|change| change.plan == id) {
+            let of_plan = || page.changes.iter().filter(move |change| change.plan == id);
+            if of_plan().any(|change| change.old.is_none() && change.new.is_none()) {
+                changes.table(&plan);
+                continue;
+            }
+            for change in of_plan() {
                 unpack(change, |old, new| decode(&plan, old, new, &mut changes));
             }
         }

@@ -44,7 +44,7 @@ async fn read(db: &mut dyn Executor, from: Option<&LogCursor>) -> QueryResult<Lo
         from.log == cursor.log && from.end <= end && (from.epoch..=from.epoch.saturating_add(1)).contains(&epoch)
     };
     let is_complete = is_recording == "t" && from.is_some_and(is_kept);
-    Ok(LogPage { cursor, is_complete, is_trim_due: is_trim_due == "t", changes, namespaces })
+    Ok(LogPage { cursor, is_complete, is_trim_due: is_trim_due == "t" || is_recording != "t", changes, namespaces })
 }
 
 impl ChangeLog for Log {

@@ -26,7 +26,7 @@ const LEASE: &str = "identity_cache_log_lease";
 
 pub(in crate::dialect::postgres) const READ: &str = "identity_cache_changes";
 pub(in crate::dialect::postgres) const TRIM: &str = "identity_cache_trim";
-pub(super) const SEGMENT: &str = "identity_cache_segment";
+const SEGMENT: &str = "identity_cache_segment";
 pub(super) const FINISH: &str = "identity_cache_finish";
 pub(in crate::dialect::postgres) const FUNCTIONS: [&str; 4] = [READ, TRIM, SEGMENT, FINISH];
 
@@ -35,6 +35,9 @@ pub(super) const MOST_ROWS: usize = 1000;
 
 /// One read returns about this many bytes of each table's changes, and then one that stands for the whole table.
 const MOST_BYTES: usize = 256 << 10;
+
+/// Up to this many changes are returned as they are, which spares the usual read the counting of their bytes.
+const FEW_CHANGES: usize = 8;
 
 const LEASE_SECONDS: u32 = 600;
 
@@ -67,6 +70,20 @@ fn unrecorded_lock(home: &Home) -> String {
     format!("hashtext('identity_cache_unrecorded'), hashtext('{}')", outbox_tag(&home.schema))
 }
 
+/// The segment that a statement's trigger is to write to. It is one expression, since a function prepares each anew in
+/// every transaction. Anything but the usual case goes to [`segment_function`].
+pub(super) fn segment_expression(home: &Home, plan: &str) -> String {
+    let lease = format!("pg_sequence_last_value({})", Postgres.literal(&own(home, LEASE)));
+    let is_open =
+        SEGMENTS.map(|name| format!("has_table_privilege({}::regclass, 'INSERT')", Postgres.literal(&own(home, name))));
+    format!(
+        "CASE WHEN TG_LEVEL = 'STATEMENT' AND {lease} > 4 * date_part('epoch', clock_timestamp()) + 3\n      AND {}\n      \
+         THEN {lease} % 4 ELSE {}(CASE TG_LEVEL WHEN 'ROW' THEN '{plan}' END) END",
+        is_open.join(" AND "),
+        own(home, SEGMENT)
+    )
+}
+
 /// Returns the segment that a trigger is to write to, or NULL if it is to write nothing. It fails if that write would.
 /// A row trigger names its plan, so that its rows are counted.
 fn segment_function(home: &Home) -> Function {
@@ -94,25 +111,29 @@ END",
 fn read_function(home: &Home) -> Function {
     let [view, state, namespaces] = [OUTBOX, STATE, NAMESPACES].map(|name| own(home, name));
     let has_lapsed = has_lapsed(home);
+    let age = "(date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint";
+    let is_new = "l.xid >= first AND (l.xid >= since AND l.xid < pg_snapshot_xmax(seen) OR l.xid = ANY(ended))";
     let signature = format!(
         "(since xid8, unfinished xid8[])
 RETURNS TABLE (plan text, old_keys text, new_keys text, age bigint) LANGUAGE plpgsql STABLE
 {BY_INDEX}"
     );
     let body = format!(
-        "DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_current_xact_id_if_assigned()]; one xid8;
+        "DECLARE seen pg_snapshot := pg_current_snapshot(); ended xid8[] := ARRAY[pg_current_xact_id_if_assigned()];
+  first xid8 := least(since, ended[1]); one xid8; found_rows integer;
 BEGIN
-  FOREACH one IN ARRAY unfinished LOOP IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; END IF; END LOOP;
+  FOREACH one IN ARRAY unfinished LOOP
+    IF pg_visible_in_snapshot(one, seen) THEN ended := ended || one; first := least(first, one); END IF; END LOOP;
   RETURN QUERY SELECT NULL, concat(seen, ' ', s.id, '/', s.tableoid, '/', hashtext(current_database()), ' ', s.epoch, ' ',
-      (s.is_resuming OR {has_lapsed}) IS FALSE, ' ', (s.is_resuming OR {has_lapsed} OR {IS_TRIM_DUE}) IS NOT FALSE),
-    (SELECT string_agg(n.name || ',', '' ORDER BY n.name) FROM {namespaces} n), 0::bigint FROM (SELECT) o LEFT JOIN {state} s ON true
-  UNION ALL SELECT l.plan, CASE WHEN l.total <= {MOST_BYTES} THEN l.old_keys END, CASE WHEN l.total <= {MOST_BYTES} THEN l.new_keys END,
-    (date_part('epoch', clock_timestamp() - l.created) * 1000)::bigint
-  FROM (SELECT *, sum(size) OVER (PARTITION BY c.plan ROWS UNBOUNDED PRECEDING) AS total
-    FROM (SELECT *, 32 + coalesce(octet_length(c.old_keys), 0) + coalesce(octet_length(c.new_keys), 0) AS size FROM (
-      SELECT * FROM {view} WHERE xid >= since AND xid < pg_snapshot_xmax(seen)
-      UNION ALL SELECT * FROM {view} WHERE xid = ANY(ended)) c) c) l
-  WHERE l.total - l.size <= {MOST_BYTES};
+      (s.is_resuming OR {has_lapsed}) IS FALSE, ' ', ({IS_TRIM_DUE}) IS NOT FALSE),
+    array_to_string(ARRAY(SELECT n.name || ',' FROM {namespaces} n ORDER BY n.name), ''), 0::bigint FROM (SELECT) o LEFT JOIN {state} s ON true
+  UNION ALL (SELECT l.plan, l.old_keys, l.new_keys, {age} FROM {view} l WHERE {is_new} LIMIT {FEW_CHANGES});
+  GET DIAGNOSTICS found_rows = ROW_COUNT;
+  IF found_rows > {FEW_CHANGES} THEN RETURN QUERY SELECT l.plan, CASE WHEN l.total <= {MOST_BYTES} THEN l.old_keys END,
+      CASE WHEN l.total <= {MOST_BYTES} THEN l.new_keys END, {age}
+    FROM (SELECT *, sum(size) OVER (PARTITION BY l.plan ROWS UNBOUNDED PRECEDING) AS total FROM {view} l,
+      LATERAL (SELECT 32 + coalesce(octet_length(l.old_keys), 0) + coalesce(octet_length(l.new_keys), 0) AS size) z WHERE {is_new}) l
+    WHERE l.total - l.size <= {MOST_BYTES}; END IF;
 END"
     );
     Function { name: READ, signature, body }

@@ -4,7 +4,7 @@
 //! Statement triggers pack all of a statement's keys into one row. They do not fire for logical replication, nor for a
 //! statement that names a table's partition or its parent. A row trigger sees to those.
 
-use super::objects::{FINISH, MOST_ROWS, SEGMENT, SEGMENTS};
+use super::objects::{FINISH, MOST_ROWS, SEGMENTS, segment_expression};
 use crate::dialect::installation::outbox_tag;
 use crate::dialect::postgres::triggers::Tokens;
 use crate::dialect::postgres::{Postgres, dollar_quoted, own};
@@ -150,51 +150,53 @@ fn body(home: &Home, captured: &CapturedTable) -> String {
         true => " salt bigint := hashtextextended(gen_random_uuid()::text, 0);",
         false => "",
     };
-    let read_side = |row: &str, side: &str, other_event: &str| {
-        let by_row = format!(
-            "IF TG_LEVEL = 'ROW' AND TG_OP <> '{other_event}' THEN {side}_images := ARRAY[{}];",
-            image(captured, row)
-        );
-        if captured.has_relatives {
-            return format!("{by_row} END IF;");
-        }
-        format!(
-            "{by_row}
-    ELSIF TG_OP NOT IN ('{other_event}', 'TRUNCATE') THEN {side}_images := ARRAY(SELECT {} FROM {side}_rows r LIMIT {MOST_ROWS} + 1); END IF;",
-            image(captured, "r")
-        )
+    let by_row = |row: &str, other_event: &str| {
+        format!("CASE WHEN TG_OP <> '{other_event}' THEN ARRAY[{}] END", image(captured, row))
     };
+    let by_statement =
+        |rows: &str| format!("ARRAY(SELECT {} FROM {rows} r LIMIT {MOST_ROWS} + 1)", image(captured, "r"));
+    let mut branches = Vec::new();
+    if !captured.has_relatives {
+        let [old, new] = ["old_rows", "new_rows"].map(by_statement);
+        branches.extend([
+            format!("TG_OP = 'UPDATE' AND TG_LEVEL = 'STATEMENT' THEN SELECT {old},\n      {new} INTO old_images, new_images;"),
+            format!("TG_OP = 'INSERT' AND TG_LEVEL = 'STATEMENT' THEN new_images := {new};"),
+            format!("TG_OP = 'DELETE' AND TG_LEVEL = 'STATEMENT' THEN old_images := {old};"),
+        ]);
+    }
+    let [old, new] = [by_row("OLD", "INSERT"), by_row("NEW", "DELETE")];
+    branches.push(format!(
+        "TG_LEVEL = 'ROW' AND segment IS NOT NULL THEN old_images := {old};\n      new_images := {new};"
+    ));
+    let packed = |images: &str| {
+        format!("CASE WHEN cardinality({images}) <= {MOST_ROWS} THEN array_to_string({images}, ';') END")
+    };
+    let keys = ["old_images", "new_images"].map(packed).join(", ");
     let insert = |(number, segment): (usize, &&str)| {
         format!(
-            "\n  WHEN {number} THEN INSERT INTO {} (plan, old_keys, new_keys) VALUES ('{plan}', old_keys, new_keys);",
+            "\n  ELSIF segment = {number} THEN INSERT INTO {} (plan, old_keys, new_keys) VALUES ('{plan}', {keys});",
             own(home, segment)
         )
     };
-    let inserts: String = SEGMENTS.iter().enumerate().map(insert).collect();
     format!(
         "#variable_conflict use_column
 -- {types}
-<<this>> DECLARE segment integer; old_images text[]; new_images text[]; old_keys text; new_keys text;{salt}
+<<this>> DECLARE segment integer := -1; old_images text[]; new_images text[];{salt}
 BEGIN
   BEGIN
-    segment := {segment}(CASE TG_LEVEL WHEN 'ROW' THEN '{plan}' END);
-    IF segment IS NULL THEN RETURN NULL; END IF;
-    {old}
-    {new}
+    segment := {segment};
+    IF {branches} END IF;
   EXCEPTION WHEN OTHERS THEN old_images := NULL; END;
-  IF cardinality(coalesce(old_images, new_images)) = 0 THEN RETURN NULL; END IF;
-  IF cardinality(coalesce(old_images, new_images)) > {MOST_ROWS} THEN old_images := NULL; new_images := NULL; END IF;
-  old_keys := array_to_string(old_images, ';'); new_keys := array_to_string(new_images, ';');
-  CASE segment{inserts}
+  IF segment IS NULL OR cardinality(coalesce(old_images, new_images)) = 0 THEN NULL;{inserts}
   ELSE BEGIN EXECUTE format('INSERT INTO %s.{first_segment} (plan) VALUES (%L)', (SELECT p.pronamespace::regnamespace
     FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid WHERE t.tgrelid = TG_RELID AND t.tgname = TG_NAME), '{plan}');
-  EXCEPTION WHEN OTHERS THEN NULL; END; END CASE;
+  EXCEPTION WHEN OTHERS THEN NULL; END; END IF;
   RETURN NULL;
 END",
         types = types.join(", "),
-        segment = own(home, SEGMENT),
-        old = read_side("OLD", "old", "INSERT"),
-        new = read_side("NEW", "new", "DELETE"),
+        segment = segment_expression(home, plan),
+        branches = branches.join("\n    ELSIF "),
+        inserts = SEGMENTS.iter().enumerate().map(insert).collect::<String>(),
         first_segment = SEGMENTS[0]
     )
 }
