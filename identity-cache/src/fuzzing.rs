@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::capture::Changes;
 use crate::capture::feed::decode;
-use crate::capture::outbox::read_plan;
+use crate::capture::installation::read_plan;
 use crate::entry::{Envelope, Opened, Settings};
 use crate::key::{Namespace, Value, is_sound, parse, spell};
 use crate::model::{Decoder, Load};

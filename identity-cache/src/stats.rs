@@ -123,9 +123,9 @@ measures! {
         UncachedTables uncached_tables,
         /// Models that have been read from the database because their selection or base query is not safe to cache.
         UncachedModels uncached_models,
-        /// Outbox rows that the relay's last pass had to leave. Of several relays, the worst counts.
+        /// Changes whose expiry the relay's last pass could not finish. Of several relays, the worst counts.
         RelayBacklog relay_backlog,
-        /// The age, in milliseconds, of the oldest outbox row that the relay's last pass saw. While
+        /// The age, in milliseconds, of the oldest change that the relay's last pass saw. While
         /// no pass succeeds, it grows with the time since the last one that did.
         RelayLag relay_lag_milliseconds,
     }

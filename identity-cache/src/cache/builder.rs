@@ -145,7 +145,7 @@ impl CacheBuilder {
         self
     }
 
-    /// How often a busy relay looks at the outbox. The default is 50 ms. An idle one waits a
+    /// How often a busy relay looks for changes. The default is 50 ms. An idle one waits a
     /// quarter longer.
     pub fn relay_interval(mut self, interval: Duration) -> Self {
         self.policy.relay_interval = interval;

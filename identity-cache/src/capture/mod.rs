@@ -24,7 +24,7 @@ mod alarm;
 pub(crate) mod barrier;
 mod changes;
 pub(crate) mod feed;
-pub(crate) mod outbox;
+pub(crate) mod installation;
 pub(crate) mod relay;
 
 pub use crate::check::{Finding, Report, Severity, Topic, check};
@@ -34,8 +34,8 @@ use crate::front::Replies;
 use crate::registry::Registry;
 use alarm::Alarms;
 pub(crate) use changes::{Changes, VisibleTables};
-pub use outbox::Migration;
-use outbox::{Goal, Patience};
+pub use installation::Migration;
+use installation::{Goal, Patience};
 pub use relay::Relay;
 
 fn dialect_of<F: Replies, B: Bare<F>>(_: &B) -> &'static dyn Dialect {
@@ -51,11 +51,11 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal) -> F::Reply<'_,
         // Diesel does not know of a transaction that a raw BEGIN started.
         let in_transaction = in_transaction || dialect.in_transaction(db).await;
         let lock = dialect.install_lock(in_transaction);
-        outbox::apply(db, dialect, Registry::of_models(), F::IO_MODE, goal, lock, Patience::ManyTries).await
+        installation::apply(db, dialect, Registry::of_models(), F::IO_MODE, goal, lock, Patience::ManyTries).await
     })
 }
 
-/// Creates the outbox, and the triggers that are missing or outdated.
+/// Creates the change log, and the triggers that are missing or outdated.
 ///
 /// It mends any state that it finds, changes nothing if all is in place, and is safe on a live database and from several processes
 /// at once. What the installed triggers serve for other builds, they go on serving.
@@ -97,6 +97,8 @@ where
 
 /// As [`install`], but stops serving whatever this build's models do not need.
 ///
+/// It also replaces the outbox of releases up to 0.1.1 by the change log, on which those cannot start.
+///
 /// Run it once no older build is left, and before dropping a column that the triggers name. It fails,
 /// and changes nothing, in a program that links no model of any table in the database.
 ///
@@ -112,7 +114,7 @@ pub fn prune<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
     apply(connection, Goal::Exact)
 }
 
-/// Removes the triggers and the outbox, with any rows that have not been relayed.
+/// Removes the triggers and the log, with any changes that have not been relayed.
 ///
 /// ```
 /// # include!("../doctest_setup.rs");
@@ -140,5 +142,5 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
     let dialect = dialect_of(connection);
     let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
-    F::reply(async move { outbox::migration(&mut executor, dialect, Registry::of_models()).await })
+    F::reply(async move { installation::migration(&mut executor, dialect, Registry::of_models()).await })
 }

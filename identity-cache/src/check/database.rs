@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::{Report, Severity, Topic};
 use crate::cache::Cache;
 use crate::capture::feed::stored_cursor;
-use crate::capture::outbox;
-use crate::capture::outbox::Verification;
+use crate::capture::installation;
+use crate::capture::installation::Verification;
 use crate::clock::millis;
 use crate::dialect::{Dialect, Executor, Format, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
@@ -29,7 +29,7 @@ pub(super) async fn check(
     let stored;
     let mut registry = cache.registry();
     if registry.tables().is_empty() {
-        stored = outbox::stored_registry(db, dialect).await?;
+        stored = installation::stored_registry(db, dialect).await?;
         registry = &stored;
     }
     if registry.tables().is_empty() {
@@ -43,11 +43,13 @@ pub(super) async fn check(
     }
     check_tables(cache, registry, &dialect.describe(db, &registry.tables().iter().cloned().collect()).await?, report);
 
-    let is_installed = outbox::is_installed(db, dialect).await;
+    let is_installed = installation::is_installed(db, dialect).await;
     if !cache.policy().capture {
         let cure = "build the cache with `capture(true)`";
         match is_installed {
-            true => report.error(Topic::Triggers, "capture is installed but off, so its outbox only grows", cure),
+            true => {
+                report.error(Topic::Triggers, "capture is installed but off, so nothing reads what it records", cure)
+            }
             false => report.warning(
                 Topic::Triggers,
                 "capture is off, so only write helpers and calls to `expire` keep the cache fresh",
@@ -56,14 +58,14 @@ pub(super) async fn check(
         }
         return Ok(());
     }
-    match outbox::check_rights(db, dialect, registry, cache.entries().namespace.name()).await {
+    match installation::check_rights(db, dialect, registry, cache.entries().namespace.name()).await {
         Err(Error::Capture(text)) => {
             report.logged(Severity::Error, Topic::Rights, &text);
             return Ok(());
         }
         other => other?,
     }
-    let verification = outbox::verify(db, dialect, registry).await?;
+    let verification = installation::verify(db, dialect, registry).await?;
     check_triggers(&verification, report);
     if verification.outbox == OutboxState::Incomplete {
         return Ok(());
@@ -131,7 +133,7 @@ fn check_triggers(verification: &Verification, report: &mut Report) {
         report.logged(Severity::Warning, Topic::Triggers, &warning);
     }
     if verification.outbox == OutboxState::Incomplete && verification.lapses.is_empty() {
-        report.logged(Severity::Error, Topic::Triggers, &outbox::incomplete_outbox());
+        report.logged(Severity::Error, Topic::Triggers, &installation::incomplete_outbox());
     }
     report.ok_otherwise(Topic::Triggers, "they are all in place and current");
 }

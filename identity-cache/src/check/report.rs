@@ -48,11 +48,11 @@ pub enum Topic {
     Triggers,
     /// The models and their tables: row-level security, views, and queries that are not safe to cache.
     Tables,
-    /// Logical replication of the outbox.
+    /// Logical replication of capture's tables.
     Publication,
     /// Whether rows can be lost with nothing to show it.
     Durability,
-    /// How long writes wait in the outbox.
+    /// How long writes wait for a relay.
     Relay,
     /// A store's version, permissions and persistence.
     Store,

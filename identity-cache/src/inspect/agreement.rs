@@ -6,7 +6,7 @@ use super::Inspector;
 use super::check::Baseline;
 use super::fingerprints::PostedFingerprints;
 use super::history::{DatabaseId, PostedHistory, Standing};
-use crate::capture::outbox::Verification;
+use crate::capture::installation::Verification;
 use crate::database::Backend;
 use crate::dialect::{Stamp, Tables};
 use crate::error::Result;

@@ -11,7 +11,7 @@ use super::check::Baseline;
 use super::restrictions::{Evidence, Reasons};
 use super::{Findings, QueryCatalog, SourceState};
 use crate::capture::barrier::{Barrier, Barriers, Reach};
-use crate::capture::outbox::{self, Verification};
+use crate::capture::installation::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
 use crate::dialect::{Aspect, Settings, Tables};
@@ -83,7 +83,7 @@ impl<DB: Backend> Inspector<'_, DB> {
 
     async fn warn_of_unused_triggers(&mut self) {
         if !self.warnings.has_looked_for_triggers.swap(true, Ordering::Relaxed)
-            && outbox::is_installed(&mut self.executor, DB::DIALECT).await
+            && installation::is_installed(&mut self.executor, DB::DIALECT).await
         {
             tracing::warn!(
                 "capture is installed but not turned on, so plain writes are not expired; call `capture(true)`"
@@ -94,9 +94,10 @@ impl<DB: Backend> Inspector<'_, DB> {
     async fn verify_capture(&mut self, opening: bool) -> Result<Verification> {
         let entries = self.entries;
         if opening {
-            outbox::check_rights(&mut self.executor, DB::DIALECT, self.registry, entries.namespace.name()).await?;
+            installation::check_rights(&mut self.executor, DB::DIALECT, self.registry, entries.namespace.name())
+                .await?;
         }
-        let verification = outbox::verify(&mut self.executor, DB::DIALECT, self.registry).await?;
+        let verification = installation::verify(&mut self.executor, DB::DIALECT, self.registry).await?;
         if opening {
             for warning in verification.admit(&mut self.executor, DB::DIALECT).await? {
                 self.warnings.once(warning);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Findings;
-use crate::capture::outbox::Verification;
+use crate::capture::installation::Verification;
 use crate::dialect::{Dialect, TableInfo, Tables, VIEW};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;

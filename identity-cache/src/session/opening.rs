@@ -7,7 +7,7 @@ use diesel::QueryResult;
 
 use super::{Session, SessionConnection};
 use crate::capture::feed::TransactionContext;
-use crate::capture::outbox::Patience;
+use crate::capture::installation::Patience;
 use crate::database::Backend;
 use crate::dialect::Settings;
 use crate::entry::Invalidation;

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::{Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
 use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Follower, Pass, Progress, TransactionContext, Upkeep};
-use crate::capture::{VisibleTables, outbox};
+use crate::capture::{VisibleTables, installation};
 use crate::database::{Backend, SqlExecutor, Unprepared};
 use crate::dialect::{Format, OutboxState, SessionOverride, Settings};
 use crate::entry::Invalidation;
@@ -287,7 +287,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let context = FeedContext { confirmed: Arc::default(), home: now.clone(), ..self.feed_context() };
         self.save_diagnostics(true).await;
         if self.enter(DB::DIALECT.session_override(&now, Some(&now))).await.is_ok()
-            && let Ok(format) = outbox::format_in_sight(&mut self.executor, DB::DIALECT).await
+            && let Ok(format) = installation::format_in_sight(&mut self.executor, DB::DIALECT).await
         {
             let executor = &mut Unprepared(self.executor);
             let mut feed = Feed { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };

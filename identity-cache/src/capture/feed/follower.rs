@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::apply::decode;
 use super::{Feed, GRACE, Pass, TransactionContext};
 use crate::capture::Changes;
-use crate::capture::outbox::stored_plan;
+use crate::capture::installation::stored_plan;
 use crate::database::Backend;
 use crate::dialect::{ChangeLog, LogCursor, LogPage, LoggedChange};
 use crate::entry::{Entries, Invalidation};

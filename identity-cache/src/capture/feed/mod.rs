@@ -1,12 +1,11 @@
-//! The feed of a database's changes: reading them from the outbox by position, applying them to the stores, and
-//! deleting them afterwards. Writers, fetches and relays all go through it.
+//! The feed of a database's changes: reading them by position, and applying them to the stores. Writers, fetches and
+//! relays all go through it.
 //!
-//! A row is deleted only after the store has confirmed its expiry.
+//! `follower.rs` follows a change log, and `outbox/` drains an outbox.
 
 mod apply;
-mod confirmed;
-mod deletion;
 mod follower;
+mod outbox;
 mod pass;
 
 use std::collections::BTreeSet;
@@ -14,10 +13,9 @@ use std::time::Duration;
 
 #[cfg(fuzzing)]
 pub(crate) use apply::decode;
-pub(crate) use confirmed::{ConfirmedRows, Outboxes};
-pub(crate) use deletion::Quiet;
 pub(crate) use follower::{Follower, Upkeep, stored_cursor};
-pub(crate) use pass::{Cursor, Pass, Progress, TransactionContext};
+pub(crate) use outbox::{ConfirmedRows, Cursor, Outboxes, Progress, Quiet};
+pub(crate) use pass::{Pass, TransactionContext};
 
 use crate::database::SqlExecutor;
 use crate::dialect::{ChangeLog, OutboxState};
@@ -25,12 +23,11 @@ use crate::entry::Entries;
 use crate::io_mode::IoMode;
 use crate::key::TableName;
 
-/// A relay leaves a row in place for this long after it has seen it. So a writer that reads the
-/// outbox sooner after its commit has seen all its own rows, and knows what to drop from its local
-/// tiers.
+/// A relay lets this long pass before it deletes an outbox row, or skips to another relay's cursor. So a writer that
+/// reads the changes sooner after its commit sees all of its own, and knows what to drop from its local tiers.
 const GRACE: Duration = Duration::from_millis(50);
 
-/// A connection that is ready to work on the outbox, with all that the work needs.
+/// A connection that is ready to read changes, with all that the work needs.
 pub(crate) struct Feed<'a, DB> {
     pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
     pub(crate) entries: &'a Entries,

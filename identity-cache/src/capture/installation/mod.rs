@@ -1,5 +1,5 @@
-//! Capture's objects in the database: the outbox, the triggers that write changed keys to it, and the plans that
-//! say what those keys expire.
+//! Capture's objects in the database: the log or the outbox, the triggers that write changed keys to it, and the
+//! plans that say what those keys expire.
 
 mod install;
 mod marks;

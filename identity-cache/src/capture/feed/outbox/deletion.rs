@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::Feed;
 use super::confirmed::MOST_ROWS;
+use crate::capture::feed::Feed;
 use crate::database::Backend;
 use crate::dialect::{Deleter, Executor, OUTBOX, PAGE, Position};
 use crate::error::cause;
