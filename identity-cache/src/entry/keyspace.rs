@@ -18,6 +18,7 @@ pub(crate) trait Hazard: Sync {
 pub struct Keyspace {
     pub(crate) name: KeyspaceName,
     pub(crate) stem: String,
+    pub(crate) stem_hash: u64,
     /// The schema hash: builds that agree on it can read each other's values.
     pub(crate) schema_hash: u64,
     /// A schema hash under which an absence, but no other value, means the same as under `schema_hash`.
@@ -42,6 +43,7 @@ impl Keyspace {
         let cold = AtomicBool::new(false);
         Self {
             name,
+            stem_hash: Self::hash_stem(&stem),
             stem,
             schema_hash,
             absence_schema_hash: schema_hash,
@@ -53,6 +55,10 @@ impl Keyspace {
             restricted_as: Vec::new(),
             cold,
         }
+    }
+
+    pub(crate) fn hash_stem(stem: &str) -> u64 {
+        xxh3_64_with_seed(stem.as_bytes(), 0)
     }
 }
 

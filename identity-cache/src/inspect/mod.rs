@@ -9,6 +9,7 @@ mod history;
 mod known_sources;
 mod permit;
 mod query_catalog;
+mod restricted;
 mod restrictions;
 mod source_state;
 

@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::agreement::Agreement;
 use super::check::Baseline;
 use super::permit::Restriction;
+use super::restricted::RestrictedStems;
 use super::{CacheUse, Permit, Profile, QueryCatalog};
 use crate::capture::barrier::{Barrier, Barriers};
 use crate::clock::millis;
@@ -91,8 +92,8 @@ pub struct SourceState {
     known: RwLock<Known>,
     /// `None` if the next check is to be an inspection.
     pub(super) baseline: Mutex<Option<Baseline>>,
-    /// Some keyspace is restricted. Until one is, a fetch takes no lock here.
-    restricts: AtomicBool,
+    /// A fetch of any other keyspace takes no lock here.
+    restricted: RestrictedStems,
     /// The scope in which every session may fill, if they all may and all have the same.
     uniform_scope: AtomicU64,
     /// When a source of plain connections last failed its first inspection.
@@ -122,7 +123,7 @@ impl Default for SourceState {
             baseline: Mutex::default(),
             refused_at: Mutex::default(),
             repair_failed_at: Mutex::default(),
-            restricts: false.into(),
+            restricted: RestrictedStems::default(),
             uniform_scope: NOT_UNIFORM.into(),
             redefinitions: 0.into(),
             is_distrusted: false.into(),
@@ -147,8 +148,8 @@ impl SourceState {
 
     pub(crate) fn publish(&self, findings: Findings) {
         let mut known = self.known.write();
-        let any = findings.restrictions.values().any(|one| one.uncached || one.per_tenant);
-        self.restricts.store(any, Ordering::SeqCst);
+        let restricted = findings.restrictions.iter().filter(|(_, one)| one.uncached || one.per_tenant);
+        self.restricted.replace(restricted.map(|(stem, _)| stem));
         known.findings = Arc::new(findings);
     }
 
@@ -235,7 +236,7 @@ impl SourceState {
 
     #[inline]
     pub(crate) fn permit(&self, profile: Profile, keyspace: &Keyspace) -> Permit {
-        if profile.is_ordinary() && !self.restricts.load(Ordering::SeqCst) {
+        if profile.is_ordinary() && !self.restricted.may_include(keyspace) {
             return profile.permit(Restriction::default());
         }
         profile.permit(self.known.read().findings.restriction(keyspace))
@@ -244,7 +245,7 @@ impl SourceState {
     /// Whether each tenant sees other rows in `keyspace`.
     #[inline]
     pub(crate) fn is_per_tenant(&self, keyspace: &Keyspace) -> bool {
-        self.restricts.load(Ordering::SeqCst) && self.known.read().findings.restriction(keyspace).per_tenant
+        self.restricted.may_include(keyspace) && self.known.read().findings.restriction(keyspace).per_tenant
     }
 
     /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
@@ -252,7 +253,7 @@ impl SourceState {
     #[inline]
     pub(crate) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
         let uniform = self.uniform_scope.load(Ordering::SeqCst);
-        if uniform != NOT_UNIFORM && !self.restricts.load(Ordering::SeqCst) {
+        if uniform != NOT_UNIFORM && !self.restricted.may_include(keyspace) {
             return Permit { cache_use: CacheUse::Fill, scope: Scope::from_bits(uniform) };
         }
         let known = self.known.read();
