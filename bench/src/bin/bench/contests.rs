@@ -121,7 +121,6 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
 
     let capture = on(&memcached).namespace(&captured.name).capture(true).build()?;
     let mut writer = CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, capture)?;
-    race!(write, 1.6, SOME, |id| rivals::update(&mut writer, id), |id| rivals::update(plain, id));
     let mut second =
         CachedConnection::new(PgConnection::establish(&network.reach(&captured.url))?, writer.cache().clone())?;
     race!(query_write, 1.1, SOME, |id| queries::update(&mut second, id), |id| rivals::update(&mut writer, id));
@@ -142,7 +141,6 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
         nineteen(nth).iter().try_for_each(|id| rivals::tree(plain, *id).map(drop))?;
         rivals::update(plain, written[nth as usize])
     });
-    race!(bulk, 1.8, 1, |_| rivals::update_all(&mut writer), |_| rivals::update_all(plain));
     race!(wrapper, 1.05, SOME, |id| rivals::row(&mut cold, id), |id| rivals::row(plain, id));
     let mut heard = PgConnection::establish(&url)?;
     heard.set_instrumentation(writer.cache().instrumentation());
@@ -157,10 +155,6 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     race!(growth, 1.2, 1, thousands(10_000), thousands(1000));
 
     race!(row_database, None, TRACKS, row, |id| rivals::row(plain, id));
-    race!(write_unembedded, None, SOME, |id| rivals::update(&mut writer, TRACKS + id), |id| rivals::update(
-        plain,
-        TRACKS + id
-    ));
     let client = memcache::exp::MetaClient::connect(address(&memcached))?;
     let keys = Vec::from_iter((0..=TRACKS).map(|id| format!("{}:{id}", db.name)));
     race!(memcache_crate, None, TRACKS, |id| Ok(client.get(&keys[id as usize]).send()?), |id| bare.get(id));

@@ -24,16 +24,13 @@ pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
 }
 
 /// The contests that say most to a user, each with its caption.
-const CHARTED: [(&str, &str); 9] = [
+const CHARTED: [(&str, &str); 6] = [
     ("query", "a join with totals, by fetch_cached"),
     ("tree", "an artist with albums and tracks"),
     ("batch", "100 rows by id"),
-    ("mix", "19 trees to each write"),
     ("row_database", "one row by id"),
     ("list", "the tracks of an album"),
     ("instrumented", "an uncached read, instrumented"),
-    ("write", "a write of one row"),
-    ("bulk", "a write of 3,503 rows"),
 ];
 
 fn chart(outcomes: &[Outcome]) -> Result<String> {

@@ -32,12 +32,6 @@ pub fn update(conn: &mut impl Connection<Backend = Pg>, id: i32) -> Result<usize
     Ok(diesel::update(track::table.find(id)).set(track::milliseconds.eq(track::milliseconds + 1)).execute(conn)?)
 }
 
-/// Every track that is on an album, in one statement.
-pub fn update_all(conn: &mut impl Connection<Backend = Pg>) -> Result<usize> {
-    let on_albums = track::table.filter(track::track_id.le(TRACKS));
-    Ok(diesel::update(on_albums).set(track::milliseconds.eq(track::milliseconds + 1)).execute(conn)?)
-}
-
 /// memcached's `get` of a row's worth of bytes, with nothing built and nothing parsed.
 pub struct BareSocket {
     stream: TcpStream,
