@@ -198,7 +198,8 @@ fn only_on_postgres() -> Result {
 
 /// The variable `ONLY` may list the parts to run: `postgres`, `million`, `mysql` and `sqlite`.
 pub fn run() -> Result {
-    let parts: [(&str, fn() -> Result); 4] = [
+    type Part = fn() -> Result;
+    let parts: [(&str, Part); 4] = [
         ("postgres", || run_on::<PgConnection>(Engine::Postgres)),
         ("million", only_on_postgres),
         ("mysql", || run_on::<MysqlConnection>(Engine::MariaDb)),
