@@ -45,6 +45,12 @@ need() {
     PATH="$PATH:$(find /usr/lib/postgresql -maxdepth 2 -name bin 2>/dev/null | sort -V | tail -n 1)"
 }
 
+# What the drivers are compiled against.
+need_libraries() {
+    need cc:build-essential pkg-config:pkg-config pg_config:libpq-dev mariadb_config:libmariadb-dev \
+        mysql_config:libmariadb-dev-compat
+}
+
 # Newer Debian and Ubuntu releases have Valkey. On Debian 12 it comes from conda-forge.
 need_valkey() {
     local folder="$PWD/target/valkey"
