@@ -146,34 +146,34 @@ fn accept_and_relay(format: u8) {
 #[test]
 fn the_triggers_and_the_rows_of_the_log_are_accepted_and_followed() {
     for_each_engine!(|engine, C| {
-        if engine != Engine::Mysql {
-            let mut db = Database::empty(engine);
-            if engine == Engine::Postgres {
-                db.rename_schema("ic_golden_log");
-            }
-            db.run(TABLES);
-            db.run("INSERT INTO likes VALUES (2, 1), (3, 1)");
-            let file = golden(&format!("capture-3-{engine:?}.sql").to_lowercase(), || {
-                identity_cache::capture::migration(&mut C::establish(&db.url).unwrap()).unwrap().up
-            });
-            db.run(&file);
-            let cache = identity_cache_tests::stores::builder().capture(true).build().unwrap();
-            let mut opened = None;
-            assert_eq!(logs::warnings(|| opened = Some(connect::<C>(&db, &cache))), [""; 0]);
-            let mut conn = opened.unwrap();
-            let likes = |conn: &CachedConnection<C>| Like::fetch_multi(conn, [1, 2, 3]).unwrap().len();
-            assert_eq!(likes(&conn), 3);
-
-            // One row of the log with two rows of `likes`, each as its id and its variant.
-            db.run(
-                r#"INSERT INTO identity_cache_log (plan, new_keys)
-                   SELECT id, 'i2,i1;i3,i1' FROM identity_cache_plans WHERE body LIKE '%"name":"likes"},"targets"%'"#,
-            );
-            conn.batch_execute("UPDATE variants SET sku = 'new'").unwrap();
-            let before = cache.stats();
-            assert_eq!((likes(&conn), cache.stats().since(&before).misses), (3, 2));
-            conn.batch_execute("DELETE FROM likes").unwrap();
-            assert_eq!(likes(&conn), 0);
+        let mut db = Database::empty(engine);
+        if engine == Engine::Postgres {
+            db.rename_schema("ic_golden_log");
         }
+        db.run(TABLES);
+        db.run("INSERT INTO likes VALUES (2, 1), (3, 1)");
+        let file = golden(&format!("capture-3-{engine:?}.sql").to_lowercase(), || {
+            identity_cache::capture::migration(&mut C::establish(&db.url).unwrap()).unwrap().up
+        });
+        db.run(&file);
+        let cache = identity_cache_tests::stores::builder().capture(true).build().unwrap();
+        let mut opened = None;
+        assert_eq!(logs::warnings(|| opened = Some(connect::<C>(&db, &cache))), [""; 0]);
+        let mut conn = opened.unwrap();
+        let likes = |conn: &CachedConnection<C>| Like::fetch_multi(conn, [1, 2, 3]).unwrap().len();
+        assert_eq!(likes(&conn), 3);
+
+        // One row of the log with two rows of `likes`, each as its id and its variant.
+        let (column, value) = if engine == Engine::Mysql { (", writer", ", 0") } else { ("", "") };
+        db.run(&format!(
+                r#"INSERT INTO {} (plan, new_keys{column})
+                   SELECT id, 'i2,i1;i3,i1'{value} FROM identity_cache_plans WHERE body LIKE '%"name":"likes"}},"targets"%'"#,
+                db.changes_table()
+            ));
+        conn.batch_execute("UPDATE variants SET sku = 'new'").unwrap();
+        let before = cache.stats();
+        assert_eq!((likes(&conn), cache.stats().since(&before).misses), (3, 2));
+        conn.batch_execute("DELETE FROM likes").unwrap();
+        assert_eq!(likes(&conn), 0);
     });
 }

@@ -93,7 +93,6 @@ macro_rules! kinds {
                     let _relay = identity_cache::capture::Relay::start::<$connection>(&cache, &db.url).unwrap();
                     let relayed = || {
                         cache.on(&mut <$connection>::establish(&db.url).unwrap()).settle().unwrap();
-                        eventually("no row is left", || db.engine != Engine::Mysql || db.outbox_rows() == 0);
                     };
                     insert(&db);
                     relayed();

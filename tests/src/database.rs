@@ -141,7 +141,7 @@ impl Database {
         if self.engine == Engine::Mysql { "identity_cache_outbox" } else { "identity_cache_log" }
     }
 
-    /// How many changes those triggers have recorded. It does not count the row that a SQLite log starts with.
+    /// How many changes those triggers have recorded. It does not count the row that a log starts with.
     pub fn recorded_changes(&self) -> i64 {
         self.numbers(&format!("SELECT count(*) FROM {} WHERE plan <> ''", self.changes_table()))[0]
     }
@@ -196,7 +196,11 @@ impl Engine {
             Self::Sqlite => format!(
                 "{create} (id INTEGER PRIMARY KEY AUTOINCREMENT, {columns}, created REAL NOT NULL DEFAULT (julianday('now')))"
             ),
-            Self::Mysql => "SELECT 1".into(),
+            Self::Mysql => format!(
+                "{create} (id BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY, {columns}, record BIGINT,
+                   created TIMESTAMP(3) NOT NULL DEFAULT CURRENT_TIMESTAMP(3), KEY by_writer (writer, id), KEY by_record (record))
+                 DEFAULT CHARSET = ascii"
+            ),
         }
     }
 

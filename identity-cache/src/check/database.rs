@@ -8,7 +8,7 @@ use crate::capture::feed::stored_cursor;
 use crate::capture::installation;
 use crate::capture::installation::Verification;
 use crate::clock::millis;
-use crate::dialect::{Dialect, Executor, Format, OutboxState, Position, Settings, Tables, VIEW};
+use crate::dialect::{Dialect, Executor, Format, LogReader, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
@@ -149,17 +149,29 @@ async fn check_relay(
 ) -> Result<()> {
     let limit = millis(OVERDUE.max(cache.policy().relay_interval * 20));
     let confirmed = cache.outboxes().of(&settings.database);
+    let (log, database) = (dialect.change_log(), &settings.database);
+    if format == Format::Log
+        && let Some(rows) = log.overgrowth(db).await?
+    {
+        let cure =
+            "run a pool or a `Relay`, end the transaction that has been writing for minutes, or `uninstall` capture";
+        report.warning(
+            Topic::Relay,
+            format!("the change log has grown to about {rows} rows, and is not being trimmed"),
+            cure,
+        );
+    }
     let mut lag = 0;
     for pause in [Duration::ZERO, SECOND_LOOK] {
         io_mode.sleep(pause).await;
-        let oldest = if let Some(log) = dialect.change_log().filter(|_| format == Format::Log) {
-            let end = log.read(db, &settings.database, None).await?.cursor;
-            let Some(stored) = stored_cursor(cache.entries(), io_mode, end.log).await else {
+        let oldest = if format == Format::Log {
+            let id = log.id(LogReader { db, database, cleanup_sql: None }).await?;
+            let Some(stored) = stored_cursor(cache.entries(), io_mode, id).await else {
                 report
                     .ok(Topic::Relay, "the store has not followed the log yet, and will be cleared when it begins to");
                 return Ok(());
             };
-            let page = log.read(db, &settings.database, Some(&stored)).await?;
+            let page = log.read(LogReader { db, database, cleanup_sql: None }, Some(&stored)).await?;
             page.changes.iter().map(|change| change.age_milliseconds).max()
         } else {
             let page = dialect.read_all(db, Position::default(), &[]).await?;

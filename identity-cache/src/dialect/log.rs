@@ -3,7 +3,7 @@
 
 use diesel::QueryResult;
 
-use super::{CapturedTable, Executor, Home, OutboxState, Trigger};
+use super::{CapturedTable, Executor, ForeignKey, Home, LogCursor, OutboxState, TableInfo, Trigger};
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
@@ -15,40 +15,6 @@ pub enum Format {
     /// Formats 1 and 2: a table whose rows are deleted by the first to expire them.
     Outbox,
     Log,
-}
-
-/// The changes that a reader has seen: those that are numbered below `end`, but for the `gaps`.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct LogCursor {
-    /// Tells the log from all others, and from what it was before a crash or a new installation.
-    pub(crate) log: u64,
-    /// By this the log can tell whether it still has all that comes after the cursor. On PostgreSQL it counts trims,
-    /// and on SQLite it is the time of the last row.
-    pub(super) epoch: u64,
-    pub(super) end: u64,
-    /// The transactions that had not ended, in order.
-    pub(super) gaps: Vec<u64>,
-}
-
-impl LogCursor {
-    /// Whether it has seen changes of the same log that `other` has not, or stands in a later epoch.
-    pub(crate) fn is_ahead_of(&self, other: &Self) -> bool {
-        let progress = |cursor: &Self| (cursor.end, std::cmp::Reverse(cursor.gaps.len()), cursor.epoch);
-        self.log == other.log && progress(self) > progress(other)
-    }
-
-    /// Its stored form.
-    pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        [self.log, self.epoch, self.end].iter().chain(&self.gaps).flat_map(|number| number.to_be_bytes()).collect()
-    }
-
-    pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (numbers, []) = bytes.as_chunks() else { return None };
-        let numbers = Vec::from_iter(numbers.iter().copied().map(u64::from_be_bytes));
-        let (&[log, epoch, end], gaps) = numbers.split_first_chunk()?;
-        let is_sound = [end].iter().chain(gaps).all(|number| i64::try_from(*number).is_ok());
-        is_sound.then(|| Self { log, epoch, end, gaps: gaps.to_vec() })
-    }
 }
 
 /// One row of the log.
@@ -71,6 +37,16 @@ pub struct LogPage {
     pub(crate) changes: Vec<LoggedChange>,
     /// The namespaces that read this database. One that is added later has cached nothing that is older than this page.
     pub(crate) namespaces: Vec<String>,
+}
+
+/// A connection on which a log is read.
+pub struct LogReader<'a> {
+    pub(crate) db: &'a mut dyn Executor,
+    /// As [`Settings::database`](super::Settings::database).
+    pub(crate) database: &'a str,
+    /// Statements that the session runs before it is used again. It is given if no transaction is open, so that the
+    /// read may have one of its own.
+    pub(crate) cleanup_sql: Option<&'a mut Vec<String>>,
 }
 
 /// The answer to a dialect's query for a page.
@@ -113,41 +89,44 @@ pub trait ChangeLog: Sync {
     /// from then on, and every write to it still succeeds.
     fn open(&self, home: &Home, replaces_outbox: bool) -> Vec<String>;
 
-    fn triggers(&self, home: &Home, table: &CapturedTable) -> Vec<Trigger>;
+    /// Why this server cannot keep a log, and needs an outbox.
+    fn objection<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Whether the log is a table that has the outbox's name. Otherwise any such table is an outbox.
+    fn has_taken_place_of(&self, _outbox: &TableInfo) -> bool {
+        false
+    }
+
+    /// Whether the log can [take the outbox's place](Self::has_taken_place_of). Readers then trim it with `DELETE`.
+    fn takes_outboxs_place(&self) -> bool {
+        false
+    }
+
+    /// As [`Installation::triggers`](super::Installation::triggers).
+    fn triggers(&self, home: &Home, tables: &[CapturedTable], cascades: &[ForeignKey]) -> Vec<Trigger>;
 
     /// The statement that records that any row of a plan's table may have changed.
     fn record_whole_table(&self, home: &Home, plan: &str) -> String;
 
-    /// Reads in one statement what has been committed since `from`, and what the open transaction has written. With no
-    /// cursor, it only finds the end. `database` is as [`Settings::database`](super::Settings::database).
-    fn read<'a>(
-        &self,
-        db: &'a mut dyn Executor,
-        database: &'a str,
-        from: Option<&'a LogCursor>,
-    ) -> BoxFuture<'a, QueryResult<LogPage>>;
-
-    /// The statement that removes old rows, where the triggers do not see to that. It waits for no lock.
-    fn trim(&self) -> Option<&'static str> {
-        None
+    /// The [`LogCursor::log`] of the cursors that a read would give now.
+    fn id<'a>(&'a self, reader: LogReader<'a>) -> BoxFuture<'a, QueryResult<u64>> {
+        Box::pin(async { Ok(self.read(reader, None).await?.cursor.log) })
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// Reads what has been committed since `from`, and what the open transaction has written, as a rule in one
+    /// statement. With no cursor, it only finds the end.
+    fn read<'a>(&self, reader: LogReader<'a>, from: Option<&'a LogCursor>) -> BoxFuture<'a, QueryResult<LogPage>>;
 
-    #[test]
-    fn a_cursor_is_ahead_by_its_end_and_then_by_the_gaps_that_have_closed() {
-        let cursor = |end, gaps: &[u64]| LogCursor { log: 1, epoch: 1, end, gaps: gaps.into() };
-        let in_order = [cursor(5, &[2, 3]), cursor(5, &[3]), cursor(9, &[3, 6, 7]), cursor(9, &[])];
-        for (at, one) in in_order.iter().enumerate() {
-            assert_eq!(in_order.iter().filter(|other| one.is_ahead_of(other)).count(), at);
-            assert_eq!(LogCursor::from_bytes(&one.to_bytes()).as_ref(), Some(one));
-        }
-        let stored = "0000000000000001000000000000000100000000000000050000000000000003";
-        assert_eq!(hex::encode(in_order[1].to_bytes()), stored);
-        assert!(!LogCursor { log: 2, ..cursor(99, &[]) }.is_ahead_of(&in_order[0]));
-        assert_eq!([&[0; 23][..], &[0; 25], &[255; 24]].map(LogCursor::from_bytes), [None, None, None]);
+    /// Removes old rows, where the triggers do not see to that, and returns whether more are left to remove. It holds up
+    /// no writer. `seen` is the cursor of a read that has just been made.
+    fn trim<'a>(&self, _db: &'a mut dyn Executor, _seen: &'a LogCursor) -> BoxFuture<'a, QueryResult<bool>> {
+        Box::pin(async { Ok(false) })
+    }
+
+    /// About how many rows the log has, if it grows while nobody trims it and nobody has for a long time.
+    fn overgrowth<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<u64>>> {
+        Box::pin(async { Ok(None) })
     }
 }

@@ -7,6 +7,7 @@
 #![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(dead_code, unused_imports))]
 
 mod catalog;
+mod cursor;
 mod equality;
 mod executor;
 mod fingerprint;
@@ -29,12 +30,13 @@ mod trigger;
 mod unusual;
 
 pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
+pub(crate) use cursor::LogCursor;
 pub(crate) use equality::Equality;
 pub(crate) use executor::{BIND, Executor};
 pub(crate) use fingerprint::{Aspect, Fingerprint};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
-pub(crate) use log::{ChangeLog, Format, LOG, LogCursor, LogPage, LoggedChange};
+pub(crate) use log::{ChangeLog, Format, LOG, LogPage, LogReader, LoggedChange};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
 pub(crate) use session::{
     Diagnostics, LogPosition, Question, RunningStatement, SessionOverride, Sessions, Settings, TransactionRules,
@@ -48,10 +50,7 @@ pub(crate) use trigger::{CapturedTable, Condition, InstalledTrigger, Trigger, Tr
 
 /// One kind of database, as SQL and as behaviour. Diesel's side of it is [`Backend`](crate::database::Backend).
 pub trait Dialect: Syntax + Catalog + Sessions + Installation + Outbox + Sync {
-    /// `None` for a database whose changes are recorded only in an outbox.
-    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
-        None
-    }
+    fn change_log(&self) -> &'static dyn ChangeLog;
 }
 
 /// The databases of this build.

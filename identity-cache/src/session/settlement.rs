@@ -42,7 +42,7 @@ impl FeedContext {
             io_mode: self.io_mode,
             shares_stores: !self.cache.has_private_stores(),
             database: &self.home.database,
-            log: DB::DIALECT.change_log().filter(|_| self.findings.format == Format::Log),
+            log: (self.findings.format == Format::Log).then(|| DB::DIALECT.change_log()),
             state: self.findings.outbox,
             confirmed: &self.confirmed,
             row_security: &self.findings.row_security,
@@ -299,9 +299,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             pass.is_foreign = true;
             let (mut progress, mut bookmark) = Default::default();
             let cursor = if now.maybe_pooled { Cursor::Everyones(&mut progress) } else { Cursor::Own(&mut bookmark) };
-            let _ = match DB::DIALECT.change_log().filter(|_| format == Format::Log) {
-                Some(log) => feed.follow(log, &Follower::default(), &mut pass).await,
-                None => feed.run(cursor, &mut pass, usize::MAX).await,
+            let _ = match format {
+                Format::Log => {
+                    let (log, follower) = (DB::DIALECT.change_log(), Follower::default());
+                    feed.join(log, &follower, &mut pass).await.and(feed.follow(log, &follower, &mut pass).await)
+                }
+                Format::Outbox => feed.run(cursor, &mut pass, usize::MAX).await,
             };
         }
         self.clean_up().await;

@@ -48,17 +48,18 @@ fn a_cascade_locks_no_row_of_another_parent() {
 #[test]
 fn a_cascade_is_recorded_row_by_row_unless_the_statement_reads_its_table() {
     let db = captured(Engine::Mysql);
-    let whole_tables = "SELECT count(*) FROM identity_cache_outbox WHERE old_keys IS NULL AND new_keys IS NULL";
+    let whole_tables =
+        "SELECT count(*) FROM identity_cache_outbox WHERE plan <> '' AND old_keys IS NULL AND new_keys IS NULL";
     db.run("DELETE FROM products WHERE id = 2");
     // The product, its variant, that variant's like, and its review.
-    assert_eq!((db.outbox_rows(), db.numbers(whole_tables)), (4, vec![0]));
+    assert_eq!((db.recorded_changes(), db.numbers(whole_tables)), (4, vec![0]));
     db.run("DELETE FROM products WHERE id IN (SELECT product_id FROM variants WHERE sku = 'mug-s')");
     assert_eq!(db.numbers(whole_tables), [3]);
 }
 
 #[test]
 fn deleting_outbox_rows_waits_for_no_open_transaction() {
-    let db = captured(Engine::Mysql);
+    let db = with_outbox(Engine::Mysql);
     let mut holder = impatient(&db);
     holder.run("BEGIN; UPDATE shops SET name = 'open' WHERE id = 2");
     let cache = capturing().build().unwrap();

@@ -3,20 +3,8 @@
 use super::support::*;
 use crate::attached::support::sleepy;
 
-/// Runs `$body` for each database that has a log.
-macro_rules! for_each_log {
-    (|$engine:ident, $connection:ident| $body:block) => {
-        for_each_engine!(|$engine, $connection| {
-            if $engine != Engine::Mysql {
-                $body
-            }
-        })
-    };
-}
-pub(super) use for_each_log;
-
 /// A write that changes nothing, and has its connection read the log.
-const NUDGE: &str = "UPDATE seos SET words = words";
+pub(super) const NUDGE: &str = "UPDATE seos SET words = words";
 
 /// Trims a PostgreSQL log as if a minute had passed.
 fn trim(db: &Database) {
@@ -29,7 +17,7 @@ fn whole_tables(db: &Database) -> i64 {
     db.numbers("SELECT count(*) FROM identity_cache_log WHERE plan <> '' AND old_keys IS NULL AND new_keys IS NULL")[0]
 }
 
-fn is_hit<C: Driver>(conn: &CachedConnection<C>) -> bool
+pub(super) fn is_hit<C: Driver>(conn: &CachedConnection<C>) -> bool
 where
     Employee: identity_cache::bounds::Load<C::Backend>,
 {
@@ -83,10 +71,19 @@ fn row_triggers_record_what_statement_triggers_miss_and_stop_at_a_thousand_rows(
 
 #[test]
 fn a_transaction_that_commits_after_a_later_one_is_read_once() {
-    let db = captured(Engine::Postgres);
-    let (mut conn, probe) = probed::<PgConnection>(&db.url, &sleepy().build().unwrap(), "SELECT 1");
-    let mut slow: PgConnection = plain(&db);
-    slow.run("BEGIN; SAVEPOINT a; UPDATE users SET score = 1 WHERE id = 1; RELEASE a");
+    read_a_late_commit::<PgConnection>(Engine::Postgres);
+    read_a_late_commit::<MysqlConnection>(Engine::Mysql);
+}
+
+fn read_a_late_commit<C: Driver + Talk>(engine: Engine)
+where
+    User: identity_cache::bounds::Load<C::Backend>,
+    CachedConnection<C>: Talk,
+{
+    let db = captured(engine);
+    let (mut conn, probe) = probed::<C>(&db.url, &sleepy().build().unwrap(), "SELECT 1");
+    let mut slow: C = plain(&db);
+    slow.run("BEGIN; SAVEPOINT a; UPDATE users SET score = 1 WHERE id = 1; RELEASE SAVEPOINT a");
     conn.run(NUDGE);
     assert_eq!(score(&conn), 0);
     slow.run("COMMIT");
@@ -98,7 +95,7 @@ fn a_transaction_that_commits_after_a_later_one_is_read_once() {
 
 #[test]
 fn each_store_follows_the_log_by_itself_and_goes_on_where_it_stopped() {
-    for_each_log!(|engine, C| {
+    for_each_engine!(|engine, C| {
         let db = captured(engine);
         let stores = [Map::default(), Map::default()];
         let start = |store: &Map| {
@@ -121,7 +118,7 @@ fn each_store_follows_the_log_by_itself_and_goes_on_where_it_stopped() {
 
 #[test]
 fn a_store_that_has_lost_its_cursor_is_cleared() {
-    for_each_log!(|engine, C| {
+    for_each_engine!(|engine, C| {
         let (db, store) = (captured(engine), Map::default());
         assert_eq!([(); 2].map(|()| score_in_new_process::<C>(&db.url, &store)), [(0, false), (0, true)]);
         db.run("UPDATE users SET score = 1");
@@ -132,7 +129,7 @@ fn a_store_that_has_lost_its_cursor_is_cleared() {
 
 #[test]
 fn a_change_of_an_unknown_plan_or_with_unreadable_keys_loses_no_expiry() {
-    for_each_log!(|engine, C| {
+    for_each_engine!(|engine, C| {
         let db = captured(engine);
         let mut conn = connect::<C>(&db, &sleepy().build().unwrap());
         for (next, damage, keeps_others) in
@@ -140,7 +137,8 @@ fn a_change_of_an_unknown_plan_or_with_unreadable_keys_loses_no_expiry() {
         {
             assert_eq!((score(&conn), is_hit(&conn) || is_hit(&conn)), (next - 1, true));
             db.run(&format!(
-                "UPDATE users SET score = {next}; UPDATE identity_cache_log SET {damage} WHERE old_keys IS NOT NULL"
+                "UPDATE users SET score = {next}; UPDATE {} SET {damage} WHERE old_keys IS NOT NULL",
+                db.changes_table()
             ));
             conn.run(NUDGE);
             assert_eq!((score(&conn), is_hit(&conn)), (next, keeps_others), "{damage}");
@@ -292,7 +290,7 @@ fn with_nobody_reading_nothing_is_recorded_and_a_reader_that_returns_loses_no_wr
 
 #[test]
 fn a_backlog_of_small_writes_expires_its_own_table_only() {
-    for_each_log!(|engine, C| {
+    for_each_engine!(|engine, C| {
         let db = captured(engine);
         let mut conn = connect::<C>(&db, &sleepy().build().unwrap());
         let is_liked = |conn: &CachedConnection<C>| [100, 30_099].map(|id| Like::fetch_exists(conn, id).unwrap());
@@ -301,7 +299,7 @@ fn a_backlog_of_small_writes_expires_its_own_table_only() {
         for batch in 0..30 {
             db.run(&format!("INSERT INTO likes SELECT 99 + {batch} * 1000 + n, 2 FROM {}", db.series(1000)));
         }
-        assert!(db.recorded_changes() < 11_010);
+        assert!(engine == Engine::Mysql || db.recorded_changes() < 11_010);
         conn.run(NUDGE);
         assert_eq!((is_liked(&conn), is_hit(&conn), score(&conn)), ([true; 2], true, 1));
         assert!(conn.cache().stats().expiries_sent < 200, "{:?}", conn.cache().stats());
@@ -333,20 +331,20 @@ fn a_sqlite_file_that_is_restored_and_written_past_the_cursor_is_noticed() {
 
 #[test]
 fn writers_that_commit_together_each_see_their_own_write() {
-    let db = captured(Engine::Postgres);
-    let cache = capturing().build().unwrap();
-    std::thread::scope(|scope| {
-        for id in 1..=5 {
-            let mut conn: Pg = connect(&db, &cache);
-            scope.spawn(move || {
-                for name in (0..100).map(|round| round.to_string()) {
-                    diesel::update(employees::table.find(id))
-                        .set(employees::name.eq(&name))
-                        .execute(&mut conn)
-                        .unwrap();
-                    assert_eq!(Employee::fetch(&conn, id).unwrap().name, name);
-                }
-            });
-        }
+    for_each_engine!(|engine, C| {
+        let db = captured(engine);
+        let cache = capturing().build().unwrap();
+        std::thread::scope(|scope| {
+            for id in 1..=5 {
+                let mut conn = connect::<C>(&db, &cache);
+                scope.spawn(move || {
+                    for name in (0..100).map(|round| round.to_string()) {
+                        let rename = diesel::update(employees::table.find(id)).set(employees::name.eq(&name));
+                        rename.execute(&mut conn).unwrap();
+                        assert_eq!(Employee::fetch(&conn, id).unwrap().name, name);
+                    }
+                });
+            }
+        });
     });
 }

@@ -8,6 +8,7 @@ mod limits;
 mod locks;
 mod log;
 mod migrations;
+mod mysql_log;
 mod recoveries;
 mod relay;
 mod released;

@@ -99,7 +99,7 @@ fn another_schema_never_shares_an_entry_and_its_writes_reach_its_own_outbox() {
             assert_eq!((score(&pool), score(&tenant)), (3, 3));
             let recorded = if engine == Engine::Mysql { 4 } else { 2 };
             assert_eq!(
-                two.outbox_rows(),
+                two.recorded_changes(),
                 recorded,
                 "they are left for a relay of that outbox, whose store may be another"
             );
@@ -237,9 +237,7 @@ fn no_setting_keeps_a_writer_or_a_relay_from_draining_the_outbox() {
 
             let pool = pool_of_one::<C>(&db.url, &cache, setting);
             db.run(&write);
-            eventually("the relay drains", || {
-                position() == before + 2 && (engine != Engine::Mysql || db.outbox_rows() == 0)
-            });
+            eventually("the relay drains", || position() == before + 2);
             assert_eq!(pool.cache().stats().relay_errors, 0);
         }
     });

@@ -2,18 +2,19 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::log::for_each_log;
 use super::released::released;
 use super::support::*;
 use crate::attached::support::own_pool;
 
 fn has_log(db: &Database) -> bool {
-    db.try_run("SELECT 1 FROM identity_cache_log").is_ok()
+    db.try_run("SELECT 1 FROM identity_cache_log")
+        .or_else(|_| db.try_run("SELECT logged FROM identity_cache_outbox"))
+        .is_ok()
 }
 
 #[test]
 fn prune_moves_the_first_releases_database_to_the_log_under_load_and_loses_no_expiry() {
-    for_each_log!(|engine, C| {
+    for_each_engine!(|engine, C| {
         for has_relay_running in [false, true] {
             let db = Database::seeded(engine);
             let mut old = released(&db);

@@ -72,8 +72,7 @@ on_each_store! {
         w.probe.after("UPDATE users", move || {
             let (source, sent) = (db.clone(), elsewhere.stats().expiries_sent);
             let _relay = relay(&elsewhere, move || plain(&source)).unwrap();
-            let is_relayed = || if ENGINE == Engine::Mysql { db.outbox_rows() == 0 } else { elsewhere.stats().expiries_sent > sent };
-            eventually("it is relayed", is_relayed);
+            eventually("it is relayed", || elsewhere.stats().expiries_sent > sent);
         });
         conn.batch_execute("UPDATE users SET score = 1").go().unwrap();
         assert_eq!(User::fetch(&conn, 1).go().unwrap().score, 1);

@@ -18,7 +18,6 @@ on_each_store! {
         read();
         w.db.run_in_client("DELETE FROM likes WHERE id = 3");
         eventually("the relay expires it", || read() == "1[1(2 1**) 2(3)]");
-        eventually("the outbox is empty", || ENGINE != Engine::Mysql || w.db.outbox_rows() == 0);
     }
 
     fn a_row_stays_until_the_store_has_confirmed_its_expiry(w) {
@@ -37,7 +36,6 @@ on_each_store! {
         store.set_cut(false);
         eventually("the relay delivers it", || surviving.stats().relay_backlog == 0);
         assert_eq!(score(&w.conn_on(&w.capturing(store.builder())), 1), 1);
-        eventually("the row is deleted", || ENGINE != Engine::Mysql || w.db.outbox_rows() == 0);
     }
 
     fn a_row_that_commits_after_a_later_id_is_not_skipped(w) {
@@ -99,6 +97,7 @@ on_each_store! {
 
     fn more_unfinished_moves_than_one_page_holds_are_not_cut_off(w) {
         w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(OUTBOX_PAGE / 2 + 100)));
+        w.db.install_outbox();
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         assert_eq!(Like::fetch_id_by_variant_id(&conn, 3).go().unwrap(), [3]);
         w.db.run("UPDATE likes SET variant_id = 1 WHERE id > 10; UPDATE likes SET variant_id = 2 WHERE id > 10");
@@ -111,12 +110,13 @@ on_each_store! {
         let rows = 2 * OUTBOX_PAGE + 100;
         let sample = || (11..11 + rows as i32).step_by(7);
         w.db.run(&format!("INSERT INTO likes (id, variant_id) SELECT 10 + n, 2 FROM {}", w.db.series(rows)));
+        w.db.install_outbox();
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         let moved = |conn: &Conn| Like::fetch_multi(conn, sample()).go().unwrap().iter().filter(|like| like.variant_id == 3).count();
         assert_eq!(moved(&conn), 0);
         conn.batch_execute("UPDATE likes SET variant_id = 3 WHERE id > 10").go().unwrap();
         assert_eq!(moved(&conn), sample().count());
         // A plain connection's rows are left to a relay, or to later fetches.
-        assert!(!IS_WRAPPED || ENGINE != Engine::Mysql || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
+        assert!(!IS_WRAPPED || w.db.outbox_rows() < OUTBOX_PAGE as i64, "the full pages are deleted");
     }
 }

@@ -15,7 +15,7 @@ use super::{Feed, GRACE, Pass, TransactionContext};
 use crate::capture::Changes;
 use crate::capture::installation::stored_plan;
 use crate::database::Backend;
-use crate::dialect::{ChangeLog, LogCursor, LogPage, LoggedChange};
+use crate::dialect::{ChangeLog, LogCursor, LogPage, LogReader, LoggedChange};
 use crate::entry::{Entries, Invalidation};
 use crate::error::cause;
 use crate::io_mode::IoMode;
@@ -53,6 +53,7 @@ struct Position {
     posted: Option<(LogCursor, Instant)>,
     /// The last pass found every change, so one that does not is worth a warning.
     is_whole: bool,
+    is_trim_due: bool,
     /// How many changes have been queued for a store that is down, and when the oldest of them was made.
     unconfirmed: Option<(usize, Instant)>,
 }
@@ -105,8 +106,8 @@ impl<DB: Backend> Feed<'_, DB> {
     /// Finds where this process is to start. If the stores have no cursor, what they hold is dropped now, before the
     /// process fills anything.
     pub(crate) async fn join(&mut self, log: &dyn ChangeLog, follower: &Follower, pass: &mut Pass) -> QueryResult<()> {
-        let end = log.read(&mut self.executor, self.database, None).await?;
-        match stored_cursor(self.entries, self.io_mode, end.cursor.log).await {
+        let id = log.id(self.reader(pass)).await?;
+        match stored_cursor(self.entries, self.io_mode, id).await {
             Some(stored) => _ = follower.0.lock().cursor.get_or_insert((stored, Instant::now())),
             None => self.follow(log, follower, pass).await?,
         }
@@ -129,10 +130,10 @@ impl<DB: Backend> Feed<'_, DB> {
             follower.0.lock().skip_to(stored, Instant::now());
         }
         let from = follower.cursor();
-        let mut page = log.read(&mut self.executor, self.database, from.as_ref()).await?;
+        let mut page = log.read(self.reader(pass), from.as_ref()).await?;
         // The triggers may have stopped for want of readers, and a trim starts them again.
-        if !page.is_complete && page.is_trim_due && self.trim(log, pass).await {
-            page = log.read(&mut self.executor, self.database, from.as_ref()).await?;
+        if !page.is_complete && page.is_trim_due && self.trim(log, &page.cursor, pass).await.is_some() {
+            page = log.read(self.reader(pass), from.as_ref()).await?;
         }
         let mut has_skipped = pass.owed_since.is_some_and(|since| follower.0.lock().skipped_at > Some(since));
         // Another process may have kept up. A cursor behind ours is no help: the database may have been restored to a
@@ -143,7 +144,7 @@ impl<DB: Backend> Feed<'_, DB> {
         if !page.is_complete
             && let Some(stored) = stored_cursor(self.entries, self.io_mode, page.cursor.log).await.filter(is_further)
         {
-            page = log.read(&mut self.executor, self.database, Some(&stored)).await?;
+            page = log.read(self.reader(pass), Some(&stored)).await?;
             has_skipped = true;
         }
         pass.also.extend(has_skipped.then_some(Invalidation::Kept));
@@ -151,23 +152,36 @@ impl<DB: Backend> Feed<'_, DB> {
         pass.is_whole = true;
         pass.expired = page.changes.len();
         pass.lag_milliseconds = page.changes.iter().map(|change| change.age_milliseconds).max().unwrap_or(0);
-        let is_trim_due = page.is_complete && page.is_trim_due;
+        let seen = {
+            let is_trim_due = &mut follower.0.lock().is_trim_due;
+            *is_trim_due |= page.is_complete && page.is_trim_due;
+            (pass.upkeep != Upkeep::None && std::mem::take(is_trim_due)).then(|| page.cursor.clone())
+        };
         // An open transaction's changes are not committed yet, and their numbers may be used again.
         if pass.transaction != TransactionContext::InTest {
             self.advance(follower, page, began, is_confirmed, pass).await;
         }
         // It comes last, since our queries may share a transaction, and its locks last as long.
-        if is_trim_due {
-            self.trim(log, pass).await;
+        if let Some(seen) = seen
+            && self.trim(log, &seen, pass).await == Some(true)
+        {
+            follower.0.lock().is_trim_due = true;
         }
         Ok(())
     }
 
-    /// Returns whether it has been done.
-    async fn trim(&mut self, log: &dyn ChangeLog, pass: &Pass) -> bool {
-        let Some(trim) = log.trim().filter(|_| pass.transaction == TransactionContext::Outside) else { return false };
+    fn reader(&mut self, pass: &Pass) -> LogReader<'_> {
+        let cleanup_sql = (pass.transaction == TransactionContext::Outside).then_some(&mut *self.cleanup_sql);
+        LogReader { db: &mut self.executor, database: self.database, cleanup_sql }
+    }
+
+    /// As [`ChangeLog::trim`]. `None` if it has not been done.
+    async fn trim(&mut self, log: &dyn ChangeLog, seen: &LogCursor, pass: &Pass) -> Option<bool> {
+        if pass.transaction != TransactionContext::Outside {
+            return None;
+        }
         let warn = |error: &_| tracing::warn!(cause = cause(error), "the change log could not be trimmed");
-        self.executor.script(trim).await.inspect_err(warn).is_ok()
+        log.trim(&mut self.executor, seen).await.inspect_err(warn).ok()
     }
 
     /// Returns whether the stores have confirmed every expiry.

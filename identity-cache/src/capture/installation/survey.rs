@@ -8,7 +8,7 @@ use super::stored_plan;
 use super::stored_plan::PlanId;
 use crate::dialect::{
     Aspect, CapturedTable, ChangeLog, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Format, Home,
-    InstalledTrigger, OUTBOX, OutboxState, PLANS, Tables, Trigger,
+    InstalledTrigger, OUTBOX, OutboxState, PLANS, TableInfo, Tables, Trigger,
 };
 use crate::error::Result;
 use crate::expiry_plan::{ExpiryPlan, Target};
@@ -30,6 +30,8 @@ pub(super) struct Survey {
     pub(super) dialect: &'static dyn Dialect,
     pub(super) home: Home,
     pub(super) format: Format,
+    /// As [`ChangeLog::objection`].
+    pub(super) objection: Option<&'static str>,
     pub(super) outbox: OutboxState,
     /// Those of `format`.
     pub(super) triggers: Vec<InstalledTrigger>,
@@ -49,6 +51,11 @@ pub(super) struct Layout {
     pub(super) triggers: Vec<Trigger>,
     /// The tables that cannot be captured, each with the reason.
     pub(super) refused: BTreeMap<TableName, String>,
+}
+
+/// Whether `table`, which has the outbox's name, is one.
+pub(super) fn is_outbox(log: &dyn ChangeLog, table: &TableInfo) -> bool {
+    !table.is_view() && !log.has_taken_place_of(table)
 }
 
 impl Survey {
@@ -93,23 +100,26 @@ impl Survey {
             dialect.installed_triggers(db, &home, (purpose != SurveyPurpose::Remove).then_some(&schemas)).await?;
         // An outbox that has been dropped from under its triggers may still have readers of an earlier release.
         let has_outbox_triggers = triggers.iter().any(|one| one.name.format() == Format::Outbox && one.table.is_some());
-        let has_outbox = outbox_table.map_or(has_outbox_triggers, |table| !table.is_view());
-        let (format, outbox) = match dialect.change_log().filter(|_| !has_outbox) {
-            Some(log) => (Format::Log, log.state(db, &home).await?),
-            None => (Format::Outbox, dialect.outbox_state(db, &home).await?),
+        let log = dialect.change_log();
+        let objection = log.objection(db).await?;
+        let has_outbox =
+            outbox_table.map_or(has_outbox_triggers || objection.is_some(), |table| is_outbox(log, &table));
+        let (format, outbox) = match has_outbox {
+            true => (Format::Outbox, dialect.outbox_state(db, &home).await?),
+            false => (Format::Log, log.state(db, &home).await?),
         };
         let (triggers, strays) = triggers.into_iter().partition(|trigger| trigger.name.format() == format);
-        Ok(Self { dialect, home, format, outbox, triggers, strays, plans: stored, tables, marks, cascades })
+        Ok(Self { dialect, home, format, objection, outbox, triggers, strays, plans: stored, tables, marks, cascades })
     }
 
     /// `None` if the database records its changes in an outbox.
     pub(super) fn log(&self) -> Option<&'static dyn ChangeLog> {
-        self.dialect.change_log().filter(|_| self.format == Format::Log)
+        (self.format == Format::Log).then(|| self.dialect.change_log())
     }
 
     /// Looks at a database that has an outbox as at one whose log is still to be made. Returns whether it is such a one.
     pub(super) fn begin_upgrade(&mut self) -> bool {
-        let can_upgrade = self.format == Format::Outbox && self.dialect.change_log().is_some();
+        let can_upgrade = self.format == Format::Outbox && self.objection.is_none();
         if can_upgrade {
             std::mem::swap(&mut self.triggers, &mut self.strays);
             self.format = Format::Log;
@@ -151,7 +161,7 @@ impl Survey {
             }
         }
         layout.triggers = match self.log() {
-            Some(log) => layout.tables.iter().flat_map(|table| log.triggers(&self.home, table)).collect(),
+            Some(log) => log.triggers(&self.home, &layout.tables, &self.cascades),
             None => self.dialect.triggers(&self.home, &layout.tables, &self.cascades),
         };
         layout

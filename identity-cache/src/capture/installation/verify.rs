@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::survey::{Survey, SurveyPurpose};
+use super::survey::{Survey, SurveyPurpose, is_outbox};
 use crate::dialect::{
     Aspect, Condition, Dialect, Executor, Format, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables,
 };
@@ -51,8 +51,11 @@ pub(crate) async fn is_installed(db: &mut dyn Executor, dialect: &dyn Dialect) -
 
 /// The format of the capture that the session can see, if it can see any.
 pub(crate) async fn format_in_sight(db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<Format> {
-    let found: Vec<[String; 3]> = db.texts(&dialect.locate(&own(OUTBOX))).await?;
-    let has_outbox = dialect.change_log().is_none() || found.iter().any(|[.., is_view]| is_view != "1");
+    let log = dialect.change_log();
+    let has_outbox = match log.takes_outboxs_place() {
+        true => dialect.describe(db, &[own(OUTBOX)].into()).await?.values().any(|table| is_outbox(log, table)),
+        false => db.texts::<3>(&dialect.locate(&own(OUTBOX))).await?.iter().any(|[.., is_view]| is_view != "1"),
+    };
     Ok(if has_outbox { Format::Outbox } else { Format::Log })
 }
 
@@ -75,7 +78,7 @@ pub(crate) async fn check_rights(
     namespace: &str,
 ) -> Result<()> {
     let mut needs = Vec::from([OUTBOX, PLANS, NAMESPACES].map(|table| (own(table), Privilege::Select)));
-    if format_in_sight(db, dialect).await? == Format::Outbox {
+    if dialect.change_log().takes_outboxs_place() || format_in_sight(db, dialect).await? == Format::Outbox {
         needs.push((own(OUTBOX), Privilege::Delete));
     }
     let hops = registry.plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
@@ -126,6 +129,10 @@ pub(crate) async fn verify(
                 complaint(&ours.table, "outdated")
             }
             _ if survey.outbox == OutboxState::Incomplete => incomplete_outbox(),
+            _ if let Some(why) = survey.objection.filter(|_| survey.format == Format::Log) => {
+                prevents_opening = false;
+                format!("{why}; run `identity_cache::capture::uninstall` and then `install`, which makes an outbox")
+            }
             None => layout.refused.get(&ours.table).cloned().unwrap_or_default(),
             Some((Condition::Missing, table)) => {
                 complaint(table, "incomplete, disabled or older than its columns and keys")

@@ -4,9 +4,9 @@
 use std::collections::BTreeSet;
 
 use super::Mysql;
-use super::triggers::{Draft, beside, finish, is_at_home, outbox_from};
+use super::triggers::{Draft, beside, finish, insert, is_at_home, outbox_from};
 use crate::dialect::trigger::{COLUMNS, Encoding, NO_PLAN};
-use crate::dialect::{CapturedTable, ColumnInfo, ForeignKey, Home, OnChange, Syntax, Trigger, reachable};
+use crate::dialect::{CapturedTable, ColumnInfo, ForeignKey, Format, Home, OnChange, Syntax, Trigger, reachable};
 use crate::key::TableName;
 
 /// Beyond this many paths from one table, whole tables are expired in place of rows.
@@ -18,7 +18,7 @@ const WHOLE_TABLE: &str = "NULL, NULL, NULL";
 /// The columns that an update sets, each with its new value. `None` is a delete.
 type Change = Option<Vec<(String, String)>>;
 
-pub(super) fn triggers(home: &Home, tables: &[CapturedTable], keys: &[ForeignKey]) -> Vec<Trigger> {
+pub(super) fn triggers(home: &Home, tables: &[CapturedTable], keys: &[ForeignKey], format: Format) -> Vec<Trigger> {
     let mut triggers = Vec::new();
     for root in keys.iter().map(|key| &key.parent).collect::<BTreeSet<_>>() {
         let referenced: BTreeSet<_> =
@@ -28,16 +28,16 @@ pub(super) fn triggers(home: &Home, tables: &[CapturedTable], keys: &[ForeignKey
             let mut walk = Walk { home, tables, keys, root, path: Vec::new(), updated: Vec::new(), body: Vec::new() };
             walk.follow(root, &change);
             if !walk.body.is_empty() {
-                triggers.push(finish(home, draft(home, root, word, &walk.body)));
+                triggers.push(finish(home, draft(home, root, word, &walk.body, format)));
             }
         }
     }
     triggers
 }
 
-fn draft<'a>(home: &Home, root: &'a TableName, event: &str, body: &[Step]) -> Draft<'a> {
+fn draft<'a>(home: &Home, root: &'a TableName, event: &str, body: &[Step], format: Format) -> Draft<'a> {
     let outbox = outbox_from(home, root);
-    let text = |record: fn(&Reached, &str) -> String| -> String {
+    let text = |record: &dyn Fn(&Reached, &str) -> String| -> String {
         let of_step = |step: &Step| match step {
             Step::Control(text) => text.clone(),
             Step::Record(reached) => record(reached, &outbox),
@@ -46,14 +46,18 @@ fn draft<'a>(home: &Home, root: &'a TableName, event: &str, body: &[Step]) -> Dr
     };
     let plan_of = |step: &Step| if let Step::Record(reached) = step { Some(reached.plan.clone()) } else { None };
     Draft {
+        format,
         table: root,
         plan: NO_PLAN,
         serves: body.iter().filter_map(plan_of).collect::<BTreeSet<_>>().into_iter().collect(),
         when: format!("BEFORE {event}"),
-        first_body: format!("BEGIN\n{}END", text(Reached::in_format_1)),
+        first_body: format!("BEGIN\n{}END", text(&Reached::in_format_1)),
         is_first_body_complete: !body.iter().any(|step| matches!(step, Step::Record(one) if one.has_unknown_keys)),
         // With the checks off, nothing cascades.
-        statements: format!("IF @@foreign_key_checks THEN\n{}END IF;\n", text(Reached::row_by_row)),
+        statements: format!(
+            "IF @@foreign_key_checks THEN\n{}END IF;\n",
+            text(&|reached, outbox| reached.row_by_row(outbox, format))
+        ),
     }
 }
 
@@ -94,7 +98,7 @@ impl Reached {
     /// foreign key's index, since a scan would lock other rows. It takes the exclusive lock that the
     /// cascade needs, since an upgrade from a shared one can deadlock. A table that the statement
     /// itself uses refuses that lock, and the trigger then falls back to whole tables.
-    fn row_by_row(&self, outbox: &str) -> String {
+    fn row_by_row(&self, outbox: &str, format: Format) -> String {
         let Self { plan, columns, filter, .. } = self;
         let (columns, limit) = if self.has_unknown_keys { (WHOLE_TABLE, " LIMIT 1") } else { (columns.as_str(), "") };
         let by_index = |(table, index): &(String, Option<String>)| match index {
@@ -102,6 +106,7 @@ impl Reached {
             None => table.clone(),
         };
         let tables = self.joined.iter().map(by_index).collect::<Vec<_>>().join(" STRAIGHT_JOIN ");
+        let insert = insert(format, outbox, plan, " old_image, new_image", " row_hash");
         format!(
             "  BEGIN
     DECLARE old_image, new_image LONGTEXT CHARACTER SET ascii;
@@ -112,7 +117,7 @@ impl Reached {
     OPEN reached;
     LOOP
       FETCH reached INTO old_image, new_image, row_hash;
-      INSERT INTO {outbox} {COLUMNS} VALUES (CONNECTION_ID(), '{plan}', old_image, new_image, row_hash);
+      {insert};
     END LOOP;
   END;\n"
         )

@@ -5,25 +5,29 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 
 use super::catalog::name_indexes;
-use super::triggers::{beside, row_triggers, tag};
-use super::{Mysql, cascades};
+use super::triggers::{beside, tag};
+use super::{Mysql, log, triggers};
 use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
 use crate::dialect::trigger::PREFIX;
 use crate::dialect::{
-    Aspect, CapturedTable, Catalog, Condition, Executor, ForeignKey, Home, InstallLock, Installation, InstalledTrigger,
-    OUTBOX, OutboxState, Privilege, Syntax, TableInfo, Trigger, TriggerName,
+    Aspect, CapturedTable, Catalog, Condition, Executor, ForeignKey, Format, Home, InstallLock, Installation,
+    InstalledTrigger, OUTBOX, OutboxState, Privilege, Syntax, TableInfo, Trigger, TriggerName,
 };
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
-const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii";
+pub(super) const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii";
 
 /// A trigger keeps the `sql_mode` that it was created under, and ours are written for this one.
 const SET_MODE: &str = "SET @identity_cache_mode = @@sql_mode, SESSION sql_mode = 'STRICT_ALL_TABLES'";
 const RESTORE_MODE: &str = "SET SESSION sql_mode = @identity_cache_mode";
 
 const LOCK_NAME: &str = "SHA2(CONCAT('identity_cache', DATABASE()), 224)";
+
+pub(super) fn create_plans_and_namespaces() -> Vec<String> {
+    create_registries(str::to_owned, "LONGTEXT CHARACTER SET utf8mb4", TABLE_OPTIONS)
+}
 
 /// `user@host`, as the catalog and `GRANT` spell it.
 fn quoted_account(account: &str) -> String {
@@ -158,7 +162,7 @@ impl Installation for Mysql {
     }
 
     fn create_outbox(&self, _: &Home) -> Vec<String> {
-        let mut statements = create_registries(str::to_owned, "LONGTEXT CHARACTER SET utf8mb4", TABLE_OPTIONS);
+        let mut statements = create_plans_and_namespaces();
         statements.push(format!(
             "CREATE TABLE IF NOT EXISTS {OUTBOX} (
   id BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY,
@@ -184,7 +188,7 @@ impl Installation for Mysql {
 
     /// A trigger that outlives the outbox does nothing.
     fn drop_outbox(&self, _: &Home) -> Vec<String> {
-        drop_tables(str::to_owned)
+        [drop_tables(str::to_owned), vec![format!("DROP TABLE IF EXISTS {}", log::IN_TRANSIT.join(", "))]].concat()
     }
 
     fn insert_if_absent(&self, table: &str, values: &str) -> String {
@@ -216,8 +220,7 @@ impl Installation for Mysql {
     }
 
     fn triggers(&self, home: &Home, tables: &[CapturedTable], keys: &[ForeignKey]) -> Vec<Trigger> {
-        let own = tables.iter().flat_map(|table| row_triggers(home, table));
-        own.chain(cascades::triggers(home, tables, keys)).collect()
+        triggers::all(home, tables, keys, Format::Outbox)
     }
 
     fn installed_triggers<'a>(

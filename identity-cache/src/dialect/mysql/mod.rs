@@ -3,6 +3,7 @@
 mod cascades;
 mod catalog;
 mod installation;
+mod log;
 mod outbox;
 mod session;
 mod side_effects;
@@ -12,12 +13,16 @@ mod triggers;
 mod unusual;
 
 use super::syntax::standard_literal;
-use super::{Dialect, Grammar, LexicalRules, RowLock, Syntax};
+use super::{ChangeLog, Dialect, Grammar, LexicalRules, RowLock, Syntax};
 
 /// The dialect of MySQL and MariaDB.
 pub(crate) struct Mysql;
 
-impl Dialect for Mysql {}
+impl Dialect for Mysql {
+    fn change_log(&self) -> &'static dyn ChangeLog {
+        &log::Log
+    }
+}
 
 impl Syntax for Mysql {
     fn grammar(&self) -> Grammar {

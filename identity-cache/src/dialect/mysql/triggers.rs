@@ -1,9 +1,11 @@
 //! The text of MySQL's row triggers, and what the triggers for cascades share with them.
 
-use super::Mysql;
+use super::{Mysql, cascades};
 use crate::dialect::installation::outbox_tag;
-use crate::dialect::trigger::{COLUMNS, EVENTS, Encoding};
-use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, OUTBOX, Syntax, Trigger, TriggerName};
+use crate::dialect::trigger::{COLUMNS, Change, EVENTS, Encoding};
+use crate::dialect::{
+    CapturedTable, ColumnInfo, Condition, ForeignKey, Format, Home, OUTBOX, Syntax, Trigger, TriggerName,
+};
 use crate::key::TableName;
 
 /// A database has another name in each environment, so SQL for the outbox's own leaves the name out.
@@ -65,6 +67,7 @@ impl Encoding for Mysql {
 
 /// What a trigger is made from.
 pub(super) struct Draft<'a> {
+    pub(super) format: Format,
     pub(super) table: &'a TableName,
     /// The plan in its name.
     pub(super) plan: &'a str,
@@ -84,7 +87,7 @@ pub(super) struct Draft<'a> {
 ///
 /// Errors about locks (1020, 1205, 1206, 1213) may have undone the transaction, so they are passed on.
 pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
-    let Draft { table, plan, serves, when, first_body, is_first_body_complete, statements } = draft;
+    let Draft { format, table, plan, serves, when, first_body, is_first_body_complete, statements } = draft;
     let create = |name: &str, body: &str| {
         let target = beside(home, table, &table.name);
         format!("CREATE TRIGGER {} {when} ON {target} FOR EACH ROW\n{body}", beside(home, table, name))
@@ -103,29 +106,48 @@ pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
   END;
 {statements}END"
     );
-    let name = TriggerName::new(tag(home, table), plan, &create("", &first_body));
+    let name = match format {
+        Format::Outbox => TriggerName::new(tag(home, table), plan, &create("", &first_body)),
+        Format::Log => TriggerName::for_log(tag(home, table), plan, &create("", &body)),
+    };
     Trigger {
         table: table.clone(),
         serves,
         if_absent: Condition::Missing,
         text: format!("{when}\n{body}"),
-        first_text: is_first_body_complete.then(|| format!("{when}\n{first_body}")),
+        first_text: (format == Format::Outbox && is_first_body_complete).then(|| format!("{when}\n{first_body}")),
         create: vec![create(&name.to_string(), &body)],
         name,
     }
 }
 
-pub(super) fn row_triggers(home: &Home, captured: &CapturedTable) -> [Trigger; 3] {
+/// The statement that records one changed row. The log has no use for its `record`.
+pub(super) fn insert(format: Format, outbox: &str, plan: &str, sides: &str, record: &str) -> String {
+    match format {
+        Format::Outbox => format!("INSERT INTO {outbox} {COLUMNS} VALUES (CONNECTION_ID(), '{plan}',{sides},{record})"),
+        Format::Log => {
+            format!(
+                "INSERT INTO {outbox} (writer, plan, old_keys, new_keys) VALUES (CONNECTION_ID(), '{plan}',{sides})"
+            )
+        }
+    }
+}
+
+fn row_triggers(home: &Home, captured: &CapturedTable, format: Format) -> [Trigger; 3] {
     let CapturedTable { table, plan_id: plan, .. } = captured;
     EVENTS.map(|(event, word)| {
-        let insert = format!(
-            "  INSERT INTO {} {COLUMNS} VALUES (CONNECTION_ID(), '{plan}',\n    {})",
-            outbox_from(home, table),
-            captured.change(&Mysql, event).list()
-        );
-        let statements = format!("{insert};\n");
+        let Change { old, new, record } = captured.change(&Mysql, event);
+        let (sides, record) = (format!("\n    {old},\n    {new}"), format!("\n    {record}"));
+        let first_body = format!("  {}", insert(format, &outbox_from(home, table), plan, &sides, &record));
+        let statements = format!("{first_body};\n");
         let when = format!("AFTER {word}");
         let serves = vec![plan.clone()];
-        finish(home, Draft { table, plan, serves, when, first_body: insert, is_first_body_complete: true, statements })
+        finish(home, Draft { format, table, plan, serves, when, first_body, is_first_body_complete: true, statements })
     })
+}
+
+/// The triggers that record every write to `tables`.
+pub(super) fn all(home: &Home, tables: &[CapturedTable], keys: &[ForeignKey], format: Format) -> Vec<Trigger> {
+    let own = tables.iter().flat_map(|table| row_triggers(home, table, format));
+    own.chain(cascades::triggers(home, tables, keys, format)).collect()
 }

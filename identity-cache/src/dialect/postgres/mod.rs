@@ -17,8 +17,8 @@ use super::{ChangeLog, Dialect, Grammar, Home, LexicalRules, RowLock, Syntax};
 pub(crate) struct Postgres;
 
 impl Dialect for Postgres {
-    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
-        Some(&log::Log)
+    fn change_log(&self) -> &'static dyn ChangeLog {
+        &log::Log
     }
 }
 

@@ -11,8 +11,8 @@ use super::triggers;
 use crate::dialect::installation::create_registries;
 use crate::dialect::log::Answer;
 use crate::dialect::{
-    BIND, CapturedTable, ChangeLog, Executor, Format, Home, LOG, LogCursor, LogPage, NAMESPACES, OUTBOX, OutboxState,
-    PLANS, Trigger,
+    BIND, CapturedTable, ChangeLog, Executor, ForeignKey, Format, Home, LOG, LogCursor, LogPage, LogReader, NAMESPACES,
+    OUTBOX, OutboxState, PLANS, Trigger,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
@@ -22,8 +22,7 @@ const KEPT_ROWS: usize = 10_000;
 const TRIM_EVERY: usize = 1000;
 const TRIM: &str = "identity_cache_trim";
 
-/// When a row was written, in milliseconds. That of a cursor's last row is its epoch. Ids start again when the file is
-/// restored, and this tells such a row from the one that had its id.
+/// When a row was written, in milliseconds.
 const WRITTEN: &str = "CAST(created * 86400000 AS INTEGER)";
 
 pub(super) struct Log;
@@ -39,10 +38,17 @@ async fn read(db: &mut dyn Executor, database: &str, from: Option<&LogCursor>) -
     let start = Value::Int(from.map_or(i64::MAX, |from| from.end.cast_signed()));
     let Answer { state, changes, namespaces } = Answer::of(db.prepared(&sql, &[start.clone(), start]).await?)?;
     let numbers = Vec::from_iter(state.split(' ').filter_map(|number| number.parse::<u64>().ok()));
-    let (&[last, epoch], written_before) = numbers.split_first_chunk().ok_or(diesel::NotFound)?;
-    let cursor = LogCursor { log: xxh3_64(database.as_bytes()), epoch, end: last.saturating_add(1), gaps: Vec::new() };
+    let (&[last, last_written], written_before) = numbers.split_first_chunk().ok_or(diesel::NotFound)?;
+    let cursor = LogCursor {
+        log: xxh3_64(database.as_bytes()),
+        last_written,
+        end: last.saturating_add(1),
+        ..LogCursor::default()
+    };
     let is_kept = |from: &LogCursor| {
-        from.log == cursor.log && from.end <= cursor.end && written_before.iter().all(|written| *written == from.epoch)
+        from.log == cursor.log
+            && from.end <= cursor.end
+            && written_before.iter().all(|written| *written == from.last_written)
     };
     Ok(LogPage { is_complete: from.is_some_and(is_kept), is_trim_due: false, cursor, changes, namespaces })
 }
@@ -62,7 +68,7 @@ impl ChangeLog for Log {
     }
 
     /// The newest row is never deleted, so no id is used twice. The first, which no cursor is ever before, gives a new
-    /// log its epoch.
+    /// log a time of its own.
     fn create(&self, _: &Home) -> Vec<String> {
         let mut statements = create_registries(str::to_owned, "TEXT", "");
         let is_old = format!("id <= NEW.id - {KEPT_ROWS}");
@@ -88,20 +94,15 @@ END"
         Vec::from_iter(replaces_outbox.then(|| format!("DROP TABLE IF EXISTS {OUTBOX}")))
     }
 
-    fn triggers(&self, _: &Home, table: &CapturedTable) -> Vec<Trigger> {
-        triggers::triggers(table, Format::Log)
+    fn triggers(&self, _: &Home, tables: &[CapturedTable], _: &[ForeignKey]) -> Vec<Trigger> {
+        tables.iter().flat_map(|table| triggers::triggers(table, Format::Log)).collect()
     }
 
     fn record_whole_table(&self, _: &Home, plan: &str) -> String {
         format!("INSERT INTO {LOG} (plan) VALUES ('{plan}')")
     }
 
-    fn read<'a>(
-        &self,
-        db: &'a mut dyn Executor,
-        database: &'a str,
-        from: Option<&'a LogCursor>,
-    ) -> BoxFuture<'a, QueryResult<LogPage>> {
-        Box::pin(read(db, database, from))
+    fn read<'a>(&self, reader: LogReader<'a>, from: Option<&'a LogCursor>) -> BoxFuture<'a, QueryResult<LogPage>> {
+        Box::pin(read(reader.db, reader.database, from))
     }
 }

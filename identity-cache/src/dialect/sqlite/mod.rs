@@ -18,8 +18,8 @@ use super::{ChangeLog, Dialect, Grammar, LexicalRules, RowLock, Syntax};
 pub(crate) struct Sqlite;
 
 impl Dialect for Sqlite {
-    fn change_log(&self) -> Option<&'static dyn ChangeLog> {
-        Some(&log::Log)
+    fn change_log(&self) -> &'static dyn ChangeLog {
+        &log::Log
     }
 }
 

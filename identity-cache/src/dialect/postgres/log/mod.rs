@@ -16,9 +16,12 @@ pub(super) use objects::{FUNCTIONS, READ, SEGMENTS, TRIM, drop_tables};
 pub(super) use triggers::INSTALLED;
 
 use super::own;
+use crate::dialect::cursor::Gap;
 use crate::dialect::log::Answer;
 use crate::dialect::outbox::list;
-use crate::dialect::{BIND, CapturedTable, ChangeLog, Executor, Home, LogCursor, LogPage, OutboxState, Trigger};
+use crate::dialect::{
+    BIND, CapturedTable, ChangeLog, Executor, ForeignKey, Home, LogCursor, LogPage, LogReader, OutboxState, Trigger,
+};
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
@@ -26,7 +29,7 @@ pub(super) struct Log;
 
 async fn read(db: &mut dyn Executor, from: Option<&LogCursor>) -> QueryResult<LogPage> {
     let end = from.map_or(i64::MAX, |from| from.end.cast_signed());
-    let gaps = list(from.iter().flat_map(|from| &from.gaps).map(|gap| gap.cast_signed()));
+    let gaps = list(from.iter().flat_map(|from| &from.gaps).map(|gap| gap.first.cast_signed()));
     let sql = format!("SELECT * FROM {READ}({BIND}::xid8, {BIND}::xid8[])");
     let rows = db.prepared(&sql, &[end.to_string(), format!("{{{gaps}}}")].map(Value::Text)).await?;
     let Answer { state, changes, namespaces } = Answer::of(rows)?;
@@ -37,7 +40,8 @@ async fn read(db: &mut dyn Executor, from: Option<&LogCursor>) -> QueryResult<Lo
     let mut numbers = snapshot.split([':', ',']).filter_map(|number| number.parse().ok()).skip(1);
     let end = numbers.next().ok_or(diesel::NotFound)?;
     let epoch = epoch.parse().unwrap_or(0);
-    let cursor = LogCursor { log: xxh3_64(id.as_bytes()), epoch, end, gaps: numbers.collect() };
+    let gaps = numbers.map(|transaction| Gap::new(transaction, transaction, 0)).collect();
+    let cursor = LogCursor { log: xxh3_64(id.as_bytes()), epoch, last_written: 0, end, gaps };
     // A cursor is good in its own epoch and in the next. A trim that this statement cannot see yet may have removed
     // what was committed before the previous epoch began.
     let is_kept = |from: &LogCursor| {
@@ -60,24 +64,19 @@ impl ChangeLog for Log {
         objects::open(home, replaces_outbox)
     }
 
-    fn triggers(&self, home: &Home, table: &CapturedTable) -> Vec<Trigger> {
-        vec![triggers::trigger(home, table)]
+    fn triggers(&self, home: &Home, tables: &[CapturedTable], _: &[ForeignKey]) -> Vec<Trigger> {
+        tables.iter().map(|table| triggers::trigger(home, table)).collect()
     }
 
     fn record_whole_table(&self, home: &Home, plan: &str) -> String {
         format!("INSERT INTO {} (plan) VALUES ('{plan}')", own(home, SEGMENTS[0]))
     }
 
-    fn read<'a>(
-        &self,
-        db: &'a mut dyn Executor,
-        _: &'a str,
-        from: Option<&'a LogCursor>,
-    ) -> BoxFuture<'a, QueryResult<LogPage>> {
-        Box::pin(read(db, from))
+    fn read<'a>(&self, reader: LogReader<'a>, from: Option<&'a LogCursor>) -> BoxFuture<'a, QueryResult<LogPage>> {
+        Box::pin(read(reader.db, from))
     }
 
-    fn trim(&self) -> Option<&'static str> {
-        Some("SELECT identity_cache_trim()")
+    fn trim<'a>(&self, db: &'a mut dyn Executor, _: &'a LogCursor) -> BoxFuture<'a, QueryResult<bool>> {
+        Box::pin(async { db.script("SELECT identity_cache_trim()").await.map(|()| false) })
     }
 }
