@@ -8,6 +8,9 @@ use super::{Entries, LONGEST_TTL, generation};
 use crate::io_mode::IoMode;
 use crate::store::{Command, Item, Key, Response, StoreId, When};
 
+/// A shared notice is kept on this many shards, so that it outlasts the loss of one server.
+const SHARED_COPIES: usize = 2;
+
 /// A notice as it was read, or its absence.
 pub(crate) struct Posted {
     key: Key,
@@ -54,19 +57,25 @@ impl Entries {
         self.shared.router.send_aside(io_mode, Command::put(old.key, value, ttl, when)).await;
     }
 
-    /// A notice that belongs to no namespace. No namespace's name starts with `~`.
-    fn shared_notice_key(&self, name: &str) -> Key {
-        self.shared.router.locate(StoreId::DEFAULT, &format!("ic:~{name}"))
+    /// The copies of a notice that belongs to no namespace. No namespace's name starts with `~`.
+    fn shared_notice_keys(&self, name: &str) -> impl Iterator<Item = Key> {
+        self.shared.router.on_every_shard(StoreId::DEFAULT, format!("ic:~{name}").as_str().into()).take(SHARED_COPIES)
     }
 
     /// As [`notice`](Self::notice), for one that all namespaces share.
     pub(crate) async fn shared_notice(&self, io_mode: IoMode, name: &str) -> Option<Bytes> {
-        self.read_key(io_mode, self.shared_notice_key(name)).await?.item.map(|item| item.value)
+        for key in self.shared_notice_keys(name) {
+            if let Some(item) = self.read_key(io_mode, key).await.and_then(|posted| posted.item) {
+                return Some(item.value);
+            }
+        }
+        None
     }
 
     pub(crate) async fn post_shared_notice(&self, io_mode: IoMode, name: &str, value: Bytes) {
-        let put = Command::put(self.shared_notice_key(name), value, LONGEST_TTL, When::Always);
-        self.shared.router.send_aside(io_mode, put).await;
+        for key in self.shared_notice_keys(name) {
+            self.shared.router.send_aside(io_mode, Command::put(key, value.clone(), LONGEST_TTL, When::Always)).await;
+        }
     }
 
     /// Whether this namespace may have entries from a release that posts the fingerprints of its tables.
