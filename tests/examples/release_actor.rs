@@ -1,4 +1,4 @@
-//! A program of the first release, which `scripts/build-released` builds against that release. It is built
+//! A program of the first release, which `scripts/build-released` builds against each earlier one. It is built
 //! against today's too, which shows that it still compiles.
 //!
 //! `release_actor DATABASE_URL STORE_URL NAMESPACE` answers each line of its input with one line.

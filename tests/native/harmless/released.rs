@@ -5,8 +5,14 @@ use std::process::Command;
 use super::support::*;
 use crate::processes::Process;
 
-pub(super) fn released(db: &Database) -> Process {
-    let program = identity_cache_tests::server_url("IDENTITY_CACHE_RELEASED");
+fn released(db: &Database) -> Process {
+    earlier_release(db, 0)
+}
+
+/// They are numbered from the oldest.
+pub(super) fn earlier_release(db: &Database, nth: usize) -> Process {
+    let programs = identity_cache_tests::server_url("IDENTITY_CACHE_RELEASED");
+    let program = programs.split(':').nth(nth).unwrap();
     Process::start(Command::new(program).args([&db.url, &StoreKind::Memcached.url(), &db.name]))
 }
 

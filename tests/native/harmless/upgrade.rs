@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::released::released;
+use super::released::earlier_release;
 use super::support::*;
 use crate::attached::support::own_pool;
 
@@ -13,11 +13,11 @@ fn has_log(db: &Database) -> bool {
 }
 
 #[test]
-fn prune_moves_the_first_releases_database_to_the_log_under_load_and_loses_no_expiry() {
+fn prune_moves_an_earlier_releases_database_to_the_log_under_load_and_loses_no_expiry() {
     for_each_engine!(|engine, C| {
-        for has_relay_running in [false, true] {
+        for (release, has_relay_running) in [(0, false), (0, true), (1, false), (1, true)] {
             let db = Database::seeded(engine);
-            let mut old = released(&db);
+            let mut old = earlier_release(&db, release);
             assert_eq!([old.tell("install"), old.tell("score")], ["done", "0"]);
             drop(old);
             db.run("UPDATE users SET score = 1");
@@ -25,6 +25,7 @@ fn prune_moves_the_first_releases_database_to_the_log_under_load_and_loses_no_ex
                 || builder_for(&db, StoreKind::Memcached).capture(true).check_interval(CHECK_INTERVAL).build().unwrap();
             db.install_capture();
             assert!(!has_log(&db));
+            assert_eq!(earlier_release(&db, release).tell("UPDATE variants SET position = 7"), "done");
             let mut writer = connect::<C>(&db, &new_cache());
             let cache = new_cache();
             let pool = own_pool::<C>(&db.url, &cache, &Probe::default());
@@ -58,6 +59,7 @@ fn prune_moves_the_first_releases_database_to_the_log_under_load_and_loses_no_ex
             });
 
             assert!(has_log(&db));
+            assert!(earlier_release(&db, release).tell("score").contains("capture"), "it refuses to start");
             let attached = attached.unwrap_or_else(|| cache.attach(pool).unwrap());
             eventually("every write shows", || {
                 score(&attached) == 1 && Shop::fetch(&attached, 1).unwrap().name == last_name
