@@ -7,7 +7,7 @@ use super::{Cache, SharedState, View};
 use crate::clock::{Clock, TestClock};
 use crate::entry::{Entries, LONGEST_TTL, Lease, Settings, Shared, Watch};
 use crate::error::{Error, Result};
-use crate::local::Local;
+use crate::local::{DecodedRows, Local};
 use crate::model::Model;
 use crate::policy::Policy;
 use crate::registry::Registry;
@@ -319,11 +319,8 @@ impl CacheBuilder {
         let own_stores = self.router.by_table.iter().map(|(_, location)| location);
         let private = own_stores.chain([&self.router.default]).all(Location::is_memory);
         self.check(private)?;
-        let decoded_rows = private.then(|| {
-            let share = self.router.store.memory_bytes / 8;
-            self.router.store.memory_bytes -= share;
-            crate::local::DecodedRows::new(share)
-        });
+        let decoded_bytes = private.then_some(self.router.store.memory_bytes / 8);
+        self.router.store.memory_bytes -= decoded_bytes.unwrap_or(0);
         let meter = Arc::new(Meter::default());
         let watch = Arc::new(Watch::default());
         let clock = self.router.store.clock.clone();
@@ -347,7 +344,7 @@ impl CacheBuilder {
             registry: Registry::of_models(),
             private,
             tiers: Tiers::new(&self.tiers, &shared),
-            decoded_rows,
+            decoded_rows: decoded_bytes.map(|bytes| DecodedRows::new(bytes, shared.clone())),
             hints: quick_cache::sync::Cache::new(HINTS),
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
@@ -392,7 +389,7 @@ impl CacheBuilder {
         ];
         match rules.into_iter().find(|(holds, _)| !holds) {
             Some((_, rule)) => Err(Error::Invalid(rule.into())),
-            None => self.tiers.iter().try_for_each(|recipe| recipe.options.check(recipe.model)),
+            None => self.tiers.iter().try_for_each(|recipe| recipe.options.check(recipe.description.name)),
         }
     }
 }

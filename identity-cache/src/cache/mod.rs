@@ -12,9 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub use builder::CacheBuilder;
 use bytes::Bytes;
 use parking_lot::Mutex;
-#[cfg(feature = "queries")]
-pub(crate) use tiers::QueryTier;
-pub(crate) use tiers::{LocalValue, ModelTier};
+pub(crate) use tiers::LocalValue;
 
 use self::tiers::Tiers;
 use crate::capture::barrier::Barriers;

@@ -6,13 +6,13 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::spelling::{loses_a_some, spell};
-use super::{ComputedTier, Inner, Portable, values_of};
+use super::{Inner, Portable, values_of};
 use crate::entry::{Destination, Encoded, EntryRead, ValueLoader};
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::Values;
-use crate::local::{FillToken, Keeper, KeyedValues, LocalKey, Partition};
-use crate::model::{Decoder, Encoder, Optional, Plain, Stored};
+use crate::local::{FillToken, KeyedValues, LocalKey, Offer, Partition, Tier};
+use crate::model::{Decoder, Encoder, Optional, Plain, Stored, decoded_size};
 use crate::store::Key;
 
 /// The caller's keys, each with a place for its value.
@@ -24,6 +24,8 @@ pub(super) struct ComputedBuffer<'a, K, V, O> {
     pub(super) values: Vec<Option<Option<V>>>,
     /// The positions of the values that came from the store and are old enough to refresh.
     pub(super) due_for_refresh: Vec<usize>,
+    /// When the store took the oldest of the values that came from there.
+    written: Option<u64>,
 }
 
 pub(super) fn decode<V: Portable>(payload: &[u8]) -> Option<Option<V>> {
@@ -38,7 +40,7 @@ impl<K, V, O> Inner<K, V, O> {
 
 impl<'a, K: Portable, V: Portable, O: Portable> ComputedBuffer<'a, K, V, O> {
     pub(super) fn new(inner: &'a Inner<K, V, O>, options: &'a O, keys: Vec<K>) -> Self {
-        Self { inner, options, values: vec![None; keys.len()], keys, due_for_refresh: Vec::new() }
+        Self { inner, options, values: vec![None; keys.len()], keys, due_for_refresh: Vec::new(), written: None }
     }
 
     /// Leaves copies of the values of `reads` in the store, for callers who will take a stale value.
@@ -54,7 +56,7 @@ impl<'a, K: Portable, V: Portable, O: Portable> ComputedBuffer<'a, K, V, O> {
     }
 }
 
-impl<K: Portable, V: Portable, O: Portable> KeyedValues<ComputedTier<V>> for ComputedBuffer<'_, K, V, O> {
+impl<K: Portable, V: Portable, O: Portable> KeyedValues for ComputedBuffer<'_, K, V, O> {
     fn is_known(&self, position: usize) -> bool {
         self.values[position].is_some()
     }
@@ -79,25 +81,28 @@ impl<K: Portable, V: Portable, O: Portable> KeyedValues<ComputedTier<V>> for Com
         self.inner.local_key(&(self.options, &self.keys[position]))
     }
 
-    fn recall(&mut self, position: usize, tier: &ComputedTier<V>, key: &LocalKey) -> Option<bool> {
-        let found = tier.get(key)?;
-        self.values[position] = Some(Option::clone(&found.value));
+    fn recall(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<bool> {
+        let found = tier.get(key, self.inner.keyspace.model, |kept: &Option<V>| Some(kept.clone()))?;
+        self.values[position] = Some(found.value);
         Some(found.due)
     }
 
-    fn recall_stale(&mut self, position: usize, tier: &ComputedTier<V>, key: &LocalKey) -> Option<Duration> {
-        let (kept, age) = tier.last_known(key)?;
-        self.values[position] = Some(Option::clone(&kept));
+    fn recall_stale(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<Duration> {
+        let (value, age) = tier.last_known(key, |kept: &Option<V>| Some(kept.clone()))?;
+        self.values[position] = Some(value);
         Some(age)
     }
 
-    fn keep(&self, tier: &ComputedTier<V>, fill_tokens: Vec<(usize, FillToken)>) {
+    fn keep(&self, tier: &Tier, fill_tokens: Vec<(usize, FillToken)>) {
         for (position, fill_token) in fill_tokens {
-            if let Some(value) = &self.values[position] {
-                tier.put(fill_token, value.clone().into());
+            let mut payload = Vec::new();
+            if let Some(value) = &self.values[position]
+                && (!tier.stands_for_store() || self.encode(Destination::at(position), &mut payload) != Encoded::Unfit)
+            {
+                let bytes = size_of::<V>() + decoded_size(&payload);
+                tier.put(fill_token, Offer { value: Box::new(value.clone()), bytes, written: self.written });
             }
         }
-        tier.report();
     }
 }
 
@@ -105,6 +110,7 @@ impl<K: Portable, V: Portable, O: Portable> ValueLoader for ComputedBuffer<'_, K
     fn accept(&mut self, Destination { position, .. }: Destination, payload: &[u8], written: u64) -> bool {
         let Some(value) = decode(payload) else { return false };
         self.values[position] = Some(value);
+        self.written = self.written.into_iter().chain([written]).min();
         let age = Duration::from_millis(self.inner.entries.shared.clock.wall().saturating_sub(written));
         if age >= self.inner.options.refresh_delay() {
             self.due_for_refresh.push(position);

@@ -38,9 +38,6 @@ type Compute<K, V, O> = dyn Fn(Vec<K>, O) -> BoxFuture<'static, Result<Vec<(K, V
 /// Adds the marks that the value under a key depends on.
 type Dependency<K> = dyn Fn(&Entries, &K, &mut Vec<Key>) -> Result<()> + Send + Sync;
 
-/// The local tier of a computed value. `None` is kept for a key that has no value.
-type ComputedTier<V> = Tier<Arc<Option<V>>>;
-
 /// What all the handles of one computed value share.
 struct Inner<K, V, O> {
     cache: Cache,
@@ -54,7 +51,8 @@ struct Inner<K, V, O> {
     options: Local,
     /// How long to wait for another's computation before the last known value will do.
     patience: Option<Duration>,
-    tier: Option<ComputedTier<V>>,
+    /// It holds an `Option<V>` for each key.
+    tier: Option<Tier>,
     refresher: Arc<Refresher<K>>,
 }
 

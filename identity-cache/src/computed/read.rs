@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::buffer::{ComputedBuffer, decode};
-use super::{ComputedTier, Inner, Portable};
+use super::{Inner, Portable};
 use crate::entry::{Destination, EntryRead, MOST_KEYS, Mode, ValueLoader};
 use crate::error::Result;
 use crate::local::{Answer, KeyedValues, Misses, Partition, Route, Runner};
@@ -13,7 +13,7 @@ use crate::stats::Count;
 /// One call's read of some computed values.
 struct ComputedRead<'a, K, V, O> {
     inner: &'a Inner<K, V, O>,
-    route: Route<'a, ComputedTier<V>>,
+    route: Route<'a>,
     buffer: ComputedBuffer<'a, K, V, O>,
     misses: Misses,
     /// The age of the oldest stale value in the answer.

@@ -1,10 +1,10 @@
 use std::fmt;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Entries;
+use super::{Encoded, Entries};
 use crate::key::{KeyspaceName, Names, Spelling, TableName, Value, Values, spell};
 use crate::store::{Key, StoreId, StoreRouter};
 
@@ -19,6 +19,8 @@ pub struct Keyspace {
     pub(crate) name: KeyspaceName,
     pub(crate) stem: String,
     pub(crate) stem_hash: u64,
+    /// Tells it from every other keyspace of this process, even one of the same name.
+    id: u64,
     /// The schema hash: builds that agree on it can read each other's values.
     pub(crate) schema_hash: u64,
     /// A schema hash under which an absence, but no other value, means the same as under `schema_hash`.
@@ -39,11 +41,13 @@ pub struct Keyspace {
 
 impl Keyspace {
     pub(crate) fn new(name: KeyspaceName, schema_hash: u64, model: &'static str) -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
         let stem = name.stem();
         let cold = AtomicBool::new(false);
         Self {
             name,
             stem_hash: Self::hash_stem(&stem),
+            id: xxh3_64_with_seed(&MADE.fetch_add(1, Ordering::Relaxed).to_le_bytes(), 0),
             stem,
             schema_hash,
             absence_schema_hash: schema_hash,
@@ -55,6 +59,11 @@ impl Keyspace {
             restricted_as: Vec::new(),
             cold,
         }
+    }
+
+    /// Whether a value that was encoded with this outcome is one to keep.
+    pub(crate) fn stores(&self, encoded: Encoded) -> bool {
+        encoded != Encoded::Unfit && (encoded != Encoded::Absent || self.cache_absence)
     }
 
     pub(crate) fn hash_stem(stem: &str) -> u64 {
@@ -121,6 +130,12 @@ impl Scope {
     /// The schema hash that a value of `keyspace` is stored with.
     pub(crate) fn schema_hash(self, keyspace: &Keyspace) -> u64 {
         keyspace.schema_hash ^ (self.0 & !Self::ANY_SCHEMAS)
+    }
+
+    /// What the values of `keyspace` are kept under in this process.
+    #[inline]
+    pub(crate) fn local_id(self, keyspace: &Keyspace) -> u64 {
+        keyspace.id ^ (self.0 & !Self::ANY_SCHEMAS)
     }
 
     pub(super) fn accepts(self, keyspace: &Keyspace, schema_hash: u64) -> bool {

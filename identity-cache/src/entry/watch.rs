@@ -46,6 +46,12 @@ pub(crate) struct Ticket {
     further: Option<Arc<Vec<Reading>>>,
 }
 
+impl Ticket {
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.further.as_ref().map_or(0, |further| 64 + size_of_val(&further[..]))
+    }
+}
+
 /// One counter, and what it stood at.
 #[derive(Debug, Clone, Copy)]
 #[repr(align(8))]

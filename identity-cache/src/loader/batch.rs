@@ -6,7 +6,7 @@ use super::buffer::{KeyOf, KeyedBuffer, KeyspaceLoader, TypedBuffer};
 use super::drive::{Context, Rounds};
 use super::refresh::refresh_soon;
 use super::round::{Job, Jobs, Trust};
-use crate::cache::{Cache, ModelTier};
+use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::{Keyspace, MOST_KEYS, Mode, Scope};
 use crate::error::{Error, Result};
@@ -111,7 +111,7 @@ impl BatchProgress {
         }
     }
 
-    fn route<'a>(&self, cache: &'a Cache) -> Route<'a, ModelTier> {
+    fn route<'a>(&self, cache: &'a Cache) -> Route<'a> {
         let Permit { cache_use, scope } = self.permit;
         let may_use_tier = cache_use != CacheUse::Bypass && self.subject.is_stored;
         Route {

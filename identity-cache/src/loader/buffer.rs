@@ -3,14 +3,14 @@
 
 use std::time::Duration;
 
-use crate::cache::{LocalValue, ModelTier};
+use crate::cache::LocalValue;
 use crate::database::{Backend, SqlExecutor};
 use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
-use crate::local::{FillToken, KeyedValues, LocalKey, Partition, StoredHit};
-use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write};
+use crate::local::{FillToken, KeyedValues, LocalKey, Offer, Partition, Tier};
+use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write, decoded_size};
 
 /// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
 pub(super) trait KeyspaceLoader<DB: Backend>: Copy + Send + Sync + 'static {
@@ -114,8 +114,18 @@ pub trait ResultBuffer<DB>: Send {
     ) -> BoxFuture<'a, Result<()>>;
 }
 
+/// About how much of the heap the value at `position` holds. `None` if the store would not keep it.
+pub(super) fn size_if_storable<DB>(
+    buffer: &dyn ResultBuffer<DB>,
+    keyspace: &Keyspace,
+    position: usize,
+) -> Option<usize> {
+    let mut payload = Vec::new();
+    keyspace.stores(buffer.encode(position, &mut payload)).then(|| decoded_size(&payload))
+}
+
 /// A buffer whose first positions each have a key.
-pub(super) trait KeyedBuffer<DB>: ResultBuffer<DB> + KeyedValues<ModelTier> {
+pub(super) trait KeyedBuffer<DB>: ResultBuffer<DB> + KeyedValues {
     /// A buffer of the same kind, with no keys.
     fn blank(&self) -> Box<dyn KeyedBuffer<DB>>;
 }
@@ -126,8 +136,8 @@ pub(super) struct TypedBuffer<DB: Backend, L: KeyspaceLoader<DB>> {
     pub(super) keys: Vec<KeyOf<DB, L>>,
     /// Empty where nothing has been found out. Other jobs of a round may add some past the keys.
     pub(super) values: Vec<Option<L::Value>>,
-    /// Set if the value that was decoded last came from the store.
-    pub(super) last_hit: Option<StoredHit>,
+    /// When the store took the oldest of the values that came from there.
+    pub(super) written: Option<u64>,
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
@@ -136,7 +146,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
         for _ in 0..keys.len() {
             values.push(None);
         }
-        Self { loader, keys, values, last_hit: None }
+        Self { loader, keys, values, written: None }
     }
 }
 
@@ -152,7 +162,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
 
     fn accept(&mut self, position: usize, payload: &[u8], written: Option<u64>) -> bool {
         let Ok(value) = self.loader.decode(&mut Decoder::new(payload)) else { return false };
-        self.last_hit = written.map(|written| StoredHit { written, bytes: payload.len() });
+        self.written = self.written.into_iter().chain(written).min();
         self.values[position] = Some(value);
         true
     }
@@ -209,7 +219,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
     }
 }
 
-impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<DB, L> {
+impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues for TypedBuffer<DB, L> {
     fn is_known(&self, position: usize) -> bool {
         self.values[position].is_some()
     }
@@ -226,26 +236,27 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues<ModelTier> for TypedBuffer<
         self.loader.local_key(partition, &self.keys[position])
     }
 
-    fn recall(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<bool> {
-        let found = tier.kept::<L::Model>()?.get(key)?;
-        self.values[position] = self.loader.restore(&found.value);
+    fn recall(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<bool> {
+        let found = tier.get(key, self.loader.keyspace().model, |kept| self.loader.restore(kept))?;
+        self.values[position] = Some(found.value);
         Some(found.due)
     }
 
-    fn recall_stale(&mut self, position: usize, tier: &ModelTier, key: &LocalKey) -> Option<Duration> {
-        let (kept, age) = tier.kept::<L::Model>()?.last_known(key)?;
-        self.values[position] = Some(self.loader.restore(&kept)?);
+    fn recall_stale(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<Duration> {
+        let (value, age) = tier.last_known(key, |kept| self.loader.restore(kept))?;
+        self.values[position] = Some(value);
         Some(age)
     }
 
-    fn keep(&self, tier: &ModelTier, fill_tokens: Vec<(usize, FillToken)>) {
-        let Some(kept) = tier.kept::<L::Model>() else { return };
+    fn keep(&self, tier: &Tier, fill_tokens: Vec<(usize, FillToken)>) {
         for (position, fill_token) in fill_tokens {
-            if let Some(local) = self.values[position].as_ref().and_then(|value| self.loader.keep(value)) {
-                kept.put(fill_token, local);
+            let size = || size_if_storable(self, self.loader.keyspace(), position);
+            if let Some(bytes) = if tier.stands_for_store() { size() } else { Some(0) }
+                && let Some(local) = self.values[position].as_ref().and_then(|value| self.loader.keep(value))
+            {
+                tier.put(fill_token, Offer { value: Box::new(local), bytes, written: self.written });
             }
         }
-        kept.report();
     }
 }
 

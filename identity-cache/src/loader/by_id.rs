@@ -1,21 +1,20 @@
 //! Where `fetch` and `fetch_multi` start. They make no [`Request`](super::Request), which would cost allocations.
 
 use std::any::TypeId;
-use std::sync::Arc;
 
 use super::batch::{KeyBatch, Subject};
-use super::buffer::{KeyspaceLoader, TypedBuffer};
+use super::buffer::{KeyspaceLoader, TypedBuffer, size_if_storable};
 use super::drive::{Options, drive};
 use super::refresh::refresh_soon;
 use super::rows::Rows;
 use super::{DynSource, Reply, Source, is_held_up};
-use crate::cache::{LocalValue, ModelTier};
+use crate::cache::LocalValue;
 use crate::database::Backend;
-use crate::entry::{Keyspace, Mode, Scope, Ticket};
+use crate::entry::{Keyspace, Mode, Scope};
 use crate::error::Result;
 use crate::front::Replies;
 use crate::inspect::CacheUse;
-use crate::local::{KeyedValues, LocalKey};
+use crate::local::{FillToken, KeyedValues, LocalKey, Offer, Tier};
 use crate::model::{Cached, Id, Load};
 
 /// What `to_result` makes of the record with this id, if there is one.
@@ -67,19 +66,19 @@ fn local_key<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>, scope: Scope,
 #[inline]
 fn local_hit<DB: Backend, M: Load<DB>>(
     source: &dyn DynSource<DB>,
-    tier: &ModelTier,
+    tier: &Tier,
     id: &Id<M>,
 ) -> Option<Option<Cached<M>>> {
-    // The key and the hit are used where they lie. Moving what was just written, in wider pieces, stalls the processor.
+    // The key is used where it lies. Moving what was just written, in wider pieces, stalls the processor.
     let key = &local_key::<DB, M>(source, scope::<DB, M>(source)?, id);
     let key = key.as_ref()?;
-    let found = &mut tier.kept::<M>()?.get(key);
-    let found = found.as_mut()?;
+    let row = |kept: &LocalValue<M>| if let LocalValue::Row(record) = kept { Some(record.clone()) } else { None };
+    let found = tier.get(key, M::description().name, row)?;
     if found.due {
         let loader = Rows::<M>::LOADER;
         refresh_soon(Subject::of::<DB, _>(loader), &TypedBuffer::new(loader, vec![id.clone()]), 0, key.clone(), source);
     }
-    if let LocalValue::Row(record) = &mut found.value { Some(record.take()) } else { None }
+    Some(found.value)
 }
 
 /// Reads one record from the store or the database.
@@ -106,27 +105,30 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
         }
 
         let mut batch = KeyBatch::new(Rows::<M>::LOADER, vec![id], Mode::Fill);
-        let ticket = scope.and_then(|scope| ticket(source, keyspace, scope, &batch.buffer));
+        let fill_token =
+            scope.zip(key).and_then(|(scope, key)| fill_token(source, keyspace, scope, key, &batch.buffer));
         drive(source, &mut batch, Options::default()).await?;
-        let record = batch.buffer.values[0].take().flatten();
-        if let Some(decoded) = decoded.filter(|_| scope == Some(batch.scope()))
-            && let Some(kept_under) = key.zip(ticket)
-            && let Some(hit) = batch.buffer.last_hit
+        if let Some((decoded, fill_token)) = decoded.zip(fill_token).filter(|_| scope == Some(batch.scope()))
+            && let written @ Some(_) = batch.buffer.written
+            && let Some(bytes) = size_if_storable(&batch.buffer, keyspace, 0)
         {
-            decoded.put(cache.entries(), keyspace, kept_under, hit, record.clone().map(|record| Arc::new(record) as _));
+            let value = Box::new(batch.buffer.values[0].clone().flatten());
+            decoded.put(cache.entries(), fill_token, Offer { value, bytes, written });
         }
-        to_result(record)
+        to_result(batch.buffer.values[0].take().flatten())
     })
 }
 
-/// A ticket for the entry of the first key in `buffer`.
+/// For the entry of the first key in `buffer`.
 #[inline(never)]
-fn ticket<DB>(
+fn fill_token<DB>(
     source: &dyn DynSource<DB>,
     keyspace: &Keyspace,
     scope: Scope,
-    buffer: &dyn KeyedValues<ModelTier>,
-) -> Option<Ticket> {
+    key: LocalKey,
+    buffer: &dyn KeyedValues,
+) -> Option<FillToken> {
     let entries = source.cache().entries();
-    Some(entries.ticket(keyspace, &entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope)))
+    let lookup = entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope);
+    Some(FillToken::take(entries, keyspace, &lookup, key))
 }

@@ -24,14 +24,14 @@ pub(super) fn refresh_soon<DB: Backend>(
 ) {
     let cache = source.cache();
     if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
-        && let Some(tier) = cache.tiers().of(subject.model)
+        && let Some(refresher) = cache.tiers().refresher(subject.model)
         && let Some(weak_source) = source.downgrade()
         && let Ok(values) = buffer.key_values(position)
         && let partition = cache.partition(scope)
         && let Some(group) = LocalKey::new(partition, subject.keyspace, &())
     {
         let runner = || runner(subject, partition, buffer.blank(), weak_source);
-        tier.refresher.ask(source.io_mode(), group, (local, values), runner);
+        refresher.ask(source.io_mode(), group, (local, values), runner);
     }
 }
 

@@ -8,56 +8,20 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quick_cache::Weighter;
-
-use super::key::LocalKey;
-use crate::clock::millis;
-use crate::entry::{Entries, Keyspace, Ticket};
+use super::map::{Limit, Map};
+use super::{FillToken, Local, LocalKey, Offer, Tier};
+use crate::entry::{Entries, Keyspace, Shared};
 use crate::stats::Count;
 
 /// After this time a row is read from the store again, which tells the store that the entry is still in use.
 const LONGEST_KEPT: Duration = Duration::from_secs(60);
-/// A guess at the heap that a decoded row takes: this much, and a multiple of its stored size.
-const FIXED_BYTES: usize = 384;
-const BYTES_PER_STORED_BYTE: usize = 4;
-
-/// What the store said of a value that it had.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct StoredHit {
-    /// When it was written, in milliseconds by the wall clock.
-    pub(crate) written: u64,
-    pub(crate) bytes: usize,
-}
-
-/// One row, or the absence of one.
-#[derive(Clone)]
-struct DecodedRow {
-    /// `None` if there is no such row. One map serves every model, so that no model compiles a map of its own, and no
-    /// one type can name the records of an open set of models.
-    record: Option<Arc<dyn Any + Send + Sync>>,
-    ticket: Ticket,
-    /// In milliseconds of steady time. The entry is still within its TTL then.
-    expires_at: u64,
-    weight: u64,
-}
-
-/// Weighs a row by the heap that it is taken to hold.
-#[derive(Clone)]
-struct ByHeap;
-
-impl Weighter<LocalKey, DecodedRow> for ByHeap {
-    fn weight(&self, _: &LocalKey, row: &DecodedRow) -> u64 {
-        row.weight
-    }
-}
 
 /// The decoded rows of a cache whose stores are all in memory.
-pub(crate) struct DecodedRows(quick_cache::sync::Cache<LocalKey, DecodedRow, ByHeap>);
+pub(crate) struct DecodedRows(Tier);
 
 impl DecodedRows {
-    pub(crate) fn new(bytes: usize) -> Self {
-        // The map splits its budget over more shards the more items it expects.
-        Self(quick_cache::sync::Cache::with_weighter((bytes >> 14).max(1), bytes as u64, ByHeap))
+    pub(crate) fn new(bytes: usize, shared: Arc<Shared>) -> Self {
+        Self(Tier::within(Map::new(Limit::Bytes(bytes), shared, None), Local::new(1, LONGEST_KEPT)))
     }
 
     /// The record of type `R`, or its absence, if a read of the store would give the same. It counts as that read.
@@ -68,37 +32,18 @@ impl DecodedRows {
         keyspace: &Keyspace,
         key: &LocalKey,
     ) -> Option<Option<R>> {
-        let record = match self.valid_record(entries, key)? {
-            // Two models may have the same table and fields, and so the same key.
-            Some(record) => Some(record.downcast_ref::<R>()?.clone()),
-            None => None,
-        };
+        let record = self.0.fresh(key)?.value.downcast_ref::<Option<R>>()?.clone();
         count_hit(entries, keyspace, record.is_none());
         Some(record)
     }
 
-    fn valid_record(&self, entries: &Entries, key: &LocalKey) -> Option<Option<Arc<dyn Any + Send + Sync>>> {
-        let row = self.0.get(key)?;
-        (entries.shared.clock.is_before(row.expires_at) && entries.shared.watch.holds(&row.ticket))
-            .then_some(row.record)
-    }
-
-    /// Keeps what `hit` decoded to. `ticket` must have been taken before the store was read.
-    pub(crate) fn put(
-        &self,
-        entries: &Entries,
-        keyspace: &Keyspace,
-        (key, ticket): (LocalKey, Ticket),
-        hit: StoredHit,
-        record: Option<Arc<dyn Any + Send + Sync>>,
-    ) {
-        let clock = &entries.shared.clock;
-        let age = Duration::from_millis(clock.wall().saturating_sub(hit.written));
+    /// Keeps a hit of the store's, as an `Option` of its record.
+    pub(crate) fn put(&self, entries: &Entries, fill_token: FillToken, hit: Offer) {
+        let Some(written) = hit.written else { return };
+        let age = Duration::from_millis(entries.shared.clock.wall().saturating_sub(written));
         // The hit may have come from a side entry, whose reader must see the store again when it is time to take over.
         let until_take_over = entries.shared.settings.take_over.checked_sub(age).unwrap_or(Duration::MAX);
-        let life = entries.shortest_ttl(keyspace).saturating_sub(age).min(LONGEST_KEPT).min(until_take_over);
-        let weight = (FIXED_BYTES + key.heap_bytes() + BYTES_PER_STORED_BYTE * hit.bytes) as u64;
-        self.0.insert(key, DecodedRow { record, ticket, expires_at: millis(clock.steady() + life), weight });
+        self.0.put_for(LONGEST_KEPT.min(until_take_over), fill_token, hit);
     }
 }
 

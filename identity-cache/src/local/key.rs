@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::entry::{Keyspace, Scope};
 
-/// The local tier counts entries and not bytes, and a lookup may be any text that a visitor sent.
+/// A tier may count entries and not bytes, and a lookup may be any text that a visitor sent.
 const LONGEST_KEY: usize = 1024;
 
 /// Whose values a local key stands for: those of one namespace, as sessions of one scope read them.
@@ -20,7 +20,8 @@ pub(crate) struct Partition {
 pub(crate) struct LocalKey {
     /// A short lookup, as MessagePack. Such a value says where it ends, so the zeros after it confuse nothing.
     short: (u64, u64, u64),
-    schema_hash: u64,
+    /// A hash of the keyspace and the scope.
+    owner: u64,
     namespace: u64,
     /// Any other lookup. The first word of `short` then says whether it is [`PACKED`] or [`SPELLED`].
     long: Option<Box<[u8]>>,
@@ -40,7 +41,7 @@ impl LocalKey {
         }
         Some(Self {
             short: (words.first, words.second, words.third),
-            schema_hash: partition.scope.schema_hash(keyspace),
+            owner: partition.scope.local_id(keyspace),
             namespace: partition.namespace.into(),
             long: None,
         })
@@ -54,7 +55,7 @@ impl LocalKey {
     fn of_long(partition: Partition, keyspace: &Keyspace, form: u64, bytes: &[u8]) -> Option<Self> {
         (bytes.len() <= LONGEST_KEY).then(|| Self {
             short: (form, 0, 0),
-            schema_hash: partition.scope.schema_hash(keyspace),
+            owner: partition.scope.local_id(keyspace),
             namespace: partition.namespace.into(),
             long: Some(bytes.into()),
         })
@@ -68,7 +69,7 @@ impl LocalKey {
 impl Hash for LocalKey {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.schema_hash ^ self.namespace);
+        state.write_u64(self.owner ^ self.namespace);
         match (&self.long, self.short) {
             (None, (first, 0, 0)) => state.write_u64(first),
             (None, words) => words.hash(state),

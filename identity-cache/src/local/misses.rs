@@ -10,15 +10,15 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::key::{LocalKey, Partition};
-use super::tier::FillToken;
+use super::tier::{FillToken, Tier};
 use crate::entry::{Entries, Keyspace, Lookup};
 use crate::error::Result;
 use crate::key::Values;
 use crate::stats::Count;
 use crate::store::Key;
 
-/// A caller's keys, each with a place for its value, seen without their types. `T` is their kind of local tier.
-pub(crate) trait KeyedValues<T>: Send + Sync {
+/// A caller's keys, each with a place for its value, seen without their types.
+pub(crate) trait KeyedValues: Send + Sync {
     /// Whether the value at `position` has been found.
     fn is_known(&self, position: usize) -> bool;
 
@@ -36,21 +36,21 @@ pub(crate) trait KeyedValues<T>: Send + Sync {
     fn local_key(&self, position: usize, partition: Partition) -> Option<LocalKey>;
 
     /// Takes the tier's value, if it has a fresh one, and says whether a refresh of that is due.
-    fn recall(&mut self, position: usize, tier: &T, key: &LocalKey) -> Option<bool>;
+    fn recall(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<bool>;
 
     /// Takes what the tier last knew, and gives its age.
-    fn recall_stale(&mut self, position: usize, tier: &T, key: &LocalKey) -> Option<Duration>;
+    fn recall_stale(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<Duration>;
 
     /// Puts the values at these positions into the tier.
-    fn keep(&self, tier: &T, fill_tokens: Vec<(usize, FillToken)>);
+    fn keep(&self, tier: &Tier, fill_tokens: Vec<(usize, FillToken)>);
 }
 
 /// Where the values of one keyspace are looked for.
-pub(crate) struct Route<'a, T> {
+pub(crate) struct Route<'a> {
     pub(crate) entries: &'a Entries,
     pub(crate) keyspace: &'a Keyspace,
     pub(crate) partition: Partition,
-    pub(crate) tier: Option<&'a T>,
+    pub(crate) tier: Option<&'a Tier>,
     /// Whether the tier may answer.
     pub(crate) reads_tier: bool,
     /// Whether what is read may go into the tier.
@@ -71,11 +71,11 @@ pub(crate) struct Misses {
 impl Misses {
     /// Answers what the tier can of the keys at `positions`, and lists the rest in place of any earlier misses.
     /// Returns the tier's hits that are due for a refresh.
-    pub(crate) fn find<T>(
+    pub(crate) fn find(
         &mut self,
-        values: &mut dyn KeyedValues<T>,
+        values: &mut dyn KeyedValues,
         positions: Range<usize>,
-        route: &Route<'_, T>,
+        route: &Route<'_>,
     ) -> Result<Vec<(usize, LocalKey)>> {
         self.lookups.clear();
         self.repeats.clear();
@@ -115,7 +115,7 @@ impl Misses {
 
     /// Lists one entry. With a `local` key, its value is to be kept in the tier under that.
     #[inline]
-    pub(crate) fn add<T>(&mut self, position: usize, lookup: Lookup, local: Option<LocalKey>, route: &Route<'_, T>) {
+    pub(crate) fn add(&mut self, position: usize, lookup: Lookup, local: Option<LocalKey>, route: &Route<'_>) {
         if let Some(local) = local {
             self.fill_tokens.push((position, FillToken::take(route.entries, route.keyspace, &lookup, local)));
         }
@@ -128,12 +128,12 @@ impl Misses {
     }
 
     /// Whether any of the entries still has no value.
-    pub(crate) fn is_lacking<T>(&self, values: &dyn KeyedValues<T>) -> bool {
+    pub(crate) fn is_lacking(&self, values: &dyn KeyedValues) -> bool {
         self.lookups.iter().any(|(position, _)| !values.is_known(*position))
     }
 
     /// Puts the values that have been read so far into the tier.
-    pub(crate) fn keep<T>(&mut self, values: &dyn KeyedValues<T>, route: &Route<'_, T>) {
+    pub(crate) fn keep(&mut self, values: &dyn KeyedValues, route: &Route<'_>) {
         if let Some(tier) = route.tier.filter(|_| self.fills_tier()) {
             values.keep(tier, self.fill_tokens.extract_if(.., |(position, _)| values.is_known(*position)).collect());
         }
@@ -141,7 +141,7 @@ impl Misses {
 
     /// Gives the entries that have no value what the tier last knew, and returns the age of the oldest such answer.
     /// Call [`keep`](Self::keep) first: so that no stale value passes for fresh, none that is known now is kept later.
-    pub(crate) fn stand_in<T>(&mut self, values: &mut dyn KeyedValues<T>, route: &Route<'_, T>) -> Option<Duration> {
+    pub(crate) fn stand_in(&mut self, values: &mut dyn KeyedValues, route: &Route<'_>) -> Option<Duration> {
         let mut oldest = None;
         for (position, _) in &self.lookups {
             if let Some(tier) = route.tier
@@ -158,7 +158,7 @@ impl Misses {
     }
 
     /// Gives each repeated key the value of the first that was like it.
-    pub(crate) fn copy_to_repeats<T>(&self, values: &mut dyn KeyedValues<T>) {
+    pub(crate) fn copy_to_repeats(&self, values: &mut dyn KeyedValues) {
         self.repeats.iter().for_each(|(position, first)| values.copy(*first, *position));
     }
 }

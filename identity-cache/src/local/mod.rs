@@ -4,6 +4,7 @@
 mod channel;
 mod decoded;
 mod key;
+mod map;
 mod memo;
 mod misses;
 mod options;
@@ -12,10 +13,10 @@ mod tier;
 
 #[cfg(feature = "redis")]
 pub(crate) use channel::Channel;
-pub(crate) use decoded::{DecodedRows, StoredHit};
+pub(crate) use decoded::DecodedRows;
 pub(crate) use key::{LocalKey, Partition};
 pub(crate) use memo::Memo;
 pub(crate) use misses::{KeyedValues, Misses, Route};
 pub use options::{Answer, Local};
 pub(crate) use refresh::{Refresher, Runner};
-pub(crate) use tier::{FillToken, Keeper, Tier};
+pub(crate) use tier::{FillToken, Offer, Tier};

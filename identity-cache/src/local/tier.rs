@@ -1,16 +1,16 @@
-//! The local tier of one model or computed value.
+//! A local tier: a map, and the rules by which its values are served.
 
+use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use quick_cache::{DefaultHashBuilder, Lifecycle, UnitWeighter};
-
 use super::key::LocalKey;
+use super::map::{AnyValue, Borrowed, Kept, Limit, Map, RefreshSchedule};
 use super::options::Local;
 use crate::clock::millis;
 use crate::entry::{Entries, Keyspace, Lookup, Shared, Ticket};
-use crate::stats::{Count, Gauge, Meter};
+use crate::stats::Count;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
@@ -20,149 +20,119 @@ pub(crate) struct FillToken {
     key: LocalKey,
     ticket: Ticket,
     read_at: Duration,
+    ttl: Duration,
 }
 
 impl FillToken {
     pub(crate) fn take(entries: &Entries, keyspace: &Keyspace, lookup: &Lookup, key: LocalKey) -> Self {
-        Self { key, ticket: entries.ticket(keyspace, lookup), read_at: entries.shared.clock.steady() }
+        let (ticket, ttl) = (entries.ticket(keyspace, lookup), entries.shortest_ttl(keyspace));
+        Self { key, ticket, read_at: entries.shared.clock.steady(), ttl }
     }
 }
 
-/// A value in a tier. The map hands out clones, so `V` must be cheap to clone.
-#[derive(Clone)]
-struct Kept<V> {
-    value: V,
-    ticket: Ticket,
-    /// The steady time, in nanoseconds, just before its entry was read.
-    read_at: u64,
-    /// The steady time, in milliseconds, at which it reaches its age limit.
-    expires_at: u64,
-    /// `None` if the tier does not refresh its values.
-    refresh: Option<Arc<RefreshSchedule>>,
-}
-
-/// When a value is next to be refreshed.
-struct RefreshSchedule {
-    /// In milliseconds. Whoever starts a refresh moves it on, further each time: if it comes round
-    /// again, that refresh has failed.
-    due_at: AtomicU64,
-    tries: AtomicU32,
+/// A value that is to be kept. Only a tier that [stands for the store](Tier::stands_for_store) needs more than the value.
+pub(crate) struct Offer {
+    pub(crate) value: AnyValue,
+    /// About how much of the heap it holds.
+    pub(crate) bytes: usize,
+    /// When the store took it, by the wall clock, if it comes from there.
+    pub(crate) written: Option<u64>,
 }
 
 /// A hit in a tier.
-pub(crate) struct Found<V> {
-    pub(crate) value: V,
+pub(crate) struct Found<T> {
+    pub(crate) value: T,
     /// The caller is to start a refresh.
     pub(crate) due: bool,
 }
 
-/// Counts the values that a tier drops to make room, under its model's name.
-#[derive(Clone)]
-struct Evictions(Arc<Meter>, &'static str);
+/// Decoded values, each of which is good until its age limit or an expiry of its entry.
+pub(crate) struct Tier {
+    map: Arc<Map>,
+    pub(crate) options: Local,
+}
 
-impl<V> Lifecycle<LocalKey, V> for Evictions {
-    type RequestState = ();
-
-    fn on_evict(&self, (): &mut (), _: LocalKey, _: V) {
-        self.0.count(Count::LocalEviction, self.1, 1);
+impl Tier {
+    /// A tier with room of its own, for the model or computed value that is called `label`.
+    pub(crate) fn new(options: Local, shared: Arc<Shared>, label: &'static str) -> Self {
+        Self::within(Map::new(Limit::Entries(options.capacity), shared, Some(label)), options)
     }
-}
 
-/// A [`Tier`], without the type of its map.
-pub(crate) trait Keeper<V>: Send + Sync {
-    /// The value, if it is within its age and no write is known to have ended it.
-    fn get(&self, key: &LocalKey) -> Option<Found<V>>;
+    pub(crate) fn within(map: Arc<Map>, options: Local) -> Self {
+        Self { map, options }
+    }
 
-    /// The value and its age, whatever has been written since.
-    fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)>;
+    /// Whether it is bounded in bytes, and keeps only what the store would keep, for no longer than that would.
+    pub(crate) fn stands_for_store(&self) -> bool {
+        matches!(self.map.limit, Limit::Bytes(_))
+    }
 
-    fn put(&self, fill_token: FillToken, value: V);
+    /// What `read` makes of the value, if that is a `V`, is within its age, and no write is known to have ended it.
+    #[inline]
+    pub(crate) fn get<V: Any, T>(
+        &self,
+        key: &LocalKey,
+        model: &'static str,
+        read: impl FnOnce(&V) -> Option<T>,
+    ) -> Option<Found<T>> {
+        let kept = self.fresh(key)?;
+        let value = read(kept.value.downcast_ref()?)?;
+        Some(Found { value, due: self.note_hit(kept, model) })
+    }
 
-    /// Brings the gauge up to date after a batch of puts. It visits every shard of the map.
-    fn report(&self);
-}
+    pub(super) fn fresh(&self, key: &LocalKey) -> Option<Borrowed<'_>> {
+        self.map.get(key).filter(|kept| !self.options.pass_through && self.map.is_fresh(kept))
+    }
 
-/// A bounded map of decoded values, each of which is good until its age limit or an expiry of its entry.
-pub(crate) struct Tier<V> {
-    map: quick_cache::sync::Cache<LocalKey, Kept<V>, UnitWeighter, DefaultHashBuilder, Evictions>,
-    options: Local,
-    shared: Arc<Shared>,
-    model: &'static str,
-    reported_len: AtomicUsize,
-}
-
-impl<V: Clone> Tier<V> {
-    pub(crate) fn new(options: Local, shared: Arc<Shared>, model: &'static str) -> Self {
-        let evictions = Evictions(shared.meter.clone(), model);
-        let capacity = options.capacity;
-        let hasher = DefaultHashBuilder::default();
-        Self {
-            map: quick_cache::sync::Cache::with(capacity, capacity as u64, UnitWeighter, hasher, evictions),
-            options,
-            shared,
-            model,
-            reported_len: AtomicUsize::new(0),
-        }
+    /// Returns whether a refresh is due.
+    fn note_hit(&self, kept: Borrowed<'_>, model: &'static str) -> bool {
+        let is_due = kept.refresh.as_ref().is_some_and(|schedule| self.claim_refresh(schedule));
+        drop(kept);
+        self.map.shared.meter.count(Count::LocalHit, model, 1);
+        is_due
     }
 
     fn claim_refresh(&self, schedule: &RefreshSchedule) -> bool {
+        let clock = &self.map.shared.clock;
         let due_at = schedule.due_at.load(Ordering::Relaxed);
-        if self.shared.clock.is_before(due_at) {
+        if clock.is_before(due_at) {
             return false;
         }
-        let now = self.shared.clock.steady();
         let tries = schedule.tries.load(Ordering::Relaxed).min(16);
-        let retry_at = millis(now.saturating_add(self.options.batch_delay).saturating_add(FIRST_RETRY * (1 << tries)));
+        let pause = self.options.batch_delay.saturating_add(FIRST_RETRY * (1 << tries));
+        let retry_at = millis(clock.steady().saturating_add(pause));
         let claimed = schedule.due_at.compare_exchange(due_at, retry_at, Ordering::Relaxed, Ordering::Relaxed);
         schedule.tries.fetch_add(claimed.is_ok().into(), Ordering::Relaxed);
         claimed.is_ok()
     }
-}
 
-impl<V: Clone + Send + Sync> Keeper<V> for Tier<V> {
-    fn get(&self, key: &LocalKey) -> Option<Found<V>> {
-        match self.map.get(key) {
-            Some(Kept { value, ref ticket, expires_at, ref refresh, .. })
-                if !self.options.pass_through
-                    && self.shared.clock.is_before(expires_at)
-                    && self.shared.watch.holds(ticket) =>
-            {
-                self.shared.meter.count(Count::LocalHit, self.model, 1);
-                Some(Found { value, due: refresh.as_ref().is_some_and(|schedule| self.claim_refresh(schedule)) })
-            }
-            _ => None,
-        }
-    }
-
-    fn last_known(&self, key: &LocalKey) -> Option<(V, Duration)> {
+    /// As [`get`](Self::get), whatever has been written since, and with the value's age.
+    pub(crate) fn last_known<V: Any, T>(
+        &self,
+        key: &LocalKey,
+        read: impl FnOnce(&V) -> Option<T>,
+    ) -> Option<(T, Duration)> {
         let kept = self.map.get(key)?;
-        let age = self.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
-        (age <= self.options.stale_for?).then_some((kept.value, age))
+        let age = self.map.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
+        let value = kept.value.downcast_ref().filter(|_| self.options.stale_for.is_some_and(|limit| age <= limit));
+        Some((read(value?)?, age))
     }
 
-    fn put(&self, FillToken { key, ticket, read_at }: FillToken, value: V) {
-        let after = |age| millis(read_at.saturating_add(age));
-        let read_at = u64::try_from(read_at.as_nanos()).unwrap_or(u64::MAX);
-        // A slow reader must not push out what a later one found.
-        let later = |kept: Kept<V>| kept.read_at >= read_at && self.shared.watch.holds(&kept.ticket);
-        let overtaken = |kept: &Kept<V>| kept.read_at > read_at || !self.shared.watch.holds(&ticket);
-        if self.map.peek(&key).filter(overtaken).is_some_and(later) {
-            return;
+    pub(crate) fn put(&self, fill_token: FillToken, offer: Offer) {
+        self.put_for(self.options.max_age, fill_token, offer);
+    }
+
+    pub(super) fn put_for(&self, mut life: Duration, fill_token: FillToken, Offer { value, bytes, written }: Offer) {
+        let FillToken { key, ticket, read_at, ttl } = fill_token;
+        if self.stands_for_store() {
+            let age = written.map_or(0, |written| self.map.shared.clock.wall().saturating_sub(written));
+            life = life.min(ttl.saturating_sub(Duration::from_millis(age)));
         }
+        let after = |age| millis(read_at.saturating_add(age));
         let schedule =
-            |_| Arc::new(RefreshSchedule { due_at: after(self.options.refresh_delay()).into(), tries: 0.into() });
+            |_| Box::new(RefreshSchedule { due_at: after(self.options.refresh_delay()).into(), tries: 0.into() });
         let refresh = self.options.refresh_after.map(schedule);
-        self.map.insert(key, Kept { value, ticket, read_at, expires_at: after(self.options.max_age), refresh });
-    }
-
-    fn report(&self) {
-        let len = self.map.len();
-        self.shared.meter.shift(Gauge::LocalEntries, self.reported_len.swap(len, Ordering::Relaxed), len);
-    }
-}
-
-impl<V> Drop for Tier<V> {
-    fn drop(&mut self) {
-        self.shared.meter.shift(Gauge::LocalEntries, *self.reported_len.get_mut(), 0);
+        let read_at = u64::try_from(read_at.as_nanos()).unwrap_or(u64::MAX);
+        self.map.put(key, Kept { value, ticket, read_at, expires_at: after(life), refresh, bytes });
     }
 }

@@ -25,6 +25,7 @@ pub use description::{Association, Description, Field, FieldKind, Index, Order, 
 pub use extras::{Extras, put_row, take_row};
 pub use key::{KeyCodec, put_id, take_id};
 pub(crate) use key::{digest_of_id, digest_of_values};
+pub(crate) use pack::decoded_size;
 pub use pack::{Decoder, Encoder, Unfit};
 pub use record::{
     Cached, Cyclic, Deeper, Derived, Fields, HasAll, HasDependents, HasEntry, Id, Load, Model, Record, Selected,

@@ -165,35 +165,41 @@ impl<'a> Decoder<'a> {
         let whole = self.0;
         let mut pending = 1usize;
         while pending > 0 {
-            let (bytes, items) = match self.marker()? {
-                Marker::FixPos(_) | Marker::FixNeg(_) | Marker::Null | Marker::True | Marker::False => (0, 0),
-                Marker::U8 | Marker::I8 => (1, 0),
-                Marker::U16 | Marker::I16 | Marker::FixExt1 => (2, 0),
-                Marker::FixExt2 => (3, 0),
-                Marker::U32 | Marker::I32 | Marker::F32 => (4, 0),
-                Marker::FixExt4 => (5, 0),
-                Marker::U64 | Marker::I64 | Marker::F64 => (8, 0),
-                Marker::FixExt8 => (9, 0),
-                Marker::FixExt16 => (17, 0),
-                Marker::FixStr(length) => (length.into(), 0),
-                Marker::Str8 | Marker::Bin8 => (self.length(1)?, 0),
-                Marker::Str16 | Marker::Bin16 => (self.length(2)?, 0),
-                Marker::Str32 | Marker::Bin32 => (self.length(4)?, 0),
-                Marker::Ext8 => (self.length(1)? + 1, 0),
-                Marker::Ext16 => (self.length(2)? + 1, 0),
-                Marker::Ext32 => (self.length(4)? + 1, 0),
-                Marker::FixArray(count) => (0, count.into()),
-                Marker::Array16 => (0, self.length(2)?),
-                Marker::Array32 => (0, self.length(4)?),
-                Marker::FixMap(count) => (0, 2 * usize::from(count)),
-                Marker::Map16 => (0, 2 * self.length(2)?),
-                Marker::Map32 => (0, 2 * self.length(4)?),
-                Marker::Reserved => return Err(Unfit),
-            };
+            let (bytes, items) = self.extent()?;
             self.take(bytes)?;
             pending = (pending - 1).checked_add(items).ok_or(Unfit)?;
         }
         Ok(&whole[..whole.len() - self.0.len()])
+    }
+
+    /// Reads the start of a value, and returns how many bytes and how many other values are in the rest of it.
+    #[inline]
+    fn extent(&mut self) -> Result<(usize, usize), Unfit> {
+        Ok(match self.marker()? {
+            Marker::FixPos(_) | Marker::FixNeg(_) | Marker::Null | Marker::True | Marker::False => (0, 0),
+            Marker::U8 | Marker::I8 => (1, 0),
+            Marker::U16 | Marker::I16 | Marker::FixExt1 => (2, 0),
+            Marker::FixExt2 => (3, 0),
+            Marker::U32 | Marker::I32 | Marker::F32 => (4, 0),
+            Marker::FixExt4 => (5, 0),
+            Marker::U64 | Marker::I64 | Marker::F64 => (8, 0),
+            Marker::FixExt8 => (9, 0),
+            Marker::FixExt16 => (17, 0),
+            Marker::FixStr(length) => (length.into(), 0),
+            Marker::Str8 | Marker::Bin8 => (self.length(1)?, 0),
+            Marker::Str16 | Marker::Bin16 => (self.length(2)?, 0),
+            Marker::Str32 | Marker::Bin32 => (self.length(4)?, 0),
+            Marker::Ext8 => (self.length(1)? + 1, 0),
+            Marker::Ext16 => (self.length(2)? + 1, 0),
+            Marker::Ext32 => (self.length(4)? + 1, 0),
+            Marker::FixArray(count) => (0, count.into()),
+            Marker::Array16 => (0, self.length(2)?),
+            Marker::Array32 => (0, self.length(4)?),
+            Marker::FixMap(count) => (0, 2 * usize::from(count)),
+            Marker::Map16 => (0, 2 * self.length(2)?),
+            Marker::Map32 => (0, 2 * self.length(4)?),
+            Marker::Reserved => return Err(Unfit),
+        })
     }
 
     /// A count of bytes or items, which cannot be more than there are bytes left.
@@ -216,6 +222,40 @@ impl<'a> Decoder<'a> {
     fn take(&mut self, length: usize) -> Result<&'a [u8], Unfit> {
         self.0.split_off(..length).ok_or(Unfit)
     }
+}
+
+/// About how much of the heap the values in `payload` take once they are decoded. It errs on the high side.
+pub(crate) fn decoded_size(payload: &[u8]) -> usize {
+    // A `String` or a `Vec`, with what the allocator adds; a number, with its share of the record's own allocation;
+    // and a node of the tree that holds a JSON object.
+    const POINTER: usize = 24 + 24;
+    const NUMBER: usize = 12;
+    const OBJECT: usize = 640;
+
+    let mut rest = Decoder(payload);
+    let mut size = POINTER;
+    while let Some(first) = rest.0.first().copied().map(Marker::from_u8) {
+        let Ok((content, items)) = rest.extent().and_then(|(bytes, items)| Ok((rest.take(bytes)?, items))) else {
+            break;
+        };
+        size += match first {
+            Marker::Null => 24,
+            Marker::FixStr(_) | Marker::Str8 | Marker::Str16 | Marker::Str32 => POINTER + content.len(),
+            // A raw row is kept beside what it decodes to, and may hold JSON.
+            Marker::Bin8 | Marker::Bin16 | Marker::Bin32 => {
+                let parsed = content.iter().map(|byte| match byte {
+                    b'{' => OBJECT,
+                    b',' | b'[' => POINTER,
+                    _ => 0,
+                });
+                2 * POINTER + 2 * content.len() + 2 * content.len().min(256) + parsed.sum::<usize>()
+            }
+            Marker::FixMap(_) | Marker::Map16 | Marker::Map32 => OBJECT,
+            _ if items > 0 => POINTER + items * NUMBER,
+            _ => NUMBER,
+        };
+    }
+    size
 }
 
 #[cfg(test)]

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use super::analysis::Refusal;
 use super::marks::Bound;
 use super::recent;
-use super::rows::{Decoded, Decoder, Outcome, QueryBuffer, Reader, revive};
+use super::rows::{Decoded, Decoder, Outcome, QueryBuffer, Reader, encoding_of, revive};
 use super::shape::{Shape, shape_of, uncached_keyspace};
 use super::statement::Statement;
-use crate::cache::{Cache, QueryTier};
+use crate::cache::Cache;
 use crate::database::{Backend, ReplayedRow};
 use crate::entry::{Keyspace, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
 use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
-use crate::local::{FillToken, LocalKey};
+use crate::local::{FillToken, LocalKey, Offer, Tier};
 use crate::stats::Count;
 
-/// A local tier counts its entries and not their bytes, so it takes no larger result than this.
+/// A tier that counts its entries and not their bytes takes no larger result than this.
 const LARGEST_LOCAL_RESULT: usize = 64 << 10;
 
 /// Whether a statement may use the cache through one source, at this moment.
@@ -142,7 +142,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             LocalKey::of_bytes(cache.partition(permit.scope), keyspace, &bytes)
         });
         if !self.context.is_held_up(keyspace)
-            && let Some(found) = tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.kept.get(key))
+            && let Some(found) =
+                tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.get(key, keyspace.model, stored_rows))
             && self.accept(&found.value)
         {
             return None;
@@ -165,7 +166,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let cache = self.context.cache;
         let tier = pending.shape.as_ref().and_then(|shape| tier_of(shape, cache));
         if !self.outcome.is_known {
-            let last_known = tier.zip(pending.local_key.as_ref()).and_then(|(tier, key)| tier.kept.last_known(key));
+            let last_known =
+                tier.zip(pending.local_key.as_ref()).and_then(|(tier, key)| tier.last_known(key, stored_rows));
             let Some((_, age)) = last_known.filter(|(payload, _)| self.accept(payload)) else {
                 return Err(self.context.failure.take().unwrap_or(Error::NotFound));
             };
@@ -176,10 +178,13 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let Some(payload) = self.outcome.storable().filter(|_| self.context.trust == Trust::Trusted) else {
             return Ok(());
         };
-        if let Some((tier, fill_token)) = tier.zip(pending.fill_token).filter(|_| payload.len() <= LARGEST_LOCAL_RESULT)
-        {
-            tier.kept.put(fill_token, payload.into());
-            tier.kept.report();
+        let is_fit = |tier: &&Tier| match tier.stands_for_store() {
+            true => pending.keyspace.stores(encoding_of(payload)),
+            false => payload.len() <= LARGEST_LOCAL_RESULT,
+        };
+        if let Some((tier, fill_token)) = tier.filter(is_fit).zip(pending.fill_token) {
+            let value = Box::new(StoredRows::from(payload));
+            tier.put(fill_token, Offer { value, bytes: payload.len() + 32, written: self.outcome.written });
         }
         if self.outcome.is_loaded && pending.mode == Some(Mode::Fill) {
             recent::note(cache, &pending.lookups[0].1.key, self.statement);
@@ -188,15 +193,19 @@ impl<DB: Backend> Progress<'_, '_, DB> {
     }
 
     fn accept(&mut self, payload: &[u8]) -> bool {
-        self.outcome.accept(payload, self.decoder.as_mut().map(|decoder| &mut **decoder as _))
+        self.outcome.accept_kept(payload, self.decoder.as_mut().map(|decoder| &mut **decoder as _))
     }
 }
 
-/// A query is kept in the process only if each of its tables has a local tier, and then in the strictest of them.
-fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c QueryTier> {
-    let mut tiers = shape.tables.iter().map(|table| cache.tiers().of_queries(&table.name));
-    let first = tiers.next()??;
-    tiers.try_fold(first, |one, other| Some(std::cmp::min_by_key(one, other?, |tier| tier.options.max_age)))
+/// What a tier holds for a query. It is shared, so that the rows are decoded outside the tier's lock.
+type StoredRows = Arc<[u8]>;
+
+fn stored_rows(kept: &StoredRows) -> Option<StoredRows> {
+    Some(kept.clone())
+}
+
+fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {
+    cache.tiers().of_query(shape.tables.iter().map(|table| &table.name))
 }
 
 /// The rows of `statement`, by way of the cache. `None` if the connection has to run it in the ordinary way.

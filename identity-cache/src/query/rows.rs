@@ -68,6 +68,8 @@ pub(super) struct Outcome {
     is_too_long: bool,
     /// It came from the database.
     pub(super) is_loaded: bool,
+    /// When the store took it, if it came from there.
+    pub(super) written: Option<u64>,
 }
 
 impl Outcome {
@@ -76,16 +78,32 @@ impl Outcome {
         self.payload.as_deref().filter(|_| !self.is_too_long)
     }
 
-    pub(super) fn accept<DB: Backend>(&mut self, payload: &[u8], decoder: Option<&mut dyn Decoder<DB>>) -> bool {
+    /// Takes a payload from a tier. It is copied only for a caller that has no decoder.
+    pub(super) fn accept_kept<DB: Backend>(&mut self, payload: &[u8], decoder: Option<&mut dyn Decoder<DB>>) -> bool {
         let Some((names, rows)) = open(payload) else { return false };
+        let payload = decoder.is_none().then(|| payload.into());
         if let Some(decoder) = decoder {
             decoder.clear();
             if !rows.iter().all(|row| replay_named(row, &names, &mut |row| decoder.push(row)).is_some()) {
                 return false;
             }
         }
-        *self = Self { is_known: true, payload: Some(payload.into()), is_too_long: false, is_loaded: false };
+        *self = Self { is_known: true, payload, ..Self::default() };
         true
+    }
+
+    fn accept<DB: Backend>(
+        &mut self,
+        payload: &[u8],
+        written: Option<u64>,
+        decoder: Option<&mut dyn Decoder<DB>>,
+    ) -> bool {
+        let is_accepted = self.accept_kept(payload, decoder);
+        if is_accepted {
+            self.payload.get_or_insert_with(|| payload.into());
+            self.written = written;
+        }
+        is_accepted
     }
 
     async fn load<DB: Backend>(
@@ -110,7 +128,7 @@ impl Outcome {
         sql.column_types = &statement.column_types;
         executor.query(&sql, &mut sink).await?;
         let payload = payload.map(|payload| if count == 0 { NO_ROWS.into() } else { payload });
-        Ok(Self { is_known: true, payload, is_too_long: count > MOST_ROWS, is_loaded: true })
+        Ok(Self { is_known: true, payload, is_too_long: count > MOST_ROWS, is_loaded: true, written: None })
     }
 }
 
@@ -143,14 +161,14 @@ impl<DB: Backend, R: Reader<DB>> ResultBuffer<DB> for QueryBuffer<DB, R> {
         0
     }
 
-    fn accept(&mut self, _: usize, payload: &[u8], _: Option<u64>) -> bool {
-        self.outcome.accept(payload, self.reader.decoder())
+    fn accept(&mut self, _: usize, payload: &[u8], written: Option<u64>) -> bool {
+        self.outcome.accept(payload, written, self.reader.decoder())
     }
 
     fn encode(&self, _: usize, out: &mut Vec<u8>) -> Encoded {
         let Some(payload) = self.outcome.storable() else { return Encoded::Unfit };
         out.extend_from_slice(payload);
-        if payload == NO_ROWS { Encoded::Absent } else { Encoded::Present }
+        encoding_of(payload)
     }
 
     fn accept_head(&mut self, _: usize, _: &[u8]) -> bool {
@@ -163,7 +181,7 @@ impl<DB: Backend, R: Reader<DB>> ResultBuffer<DB> for QueryBuffer<DB, R> {
 
     /// The order is not compared, since without an `ORDER BY` the database is free to change it.
     fn agrees_with(&self, _: usize, payload: &[u8]) -> bool {
-        fn sorted(payload: &[u8]) -> Option<Vec<&[u8]>> {
+        fn sorted(payload: &[u8]) -> Option<StoredRowList<'_>> {
             let (_, mut rows) = open(payload)?;
             rows.sort_unstable();
             Some(rows)
@@ -179,6 +197,10 @@ impl<DB: Backend, R: Reader<DB>> ResultBuffer<DB> for QueryBuffer<DB, R> {
     ) -> BoxFuture<'a, Result<()>> {
         load_into(&mut self.outcome, &self.statement, executor, self.is_cached, self.reader.decoder())
     }
+}
+
+pub(super) fn encoding_of(payload: &[u8]) -> Encoded {
+    if payload == NO_ROWS { Encoded::Absent } else { Encoded::Present }
 }
 
 fn load_into<'a, DB: Backend>(
@@ -209,8 +231,11 @@ fn append<DB: Backend>(row: &AnyRow<'_, DB>, payload: &mut Vec<u8>) -> Option<()
     rmp::encode::write_bin(payload, RawRow::of(row, row.len()).as_bytes()?).ok()
 }
 
+/// The bytes of each row of a payload.
+type StoredRowList<'a> = smallvec::SmallVec<[&'a [u8]; 16]>;
+
 /// The names of the columns, and the bytes of each row.
-fn open(mut payload: &[u8]) -> Option<(ColumnNames<'_>, Vec<&[u8]>)> {
+fn open(mut payload: &[u8]) -> Option<(ColumnNames<'_>, StoredRowList<'_>)> {
     let mut names = ColumnNames::new();
     for _ in 0..rmp::decode::read_array_len(&mut payload).ok()? {
         let name;
@@ -220,7 +245,7 @@ fn open(mut payload: &[u8]) -> Option<(ColumnNames<'_>, Vec<&[u8]>)> {
         };
         names.push(name);
     }
-    let mut rows = Vec::new();
+    let mut rows = StoredRowList::new();
     while !payload.is_empty() {
         let length = rmp::decode::read_bin_len(&mut payload).ok()?;
         rows.push(payload.split_off(..length as usize)?);
