@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 /// A clock that moves only when it is told to, for testing what happens as entries age.
 ///
-/// It governs leases, take-over, the local tier and the memory store. A memcached or Redis server
+/// It governs leases, take-over, local tiers, `max_lag` and the memory store. A memcached or Redis server
 /// keeps its own time.
 ///
 /// ```
@@ -82,6 +82,17 @@ impl Clock {
         millis(self.steady()) < deadline
     }
 
+    pub(crate) fn now(&self) -> Moment {
+        Moment { steady: millis(self.steady()), wall: self.wall() }
+    }
+
+    /// Whether `deadline` is still to come by both of its clocks.
+    #[inline]
+    pub(crate) fn is_surely_before(&self, deadline: Moment) -> bool {
+        let coarse_wall = if let Self::System { .. } = self { coarse_wall_millis() } else { None };
+        self.is_before(deadline.steady) && coarse_wall.unwrap_or_else(|| self.wall()) < deadline.wall
+    }
+
     /// Milliseconds that other processes can compare with theirs. Clocks disagree, so no rule of
     /// freshness may rest on this.
     pub(crate) fn wall(&self) -> u64 {
@@ -92,6 +103,14 @@ impl Clock {
     }
 }
 
+/// A time by both clocks, in milliseconds. The steady clock stands still while the machine is suspended, and the wall
+/// clock can be set back.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Moment {
+    pub(crate) steady: u64,
+    pub(crate) wall: u64,
+}
+
 /// The most that the coarse clock is taken to be behind. The kernel moves it on every 1 to 10 ms.
 const COARSE_LAG_MILLIS: u64 = 100;
 
@@ -99,12 +118,25 @@ const COARSE_LAG_MILLIS: u64 = 100;
 #[inline]
 fn coarse_millis() -> Option<u64> {
     #[cfg(target_os = "linux")]
-    {
-        let now = Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::MonotonicCoarse)).ok()?;
-        Some(now.as_secs() * 1000 + u64::from(now.subsec_millis()))
-    }
+    return read_millis(rustix::time::ClockId::MonotonicCoarse);
     #[cfg(not(target_os = "linux"))]
     None
+}
+
+/// As [`coarse_millis`], by the wall clock.
+#[inline]
+fn coarse_wall_millis() -> Option<u64> {
+    #[cfg(target_os = "linux")]
+    return read_millis(rustix::time::ClockId::RealtimeCoarse);
+    #[cfg(not(target_os = "linux"))]
+    None
+}
+
+#[cfg(target_os = "linux")]
+#[inline]
+fn read_millis(clock: rustix::time::ClockId) -> Option<u64> {
+    let now = Duration::try_from(rustix::time::clock_gettime(clock)).ok()?;
+    Some(now.as_secs() * 1000 + u64::from(now.subsec_millis()))
 }
 
 #[inline]
@@ -129,5 +161,15 @@ mod tests {
             std::thread::sleep(Duration::from_micros(300));
             assert!(!clock.is_before(millis(clock.steady())));
         }
+    }
+
+    #[test]
+    fn a_deadline_has_passed_once_either_clock_says_so() {
+        let clock = Clock::system();
+        let Moment { steady, wall } = clock.now();
+        let is_before = |steady, wall| clock.is_surely_before(Moment { steady, wall });
+        assert!(is_before(steady + 60_000, wall + 60_000));
+        assert!(!is_before(steady + 60_000, wall - 1000), "the machine was suspended");
+        assert!(!is_before(steady, wall + 60_000), "the wall clock was set back");
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::tiers::{Recipe, Tiers};
 use super::{Cache, SharedState, View};
+use crate::capture::barrier::{Barriers, LagBound};
 use crate::clock::{Clock, TestClock};
 use crate::entry::{Entries, LONGEST_TTL, Lease, Settings, Shared, Watch};
 use crate::error::{Error, Result};
@@ -15,6 +16,7 @@ use crate::stats::Meter;
 use crate::store::{FailedExpiry, Location, RouterOptions, Store, StoreOptions, StoreRouter};
 
 const HINTS: usize = 16_384;
+const DEFAULT_MAX_LAG: Duration = Duration::from_millis(500);
 
 /// The settings of a [`Cache`]. Every process that writes to a database must name the same stores.
 ///
@@ -39,6 +41,7 @@ pub struct CacheBuilder {
     lease: Lease,
     namespace: String,
     tiers: Vec<Recipe>,
+    in_process: Option<usize>,
     #[cfg(feature = "redis")]
     channel: Option<String>,
 }
@@ -61,6 +64,7 @@ impl Default for CacheBuilder {
                 relay_interval: Duration::from_millis(50),
                 relay_timeout: Duration::from_secs(10),
                 check_interval: Duration::from_secs(1),
+                max_lag: None,
                 tenant_settings: None,
                 reads_in_transactions: false,
                 test_transactions: false,
@@ -68,6 +72,7 @@ impl Default for CacheBuilder {
             lease: Lease::new(),
             namespace: String::new(),
             tiers: Vec::new(),
+            in_process: None,
             #[cfg(feature = "redis")]
             channel: None,
         }
@@ -119,6 +124,45 @@ impl CacheBuilder {
     /// Expires what the [triggers](crate::capture) record, so that no write needs a call.
     pub fn capture(mut self, capture: bool) -> Self {
         self.policy.capture = capture;
+        self
+    }
+
+    /// Keeps up to `bytes` of rows, lists, queries and computed values in this process, already decoded. It needs
+    /// [`capture`](Self::capture), and no server: any number of processes can each follow the database's change log.
+    /// With a [`store`](Self::store) as well, misses are looked for there.
+    ///
+    /// This process's own writes show at once, and any other as a rule within 100 ms. No hit is ever staler than
+    /// [`max_lag`](Self::max_lag). The least is 1 MiB.
+    ///
+    /// ```
+    /// # include!("../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let (_folder, url) = database_file()?;
+    /// identity_cache::capture::install(&mut SqliteConnection::establish(&url)?)?;
+    /// let cache = Cache::builder().capture(true).in_process(256 << 20).build()?;
+    /// let pool = cache.pool::<SqliteConnection>(&url)?;
+    /// Product::fetch(&pool, 1)?;
+    /// Product::fetch(&pool, 1)?;
+    /// assert_eq!(cache.stats().local_hits, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn in_process(mut self, bytes: usize) -> Self {
+        self.in_process = Some(bytes);
+        self
+    }
+
+    /// With [`in_process`](Self::in_process), a hit is served only while the process knows that it has applied every
+    /// change that was committed up to `lag` ago. Otherwise a fetch reads the database. The default is 500 ms, and the
+    /// least 10 ms. Below 400 ms, the log is read more often.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let builder = identity_cache::Cache::builder().capture(true).in_process(64 << 20);
+    /// let cache = builder.max_lag(Duration::from_millis(200)).build()?;
+    /// # Ok::<(), identity_cache::Error>(())
+    /// ```
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.policy.max_lag = Some(lag);
         self
     }
 
@@ -211,7 +255,7 @@ impl CacheBuilder {
     }
 
     /// The size of a memory store, in bytes. The default is 64 MiB. If all the stores are in memory, an eighth of
-    /// this holds the rows that `fetch` has lately hit, already decoded.
+    /// this holds the rows that `fetch` has lately hit, already decoded; or else [`in_process`](Self::in_process) decides.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.router.store.memory_bytes = bytes;
         self
@@ -319,10 +363,19 @@ impl CacheBuilder {
         let own_stores = self.router.by_table.iter().map(|(_, location)| location);
         let private = own_stores.chain([&self.router.default]).all(Location::is_memory);
         self.check(private)?;
-        let decoded_bytes = private.then_some(self.router.store.memory_bytes / 8);
+        let watch = Arc::new(self.watch());
+        let decoded_bytes = (private && self.in_process.is_none()).then_some(self.router.store.memory_bytes / 8);
         self.router.store.memory_bytes -= decoded_bytes.unwrap_or(0);
+        let tier_bytes = self.in_process.map(|bytes| {
+            // The memory store holds the leases, and hands a value to those who have waited for it.
+            let for_store = if private { bytes / 16 } else { 0 };
+            self.router.store.memory_bytes = if private { for_store } else { self.router.store.memory_bytes };
+            (bytes - for_store).saturating_sub(watch.bytes()).max(bytes / 2)
+        });
+        // Nothing but its own writes can reach a test's transaction, and no pass can be made from there.
+        let bounds_lag = self.in_process.is_some() && !self.policy.test_transactions;
+        self.policy.max_lag = bounds_lag.then(|| self.policy.max_lag.unwrap_or(DEFAULT_MAX_LAG));
         let meter = Arc::new(Meter::default());
-        let watch = Arc::new(Watch::default());
         let clock = self.router.store.clock.clone();
         let _timeout = self.router.store.timeout;
         let told = watch.clone();
@@ -337,19 +390,23 @@ impl CacheBuilder {
             clock,
             meter,
             watch,
+            seen_generations: Default::default(),
             model_of: |table| Registry::of_models().model_of(table),
         });
+        let poll_interval = self.policy.poll_interval();
+        let lag_bound =
+            self.policy.max_lag.map(|max_lag| LagBound { clock: shared.clock.clone(), max_lag, poll_interval });
         let state = SharedState {
             policy: self.policy,
             registry: Registry::of_models(),
             private,
-            tiers: Tiers::new(&self.tiers, &shared),
+            tiers: Tiers::new(&self.tiers, tier_bytes, &shared),
             decoded_rows: decoded_bytes.map(|bytes| DecodedRows::new(bytes, shared.clone())),
             hints: quick_cache::sync::Cache::new(HINTS),
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
             outboxes: crate::capture::feed::Outboxes::default(),
-            barriers: Arc::default(),
+            barriers: Arc::new(Barriers::new(lag_bound)),
             sources: Default::default(),
             warnings: Default::default(),
             reads: true.into(),
@@ -360,6 +417,14 @@ impl CacheBuilder {
         let entries = Entries::new(shared, &self.namespace, self.lease);
         let view = View { entries, shared: Arc::new(state), namespace: 0, replica: false, memo: None };
         Ok(Cache(Arc::new(view)))
+    }
+
+    fn watch(&self) -> Watch {
+        #[cfg(feature = "redis")]
+        if self.channel.is_some() {
+            return Watch::default();
+        }
+        self.in_process.map_or_else(Watch::default, Watch::for_tier)
     }
 
     fn check(&self, private: bool) -> Result<()> {
@@ -378,6 +443,16 @@ impl CacheBuilder {
             (
                 self.policy.tenant_settings.iter().flatten().all(|name| !name.is_empty() && !name.contains('\0')),
                 "`row_security_by` takes the names of settings, such as `app.tenant`",
+            ),
+            (
+                self.in_process.is_none() || self.policy.capture,
+                "`in_process` follows the change log, so it needs `capture(true)`",
+            ),
+            (self.in_process.is_none_or(|bytes| bytes >= 1 << 20), "`in_process` takes bytes, and at least 1 MiB"),
+            (self.policy.max_lag.is_none() || self.in_process.is_some(), "`max_lag` needs `in_process`"),
+            (
+                self.policy.max_lag.is_none_or(|lag| lag >= Duration::from_millis(10) && sensible.contains(&lag)),
+                "`max_lag` must be between 10 ms and 1 hour",
             ),
             (store.memory_bytes >= 64 << 10, "`memory_limit` must be at least 64 KiB"),
             (settings.item_limit >= 64 << 10, "`item_limit` must be at least 64 KiB"),

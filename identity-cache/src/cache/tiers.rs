@@ -2,10 +2,11 @@
 
 use std::any::TypeId;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::entry::Shared;
 use crate::key::{TableName, Values};
-use crate::local::{Local, LocalKey, Refresher, Tier};
+use crate::local::{Limit, Local, LocalKey, Map, Refresher, Tier};
 use crate::model::{Description, Id, Model};
 
 /// What a local tier holds for one entry of `M`.
@@ -55,12 +56,21 @@ impl Recipe {
 /// The local tiers of a cache.
 pub(crate) struct Tiers {
     own: Vec<ModelTier>,
+    /// The one that `in_process` makes, for whatever has none of its own.
+    for_all: Option<Tier>,
 }
 
 impl Tiers {
     /// A later recipe for a model overrides an earlier one.
-    pub(super) fn new(recipes: &[Recipe], shared: &Arc<Shared>) -> Self {
-        Self { own: recipes.iter().rev().map(|recipe| recipe.make(shared)).collect() }
+    pub(super) fn new(recipes: &[Recipe], bytes_for_all: Option<usize>, shared: &Arc<Shared>) -> Self {
+        let own = recipes.iter().rev().map(|recipe| recipe.make(shared)).collect();
+        let options = Local::new(1, Duration::MAX).stale_on_error(Duration::MAX);
+        let tier = |bytes| Tier::within(Map::new(Limit::Bytes(bytes), shared.clone(), Some("")), options);
+        Self { own, for_all: bytes_for_all.map(tier) }
+    }
+
+    pub(crate) fn for_all(&self) -> Option<&Tier> {
+        self.for_all.as_ref()
     }
 
     #[inline]
@@ -70,7 +80,7 @@ impl Tiers {
 
     #[inline]
     pub(crate) fn of(&self, model: TypeId) -> Option<&Tier> {
-        self.own(model).map(|own| &own.tier)
+        self.own(model).map(|own| &own.tier).or(self.for_all())
     }
 
     pub(crate) fn refresher(&self, model: TypeId) -> Option<&Arc<Refresher<(LocalKey, Values)>>> {
@@ -82,7 +92,8 @@ impl Tiers {
     pub(crate) fn of_query<'a>(&self, tables: impl Iterator<Item = &'a TableName>) -> Option<&Tier> {
         let own = self.own.iter().filter_map(|own| own.queries.as_ref());
         let mut tiers = tables.map(|table| own.clone().find(|(name, _)| *name == table).map(|(_, tier)| tier));
-        let first = tiers.next()??;
-        tiers.try_fold(first, |one, other| Some(std::cmp::min_by_key(one, other?, |tier| tier.options.max_age)))
+        let stricter =
+            |one, other: Option<_>| Some(std::cmp::min_by_key(one, other?, |tier: &&Tier| tier.options.max_age));
+        tiers.next().flatten().and_then(|first| tiers.try_fold(first, stricter)).or(self.for_all())
     }
 }

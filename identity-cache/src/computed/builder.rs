@@ -219,8 +219,13 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         let keyspace = KeyspaceName { table, kind: Kind::Computed, columns: Vec::new() };
         let mut keyspace = Keyspace::new(keyspace, self.version, name);
         keyspace.ttl = self.ttl;
+        let own_tier =
+            self.local.map(|_| Tier::new(Local { capacity, max_age, ..options }, entries.shared.clone(), name));
+        // Another process's `expire` reaches a shared store, and is in no log.
+        let max_age = self.cache.policy().max_lag.filter(|_| !self.cache.has_private_stores()).unwrap_or(Duration::MAX);
+        let tier = own_tier.or_else(|| Some(self.cache.tiers().for_all()?.with_options(Local { max_age, ..options })));
         let inner = Inner {
-            tier: self.local.map(|_| Tier::new(Local { capacity, max_age, ..options }, entries.shared.clone(), name)),
+            tier,
             refresher: Arc::new(Refresher::new(options, entries.shared.clone(), name)),
             cache: self.cache,
             entries,

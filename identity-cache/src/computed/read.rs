@@ -49,7 +49,7 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
     /// Waits for this process's writes to what the values depend on, and says whether those are expired.
     async fn pass_barrier(&self) -> bool {
         let barriers = self.cache.barriers();
-        if self.marks.is_empty() || !barriers.has_commits() {
+        if self.marks.is_empty() || (!barriers.has_commits() && self.cache.policy().max_lag.is_none()) {
             return true;
         }
         let all = barriers.all();
@@ -60,12 +60,20 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
             return false;
         }
         if !self.marks.iter().all(|mark| all.iter().any(|barrier| barrier.concerns(mark))) {
-            let message = "a computed value is not cached, since no pool for its tables is attached to follow this process's writes";
+            let message =
+                "a computed value is not cached, since no pool for its tables is attached to follow their writes";
             self.cache.warnings().once(message.into());
             return false;
         }
         for barrier in all {
-            let debt = barrier.debt(&Vec::from_iter(self.marks.iter().copied().filter(|mark| barrier.concerns(mark))));
+            let marks = Vec::from_iter(self.marks.iter().copied().filter(|mark| barrier.concerns(mark)));
+            if marks.is_empty() {
+                continue;
+            }
+            if barrier.cannot_bound_lag() && !self.entries.shared.router.shares_all_stores() {
+                return false;
+            }
+            let debt = barrier.debt(&marks).and(barrier.lag_debt(false));
             barrier.wait_for(debt, self.io_mode).await;
             if !barrier.covers_succeeded(debt) {
                 return false;

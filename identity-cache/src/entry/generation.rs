@@ -58,8 +58,11 @@ pub(super) struct Generations<'a> {
 /// A generation is a random UUID. It has version 8 if the release that made it posts fingerprints, and else version 4.
 const VERSION: Version = Version::Custom;
 
-fn new_value() -> [u8; 16] {
-    uuid::Builder::from_bytes(Uuid::new_v4().into_bytes()).with_version(VERSION).into_uuid().into_bytes()
+/// The command that creates a generation, unless another reader does so first.
+pub(super) fn create(key: Key) -> Command {
+    let value = uuid::Builder::from_bytes(Uuid::new_v4().into_bytes()).with_version(VERSION).into_uuid().into_bytes();
+    // Values with any TTL may come to depend on it. Those that are made together must not end together.
+    Command::put_once(key, value.to_vec().into(), jitter(LONGEST_TTL, 0.5), When::Absent)
 }
 
 pub(super) fn comes_with_fingerprints(generation: &[u8]) -> bool {
@@ -103,11 +106,7 @@ impl<'a> Generations<'a> {
 
     /// The commands that create the missing generations, unless another reader does so first.
     pub(super) fn puts_of_missing(&self) -> impl Iterator<Item = Command> {
-        self.all.iter().filter(|generation| generation.is_missing).map(|generation| {
-            let value = new_value().to_vec().into();
-            // Values with any TTL may come to depend on it. Those that are made together must not end together.
-            Command::put_once(generation.key.clone(), value, jitter(LONGEST_TTL, 0.5), When::Absent)
-        })
+        self.all.iter().filter(|generation| generation.is_missing).map(|generation| create(generation.key.clone()))
     }
 
     pub(super) fn gets(&self) -> impl Iterator<Item = Command> {

@@ -4,6 +4,7 @@
 //! `machine/` decides what to do, and `read.rs` does it.
 
 mod chunk_note;
+mod clears;
 mod entry_read;
 mod envelope;
 mod generation;
@@ -68,6 +69,7 @@ pub(crate) struct Shared {
     pub(crate) clock: Clock,
     pub(crate) meter: Arc<Meter>,
     pub(crate) watch: Arc<Watch>,
+    pub(crate) seen_generations: clears::SeenGenerations,
     /// Labels the metrics of expiries, which go by table.
     pub(crate) model_of: fn(&TableName) -> &'static str,
 }

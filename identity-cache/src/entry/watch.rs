@@ -14,7 +14,27 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Entries, Keyspace, Lookup};
 use crate::store::Key;
 
-const COUNTERS: u32 = 1 << 18;
+/// How many counters the processes on a channel have. They tell each other the numbers of those.
+const CHANNEL_COUNTERS: u32 = 1 << 18;
+
+/// How many counters the generations have, where they do not share the entries'.
+const GENERATION_COUNTERS: u32 = 1 << 12;
+
+/// A large tier has a counter for this many of its bytes, which is several for each entry.
+const BYTES_PER_COUNTER: usize = 128;
+
+/// What decides a key's counter: 31 bits of its hash, and above them whether it is a generation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct KeyHash(pub(crate) u32);
+
+impl KeyHash {
+    const IS_GENERATION: u32 = 1 << 31;
+
+    fn of(key: &Key) -> Self {
+        let hash = xxh3_64(key.text.as_bytes()) as u32 & !Self::IS_GENERATION;
+        Self(if key.text.is_generation() { hash | Self::IS_GENERATION } else { hash })
+    }
+}
 
 /// Tells other processes which counters this one has raised. Gives `None` if that is not worth waiting for.
 pub(crate) type Listener = Box<dyn Fn(&[u32]) -> Option<Announcement> + Send + Sync>;
@@ -27,8 +47,12 @@ pub(crate) struct Announcement {
 }
 
 /// The counters that expiries raise, for all the keys of one cache.
-#[derive(Default)]
 pub(crate) struct Watch {
+    /// A power of two.
+    entry_counters: u32,
+    /// A power of two, or zero if generations share the entries' counters. An expiry whose key then falls on a
+    /// generation's counter ends a whole keyspace.
+    generation_counters: u32,
     /// Made when the first value is kept.
     counters: OnceLock<Box<[AtomicU32]>>,
     /// Raised to end every kept value at once.
@@ -60,16 +84,44 @@ struct Reading {
     value: u32,
 }
 
-fn counter_of(key: &Key) -> u32 {
-    (xxh3_64(key.text.as_bytes()) % u64::from(COUNTERS)) as u32
+impl Default for Watch {
+    fn default() -> Self {
+        Self::with_counters(CHANNEL_COUNTERS, 0)
+    }
 }
 
 impl Watch {
+    fn with_counters(entry_counters: u32, generation_counters: u32) -> Self {
+        Self {
+            entry_counters,
+            generation_counters,
+            counters: OnceLock::new(),
+            epoch: 0.into(),
+            listener: OnceLock::new(),
+        }
+    }
+
+    /// For a tier of `bytes` that has no channel.
+    pub(crate) fn for_tier(bytes: usize) -> Self {
+        Self::with_counters(1 << (bytes / BYTES_PER_COUNTER).clamp(1, 1 << 26).ilog2(), GENERATION_COUNTERS)
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        (self.entry_counters + self.generation_counters) as usize * size_of::<AtomicU32>()
+    }
+
+    fn counter_of(&self, KeyHash(hash): KeyHash) -> u32 {
+        match hash & KeyHash::IS_GENERATION != 0 && self.generation_counters > 0 {
+            true => self.entry_counters + hash % self.generation_counters,
+            false => hash % self.entry_counters,
+        }
+    }
+
     pub(crate) fn expired(&self, keys: &[Key]) -> Option<Announcement> {
         if self.counters.get().is_none() && self.listener.get().is_none() {
             return None;
         }
-        let counters: Vec<u32> = keys.iter().map(counter_of).collect();
+        let counters: Vec<u32> = keys.iter().map(|key| self.counter_of(KeyHash::of(key))).collect();
         self.raise(&counters);
         self.listener.get()?(&counters)
     }
@@ -100,9 +152,11 @@ impl Entries {
     /// To be taken before the entry is read.
     pub(crate) fn ticket(&self, keyspace: &Keyspace, lookup: &Lookup) -> Ticket {
         let watch = &self.shared.watch;
-        let all = watch.counters.get_or_init(|| (0..COUNTERS).map(|_| AtomicU32::new(0)).collect());
+        let all = watch
+            .counters
+            .get_or_init(|| (0..watch.entry_counters + watch.generation_counters).map(|_| AtomicU32::new(0)).collect());
         let read = |key: &Key| {
-            let counter = counter_of(key);
+            let counter = watch.counter_of(KeyHash::of(key));
             Reading { counter, value: all[counter as usize].load(Ordering::SeqCst) }
         };
         let [of_namespace, of_keyspace] = self.generations(keyspace, &lookup.key);

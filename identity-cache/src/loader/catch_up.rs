@@ -1,4 +1,4 @@
-//! Taking a fetch through the barrier, behind the writes that this process has committed before it.
+//! Taking a fetch through the barrier, behind the writes that it has to see.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,43 +18,86 @@ use crate::session::SessionConnection;
 /// A fetch reads this many pages of the outbox at most, and then reads the database.
 const MOST_PAGES: usize = 8;
 
-/// The commits that were not yet expired when a fetch began. It need not see any later one.
+/// What was not yet expired when a fetch began: this process's commits and, if it is too far behind, everyone's. The fetch
+/// need not see any later commit.
 #[derive(Default)]
 pub(crate) struct Arrears {
-    /// Each barrier that is behind, with its last commit.
-    behind: SmallVec<[(Arc<Barrier>, u64); 1]>,
-    /// The source has never reached its database, so there is no telling what this process has written there.
+    behind: SmallVec<[Behind; 1]>,
+    /// There is no telling what has been written to the source's database.
     is_in_doubt: bool,
+    /// The source is a replica's, and an entry is good only if one of `behind` follows its tables.
+    needs_primary: bool,
+    /// No change can be followed, and only a shared store is kept fresh.
+    bars_tiers: bool,
+}
+
+/// A barrier that a fetch has to pass.
+struct Behind {
+    barrier: Arc<Barrier>,
+    last_commit: u64,
+    /// What is owed whatever the fetch reads.
+    lag: Debt,
 }
 
 impl Arrears {
     #[inline]
     pub(crate) fn of<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> Option<Self> {
-        if !cache.barriers().is_in_use() {
+        let (barriers, bounds_lag) = (cache.barriers(), cache.policy().max_lag.is_some());
+        if !bounds_lag && !barriers.has_commits() && !barriers.is_in_use() {
             return None;
         }
         let state = source.state()?;
-        let behind = |barrier: &Arc<Barrier>| {
-            let last = barrier.last();
-            (!barrier.covers(last)).then(|| (barrier.clone(), last))
+        if cache.is_for_replica() || state.home.get().is_some_and(|home| home.standby) {
+            return Self::of_replica(cache);
+        }
+        let Some(own) = state.barrier.get() else {
+            return (bounds_lag || barriers.has_commits()).then(|| Self { is_in_doubt: true, ..Self::default() });
         };
-        let behind: SmallVec<_> = match state.barrier.get() {
-            _ if cache.is_for_replica() || state.home.get().is_some_and(|home| home.standby) => {
-                cache.barriers().all().iter().filter(|primary| primary.has_worker()).filter_map(behind).collect()
-            }
-            Some(own) => behind(own).into_iter().collect(),
-            None => return cache.barriers().has_commits().then(|| Self { is_in_doubt: true, ..Self::default() }),
-        };
-        (!behind.is_empty()).then_some(Self { behind, is_in_doubt: false })
+        let (last_commit, lag) = (own.last(), own.lag_debt(true));
+        if own.covers(last_commit.max(lag.last())) && !own.cannot_bound_lag() {
+            return None;
+        }
+        Some(Self::behind([Behind { barrier: own.clone(), last_commit, lag }], cache))
+    }
+
+    fn of_replica(cache: &Cache) -> Option<Self> {
+        let needs_primary = cache.policy().max_lag.is_some();
+        let primaries = cache.barriers().all().into_iter().filter(|primary| needs_primary || primary.has_worker());
+        let all =
+            primaries.map(|barrier| Behind { last_commit: barrier.last(), lag: barrier.lag_debt(false), barrier });
+        let arrears = Self::behind(all.filter(|one| needs_primary || !one.barrier.covers(one.last_commit)), cache);
+        (needs_primary || !arrears.behind.is_empty()).then_some(Self { needs_primary, ..arrears })
+    }
+
+    fn behind(all: impl IntoIterator<Item = Behind>, cache: &Cache) -> Self {
+        let behind = SmallVec::<[Behind; 1]>::from_iter(all);
+        let bars_tiers = behind.iter().any(|one| one.barrier.cannot_bound_lag());
+        let is_in_doubt = bars_tiers && !cache.entries().shared.router.shares_all_stores();
+        Self { behind, is_in_doubt, needs_primary: false, bars_tiers }
+    }
+
+    fn doubts(&self, keyspace: &Keyspace) -> bool {
+        self.is_in_doubt || (self.needs_primary && !self.behind.iter().any(|one| one.barrier.concerns(keyspace)))
     }
 
     /// Whether the entries of `keyspace` cannot be used without [`catch_up`](Self::catch_up).
     pub(crate) fn hold_up(&self, keyspace: &Keyspace) -> bool {
-        self.is_in_doubt || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.needs_no_wait(debt))
+        self.doubts(keyspace) || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.needs_no_wait(debt))
+    }
+
+    /// Whether the values of `keyspace` that are kept in the process cannot be used as they are.
+    pub(crate) fn bar_tier(&self, keyspace: &Keyspace) -> bool {
+        self.bars_tiers || self.hold_up(keyspace)
     }
 
     fn debts<'a>(&'a self, keyspaces: &'a [&Keyspace]) -> impl Iterator<Item = (&'a Arc<Barrier>, Debt)> {
-        self.behind.iter().map(|(barrier, last)| (barrier, barrier.debt(keyspaces).up_to(*last)))
+        self.behind.iter().map(|Behind { barrier, last_commit, lag }| {
+            let is_concerned = !self.needs_primary || keyspaces.iter().any(|keyspace| barrier.concerns(keyspace));
+            (
+                barrier,
+                barrier.debt(keyspaces).up_to(*last_commit).and(if is_concerned { *lag } else { Debt::default() }),
+            )
+        })
     }
 
     /// Has workers begin the passes that `keyspaces` wait for. Returns whether that leaves the fetch idle.
@@ -81,7 +124,7 @@ impl Arrears {
                 return false;
             }
         }
-        !self.is_in_doubt
+        !self.is_in_doubt && !keyspaces.iter().any(|keyspace| self.doubts(keyspace))
     }
 }
 
@@ -109,10 +152,10 @@ async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, de
     true
 }
 
-/// Whether a write of this process may have changed an entry of `keyspace` that is not yet expired.
+/// Whether a value of `keyspace` that is kept in the process may have been ended by a change that is not yet applied.
 #[inline]
 pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
-    Arrears::of(source, cache).is_some_and(|arrears| arrears.hold_up(keyspace))
+    Arrears::of(source, cache).is_some_and(|arrears| arrears.bar_tier(keyspace))
 }
 
 /// Expires every write that was committed before this call.

@@ -31,7 +31,7 @@ impl<DB> Context<'_, DB> {
     /// Whether the entries of `keyspace` are to be had only from a round, which waits for this process's writes.
     #[inline]
     pub(crate) fn is_held_up(&self, keyspace: &Keyspace) -> bool {
-        self.arrears.as_ref().is_some_and(|arrears| arrears.hold_up(keyspace))
+        self.arrears.as_ref().is_some_and(|arrears| arrears.bar_tier(keyspace))
     }
 }
 

@@ -51,7 +51,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         let tier = cache.tiers().of(std::any::TypeId::of::<M>());
         let lists = &mut self.lists.buffer;
         // Rows can stand in during an outage only if they went through their own entries.
-        lists.loader.with_rows = tier.is_none_or(|tier| tier.options.stale_for.is_none());
+        lists.loader.with_rows = tier.is_none_or(|tier| tier.stands_for_store() || tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
             self.hint = Hint::under(lists.loader.local_key(cache.partition(Scope::default()), key), cache);
         }

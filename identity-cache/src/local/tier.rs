@@ -62,6 +62,11 @@ impl Tier {
         Self { map, options }
     }
 
+    /// Another tier in the same room.
+    pub(crate) fn with_options(&self, options: Local) -> Self {
+        Self::within(self.map.clone(), options)
+    }
+
     /// Whether it is bounded in bytes, and keeps only what the store would keep, for no longer than that would.
     pub(crate) fn stands_for_store(&self) -> bool {
         matches!(self.map.limit, Limit::Bytes(_))

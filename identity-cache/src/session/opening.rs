@@ -46,6 +46,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         let schema_changes = self.session.source.begin_check(self.session.cache.barriers(), Some(&settings));
         self.inspect(true).await?;
         self.confirm_keys().await?;
+        self.look_for_clear(Duration::ZERO).await;
         self.session.source.end_check(schema_changes);
         let _ = self.session.source.home.set(settings);
         Ok(())
@@ -130,6 +131,13 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             if (!lacks_reach && self.is_database_unchanged().await) || self.reinspect(began).await {
                 self.session.source.end_check(schema_changes);
             }
+            self.look_for_clear(check_age / 2).await;
+        }
+    }
+
+    async fn look_for_clear(&mut self, pause: Duration) {
+        if self.session.cache.policy().max_lag.is_some() {
+            self.session.cache.entries().look_for_clear(self.session.io_mode, pause).await;
         }
     }
 

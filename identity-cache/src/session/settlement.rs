@@ -20,6 +20,9 @@ use crate::error::cause;
 use crate::inspect::Findings;
 use crate::io_mode::IoMode;
 
+const NO_LOG: &str = "`in_process` serves no hits, since this database has an outbox in place of a change log; fetches read \
+                      a shared store, or else the database. Once no earlier release runs, call `capture::prune`";
+
 /// What a [`Feed`] borrows besides the connection.
 pub(crate) struct FeedContext {
     cache: Cache,
@@ -41,6 +44,7 @@ impl FeedContext {
             entries: self.cache.entries(),
             io_mode: self.io_mode,
             shares_stores: !self.cache.has_private_stores(),
+            leaves_outbox: self.cache.has_private_stores() && self.cache.policy().max_lag.is_some(),
             database: &self.home.database,
             log: (self.findings.format == Format::Log).then(|| DB::DIALECT.change_log()),
             state: self.findings.outbox,
@@ -245,13 +249,23 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// Has the source start following its database's log, if it has one.
     pub(super) async fn join_log(&mut self) -> QueryResult<()> {
         let context = self.feed_context();
-        let barrier = self.session.source.barrier.get().filter(|barrier| !barrier.follower.has_joined());
+        let Some(barrier) = self.session.source.barrier.get() else { return Ok(()) };
         let transaction = self.session.transactions.context().unwrap_or(TransactionContext::InTest);
         let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
-        match feed.log.zip(barrier).filter(|_| feed.state != OutboxState::Incomplete) {
-            Some((log, barrier)) => feed.join(log, &barrier.follower, &mut Pass::new(None, transaction)).await,
-            None => Ok(()),
+        barrier.note_outbox(feed.log.is_none());
+        if barrier.cannot_bound_lag() {
+            context.cache.warnings().once(NO_LOG.into());
         }
+        let Some(log) = feed.log.filter(|_| feed.state != OutboxState::Incomplete && !barrier.follower.has_joined())
+        else {
+            return Ok(());
+        };
+        feed.join(log, &barrier.follower, &mut Pass::new(None, transaction)).await?;
+        // The first fetch then has no pass to wait for.
+        if barrier.bounds_lag() && transaction == TransactionContext::Outside {
+            barrier.pass(&mut feed, &mut Pass::default(), None, usize::MAX).await?;
+        }
+        Ok(())
     }
 
     async fn drain(

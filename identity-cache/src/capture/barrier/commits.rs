@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use super::mentions::Word;
-use super::{Barrier, Mentions, Reach, Streaming};
+use super::{Barrier, LagBound, Mentions, Reach, Streaming};
 use crate::registry::Registry;
 
 /// A statement that may have committed writes.
@@ -32,6 +32,7 @@ impl Commit {
 /// The [`Barrier`] of each database that a cache's sources use.
 #[derive(Default)]
 pub(crate) struct Barriers {
+    lag_bound: Option<LagBound>,
     by_database: RwLock<Vec<(String, Weak<Barrier>)>>,
     /// The application has asked for an instrumentation.
     is_in_use: AtomicBool,
@@ -44,6 +45,10 @@ pub(crate) struct Barriers {
 }
 
 impl Barriers {
+    pub(crate) fn new(lag_bound: Option<LagBound>) -> Self {
+        Self { lag_bound, ..Self::default() }
+    }
+
     /// `database` is empty for one that no other connection can reach.
     pub(crate) fn of(&self, database: &str, registry: &'static Registry) -> Arc<Barrier> {
         let mut known = self.by_database.write();
@@ -52,7 +57,7 @@ impl Barriers {
         if let Some(found) = same.filter_map(|(_, barrier)| barrier.upgrade()).next() {
             return found;
         }
-        let new = Arc::new(Barrier::new(registry));
+        let new = Arc::new(Barrier::new(registry, self.lag_bound.clone()));
         if self.is_in_use() {
             // Nothing has kept track of what was written to this database until now.
             new.owe_everything();

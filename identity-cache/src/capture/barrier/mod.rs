@@ -5,6 +5,7 @@
 //! and until one has, no read of any kind gets an entry that depends on such a table.
 
 mod commits;
+mod lag;
 mod mentions;
 mod pass;
 mod reach;
@@ -16,6 +17,8 @@ use std::time::{Duration, Instant};
 
 pub(crate) use commits::{Barriers, Commit};
 use event_listener::Event;
+use lag::Lag;
+pub(crate) use lag::LagBound;
 pub(crate) use mentions::Mentions;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use reach::Reach;
@@ -45,6 +48,14 @@ pub(crate) struct Debt {
 }
 
 impl Debt {
+    pub(crate) fn last(self) -> u64 {
+        self.last
+    }
+
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self { last: self.last.max(other.last), last_succeeded: self.last_succeeded.max(other.last_succeeded) }
+    }
+
     /// Without the commits after `commit`, which a read that began before them need not see.
     pub(crate) fn up_to(self, commit: u64) -> Self {
         Self { last: self.last.min(commit), last_succeeded: self.last_succeeded.min(commit) }
@@ -92,12 +103,14 @@ pub(crate) struct Barrier {
     workers: AtomicUsize,
     relays: AtomicUsize,
     pub(crate) follower: Follower,
+    /// `None` without `in_process`.
+    lag: Option<Lag>,
     /// How far the passes have got where the database has an outbox.
     progress: Mutex<Progress>,
 }
 
 impl Barrier {
-    fn new(registry: &'static Registry) -> Self {
+    fn new(registry: &'static Registry, bound: Option<LagBound>) -> Self {
         Self {
             registry,
             tables: registry.tables().iter().map(|_| Table::default()).collect(),
@@ -115,7 +128,8 @@ impl Barrier {
             alarms: Alarms::default(),
             workers: 0.into(),
             relays: 0.into(),
-            follower: Follower::default(),
+            follower: Follower::new(bound.is_some()),
+            lag: bound.map(Lag::new),
             progress: Mutex::default(),
         }
     }

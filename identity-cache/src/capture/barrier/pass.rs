@@ -47,6 +47,7 @@ impl Barrier {
         if is_covered() {
             return Ok(());
         }
+        let began = feed.log.and_then(|_| self.now());
         let mut outset = self.outset();
         let mut ended = Vec::new();
         if !outset.unfinished.is_empty() {
@@ -68,7 +69,10 @@ impl Barrier {
             }
         };
         match pass.is_whole {
-            true => self.cover(outset, &ended),
+            true => {
+                self.prove(began);
+                self.cover(outset, &ended);
+            }
             false => self.pass_failed(),
         }
         passed

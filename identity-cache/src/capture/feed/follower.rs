@@ -40,7 +40,11 @@ pub(crate) enum Upkeep {
 
 /// How far this process has got with one database's log.
 #[derive(Default)]
-pub(crate) struct Follower(Mutex<Position>);
+pub(crate) struct Follower {
+    position: Mutex<Position>,
+    /// The process keeps values for as long as no change ends them, so it cannot leave changes to another process.
+    must_see_all: bool,
+}
 
 #[derive(Default)]
 struct Position {
@@ -71,12 +75,16 @@ impl Position {
 }
 
 impl Follower {
+    pub(crate) fn new(must_see_all: bool) -> Self {
+        Self { must_see_all, ..Self::default() }
+    }
+
     pub(crate) fn has_joined(&self) -> bool {
-        self.0.lock().cursor.is_some()
+        self.position.lock().cursor.is_some()
     }
 
     fn cursor(&self) -> Option<LogCursor> {
-        self.0.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
+        self.position.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
     }
 
     /// Keeps up with the relay that leads. It stays one step behind, so that it seldom skips a write of this process,
@@ -84,7 +92,7 @@ impl Follower {
     pub(crate) async fn hear(&self, entries: &Entries, io_mode: IoMode) {
         let Some(own) = self.cursor().filter(|_| entries.shared.router.shares_all_stores()) else { return };
         let Some(stored) = stored_cursor(entries, io_mode, own.log).await else { return };
-        let mut position = self.0.lock();
+        let mut position = self.position.lock();
         if let Some((earlier, read_at)) = position.heard.take_if(|(_, read_at)| read_at.elapsed() >= GRACE) {
             position.skip_to(earlier, read_at);
         }
@@ -108,7 +116,13 @@ impl<DB: Backend> Feed<'_, DB> {
     pub(crate) async fn join(&mut self, log: &dyn ChangeLog, follower: &Follower, pass: &mut Pass) -> QueryResult<()> {
         let id = log.id(self.reader(pass)).await?;
         match stored_cursor(self.entries, self.io_mode, id).await {
-            Some(stored) => _ = follower.0.lock().cursor.get_or_insert((stored, Instant::now())),
+            Some(stored) => {
+                follower.position.lock().cursor.get_or_insert((stored, Instant::now()));
+                // What an earlier source has left in the tiers may be older than a cursor that others have moved.
+                if follower.must_see_all && self.shares_stores {
+                    self.entries.expire(self.io_mode, &[Invalidation::Kept]).await;
+                }
+            }
             None => self.follow(log, follower, pass).await?,
         }
         Ok(())
@@ -123,11 +137,12 @@ impl<DB: Backend> Feed<'_, DB> {
     ) -> QueryResult<()> {
         let began = Instant::now();
         let may_skip = self.entries.shared.router.shares_all_stores();
-        let dated = follower.0.lock().cursor.clone().filter(|(_, at)| may_skip && at.elapsed() >= CALLER_POSTS_EVERY);
+        let is_dated = |at: &Instant| may_skip && !follower.must_see_all && at.elapsed() >= CALLER_POSTS_EVERY;
+        let dated = follower.position.lock().cursor.clone().filter(|(_, at)| is_dated(at));
         if let Some((own, _)) = dated
             && let Some(stored) = stored_cursor(self.entries, self.io_mode, own.log).await
         {
-            follower.0.lock().skip_to(stored, Instant::now());
+            follower.position.lock().skip_to(stored, Instant::now());
         }
         let from = follower.cursor();
         let mut page = log.read(self.reader(pass), from.as_ref()).await?;
@@ -135,7 +150,7 @@ impl<DB: Backend> Feed<'_, DB> {
         if !page.is_complete && page.is_trim_due && self.trim(log, &page.cursor, pass).await.is_some() {
             page = log.read(self.reader(pass), from.as_ref()).await?;
         }
-        let mut has_skipped = pass.owed_since.is_some_and(|since| follower.0.lock().skipped_at > Some(since));
+        let mut has_skipped = pass.owed_since.is_some_and(|since| follower.position.lock().skipped_at > Some(since));
         // Another process may have kept up. A cursor behind ours is no help: the database may have been restored to a
         // point between the two, and entries hold what it has lost.
         let is_further = |stored: &LogCursor| {
@@ -153,7 +168,7 @@ impl<DB: Backend> Feed<'_, DB> {
         pass.expired = page.changes.len();
         pass.lag_milliseconds = page.changes.iter().map(|change| change.age_milliseconds).max().unwrap_or(0);
         let seen = {
-            let is_trim_due = &mut follower.0.lock().is_trim_due;
+            let is_trim_due = &mut follower.position.lock().is_trim_due;
             *is_trim_due |= page.is_complete && page.is_trim_due;
             (pass.upkeep != Upkeep::None && std::mem::take(is_trim_due)).then(|| page.cursor.clone())
         };
@@ -165,7 +180,7 @@ impl<DB: Backend> Feed<'_, DB> {
         if let Some(seen) = seen
             && self.trim(log, &seen, pass).await == Some(true)
         {
-            follower.0.lock().is_trim_due = true;
+            follower.position.lock().is_trim_due = true;
         }
         Ok(())
     }
@@ -190,7 +205,7 @@ impl<DB: Backend> Feed<'_, DB> {
         self.learn_plans(&ids).await?;
         let plans: Option<Vec<_>> = ids.into_iter().map(|id| Some((id, stored_plan::known(id)?))).collect();
         let plans = plans.filter(|_| page.is_complete);
-        let was_whole = std::mem::replace(&mut follower.0.lock().is_whole, plans.is_some());
+        let was_whole = std::mem::replace(&mut follower.position.lock().is_whole, plans.is_some());
         let Some(plans) = plans else {
             if was_whole {
                 tracing::warn!(
@@ -229,7 +244,7 @@ impl<DB: Backend> Feed<'_, DB> {
     ) {
         let is_settled = is_confirmed && !self.entries.shared.router.any_down();
         let to_post = {
-            let mut position = follower.0.lock();
+            let mut position = follower.position.lock();
             let Position { cursor, posted, unconfirmed, .. } = &mut *position;
             if !page.is_complete || cursor.as_ref().is_none_or(|(own, _)| !own.is_ahead_of(&page.cursor)) {
                 *cursor = Some((page.cursor.clone(), began));

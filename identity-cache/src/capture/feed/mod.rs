@@ -34,6 +34,8 @@ pub(crate) struct Feed<'a, DB> {
     pub(crate) io_mode: IoMode,
     /// Other processes use the same stores, and may take rows from the outbox.
     pub(crate) shares_stores: bool,
+    /// An outbox is left alone, since its rows may be meant for stores that this process does not have.
+    pub(crate) leaves_outbox: bool,
     /// As [`Settings::database`](crate::dialect::Settings::database).
     pub(crate) database: &'a str,
     /// `None` if the database has an outbox.

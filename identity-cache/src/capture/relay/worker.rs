@@ -71,7 +71,7 @@ impl<'a> Worker<'a> {
     async fn follow_schedule(&mut self) {
         let Assignment { relays, io_mode, .. } = *self.assignment;
         let policy = self.host.policy();
-        let mut schedule = Schedule::new(Instant::now(), relays, policy.relay_interval, policy.check_interval);
+        let mut schedule = Schedule::new(Instant::now(), relays, policy.poll_interval(), policy.check_interval);
         loop {
             let alarm = self.alarm().listen();
             if self.pulse.is_stopped() {
@@ -84,7 +84,7 @@ impl<'a> Worker<'a> {
                 .next(began, Waiting { commits, is_awaited, expired_rows: relays && self.confirmed.has_due() })
             {
                 task @ Task::Poll { may_stand_by } => match self.leads().await {
-                    false if may_stand_by => {
+                    false if may_stand_by && !self.host.barrier().is_some_and(|barrier| barrier.bounds_lag()) => {
                         if let Some(barrier) = self.host.barrier() {
                             barrier.follower.hear(self.host.entries(), io_mode).await;
                         }

@@ -63,6 +63,10 @@ impl<DB: Backend> Feed<'_, DB> {
     ///
     /// It goes on while a store is down, to queue the keys. Their rows stay in the outbox.
     pub(crate) async fn run(&mut self, mut cursor: Cursor<'_>, pass: &mut Pass, most_pages: usize) -> QueryResult<()> {
+        if self.leaves_outbox {
+            pass.is_whole = true;
+            return Ok(());
+        }
         // While a store is down, reading from the beginning would queue the same keys again.
         if pass.after.is_none() && !self.entries.shared.router.any_down() {
             match &mut cursor {
