@@ -64,6 +64,7 @@ pub use identity_cache_derive::IdentityCache;
 pub use crate::api::IdentityCache;
 pub use crate::audit::Audit;
 pub use crate::cache::{Cache, CacheBuilder};
+pub use crate::capture::barrier::Position;
 pub use crate::computed::{Computed, ComputedBuilder, Group, Portable};
 pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};

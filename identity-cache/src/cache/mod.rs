@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 pub(crate) use tiers::LocalValue;
 
 use self::tiers::Tiers;
-use crate::capture::barrier::Barriers;
+use crate::capture::barrier::{Barriers, Position};
 use crate::capture::feed::Outboxes;
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Error, Result};
@@ -160,6 +160,15 @@ impl Cache {
     /// ```
     pub fn set_reads_enabled(&self, enabled: bool) {
         self.0.shared.reads.store(enabled, Ordering::Relaxed);
+    }
+
+    /// Has every fetch that starts after this call see the writes before `position`, which another process has given. It
+    /// does not block: if this process has not got that far, those fetches wait for a read of the change log, or else
+    /// read the database. [`Position`] has an example.
+    pub fn catch_up_to(&self, position: Position) {
+        if self.policy().capture {
+            self.barriers().require(position);
+        }
     }
 
     /// Drops every entry of this namespace, and nothing else on the servers. It blocks for one

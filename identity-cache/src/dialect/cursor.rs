@@ -45,6 +45,15 @@ impl LogCursor {
         self.log == other.log && progress(self) > progress(other)
     }
 
+    pub(crate) fn end(&self) -> u64 {
+        self.end
+    }
+
+    /// Whether it has seen all that any cursor with this `end` had. A later end comes from a later snapshot.
+    pub(crate) fn is_past(&self, end: u64) -> bool {
+        self.end > end || (self.end == end && self.gaps.is_empty())
+    }
+
     fn unseen(&self) -> u64 {
         self.gaps.iter().map(Gap::width).sum()
     }

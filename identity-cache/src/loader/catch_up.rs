@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use diesel::QueryResult;
 use smallvec::SmallVec;
 
-use super::DynSource;
+use super::{DynSource, Reply, Source, Via};
 use crate::cache::{Cache, confirmed};
-use crate::capture::barrier::{Barrier, Debt};
+use crate::capture::barrier::{Barrier, Debt, Position};
 use crate::capture::feed::{Pass, TransactionContext};
 use crate::database::Backend;
 use crate::entry::Keyspace;
 use crate::error::{Error, Result, cause};
+use crate::front::Replies;
 use crate::session::SessionConnection;
 
 /// A fetch reads this many pages of the outbox at most, and then reads the database.
@@ -156,6 +157,22 @@ async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, de
 #[inline]
 pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
     Arrears::of(source, cache).is_some_and(|arrears| arrears.bar_tier(keyspace))
+}
+
+impl Position {
+    /// A position that is past every write which was committed before this call, in the database of `source`. It reads
+    /// the change log once. If that fails, the position still serves, and costs its receiver a read.
+    pub fn current<'a, S: Source>(source: Via<'a, S>) -> Reply<'a, S, Self> {
+        let source = source.as_dyn();
+        S::Front::reply(async move {
+            let Some(barrier) = source.state().and_then(|state| state.barrier.get()) else {
+                return Ok(Self::unknown());
+            };
+            let own = Behind { barrier: barrier.clone(), last_commit: 0, lag: barrier.demand_pass() };
+            let has_passed = Arrears::behind([own], source.cache()).catch_up(source, &[]).await;
+            Ok(if has_passed && !barrier.has_running_write() { barrier.position() } else { Self::unknown() })
+        })
+    }
 }
 
 /// Expires every write that was committed before this call.

@@ -1,14 +1,14 @@
 //! The commits that plain connections report, and the barriers of the databases that they may have changed.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use super::mentions::Word;
-use super::{Barrier, LagBound, Mentions, Reach, Streaming};
+use super::{Barrier, LagBound, Mentions, Position, Reach, Streaming};
 use crate::registry::Registry;
 
 /// A statement that may have committed writes.
@@ -33,6 +33,8 @@ impl Commit {
 #[derive(Default)]
 pub(crate) struct Barriers {
     lag_bound: Option<LagBound>,
+    /// The positions that reads already wait for, or are past.
+    pub(super) required: OnceLock<quick_cache::sync::Cache<Position, ()>>,
     by_database: RwLock<Vec<(String, Weak<Barrier>)>>,
     /// The application has asked for an instrumentation.
     is_in_use: AtomicBool,
@@ -85,9 +87,13 @@ impl Barriers {
         self.has_commits.load(Ordering::SeqCst)
     }
 
+    pub(super) fn note_commit(&self) {
+        self.has_commits.store(true, Ordering::SeqCst);
+    }
+
     /// Makes reads wait for `commit`, in each database and table that it may have changed.
     pub(crate) fn report(&self, commit: &Commit) {
-        self.has_commits.store(true, Ordering::SeqCst);
+        self.note_commit();
         let home = commit.home.upgrade().and_then(|home| home.reach());
         let server = home.as_ref().map_or("", |home| home.server.as_str());
         for barrier in self.all() {

@@ -8,6 +8,7 @@ mod commits;
 mod lag;
 mod mentions;
 mod pass;
+mod position;
 mod reach;
 mod streaming;
 
@@ -21,6 +22,7 @@ use lag::Lag;
 pub(crate) use lag::LagBound;
 pub(crate) use mentions::Mentions;
 use parking_lot::{Mutex, RwLock};
+pub use position::Position;
 pub(crate) use reach::Reach;
 use reach::Reached;
 pub(crate) use streaming::Streaming;

@@ -83,7 +83,7 @@ impl Follower {
         self.position.lock().cursor.is_some()
     }
 
-    fn cursor(&self) -> Option<LogCursor> {
+    pub(crate) fn cursor(&self) -> Option<LogCursor> {
         self.position.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
     }
 
