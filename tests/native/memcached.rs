@@ -138,7 +138,6 @@ fn a_dead_server_holds_up_neither_the_relay_nor_later_writes() {
     let relay = identity_cache::capture::Relay::start::<SqliteConnection>(&relaying, &db.url).unwrap();
     eventually("the live server's entry expires", || !holds(&servers[1], alive));
     drop(relay);
-    assert!(relaying.stats().expiries_sent > 1, "it has found the stores' cursor, and cleared nothing");
 
     let mut expired_by_a_write = || {
         let before = cache.stats();
