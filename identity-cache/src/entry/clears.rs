@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Entries, generation};
+use super::{Entries, Expired, KeyHash, generation};
 use crate::io_mode::IoMode;
 use crate::key::KeyText;
 use crate::store::{Command, Response};
@@ -40,7 +40,7 @@ impl Entries {
         let now = responses.iter().fold(0, add);
         let before = seen.lock().insert(name, (now, Instant::now()));
         if before.is_some_and(|(before, _)| before != now) {
-            self.shared.watch.expired(&keys);
+            self.shared.watch.hear(&Expired::Keys(keys.iter().map(KeyHash::of).collect()));
         }
     }
 }

@@ -8,6 +8,7 @@ mod clears;
 mod entry_read;
 mod envelope;
 mod generation;
+mod journal;
 mod keyspace;
 mod last_known;
 mod lease;
@@ -27,6 +28,7 @@ pub(crate) use entry_read::{Destination, EntryRead, Mode, ValueLoader};
 pub(crate) use envelope::LONGEST_SPELLING;
 #[cfg(fuzzing)]
 pub(crate) use envelope::{Envelope, Opened};
+pub(crate) use journal::{Expired, Journal};
 pub(crate) use keyspace::Hazard;
 pub use keyspace::{Keyspace, Lookup, Scope};
 pub use lease::Lease;
@@ -34,7 +36,7 @@ pub(crate) use notice::Posted;
 pub(crate) use payload::StoredHead;
 #[cfg(feature = "redis")]
 pub(crate) use watch::Announcement;
-pub(crate) use watch::{Ticket, Watch};
+pub(crate) use watch::{KeyHash, Ticket, Watch};
 
 use crate::clock::Clock;
 use crate::io_mode::IoMode;
@@ -149,7 +151,7 @@ impl Entries {
         }
         let confirmed = self.delete(io_mode, keys, models).await;
         if invalidations.iter().any(|invalidation| matches!(invalidation, Invalidation::Kept)) {
-            self.shared.watch.forget_all();
+            self.shared.watch.skipped();
         }
         confirmed
     }

@@ -72,6 +72,11 @@ impl Entries {
         None
     }
 
+    /// As [`read_notice`](Self::read_notice), for one that all namespaces share and that has a single copy.
+    pub(crate) async fn read_shared_notice(&self, io_mode: IoMode, name: &str) -> Option<Posted> {
+        self.read_key(io_mode, self.shared.router.locate(StoreId::DEFAULT, &format!("ic:~{name}"))).await
+    }
+
     pub(crate) async fn post_shared_notice(&self, io_mode: IoMode, name: &str, value: Bytes) {
         for key in self.shared_notice_keys(name) {
             self.shared.router.send_aside(io_mode, Command::put(key, value.clone(), LONGEST_TTL, When::Always)).await;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use event_listener::EventListener;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::journal::{Expired, Journals};
 use super::{Entries, Keyspace, Lookup};
 use crate::store::Key;
 
@@ -30,7 +31,7 @@ pub(crate) struct KeyHash(pub(crate) u32);
 impl KeyHash {
     const IS_GENERATION: u32 = 1 << 31;
 
-    fn of(key: &Key) -> Self {
+    pub(super) fn of(key: &Key) -> Self {
         let hash = xxh3_64(key.text.as_bytes()) as u32 & !Self::IS_GENERATION;
         Self(if key.text.is_generation() { hash | Self::IS_GENERATION } else { hash })
     }
@@ -58,6 +59,7 @@ pub(crate) struct Watch {
     /// Raised to end every kept value at once.
     epoch: AtomicU64,
     pub(crate) listener: OnceLock<Listener>,
+    pub(crate) journals: Journals,
 }
 
 /// What the counters of an entry stood at before it was read. Its value is good while they stand there still.
@@ -98,6 +100,7 @@ impl Watch {
             counters: OnceLock::new(),
             epoch: 0.into(),
             listener: OnceLock::new(),
+            journals: Journals::default(),
         }
     }
 
@@ -118,6 +121,7 @@ impl Watch {
     }
 
     pub(crate) fn expired(&self, keys: &[Key]) -> Option<Announcement> {
+        self.journals.record(Some(keys.iter().map(KeyHash::of)));
         if self.counters.get().is_none() && self.listener.get().is_none() {
             return None;
         }
@@ -130,6 +134,20 @@ impl Watch {
         let Some(all) = self.counters.get() else { return };
         for counter in counters.iter().filter_map(|counter| all.get(*counter as usize)) {
             counter.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+
+    /// For changes that another process has expired, and that this one has passed over.
+    pub(super) fn skipped(&self) {
+        self.journals.record(None::<std::iter::Empty<KeyHash>>);
+        self.forget_all();
+    }
+
+    /// Takes in what another process has expired in the stores.
+    pub(crate) fn hear(&self, expired: &Expired) {
+        match expired {
+            Expired::Keys(keys) => self.raise(&Vec::from_iter(keys.iter().map(|key| self.counter_of(*key)))),
+            Expired::Anything => self.forget_all(),
         }
     }
 

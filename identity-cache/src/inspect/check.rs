@@ -3,15 +3,17 @@
 use std::time::Instant;
 
 use diesel::QueryResult;
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::Inspector;
 use super::agreement::Agreement;
 use super::fingerprints::PostedFingerprints;
 use super::history::Standing;
+use super::{Inspector, SourceState};
 use crate::database::Backend;
 use crate::dialect::{History, NAMESPACES, OUTBOX, PLANS, Stamp, StampQuery};
 use crate::error::cause;
 use crate::key::TableName;
+use crate::policy::Policy;
 
 /// An inspection comes after this many of the check's intervals in any case, for what no stamp covers.
 const INTERVALS_AT_MOST: u32 = 60;
@@ -30,6 +32,22 @@ pub(super) struct Baseline {
     pub(super) inspected_at: Instant,
     /// The history that the source had seen when the inspection began.
     pub(super) earlier: Option<History>,
+}
+
+impl SourceState {
+    /// A hash of the last stamp and of the user who read it. While another process's check finds the same, this source
+    /// needs none of its own. `None` if it needs one in any case.
+    pub(crate) fn stamp_to_share(&self, policy: &Policy) -> Option<u64> {
+        let (home, findings) = (self.home.get()?, self.findings());
+        let baseline = self.baseline.lock();
+        let Baseline { query, stamp, inspected_at, .. } = baseline.as_ref()?;
+        let Agreement { is_overdue, is_superseded, .. } = findings.agreement;
+        let is_amiss = query.is_none() || findings.needs_install || is_overdue || is_superseded;
+        let Stamp { catalog, grants, history } = *stamp;
+        let shared = format!("{catalog} {grants:?} {} {} {}", history?.lineage, home.account, home.role);
+        (!is_amiss && inspected_at.elapsed() < policy.check_interval * INTERVALS_AT_MOST)
+            .then(|| xxh3_64(shared.as_bytes()))
+    }
 }
 
 impl<DB: Backend> Inspector<'_, DB> {

@@ -206,6 +206,11 @@ impl SourceState {
         self.checked_changes.fetch_max(schema_changes, Ordering::SeqCst);
     }
 
+    /// Puts off the next check, unless that has been asked for.
+    pub(crate) fn note_checked(&self) {
+        let _ = self.checked_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |at| (at != 0).then(|| self.now()));
+    }
+
     pub(crate) fn ask_for_check(&self) {
         self.checked_at.store(0, Ordering::Relaxed);
     }

@@ -112,6 +112,18 @@ impl<DB: Backend> Host for WorkedSource<DB> {
         self.state.ask_for_check();
     }
 
+    fn is_checked(&self) -> bool {
+        !self.state.is_older_than(self.policy().check_interval)
+    }
+
+    fn stamp(&self) -> Option<u64> {
+        self.state.stamp_to_share(self.policy())
+    }
+
+    fn note_checked(&self) {
+        self.state.note_checked();
+    }
+
     fn post_scope(&self) -> BoxFuture<'_, ()> {
         Box::pin(cold_start::post_scope(self.cache.entries(), &self.state, self.io_mode))
     }

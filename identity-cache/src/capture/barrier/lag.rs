@@ -61,6 +61,11 @@ impl Barrier {
         }
     }
 
+    /// Whether reads would soon have to wait for a pass.
+    pub(crate) fn is_proof_ageing(&self) -> bool {
+        self.lag.as_ref().is_some_and(|lag| !lag.is_younger_than(lag.bound.max_lag * 3 / 4))
+    }
+
     pub(crate) fn note_outbox(&self, has_outbox: bool) {
         self.lag.iter().for_each(|lag| lag.has_outbox.store(has_outbox, Ordering::SeqCst));
     }

@@ -87,6 +87,13 @@ impl Follower {
         self.position.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
     }
 
+    /// For a cursor whose changes this process has applied without reading them.
+    pub(crate) fn move_to(&self, cursor: LogCursor) {
+        if let Some((own, _)) = self.position.lock().cursor.as_mut().filter(|(own, _)| cursor.is_ahead_of(own)) {
+            *own = cursor;
+        }
+    }
+
     /// Keeps up with the relay that leads. It stays one step behind, so that it seldom skips a write of this process,
     /// whose local tiers would then have to be emptied.
     pub(crate) async fn hear(&self, entries: &Entries, io_mode: IoMode) {

@@ -18,6 +18,10 @@ const SILENT_INTERVALS: u32 = 5;
 const SHORTEST_SILENCE: Duration = Duration::from_millis(250);
 const HEARTBEAT_TTL: Duration = Duration::from_secs(60);
 
+pub(super) fn silence_for(interval: Duration) -> Duration {
+    (interval * SILENT_INTERVALS).max(SHORTEST_SILENCE)
+}
+
 /// One relay's part in the election.
 pub(super) struct Election {
     /// The name of the notice. Relays with other intervals have other elections, so that each keeps its own bound.
@@ -33,7 +37,7 @@ impl Election {
     pub(super) fn new(database: &str, interval: Duration) -> Self {
         Self {
             notice: format!("relay:{:016x}:{}", xxh3_64(database.as_bytes()), interval.as_millis()),
-            silence: (interval * SILENT_INTERVALS).max(SHORTEST_SILENCE),
+            silence: silence_for(interval),
             id: uuid::Uuid::new_v4().as_u64_pair().0.to_be_bytes(),
             beats: 0,
             heard: None,

@@ -34,6 +34,15 @@ pub(crate) trait Host: Send + Sync {
 
     fn ask_for_check(&self);
 
+    /// Whether the database has been checked within the interval.
+    fn is_checked(&self) -> bool;
+
+    /// A hash of what the last check has found. `None` if the next must be the source's own.
+    fn stamp(&self) -> Option<u64>;
+
+    /// Takes it that a check has just found the same again, since another process's has.
+    fn note_checked(&self);
+
     /// Leaves in the store what a process needs in order to start while the database is down.
     fn post_scope(&self) -> BoxFuture<'_, ()>;
 }

@@ -1,7 +1,9 @@
 //! The relay: a worker that passes over the outbox and inspects the database, and a supervisor that replaces it if
 //! it hangs.
 
+mod bulletin;
 mod election;
+mod fleet;
 mod host;
 mod report;
 mod schedule;

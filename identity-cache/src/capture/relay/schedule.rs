@@ -129,6 +129,12 @@ impl Schedule {
         self.next_poll = Some(now + self.poll_interval.mul_f64(IDLE));
     }
 
+    /// A poll has been answered by the leader's bulletin. Those are read twice as often as they come.
+    pub(super) fn read_bulletin(&mut self, now: Instant) {
+        self.next_poll = Some(now + self.poll_interval / 2);
+        self.next_own_poll = now + LONGEST_STANDBY.max(self.poll_interval);
+    }
+
     /// Takes in the pass that `task` has made between `began` and `now`.
     pub(super) fn passed(&mut self, task: Task, outcome: Passed, began: Instant, now: Instant) {
         self.last_pass = outcome;

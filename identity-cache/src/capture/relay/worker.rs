@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use event_listener::Event;
 
 use super::election::Election;
+use super::fleet::{AfterPass, Fleet, Turn};
 use super::report::{Pulse, Report};
 use super::schedule::{Passed, Schedule, Task, Waiting};
 use super::{Assignment, Chore, Host, Link};
+use crate::capture::barrier::Barrier;
 use crate::capture::feed::{ConfirmedRows, Pass, Quiet, Upkeep};
 use crate::error::{Error, Result, cause};
 use crate::stats::{Count, RelayLevels};
@@ -33,6 +35,7 @@ struct Worker<'a> {
     confirmed: Arc<ConfirmedRows>,
     /// `None` until it has connected, and if no other process has its stores.
     election: Option<Election>,
+    fleet: Fleet,
     quiet: Quiet,
     scope_posted_at: Option<Instant>,
     /// The last warnings about reading and about deleting, which are not repeated while they hold.
@@ -56,6 +59,7 @@ pub(super) async fn run(
         connected_at: Instant::now(),
         confirmed: Arc::default(),
         election: None,
+        fleet: Fleet::default(),
         quiet: None,
         scope_posted_at: None,
         read_failure: None,
@@ -83,8 +87,16 @@ impl<'a> Worker<'a> {
             match schedule
                 .next(began, Waiting { commits, is_awaited, expired_rows: relays && self.confirmed.has_due() })
             {
+                task @ Task::Poll { may_stand_by }
+                    if let Some(barrier) = self.host.barrier().filter(|one| one.bounds_lag()) =>
+                {
+                    match self.poll_in_fleet(barrier, may_stand_by).await {
+                        Some(outcome) => schedule.passed(task, outcome, began, Instant::now()),
+                        None => schedule.read_bulletin(began),
+                    }
+                }
                 task @ Task::Poll { may_stand_by } => match self.leads().await {
-                    false if may_stand_by && !self.host.barrier().is_some_and(|barrier| barrier.bounds_lag()) => {
+                    false if may_stand_by => {
                         if let Some(barrier) = self.host.barrier() {
                             barrier.follower.hear(self.host.entries(), io_mode).await;
                         }
@@ -112,6 +124,21 @@ impl<'a> Worker<'a> {
     /// Rings when this process commits on a plain connection, its writers have expired rows, or it is time to stop.
     fn alarm(&self) -> &'a Arc<Event> {
         &self.assignment.alarm
+    }
+
+    /// The poll of a process that has to learn of every change. `None` if it has done so without a pass.
+    async fn poll_in_fleet(&mut self, barrier: &Barrier, may_rest: bool) -> Option<Passed> {
+        let (host, io_mode) = (self.host, self.assignment.io_mode);
+        let next = match self.fleet.poll(host, barrier, io_mode).await {
+            Turn::Rest if may_rest => return None,
+            Turn::Rest => AfterPass::Nothing,
+            Turn::Pass(next) => next,
+        };
+        let outcome = self.pass(matches!(next, AfterPass::Publish(..))).await;
+        if matches!(outcome, Passed::FoundNothing | Passed::ExpiredAll) && !host.entries().shared.router.any_down() {
+            self.fleet.passed(next, host, barrier, io_mode).await;
+        }
+        Some(outcome)
     }
 
     async fn leads(&mut self) -> bool {
@@ -169,6 +196,9 @@ impl<'a> Worker<'a> {
             && let Ok(link) = self.connect().await
         {
             link.check(pulse).await;
+        }
+        if self.host.policy().max_lag.is_some() {
+            self.host.entries().look_for_clear(self.assignment.io_mode, self.host.policy().worker_check_age()).await;
         }
         if self.assignment.relays && self.scope_posted_at.is_none_or(|posted| posted.elapsed() >= SCOPE_INTERVAL) {
             self.scope_posted_at = Some(Instant::now());

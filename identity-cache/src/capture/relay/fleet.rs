@@ -1,0 +1,184 @@
+//! Following the log through a shared store, so that the load on the database does not grow with the number of processes.
+//!
+//! One relay leads. It reads the last bulletin, passes, and swaps in the next. The others read only the bulletins. A
+//! bulletin is posted after its keys have left the stores, so no process refills from an entry that is still to go.
+//!
+//! Clocks of two processes cannot be compared, and need not be. If a reader asked at some moment and got number *n*, then
+//! *n + 1* was posted later, and the pass behind *n + 2* began later still. So having applied *n + 2* proves that moment.
+//!
+//! Whenever anything is amiss, a relay makes a pass of its own, which is always enough.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Host;
+use super::bulletin::Bulletin;
+use super::election::silence_for;
+use crate::capture::barrier::Barrier;
+use crate::clock::Moment;
+use crate::entry::{Journal, Posted};
+use crate::io_mode::IoMode;
+
+const BULLETIN_TTL: Duration = Duration::from_secs(60);
+
+/// What a relay is to do at one poll.
+pub(super) enum Turn {
+    /// The bulletins have done its work.
+    Rest,
+    Pass(AfterPass),
+}
+
+/// What follows if the pass succeeds.
+pub(super) enum AfterPass {
+    Nothing,
+    /// The relay has then seen all that this bulletin stands for, and can go on from it.
+    Subscribe {
+        series: u64,
+        number: u64,
+    },
+    /// It posts a bulletin in place of this one.
+    Publish(Posted, u64),
+}
+
+/// One relay's part.
+#[derive(Default)]
+enum Role {
+    #[default]
+    Alone,
+    Leader {
+        journal: Arc<Journal>,
+        /// `None` until the series has begun.
+        last: Option<Bulletin>,
+    },
+    Subscriber {
+        series: u64,
+        applied: u64,
+        asked: Questions<Option<Moment>>,
+    },
+}
+
+/// The latest numbers that a subscriber has got, each with the last time at which it asked and got that.
+#[derive(Default)]
+struct Questions<T>(VecDeque<(u64, T)>);
+
+impl<T> Questions<T> {
+    /// Returns the latest time that is newly proved once bulletin `number` is applied.
+    fn answered(&mut self, asked_at: T, number: u64) -> Option<T> {
+        self.0.pop_back_if(|(last, _)| *last == number);
+        self.0.push_back((number, asked_at));
+        std::iter::from_fn(|| self.0.pop_front_if(|(earlier, _)| *earlier + 2 <= number)).last().map(|(_, time)| time)
+    }
+}
+
+/// One relay's view of the bulletins.
+#[derive(Default)]
+pub(super) struct Fleet {
+    role: Role,
+    /// The series and the number of another relay's last bulletin, and when that was first seen.
+    heard: Option<((u64, u64), Instant)>,
+    stamp: u64,
+}
+
+impl Fleet {
+    pub(super) async fn poll(&mut self, host: &dyn Host, barrier: &Barrier, io_mode: IoMode) -> Turn {
+        let (entries, policy) = (host.entries(), host.policy());
+        let router = &entries.shared.router;
+        let Some(log) = barrier.follower.cursor().map(|cursor| cursor.log).filter(|_| router.shares_all_stores())
+        else {
+            return Turn::Pass(AfterPass::Nothing);
+        };
+        // Relays with other intervals have other leaders, so that each keeps its own bounds.
+        let [poll, check] = [policy.poll_interval(), policy.check_interval].map(|interval| interval.as_millis());
+        let name = format!("bulletin:{:016x}:{poll}:{check}", log ^ router.routing_hash());
+        let asked_at = barrier.now();
+        let Some(posted) = entries.read_shared_notice(io_mode, &name).await else {
+            self.role = Role::Alone;
+            return Turn::Pass(AfterPass::Nothing);
+        };
+        let bulletin = posted.value().and_then(|bytes| Bulletin::from_bytes(bytes)).filter(|one| one.cursor.log == log);
+        if matches!(&self.role, Role::Leader { last, .. } if last.is_some() && *last == bulletin) {
+            return Turn::Pass(AfterPass::Publish(posted, log));
+        }
+        match bulletin.filter(|bulletin| !self.has_stood_still(bulletin, silence_for(policy.poll_interval()))) {
+            Some(bulletin) => self.read(bulletin, asked_at, host, barrier),
+            None => {
+                // The journal begins before the pass, so it has every key that the first bulletin's cursor lacks.
+                self.role = Role::Leader { journal: entries.shared.watch.journals.start(), last: None };
+                Turn::Pass(AfterPass::Publish(posted, log))
+            }
+        }
+    }
+
+    fn has_stood_still(&mut self, bulletin: &Bulletin, silence: Duration) -> bool {
+        let id = (bulletin.series, bulletin.number);
+        self.heard.take_if(|(last, _)| *last != id);
+        self.heard.get_or_insert_with(|| (id, Instant::now())).1.elapsed() >= silence
+    }
+
+    fn read(&mut self, bulletin: Bulletin, asked_at: Option<Moment>, host: &dyn Host, barrier: &Barrier) -> Turn {
+        let Bulletin { series, number, stamp, .. } = bulletin;
+        let (missed, applied, asked) = match &mut self.role {
+            Role::Subscriber { series: own, applied, asked }
+                if *own == series
+                    && let Some(missed) = bulletin.since(*applied) =>
+            {
+                (missed, applied, asked)
+            }
+            role => {
+                *role = Role::Alone;
+                return Turn::Pass(AfterPass::Subscribe { series, number });
+            }
+        };
+        missed.for_each(|expired| host.entries().shared.watch.hear(expired));
+        *applied = number;
+        barrier.prove(asked.answered(asked_at, number).flatten());
+        barrier.follower.move_to(bulletin.cursor.clone());
+
+        if host.stamp() == Some(stamp) {
+            host.note_checked();
+        } else if stamp != self.stamp && self.stamp != 0 {
+            host.ask_for_check();
+        }
+        self.stamp = if stamp == 0 { self.stamp } else { stamp };
+        if barrier.is_proof_ageing() { Turn::Pass(AfterPass::Nothing) } else { Turn::Rest }
+    }
+
+    /// For a pass that has expired all that it found, with every store up.
+    pub(super) async fn passed(&mut self, next: AfterPass, host: &dyn Host, barrier: &Barrier, io_mode: IoMode) {
+        match (next, &mut self.role) {
+            (AfterPass::Subscribe { series, number }, role) => {
+                *role = Role::Subscriber { series, applied: number, asked: Questions::default() };
+            }
+            (AfterPass::Publish(posted, log), Role::Leader { journal, last }) => {
+                // The cursor is read first, since a pass moves it only after its keys are in the journal.
+                let Some(cursor) = barrier.follower.cursor().filter(|cursor| cursor.log == log) else { return };
+                let series = uuid::Uuid::new_v4().as_u64_pair().1;
+                let next = last.get_or_insert(Bulletin {
+                    series,
+                    number: 0,
+                    stamp: 0,
+                    cursor: cursor.clone(),
+                    recent: [].into(),
+                });
+                next.add(journal.take());
+                (next.cursor, next.stamp) = (cursor, host.stamp().filter(|_| host.is_checked()).unwrap_or(0));
+                host.entries().replace_notice(io_mode, posted, next.to_bytes().into(), BULLETIN_TTL).await;
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_is_proved_by_the_second_bulletin_after_it_and_never_by_silence() {
+        let mut asked = Questions::default();
+        let answers = [(10, 1), (20, 1), (30, 2), (40, 2), (50, 3), (60, 3), (70, 3), (80, 7)];
+        let proved = answers.map(|(time, number)| asked.answered(time, number));
+        assert_eq!(proved, [None, None, None, None, Some(20), None, None, Some(70)]);
+    }
+}
