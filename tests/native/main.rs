@@ -12,6 +12,7 @@ mod derive;
 mod examples;
 mod formats;
 mod harmless;
+mod in_process;
 mod layers;
 mod memcached;
 mod memory;

@@ -41,18 +41,22 @@ fn seeds() -> std::ops::Range<u64> {
 fn compare(script: &str, queries: &[RandomQuery], writes: &[String]) -> (usize, usize) {
     let (w, _) = World::on(script, |builder| builder);
     let mut conn = Conn::new(w.plain(), w.cache.clone()).go().unwrap();
+    let kept = identity_cache_tests::stores::builder().capture(true).in_process(8 << 20).build().unwrap();
+    let in_process = Conn::new(w.plain(), kept.clone()).go().unwrap();
     let mut plain = w.plain();
     let explanations = Vec::from_iter(queries.iter().map(|query| boxed(query).explain_cached(&conn).go().unwrap()));
     for write in [&"SELECT 1".into()].into_iter().chain(writes) {
         run(&mut conn, write);
+        kept.catch_up_to(identity_cache::Position::current(&conn).go().unwrap());
         for query in queries {
             let expected: Vec<Pair> = boxed(query).load(&mut plain).go().unwrap_or_else(|error| panic!("{error}: {query:?}"));
             let cached: Vec<Pair> = boxed(query).fetch_cached(&conn).go().unwrap();
             assert_eq!(cached, expected, "after {write}: {query:?}");
+            assert_eq!(boxed(query).fetch_cached::<Pair>(&in_process).go().unwrap(), expected, "in process, after {write}: {query:?}");
         }
     }
     let stats = w.cache.stats();
-    assert!(stats.hits > stats.misses / 4, "{stats:?}");
+    assert!(stats.hits > stats.misses / 4 && kept.stats().local_hits > stats.misses / 4, "{stats:?}");
     let narrowed = explanations.iter().filter(|one| one.dependencies().iter().any(|one| !one.columns.is_empty()));
     (explanations.iter().filter(|one| one.is_cached()).count(), narrowed.count())
 }

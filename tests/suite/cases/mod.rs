@@ -4,6 +4,7 @@ mod capture;
 mod deploys;
 mod faults;
 mod helpers;
+mod in_process;
 mod indexes;
 mod keys;
 mod local;
