@@ -15,8 +15,8 @@ mod source_state;
 
 pub(crate) use database::Inspector;
 pub(crate) use known_sources::{KnownSources, ViewId};
-pub(crate) use permit::Profile;
 pub use permit::{CacheUse, Permit};
+pub(crate) use permit::{Profile, SharedScope};
 pub(crate) use query_catalog::QueryCatalog;
 pub(crate) use source_state::Findings;
 pub use source_state::SourceState;

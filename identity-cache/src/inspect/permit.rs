@@ -1,5 +1,7 @@
 //! What a fetch may do with the cache, given its table and the settings of its session.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use crate::dialect::Settings;
 use crate::entry::Scope;
 
@@ -106,9 +108,37 @@ impl Profile {
         }
     }
 
+    /// The scope in which it may fill every table that has no restriction, if it may.
+    pub(crate) fn scope_if_unrestricted(self) -> Option<Scope> {
+        (self.cache_use == CacheUse::Fill && self.is_ordinary()).then_some(self.scope)
+    }
+
     /// Whether only a table's own restrictions can limit it.
     #[inline]
     pub(crate) fn is_ordinary(self) -> bool {
         self.utc && !self.has_other_role
+    }
+}
+
+/// A scope, or none, that can be read without a lock.
+pub(crate) struct SharedScope(AtomicU64);
+
+impl SharedScope {
+    /// No scope has these bits.
+    const NONE: u64 = 1;
+
+    #[inline]
+    pub(super) fn get(&self) -> Option<Scope> {
+        Some(self.0.load(Ordering::SeqCst)).filter(|bits| *bits != Self::NONE).map(Scope::from_bits)
+    }
+
+    pub(crate) fn set(&self, scope: Option<Scope>) {
+        self.0.store(scope.map_or(Self::NONE, Scope::bits), Ordering::SeqCst);
+    }
+}
+
+impl Default for SharedScope {
+    fn default() -> Self {
+        Self(Self::NONE.into())
     }
 }

@@ -13,16 +13,13 @@ use super::agreement::Agreement;
 use super::check::Baseline;
 use super::permit::Restriction;
 use super::restricted::RestrictedStems;
-use super::{CacheUse, Permit, Profile, QueryCatalog};
+use super::{CacheUse, Permit, Profile, QueryCatalog, SharedScope};
 use crate::capture::barrier::{Barrier, Barriers};
 use crate::clock::millis;
 use crate::dialect::{Fingerprint, Format, OutboxState, Settings};
-use crate::entry::{Keyspace, Scope};
+use crate::entry::Keyspace;
 use crate::key::TableName;
 use crate::model::Schema;
-
-/// No scope has these bits.
-const NOT_UNIFORM: u64 = 1;
 
 /// What the last inspection of the database found.
 #[derive(Clone)]
@@ -95,7 +92,7 @@ pub struct SourceState {
     /// A fetch of any other keyspace takes no lock here.
     restricted: RestrictedStems,
     /// The scope in which every session may fill, if they all may and all have the same.
-    uniform_scope: AtomicU64,
+    uniform_scope: SharedScope,
     /// When a source of plain connections last failed its first inspection.
     pub(crate) refused_at: Mutex<Option<Instant>>,
     /// When capture last could not be installed for it.
@@ -124,7 +121,7 @@ impl Default for SourceState {
             refused_at: Mutex::default(),
             repair_failed_at: Mutex::default(),
             restricted: RestrictedStems::default(),
-            uniform_scope: NOT_UNIFORM.into(),
+            uniform_scope: SharedScope::default(),
             redefinitions: 0.into(),
             is_distrusted: false.into(),
             checked_on: 0.into(),
@@ -225,11 +222,10 @@ impl SourceState {
             *sessions.entry(new).or_default() += 1;
         }
         sessions.retain(|_, count| *count > 0);
-        let mut scopes =
-            sessions.keys().map(|one| (one.cache_use == CacheUse::Fill && one.is_ordinary()).then_some(one.scope));
+        let mut scopes = sessions.keys().map(|one| one.scope_if_unrestricted());
         let first = scopes.next().flatten();
         let uniform = first.filter(|_| scopes.all(|scope| scope == first));
-        self.uniform_scope.store(uniform.map_or(NOT_UNIFORM, Scope::bits), Ordering::SeqCst);
+        self.uniform_scope.set(uniform);
     }
 
     /// Whether two of the sessions would read the same table differently.
@@ -253,13 +249,18 @@ impl SourceState {
         self.restricted.may_include(keyspace) && self.known.read().findings.restriction(keyspace).per_tenant
     }
 
+    #[inline]
+    pub(crate) fn permit_if_unrestricted(&self, scope: &SharedScope, keyspace: &Keyspace) -> Option<Permit> {
+        let scope = scope.get().filter(|_| !self.restricted.may_include(keyspace))?;
+        Some(Permit { cache_use: CacheUse::Fill, scope })
+    }
+
     /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
     /// all give the same answer. Whether it fills is settled when it has a connection.
     #[inline]
     pub(crate) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
-        let uniform = self.uniform_scope.load(Ordering::SeqCst);
-        if uniform != NOT_UNIFORM && !self.restricted.may_include(keyspace) {
-            return Permit { cache_use: CacheUse::Fill, scope: Scope::from_bits(uniform) };
+        if let Some(permit) = self.permit_if_unrestricted(&self.uniform_scope, keyspace) {
+            return permit;
         }
         let known = self.known.read();
         let restriction = known.findings.restriction(keyspace);

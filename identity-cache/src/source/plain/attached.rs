@@ -195,6 +195,9 @@ impl<DB: Backend, F: Replies> Connections for AttachedPool<DB, F> {
     }
 
     fn permit(&self, state: &SourceState, keyspace: &Keyspace) -> Permit {
+        if let Some(permit) = state.permit_if_unrestricted(&self.primary.usual_scope, keyspace) {
+            return permit;
+        }
         match (self.primary.usual_profile(), self.posted_scope) {
             // Which tenant a fetch is for shows only in a connection.
             (Some(_), _) if state.is_per_tenant(keyspace) => Permit::BYPASS,

@@ -11,7 +11,7 @@ use super::pools::{CheckedOut, DynPool};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::error::{Error, Result};
-use crate::inspect::{Profile, SourceState};
+use crate::inspect::{Profile, SharedScope, SourceState};
 use crate::io_mode::IoMode;
 use crate::session::{Checkout, SessionConnection};
 
@@ -22,11 +22,20 @@ pub(super) struct Lender<DB: Backend> {
     pub(super) pool: Arc<dyn DynPool<DB>>,
     pub(super) source: Arc<SourceState>,
     usual_profile: RwLock<Option<Profile>>,
+    /// Its scope, if it is an ordinary one that may fill. A hit reads this, and takes no lock.
+    pub(super) usual_scope: SharedScope,
 }
 
 impl<DB: Backend> Lender<DB> {
     pub(super) fn new(cache: Cache, io_mode: IoMode, pool: Arc<dyn DynPool<DB>>) -> Self {
-        Self { cache, io_mode, pool, source: Arc::default(), usual_profile: RwLock::default() }
+        Self {
+            cache,
+            io_mode,
+            pool,
+            source: Arc::default(),
+            usual_profile: RwLock::default(),
+            usual_scope: SharedScope::default(),
+        }
     }
 
     /// The profile of a connection that has the settings which the first had. Hits through the pool go by it.
@@ -70,7 +79,9 @@ impl<DB: Backend> Lender<DB> {
             Some(_) => Some(profile),
             None => self.source.home.get().map(|home| Profile::of(home, home).unwrap_or(Profile::UNKNOWN)),
         };
-        *self.usual_profile.write() = usual;
+        let mut known = self.usual_profile.write();
+        self.usual_scope.set(usual.and_then(Profile::scope_if_unrestricted));
+        *known = usual;
     }
 }
 
