@@ -30,6 +30,12 @@ impl Warnings {
         }
     }
 
+    pub(crate) fn error_once(&self, message: &str) {
+        if self.is_news(message) {
+            tracing::error!("{message}");
+        }
+    }
+
     fn is_news(&self, message: &str) -> bool {
         let mut logged = self.logged.lock();
         if logged.contains(message) {

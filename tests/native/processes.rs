@@ -119,3 +119,27 @@ fn an_old_build_expires_indexes_and_embeds_that_it_does_not_know() {
         db.run("ALTER TABLE users DROP COLUMN host; UPDATE users SET score = 1");
     });
 }
+
+#[test]
+fn a_plain_memory_store_that_finds_another_process_says_so() {
+    for_each_engine!(|engine, C| {
+        let [db, elsewhere] = [(); 2].map(|()| crate::harmless::support::captured(engine));
+        let logged = |db: &Database, builder: CacheBuilder| {
+            let open = || builder.clone().capture(true).build().unwrap();
+            logs::warnings(|| drop([open(), open()].map(|cache| connect::<C>(db, &cache))))
+        };
+        let mut other = Process::start(&mut actor("stay", &db, StoreKind::Memory));
+        assert_eq!(other.line(), "open");
+        let errors = logged(&db, Cache::builder());
+        assert!(
+            errors.len() == 2 && errors[0].starts_with("ERROR") && errors[0].contains("`in_process`"),
+            "{errors:?}"
+        );
+        assert_eq!(
+            [logged(&db, Cache::builder().in_process(1 << 20)), logged(&elsewhere, Cache::builder())],
+            [[""; 0]; 2]
+        );
+        drop(other);
+        eventually("it is alone again", || logged(&db, Cache::builder()).is_empty());
+    });
+}

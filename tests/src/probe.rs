@@ -68,5 +68,5 @@ pub fn concerns_session(sql: &str) -> bool {
     ["PRAGMA ", "SELECT now()", "SELECT changes()", "SELECT 'a' LIKE", "SHOW GLOBAL"]
         .iter()
         .any(|start| sql.starts_with(start))
-        || ["@@", "current_setting(", "FROM pg_settings"].iter().any(|part| sql.contains(part))
+        || ["@@", "current_setting(", "FROM pg_settings", "identity_cache_memory"].iter().any(|part| sql.contains(part))
 }

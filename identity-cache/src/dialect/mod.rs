@@ -39,7 +39,8 @@ pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use log::{ChangeLog, Format, LOG, LogPage, LogReader, LoggedChange};
 pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
 pub(crate) use session::{
-    Diagnostics, LogPosition, Question, RunningStatement, SessionOverride, Sessions, Settings, TransactionRules,
+    Diagnostics, LogPosition, Presence, Question, RunningStatement, SessionOverride, Sessions, Settings,
+    TransactionRules,
 };
 #[cfg(test)]
 pub(crate) use side_effects::SideEffect;

@@ -122,6 +122,14 @@ pub struct Warnings {
     pub(super) listed: Vec<[String; 3]>,
 }
 
+/// The queries by which processes that use the same tables find each other.
+pub struct Presence {
+    /// Takes a lock for as long as the session lasts.
+    pub(crate) announce: String,
+    /// Has a row if a session of another process holds one.
+    pub(crate) others: String,
+}
+
 /// The queries by which a session is understood, and left as it was.
 pub trait Sessions {
     fn transaction_rules(&self) -> TransactionRules;
@@ -141,6 +149,11 @@ pub trait Sessions {
         tables: &'a [TableName],
         tenant_settings: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Settings>>;
+
+    /// `None` if the database has no server to keep track of who is there.
+    fn presence(&self, _process: u32) -> Option<Presence> {
+        None
+    }
 
     /// Whether anything but triggers can make a table unfit to cache while a connection is open.
     fn needs_rechecking(&self) -> bool;

@@ -8,6 +8,7 @@ mod fingerprints;
 mod history;
 mod known_sources;
 mod permit;
+pub(crate) mod presence;
 mod query_catalog;
 mod restricted;
 mod restrictions;

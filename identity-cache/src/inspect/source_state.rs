@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::agreement::Agreement;
 use super::check::Baseline;
 use super::permit::Restriction;
+use super::presence::FileClaim;
 use super::restricted::RestrictedStems;
 use super::{CacheUse, Permit, Profile, QueryCatalog, SharedScope};
 use crate::capture::barrier::{Barrier, Barriers};
@@ -86,6 +87,7 @@ pub struct SourceState {
     pub(crate) home: OnceLock<Arc<Settings>>,
     /// That of its database. It has none without capture, or on a replica.
     pub(crate) barrier: OnceLock<Arc<Barrier>>,
+    pub(crate) file_claim: OnceLock<FileClaim>,
     known: RwLock<Known>,
     /// `None` if the next check is to be an inspection.
     pub(super) baseline: Mutex<Option<Baseline>>,
@@ -116,6 +118,7 @@ impl Default for SourceState {
         Self {
             home: OnceLock::new(),
             barrier: OnceLock::new(),
+            file_claim: OnceLock::new(),
             known: RwLock::default(),
             baseline: Mutex::default(),
             refused_at: Mutex::default(),

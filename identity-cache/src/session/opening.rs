@@ -12,7 +12,7 @@ use crate::database::Backend;
 use crate::dialect::Settings;
 use crate::entry::Invalidation;
 use crate::error::{Error, Result};
-use crate::inspect::{Inspector, Profile};
+use crate::inspect::{Inspector, Profile, presence};
 
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// Readies a new connection. The first of a source also inspects the database.
@@ -37,6 +37,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             self.session.transactions.resolve(is_open);
         }
         self.session.confirmed = self.session.cache.outboxes().of(&settings.database);
+        if self.must_be_alone(&settings) {
+            presence::announce(&mut self.executor, DB::DIALECT).await;
+        }
         Ok(settings)
     }
 
@@ -47,9 +50,23 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         self.inspect(true).await?;
         self.confirm_keys().await?;
         self.look_for_clear(Duration::ZERO).await;
+        if self.must_be_alone(&settings)
+            && presence::finds_another(&mut self.executor, DB::DIALECT, &settings, &self.session.source.file_claim)
+                .await
+        {
+            self.session.cache.warnings().error_once(presence::SHARED_DATABASE);
+        }
         self.session.source.end_check(schema_changes);
         let _ = self.session.source.home.set(settings);
         Ok(())
+    }
+
+    /// Whether the cache counts on being the only one for its database, and this session can show that it is there. Behind
+    /// a pooler, a lock would outlast its process.
+    fn must_be_alone(&self, settings: &Settings) -> bool {
+        let cache = &self.session.cache;
+        let is_plain_memory = cache.has_private_stores() && cache.tiers().for_all().is_none();
+        is_plain_memory && !cache.policy().test_transactions && !settings.maybe_pooled && self.is_outside_transactions()
     }
 
     pub(crate) fn join_source(&mut self) {

@@ -59,6 +59,9 @@ where
         return println!("{}", probe.take().len());
     }
     let mut conn = CachedConnection::new(connect().unwrap(), cache).unwrap();
+    if role == "stay" {
+        return say_and_wait("open");
+    }
     if role == "hang-after-commit" {
         probe.after("COMMIT", || say_and_wait("committed"));
     }

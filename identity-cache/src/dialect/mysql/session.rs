@@ -10,7 +10,7 @@ use super::unusual::TESTS;
 use crate::dialect::session::{DIRTY_READS, NOT_UTF8, Warnings, first_statement, formats_with, is_call, substitute};
 use crate::dialect::unusual::UNLISTED;
 use crate::dialect::{
-    Diagnostics, Executor, Question, RunningStatement, SessionOverride, Sessions, Settings, Syntax, Token,
+    Diagnostics, Executor, Presence, Question, RunningStatement, SessionOverride, Sessions, Settings, Syntax, Token,
     TransactionRules,
 };
 use crate::io_mode::BoxFuture;
@@ -186,6 +186,22 @@ impl Sessions for Mysql {
             SELECT CAST(QUERY_ID AS CHAR), LEFT(CONVERT(INFO_BINARY USING utf8mb4), 1000), CAST(CEILING(TIME_MS * 1000) AS CHAR)
             FROM information_schema.PROCESSLIST WHERE INFO_BINARY IS NOT NULL AND ID <> CONNECTION_ID() */";
         Box::pin(async move { Ok(RunningStatement::from_rows(db.rows(sql).await?)) })
+    }
+
+    /// A lock has one holder, so each session's are named after it. The first test is repeated in case that has just ended.
+    fn presence(&self, process: u32) -> Option<Presence> {
+        let name = |owner: &str, session: &str| format!("CONCAT('identity_cache_memory {owner} ', {session})");
+        let [ours, anyones] = [process.to_string(), "any".into()];
+        let take = |owner| format!("GET_LOCK({}, 0)", name(owner, "CONNECTION_ID()"));
+        let is_held = |owner| format!("IS_USED_LOCK({}) IS NOT NULL", name(owner, "id"));
+        Some(Presence {
+            announce: format!("SELECT {}, {} LIMIT 1", take(&ours), take(&anyones)),
+            others: format!(
+                "SELECT 1 FROM information_schema.processlist WHERE db = DATABASE() AND {any} AND NOT {} AND {any} LIMIT 1",
+                is_held(&ours),
+                any = is_held(&anyones)
+            ),
+        })
     }
 
     fn needs_rechecking(&self) -> bool {

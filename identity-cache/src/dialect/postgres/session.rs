@@ -7,7 +7,8 @@ use super::unusual::TESTS;
 use crate::dialect::session::{NOT_UTF8, SHADOWED, formats_with};
 use crate::dialect::unusual::UNLISTED;
 use crate::dialect::{
-    BIND, Executor, LogPosition, PLANS, RunningStatement, SessionOverride, Sessions, Settings, Syntax, TransactionRules,
+    BIND, Executor, LogPosition, PLANS, Presence, RunningStatement, SessionOverride, Sessions, Settings, Syntax,
+    TransactionRules,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::{TableName, Value};
@@ -110,6 +111,17 @@ impl Sessions for Postgres {
                 tenant,
                 ..Settings::default()
             })
+        })
+    }
+
+    fn presence(&self, process: u32) -> Option<Presence> {
+        let tables = "hashtext('identity_cache_memory ' || current_setting('search_path'))";
+        Some(Presence {
+            announce: format!("SELECT pg_try_advisory_lock_shared({tables}, {process})"),
+            others: format!(
+                "SELECT 1 FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
+                 WHERE l.locktype = 'advisory' AND l.objsubid = 2 AND l.classid = {tables}::oid AND l.objid <> {process} LIMIT 1"
+            ),
         })
     }
 
