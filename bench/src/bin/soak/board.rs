@@ -9,11 +9,13 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use diesel::QueryableByName;
 use diesel::sql_types::{BigInt, Integer};
+use identity_cache::Position;
 use identity_cache_bench::Result;
 
 use crate::models::{PRODUCTS, VARIANTS};
 
 const WIDTH: usize = 32;
+const MESSAGE: usize = 128;
 
 /// A product or a variant, as its place on the board.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -84,15 +86,47 @@ impl Board {
     pub fn open(path: &Path) -> Result<Self> {
         let file = File::options().read(true).write(true).open(path)?;
         let copy = vec![0; WIDTH * (1 + VARIANTS + PRODUCTS) as usize];
-        file.set_len(copy.len() as u64)?;
+        file.set_len((copy.len() + MESSAGE) as u64)?;
         Ok(Self { file, copy, copied_at: 0 })
     }
 
     /// An older post may land on a newer one. That only makes the check more lenient for a while.
     pub fn post(&self, written: Written) -> Result {
-        let words = [i64::from(written.was) << 32 | i64::from(written.parent), written.rev, microseconds()];
+        self.post_as_of(written, microseconds())
+    }
+
+    pub fn post_as_of(&self, written: Written, returned_at: i64) -> Result {
+        let words = [i64::from(written.was) << 32 | i64::from(written.parent), written.rev, returned_at];
         let bytes: Vec<u8> = words.into_iter().chain([checksum(words)]).flat_map(i64::to_le_bytes).collect();
         Ok(self.file.write_all_at(&bytes, (written.slot as usize * WIDTH) as u64)?)
+    }
+
+    /// Leaves a message for the other processes, in place of the last: a write, and a position that is past it.
+    pub fn send(&self, Written { slot, parent, was, rev }: Written, position: Position) -> Result {
+        let text = format!("{position} {slot} {parent} {was} {rev}");
+        let mut hasher = DefaultHasher::new();
+        text.hash(&mut hasher);
+        Ok(self.file.write_all_at(
+            format!("{:<MESSAGE$}", format!("{:x}:{text}", hasher.finish())).as_bytes(),
+            self.copy.len() as u64,
+        )?)
+    }
+
+    /// The last message, unless it was torn by a writer.
+    pub fn receive(&self) -> Option<(Written, Position)> {
+        let mut bytes = [0; MESSAGE];
+        self.file.read_exact_at(&mut bytes, self.copy.len() as u64).ok()?;
+        let (sum, text) = std::str::from_utf8(&bytes).ok()?.trim_end().split_once(':')?;
+        let mut hasher = DefaultHasher::new();
+        text.hash(&mut hasher);
+        let [position, slot, parent, was, rev] = Vec::from_iter(text.split(' '))[..] else { return None };
+        let written = Written {
+            slot: slot.parse().ok()?,
+            parent: parent.parse().ok()?,
+            was: was.parse().ok()?,
+            rev: rev.parse().ok()?,
+        };
+        (sum == format!("{:x}", hasher.finish())).then_some((written, position.parse().ok()?))
     }
 
     pub fn copy(&mut self) -> Result {

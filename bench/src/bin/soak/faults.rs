@@ -9,6 +9,8 @@ const OUTAGE: Duration = Duration::from_millis(700);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
+    /// No server at all.
+    None,
     Memcached,
     Redis,
 }
@@ -49,6 +51,7 @@ impl Store {
             set(false);
         };
         match (fault, self.kind) {
+            (_, Kind::None) => {}
             (Fault::Flush, Kind::Memcached) => drop(self.server.tell(b"flush_all\r\n")),
             (Fault::Flush, Kind::Redis) => self.server.ask("FLUSHALL"),
             (Fault::Restart, Kind::Memcached) => self.server.restart(),

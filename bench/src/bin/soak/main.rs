@@ -4,6 +4,7 @@
 mod board;
 mod check;
 mod faults;
+mod in_process;
 mod lag;
 mod models;
 mod naive;
@@ -24,13 +25,19 @@ pub enum Subject {
     Capture,
     /// Capture, with the application's own pools of plain connections.
     Attached,
+    /// As `Attached`, with hits in the process.
+    InProcess,
     Hooks,
     Naive,
 }
 
 impl Subject {
     pub fn captures(self) -> bool {
-        matches!(self, Self::Capture | Self::Attached)
+        matches!(self, Self::Capture | Self::Attached | Self::InProcess)
+    }
+
+    pub fn attaches(self) -> bool {
+        matches!(self, Self::Attached | Self::InProcess)
     }
 }
 
@@ -72,16 +79,25 @@ fn soak(reads: u64, seed: u64) -> Result {
         // The same writes with no triggers, to show that none of them fails by itself.
         trials.push(Trial { subject: Subject::Naive, engine, ..usual });
     }
+    let in_process = Trial { subject: Subject::InProcess, faults: true, ..usual };
+    trials.extend([Engine::Postgres, Engine::MariaDb, Engine::Sqlite].map(|engine| Trial {
+        engine,
+        kind: Kind::None,
+        ..in_process
+    }));
+    trials.push(in_process);
+    let only = std::env::var("ONLY").ok();
+    trials.retain(|trial| only.as_ref().is_none_or(|only| trial.to_string().contains(only)));
     let mut broken = Vec::new();
     for trial in trials {
         let name = trial.to_string();
-        let findings = trial.run()?;
+        let findings = if trial.subject == Subject::InProcess { in_process::run(&trial)? } else { trial.run()? };
         print(&trial, &findings);
         broken.extend(verdict(&trial, &findings).map(|why| format!("{name}: {why}")));
     }
-    lag::run((reads / 1000).clamp(10, 500) as i64, seed)?;
-    for caches in [1, 10] {
-        lag::behind_backlog(caches, (10 * reads).min(1_000_000), seed)?;
+    if only.is_none() {
+        lag::run((reads / 1000).clamp(10, 500) as i64, seed)?;
+        [1, 10].into_iter().try_for_each(|caches| lag::behind_backlog(caches, (10 * reads).min(1_000_000), seed))?;
     }
     if broken.is_empty() { Ok(()) } else { Err(broken.join("; ").into()) }
 }
@@ -91,6 +107,9 @@ fn verdict(trial: &Trial, Findings { tally, audited, left_stale }: &Findings) ->
         Subject::Naive => {
             vec![(tally.stale == 0 && trial.engine == Engine::Postgres, "the check caught no stale read")]
         }
+        // Its database fails too, and so may its reads and writes. No fault excuses a stale read.
+        Subject::InProcess if tally.stale > 0 => return Some("a read was stale"),
+        Subject::InProcess => return (tally.hits < tally.misses / 4).then_some("too few reads were hits"),
         _ => vec![
             (tally.stale > 0 && !trial.faults, "a read was stale"),
             (tally.hits <= tally.misses && !trial.faults, "too few reads were hits"),

@@ -13,7 +13,6 @@ use identity_cache::bounds::Driver;
 use identity_cache::{Async, Attached, Cache, ConnectionManager};
 use identity_cache_bench::Result;
 
-use crate::Subject;
 use crate::process::{Job, Shared};
 use identity_cache_bench::Engine;
 
@@ -39,7 +38,7 @@ impl<P, S> Deref for Own<P, S> {
 type OwnBlocking<C> = Own<r2d2::Pool<r2d2::ConnectionManager<C>>, Attached<<C as diesel::Connection>::Backend>>;
 type OwnAsync = Own<bb8::Pool<AsyncPgConnection>, Attached<diesel::pg::Pg, Async>>;
 
-/// Compiles the worker for one pool. The macros `go`, `check_out` and `settle` say what differs between the pools.
+/// Compiles the worker for one pool. The macros `go`, `rest`, `check_out` and `settle` say what differs between the pools.
 macro_rules! worker {
     ($module:ident, $pool:ty, $($traits:tt)*) => {
         pub mod $module {
@@ -57,11 +56,13 @@ macro_rules! worker {
 macro_rules! workers {
     ($postgres:ty, $mariadb:ty, $sqlite:ty, $on_tokio:ty) => {
         macro_rules! go(($call:expr) => { $call });
+        macro_rules! rest(() => { std::thread::sleep(std::time::Duration::from_millis(1)) });
         worker!(postgres, $postgres, diesel::{RunQueryDsl, connection::SimpleConnection});
         worker!(mariadb, $mariadb, diesel::{RunQueryDsl, connection::SimpleConnection});
         worker!(sqlite, $sqlite, diesel::{RunQueryDsl, connection::SimpleConnection});
 
         macro_rules! go(($call:expr) => { $call.await });
+        macro_rules! rest(() => { tokio::time::sleep(std::time::Duration::from_millis(10)).await });
         worker!(on_tokio, $on_tokio, diesel_async::{RunQueryDsl, SimpleAsyncConnection as SimpleConnection});
     };
 }
@@ -95,7 +96,7 @@ pub fn work(shared: &Arc<Shared>, cache: &Cache) -> Result {
     let job = &shared.job;
     macro_rules! on_threads {
         ($engine:ident) => {
-            if job.subject == Subject::Attached {
+            if job.subject.attaches() {
                 let pool = attach(job, cache)?;
                 on_threads(|nth| block_on(attached::$engine::worker::run(&pool, shared, nth)))
             } else {
@@ -187,9 +188,9 @@ fn as_tasks(shared: &Arc<Shared>, cache: &Cache) -> Result {
                 }
             }};
         }
-        match shared.job.subject {
-            Subject::Attached => spawn!(attached, attach_async(&shared.job, cache).await?),
-            _ => spawn!(wrapped, cache.bb8_pool(&shared.job.database).await?),
+        match shared.job.subject.attaches() {
+            true => spawn!(attached, attach_async(&shared.job, cache).await?),
+            false => spawn!(wrapped, cache.bb8_pool(&shared.job.database).await?),
         }
         tasks.join_all().await.into_iter().collect()
     })

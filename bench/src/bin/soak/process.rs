@@ -28,7 +28,10 @@ pub struct Job {
 
 impl Job {
     pub fn cache(&self) -> Result<Cache> {
-        let builder = Cache::builder().store(&self.store).capture(self.subject.captures());
+        let mut builder = Cache::builder().store(&self.store).capture(self.subject.captures());
+        if self.subject == Subject::InProcess {
+            builder = builder.in_process(16 << 20).max_lag(crate::in_process::MAX_LAG);
+        }
         // Without faults, a timeout would be one: the machine is busy, and the promise differs then.
         Ok(builder.timeout(Duration::from_millis(if self.faults { 250 } else { 30_000 })).build()?)
     }
@@ -103,7 +106,11 @@ pub fn run(job: Job) -> Result {
             let finished = work.is_finished();
             let now = cache.stats();
             let change = now.since(&std::mem::replace(&mut before, now.clone()));
-            let tally = Tally { hits: change.hits, misses: change.misses, ..std::mem::take(&mut *shared.tally()) };
+            let tally = Tally {
+                hits: change.hits + change.local_hits,
+                misses: change.misses + if shared.job.subject == Subject::InProcess { change.bypasses } else { 0 },
+                ..std::mem::take(&mut *shared.tally())
+            };
             println!("{}", serde_json::to_string(&tally)?);
             if finished {
                 return work.join().map_err(|_| "a worker panicked")?;

@@ -39,13 +39,16 @@ pub struct Findings {
 }
 
 /// Killed when it is dropped.
-struct Process(Child);
+pub struct Process(pub Child);
 
 impl Process {
     /// Only half of them go through the proxy, so that some can read what others have failed to expire.
     fn start(job: &Job, store: &Store, nth: u64, tallies: &Sender<Tally>) -> Result<Self> {
-        let store = store.url(job.faults && nth % PROCESSES < 2);
-        let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), store, ..job.clone() };
+        Self::start_on(&Job { store: store.url(job.faults && nth % PROCESSES < 2), ..job.clone() }, nth, tallies)
+    }
+
+    pub fn start_on(job: &Job, nth: u64, tallies: &Sender<Tally>) -> Result<Self> {
+        let job = Job { seed: job.seed * 1000 + nth, blocking: nth.is_multiple_of(2), ..job.clone() };
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["work", &serde_json::to_string(&job)?]).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = command.spawn()?;

@@ -29,6 +29,9 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
     let mut worker = Worker { pool, random, naive };
     let mut everyones = Board::open(&job.board)?;
     let mut own = Board::open(shared.own_board.path())?;
+    if job.subject == Subject::InProcess {
+        return worker.run_in_process(shared, everyones, own).await;
+    }
     let is_attached = job.subject == Subject::Attached;
     while shared.goes_on() {
         // A plain connection's write binds its own process at once, and the others once it is settled.
@@ -53,18 +56,69 @@ pub async fn run(pool: &Pool, shared: &Shared, nth: u64) -> Result {
         board.copy()?;
         let mut check = Check::new(board, job.subject == Subject::Hooks);
         let failed = worker.read(&mut check).await.inspect_err(|error| eprintln!("a read failed: {error}")).is_err();
-        let mut missed = Vec::new();
-        for suspicion in check.suspicions {
-            if worker.stands(&suspicion).await? {
-                missed.push((suspicion.missed.rev, board.copied_at - suspicion.returned_at));
-            }
-        }
+        let missed = worker.missed(check.suspicions, board).await?;
         shared.tally().count_read(failed, missed);
     }
     Ok(())
 }
 
 impl Worker<'_> {
+    /// A write binds its own process at once, one that has its position from then on, and all others after `MAX_LAG`.
+    async fn run_in_process(&mut self, shared: &Shared, mut everyones: Board, mut own: Board) -> Result {
+        let mut recent = std::collections::VecDeque::<(Written, i64)>::new();
+        while shared.goes_on() {
+            let long_ago = microseconds() - crate::in_process::MAX_LAG.as_micros() as i64;
+            while let Some((row, returned_at)) = recent.pop_front_if(|(_, returned_at)| *returned_at < long_ago) {
+                everyones.post_as_of(row, returned_at)?;
+            }
+            let draw = self.random.u32(..10 * READS_PER_WRITE);
+            // Positions and writes have a process read the log, so half of the processes do without.
+            let only_reads = shared.job.seed % 4 >= 2;
+            if draw < 10 && !only_reads {
+                let Ok(mut rows) = self.write(shared.job.engine).await else { continue };
+                rows.retain(|row| row.rev > 0);
+                recent.extend(rows.iter().map(|row| (*row, microseconds())));
+                rows.iter().try_for_each(|row| own.post(*row))?;
+                if let Some(last) = rows.last() {
+                    shared.tally().writes += 1;
+                    everyones.send(*last, go!(identity_cache::Position::current(self.pool))?)?;
+                }
+                continue;
+            }
+            let message = (draw < 20 && !only_reads).then(|| everyones.receive()).flatten().filter(|(row, _)| row.slot <= VARIANTS);
+            if let Some((row, position)) = message {
+                self.pool.cache().catch_up_to(position);
+                own.post(row)?;
+            }
+            let board = if message.is_some() || (self.random.bool() && !only_reads) { &mut own } else { &mut everyones };
+            board.copy()?;
+            let mut check = Check::new(board, false);
+            let failed = match message {
+                Some((row, _)) => {
+                    let found = go!(Variant::fetch_by_id(self.pool, row.slot));
+                    found.map(|found| check.row(Slot(row.slot), found.map(|found| found.rev))).is_err()
+                }
+                None => self.read(&mut check).await.is_err(),
+            };
+            // While the database is down, a suspicion that needs it cannot be upheld.
+            let missed = self.missed(check.suspicions, board).await.unwrap_or_default();
+            shared.tally().count_read(failed, missed);
+            rest!();
+        }
+        Ok(())
+    }
+
+    /// The revs that a read has missed, each with the microseconds between its write and that read.
+    async fn missed(&self, suspicions: Vec<Suspicion>, board: &Board) -> Result<Vec<(i64, i64)>> {
+        let mut missed = Vec::new();
+        for suspicion in suspicions {
+            if self.stands(&suspicion).await? {
+                missed.push((suspicion.missed.rev, board.copied_at - suspicion.returned_at));
+            }
+        }
+        Ok(missed)
+    }
+
     async fn read(&mut self, check: &mut Check<'_>) -> Result {
         let pool = self.pool;
         let random = &mut self.random;
