@@ -23,6 +23,18 @@ fn hundred(nth: i32) -> Vec<i32> {
     (0..100).map(|step| nth + step * BATCHES).collect()
 }
 
+/// Has two threads each look up 100,000 tracks at random.
+fn on_two_threads<T>(read: &(impl Fn(i32) -> Result<T> + Sync)) -> Result {
+    let read_many = |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        (0..100_000).try_for_each(|_| read(random.i32(1..=TRACKS)).map(|row| drop(std::hint::black_box(row))))
+    };
+    std::thread::scope(|scope| {
+        let other = scope.spawn(move || read_many(1));
+        read_many(2).and(other.join().map_err(|_| "a reader panicked")?)
+    })
+}
+
 /// The variable `ONLY` may list the contests to run, with commas.
 pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     let db = music::database()?;
@@ -96,6 +108,24 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
     tracks.iter().for_each(|track| quick.insert(track.track_id, Arc::new(track.clone())));
     let from_quick = |id| Ok(quick.get(&id).ok_or("quick_cache dropped a row")?);
     race!(local_floor, 3.0, TRACKS, |id| Ok(Track::fetch(&local, id)?), from_quick);
+    let own_pool = diesel::r2d2::Pool::builder()
+        .max_size(2)
+        .build(diesel::r2d2::ConnectionManager::<PgConnection>::new(network.reach(&captured.url)))?;
+    let cache = Cache::builder().capture(true).in_process(256 << 20).build()?;
+    own_pool.get()?.set_instrumentation(cache.instrumentation());
+    let in_process = cache.attach(own_pool)?;
+    let kept = |id| Ok(Track::fetch(&in_process, id)?);
+    race!(process_floor, 2.0, 1, |_| on_two_threads(&kept), |_| on_two_threads(&from_quick));
+    race!(process_row, None, TRACKS, kept, |id| rivals::row(plain, id));
+    race!(process_tree, None, ARTISTS, |id| Ok(Artist::fetch(&in_process, id)?), |id| rivals::tree(plain, id));
+    race!(process_list, None, ALBUMS, |id| Ok(Track::fetch_by_album_id(&in_process, id)?), |id| rivals::list(
+        plain, id
+    ));
+    race!(process_query, 0.1, ARTISTS, |id| queries::cached_totals(&in_process, id), |id| queries::plain_totals(
+        plain, id
+    ));
+    race!(process_query_row, 0.1, TRACKS, |id| queries::cached_row(&in_process, id), |id| rivals::row(plain, id));
+    drop(in_process);
     let in_memory = Cache::in_memory().pool::<PgConnection>(&url)?;
     race!(memory, 1.0, TRACKS, |id| Ok(Track::fetch(&in_memory, id)?), from_moka);
 

@@ -3,9 +3,10 @@
 
 use bigdecimal::BigDecimal;
 use diesel::dsl::{count_star, sum};
+use diesel::pg::Pg;
 use diesel::prelude::*;
-use identity_cache::Pool;
 use identity_cache::prelude::*;
+use identity_cache::{Blocking, Source};
 use identity_cache_bench::music::{ALBUMS, TRACKS};
 use identity_cache_bench::{Result, skewed};
 use serde::{Deserialize, Serialize};
@@ -94,7 +95,7 @@ macro_rules! totals {
     };
 }
 
-pub fn cached_totals(pool: &Pool<PgConnection>, artist: i32) -> Result<Vec<AlbumTotals>> {
+pub fn cached_totals(pool: &impl Source<Backend = Pg, Front = Blocking>, artist: i32) -> Result<Vec<AlbumTotals>> {
     Ok(totals!(artist).fetch_cached(pool)?)
 }
 
@@ -102,7 +103,7 @@ pub fn plain_totals(conn: &mut PgConnection, artist: i32) -> Result<Vec<AlbumTot
     Ok(totals!(artist).load(conn)?)
 }
 
-pub fn cached_row(pool: &Pool<PgConnection>, id: i32) -> Result<QueriedTrack> {
+pub fn cached_row(pool: &impl Source<Backend = Pg, Front = Blocking>, id: i32) -> Result<QueriedTrack> {
     Ok(queried_track::table.find(id).select(QueriedTrack::as_select()).fetch_cached_first(pool)?)
 }
 

@@ -8,13 +8,13 @@ use identity_cache_bench::Result;
 use crate::race::Outcome;
 
 pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
-    println!("{:<18}{:>7}{:>14}{:>6}{:>11}{:>11}", "name", "ratio", "quartiles", "bar", "ours, µs", "theirs");
+    println!("{:<24}{:>7}{:>14}{:>6}{:>11}{:>11}", "name", "ratio", "quartiles", "bar", "ours, µs", "theirs");
     let mut values = String::new();
     for Outcome { name, bar, ratio: [low, ratio, high], times: [ours, theirs] } in outcomes {
         let verdict = if bar.is_some_and(|bar| *ratio > bar) { "  missed" } else { "" };
         let shown = bar.map(|bar| bar.to_string()).unwrap_or_default();
         let spread = format!("{low:.2}-{high:.2}");
-        println!("{name:<18}{ratio:>7.2}{spread:>14}{shown:>6}{ours:>11.2}{theirs:>11.2}{verdict}");
+        println!("{name:<24}{ratio:>7.3}{spread:>14}{shown:>6}{ours:>11.2}{theirs:>11.2}{verdict}");
         if bar.is_some() {
             writeln!(values, "{name}\t{ratio:.3}\t{shown}")?;
         }

@@ -12,7 +12,7 @@ use diesel::{ExpressionMethods, QueryDsl, SelectableHelper};
 use diesel_async::pooled_connection::{AsyncDieselConnectionManager, ManagerConfig, RecyclingMethod, bb8};
 use diesel_async::{AsyncConnection, AsyncPgConnection, RunQueryDsl};
 use identity_cache::prelude::*;
-use identity_cache::{Async, Attached};
+use identity_cache::{Async, Attached, Stats};
 use identity_cache_bench::music::{self, ALBUMS, ARTISTS, TRACKS};
 use identity_cache_bench::{Result, quantile, skewed};
 use redis::aio::MultiplexedConnection;
@@ -211,29 +211,73 @@ async fn pool(url: &str, cache: Option<Cache>) -> Result<Pool> {
     Ok(Pool::builder().max_size(TASKS as u32 + 1).build(manager).await?)
 }
 
-async fn operate(service: impl Service, writes: Writes, seed: u64) -> Result {
-    let mut random = fastrand::Rng::with_seed(seed);
-    for _ in 0..OPERATIONS_EACH {
-        let track = skewed(&mut random, TRACKS);
-        let artist = skewed(&mut random, ARTISTS);
-        let album = skewed(&mut random, ALBUMS);
+/// One of the service's operations.
+#[derive(Clone, Copy)]
+enum Operation {
+    Read(Read),
+    CountView { track: i32 },
+    Lengthen { track: i32 },
+}
+
+impl Operation {
+    fn draw(random: &mut fastrand::Rng, writes: Writes) -> Self {
+        let track = skewed(random, TRACKS);
+        let artist = skewed(random, ARTISTS);
+        let album = skewed(random, ALBUMS);
         match (random.u8(..20), writes) {
-            (0, Writes::ToUncachedTable) => {
+            (0, Writes::ToUncachedTable) => Self::CountView { track },
+            (0, Writes::ToCachedTable) => Self::Lengthen { track },
+            _ => Self::Read([Read::Row { track }, Read::Tree { artist }, Read::Join { album }][random.usize(..3)]),
+        }
+    }
+
+    async fn run(self, service: &impl Service) -> Result {
+        match self {
+            Self::Read(read) => service.read(read).await?,
+            Self::CountView { track } => {
                 let insert = diesel::insert_into(page_views::table).values(page_views::track_id.eq(track));
                 insert.execute(&mut service.pool().get().await?).await?;
             }
-            (0, Writes::ToCachedTable) => {
+            Self::Lengthen { track } => {
                 let longer = queried_track::milliseconds.eq(queried_track::milliseconds + 1);
                 let update = diesel::update(queried_track::table.find(track)).set(longer);
                 update.execute(&mut service.pool().get().await?).await?;
                 service.track_changed(track).await?;
             }
-            _ => {
-                let reads = [Read::Row { track }, Read::Tree { artist }, Read::Join { album }];
-                service.read(reads[random.usize(..reads.len())]).await?;
-            }
         }
+        Ok(())
     }
+}
+
+async fn operate(service: impl Service, writes: Writes, seed: u64) -> Result {
+    let mut random = fastrand::Rng::with_seed(seed);
+    for _ in 0..OPERATIONS_EACH {
+        Operation::draw(&mut random, writes).run(&service).await?;
+    }
+    Ok(())
+}
+
+/// Starts operations at a fixed rate, whether or not the earlier ones have ended, and prints how long the reads took.
+fn open_loop(runtime: &Runtime, service: &impl Service, name: &str) -> Result {
+    const GAP: Duration = Duration::from_micros(250);
+    let mut random = fastrand::Rng::with_seed(1);
+    let began = Instant::now();
+    let start = |nth| {
+        std::thread::sleep((began + GAP * nth).saturating_duration_since(Instant::now()));
+        let (operation, service) = (Operation::draw(&mut random, Writes::ToCachedTable), service.clone());
+        let started = Instant::now();
+        runtime.spawn(async move {
+            operation.run(&service).await?;
+            Result::Ok(matches!(operation, Operation::Read(_)).then(|| started.elapsed().as_secs_f64() * 1e6))
+        })
+    };
+    let mut times = Vec::new();
+    for task in Vec::from_iter((0..40_000).map(start)) {
+        times.extend(runtime.block_on(task)??);
+    }
+    times.sort_by(f64::total_cmp);
+    let [median, p99] = [0.5, 0.99].map(|share| quantile(&times, share));
+    println!("3,800 reads and 200 writes a second, {name}: a read takes {median:.0} µs at the median, {p99:.0} at p99");
     Ok(())
 }
 
@@ -261,20 +305,26 @@ fn outcome(name: &'static str, bar: Option<f64>, ours: &[f64], theirs: &[f64]) -
     }
 }
 
+async fn attach(cache: Cache, url: &str) -> Result<Cached> {
+    let pool = pool(url, Some(cache.clone())).await?;
+    Ok(Cached { attached: cache.attach(pool.clone()).await?, pool })
+}
+
 /// The rivals have a database with no triggers. The variable `ONLY` may list the mixes to run, with commas.
 pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
-    let [db, captured] = [music::database()?, music::database()?];
-    for scratch in [&db, &captured] {
+    let [db, for_store, for_process] = [music::database()?, music::database()?, music::database()?];
+    for scratch in [&db, &for_store, &for_process] {
         scratch.connect()?.batch_execute(&format!("{COPY_TABLES}; {PAGE_VIEWS}"))?;
     }
-    captured.install_capture()?;
+    for_store.install_capture()?;
+    for_process.install_capture()?;
     let redis = network.server("IDENTITY_CACHE_REDIS");
-    let builder = Cache::builder().store(&redis).namespace(&db.name[8..16]).timeout(Duration::from_secs(5));
-    let cache = builder.capture(true).build()?;
+    let builder = || Cache::builder().namespace(&db.name[8..16]).timeout(Duration::from_secs(5)).capture(true);
     let runtime = Runtime::new()?;
-    let (cached, plain, by_hand) = runtime.block_on(async {
-        let instrumented = pool(&network.reach(&captured.url), Some(cache.clone())).await?;
-        let cached = Cached { attached: cache.attach(instrumented.clone()).await?, pool: instrumented };
+    let in_store = runtime.block_on(attach(builder().store(&redis).build()?, &network.reach(&for_store.url)))?;
+    let in_process =
+        runtime.block_on(attach(builder().in_process(256 << 20).build()?, &network.reach(&for_process.url)))?;
+    let (plain, by_hand) = runtime.block_on(async {
         let plain = Plain(pool(&network.reach(&db.url), None).await?);
         let parents = queried_track::table
             .inner_join(queried_album::table)
@@ -287,43 +337,53 @@ pub fn run(network: &mut Network) -> Result<Vec<Outcome>> {
             redis: redis::Client::open(redis)?.get_multiplexed_async_connection().await?,
             prefix: db.name.as_str().into(),
         };
-        Result::Ok((cached, plain, by_hand))
+        Result::Ok((plain, by_hand))
     })?;
+    let contenders: [&dyn Fn(Writes, u64) -> Result<f64>; 4] = [
+        &|writes, nth| round(&runtime, &in_process, writes, nth),
+        &|writes, nth| round(&runtime, &in_store, writes, nth),
+        &|writes, nth| round(&runtime, &by_hand, writes, nth),
+        &|writes, nth| round(&runtime, &plain, writes, nth),
+    ];
+    for nth in ROUNDS..ROUNDS + WARMING_ROUNDS {
+        contenders[..3].iter().try_for_each(|round| round(Writes::None, nth).map(drop))?;
+    }
 
+    // Each mix has four ratios: in the process and then in the store, each over by hand and then over plain.
     let is_delayed = !network.delay.is_zero();
     let when_delayed = |bar: f64| is_delayed.then_some(bar);
     let mixes = [
-        (Writes::None, [("reads_hand", Some(if is_delayed { 0.65 } else { 1.1 })), ("reads_plain", None)]),
-        (Writes::ToUncachedTable, [("uncached_hand", when_delayed(0.75)), ("uncached_plain", None)]),
-        (Writes::ToCachedTable, [("cached_hand", None), ("cached_plain", when_delayed(0.7))]),
+        ("reads", Writes::None, [when_delayed(0.03), None, Some(if is_delayed { 0.65 } else { 1.1 }), None]),
+        ("uncached", Writes::ToUncachedTable, [when_delayed(0.2), None, when_delayed(0.75), None]),
+        ("cached", Writes::ToCachedTable, [when_delayed(0.45), None, None, when_delayed(0.7)]),
     ];
-    for nth in ROUNDS..ROUNDS + WARMING_ROUNDS {
-        round(&runtime, &cached, Writes::None, nth)?;
-        round(&runtime, &by_hand, Writes::None, nth)?;
-    }
     let only = std::env::var("ONLY").ok();
+    let is_chosen = |name: &str| only.as_ref().is_none_or(|only| only.split(',').any(|mix| mix == name));
     let mut outcomes = Vec::new();
-    for (writes, comparisons) in mixes {
-        if only.as_ref().is_some_and(|only| !only.split(',').any(|mix| comparisons[0].0.starts_with(mix))) {
-            continue;
-        }
-        let before = cache.stats();
-        let mut times = [Vec::new(), Vec::new(), Vec::new()];
+    for (mix, writes, bars) in mixes.into_iter().filter(|(mix, ..)| is_chosen(mix)) {
+        let caches = [&in_process, &in_store].map(|cached| cached.attached.cache());
+        let before = caches.map(Cache::stats);
+        let mut times = [const { Vec::new() }; 4];
         for nth in 0..ROUNDS {
             // The order turns, so that none always follows the same one.
-            for turn in (nth..nth + 3).map(|turn| turn as usize % 3) {
-                times[turn].push(match turn {
-                    0 => round(&runtime, &cached, writes, nth)?,
-                    1 => round(&runtime, &by_hand, writes, nth)?,
-                    _ => round(&runtime, &plain, writes, nth)?,
-                });
+            for turn in (nth..nth + 4).map(|turn| turn as usize % 4) {
+                times[turn].push(contenders[turn](writes, nth)?);
             }
         }
-        let counted = cache.stats().since(&before);
-        let (name, hits, misses, bypasses) = (comparisons[0].0, counted.hits, counted.misses, counted.bypasses);
-        println!("{name}: {hits} hits, {misses} misses, {bypasses} bypasses");
-        let rivals = comparisons.into_iter().zip(&times[1..]);
-        outcomes.extend(rivals.map(|((name, bar), theirs)| outcome(name, bar, &times[0], theirs)));
+        for (ours, name) in ["process", "store"].into_iter().enumerate() {
+            let Stats { hits, local_hits, misses, bypasses, .. } = caches[ours].stats().since(&before[ours]);
+            println!("{mix}_{name}: {} hits, {misses} misses, {bypasses} bypasses", hits + local_hits);
+            for (theirs, rival) in ["hand", "plain"].into_iter().enumerate() {
+                let name = format!("{mix}_{name}_{rival}").leak();
+                outcomes.push(outcome(name, bars[2 * ours + theirs], &times[ours], &times[2 + theirs]));
+            }
+        }
+    }
+    if is_chosen("open") {
+        open_loop(&runtime, &in_process, "in the process")?;
+        open_loop(&runtime, &in_store, "in the store")?;
+        open_loop(&runtime, &by_hand, "by hand")?;
+        open_loop(&runtime, &plain, "plain")?;
     }
     Ok(outcomes)
 }
