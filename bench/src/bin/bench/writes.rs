@@ -196,13 +196,38 @@ fn only_on_postgres() -> Result {
     race("a million rows, wrapped", 3, || wrapped.update_all(), || plain.update_all())
 }
 
+/// Where MySQL's binary log ends.
+#[derive(QueryableByName)]
+struct BinaryLog {
+    #[diesel(sql_type = BigInt, column_name = "Position")]
+    position: i64,
+}
+
+/// The rows that trims delete later are logged once more.
+fn binary_log() -> Result {
+    let (without, with) = copies(Engine::MariaDb, TRACKS)?;
+    let growth = |db: &Database| -> Result<f64> {
+        let mut conn = MysqlConnection::establish(&db.url())?;
+        let end =
+            |conn: &mut MysqlConnection| diesel::sql_query("SHOW BINARY LOG STATUS").get_result::<BinaryLog>(conn);
+        let before = end(&mut conn)?.position;
+        update_some(&mut conn, 0)?;
+        Ok((end(&mut conn)?.position - before) as f64)
+    };
+    match growth(&without) {
+        Ok(plain) => println!("{:<34}{:>6.2}", "binary log, one row", growth(&with)? / plain),
+        Err(error) => println!("the binary log is not measured: {error}"),
+    }
+    Ok(())
+}
+
 /// The variable `ONLY` may list the parts to run: `postgres`, `million`, `mysql` and `sqlite`.
 pub fn run() -> Result {
     type Part = fn() -> Result;
     let parts: [(&str, Part); 4] = [
         ("postgres", || run_on::<PgConnection>(Engine::Postgres)),
         ("million", only_on_postgres),
-        ("mysql", || run_on::<MysqlConnection>(Engine::MariaDb)),
+        ("mysql", || run_on::<MysqlConnection>(Engine::MariaDb).and_then(|()| binary_log())),
         ("sqlite", || run_on::<SqliteConnection>(Engine::Sqlite)),
     ];
     let only = std::env::var("ONLY").ok();
