@@ -2,6 +2,7 @@
 
 mod contests;
 mod crowd;
+mod fleet;
 mod load;
 mod pages;
 mod queries;
@@ -16,7 +17,8 @@ use std::time::Duration;
 use identity_cache_bench::Result;
 use identity_cache_test_servers::{Proxy, server_url};
 
-const USAGE: &str = "usage: bench ratios|service FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load|writes";
+const USAGE: &str =
+    "usage: bench ratios|service FILE [DELAY_MICROSECONDS] | bench pages FILE | bench load|writes|fleet";
 
 /// The way to the servers, which may lead through proxies.
 pub struct Network {
@@ -53,6 +55,8 @@ fn main() -> Result {
             report::write(&run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
         }
         ["pages", file] => report::write(&pages::run()?, file.as_ref()),
+        ["fleet"] => fleet::run(),
+        ["member", url, store, caches] => fleet::member(url, store, caches.parse()?),
         ["load"] => load::run(),
         ["writes"] => writes::run(),
         _ => Err(USAGE.into()),
