@@ -6,7 +6,7 @@ use std::time::Duration;
 use allocation_counter::measure;
 use identity_cache::Local;
 use identity_cache::prelude::*;
-use identity_cache_bench::music::{self, ALL_TRACKS, Track};
+use identity_cache_bench::music::{self, ALL_TRACKS, Artist, Track};
 use identity_cache_test_servers::server_url;
 
 #[test]
@@ -34,4 +34,30 @@ fn a_local_hit_allocates_nothing_and_the_tier_stays_within_its_capacity() {
     let filling = growth(0..2);
     let eight_times_more = growth(2..10);
     assert!(eight_times_more < filling / 4, "{filling} bytes, and then {eight_times_more} more");
+}
+
+#[test]
+fn in_process_a_hit_allocates_nothing_and_a_scan_stays_within_the_budget_and_spares_the_hot_rows() {
+    const BUDGET: i64 = 1 << 20;
+    let db = music::database().unwrap();
+    db.install_capture().unwrap();
+    let hour = Duration::from_secs(3600);
+    let builder = Cache::builder().capture(true).in_process(BUDGET as usize).check_interval(hour);
+    let cache = builder.clock(&identity_cache::testing::TestClock::new()).build().unwrap();
+    let conn = CachedConnection::new(db.connect().unwrap(), cache.clone()).unwrap();
+    let hot = || (1..=100).for_each(|id| assert_eq!(Track::fetch(&conn, id).unwrap().track_id, id));
+    let tree = || drop(Artist::fetch(&conn, 1).unwrap());
+    let scan = |first| drop(Track::fetch_multi(&conn, first..first + 100).unwrap());
+    let heap = measure(|| {
+        for _ in 0..2 {
+            hot();
+            tree();
+        }
+        (101..ALL_TRACKS).step_by(100).for_each(scan);
+    });
+    assert!((BUDGET / 2..BUDGET).contains(&heap.bytes_current), "{heap:?}");
+
+    let before = cache.stats();
+    assert_eq!((measure(hot).count_total, measure(tree).count_total), (0, 0));
+    assert!(cache.stats().since(&before).local_hits == 101 && before.local_evictions > 5000);
 }
