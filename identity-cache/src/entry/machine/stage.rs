@@ -41,6 +41,7 @@ impl Stage {
             clock: Clock::Test(clock.clone()),
             meter: Arc::default(),
             watch: Arc::default(),
+            seen_generations: Default::default(),
             model_of: |_| "",
         };
         let entries = Entries::new(Arc::new(shared), "", lease);
