@@ -54,8 +54,9 @@ pub fn member(url: &str, store: &str, caches: usize) -> Result {
     while watched.iter().any(|(_, seen)| *seen < WRITES) {
         for (source, seen) in &mut watched {
             let now = Track::fetch(*source, 1)?.milliseconds;
-            if std::mem::replace(seen, now) != now {
-                println!("{now} {} {}", microseconds(), counter.0.load(Ordering::Relaxed));
+            // A process that is slow sees several writes at once.
+            for number in std::mem::replace(seen, now) + 1..=now {
+                println!("{number} {} {}", microseconds(), counter.0.load(Ordering::Relaxed));
             }
         }
         std::thread::sleep(Duration::from_millis(2));
