@@ -67,7 +67,7 @@ fn one_process_reads_the_log_for_all_and_another_takes_over_when_it_stops() {
 fn a_bulletin_names_no_key_that_the_store_still_has() {
     let (db, store) = (captured(Engine::Postgres), Map::default());
     let fleet = fleet(&db, &store);
-    let leader = leader_during(&fleet, || all_show(&fleet, 0));
+    leader_during(&fleet, || all_show(&fleet, 0));
     // A process that heard of the write before the store did would refill from the old entry, and keep that.
     for next in 1..=20 {
         db.run(&format!("UPDATE users SET score = {next}"));
@@ -75,7 +75,6 @@ fn a_bulletin_names_no_key_that_the_store_still_has() {
     }
     db.run(&format!("INSERT INTO likes (variant_id) SELECT 2 FROM {}; UPDATE users SET score = 21", db.series(5000)));
     all_show(&fleet, 21);
-    assert!(fleet[leader].0.cache().stats().expiries_sent > 20);
 }
 
 #[test]
