@@ -72,6 +72,13 @@ impl Warnings {
         }
         uncached.len()
     }
+
+    /// For a table that is no longer meant to be cached. Returns as [`table`](Self::table) does.
+    pub(crate) fn forget_table(&self, namespace: &str, table: &TableName) -> usize {
+        let mut uncached = self.uncached.lock();
+        uncached.remove(&(namespace.to_owned(), table.clone()));
+        uncached.len()
+    }
 }
 
 #[cfg(test)]

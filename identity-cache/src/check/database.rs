@@ -10,6 +10,7 @@ use crate::capture::installation::Verification;
 use crate::clock::millis;
 use crate::dialect::{Dialect, Executor, Format, LogReader, OutboxState, Position, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
+use crate::inspect::Listed;
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
 
@@ -27,14 +28,16 @@ pub(super) async fn check(
     report: &mut Report,
 ) -> Result<()> {
     let stored;
-    let mut registry = cache.registry();
+    // A role that may not read the list is told so below.
+    let listed = Listed::read(db, dialect, cache.warnings()).await.ok().filter(|_| cache.policy().capture);
+    let mut registry = listed.map_or(cache.registry(), |listed| listed.registry);
     if registry.tables().is_empty() {
         stored = installation::stored_registry(db, dialect).await?;
         registry = &stored;
     }
     if registry.tables().is_empty() {
         let problem = "this program links no model, and the database captures no table";
-        report.error(Topic::Tables, problem, "run the check from a program that links the models");
+        report.error(Topic::Tables, problem, "run the check from a program that links the models, or name tables with `identity_cache::capture::install_tables`");
     }
     let settings = dialect.settings(db, registry.tables(), &[]).await?;
     check_session(cache, &settings, report);

@@ -132,11 +132,13 @@ pub trait Catalog {
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>>;
 
-    /// Finds out what this role may ask of the server, and writes the query for a stamp of `tables`.
+    /// Finds out what this role may ask of the server, and writes the query for a stamp of `tables`. `named` is the
+    /// expression for [`Stamp::named`](super::Stamp::named).
     fn stamp_query<'a>(
         &self,
         db: &'a mut dyn Executor,
         tables: &'a [TableName],
+        named: &'a str,
     ) -> BoxFuture<'a, QueryResult<StampQuery>>;
 
     /// What to do, if this role cannot see that a table has been truncated.
@@ -150,6 +152,12 @@ pub trait Catalog {
     /// A query for the parts of the unique indexes that cover all rows of `table`: the index, then the column.
     /// An expression has no column. The parts of one index come together.
     fn unique_keys(&self, table: &TableName) -> String;
+
+    /// As [`unique_keys`](Self::unique_keys), for the foreign keys of `table`.
+    fn referring_keys(&self, table: &TableName) -> String;
+
+    /// A query for SQL text that holds the expressions which `table` has indexes on.
+    fn indexed_expressions(&self, table: &TableName) -> String;
 
     /// What the database does by itself. One where that is slow to ask gives only those of `schemas`.
     fn side_effects<'a>(

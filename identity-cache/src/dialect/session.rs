@@ -55,6 +55,8 @@ pub struct Settings {
     pub(crate) maybe_pooled: bool,
     /// Why nothing that this session reads may be cached.
     pub(crate) unfit: Option<&'static str>,
+    /// The [`Relations::hash`](crate::inspect::Relations) of the names that no temporary table was found to hide.
+    pub(crate) relations: u64,
     /// A locking read fails on a row that has changed since the transaction's snapshot.
     pub(crate) locks_check_snapshot: bool,
     /// Autocommit is off: a transaction begins by itself.

@@ -18,6 +18,8 @@ pub(crate) struct Stamp {
     pub(crate) grants: Option<u64>,
     /// `None` on a standby.
     pub(crate) history: Option<History>,
+    /// The version of the list of named tables. Zero if there is no such list.
+    pub(crate) named: u64,
 }
 
 /// Which sequence of commits a database has, and how much of it.
@@ -38,10 +40,11 @@ impl History {
 
 impl Stamp {
     pub(crate) async fn read(db: &mut dyn Executor, query: &StampQuery) -> QueryResult<Self> {
-        let [catalog, grants, lineage, position] = db.prepared_text_row(&query.0).await?;
+        let [catalog, grants, lineage, position, named] = db.prepared_text_row(&query.0).await?;
         let hash = |text: &str| (!text.is_empty()).then(|| xxh3_64(text.as_bytes()));
         let history = hash(&lineage).map(|lineage| History { lineage, position: position.parse().unwrap_or(0) });
-        Ok(Self { catalog: xxh3_64(catalog.as_bytes()), grants: hash(&grants), history })
+        let named = u64::from_str_radix(&named, 16).unwrap_or(0);
+        Ok(Self { catalog: xxh3_64(catalog.as_bytes()), grants: hash(&grants), history, named })
     }
 
     /// Whether only rows have been written since `earlier`.
@@ -50,6 +53,6 @@ impl Stamp {
             (Some(now), Some(earlier)) => now.continues(earlier),
             (now, earlier) => now == earlier,
         };
-        continues && (self.catalog, self.grants) == (earlier.catalog, earlier.grants)
+        continues && (self.catalog, self.grants, self.named) == (earlier.catalog, earlier.grants, earlier.named)
     }
 }

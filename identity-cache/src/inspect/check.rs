@@ -9,6 +9,7 @@ use super::agreement::Agreement;
 use super::fingerprints::PostedFingerprints;
 use super::history::Standing;
 use super::{Inspector, SourceState};
+use crate::capture::installation;
 use crate::database::Backend;
 use crate::dialect::{History, NAMESPACES, OUTBOX, PLANS, Stamp, StampQuery};
 use crate::error::cause;
@@ -43,8 +44,8 @@ impl SourceState {
         let Baseline { query, stamp, inspected_at, .. } = baseline.as_ref()?;
         let Agreement { is_overdue, is_superseded, .. } = findings.agreement;
         let is_amiss = query.is_none() || findings.needs_install || is_overdue || is_superseded;
-        let Stamp { catalog, grants, history } = *stamp;
-        let shared = format!("{catalog} {grants:?} {} {} {}", history?.lineage, home.account, home.role);
+        let Stamp { catalog, grants, history, named } = *stamp;
+        let shared = format!("{catalog} {named} {grants:?} {} {} {}", history?.lineage, home.account, home.role);
         (!is_amiss && inspected_at.elapsed() < policy.check_interval * INTERVALS_AT_MOST)
             .then(|| xxh3_64(shared.as_bytes()))
     }
@@ -87,14 +88,19 @@ impl<DB: Backend> Inspector<'_, DB> {
         true
     }
 
-    /// To be called before the catalog is read.
-    pub(super) async fn take_baseline(&mut self) -> QueryResult<Baseline> {
+    /// To be called before the catalog is read. `named` is the version of the list of named tables that has been read.
+    pub(super) async fn take_baseline(&mut self, named: Option<u64>) -> QueryResult<Baseline> {
         let inspected_at = Instant::now();
         let earlier = self.source.baseline.lock().as_ref().and_then(|last| last.stamp.history);
         let own = [OUTBOX, PLANS, NAMESPACES].map(|name| TableName { schema: None, name: name.into() });
-        let query = DB::DIALECT.stamp_query(&mut self.executor, &[self.registry.tables(), &own].concat()).await?;
+        let tables = [self.registry.tables(), &own].concat();
+        let list_version = named.map_or("''".into(), |_| installation::list_version());
+        let query = DB::DIALECT.stamp_query(&mut self.executor, &tables, &list_version).await?;
         match Stamp::read(&mut self.executor, &query).await {
-            Ok(stamp) => Ok(Baseline { stamp: self.as_of_now(stamp), query: Some(query), inspected_at, earlier }),
+            Ok(stamp) => {
+                let stamp = Stamp { named: named.unwrap_or(0), ..self.as_of_now(stamp) };
+                Ok(Baseline { stamp, query: Some(query), inspected_at, earlier })
+            }
             Err(error) => {
                 self.executor.script("SELECT 1").await?;
                 self.warnings.once(format!(

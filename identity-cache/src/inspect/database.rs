@@ -9,7 +9,7 @@ use diesel::QueryResult;
 use super::agreement::SUPERSEDED;
 use super::check::Baseline;
 use super::restrictions::{Evidence, Reasons};
-use super::{Findings, QueryCatalog, SourceState};
+use super::{Findings, Listed, QueryCatalog, Relations, SourceState};
 use crate::capture::barrier::{Barrier, Barriers, Reach};
 use crate::capture::installation::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
@@ -31,6 +31,7 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) source: &'a SourceState,
     pub(crate) io_mode: IoMode,
     pub(crate) entries: &'a Entries,
+    /// That of the last inspection, until this one has read the named tables.
     pub(crate) registry: &'static Registry,
     pub(crate) policy: &'a Policy,
     pub(crate) warnings: &'a Warnings,
@@ -51,10 +52,18 @@ impl<DB: Backend> Inspector<'_, DB> {
     /// The first inspection of a source, when it is `opening`, fails if the source must not be used.
     pub(crate) async fn inspect(&mut self, opening: bool) -> Result<()> {
         let schema_changes = self.barriers.schema_changes();
-        let baseline = self.take_baseline().await?;
-        if self.policy.capture && !self.is_for_replica {
+        let verifies_capture = self.policy.capture && !self.is_for_replica;
+        if opening && verifies_capture {
+            let namespace = self.entries.namespace.name();
+            installation::check_rights(&mut self.executor, DB::DIALECT, self.registry, namespace).await?;
+        }
+        let listed = self.read_named_tables().await?;
+        self.registry = listed.registry;
+        let baseline = self.take_baseline(listed.version).await?;
+        if verifies_capture {
             let mut verification = self.verify_capture(opening).await?;
             let tables = std::mem::take(&mut verification.tables);
+            self.source.barrier.get().inspect(|barrier| self.barriers.add_tables(barrier, self.registry, &tables));
             let tables = self.adopt(tables, Some(&verification), baseline).await?;
             if let Some(barrier) = self.source.barrier.get() {
                 self.trace_reach(barrier, &tables, schema_changes).await;
@@ -70,15 +79,28 @@ impl<DB: Backend> Inspector<'_, DB> {
         Ok(())
     }
 
+    async fn read_named_tables(&mut self) -> Result<Listed> {
+        if !self.policy.capture {
+            return Ok(Listed::models_only());
+        }
+        match Listed::read(&mut self.executor, DB::DIALECT, self.warnings).await {
+            // A replica's role needs no right on capture's tables, unless it is to cache named ones.
+            Err(error) if self.is_for_replica && !self.is_in_transaction => {
+                self.executor.script("SELECT 1").await?;
+                tracing::debug!(cause = error.cause(), "a replica's list of named tables cannot be read");
+                Ok(Listed::models_only())
+            }
+            read => read,
+        }
+    }
+
     /// Has every table read from the database, until the next inspection.
     pub(crate) fn distrust_all(&self, reason: &str) {
         self.source.baseline.lock().take();
         self.source.is_distrusted.store(true, Ordering::Relaxed);
-        self.publish(Findings::clone(&self.source.findings()), &self.for_all_tables(reason));
-    }
-
-    fn for_all_tables(&self, reason: &str) -> Reasons {
-        self.registry.tables().iter().map(|table| (table.clone(), reason.to_owned())).collect()
+        let findings = Findings::clone(&self.source.findings());
+        let reasons = for_all_tables(findings.registry, reason);
+        self.publish(findings, &reasons);
     }
 
     async fn warn_of_unused_triggers(&mut self) {
@@ -93,10 +115,6 @@ impl<DB: Backend> Inspector<'_, DB> {
 
     async fn verify_capture(&mut self, opening: bool) -> Result<Verification> {
         let entries = self.entries;
-        if opening {
-            installation::check_rights(&mut self.executor, DB::DIALECT, self.registry, entries.namespace.name())
-                .await?;
-        }
         let verification = installation::verify(&mut self.executor, DB::DIALECT, self.registry).await?;
         if opening {
             for warning in verification.admit(&mut self.executor, DB::DIALECT).await? {
@@ -116,9 +134,6 @@ impl<DB: Backend> Inspector<'_, DB> {
     /// Tells the barrier which of `tables` each statement can change. That holds until the next of this process's
     /// `schema_changes`.
     async fn trace_reach(&mut self, barrier: &Barrier, tables: &Tables, schema_changes: u64) {
-        let in_registry = self.registry.tables().iter().enumerate();
-        let cached = in_registry.filter_map(|(place, name)| Some((place, tables.get(name)?.name.name.as_str())));
-        cached.clone().for_each(|(place, _)| barrier.add_table(place));
         if !self.barriers.is_in_use() {
             return;
         }
@@ -131,7 +146,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             ))
         };
         let reach = match found.await {
-            Ok((keys, side_effects)) => Reach::new(cached, &keys, side_effects),
+            Ok((keys, side_effects)) => barrier.trace_reach(&keys, side_effects),
             Err(error) => {
                 let cause = cause(&error);
                 self.warnings.once(format!(
@@ -173,7 +188,7 @@ impl<DB: Backend> Inspector<'_, DB> {
             findings.agreement = self.agree_with_store(&tables, suspect, capture, &baseline).await?;
         }
         if findings.agreement.is_superseded {
-            reasons = self.for_all_tables(SUPERSEDED);
+            reasons = for_all_tables(self.registry, SUPERSEDED);
         }
         let mut latest = self.source.baseline.lock();
         // An inspection that began later may have ended sooner.
@@ -194,6 +209,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         let mut findings = Findings {
             fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
             query_catalog: Some(Arc::new(QueryCatalog::of(self.registry, tables, routines))),
+            registry: self.registry,
+            relations: Relations::of(self.registry.tables().iter()),
             ..Findings::default()
         };
         if let Some(capture) = capture {
@@ -231,21 +248,30 @@ impl<DB: Backend> Inspector<'_, DB> {
 
     /// A keyspace is not cached if it holds the rows of a table that has one of `reasons`.
     fn publish(&self, mut findings: Findings, reasons: &Reasons) {
-        for plan in self.registry.plans().filter(|plan| reasons.contains_key(&plan.table)) {
+        let registry = findings.registry;
+        for plan in registry.plans().filter(|plan| reasons.contains_key(&plan.table)) {
             for target in &plan.targets {
                 findings.restrictions.entry(target.keyspace.stem()).or_default().uncached = true;
             }
         }
         // A table of another database is no news, and must not take back what that one's source has said.
-        let found =
-            Vec::from_iter(self.registry.plans().filter(|plan| findings.fingerprints.contains_key(&plan.table)));
+        let found = Vec::from_iter(registry.plans().filter(|plan| findings.fingerprints.contains_key(&plan.table)));
+        let before = self.source.findings().registry;
         self.source.publish(findings);
+        for unnamed in before.tables().iter().filter(|table| registry.plan_of(table).is_none()) {
+            let uncached = self.warnings.forget_table(self.entries.namespace.name(), unnamed);
+            self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
+        }
         for plan in found {
             let reason = reasons.get(&plan.table).map(String::as_str);
             let uncached = self.warnings.table(self.entries.namespace.name(), &plan.table, reason);
             self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
         }
     }
+}
+
+fn for_all_tables(registry: &Registry, reason: &str) -> Reasons {
+    registry.tables().iter().map(|table| (table.clone(), reason.to_owned())).collect()
 }
 
 fn has_redefined_columns(before: &Findings, now: &Findings) -> bool {

@@ -7,6 +7,7 @@ mod database;
 mod fingerprints;
 mod history;
 mod known_sources;
+mod named;
 mod permit;
 pub(crate) mod presence;
 mod query_catalog;
@@ -16,6 +17,7 @@ mod source_state;
 
 pub(crate) use database::Inspector;
 pub(crate) use known_sources::{KnownSources, ViewId};
+pub(crate) use named::{Listed, Relations};
 pub use permit::{CacheUse, Permit};
 pub(crate) use permit::{Profile, SharedScope};
 pub(crate) use query_catalog::QueryCatalog;

@@ -32,7 +32,7 @@ impl QueryCatalog {
         };
         let text: String = (catalog.tables.iter())
             .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
-            .chain([format!("{:?}", catalog.mutable_routines)])
+            .chain([format!("{:?} {registry:p}", catalog.mutable_routines)])
             .collect();
         catalog.hash = xxh3_64(text.as_bytes());
         catalog

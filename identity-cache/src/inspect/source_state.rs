@@ -14,17 +14,20 @@ use super::check::Baseline;
 use super::permit::Restriction;
 use super::presence::FileClaim;
 use super::restricted::RestrictedStems;
-use super::{CacheUse, Permit, Profile, QueryCatalog, SharedScope};
+use super::{CacheUse, Permit, Profile, QueryCatalog, Relations, SharedScope};
 use crate::capture::barrier::{Barrier, Barriers};
 use crate::clock::millis;
 use crate::dialect::{Fingerprint, Format, OutboxState, Settings};
 use crate::entry::Keyspace;
 use crate::key::TableName;
 use crate::model::Schema;
+use crate::registry::Registry;
 
 /// What the last inspection of the database found.
 #[derive(Clone)]
 pub(crate) struct Findings {
+    pub(crate) registry: &'static Registry,
+    pub(crate) relations: Relations,
     pub(crate) format: Format,
     pub(crate) outbox: OutboxState,
     /// By the stem of a keyspace's keys.
@@ -56,6 +59,8 @@ impl Findings {
 impl Default for Findings {
     fn default() -> Self {
         Self {
+            registry: Registry::of_models(),
+            relations: Relations::default(),
             format: Format::Outbox,
             outbox: OutboxState::Incomplete,
             restrictions: HashMap::new(),
@@ -93,6 +98,8 @@ pub struct SourceState {
     pub(super) baseline: Mutex<Option<Baseline>>,
     /// A fetch of any other keyspace takes no lock here.
     restricted: RestrictedStems,
+    /// The hash of the findings' relations.
+    relations: AtomicU64,
     /// The scope in which every session may fill, if they all may and all have the same.
     uniform_scope: SharedScope,
     /// When a source of plain connections last failed its first inspection.
@@ -124,6 +131,7 @@ impl Default for SourceState {
             refused_at: Mutex::default(),
             repair_failed_at: Mutex::default(),
             restricted: RestrictedStems::default(),
+            relations: 0.into(),
             uniform_scope: SharedScope::default(),
             redefinitions: 0.into(),
             is_distrusted: false.into(),
@@ -150,7 +158,14 @@ impl SourceState {
         let mut known = self.known.write();
         let restricted = findings.restrictions.iter().filter(|(_, one)| one.uncached || one.per_tenant);
         self.restricted.replace(restricted.map(|(stem, _)| stem));
+        self.relations.store(findings.relations.hash, Ordering::SeqCst);
         known.findings = Arc::new(findings);
+    }
+
+    /// Whether a temporary table of `session` may hide one of the relations, for all that its settings say.
+    #[inline]
+    pub(crate) fn has_relations_unknown_to(&self, session: &Settings) -> bool {
+        self.relations.load(Ordering::SeqCst) != session.relations
     }
 
     pub(crate) fn confirm_key(&self, schema: &Schema) {

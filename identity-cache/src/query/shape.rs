@@ -1,6 +1,6 @@
 //! What is known of a statement whatever its bound values, remembered so that each is parsed once.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -74,11 +74,12 @@ impl Shape {
 
 /// The keyspace of the queries that read just these tables. It belongs to the first of them.
 fn keyspace_of(tables: &[&'static QueryTable], is_secret: bool) -> Result<&'static Keyspace, Refusal> {
-    type Keyspaces = BTreeMap<(BTreeSet<&'static TableName>, bool), &'static Keyspace>;
+    type Keyspaces = BTreeMap<(Vec<usize>, bool), &'static Keyspace>;
     static KEYSPACES: Mutex<Keyspaces> = Mutex::new(BTreeMap::new());
 
     let [first, others @ ..] = tables else { return Err(Refusal::NoTable) };
-    let key = (tables.iter().map(|table| &table.name).collect(), is_secret);
+    // One name can have other keys in each database.
+    let key = (tables.iter().map(|table| std::ptr::from_ref(*table).addr()).collect(), is_secret);
     let mut keyspaces = KEYSPACES.lock();
     if keyspaces.len() >= MOST_KEYSPACES && !keyspaces.contains_key(&key) {
         return Err(Refusal::TooManyTableSets);

@@ -1,17 +1,22 @@
 //! What is cached, and what a write to each table must expire.
 
+mod named;
 mod plans;
 mod query_tables;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
+pub(crate) use named::{KeyColumns, NamedTables, VERSION_DIGITS};
+use parking_lot::Mutex;
 pub(crate) use query_tables::QueryTable;
 
-use crate::entry::Keyspace;
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
 use crate::model::{Description, registered};
+
+/// A registry is never freed, so their number is bounded.
+const MOST_REGISTRIES: usize = 1024;
 
 /// The cached tables with their plans, as a program's models describe them or as a database has stored them.
 #[derive(Default)]
@@ -20,8 +25,6 @@ pub(crate) struct Registry {
     tables: Vec<TableName>,
     /// The plan of each of `tables`.
     plans: Vec<Arc<ExpiryPlan>>,
-    /// The places in `tables` of those whose writes expire a keyspace, by the stem of its keys.
-    writers: HashMap<String, Vec<usize>>,
     models: Vec<&'static Description>,
     query_tables: Vec<QueryTable>,
     /// The name of each table's widest model.
@@ -31,12 +34,28 @@ pub(crate) struct Registry {
 impl Registry {
     /// The registry of the models that are linked into this program.
     pub(crate) fn of_models() -> &'static Self {
-        static LINKED: LazyLock<Registry> = LazyLock::new(|| Registry::describing(registered().collect()));
+        static LINKED: LazyLock<Registry> = LazyLock::new(|| Registry::describing(&NamedTables::default()));
         &LINKED
     }
 
-    fn describing(mut models: Vec<&'static Description>) -> Self {
-        let query_tables = query_tables::query_tables_of(&models);
+    /// The registry of the linked models and of `named`. `None` if this process has met too many different lists of those.
+    pub(crate) fn with_named(named: &NamedTables) -> Option<&'static Self> {
+        static KNOWN: Mutex<Vec<(NamedTables, &'static Registry)>> = Mutex::new(Vec::new());
+        if named.0.is_empty() {
+            return Some(Self::of_models());
+        }
+        let mut known = KNOWN.lock();
+        if let Some((_, registry)) = known.iter().find(|(tables, _)| tables == named) {
+            return Some(registry);
+        }
+        let has_room = known.len() < MOST_REGISTRIES;
+        has_room.then(|| known.push_mut((named.clone(), Box::leak(Box::new(Self::describing(named))))).1)
+    }
+
+    /// As [`with_named`](Self::with_named), for a caller that does not keep it.
+    pub(crate) fn describing(named: &NamedTables) -> Self {
+        let mut models = Vec::from_iter(registered());
+        let query_tables = query_tables::query_tables_of(&models, named);
         let planned = Self::of_plans(plans::plans_of(&models, &query_tables));
         models.sort_by_key(|model| (model.fields.len(), model.name));
         let model_names = models.iter().map(|model| (model.schema().table.clone(), model.name)).collect();
@@ -47,11 +66,7 @@ impl Registry {
     pub(crate) fn of_plans(plans: Vec<Arc<ExpiryPlan>>) -> Self {
         let by_table: BTreeMap<_, _> = plans.into_iter().map(|plan| (plan.table.clone(), plan)).collect();
         let (tables, plans): (_, Vec<_>) = by_table.into_iter().unzip();
-        let mut writers = HashMap::<_, Vec<_>>::new();
-        for (place, plan) in plans.iter().enumerate() {
-            plan.targets.iter().for_each(|target| writers.entry(target.keyspace.stem()).or_default().push(place));
-        }
-        Self { tables, plans, writers, ..Self::default() }
+        Self { tables, plans, ..Self::default() }
     }
 
     pub(crate) fn tables(&self) -> &[TableName] {
@@ -67,14 +82,9 @@ impl Registry {
         self.plans.get(self.tables.binary_search(table).ok()?)
     }
 
-    /// The places in [`tables`](Self::tables) of those that the entries of `keyspace` depend on. All, if in doubt.
-    pub(crate) fn tables_under(&self, keyspace: &Keyspace) -> impl Iterator<Item = usize> {
-        let marks = if keyspace.restricted_as.is_empty() { None } else { Some(&keyspace.restricted_as) };
-        let parts = marks.into_iter().flatten().copied().chain(marks.is_none().then_some(keyspace));
-        parts.flat_map(|part| {
-            let known = self.writers.get(&part.stem);
-            known.into_iter().flatten().copied().chain(0..if known.is_some() { 0 } else { self.tables.len() })
-        })
+    /// The columns of the secret fields of the models of `table`.
+    pub(crate) fn secret_fields<'a>(&'a self, table: &'a TableName) -> impl Iterator<Item = &'static str> + 'a {
+        query_tables::secret_fields(&self.models, table)
     }
 
     pub(crate) fn models(&self) -> &[&'static Description] {

@@ -6,54 +6,71 @@
 
 use std::collections::BTreeSet;
 
+use super::named::{NamedTable, NamedTables};
 use crate::entry::Keyspace;
-use crate::key::{Kind, TableName};
+use crate::key::{KeyspaceName, Kind, TableName};
 use crate::model::Description;
 
-/// A table that has a model with `#[identity_cache(queries)]`.
+/// A table that has been named for queries, or has a model with `#[identity_cache(queries)]`.
 pub(crate) struct QueryTable {
     pub(crate) name: TableName,
     /// The label of its queries' metrics.
     pub(crate) model: &'static str,
     pub(crate) table_mark: Keyspace,
-    /// The marks of its primary key, and then those of its indexes from the widest to the narrowest.
+    /// The marks of its primary key, and then those of its other keys from the widest to the narrowest.
     pub(crate) key_marks: Vec<Keyspace>,
     pub(crate) ttl_seconds: Option<u64>,
     pub(crate) cache_absence: bool,
-    /// The columns of any of its models' secret fields. An empty name stands for one that may be any column.
-    pub(crate) secret_columns: Vec<&'static str>,
+    /// The columns that were named as secret, and those of any of its models' secret fields. An empty name stands for one
+    /// that may be any column.
+    pub(crate) secret_columns: Vec<String>,
 }
 
-pub(super) fn query_tables_of(all_models: &[&'static Description]) -> Vec<QueryTable> {
-    let mut models: Vec<_> = all_models.iter().copied().filter(|model| model.has_queries).collect();
-    models.sort_by_key(|model| (&model.schema().table, model.name));
-    let by_table = models.chunk_by(|one, next| one.schema().table == next.schema().table);
-    by_table.map(|of_table| QueryTable::of(of_table, all_models)).collect()
+/// In the order of their names.
+pub(super) fn query_tables_of(all_models: &[&'static Description], named: &NamedTables) -> Vec<QueryTable> {
+    let opted_in = all_models.iter().filter(|model| model.has_queries).map(|model| &model.schema().table);
+    let names: BTreeSet<_> = opted_in.chain(named.0.iter().map(|named| &named.table)).collect();
+    names.into_iter().map(|name| QueryTable::of(name, all_models, named.get(name))).collect()
+}
+
+/// The columns of the secret fields of the models of `table`.
+pub(super) fn secret_fields<'a>(
+    all_models: &'a [&'static Description],
+    table: &'a TableName,
+) -> impl Iterator<Item = &'static str> + 'a {
+    let fields = all_models.iter().filter(|model| model.schema().table == *table).flat_map(|model| model.fields);
+    fields.filter(|field| field.is_secret).map(|field| field.column)
 }
 
 impl QueryTable {
-    /// `models` are those of one table that have opted in. There is at least one.
-    fn of(models: &[&'static Description], all_models: &[&'static Description]) -> Self {
-        let first = models[0];
-        let name = first.schema().table.clone();
-        let mut keys = BTreeSet::new();
+    fn of(name: &TableName, all_models: &[&'static Description], named: Option<&NamedTable>) -> Self {
+        let has_opted_in = |model: &&'static Description| model.has_queries && model.schema().table == *name;
+        let mut models = Vec::from_iter(all_models.iter().copied().filter(has_opted_in));
+        models.sort_by_key(|model| model.name);
+
+        let mut keys = BTreeSet::from_iter(named.into_iter().flat_map(|named| named.keys.iter().cloned()));
         for schema in models.iter().map(|model| model.schema()) {
             keys.insert(schema.primary_key.clone());
             keys.extend(
                 schema.indexes.iter().map(|index| index.selection.by.iter().map(|by| by.name.clone()).collect()),
             );
         }
+        let of_model = models.first().map(|model| &model.schema().primary_key);
+        let primary_key = of_model.or(named.map(|named| &named.primary_key));
         let mut keys = Vec::from_iter(keys.into_iter().filter(|key| !key.is_empty()));
-        keys.sort_by_key(|key| (*key != first.schema().primary_key, std::cmp::Reverse(key.len())));
-        let all_fields = all_models.iter().filter(|model| model.schema().table == name).flat_map(|model| model.fields);
+        keys.sort_by_key(|key| (Some(key) != primary_key, std::cmp::Reverse(key.len())));
+
+        let label = models.first().map_or_else(|| &*name.to_string().leak(), |model| model.name);
+        let marks = |columns| Keyspace::new(KeyspaceName { table: name.clone(), kind: Kind::Mark, columns }, 0, label);
+        let named_secrets = named.into_iter().flat_map(|named| named.secret_columns.iter().cloned());
         Self {
-            model: first.name,
-            table_mark: first.keyspace(Kind::Mark, Vec::new(), ""),
-            key_marks: keys.into_iter().map(|key| first.keyspace(Kind::Mark, key, "")).collect(),
+            name: name.clone(),
+            model: label,
+            table_mark: marks(Vec::new()),
+            key_marks: keys.into_iter().map(marks).collect(),
             ttl_seconds: models.iter().filter_map(|model| model.ttl_seconds).min(),
             cache_absence: models.iter().all(|model| model.cache_absence),
-            secret_columns: all_fields.filter(|field| field.is_secret).map(|field| field.column).collect(),
-            name,
+            secret_columns: secret_fields(all_models, name).map(String::from).chain(named_secrets).collect(),
         }
     }
 }

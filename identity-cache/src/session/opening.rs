@@ -21,7 +21,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         if self.session.source.home.get().is_none() {
             self.admit_source(settings).await?;
         }
-        self.join_source();
+        self.join_source().await?;
         self.settle().await;
         Ok(())
     }
@@ -69,18 +69,26 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         is_plain_memory && !cache.policy().test_transactions && !settings.maybe_pooled && self.is_outside_transactions()
     }
 
-    pub(crate) fn join_source(&mut self) {
+    pub(crate) async fn join_source(&mut self) -> QueryResult<()> {
         if let Some(home) = self.session.source.home.get() {
             self.session.home = home.clone();
         }
+        if self.session.has_unknown_relations() {
+            self.save_diagnostics(false).await;
+            self.read_settings().await?;
+        }
         self.apply_settings();
+        Ok(())
     }
 
     pub(crate) async fn read_settings(&mut self) -> QueryResult<Arc<Settings>> {
         self.session.settings_read_at = Instant::now();
         let tenant_settings = self.session.cache.policy().tenant_settings.as_deref().unwrap_or_default();
-        let tables = self.session.cache.registry().tables();
-        let settings = Arc::new(DB::DIALECT.settings(&mut self.executor, tables, tenant_settings).await?);
+        let relations = &self.session.source.findings().relations;
+        let tables = [self.session.cache.registry().tables(), &relations.names].concat();
+        let mut settings = DB::DIALECT.settings(&mut self.executor, &tables, tenant_settings).await?;
+        settings.relations = relations.hash;
+        let settings = Arc::new(settings);
         self.session.transactions.follow_settings(&settings);
         self.session.settings = Some(settings.clone());
         Ok(settings)
@@ -149,6 +157,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
                 self.session.source.end_check(schema_changes);
             }
             self.look_for_clear(check_age / 2).await;
+        }
+        if self.session.has_unknown_relations() {
+            self.reread_settings().await;
         }
     }
 
@@ -233,7 +244,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             source,
             io_mode: *io_mode,
             entries: cache.entries(),
-            registry: cache.registry(),
+            registry: source.findings().registry,
             policy: cache.policy(),
             warnings: cache.warnings(),
             barriers: cache.barriers(),

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::SessionConnection;
-use crate::capture::installation::{self, Goal, Patience};
+use crate::capture::installation::{self, Goal, Naming, Patience};
 use crate::database::Backend;
 
 /// After a repair that has failed for good, as for lack of a right, the next waits for this many checks.
@@ -24,8 +24,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         // In case this future is dropped.
         self.session.cleanup_sql.push(lock.abort.clone());
         let (db, io_mode) = (&mut self.executor, self.session.io_mode);
-        let installed =
-            installation::apply(db, DB::DIALECT, cache.registry(), io_mode, Goal::Add, lock, patience).await;
+        let installed = installation::apply(db, DB::DIALECT, &Naming::Keep, io_mode, Goal::Add, lock, patience).await;
         self.session.cleanup_sql.pop();
         match &installed {
             Ok(()) => tracing::info!("capture was missing or outdated, and has been installed"),

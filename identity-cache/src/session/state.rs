@@ -158,6 +158,12 @@ impl Session {
         (self.cache.is_rechecked(self.dialect) && are_dated())
             || self.cache.is_check_due(&self.source, self.dialect)
             || self.is_on_unchecked_server()
+            || self.has_unknown_relations()
+    }
+
+    /// Whether tables or views have become cacheable since its settings were read.
+    pub(crate) fn has_unknown_relations(&self) -> bool {
+        self.settings.as_ref().is_some_and(|settings| self.source.has_relations_unknown_to(settings))
     }
 
     /// After a failover, a pool may still have connections to the former primary. Nothing is to be filled from one

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::mentions::Word;
 use super::{Barrier, LagBound, Mentions, Position, Reach, Streaming};
+use crate::dialect::Tables;
 use crate::registry::Registry;
 
 /// A statement that may have committed writes.
@@ -52,7 +53,7 @@ impl Barriers {
     }
 
     /// `database` is empty for one that no other connection can reach.
-    pub(crate) fn of(&self, database: &str, registry: &'static Registry) -> Arc<Barrier> {
+    pub(crate) fn of(&self, database: &str, registry: &Registry) -> Arc<Barrier> {
         let mut known = self.by_database.write();
         known.retain(|(_, barrier)| barrier.strong_count() > 0);
         let same = known.iter().filter(|(name, _)| !name.is_empty() && name == database);
@@ -66,6 +67,19 @@ impl Barriers {
         }
         known.push((database.into(), Arc::downgrade(&new)));
         new
+    }
+
+    /// Tells `barrier` of the tables of `registry`, of which its database has `found`. That must come before any of them
+    /// is cached.
+    pub(crate) fn add_tables(&self, barrier: &Barrier, registry: &Registry, found: &Tables) {
+        let _publishing = self.by_database.write();
+        let has_new_tables = barrier.tables.write().learn(registry, found);
+        if has_new_tables && self.is_in_use() {
+            // Nothing has kept track of what was written to them until now.
+            self.queries_can_write.store(true, Ordering::SeqCst);
+            barrier.outdate_reach();
+            barrier.owe_everything();
+        }
     }
 
     pub(crate) fn all(&self) -> SmallVec<[Arc<Barrier>; 2]> {
@@ -144,10 +158,10 @@ impl Barriers {
         self.schema_changes.load(Ordering::SeqCst)
     }
 
-    /// Takes what an inspection has found, unless a schema has been changed since it began.
+    /// Takes what an inspection has found, unless a schema has been changed or a table added since it began.
     pub(crate) fn publish(&self, barrier: &Barrier, reach: Reach, schema_changes: u64) {
         let known = self.by_database.write();
-        if schema_changes == self.schema_changes() {
+        if schema_changes == self.schema_changes() && reach.covers(barrier.tables.read().here().count()) {
             barrier.set_reach(reach);
         }
         let mut all = known.iter().filter_map(|(_, barrier)| barrier.upgrade());

@@ -11,6 +11,7 @@ mod pass;
 mod position;
 mod reach;
 mod streaming;
+mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -27,9 +28,11 @@ pub(crate) use reach::Reach;
 use reach::Reached;
 pub(crate) use streaming::Streaming;
 use streaming::Unfinished;
+use tables::CachedTables;
 
 use super::Alarms;
 use super::feed::{Follower, Progress};
+use crate::dialect::{ForeignKey, SideEffects, Tables};
 use crate::entry::Keyspace;
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
@@ -64,14 +67,6 @@ impl Debt {
     }
 }
 
-/// What a barrier knows of one of the registry's tables.
-#[derive(Default)]
-struct Table {
-    is_here: AtomicBool,
-    last: AtomicU64,
-    last_succeeded: AtomicU64,
-}
-
 /// The commits that no pass has covered.
 #[derive(Default)]
 struct Owed {
@@ -82,9 +77,7 @@ struct Owed {
 
 /// What this process has written to one database, and how much of that has been expired.
 pub(crate) struct Barrier {
-    registry: &'static Registry,
-    /// In the registry's order.
-    tables: Box<[Table]>,
+    tables: RwLock<CachedTables>,
     reach: RwLock<Option<Arc<Reach>>>,
     is_reach_current: AtomicBool,
     is_inspection_claimed: AtomicBool,
@@ -112,10 +105,11 @@ pub(crate) struct Barrier {
 }
 
 impl Barrier {
-    fn new(registry: &'static Registry, bound: Option<LagBound>) -> Self {
+    fn new(registry: &Registry, bound: Option<LagBound>) -> Self {
+        let mut tables = CachedTables::default();
+        tables.learn(registry, &Tables::new());
         Self {
-            registry,
-            tables: registry.tables().iter().map(|_| Table::default()).collect(),
+            tables: tables.into(),
             reach: RwLock::default(),
             is_reach_current: false.into(),
             is_inspection_claimed: false.into(),
@@ -136,14 +130,14 @@ impl Barrier {
         }
     }
 
-    /// Notes that the database has the registry's table at `place`.
-    pub(crate) fn add_table(&self, place: usize) {
-        self.tables[place].is_here.store(true, Ordering::SeqCst);
+    /// The ways to the cached tables that this barrier knows, through what an inspection has found.
+    pub(crate) fn trace_reach(&self, keys: &[ForeignKey], side_effects: SideEffects) -> Reach {
+        Reach::new(self.tables.read().here(), keys, side_effects)
     }
 
     /// Whether the database has any of the tables that `keyspace` depends on.
     pub(crate) fn concerns(&self, keyspace: &Keyspace) -> bool {
-        self.registry.tables_under(keyspace).any(|place| self.tables[place].is_here.load(Ordering::SeqCst))
+        self.tables.read().has_any_under(keyspace)
     }
 
     fn reach(&self) -> Option<Arc<Reach>> {
@@ -212,16 +206,8 @@ impl Barrier {
         reached: impl IntoIterator<Item = &'a Reached>,
     ) -> u64 {
         let number = self.last() + 1;
-        let note = |table: &Table| {
-            table.last.store(number, Ordering::SeqCst);
-            table.last_succeeded.fetch_max(if succeeded { number } else { 0 }, Ordering::SeqCst);
-        };
-        for reached in reached {
-            match reached {
-                Reached::Tables(places) => places.iter().for_each(|place| note(&self.tables[*place])),
-                Reached::All => self.tables.iter().for_each(note),
-            }
-        }
+        let tables = self.tables.read();
+        reached.into_iter().for_each(|reached| tables.note_commit(number, succeeded, reached));
         let is_full = owed.commits.len() >= MOST_OWED;
         let began = owed.commits.pop_if(|_| is_full).map_or(began, |(_, earlier)| earlier.min(began));
         owed.commits.push((number, began));
@@ -242,16 +228,12 @@ impl Barrier {
 
     /// What must be expired before an entry of one of `keyspaces` can be used.
     pub(crate) fn debt(&self, keyspaces: &[&Keyspace]) -> Debt {
-        let places = keyspaces.iter().flat_map(|keyspace| self.registry.tables_under(keyspace));
         // With no worker, only fetches keep the outbox from growing.
         let upkeep = Debt {
             last: if self.has_many_uncovered() && !self.has_worker() { self.last() } else { 0 },
             last_succeeded: 0,
         };
-        places.map(|place| &self.tables[place]).fold(upkeep, |debt, table| Debt {
-            last: debt.last.max(table.last.load(Ordering::SeqCst)),
-            last_succeeded: debt.last_succeeded.max(table.last_succeeded.load(Ordering::SeqCst)),
-        })
+        self.tables.read().debt(keyspaces).and(upkeep)
     }
 
     fn has_many_uncovered(&self) -> bool {

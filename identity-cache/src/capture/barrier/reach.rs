@@ -11,7 +11,7 @@ use crate::dialect::{Access, Consequence, ForeignKey, OnChange, SideEffects};
 /// The cached tables that a statement can change.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Reached {
-    /// By their places in the registry.
+    /// By their places in the barrier's list.
     Tables(SmallVec<[usize; 4]>),
     All,
 }
@@ -36,11 +36,12 @@ pub(crate) struct Reach {
     known_tables: Option<HashSet<Word>>,
     /// As [`SideEffects::server`].
     pub(super) server: String,
+    cached_count: usize,
     is_unknown: bool,
 }
 
 impl Reach {
-    /// `cached` are the names of the database's cached tables, each with its place in the registry.
+    /// `cached` are the names of the database's cached tables, each with its place in the barrier's list.
     pub(crate) fn new<'a>(
         cached: impl Iterator<Item = (usize, &'a str)>,
         keys: &[ForeignKey],
@@ -49,7 +50,10 @@ impl Reach {
         let known_tables =
             found.known_tables.map(|names| names.iter().filter_map(|name| Word::of_name(name)).collect());
         let mut reach = Self { known_tables, server: found.server, ..Self::default() };
-        cached.for_each(|(place, name)| reach.entry(name).cached_tables.push(place));
+        for (place, name) in cached {
+            reach.entry(name).cached_tables.push(place);
+            reach.cached_count += 1;
+        }
         for key in keys {
             for (on, action) in [(Access::Delete, key.on_delete), (Access::Write, key.on_update)] {
                 let access = if action == OnChange::Cascade { on } else { Access::Write };
@@ -85,6 +89,11 @@ impl Reach {
             Some(word) => self.named.entry(word).or_default(),
             None => &mut self.wordless,
         }
+    }
+
+    /// Whether it accounts for this many cached tables.
+    pub(super) fn covers(&self, cached_count: usize) -> bool {
+        self.is_unknown || self.cached_count >= cached_count
     }
 
     pub(super) fn knows(&self, name: Word) -> bool {

@@ -1,9 +1,10 @@
-//! Bringing the triggers in line with the models.
+//! Bringing the triggers in line with the models and the named tables.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::naming::{Naming, write_list};
 use super::survey::{Layout, Survey, SurveyPurpose};
 use super::{marks, stored_plan};
 use crate::clock::jitter;
@@ -13,8 +14,8 @@ use crate::dialect::{
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::IoMode;
-use crate::key::{TableName, Values};
-use crate::registry::Registry;
+use crate::key::{Kind, TableName, Values};
+use crate::registry::{NamedTables, Registry};
 
 /// How often a table that is busy is tried.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,9 +28,9 @@ pub(crate) enum Patience {
 /// What the triggers are to serve after a change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Goal {
-    /// Serve this build's models, and go on serving what is served now.
+    /// Serve this build's models and the named tables, and go on serving what is served now.
     Add,
-    /// Serve this build's models and nothing else.
+    /// Serve this build's models and the named tables, and nothing else.
     Exact,
     Remove,
 }
@@ -48,11 +49,15 @@ pub struct Migration {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
     CreateOutbox,
+    /// Taking tables off the list of named ones, before their triggers go.
+    Unname,
     Table(TableName),
     /// Turning readers to the log, whose triggers are all in place by now.
     OpenLog,
     /// Dropping a table's triggers of the other format.
     Retire(TableName),
+    /// Storing the list of named tables, whose triggers are all in place by now.
+    Name,
     /// Noting what tells a later migration from this installation.
     Mark,
     /// Dropping the functions that dropped tables have left behind.
@@ -63,8 +68,15 @@ enum Step {
 /// The statements of a migration, in the order in which they must run.
 type Steps = BTreeMap<Step, Vec<String>>;
 
-fn layout_for(survey: &Survey, registry: &Registry, goal: Goal) -> Result<Layout> {
-    if goal == Goal::Exact && !registry.tables().iter().any(|table| survey.tables.contains_key(table)) {
+/// Whether some build has a model that holds rows of the table of `plan`. Queries need only marks.
+fn serves_a_model(plan: &ExpiryPlan) -> bool {
+    plan.targets.iter().any(|target| target.keyspace.kind != Kind::Mark)
+}
+
+fn layout_for(survey: &Survey, registry: &Registry, goal: Goal, naming: &Naming) -> Result<Layout> {
+    let has_any_of = |registry: &Registry| registry.tables().iter().any(|table| survey.tables.contains_key(table));
+    let serves_only_named_tables = has_any_of(registry) && !survey.all_active_plans().any(|plan| serves_a_model(plan));
+    if goal == Goal::Exact && !has_any_of(Registry::of_models()) && !serves_only_named_tables {
         return Err(Error::Capture(
             "this program links no model of any table in this database, so pruning would drop every trigger; \
              prune from a program that links the models, or call `identity_cache::capture::uninstall`"
@@ -84,7 +96,9 @@ fn layout_for(survey: &Survey, registry: &Registry, goal: Goal) -> Result<Layout
                  upgrade, or replace them with `identity_cache::capture::prune`"
             )));
         }
-        wanted.extend(survey.active_plans().iter().map(|plan| survey.without_lost_columns(plan)));
+        let kept =
+            survey.active_plans().into_iter().filter(|plan| serves_a_model(plan) || !naming.removes(&plan.table));
+        wanted.extend(kept.map(|plan| survey.without_lost_columns(&plan)));
     }
     let layout = survey.layout(&wanted);
     // A table that only another build has a model for is that build's concern.
@@ -130,16 +144,22 @@ fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
     steps
 }
 
-/// Has the relay expire each table that was captured once, and whose writes may have gone unseen since.
+/// Has the relay expire each table that was captured once, and whose writes may have gone unseen since, if only for one key.
 /// That comes after the last step that mends a trigger of the table.
 fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
-    let installed = survey.layout(&survey.active_plans());
+    let active = survey.active_plans();
+    let installed = survey.layout(&active);
     for table in &layout.tables {
         let was_captured = survey.plans.values().flatten().any(|plan| plan.table == table.plan.table)
             || survey.triggers.iter().any(|trigger| trigger.table.as_ref() == Some(&table.table));
         let is_sound = survey.outbox > OutboxState::Incomplete
             && survey.worst_trigger(&installed, &table.plan.table).is_some_and(|(worst, _)| worst <= Condition::Dated);
-        if was_captured && !is_sound {
+        let is_in = |plan: &ExpiryPlan, target| plan.table == table.plan.table && plan.targets.contains(target);
+        let is_regained = |target| {
+            !active.iter().any(|plan| is_in(plan, target))
+                && survey.plans.values().flatten().any(|plan| is_in(plan, target))
+        };
+        if (was_captured && !is_sound) || table.plan.targets.iter().any(is_regained) {
             let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id));
             let last = serving.map(|trigger| &trigger.table).max().unwrap_or(&table.table);
             steps.entry(Step::Table(last.clone())).or_default().push(record_whole_table(survey, table));
@@ -186,14 +206,15 @@ fn add_creation(survey: &Survey, steps: &mut Steps, is_upgrade: bool) {
     steps.insert(Step::OpenLog, log.open(&survey.home, is_upgrade));
 }
 
-pub(crate) async fn migration(
-    db: &mut dyn Executor,
-    dialect: &'static dyn Dialect,
-    registry: &Registry,
-) -> Result<Migration> {
+pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
+    let named = Naming::Keep.applied_to(Survey::named_tables(db, dialect).await?, db, dialect).await?;
+    let registry = &Registry::describing(&named);
     let survey = Survey::take(db, dialect, registry, SurveyPurpose::Add).await?;
-    let layout = layout_for(&survey, registry, Goal::Add)?;
+    let layout = layout_for(&survey, registry, Goal::Add, &Naming::Keep)?;
     let mut steps = steps(&survey, &layout, true);
+    if !named.0.is_empty() {
+        steps.insert(Step::Name, write_list(dialect, &dialect.own_table(&survey.home, PLANS), &named));
+    }
     add_creation(&survey, &mut steps, false);
     let up = Vec::from_iter(steps.into_values().flatten());
     let drop =
@@ -206,7 +227,7 @@ pub(crate) async fn migration(
 struct Installer<'a> {
     db: &'a mut dyn Executor,
     dialect: &'static dyn Dialect,
-    registry: &'a Registry,
+    naming: &'a Naming,
     goal: Goal,
     lock: InstallLock,
     done: BTreeSet<Step>,
@@ -225,13 +246,13 @@ struct Work {
 pub(crate) async fn apply(
     db: &mut dyn Executor,
     dialect: &'static dyn Dialect,
-    registry: &Registry,
+    naming: &Naming,
     io_mode: IoMode,
     goal: Goal,
     lock: InstallLock,
     patience: Patience,
 ) -> Result<()> {
-    let mut installer = Installer { db, dialect, registry, goal, lock, done: BTreeSet::new(), left: None };
+    let mut installer = Installer { db, dialect, naming, goal, lock, done: BTreeSet::new(), left: None };
     let mut tries = 1;
     loop {
         match installer.locked_round().await {
@@ -277,7 +298,16 @@ impl Installer<'_> {
 
     async fn plan(&mut self) -> Result<Work> {
         let purpose = if self.goal == Goal::Add { SurveyPurpose::Add } else { SurveyPurpose::Remove };
-        let mut survey = Survey::take(self.db, self.dialect, self.registry, purpose).await?;
+        let listed = match self.goal {
+            Goal::Remove => NamedTables::default(),
+            Goal::Add | Goal::Exact => Survey::named_tables(self.db, self.dialect).await?,
+        };
+        let mut named = self.naming.applied_to(listed.clone(), self.db, self.dialect).await?;
+        let registry = &Registry::describing(&named);
+        let mut survey = Survey::take(self.db, self.dialect, registry, purpose).await?;
+        if self.goal == Goal::Exact {
+            named.0.retain(|named| survey.tables.contains_key(&named.table));
+        }
         if self.goal != Goal::Remove {
             let ownerless = self.dialect.ownerless_triggers(self.db, &survey.triggers).await?;
             // Triggers whose owner is gone have made writes fail, but have missed none.
@@ -291,8 +321,12 @@ impl Installer<'_> {
             // The log's triggers may be those of a `prune` that is half way.
             survey.strays.clear();
         }
-        let layout = layout_for(&survey, self.registry, self.goal)?;
+        let layout = layout_for(&survey, registry, self.goal, self.naming)?;
         let mut steps = steps(&survey, &layout, false);
+        if named != listed {
+            let step = if matches!(self.naming, Naming::Remove(_)) { Step::Unname } else { Step::Name };
+            steps.insert(step, write_list(self.dialect, &self.dialect.own_table(&survey.home, PLANS), &named));
+        }
         record_lapses(&survey, &layout, &mut steps);
         let mut marking = mark_tables(self.db, &survey, &layout).await?;
         if self.goal != Goal::Remove && !steps.is_empty() {

@@ -3,12 +3,14 @@
 
 mod install;
 mod marks;
+mod naming;
 pub(super) mod stored_plan;
 mod survey;
 mod verify;
 
 pub use install::Migration;
 pub(crate) use install::{Goal, Patience, apply, is_busy, migration};
+pub(crate) use naming::{LATER_LIST, Naming, list_version, read_list};
 #[cfg(fuzzing)]
 pub(crate) use stored_plan::read as read_plan;
 pub(crate) use verify::{

@@ -4,16 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::marks::Marks;
+use super::naming::{LATER_LIST, read_list};
 use super::stored_plan;
 use super::stored_plan::PlanId;
 use crate::dialect::{
     Aspect, CapturedTable, ChangeLog, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Format, Home,
     InstalledTrigger, OUTBOX, OutboxState, PLANS, TableInfo, Tables, Trigger,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expiry_plan::{ExpiryPlan, Target};
 use crate::key::TableName;
-use crate::registry::Registry;
+use crate::registry::{NamedTables, Registry};
 
 /// What a survey is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,12 +54,27 @@ pub(super) struct Layout {
     pub(super) refused: BTreeMap<TableName, String>,
 }
 
+async fn has_plans(db: &mut dyn Executor, dialect: &dyn Dialect, home: &Home) -> Result<bool> {
+    let plans_table = TableName { schema: Some(home.schema.clone()), name: PLANS.into() };
+    Ok(!db.rows(&dialect.locate(&plans_table)).await?.is_empty())
+}
+
 /// Whether `table`, which has the outbox's name, is one.
 pub(super) fn is_outbox(log: &dyn ChangeLog, table: &TableInfo) -> bool {
     !table.is_view() && !log.has_taken_place_of(table)
 }
 
 impl Survey {
+    /// The named tables of the current schema.
+    pub(super) async fn named_tables(db: &mut dyn Executor, dialect: &dyn Dialect) -> Result<NamedTables> {
+        let home = Home { schema: dialect.current_schema(db).await? };
+        if !has_plans(db, dialect, &home).await? {
+            return Ok(NamedTables::default());
+        }
+        let text = read_list(db, &dialect.own_table(&home, PLANS)).await?;
+        NamedTables::from_text(&text).ok_or_else(|| Error::Capture(format!("{LATER_LIST}; upgrade")))
+    }
+
     pub(super) async fn take(
         db: &mut dyn Executor,
         dialect: &'static dyn Dialect,
@@ -70,8 +86,7 @@ impl Survey {
             let visible = db.texts(&dialect.locate(&TableName { schema: None, name: PLANS.into() })).await?;
             home.schema = visible.into_iter().next().map_or(home.schema, |[schema]| schema);
         }
-        let plans_table = TableName { schema: Some(home.schema.clone()), name: PLANS.into() };
-        let has_plans = !db.rows(&dialect.locate(&plans_table)).await?.is_empty();
+        let has_plans = has_plans(db, dialect, &home).await?;
         let stored =
             if has_plans { stored_plan::load(db, &dialect.own_table(&home, PLANS)).await? } else { BTreeMap::new() };
 
@@ -133,6 +148,12 @@ impl Survey {
         let attached = self.triggers.iter().filter(|trigger| trigger.table.is_some());
         let ids: BTreeSet<_> = attached.map(|trigger| &trigger.name.plan).collect();
         ids.into_iter().filter_map(|id| self.plans.get(id)?.clone()).collect()
+    }
+
+    /// As [`active_plans`](Self::active_plans), for the triggers of both formats.
+    pub(super) fn all_active_plans(&self) -> impl Iterator<Item = &Arc<ExpiryPlan>> {
+        let attached = self.triggers.iter().chain(&self.strays).filter(|trigger| trigger.table.is_some());
+        attached.filter_map(|trigger| self.plans.get(&trigger.name.plan)?.as_ref())
     }
 
     /// `plan` without the targets that name a column which is gone, and so can serve no build.

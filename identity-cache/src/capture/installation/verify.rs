@@ -122,10 +122,15 @@ pub(crate) async fn verify(
         };
         let installed: Vec<_> = active.iter().filter(|plan| plan.table == ours.table).collect();
         let worst = survey.worst_trigger(&layout, &ours.table);
-        let mut prevents_opening = true;
+        // A process may have no use for a table that is only named.
+        let mut prevents_opening = Registry::of_models().plan_of(&ours.table).is_some();
         let message = match worst {
             _ if installed.is_empty() => complaint(&ours.table, "missing") + &dialect.hidden_triggers_hint(&ours.table),
             _ if !installed.iter().any(|plan| plan.targets.is_superset(&ours.targets)) => {
+                let of_models = Registry::of_models().plan_of(&ours.table);
+                prevents_opening &= !installed
+                    .iter()
+                    .any(|plan| of_models.is_some_and(|of_models| plan.targets.is_superset(&of_models.targets)));
                 complaint(&ours.table, "outdated")
             }
             _ if survey.outbox == OutboxState::Incomplete => incomplete_outbox(),

@@ -135,6 +135,15 @@ pub(super) async fn name_indexes(db: &mut dyn Executor, keys: &mut [ForeignKey])
     Ok(())
 }
 
+/// `FROM … WHERE …` for what a view of `information_schema` says of `table`.
+fn rows_of(view: &str, table: &TableName) -> String {
+    let schema = table.schema.as_deref().map_or("DATABASE()".into(), |schema| Mysql.literal(schema));
+    format!(
+        "FROM information_schema.{view} WHERE table_schema = {schema} AND table_name = {}",
+        Mysql.literal(&table.name)
+    )
+}
+
 impl Catalog for Mysql {
     fn side_effects<'a>(
         &self,
@@ -156,8 +165,9 @@ impl Catalog for Mysql {
         &self,
         db: &'a mut dyn Executor,
         tables: &'a [TableName],
+        named: &'a str,
     ) -> BoxFuture<'a, QueryResult<StampQuery>> {
-        Box::pin(super::stamp::query(db, tables))
+        Box::pin(super::stamp::query(db, tables, named))
     }
 
     fn unseen_truncation_cure<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<&'static str>>> {
@@ -166,12 +176,18 @@ impl Catalog for Mysql {
     }
 
     fn unique_keys(&self, table: &TableName) -> String {
-        format!(
-            "SELECT index_name, column_name FROM information_schema.statistics \
-             WHERE table_schema = {} AND table_name = {} AND non_unique = 0 ORDER BY 1",
-            table.schema.as_deref().map_or("DATABASE()".into(), |schema| self.literal(schema)),
-            self.literal(&table.name)
-        )
+        let rows = rows_of("statistics", table);
+        format!("SELECT index_name, column_name {rows} AND non_unique = 0 ORDER BY 1")
+    }
+
+    fn referring_keys(&self, table: &TableName) -> String {
+        let rows = rows_of("key_column_usage", table);
+        format!("SELECT constraint_name, column_name {rows} AND referenced_table_name IS NOT NULL ORDER BY 1")
+    }
+
+    /// MariaDB has no such indexes.
+    fn indexed_expressions(&self, table: &TableName) -> String {
+        format!("SELECT COALESCE(/*!80013 expression, */ '') {}", rows_of("statistics", table))
     }
 
     fn hides_columns(&self) -> bool {
@@ -183,12 +199,7 @@ impl Catalog for Mysql {
     }
 
     fn locate(&self, table: &TableName) -> String {
-        format!(
-            "SELECT table_schema, table_name, table_type = 'VIEW' FROM information_schema.tables \
-             WHERE table_schema = {} AND table_name = {}",
-            table.schema.as_deref().map_or("DATABASE()".into(), |schema| self.literal(schema)),
-            self.literal(&table.name)
-        )
+        format!("SELECT table_schema, table_name, table_type = 'VIEW' {}", rows_of("tables", table))
     }
 
     fn foreign_keys<'a>(

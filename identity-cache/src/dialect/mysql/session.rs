@@ -93,6 +93,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         chains: completion == "CHAIN",
         maybe_pooled: false,
         refuses_unscoped: false,
+        relations: 0,
         tenant: String::new(),
         variables: variables.into(),
         account,

@@ -33,7 +33,7 @@ const POSITION: &str = "(SELECT variable_value FROM /*M! information_schema.glob
     /*!80000 performance_schema.global_status */
     WHERE variable_name IN ('Innodb_lsn_current', 'Innodb_redo_log_current_lsn') LIMIT 1)";
 
-pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName]) -> QueryResult<StampQuery> {
+pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName], named: &str) -> QueryResult<StampQuery> {
     let [current] = db.text_row("SELECT DATABASE() LIMIT 1").await?;
     let mut by_schema: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for table in tables {
@@ -61,5 +61,5 @@ pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName]) -> QueryR
             add("name, table_id", storage.rows_of(schema, names.into_iter()));
         }
     }
-    Ok(StampQuery(format!("SELECT CONCAT_WS(' ', ''{checksums}), '', {LINEAGE}, {POSITION} LIMIT 1")))
+    Ok(StampQuery(format!("SELECT CONCAT_WS(' ', ''{checksums}), '', {LINEAGE}, {POSITION}, {named} LIMIT 1")))
 }

@@ -170,8 +170,9 @@ impl Catalog for Postgres {
         &self,
         db: &'a mut dyn Executor,
         tables: &'a [TableName],
+        named: &'a str,
     ) -> BoxFuture<'a, QueryResult<StampQuery>> {
-        Box::pin(super::stamp::query(db, tables))
+        Box::pin(super::stamp::query(db, tables, named))
     }
 
     fn mutable_routines<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
@@ -190,6 +191,19 @@ impl Catalog for Postgres {
              WHERE i.indrelid = {} AND i.indisunique AND i.indisvalid AND i.indpred IS NULL ORDER BY 1",
             table_id(table)
         )
+    }
+
+    fn referring_keys(&self, table: &TableName) -> String {
+        format!(
+            "SELECT k.oid::text, a.attname::text
+             FROM pg_constraint k JOIN pg_attribute a ON a.attrelid = k.conrelid AND a.attnum = ANY(k.conkey)
+             WHERE k.conrelid = {} AND k.contype = 'f' ORDER BY 1",
+            table_id(table)
+        )
+    }
+
+    fn indexed_expressions(&self, table: &TableName) -> String {
+        format!("SELECT pg_get_expr(indexprs, indrelid) FROM pg_index WHERE indrelid = {}", table_id(table))
     }
 
     fn same_column(&self, one: &str, other: &str) -> bool {

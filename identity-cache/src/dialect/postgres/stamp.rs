@@ -60,7 +60,7 @@ const LAST_CRASH: &str = "(SELECT extract(epoch FROM stats_reset) FROM pg_stat_a
 /// Before version 15, reading a statistic has the server write them all to disk. There any restart counts as a crash.
 const LAST_START: &str = "extract(epoch FROM pg_postmaster_start_time())";
 
-pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName]) -> QueryResult<StampQuery> {
+pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName], named: &str) -> QueryResult<StampQuery> {
     let [has_cheap_statistics, has_timeline] = db.text_row(ABILITIES).await?.map(|flag| flag == "1");
     let crash = if has_cheap_statistics { LAST_CRASH } else { LAST_START };
     let timeline = if has_timeline { TIMELINE } else { LAST_START };
@@ -75,7 +75,7 @@ pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName]) -> QueryR
          SELECT concat_ws(' ', wanted.ids, {of_tables}, {of_code}), {GRANTS},
            CASE WHEN NOT pg_is_in_recovery() THEN
              concat_ws(' ', (SELECT oid FROM pg_database WHERE datname = current_database()), {timeline}, {crash}) END,
-           txid_snapshot_xmax(txid_current_snapshot())::text
+           txid_snapshot_xmax(txid_current_snapshot())::text, {named}
          FROM wanted, listed"
     )))
 }

@@ -105,8 +105,13 @@ impl Catalog for Sqlite {
         Box::pin(describe(db, tables))
     }
 
-    fn stamp_query<'a>(&self, db: &'a mut dyn Executor, _: &'a [TableName]) -> BoxFuture<'a, QueryResult<StampQuery>> {
-        Box::pin(super::stamp::query(db))
+    fn stamp_query<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        _: &'a [TableName],
+        named: &'a str,
+    ) -> BoxFuture<'a, QueryResult<StampQuery>> {
+        Box::pin(super::stamp::query(db, named))
     }
 
     /// A rowid that is the primary key has no index, and so the primary key is listed apart.
@@ -118,6 +123,16 @@ impl Catalog for Sqlite {
              WHERE l.`unique` AND NOT l.partial
              UNION ALL SELECT '', name FROM pragma_table_info({arguments}) WHERE pk ORDER BY 1"
         )
+    }
+
+    fn referring_keys(&self, table: &TableName) -> String {
+        let schema = self.literal(table.schema.as_deref().unwrap_or("main"));
+        format!("SELECT id, `from` FROM pragma_foreign_key_list({}, {schema}) ORDER BY 1", self.literal(&table.name))
+    }
+
+    fn indexed_expressions(&self, table: &TableName) -> String {
+        let name = self.literal(&table.name);
+        format!("SELECT sql FROM main.sqlite_master WHERE type = 'index' AND tbl_name = {name} COLLATE NOCASE")
     }
 
     fn same_column(&self, one: &str, other: &str) -> bool {

@@ -7,7 +7,9 @@ pub(in crate::query) enum Refusal {
     NotAQuery,
     #[error("it reads no table")]
     NoTable,
-    #[error("it reads `{0}`, which is not the table of a model with `#[identity_cache(queries)]`")]
+    #[error(
+        "it reads `{0}`, which is not the table of a model with `#[identity_cache(queries)]`, nor named to `capture::install_tables`"
+    )]
     NotOptedIn(String),
     #[error("it reads `{0}`, which was not in the database when that was last inspected")]
     MissingTable(String),

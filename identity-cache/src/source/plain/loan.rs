@@ -113,7 +113,7 @@ impl Loan {
             self.admit(connection, settings).await?;
         }
         if self.session.source.home.get().is_some() {
-            self.on(connection).join_source();
+            self.on(connection).join_source().await?;
         }
         Ok(())
     }
