@@ -75,7 +75,7 @@ pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Reply, Request, Sour
 pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
 #[cfg(feature = "queries")]
-pub use crate::query::{FetchQuery, QueryDependency, QueryExplanation};
+pub use crate::query::{FetchQuery, QueryDependency, QueryExplanation, QueryRefusal};
 #[cfg(any(feature = "bb8", feature = "deadpool"))]
 pub use crate::source::asynchronous::AsyncPool;
 #[cfg(all(feature = "async", feature = "postgres"))]

@@ -181,6 +181,14 @@ impl Meter {
         let _ = model;
     }
 
+    /// Counts a query that is read from the database, under the label of its reason.
+    #[cfg(feature = "queries")]
+    pub(crate) fn count_refusal(reason: &'static str) {
+        #[cfg(feature = "metrics")]
+        metrics::counter!("identity_cache_query_refusals_total", "reason" => reason).increment(1);
+        let _ = reason;
+    }
+
     pub(crate) fn set(&self, what: Gauge, level: u64) {
         self.gauges[what as usize].store(level, Ordering::Relaxed);
         Self::publish(what, level);

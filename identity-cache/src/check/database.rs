@@ -125,6 +125,20 @@ fn check_tables(cache: &Cache, registry: &Registry, tables: &Tables, report: &mu
     for warning in warnings {
         report.warning(Topic::Tables, warning, "have the model read only its own row, with constant values");
     }
+    let keeps_secrets_nowhere = !cache.has_private_stores() && cache.tiers().for_all().is_none();
+    for table in
+        registry.query_tables().iter().filter(|table| keeps_secrets_nowhere && tables.contains_key(&table.name))
+    {
+        if !table.secret_columns.is_empty() {
+            let problem =
+                format!("queries that read a secret column of `{}`, or all its columns, are not cached", table.name);
+            report.warning(
+                Topic::Tables,
+                problem,
+                "build the cache with `in_process`, or select only the other columns",
+            );
+        }
+    }
     report.ok_otherwise(Topic::Tables, format!("all {} are safe to cache", tables.len()));
 }
 

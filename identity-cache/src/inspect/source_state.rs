@@ -261,6 +261,12 @@ impl SourceState {
         profile.permit(self.known.read().findings.restriction(keyspace))
     }
 
+    /// Whether one of the tables of `keyspace` must not be cached.
+    #[cfg(feature = "queries")]
+    pub(crate) fn is_uncached(&self, keyspace: &Keyspace) -> bool {
+        self.restricted.may_include(keyspace) && self.known.read().findings.restriction(keyspace).uncached
+    }
+
     /// Whether each tenant sees other rows in `keyspace`.
     #[inline]
     pub(crate) fn is_per_tenant(&self, keyspace: &Keyspace) -> bool {

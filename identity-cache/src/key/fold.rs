@@ -99,7 +99,7 @@ fn postgres(datum: &PgDatum, out: &mut String) {
 }
 
 /// Writes out a finite `numeric`: a header of four words, then digits in base 10,000.
-fn numeric(bytes: &[u8]) -> Option<String> {
+pub(super) fn numeric(bytes: &[u8]) -> Option<String> {
     let words: Vec<i64> = bytes.chunks(2).map(signed).collect::<Option<_>>()?;
     let [_, weight, sign, _, digits @ ..] = words.as_slice() else {
         return None;

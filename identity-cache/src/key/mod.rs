@@ -2,6 +2,8 @@
 
 mod fold;
 mod name;
+#[cfg(feature = "queries")]
+mod readable;
 mod spelling;
 mod stored;
 mod text;
@@ -10,6 +12,8 @@ mod value;
 pub(crate) use fold::same_text;
 pub use name::TableName;
 pub(crate) use name::{KeyspaceName, Kind, Names, Namespace, is_generation, is_sound};
+#[cfg(feature = "queries")]
+pub(crate) use readable::Readable;
 pub(crate) use spelling::{Spelling, parse, spell};
 pub(crate) use stored::KeyText;
 #[cfg(feature = "postgres")]

@@ -2,22 +2,22 @@
 
 use std::fmt;
 
+use super::admission::admit;
 use super::marks::Mark;
-use super::plan::{Admission, admit};
+use super::refusal::QueryRefusal;
 use super::statement::Statement;
 use crate::database::Backend;
 use crate::error::Result;
-use crate::key::Value;
+use crate::key::Readable;
 use crate::loader::DynSource;
 
-const BYPASSED: &str = "its source is inside a transaction, or reads are turned off, or the log says why that source \
-                        or one of its tables is not cached";
-const SECRET: &str = "it reads a secret field, which may not go into a shared store";
+/// The sentence names this many values of one key, and counts the rest.
+const MOST_SHOWN: usize = 3;
 
 /// What [`explain_cached`](crate::FetchQuery::explain_cached) found. It prints as one sentence.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct QueryExplanation {
-    reason: Option<String>,
+    refusal: Option<(QueryRefusal, String)>,
     dependencies: Vec<QueryDependency>,
 }
 
@@ -37,13 +37,19 @@ impl QueryExplanation {
     /// Whether the query is cached.
     #[must_use]
     pub fn is_cached(&self) -> bool {
-        self.reason.is_none()
+        self.refusal.is_none()
     }
 
     /// Why the query is read from the database, if it is.
     #[must_use]
+    pub fn refusal(&self) -> Option<QueryRefusal> {
+        self.refusal.as_ref().map(|(kind, _)| *kind)
+    }
+
+    /// The same in words, with the table or the function that is at fault.
+    #[must_use]
     pub fn reason(&self) -> Option<&str> {
-        self.reason.as_deref()
+        self.refusal.as_ref().map(|(_, words)| words.as_str())
     }
 
     /// What expires the query, besides its time to live. Empty if it is not cached.
@@ -60,42 +66,45 @@ pub(super) async fn explain<DB: Backend>(
     if source.is_check_due() {
         source.checkout().await?.connection().recheck().await;
     }
-    let reason = match admit(statement, source) {
-        Admission::Cached(shape, bound, _) if source.cache().entries().may_store(shape.keyspace) => {
-            return Ok(QueryExplanation { reason: None, dependencies: bound.marks.iter().map(dependency).collect() });
+    Ok(match admit(statement, source) {
+        Ok(admitted) => {
+            QueryExplanation { refusal: None, dependencies: admitted.bound.marks.iter().map(dependency).collect() }
         }
-        Admission::Cached(..) => SECRET.into(),
-        Admission::Refused(refusal) => refusal.to_string(),
-        Admission::Bypassed => BYPASSED.into(),
-    };
-    Ok(QueryExplanation { reason: Some(reason), dependencies: Vec::new() })
+        Err(refusal) => {
+            QueryExplanation { refusal: Some((refusal.kind(), refusal.to_string())), dependencies: Vec::new() }
+        }
+    })
 }
 
 fn dependency(mark: &Mark) -> QueryDependency {
     let name = &mark.keyspace.name;
-    let written = |value: &Value| match value {
-        Value::Null => "NULL".into(),
-        Value::Int(number) => number.to_string(),
-        Value::Real(bits) => f64::from_bits(*bits).to_string(),
-        Value::Decimal(digits) => digits.clone(),
-        Value::Text(text) | Value::LooseText(text) => format!("{text:?}"),
-        Value::Bytes(bytes) => format!("0x{}", hex::encode(bytes)),
-        Value::Pg(datum) => format!("0x{}", hex::encode(&datum.bytes)),
-    };
     QueryDependency {
         table: name.table.to_string(),
         columns: name.columns.clone(),
-        values: mark.values.iter().map(written).collect(),
+        values: mark.values.iter().map(|value| Readable(value).to_string()).collect(),
     }
 }
 
 impl fmt::Display for QueryExplanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let dependencies: Vec<_> = self.dependencies.iter().map(ToString::to_string).collect();
-        match &self.reason {
-            Some(reason) => write!(f, "not cached, because {reason}"),
-            None if dependencies.is_empty() => f.write_str("cached, and no write can change it"),
-            None => write!(f, "cached until a write to {}", dependencies.join(", or to ")),
+        if let Some(reason) = self.reason() {
+            return write!(f, "not cached, because {reason}");
+        }
+        let mut parts = Vec::new();
+        for (place, one) in self.dependencies.iter().enumerate() {
+            let has_same_key = |other: &&QueryDependency| (&other.table, &other.columns) == (&one.table, &one.columns);
+            match self.dependencies[..place].iter().filter(has_same_key).count() {
+                ..MOST_SHOWN => parts.push(one.to_string()),
+                MOST_SHOWN => {
+                    let more = self.dependencies[place..].iter().filter(has_same_key).count();
+                    parts.push(format!("`{}` with {more} more of {}", one.table, one.columns.join(" and ")));
+                }
+                _ => {}
+            }
+        }
+        match parts.is_empty() {
+            true => f.write_str("cached, and no write can change it"),
+            false => write!(f, "cached until a write to {}", parts.join(", or to ")),
         }
     }
 }

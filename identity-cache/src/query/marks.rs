@@ -2,7 +2,8 @@
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::analysis::{Operand, Pin, Refusal};
+use super::analysis::{Operand, Pin};
+use super::refusal::Refusal;
 use super::shape::Shape;
 use super::statement::Statement;
 use crate::database::Backend;

@@ -4,12 +4,14 @@
 //! `shape.rs` remembers that. `marks.rs` turns it, with the bound values, into the marks that the entry is valid
 //! under: random values in the store that a write deletes. `plan.rs` then reads the entry as any fetch does.
 
+mod admission;
 mod analysis;
 mod api;
 mod explain;
 mod marks;
 mod plan;
 mod recent;
+mod refusal;
 mod rows;
 mod shape;
 mod statement;
@@ -18,4 +20,5 @@ pub use api::{FetchQuery, LoadsAs};
 pub use explain::{QueryDependency, QueryExplanation};
 pub(crate) use plan::replay;
 pub(crate) use recent::audit_recent;
+pub use refusal::QueryRefusal;
 pub(crate) use statement::{Extent, Statement};

@@ -2,17 +2,15 @@
 
 use std::sync::Arc;
 
-use super::analysis::Refusal;
-use super::marks::Bound;
+use super::admission::{Admitted, admit, report, tier_of};
 use super::recent;
 use super::rows::{Decoded, Decoder, Outcome, QueryBuffer, Reader, encoding_of, revive};
-use super::shape::{Shape, shape_of, uncached_keyspace};
+use super::shape::{Shape, uncached_keyspace};
 use super::statement::Statement;
-use crate::cache::Cache;
 use crate::database::{Backend, ReplayedRow};
 use crate::entry::{Keyspace, Lookup, Mode, Scope};
 use crate::error::{Error, Result};
-use crate::inspect::{CacheUse, Permit};
+use crate::inspect::CacheUse;
 use crate::key::Values;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, ResultBuffer, Rounds, Trust, drive};
 use crate::local::{FillToken, LocalKey, Offer, Tier};
@@ -20,28 +18,6 @@ use crate::stats::Count;
 
 /// A tier that counts its entries and not their bytes takes no larger result than this.
 const LARGEST_LOCAL_RESULT: usize = 64 << 10;
-
-/// Whether a statement may use the cache through one source, at this moment.
-pub(super) enum Admission {
-    Cached(Arc<Shape>, Bound, Permit),
-    Refused(Refusal),
-    /// The source itself reads past the cache. It has given its own warning, if one is due.
-    Bypassed,
-}
-
-pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSource<DB>) -> Admission {
-    let Some(catalog) = source.state().and_then(|state| state.query_catalog()) else { return Admission::Bypassed };
-    let shape = match shape_of::<DB>(&statement.text, &catalog) {
-        Ok(shape) => shape,
-        Err(refusal) => return Admission::Refused(refusal),
-    };
-    let permit = source.permit(shape.keyspace);
-    if permit.cache_use == CacheUse::Bypass {
-        return Admission::Bypassed;
-    }
-    Bound::of(statement, &shape, source.io_mode())
-        .map_or_else(Admission::Refused, |bound| Admission::Cached(shape, bound, permit))
-}
 
 /// The round that a query is waiting for.
 struct PendingRound {
@@ -113,12 +89,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
     fn start(&mut self, leaves_uncached: bool) -> Option<PendingRound> {
         let Context { source, cache, .. } = *self.context;
         let entries = cache.entries();
-        let admission = admit(self.statement, source);
-        if let Admission::Refused(refusal) = &admission {
-            let excerpt = self.statement.text.excerpt(DB::DIALECT);
-            cache.warnings().once(format!("a query is read from the database, because {refusal}: {excerpt}"));
-        }
-        let Admission::Cached(shape, bound, permit) = admission else {
+        let admitted = admit(self.statement, source).inspect_err(|refusal| report(refusal, self.statement, cache));
+        let Ok(Admitted { shape, bound, permit }) = admitted else {
             let keyspace = uncached_keyspace();
             if leaves_uncached {
                 entries.shared.meter.count(Count::Bypass, keyspace.model, 1);
@@ -175,6 +147,11 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             self.context.stale_age = self.context.stale_age.max(Some(age));
             return Ok(());
         }
+        if let Some(refusal) =
+            self.outcome.excess(cache.entries().shared.settings.value_limit).filter(|_| pending.shape.is_some())
+        {
+            report(&refusal, self.statement, cache);
+        }
         let Some(payload) = self.outcome.storable().filter(|_| self.context.trust == Trust::Trusted) else {
             return Ok(());
         };
@@ -202,10 +179,6 @@ type StoredRows = Arc<[u8]>;
 
 fn stored_rows(kept: &StoredRows) -> Option<StoredRows> {
     Some(kept.clone())
-}
-
-fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {
-    cache.tiers().of_query(shape.tables.iter().map(|table| &table.name))
 }
 
 /// The rows of `statement`, by way of the cache. `None` if the connection has to run it in the ordinary way.

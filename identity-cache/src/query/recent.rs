@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::plan::{Admission, admit};
+use super::admission::{Admitted, admit};
 use super::rows::QueryBuffer;
 use super::statement::Statement;
 use crate::cache::Cache;
@@ -36,7 +36,7 @@ pub(crate) async fn audit_recent<DB: Backend>(
     let mut chosen = Vec::new();
     for (key_hash, statement) in recent.iter() {
         if let Ok(statement) = statement.downcast::<Statement<DB>>()
-            && let Admission::Cached(shape, bound, permit) = admit(&statement, source)
+            && let Ok(Admitted { shape, bound, permit }) = admit(&statement, source)
             && shape.tables.iter().any(|read| read.name == *table)
             && let lookup = bound.lookup(&statement.text.sql, &shape, entries, permit.scope)
             // Otherwise it was loaded in another namespace.

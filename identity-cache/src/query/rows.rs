@@ -5,6 +5,7 @@ use std::sync::Arc;
 use diesel::QueryResult;
 use rmp::Marker;
 
+use super::refusal::Refusal;
 use super::statement::{Extent, Statement};
 use crate::database::{AnyRow, Backend, ColumnNames, RawRow, ReplayedRow, Sql, SqlExecutor, replay_named};
 use crate::entry::Encoded;
@@ -76,6 +77,15 @@ impl Outcome {
     /// The payload, if it may be kept.
     pub(super) fn storable(&self) -> Option<&[u8]> {
         self.payload.as_deref().filter(|_| !self.is_too_long)
+    }
+
+    /// Why the rows that have been loaded for the cache cannot be kept, if they cannot.
+    pub(super) fn excess(&self, value_limit: usize) -> Option<Refusal> {
+        match &self.payload {
+            _ if self.is_too_long => Some(Refusal::TooManyRows(MOST_ROWS)),
+            Some(payload) if payload.len() <= value_limit => None,
+            _ => Some(Refusal::TooManyBytes),
+        }
     }
 
     /// Takes a payload from a tier. It is copied only for a caller that has no decoder.

@@ -7,7 +7,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::analysis::{Reads, Refusal, TableRead, analyze};
+use super::analysis::{Reads, TableRead, analyze};
+use super::refusal::Refusal;
 use super::statement::Text;
 use crate::database::Backend;
 use crate::entry::{Keyspace, LONGEST_SPELLING};

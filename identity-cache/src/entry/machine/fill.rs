@@ -13,6 +13,7 @@ use crate::entry::envelope::{Content, Envelope};
 use crate::entry::lease::HeldLease;
 use crate::entry::payload::{ChunkList, HEAD_ABOVE, Packed};
 use crate::entry::{Settings, TTL_JITTER, chunk_note};
+use crate::key::Kind;
 use crate::stats::{Count, Meter, Sample};
 use crate::store::{Command, Key, Response, When};
 
@@ -126,7 +127,10 @@ fn pack<'p>(
         Encoded::Present | Encoded::Absent => settings.pack(payload, &[], encoded == Encoded::Absent),
     };
     if packed.content == Content::Unstorable {
-        tracing::warn!(model, bytes, "a value is too large or unfit to store, and is not cached");
+        // A query gives its own reason.
+        if read.keyspace.name.kind != Kind::Query {
+            tracing::warn!(model, bytes, "a value is too large or unfit to store, and is not cached");
+        }
         meter.count(Count::Unstorable, model, 1);
     }
     packed

@@ -79,7 +79,9 @@ impl Walk<'_> {
             Expr::BinaryOp { left, op, right }
             | Expr::AnyOp { left, compare_op: op, right, is_some: _ }
             | Expr::AllOp { left, compare_op: op, right } => {
-                require(self.is_immutable_operator(op, [left, right], context), "an operator")?;
+                if !self.is_immutable_operator(op, [left, right], context) {
+                    return Err(Refusal::Operator(op.to_string()));
+                }
                 // `%` is accepted only beside a number, and pg_trgm overloads it for texts.
                 if *op != BinaryOperator::Modulo {
                     self.check_not_overloaded(&op.to_string())?;

@@ -9,13 +9,12 @@ mod conditions;
 mod expressions;
 mod names;
 mod parse;
-mod refusal;
 
 use std::collections::BTreeSet;
 
 pub(super) use conditions::{Operand, Pin};
-pub(super) use refusal::Refusal;
 
+use super::refusal::{self, Refusal};
 use crate::dialect::functions;
 use crate::dialect::{Dialect, TableInfo};
 use crate::inspect::QueryCatalog;

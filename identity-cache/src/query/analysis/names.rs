@@ -97,7 +97,9 @@ impl<'a> Walk<'a> {
         match found {
             None => Err(Refusal::NotOptedIn(written.to_string())),
             Some((_, None)) => Err(Refusal::MissingTable(written.to_string())),
-            Some((_, Some(info))) if info.is_view() => Err(Refusal::View(written.to_string())),
+            Some((_, Some(info))) if info.is_view() => {
+                Err(Refusal::View(written.to_string(), "nothing reports its changes"))
+            }
             Some((table, Some(info))) => {
                 self.reads.push((TableRead { table, pins: None }, info));
                 Ok(self.reads.len() - 1)

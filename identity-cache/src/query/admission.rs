@@ -1,0 +1,53 @@
+//! Whether a statement may use the cache through one source, at this moment.
+
+use std::sync::Arc;
+
+use super::marks::Bound;
+use super::refusal::Refusal;
+use super::shape::{Shape, shape_of};
+use super::statement::Statement;
+use crate::cache::Cache;
+use crate::database::Backend;
+use crate::inspect::{CacheUse, Permit};
+use crate::loader::DynSource;
+use crate::local::Tier;
+use crate::stats::Meter;
+
+/// A statement that may.
+pub(super) struct Admitted {
+    pub(super) shape: Arc<Shape>,
+    pub(super) bound: Bound,
+    pub(super) permit: Permit,
+}
+
+pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSource<DB>) -> Result<Admitted, Refusal> {
+    let cache = source.cache();
+    let state = source.state().ok_or(Refusal::Session)?;
+    let shape = shape_of::<DB>(&statement.text, &*state.query_catalog().ok_or(Refusal::Session)?)?;
+    let permit = source.permit(shape.keyspace);
+    if permit.cache_use == CacheUse::Bypass {
+        return Err(match (cache.reads_enabled(), state.is_uncached(shape.keyspace)) {
+            (false, _) => Refusal::ReadsDisabled,
+            (true, true) => Refusal::UncachedTable,
+            (true, false) => Refusal::Session,
+        });
+    }
+    if !cache.entries().may_store(shape.keyspace) && tier_of(&shape, cache).is_none() {
+        return Err(Refusal::Secret);
+    }
+    Ok(Admitted { bound: Bound::of(statement, &shape, source.io_mode())?, shape, permit })
+}
+
+pub(super) fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {
+    cache.tiers().of_query(shape.tables.iter().map(|table| &table.name))
+}
+
+/// Counts a read of `statement` from the database, and warns of the first.
+pub(super) fn report<DB: Backend>(refusal: &Refusal, statement: &Statement<DB>, cache: &Cache) {
+    let kind = refusal.kind();
+    Meter::count_refusal(kind.label());
+    if refusal.needs_warning() {
+        let excerpt = statement.text.excerpt(DB::DIALECT);
+        cache.warnings().once(format!("a query is read from the database ({kind}), because {refusal}: {excerpt}"));
+    }
+}
