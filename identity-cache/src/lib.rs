@@ -75,7 +75,7 @@ pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Reply, Request, Sour
 pub use crate::local::{Answer, Local};
 pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
 #[cfg(feature = "queries")]
-pub use crate::query::{FetchQuery, QueryDependency, QueryExplanation, QueryRefusal};
+pub use crate::query::{AgedQuery, CacheFor, FetchQuery, QueryDependency, QueryExplanation, QueryRefusal};
 #[cfg(any(feature = "bb8", feature = "deadpool"))]
 pub use crate::source::asynchronous::AsyncPool;
 #[cfg(all(feature = "async", feature = "postgres"))]
@@ -98,9 +98,9 @@ pub use crate::write::{Excluded, excluded};
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
-    #[cfg(feature = "queries")]
-    pub use crate::FetchQuery as _;
     pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, OptionalFetch as _};
+    #[cfg(feature = "queries")]
+    pub use crate::{CacheFor as _, FetchQuery as _};
 }
 
 /// The traits that stand in this crate's signatures. Name them to write generic code; implementing

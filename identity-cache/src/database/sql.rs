@@ -122,7 +122,7 @@ impl<'a, DB: Backend> Sql<'a, DB> {
     }
 
     /// `text`, with one of `values` in the place of each [`BIND`].
-    pub(super) fn template(&mut self, text: &str, values: &[Value]) -> &mut Self {
+    pub(crate) fn template(&mut self, text: &str, values: &[Value]) -> &mut Self {
         let mut pieces = text.split(BIND);
         self.push(pieces.next().unwrap_or_default());
         pieces.zip(values).for_each(|(piece, value)| _ = self.value(value).push(piece));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use diesel::QueryResult;
 
 use super::SideEffects;
-use super::{Dialect, Equality, Executor, Fingerprint, StampQuery};
+use super::{Definitions, Dialect, Equality, Executor, Fingerprint, StampQuery};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
@@ -53,6 +53,9 @@ pub struct ColumnInfo {
     /// `None` if a query cannot be narrowed to its values.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) equality: Option<Equality>,
+    /// Two of its values that are equal are the same to every comparison, whatever the other side's type or collation.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code))]
+    pub(crate) is_exact: bool,
     /// Its type is a date, with or without a time.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) is_dated: bool,
@@ -166,11 +169,13 @@ pub trait Catalog {
         schemas: &'a BTreeSet<String>,
     ) -> BoxFuture<'a, QueryResult<SideEffects>>;
 
-    /// The names of the users' own functions and operators that are not immutable, where one can be taken for a
-    /// built-in one or for a column.
-    fn mutable_routines<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
-        Box::pin(async { Ok(BTreeSet::new()) })
-    }
+    /// What queries on `tables` can name besides them. Those are named as in the catalog.
+    fn definitions<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+        is_in_transaction: bool,
+    ) -> BoxFuture<'a, QueryResult<Definitions>>;
 
     /// Whether the catalog leaves out the columns on which the role has no right.
     fn hides_columns(&self) -> bool {

@@ -20,11 +20,11 @@ const POSTGRES: &str = "array array_agg array_append array_cat array_length arra
     md5 mod mode numrange octet_length percentile_cont percentile_disc plainto_tsquery power repeat reverse right \
     row rpad split_part sqrt starts_with stddev stddev_pop stddev_samp string_agg string_to_array strpos to_char \
     to_json to_jsonb to_tsquery to_tsvector translate trunc ts_rank tsrange tstzrange unnest var_pop var_samp \
-    variance websearch_to_tsquery";
+    variance websearch_to_tsquery phraseto_tsquery row_to_json ts_headline";
 
 /// `GROUP_CONCAT` and the JSON aggregates are missing, since a session's `group_concat_max_len` cuts them short.
 const MYSQL: &str = "ascii bit_and bit_or ceil ceiling char_length concat concat_ws date date_add date_format \
-    date_sub datediff day exp field floor greatest hex hour if ifnull instr isnull json_array json_contains \
+    date_sub datediff day exp field floor greatest hex hour if ifnull instr lcase ucase isnull json_array json_contains \
     json_extract json_length json_object json_unquote least left ln locate log lpad md5 minute mod month pow power \
     repeat reverse right rpad second sqrt stddev stddev_pop stddev_samp substring_index truncate unhex var_pop \
     var_samp variance year";
@@ -33,6 +33,23 @@ const MYSQL: &str = "ascii bit_and bit_or ceil ceiling char_length concat concat
 const SQLITE: &str = "format group_concat hex ifnull iif instr json json_array json_array_length json_extract \
     json_group_array json_group_object json_object json_patch json_quote json_remove json_set json_type json_valid \
     jsonb jsonb_array jsonb_extract jsonb_object printf total typeof unicode";
+
+/// Those of the lists above that take many rows, or are only used over a window.
+const AGGREGATES: &str = "count sum avg min max total group_concat array_agg string_agg bit_and bit_or bool_and bool_or \
+    every grouping mode percentile_cont percentile_disc json_agg jsonb_agg json_object_agg jsonb_object_agg \
+    json_group_array json_group_object stddev stddev_pop stddev_samp var_pop var_samp variance rank dense_rank \
+    percent_rank cume_dist";
+
+/// The functions that follow from their arguments and the clock.
+const CLOCK_EVERYWHERE: &str = "current_date current_time current_timestamp date";
+const POSTGRES_CLOCK: &str =
+    "age clock_timestamp localtime localtimestamp now statement_timestamp transaction_timestamp";
+const MYSQL_CLOCK: &str =
+    "curdate curtime localtime localtimestamp now sysdate unix_timestamp utc_date utc_time utc_timestamp";
+const SQLITE_CLOCK: &str = "datetime julianday strftime time timediff unixepoch";
+
+/// The words of a stored function that may come before a bracket, and call nothing.
+const KEYWORDS: &str = "and case cast else elseif in not or return then until when while";
 
 /// The words that call a function with no brackets, even where a column has the same name.
 const WITHOUT_BRACKETS: &str = "current_catalog current_date current_role current_schema current_time \
@@ -44,14 +61,14 @@ const SYSTEM_COLUMNS: &str = "ctid cmax cmin tableoid xmax xmin oid rowid _rowid
 
 const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character cidr dec decimal double float float4 \
     float8 inet int int2 int4 int8 integer interval json jsonb numeric real signed smallint text unsigned uuid \
-    varchar";
+    varchar tsquery tsvector";
 
 const TIME_TYPES: &str = "date datetime time timestamp timestamptz timetz";
 
 /// What PostgreSQL reads as a time relative to the clock.
 const RELATIVE_TIMES: &str = "now today tomorrow yesterday";
 
-fn lists(list: &str, name: &str) -> bool {
+pub(crate) fn lists(list: &str, name: &str) -> bool {
     list.split_ascii_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
 }
 
@@ -62,6 +79,32 @@ pub(crate) fn is_immutable(name: &str, grammar: Grammar) -> bool {
         Grammar::Sqlite => SQLITE,
     };
     lists(EVERYWHERE, name) || lists(own, name)
+}
+
+pub(crate) fn is_aggregate(name: &str) -> bool {
+    lists(AGGREGATES, name)
+}
+
+pub(crate) fn reads_only_the_clock(name: &str, grammar: Grammar) -> bool {
+    let own = match grammar {
+        Grammar::Postgres => POSTGRES_CLOCK,
+        Grammar::Mysql => MYSQL_CLOCK,
+        Grammar::Sqlite => SQLITE_CLOCK,
+    };
+    lists(CLOCK_EVERYWHERE, name) || lists(own, name)
+}
+
+/// Whether the body of a stored function has no query and no variable, and calls only immutable built-in functions.
+pub(super) fn is_self_contained(body: &str, dialect: &dyn Dialect) -> bool {
+    let tokens = Vec::from_iter(tokens(body, dialect));
+    let is_harmless = |(place, token): (usize, &Token<'_>)| match token.name(dialect) {
+        Some(name) if tokens.get(place + 1) == Some(&Token::Mark(b'(')) => {
+            lists(KEYWORDS, &name) || lists(PLAIN_TYPES, &name) || is_immutable(&name, dialect.grammar())
+        }
+        Some(name) => !lists("call delete insert next nextval select table update", &name) && !needs_no_brackets(&name),
+        None => *token != Token::Mark(b'@'),
+    };
+    !body.contains("/*!") && !body.contains("/*M!") && tokens.iter().enumerate().all(is_harmless)
 }
 
 pub(crate) fn needs_no_brackets(word: &str) -> bool {

@@ -8,6 +8,7 @@
 
 mod catalog;
 mod cursor;
+mod definitions;
 mod equality;
 mod executor;
 mod fingerprint;
@@ -31,6 +32,7 @@ mod unusual;
 
 pub(crate) use catalog::{Catalog, ColumnInfo, ForeignKey, OnChange, TableInfo, Tables, VIEW, reachable};
 pub(crate) use cursor::LogCursor;
+pub(crate) use definitions::{Definitions, Routine, UniqueCall, View, ViewBody};
 pub(crate) use equality::Equality;
 pub(crate) use executor::{BIND, Executor};
 pub(crate) use fingerprint::{Aspect, Fingerprint};

@@ -41,6 +41,7 @@ struct Group<'a> {
     keyspace: Option<&'a Keyspace>,
     /// Positions in [`Generations::all`].
     members: SmallVec<[usize; 2]>,
+    seed: u64,
     digest: GenerationDigest,
 }
 
@@ -81,15 +82,15 @@ impl<'a> Generations<'a> {
             group.keyspace.is_some_and(|keyspace| std::ptr::eq(keyspace, read.keyspace))
                 && self.all[group.members[0]].key.shard == key.shard
         };
-        if own.is_empty()
-            && let Some(found) = self.groups.iter().rposition(fits)
-        {
+        let seed = read.lookup.seed;
+        let is_usual = own.is_empty() && seed == 0;
+        if is_usual && let Some(found) = self.groups.iter().rposition(fits) {
             return GroupId(found);
         }
         let keys = entries.generations(read.keyspace, key).into_iter().chain(own.iter().cloned());
         let members = keys.map(|key| self.add(key)).collect();
-        let keyspace = own.is_empty().then_some(read.keyspace);
-        self.groups.push(Group { keyspace, members, digest: GenerationDigest::Incomplete });
+        let keyspace = is_usual.then_some(read.keyspace);
+        self.groups.push(Group { keyspace, members, seed, digest: GenerationDigest::Incomplete });
         GroupId(self.groups.len() - 1)
     }
 
@@ -127,7 +128,7 @@ impl<'a> Generations<'a> {
                 (other, Response::Found(_) | Response::Missing) => other,
                 _ => Unreadable,
             };
-            group.digest = group.members.iter().fold(Known(0), fold);
+            group.digest = group.members.iter().fold(Known(group.seed), fold);
         }
     }
 

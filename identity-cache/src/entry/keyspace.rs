@@ -154,6 +154,8 @@ pub struct Lookup {
     pub(crate) spelling: Spelling,
     /// Keys, besides its generations, whose deletion ends the entry.
     pub(crate) generations: Box<[Key]>,
+    /// The start of the digest of its generations. An entry that was loaded under another seed has ended too.
+    pub(crate) seed: u64,
     pub(crate) scope: Scope,
 }
 
@@ -171,7 +173,7 @@ impl Locator<'_> {
 
     #[inline]
     pub(crate) fn lookup(&mut self, values: Values, scope: Scope) -> Lookup {
-        Lookup { key: self.key(&values), spelling: spell(&values), values, generations: Box::default(), scope }
+        Lookup { key: self.key(&values), spelling: spell(&values), values, generations: Box::default(), seed: 0, scope }
     }
 }
 

@@ -68,18 +68,32 @@ pub(crate) struct Ticket {
     epoch: u64,
     /// The readings for the entry, its namespace and its keyspace.
     usual: [Reading; 3],
-    /// The readings for the other generations of a computed value.
+    /// The readings for the marks of a query or a computed value.
     further: Option<Arc<Vec<Reading>>>,
 }
 
 impl Ticket {
+    /// A ticket that holds only while this one and all of `others` do.
+    #[cfg(feature = "queries")]
+    pub(crate) fn and(self, others: &[Self]) -> Self {
+        if others.is_empty() {
+            return self;
+        }
+        let all = others.iter().chain([&self]);
+        let readings =
+            all.clone().flat_map(|one| one.usual.iter().chain(one.further.iter().flat_map(|further| further.iter())));
+        let readings: std::collections::BTreeSet<_> = readings.copied().collect();
+        let epoch = all.map(|one| one.epoch).min().unwrap_or(self.epoch);
+        Self { epoch, further: Some(Arc::new(readings.into_iter().collect())), ..self }
+    }
+
     pub(crate) fn heap_bytes(&self) -> usize {
         self.further.as_ref().map_or(0, |further| 64 + size_of_val(&further[..]))
     }
 }
 
 /// One counter, and what it stood at.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(align(8))]
 struct Reading {
     counter: u32,

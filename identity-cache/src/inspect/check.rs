@@ -58,6 +58,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         let Some(baseline) = self.source.baseline.lock().clone() else { return false };
         let is_amiss = !findings.lapsed.is_empty()
             || baseline.query.is_none()
+            || findings.query_catalog.as_ref().is_some_and(|catalog| catalog.definitions.is_partial)
             || (findings.needs_install && self.policy.repairs_capture);
         let intervals = if is_amiss { INTERVALS_WHILE_AMISS } else { INTERVALS_AT_MOST };
         if baseline.inspected_at.elapsed() >= self.policy.check_interval * intervals {

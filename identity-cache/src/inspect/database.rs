@@ -14,7 +14,7 @@ use crate::capture::barrier::{Barrier, Barriers, Reach};
 use crate::capture::installation::{self, Verification};
 use crate::capture::{Changes, VisibleTables};
 use crate::database::{Backend, SqlExecutor};
-use crate::dialect::{Aspect, Settings, Tables};
+use crate::dialect::{Aspect, Definitions, Settings, Tables};
 use crate::entry::{Entries, Invalidation};
 use crate::error::{Result, cause};
 use crate::io_mode::IoMode;
@@ -202,15 +202,19 @@ impl<DB: Backend> Inspector<'_, DB> {
     }
 
     async fn findings_of(&mut self, tables: &Tables, capture: Option<&Verification>) -> Result<(Findings, Reasons)> {
-        let routines = match self.registry.query_tables() {
-            [] => BTreeSet::new(),
-            _ => DB::DIALECT.mutable_routines(&mut self.executor).await?,
-        };
+        let query_tables = QueryCatalog::tables_among(self.registry, tables);
+        let mut definitions = Definitions::default();
+        if cfg!(feature = "queries") && !query_tables.is_empty() {
+            let names = Vec::from_iter(query_tables.values().map(|table| table.name.clone()));
+            definitions = DB::DIALECT.definitions(&mut self.executor, &names, self.is_in_transaction).await?;
+        }
+        let catalog = QueryCatalog::new(self.registry, query_tables, definitions);
+        let relations = Relations::of(self.registry.tables().iter().cloned().chain(catalog.view_names()));
         let mut findings = Findings {
             fingerprints: tables.iter().map(|(name, table)| (name.clone(), table.fingerprint.clone())).collect(),
-            query_catalog: Some(Arc::new(QueryCatalog::of(self.registry, tables, routines))),
+            query_catalog: Some(Arc::new(catalog)),
             registry: self.registry,
-            relations: Relations::of(self.registry.tables().iter()),
+            relations,
             ..Findings::default()
         };
         if let Some(capture) = capture {
@@ -287,5 +291,9 @@ fn suspect_tables(before: &Findings, now: &Findings) -> BTreeSet<TableName> {
     let replaced = before.fingerprints.iter().filter(|(table, earlier)| {
         now.fingerprints.get(table).is_none_or(|now| now.differs(|aspect| earlier.get(aspect)))
     });
-    replaced.map(|(table, _)| table).chain(&before.lapsed).chain(&now.lapsed).cloned().collect()
+    // Until this inspection, the new query's rows were stored as the old one's. That would show if the old one came back.
+    let catalogs = now.query_catalog.as_ref().zip(before.query_catalog.as_ref());
+    let redefined = catalogs.filter(|(now, before)| now.definitions.has_redefined_view(&before.definitions));
+    let under_views = redefined.into_iter().flat_map(|(now, _)| now.tables.keys());
+    replaced.map(|(table, _)| table).chain(under_views).chain(&before.lapsed).chain(&now.lapsed).cloned().collect()
 }

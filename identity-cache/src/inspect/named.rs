@@ -47,8 +47,8 @@ pub(crate) struct Relations {
 }
 
 impl Relations {
-    pub(super) fn of<'a>(all: impl Iterator<Item = &'a TableName>) -> Self {
-        let names = Vec::from_iter(all.filter(|name| Registry::of_models().plan_of(name).is_none()).cloned());
+    pub(super) fn of(all: impl Iterator<Item = TableName>) -> Self {
+        let names = Vec::from_iter(all.filter(|name| Registry::of_models().plan_of(name).is_none()));
         Self { hash: if names.is_empty() { 0 } else { xxh3_64(format!("{names:?}").as_bytes()) }, names }
     }
 }

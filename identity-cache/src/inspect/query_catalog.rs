@@ -1,41 +1,44 @@
-//! The columns of the tables that cached queries may read, as the last inspection found them.
+//! The tables, views and routines that cached queries may read, as the last inspection found them.
 
 #![cfg_attr(not(feature = "queries"), allow(dead_code))]
 
-use std::collections::BTreeSet;
-
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::dialect::{ColumnInfo, Tables};
+use crate::dialect::{ColumnInfo, Definitions, Tables};
 use crate::key::TableName;
-use crate::registry::{QueryTable, Registry};
+use crate::registry::Registry;
 
 /// What one database says of the tables that have opted in to cached queries.
 pub(crate) struct QueryCatalog {
-    /// All of them, whether or not this database has them.
-    pub(crate) opted_in: &'static [QueryTable],
+    /// It lists all of them, whether or not this database has them.
+    pub(crate) registry: &'static Registry,
     pub(crate) tables: Tables,
-    /// As [`Catalog::mutable_routines`](crate::dialect::Catalog::mutable_routines).
-    pub(crate) mutable_routines: BTreeSet<String>,
+    pub(crate) definitions: Definitions,
     /// Two catalogs with the same hash lead to the same analysis of any statement.
     pub(crate) hash: u64,
 }
 
 impl QueryCatalog {
-    pub(crate) fn of(registry: &'static Registry, all: &Tables, mutable_routines: BTreeSet<String>) -> Self {
+    /// Those of `all` that have opted in.
+    pub(crate) fn tables_among(registry: &Registry, all: &Tables) -> Tables {
         let found = registry.query_tables().iter().filter_map(|table| all.get_key_value(&table.name));
-        let mut catalog = Self {
-            opted_in: registry.query_tables(),
-            tables: found.map(|(name, info)| (name.clone(), info.clone())).collect(),
-            mutable_routines,
-            hash: 0,
-        };
-        let text: String = (catalog.tables.iter())
-            .map(|(name, info)| format!("{name} {} {} {:?}", info.name, info.is_view(), info.columns))
-            .chain([format!("{:?} {registry:p}", catalog.mutable_routines)])
+        found.map(|(name, info)| (name.clone(), info.clone())).collect()
+    }
+
+    pub(crate) fn new(registry: &'static Registry, tables: Tables, definitions: Definitions) -> Self {
+        let text: String = (tables.iter())
+            .map(|(name, info)| {
+                format!("{name} {} {} {} {:?}", info.name, info.is_view(), info.row_security, info.columns)
+            })
+            .chain([format!("{definitions:?} {registry:p}")])
             .collect();
-        catalog.hash = xxh3_64(text.as_bytes());
-        catalog
+        Self { registry, tables, definitions, hash: xxh3_64(text.as_bytes()) }
+    }
+
+    /// The names by which statements can reach the views.
+    pub(crate) fn view_names(&self) -> impl Iterator<Item = TableName> {
+        let visible = self.definitions.views.iter().filter(|view| view.is_visible);
+        visible.map(|view| TableName { schema: None, name: view.name.name.clone() })
     }
 
     /// The names and types of a table's columns, for a hash.

@@ -12,7 +12,7 @@ use crate::key::{KeyText, Spelling};
 const MOST_BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 200;
 
-/// What tells one memoized lookup from another: its key, schema hash and spelling.
+/// What tells one memoized lookup from another: its key, its schema hash with its seed, and its spelling.
 type Identity = (KeyText, u64, Spelling);
 
 /// The payloads that a memo holds, and their size in all.
@@ -27,7 +27,7 @@ struct Read {
 pub(crate) struct Memo(Mutex<Read>);
 
 fn identity(keyspace: &Keyspace, lookup: &Lookup) -> Identity {
-    (lookup.key.text.clone(), lookup.scope.schema_hash(keyspace), lookup.spelling.clone())
+    (lookup.key.text.clone(), lookup.scope.schema_hash(keyspace) ^ lookup.seed, lookup.spelling.clone())
 }
 
 impl Memo {

@@ -21,12 +21,20 @@ pub(crate) struct FillToken {
     ticket: Ticket,
     read_at: Duration,
     ttl: Duration,
+    /// The longest that the value may be served, whatever the tier allows.
+    life: Duration,
 }
 
 impl FillToken {
     pub(crate) fn take(entries: &Entries, keyspace: &Keyspace, lookup: &Lookup, key: LocalKey) -> Self {
         let (ticket, ttl) = (entries.ticket(keyspace, lookup), entries.shortest_ttl(keyspace));
-        Self { key, ticket, read_at: entries.shared.clock.steady(), ttl }
+        Self { key, ticket, read_at: entries.shared.clock.steady(), ttl, life: Duration::MAX }
+    }
+
+    /// For a value that also ends with any of `tickets`, and after `life`.
+    #[cfg(feature = "queries")]
+    pub(crate) fn narrowed(self, tickets: &[Ticket], life: Duration) -> Self {
+        Self { ticket: self.ticket.and(tickets), life, ..self }
     }
 }
 
@@ -128,7 +136,8 @@ impl Tier {
     }
 
     pub(super) fn put_for(&self, mut life: Duration, fill_token: FillToken, Offer { value, bytes, written }: Offer) {
-        let FillToken { key, ticket, read_at, ttl } = fill_token;
+        let FillToken { key, ticket, read_at, ttl, life: longest_life } = fill_token;
+        life = life.min(longest_life);
         if self.stands_for_store() {
             let age = written.map_or(0, |written| self.map.shared.clock.wall().saturating_sub(written));
             life = life.min(ttl.saturating_sub(Duration::from_millis(age)));

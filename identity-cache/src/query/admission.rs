@@ -24,6 +24,9 @@ pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSour
     let cache = source.cache();
     let state = source.state().ok_or(Refusal::Session)?;
     let shape = shape_of::<DB>(&statement.text, &*state.query_catalog().ok_or(Refusal::Session)?)?;
+    if let Some(refusal) = shape.needs_age.as_ref().filter(|_| statement.text.max_age.is_none()) {
+        return Err(refusal.clone());
+    }
     let permit = source.permit(shape.keyspace);
     if permit.cache_use == CacheUse::Bypass {
         return Err(match (cache.reads_enabled(), state.is_uncached(shape.keyspace)) {
@@ -35,7 +38,7 @@ pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSour
     if !cache.entries().may_store(shape.keyspace) && tier_of(&shape, cache).is_none() {
         return Err(Refusal::Secret);
     }
-    Ok(Admitted { bound: Bound::of(statement, &shape, source.io_mode())?, shape, permit })
+    Ok(Admitted { bound: Bound::of(statement, source.io_mode())?, shape, permit })
 }
 
 pub(super) fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::front::Replies;
 use crate::loader::{FetchPlan, Options, Reply, Request, Source, Via, drive};
 
-mod sealed {
+pub(super) mod sealed {
     /// Keeps other crates from implementing this module's traits.
     pub trait Sealed {}
 
@@ -51,10 +51,11 @@ where
 }
 
 /// Reads any Diesel query through the cache. Its rows are stored under its SQL and its bound values, and a write
-/// to any of its tables expires them.
+/// to a row that can change them expires them.
 ///
-/// Each of those tables needs a model with `#[identity_cache(queries)]`. A query that is not known to be safe to
-/// cache is read from the database, with one warning that gives the reason. It is sealed.
+/// Each of those tables must have been named to [`install_tables`](crate::capture::install_tables), or have a model with
+/// `#[identity_cache(queries)]`. A query that is not known to be safe to cache
+/// is read from the database, with one warning that gives the reason. It is sealed.
 ///
 /// ```
 /// # include!("../doctest_setup.rs");
@@ -96,7 +97,8 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
         fetch::<S, U, _>(source, plan(self, Extent::First), |mut rows| rows.pop().ok_or(Error::NotFound))
     }
 
-    /// Says whether it would be cached through `source` now, and what would expire it. The query is not run.
+    /// Says whether it would be cached through `source` now, and what would expire it. The query is not run, but
+    /// the small ones that follow its joins are.
     ///
     /// ```
     /// # include!("../doctest_setup.rs");

@@ -1,9 +1,11 @@
 //! Saying whether a query is cached, and what expires it.
 
 use std::fmt;
+use std::time::Duration;
 
-use super::admission::admit;
-use super::marks::Mark;
+use super::admission::{Admitted, admit};
+use super::joins::Joins;
+use super::marks::{Locator, Mark};
 use super::refusal::QueryRefusal;
 use super::statement::Statement;
 use crate::database::Backend;
@@ -19,6 +21,7 @@ const MOST_SHOWN: usize = 3;
 pub struct QueryExplanation {
     refusal: Option<(QueryRefusal, String)>,
     dependencies: Vec<QueryDependency>,
+    max_age: Option<Duration>,
 }
 
 /// Rows of one table, a write to which expires a query.
@@ -66,14 +69,28 @@ pub(super) async fn explain<DB: Backend>(
     if source.is_check_due() {
         source.checkout().await?.connection().recheck().await;
     }
-    Ok(match admit(statement, source) {
-        Ok(admitted) => {
-            QueryExplanation { refusal: None, dependencies: admitted.bound.marks.iter().map(dependency).collect() }
-        }
+    let Admitted { shape, bound, permit } = match admit(statement, source) {
+        Ok(admitted) => admitted,
         Err(refusal) => {
-            QueryExplanation { refusal: Some((refusal.kind(), refusal.to_string())), dependencies: Vec::new() }
+            let refusal = Some((refusal.kind(), refusal.to_string()));
+            return Ok(QueryExplanation { refusal, dependencies: Vec::new(), max_age: None });
         }
-    })
+    };
+    let locator = Locator { shape: &shape, entries: source.cache().entries(), scope: permit.scope };
+    let mut joins = Joins::new(&shape, statement.typed_values(), &[]);
+    while let reads = joins.next_reads(&bound, locator)
+        && !reads.is_empty()
+    {
+        let mut checkout = source.checkout().await?;
+        for mut read in reads {
+            read.buffer.run(&mut checkout.connection()).await?;
+            if let Some(found) = read.buffer.found.take() {
+                joins.take(&shape, &read, found);
+            }
+        }
+    }
+    let dependencies = joins.dependencies(&bound, &shape).0.iter().map(dependency).collect();
+    Ok(QueryExplanation { refusal: None, dependencies, max_age: statement.text.max_age })
 }
 
 fn dependency(mark: &Mark) -> QueryDependency {
@@ -102,9 +119,10 @@ impl fmt::Display for QueryExplanation {
                 _ => {}
             }
         }
+        let age = self.max_age.map(|age| format!(" for at most {age:?}")).unwrap_or_default();
         match parts.is_empty() {
-            true => f.write_str("cached, and no write can change it"),
-            false => write!(f, "cached until a write to {}", parts.join(", or to ")),
+            true => write!(f, "cached{age}, and no write can change it"),
+            false => write!(f, "cached{age} until a write to {}", parts.join(", or to ")),
         }
     }
 }

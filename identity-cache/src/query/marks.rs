@@ -1,18 +1,28 @@
-//! From a statement's shape and its bound values to its entry, and the marks that the entry is valid under.
+//! From a statement's shape, its bound values and what its probes have found to its entry, and the marks that the entry
+//! is valid under.
+
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::analysis::{Operand, Pin};
+use super::analysis::{Operand, Origin, Pin};
 use super::refusal::Refusal;
 use super::shape::Shape;
 use super::statement::Statement;
+use crate::clock::millis;
 use crate::database::Backend;
 use crate::entry::{Entries, Keyspace, LONGEST_SPELLING, Lookup, Scope};
 use crate::io_mode::IoMode;
 use crate::key::{Spelling, Value, Values};
 
-/// A query depends on at most this many values of one table. Past that, it depends on the whole table.
+/// A query depends on at most this many of its own values in one table. Past that, it depends on the whole table.
 const MOST_MARKS: usize = 100;
+
+/// The same for the values that a join leads to.
+pub(super) const MOST_FOLLOWED: usize = 200;
+
+/// What a spelling has before the SQL: the hash of the columns, and the SQL's length.
+const HEADER_BYTES: usize = 12;
 
 /// A value in the store that writes delete: one of a key's values, or with no values, a whole table's.
 #[derive(Clone)]
@@ -21,95 +31,160 @@ pub(super) struct Mark {
     pub(super) values: Values,
 }
 
-/// A statement that is safe to cache, with its values.
-pub(super) struct Bound {
-    pub(super) marks: Vec<Mark>,
-    /// The bound values, exactly.
-    pub(super) spelled_binds: Vec<u8>,
-}
-
-impl Bound {
-    pub(super) fn of<DB: Backend>(statement: &Statement<DB>, shape: &Shape, io_mode: IoMode) -> Result<Self, Refusal> {
-        let unfit = || Refusal::Unsupported("a bound value");
-        let values = statement.values().map_err(|_| unfit())?;
-        let mut spelled_binds = Vec::with_capacity(64);
-        if !statement.spell_binds(&values, io_mode, &mut spelled_binds).is_ok_and(|is_spelled| is_spelled) {
-            return Err(unfit());
-        }
-        if HEADER_BYTES + statement.text.sql.len() + spelled_binds.len() > LONGEST_SPELLING {
-            return Err(Refusal::TooLong);
-        }
-        let inexact = statement.inexact_binds().map_err(|_| unfit())?;
-        let exact_bind = |position: usize| values.get(position).filter(|_| !inexact.contains(&position));
-        let mut marks = Vec::with_capacity(shape.tables.len());
-        for table in &shape.tables {
-            let first = marks.len();
-            let mut reads = shape.reads.iter().filter(|read| std::ptr::eq(read.table, *table));
-            let is_pinned = reads.all(|read| {
-                let add = |pin| add_marks(pin, exact_bind, first + MOST_MARKS, &mut marks).is_some();
-                read.pins.as_ref().is_some_and(|pins| pins.iter().all(add))
-            });
-            if !is_pinned {
-                marks.truncate(first);
-                marks.push(Mark { keyspace: &table.table_mark, values: Values::new() });
-            }
-        }
-        Ok(Self { marks, spelled_binds })
+impl Mark {
+    pub(super) fn of_table(keyspace: &'static Keyspace) -> Self {
+        Self { keyspace, values: Values::new() }
     }
 
+    /// Adds it to `marks`, unless one of those goes whenever it does.
+    pub(super) fn add_to(self, marks: &mut Vec<Self>) {
+        let covers = |known: &Self| match known.keyspace.name.columns.is_empty() {
+            true => known.keyspace.name.table == self.keyspace.name.table,
+            false => std::ptr::eq(known.keyspace, self.keyspace) && known.values == self.values,
+        };
+        if !marks.iter().any(covers) {
+            marks.push(self);
+        }
+    }
+}
+
+/// The bound values of a statement that is safe to cache.
+pub(super) struct Bound {
+    /// In the form that keys are made from.
+    values: Vec<Value>,
+    /// As [`Backend::inexact_binds`].
+    inexact: Vec<usize>,
+    /// What tells the statement from any other with the same text.
+    pub(super) spelled: Vec<u8>,
+}
+
+/// The rows that the probe at a place has found. `None` if they are not known, or too many.
+pub(super) type ProbedRows<'a> = &'a dyn Fn(usize) -> Option<&'a [Values]>;
+
+impl Bound {
+    pub(super) fn of<DB: Backend>(statement: &Statement<DB>, io_mode: IoMode) -> Result<Self, Refusal> {
+        let unfit = || Refusal::Unsupported("a bound value");
+        let values = statement.values().map_err(|_| unfit())?;
+        let mut spelled = Vec::with_capacity(64);
+        if !statement.spell_binds(&values, io_mode, &mut spelled).is_ok_and(|is_spelled| is_spelled) {
+            return Err(unfit());
+        }
+        if !fits(&statement.text.sql, &spelled) {
+            return Err(Refusal::TooLong);
+        }
+        Ok(Self { values, inexact: statement.inexact_binds().map_err(|_| unfit())?, spelled })
+    }
+
+    /// The marks of the statement's own tables.
+    pub(super) fn marks(&self, shape: &Shape, probed: ProbedRows<'_>) -> Vec<Mark> {
+        let mut marks = Vec::with_capacity(shape.tables.len());
+        for table in &shape.tables {
+            let reads = shape.reads.iter().filter(|read| std::ptr::eq(read.table, *table));
+            let pins: Option<Vec<_>> = reads.map(|read| read.pins.as_ref()).collect();
+            let pinned = pins.and_then(|pins| self.marks_of(pins.into_iter().flatten(), probed));
+            marks.extend(pinned.unwrap_or_else(|| vec![Mark::of_table(&table.table_mark)]));
+        }
+        marks
+    }
+
+    /// A mark for each combination of the values of each of `pins`, which are one table's. `None` if those are too many, or
+    /// if the database may call one of the values equal to a value with another key.
+    pub(super) fn marks_of<'p>(
+        &self,
+        pins: impl Iterator<Item = &'p Pin> + Clone,
+        probed: ProbedRows<'_>,
+    ) -> Option<Vec<Mark>> {
+        let most = if pins.clone().flat_map(Pin::probes).next().is_some() { MOST_FOLLOWED } else { MOST_MARKS };
+        let mut marks = Vec::new();
+        for pin in pins {
+            let mut combinations = vec![Values::new()];
+            for (equality, origin) in &pin.columns {
+                let mut values = self.values_at(origin, probed)?;
+                // No row equals NULL.
+                values.retain(|value| !value.is_null());
+                if !values.iter().all(|value| equality.follows_fold_of(value))
+                    || marks.len() + combinations.len() * values.len() > most
+                {
+                    return None;
+                }
+                let extend = |start: &Values, value: &Value| start.iter().chain([value]).cloned().collect();
+                combinations =
+                    combinations.iter().flat_map(|start| values.iter().map(|value| extend(start, value))).collect();
+            }
+            combinations.into_iter().for_each(|values| Mark { keyspace: pin.marks, values }.add_to(&mut marks));
+        }
+        Some(marks)
+    }
+
+    fn values_at(&self, origin: &Origin, probed: ProbedRows<'_>) -> Option<Vec<Value>> {
+        let exact = |position: &usize| self.values.get(*position).filter(|_| !self.inexact.contains(position));
+        let mut values = Vec::new();
+        match origin {
+            Origin::Operands(operands) => {
+                for operand in operands.iter() {
+                    match operand {
+                        Operand::Literal(value) => values.push(value.clone()),
+                        Operand::Bound(position) => values.push(exact(position)?.clone()),
+                        Operand::Elements(position) => values.extend(exact(position)?.elements()?),
+                    }
+                }
+            }
+            Origin::Probed { probe, column } => {
+                for row in probed(*probe)? {
+                    let value = row.get(*column)?;
+                    values.extend((!values.contains(value)).then(|| value.clone()));
+                }
+            }
+        }
+        Some(values)
+    }
+}
+
+/// Whether an entry can be stored for this statement and these spelled values.
+pub(super) fn fits(sql: &str, spelled_values: &[u8]) -> bool {
+    HEADER_BYTES + sql.len() + spelled_values.len() <= LONGEST_SPELLING
+}
+
+/// Finds the entries of one shape: that of the statement, and those of its probes.
+#[derive(Clone, Copy)]
+pub(super) struct Locator<'a> {
+    pub(super) shape: &'a Shape,
+    pub(super) entries: &'a Entries,
+    pub(super) scope: Scope,
+}
+
+impl Locator<'_> {
     /// The entry's key is a hash. Its spelling is the whole statement, so a collision cannot give a wrong answer.
-    pub(super) fn lookup(&self, sql: &str, shape: &Shape, entries: &Entries, scope: Scope) -> Lookup {
-        let mut spelling = Spelling::with_capacity(HEADER_BYTES + sql.len() + self.spelled_binds.len());
+    pub(super) fn lookup(self, sql: &str, spelled_values: &[u8], marks: &[Mark], seed: u64) -> Lookup {
+        let Self { shape, entries, scope } = self;
+        let mut spelling = Spelling::with_capacity(HEADER_BYTES + sql.len() + spelled_values.len());
         spelling.extend_from_slice(&shape.columns_hash.to_le_bytes());
         spelling.extend_from_slice(&(sql.len() as u32).to_le_bytes());
         spelling.extend_from_slice(sql.as_bytes());
-        spelling.extend_from_slice(&self.spelled_binds);
+        spelling.extend_from_slice(spelled_values);
         let hash = xxh3_128(&spelling);
         let key = entries.locator(shape.keyspace).key(&[Value::Int((hash >> 64) as i64), Value::Int(hash as i64)]);
 
-        let mut generations = Vec::with_capacity(3 * self.marks.len());
-        for mark in &self.marks {
+        let mut generations = Vec::with_capacity(3 * marks.len());
+        for mark in marks {
             entries.add_mark(mark.keyspace, &mark.values, &mut generations);
         }
-        Lookup { values: Values::new(), key, spelling, generations: generations.into(), scope }
+        Lookup { values: Values::new(), key, spelling, generations: generations.into(), seed, scope }
     }
 }
 
-/// What a spelling has before the SQL: the hash of the columns, and the SQL's length.
-const HEADER_BYTES: usize = 12;
+/// One of the stretches of time into which `max_age` cuts the clock. An answer is served only in the one in which it was
+/// asked for, and so is never older than that.
+pub(super) struct Period {
+    pub(super) number: u64,
+    pub(super) time_left: Duration,
+}
 
-/// Adds a mark for each combination of the pin's values. `None` if `marks` would come to more than `most`, or if the
-/// database may call one of the values equal to a value with another key.
-fn add_marks<'a>(
-    pin: &Pin,
-    exact_bind: impl Fn(usize) -> Option<&'a Value>,
-    most: usize,
-    marks: &mut Vec<Mark>,
-) -> Option<()> {
-    let mut combinations = vec![Values::new()];
-    for (equality, operands) in &pin.columns {
-        let mut values = Vec::with_capacity(operands.len());
-        for operand in operands.iter() {
-            match operand {
-                Operand::Literal(value) => values.push(value.clone()),
-                Operand::Bound(position) => values.push(exact_bind(*position)?.clone()),
-                Operand::Elements(position) => values.extend(exact_bind(*position)?.elements()?),
-            }
-        }
-        // No row equals NULL.
-        values.retain(|value| !value.is_null());
-        if !values.iter().all(|value| equality.follows_fold_of(value))
-            || marks.len() + combinations.len() * values.len() > most
-        {
-            return None;
-        }
-        let extend = |start: &Values, value: &Value| start.iter().chain([value]).cloned().collect();
-        combinations = combinations.iter().flat_map(|start| values.iter().map(|value| extend(start, value))).collect();
+impl Period {
+    /// `now` is by the wall clock. Each entry's periods begin at other moments, so that they do not all miss together.
+    pub(super) fn at(now: u64, max_age: Duration, lookup: &Lookup) -> Self {
+        let length = u128::from(millis(max_age).max(1));
+        let time = u128::from(now) + xxh3_128(lookup.key.text.as_bytes()) % length;
+        Self { number: (time / length) as u64, time_left: Duration::from_millis((length - time % length) as u64) }
     }
-    for values in combinations {
-        if !marks.iter().any(|mark| std::ptr::eq(mark.keyspace, pin.marks) && mark.values == values) {
-            marks.push(Mark { keyspace: pin.marks, values });
-        }
-    }
-    Some(())
 }

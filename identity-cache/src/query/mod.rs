@@ -2,20 +2,25 @@
 //!
 //! `analysis/` reads a statement once, and finds either a reason not to cache it or the tables that it depends on.
 //! `shape.rs` remembers that. `marks.rs` turns it, with the bound values, into the marks that the entry is valid
-//! under: random values in the store that a write deletes. `plan.rs` then reads the entry as any fetch does.
+//! under: random values in the store that a write deletes. Where a join leads to further rows, `joins.rs` finds those
+//! first. `plan.rs` then reads the entry as any fetch does.
 
 mod admission;
+mod aged;
 mod analysis;
 mod api;
 mod explain;
+mod joins;
 mod marks;
 mod plan;
+mod probe;
 mod recent;
 mod refusal;
 mod rows;
 mod shape;
 mod statement;
 
+pub use aged::{AgedQuery, CacheFor};
 pub use api::{FetchQuery, LoadsAs};
 pub use explain::{QueryDependency, QueryExplanation};
 pub(crate) use plan::replay;

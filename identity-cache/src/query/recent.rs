@@ -7,21 +7,28 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::admission::{Admitted, admit};
+use super::marks::Locator;
 use super::rows::QueryBuffer;
 use super::statement::Statement;
 use crate::cache::Cache;
 use crate::database::Backend;
+use crate::entry::Lookup;
 use crate::error::Result;
 use crate::key::TableName;
 use crate::loader::{Comparison, DynSource};
-use crate::store::Key;
 
 /// A cache remembers this many queries.
 const MOST_QUERIES: usize = 1024;
 
-pub(super) fn note<DB: Backend>(cache: &Cache, key: &Key, statement: &Arc<Statement<DB>>) {
+/// A statement, and the entry that it was loaded for.
+struct Recent<DB> {
+    statement: Arc<Statement<DB>>,
+    lookup: Lookup,
+}
+
+pub(super) fn note<DB: Backend>(cache: &Cache, lookup: Lookup, statement: &Arc<Statement<DB>>) {
     let recent = cache.recent_queries().get_or_init(|| quick_cache::sync::Cache::new(MOST_QUERIES));
-    recent.insert(xxh3_64(key.text.as_bytes()), statement.clone());
+    recent.insert(xxh3_64(lookup.key.text.as_bytes()), Arc::new(Recent { statement: statement.clone(), lookup }));
 }
 
 /// Adds to `comparison` up to `most` of the remembered queries that read `table`.
@@ -34,15 +41,15 @@ pub(crate) async fn audit_recent<DB: Backend>(
     let entries = source.cache().entries();
     let Some(recent) = source.cache().recent_queries().get() else { return Ok(()) };
     let mut chosen = Vec::new();
-    for (key_hash, statement) in recent.iter() {
-        if let Ok(statement) = statement.downcast::<Statement<DB>>()
-            && let Ok(Admitted { shape, bound, permit }) = admit(&statement, source)
+    for (_, noted) in recent.iter() {
+        if let Some(Recent { statement, lookup }) = noted.downcast_ref::<Recent<DB>>()
+            && let Ok(Admitted { shape, bound, permit }) = admit(statement, source)
             && shape.tables.iter().any(|read| read.name == *table)
-            && let lookup = bound.lookup(&statement.text.sql, &shape, entries, permit.scope)
-            // Otherwise it was loaded in another namespace.
-            && xxh3_64(lookup.key.text.as_bytes()) == key_hash
+            && let now = (Locator { shape: &shape, entries, scope: permit.scope }).lookup(&statement.text.sql, &bound.spelled, &[], 0)
+            // Otherwise it was loaded in another namespace, or before a migration.
+            && now.key == lookup.key
         {
-            chosen.push((shape.keyspace, lookup, statement));
+            chosen.push((shape.keyspace, Lookup { scope: permit.scope, ..lookup.clone() }, statement.clone()));
         }
     }
     fastrand::shuffle(&mut chosen);

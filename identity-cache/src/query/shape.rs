@@ -1,13 +1,14 @@
 //! What is known of a statement whatever its bound values, remembered so that each is parsed once.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::analysis::{Reads, TableRead, analyze};
+use super::analysis::{Probe, Reads, TableRead, analyze};
 use super::refusal::Refusal;
 use super::statement::Text;
 use crate::database::Backend;
@@ -31,9 +32,13 @@ pub(super) struct Shape {
     /// Its tables, each once.
     pub(super) tables: Vec<&'static QueryTable>,
     pub(super) reads: Vec<TableRead>,
-    /// A hash of its tables' columns and their types. A migration that changes them leads to other entries.
+    pub(super) probes: Vec<Probe>,
+    /// Why it is cached only for a caller that says how old an answer may be.
+    pub(super) needs_age: Option<Refusal>,
+    /// A hash of its tables' columns and their types, and of the views, routines and indexes that it relies on. A migration
+    /// that changes them leads to other entries.
     pub(super) columns_hash: u64,
-    /// Tells it from every other shape in this process, for keys that must be short.
+    /// Stands for its text and `columns_hash` in this process, in keys that must be short.
     pub(super) id: u128,
 }
 
@@ -53,44 +58,64 @@ pub(super) fn shape_of<DB: Backend>(text: &Arc<Text>, catalog: &QueryCatalog) ->
     {
         return shape;
     }
-    let shape = analyze(&text.sql, DB::DIALECT, catalog).and_then(|reads| Shape::new(reads, catalog));
+    let shape = analyze(&text.sql, DB::DIALECT, catalog).and_then(|reads| Shape::new(&text.sql, reads, catalog));
     SHAPES.insert(key, (text.clone(), shape.clone()));
     shape
 }
 
 impl Shape {
-    fn new(reads: Reads, catalog: &QueryCatalog) -> Result<Arc<Self>, Refusal> {
+    fn new(sql: &str, reads: Reads, catalog: &QueryCatalog) -> Result<Arc<Self>, Refusal> {
         let by_name: BTreeMap<_, _> = reads.tables.iter().map(|read| (&read.table.name, read.table)).collect();
         let tables: Vec<_> = by_name.into_values().collect();
-        let columns: String = tables.iter().map(|table| catalog.columns_text(&table.name)).collect();
+        let mut columns: String = tables.iter().map(|table| catalog.columns_text(&table.name)).collect();
+        columns += &reads.definitions;
+        // Two builds that put one entry under different marks would each take the other's for expired.
+        if reads.has_later_pins {
+            columns.extend(["pins 2"].into_iter().chain(reads.probes.iter().map(|probe| probe.rows.sql.as_str())));
+        }
         Ok(Arc::new(Self {
-            keyspace: keyspace_of(&tables, reads.has_secret)?,
+            keyspace: keyspace_of(&tables, reads.materialized_view, reads.has_secret)?,
             tables,
             reads: reads.tables,
+            probes: reads.probes,
+            needs_age: reads.needs_age,
             columns_hash: xxh3_64(columns.as_bytes()),
-            id: uuid::Uuid::new_v4().as_u128(),
+            id: id_of(sql, &columns),
         }))
     }
 }
 
-/// The keyspace of the queries that read just these tables. It belongs to the first of them.
-fn keyspace_of(tables: &[&'static QueryTable], is_secret: bool) -> Result<&'static Keyspace, Refusal> {
-    type Keyspaces = BTreeMap<(Vec<usize>, bool), &'static Keyspace>;
+/// The hash is keyed, so that nobody can choose two statements that share one.
+fn id_of(sql: &str, columns: &str) -> u128 {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    let [high, low] = [0_u8, 1].map(|half| u128::from(KEY.hash_one((half, sql, columns))));
+    high << 64 | low
+}
+
+/// The keyspace of the queries that read just these tables. It belongs to the first of them, or if there is none to
+/// `materialized_view`.
+fn keyspace_of(
+    tables: &[&'static QueryTable],
+    materialized_view: Option<TableName>,
+    is_secret: bool,
+) -> Result<&'static Keyspace, Refusal> {
+    type Keyspaces = BTreeMap<(TableName, Vec<usize>, bool), &'static Keyspace>;
     static KEYSPACES: Mutex<Keyspaces> = Mutex::new(BTreeMap::new());
 
-    let [first, others @ ..] = tables else { return Err(Refusal::NoTable) };
+    let table = tables.first().map(|first| first.name.clone()).or(materialized_view).ok_or(Refusal::NoTable)?;
     // One name can have other keys in each database.
-    let key = (tables.iter().map(|table| std::ptr::from_ref(*table).addr()).collect(), is_secret);
+    let key = (table.clone(), tables.iter().map(|table| std::ptr::from_ref(*table).addr()).collect(), is_secret);
     let mut keyspaces = KEYSPACES.lock();
     if keyspaces.len() >= MOST_KEYSPACES && !keyspaces.contains_key(&key) {
         return Err(Refusal::TooManyTableSets);
     }
     Ok(keyspaces.entry(key).or_insert_with(|| {
-        let columns = others.iter().map(|table| table.name.to_string()).collect();
-        let name = KeyspaceName { table: first.name.clone(), kind: Kind::Query, columns };
+        let columns = tables.iter().skip(1).map(|table| table.name.to_string()).collect();
+        let name = KeyspaceName { table, kind: Kind::Query, columns };
         // Builds with other keys pin the same query to other marks, and so must not share its entry.
         let keys: Vec<_> = tables.iter().flat_map(|table| &table.key_marks).map(|marks| marks.stem.as_str()).collect();
-        let mut keyspace = Keyspace::new(name, xxh3_64(format!("{LAYOUT} {}", keys.concat()).as_bytes()), first.model);
+        let model = tables.first().map_or("", |first| first.model);
+        let mut keyspace = Keyspace::new(name, xxh3_64(format!("{LAYOUT} {}", keys.concat()).as_bytes()), model);
         keyspace.ttl = tables.iter().filter_map(|table| table.ttl_seconds).min().map(Duration::from_secs);
         keyspace.cache_absence = tables.iter().all(|table| table.cache_absence);
         keyspace.is_secret = is_secret;

@@ -2,12 +2,14 @@
 
 use std::any::TypeId;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use diesel::QueryResult;
 use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AstPass, QueryFragment};
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::aged::max_age_in;
 use crate::database::{Backend, ColumnTypes, Fragment, RawRow, render};
 use crate::dialect::{Dialect, Grammar, Token, located_tokens};
 use crate::io_mode::IoMode;
@@ -30,6 +32,8 @@ pub enum Extent {
 pub(super) struct Text {
     pub(super) sql: String,
     pub(super) hash: u128,
+    /// How old an answer may be, if the caller has said.
+    pub(super) max_age: Option<Duration>,
     /// Diesel would keep it prepared.
     is_reusable: bool,
 }
@@ -57,7 +61,8 @@ impl<DB: Backend> Statement<DB> {
                     sql.insert_str(place, " LIMIT 1");
                 }
                 let is_reusable = query.is_safe_to_cache_prepared(&DB::default())?;
-                let text = Arc::new(Text { hash: xxh3_128(sql.as_bytes()), sql, is_reusable });
+                let text =
+                    Arc::new(Text { hash: xxh3_128(sql.as_bytes()), max_age: max_age_in(&sql), sql, is_reusable });
                 key.filter(|_| is_reusable).inspect(|key| TEXTS.insert(*key, text.clone()));
                 text
             }
@@ -78,6 +83,12 @@ impl<DB: Backend> Statement<DB> {
         let mut values = Vec::new();
         DB::binds(&*self.binds, &mut |value| values.push(value))?;
         Ok(values)
+    }
+
+    /// As [`Backend::typed_binds`]. It has none if they cannot be written.
+    pub(super) fn typed_values(&self) -> Vec<Value> {
+        let mut values = Vec::new();
+        DB::typed_binds(&*self.binds, &mut |value| values.push(value)).map(|()| values).unwrap_or_default()
     }
 
     /// As [`Backend::inexact_binds`].

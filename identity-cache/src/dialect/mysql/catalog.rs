@@ -9,7 +9,8 @@ use super::storage::{Storage, TableIds};
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
 use crate::dialect::functions::find_mutable;
 use crate::dialect::{
-    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
+    Aspect, Catalog, ColumnInfo, Definitions, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax,
+    TableInfo, Tables,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -92,12 +93,14 @@ fn add_columns(table: &mut TableInfo, rows: &[&ColumnRow], reader: String) {
     let mut columns = Vec::new();
     for [name, _, base_type, in_key, collation, is_generated, may_select, expression, definition] in rows {
         let base_type = base_type.to_ascii_lowercase();
+        let equality = Equality::of_mysql(&base_type, collation);
         let column = ColumnInfo {
             name: name.clone(),
             is_generated: is_generated == "1",
             in_primary_key: in_key == "1",
             zoned: base_type == "timestamp",
-            equality: Equality::of_mysql(&base_type, collation),
+            is_exact: equality == Some(Equality::Number),
+            equality,
             is_dated: ["date", "datetime", "timestamp"].contains(&base_type.as_str()),
             collation: collation.clone(),
             base_type,
@@ -188,6 +191,15 @@ impl Catalog for Mysql {
     /// MariaDB has no such indexes.
     fn indexed_expressions(&self, table: &TableName) -> String {
         format!("SELECT COALESCE(/*!80013 expression, */ '') {}", rows_of("statistics", table))
+    }
+
+    fn definitions<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+        _: bool,
+    ) -> BoxFuture<'a, QueryResult<Definitions>> {
+        Box::pin(super::definitions::read(db, tables))
     }
 
     fn hides_columns(&self) -> bool {

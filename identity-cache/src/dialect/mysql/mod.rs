@@ -2,6 +2,7 @@
 
 mod cascades;
 mod catalog;
+mod definitions;
 mod installation;
 mod log;
 mod outbox;

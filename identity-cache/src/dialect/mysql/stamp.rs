@@ -57,6 +57,9 @@ pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName], named: &s
         add("trigger_name, event_object_table, UNIX_TIMESTAMP(created)", triggers);
         let routines = format!("FROM information_schema.routines WHERE routine_schema = {quoted}");
         add("routine_name, UNIX_TIMESTAMP(last_altered)", routines);
+        if cfg!(feature = "queries") {
+            add("table_name, view_definition", format!("FROM information_schema.views WHERE table_schema = {quoted}"));
+        }
         if let Some(storage) = &storage {
             add("name, table_id", storage.rows_of(schema, names.into_iter()));
         }

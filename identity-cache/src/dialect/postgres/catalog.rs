@@ -7,7 +7,8 @@ use diesel::QueryResult;
 use super::Postgres;
 use crate::dialect::catalog::{VIEW, foreign_keys_from};
 use crate::dialect::{
-    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
+    Aspect, Catalog, ColumnInfo, Definitions, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax,
+    TableInfo, Tables,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -132,9 +133,11 @@ async fn describe_some(db: &mut dyn Executor, names: &[&TableName]) -> QueryResu
     columns.sort();
     for [nth, name, base_type, declared_type, send, in_key, computed, deterministic, collation] in columns {
         let Some(table) = name_of(&nth).and_then(|name| tables.get_mut(name)) else { continue };
+        let equality = Equality::of_postgres(base_type.parse().unwrap_or(0), send.is_empty(), deterministic == "1");
         table.columns.push(ColumnInfo {
             zoned: base_type == TIMESTAMPTZ,
-            equality: Equality::of_postgres(base_type.parse().unwrap_or(0), send.is_empty(), deterministic == "1"),
+            is_exact: equality.is_some_and(|equality| equality != Equality::Text),
+            equality,
             is_dated: DATED.contains(&base_type.as_str()),
             in_primary_key: in_key == "1",
             computed_by: (!computed.is_empty()).then_some(computed),
@@ -175,12 +178,13 @@ impl Catalog for Postgres {
         Box::pin(super::stamp::query(db, tables, named))
     }
 
-    fn mutable_routines<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<BTreeSet<String>>> {
-        let sql = "SELECT proname::text FROM pg_proc WHERE oid >= 16384 AND provolatile <> 'i' AND pronargs > 0
-              AND pg_function_is_visible(oid)
-            UNION SELECT o.oprname::text FROM pg_operator o JOIN pg_proc p ON p.oid = o.oprcode
-            WHERE o.oid >= 16384 AND p.provolatile <> 'i' AND pg_operator_is_visible(o.oid)";
-        Box::pin(async move { Ok(db.texts(sql).await?.into_iter().map(|[name]| name).collect()) })
+    fn definitions<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        tables: &'a [TableName],
+        is_in_transaction: bool,
+    ) -> BoxFuture<'a, QueryResult<Definitions>> {
+        Box::pin(super::definitions::read(db, tables, is_in_transaction))
     }
 
     fn unique_keys(&self, table: &TableName) -> String {

@@ -1,6 +1,7 @@
 //! PostgreSQL.
 
 mod catalog;
+mod definitions;
 mod installation;
 mod log;
 mod outbox;

@@ -22,10 +22,11 @@ const RELATED: &str = "
     listed(ids) AS (SELECT ARRAY(SELECT id FROM related))";
 
 /// The catalogs that describe a table or a type, each with the column that names it.
-const OF_TABLES: [(&str, &str); 6] = [
+const OF_TABLES: [(&str, &str); 7] = [
     ("pg_class", "oid"),
     ("pg_attribute", "attrelid"),
     ("pg_attrdef", "adrelid"),
+    ("pg_index", "indrelid"),
     ("pg_inherits", "inhrelid"),
     ("pg_policy", "polrelid"),
     ("pg_enum", "enumtypid"),
@@ -34,12 +35,16 @@ const OF_TABLES: [(&str, &str); 6] = [
 /// The catalogs in which any object of the users' can bear on a cached table. A foreign key shows as triggers.
 const OF_CODE: [&str; 4] = ["pg_trigger", "pg_proc", "pg_operator", "pg_rewrite"];
 
-/// `pg_roles` is a view, and has no `xmin`.
+/// The rights on the tables and on the views near them. `pg_roles` is a view, and has no `xmin`.
 const GRANTS: &str = "concat_ws(' ', 'grants',
     (SELECT sum(hashtextextended(concat_ws(' ', c.oid, c.relowner, c.relacl, n.nspowner, n.nspacl), 0))
      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = ANY(wanted.ids)),
     (SELECT sum(hashtextextended(concat_ws(' ', attrelid, attnum, attacl), 0))
      FROM pg_attribute WHERE attrelid = ANY(wanted.ids) AND attacl IS NOT NULL),
+    (SELECT sum(hashtextextended(concat_ws(' ', c.oid, c.relname, c.relnamespace, c.relowner, c.relacl), 0))
+     FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class
+     WHERE r.oid >= 16384 AND c.relnamespace IN (SELECT relnamespace FROM pg_class WHERE oid = ANY(wanted.ids)
+       UNION ALL SELECT oid FROM pg_namespace WHERE nspname = ANY(current_schemas(false)))),
     (SELECT sum(xmin::text::bigint) FROM pg_auth_members),
     (SELECT sum(hashtextextended(concat_ws(' ', oid, rolsuper, rolbypassrls, rolinherit), 0))
      FROM pg_roles WHERE rolsuper OR rolbypassrls OR NOT rolinherit))";

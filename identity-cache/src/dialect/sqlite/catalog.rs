@@ -7,8 +7,8 @@ use diesel::QueryResult;
 use super::{Sqlite, schema_edits};
 use crate::dialect::catalog::{UniqueIndex, VIEW, foreign_keys_from};
 use crate::dialect::{
-    Aspect, Catalog, ColumnInfo, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax, TableInfo, Tables,
-    tokens,
+    Aspect, Catalog, ColumnInfo, Definitions, Equality, Executor, ForeignKey, SideEffects, StampQuery, Syntax,
+    TableInfo, Tables, View, ViewBody, tokens,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -35,7 +35,8 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         };
         let mut info = TableInfo { uncapturable, ..TableInfo::named(schema, name) };
         let listing = format!(
-            "SELECT name, pk > 0, hidden > 1, `notnull` AND dflt_value IS NOT NULL FROM pragma_table_xinfo({arguments})"
+            "SELECT name, pk > 0, hidden > 1, `notnull` AND dflt_value IS NOT NULL, type LIKE '%INT%'
+             FROM pragma_table_xinfo({arguments})"
         );
         let mut columns = db.texts(&listing).await?;
         columns.sort();
@@ -43,12 +44,14 @@ async fn describe(db: &mut dyn Executor, names: &BTreeSet<TableName>) -> QueryRe
         let definition =
             db.texts(&format!("SELECT sql FROM {master} WHERE name = {}", Sqlite.literal(&info.name.name))).await?;
         let equality = definition.iter().all(|[sql]| has_only_built_in_collations(sql)).then_some(Equality::Loose);
-        let column = |[name, in_key, is_generated, defaults_null]: [String; 4]| ColumnInfo {
+        let has_collations = definition.iter().any(|[sql]| tokens(sql, &Sqlite).any(|token| token.is("COLLATE")));
+        let column = |[name, in_key, is_generated, defaults_null, is_integer]: [String; 5]| ColumnInfo {
             name,
             is_generated: is_generated == "1",
             defaults_null: defaults_null == "1",
             in_primary_key: in_key == "1",
             equality,
+            is_exact: is_integer == "1" && !has_collations,
             ..ColumnInfo::default()
         };
         info.columns = columns.into_iter().map(column).collect();
@@ -86,6 +89,19 @@ async fn unique_indexes(db: &mut dyn Executor, table: &str) -> QueryResult<Vec<U
         UniqueIndex { name, parts, partial: partial == "1", sql }
     };
     Ok(rows.chunk_by(|one, next| one[0] == next[0]).map(index).collect())
+}
+
+/// An application's functions are not in the database, and may differ between its builds.
+async fn views(db: &mut dyn Executor) -> QueryResult<Definitions> {
+    let listing = "SELECT m.name, m.sql FROM main.sqlite_master m WHERE m.type = 'view' ORDER BY 1";
+    let view = |[name, sql]: [String; 2]| View {
+        name: TableName { schema: Some("main".into()), name },
+        is_visible: true,
+        body: ViewBody::Sql(sql),
+        columns: Vec::new(),
+        version: String::new(),
+    };
+    Ok(Definitions { views: db.texts(listing).await?.into_iter().map(view).collect(), ..Definitions::default() })
 }
 
 impl Catalog for Sqlite {
@@ -133,6 +149,15 @@ impl Catalog for Sqlite {
     fn indexed_expressions(&self, table: &TableName) -> String {
         let name = self.literal(&table.name);
         format!("SELECT sql FROM main.sqlite_master WHERE type = 'index' AND tbl_name = {name} COLLATE NOCASE")
+    }
+
+    fn definitions<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        _: &'a [TableName],
+        _: bool,
+    ) -> BoxFuture<'a, QueryResult<Definitions>> {
+        Box::pin(views(db))
     }
 
     fn same_column(&self, one: &str, other: &str) -> bool {

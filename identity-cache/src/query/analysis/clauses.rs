@@ -1,40 +1,21 @@
-//! The walk over queries, their clauses and their joins.
+//! The walk over queries and their clauses.
 //!
 //! The parser's structs are taken apart field by field, so that a field which it gains later is a compile error here.
 
-use std::ops::Range;
-
 use sqlparser::ast::{
-    Distinct, Expr, GroupByExpr, GroupByWithModifier, Join, JoinConstraint, JoinOperator, LimitClause, NamedWindowExpr,
-    OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind,
-    SetExpr, TableAlias, TableFactor, TableWithJoins, With,
+    Distinct, Expr, GroupByExpr, GroupByWithModifier, LimitClause, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind,
+    Query, Select, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind, SetExpr,
 };
 
 use super::conditions::Condition;
-use super::names::{Context, Item, NameScope};
+use super::from::From;
+use super::names::{Columns, Context, NameScope};
+use super::output::Output;
 use super::refusal::require;
-use super::{Refusal, Walk};
-use crate::key::TableName;
-
-/// A join of some consecutive items of a `FROM`.
-struct Joined<'q> {
-    items: Range<usize>,
-    on: &'q Expr,
-    /// The items whose rows count only if they meet `on`. An outer join keeps the rows of one side, or of both,
-    /// whether they meet it or not.
-    filtered: Range<usize>,
-}
-
-/// The `FROM` of one `SELECT`.
-#[derive(Default)]
-struct From<'q> {
-    items: Vec<Item>,
-    joins: Vec<Joined<'q>>,
-    merges_columns: bool,
-}
+use super::{Block, Refusal, Walk};
 
 impl Walk<'_> {
-    pub(super) fn query(&mut self, query: &Query, context: Context<'_>) -> Result<(), Refusal> {
+    pub(super) fn query(&mut self, query: &Query, context: Context<'_>) -> Result<Output, Refusal> {
         let Query {
             with,
             body,
@@ -52,17 +33,21 @@ impl Walk<'_> {
         }
         let is_standard = for_clause.is_none() && settings.is_none() && format_clause.is_none();
         require(is_standard && pipe_operators.is_empty(), "a clause")?;
-        let visible = self.with_names.len();
+        let visible = self.with_queries.len();
         with.iter().try_for_each(|with| self.with(with))?;
         let order = match order_by {
             None => &[][..],
             Some(OrderBy { kind: OrderByKind::Expressions(order), interpolate: None }) => order,
             Some(_) => return Err(Refusal::Unsupported("an order")),
         };
-        match &**body {
+        let output = match &**body {
             SetExpr::Select(select) => self.nested(|walk| walk.select(select, order, context))?,
-            _ => self.body(body, context).and_then(|()| self.order(order, Context::none()))?,
-        }
+            _ => {
+                let output = self.body(body, context)?;
+                self.order(order, Context::none())?;
+                output
+            }
+        };
         let limits = match limit_clause {
             None => [None, None],
             Some(LimitClause::LimitOffset { limit, offset, limit_by }) => {
@@ -72,43 +57,31 @@ impl Walk<'_> {
             Some(LimitClause::OffsetCommaLimit { offset, limit }) => [Some(limit), Some(offset)],
         };
         self.all(limits.into_iter().flatten().chain(fetch.iter().flat_map(|fetch| &fetch.quantity)), Context::none())?;
-        self.with_names.truncate(visible);
-        Ok(())
+        if limit_clause.is_some() || fetch.is_some() {
+            self.make_opaque(&output);
+        }
+        self.with_queries.truncate(visible);
+        Ok(output)
     }
 
-    fn with(&mut self, with: &With) -> Result<(), Refusal> {
-        let names: Vec<_> = with.cte_tables.iter().map(|cte| self.normalize(&cte.alias.name)).collect();
-        // The databases differ in where such a name means the table.
-        let hides_table =
-            |name: &String| self.catalog.opted_in.iter().any(|table| table.name.name.eq_ignore_ascii_case(name));
-        if let Some(name) = names.iter().find(|name| hides_table(name)) {
-            return Err(Refusal::HidesTable(name.clone()));
-        }
-        if with.recursive {
-            self.with_names.extend(names.iter().cloned());
-        }
-        for (cte, name) in with.cte_tables.iter().zip(names) {
-            require(cte.from.is_none(), "a `WITH` query")?;
-            self.define_columns(&cte.alias);
-            self.nested(|walk| walk.query(&cte.query, Context::none()))?;
-            self.with_names.push(name);
-        }
-        Ok(())
-    }
-
-    fn body(&mut self, body: &SetExpr, context: Context<'_>) -> Result<(), Refusal> {
+    fn body(&mut self, body: &SetExpr, context: Context<'_>) -> Result<Output, Refusal> {
         self.nested(|walk| match body {
             SetExpr::Select(select) => walk.select(select, &[], context),
             SetExpr::Query(query) => walk.query(query, context),
             SetExpr::SetOperation { left, right, op: _, set_quantifier: _ } => {
-                walk.body(left, context).and_then(|()| walk.body(right, context))
+                let first = walk.body(left, context)?;
+                walk.body(right, context)?;
+                Ok(first.into_names())
             }
-            SetExpr::Values(values) => walk.all(values.rows.iter().flat_map(|row| &row.content), context),
+            SetExpr::Values(values) => {
+                walk.all(values.rows.iter().flat_map(|row| &row.content), context)?;
+                Ok(Output::default())
+            }
             _ => Err(Refusal::NotAQuery),
         })
     }
 
-    fn select(&mut self, select: &Select, order: &[OrderByExpr], outer: Context<'_>) -> Result<(), Refusal> {
+    fn select(&mut self, select: &Select, order: &[OrderByExpr], outer: Context<'_>) -> Result<Output, Refusal> {
         let Select {
             distinct,
             projection,
@@ -144,141 +117,91 @@ impl Walk<'_> {
         let has_plain_groups = group_modifiers.iter().all(|modifier| *modifier == GroupByWithModifier::Rollup);
         require(foreign_clauses == 0 && !asks_server && has_plain_groups, "a clause")?;
 
-        let mut from = From::default();
+        let block = self.open_block(outer.block);
+        let mut from = From::within(block, outer.scope);
         tables.iter().try_for_each(|table| self.joins(table, &mut from))?;
-        let From { items, joins, merges_columns } = &from;
-        let scope = NameScope { items, visible: (0, items.len()), merges_columns: *merges_columns, outer: outer.scope };
-        let unconditional = Context { scope: Some(&scope), condition: None };
-
-        let mut condition = selection.as_ref().map_or_else(Condition::always, |test| self.condition(test, &scope));
-        if let Some(outer) = outer.condition {
-            condition = condition.and(outer);
-        }
-        self.pin_tables(&from, &scope, &condition);
-
-        for join in joins {
-            self.expression(join.on, Context { scope: Some(&scope.within(&join.items)), condition: None })?;
-        }
+        let scope = from.scope();
+        let unconditional = Context { scope: Some(&scope), block: None };
+        let of_joins = self.join_conditions(&from)?;
         // A subquery here matters only for the rows that pass the condition.
-        let conditional = Context { scope: Some(&scope), condition: Some(&condition) };
-        self.all(selection, conditional)?;
-        projection.iter().try_for_each(|item| self.select_item(item, conditional))?;
+        let conditional = Context { scope: Some(&scope), block: Some(block) };
+        selection.iter().try_for_each(|test| self.test(test, conditional))?;
+        let condition = selection.as_ref().map_or_else(Condition::always, |test| self.condition(test, &scope));
+        self.blocks[block].condition = condition.and(&of_joins);
+
+        projection.iter().try_for_each(|item| self.select_item(item, &scope, conditional))?;
         self.all(groups.iter().chain(having), unconditional)?;
         self.order(order, unconditional)?;
         if let Some(Distinct::On(keys)) = distinct {
             self.all(keys, unconditional)?;
         }
-        named_window.iter().try_for_each(|window| match &window.1 {
-            NamedWindowExpr::WindowSpec(window) => self.window(window, unconditional),
-            NamedWindowExpr::NamedWindow(_) => Ok(()),
-        })
+        for window in named_window {
+            if let NamedWindowExpr::WindowSpec(window) = &window.1 {
+                self.window(window, unconditional)?;
+            }
+        }
+        self.open_blocks.pop();
+
+        let has_totals = !group_modifiers.is_empty()
+            || groups
+                .iter()
+                .any(|group| matches!(group, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) | Expr::Tuple(_)));
+        let Block { may_aggregate, is_opaque, mentions, .. } = &mut self.blocks[block];
+        mentions.end = self.mentions.len();
+        *may_aggregate |= having.is_some() || has_totals;
+        *is_opaque |= has_totals || (*may_aggregate && groups.is_empty()) || matches!(distinct, Some(Distinct::On(_)));
+        let mut output = self.projected(block, projection, &scope);
+        if !groups.is_empty() {
+            self.keep_grouped(&mut output, groups, &scope);
+        }
+        if !groups.is_empty() || distinct.is_some() {
+            self.keep_exact(&mut output, block);
+        }
+        Ok(output)
     }
 
-    /// A row of a table matters only if it can meet `condition`, and the `ON` of each join that filters it.
-    ///
-    /// That holds under outer joins too. There a row also decides whether the other side's row is padded with NULLs,
-    /// but no equality holds for NULL: if the padded row meets a weakened condition, so does the joined one.
-    fn pin_tables(&mut self, from: &From<'_>, scope: &NameScope<'_>, condition: &Condition) {
-        let ons: Vec<_> = from.joins.iter().map(|join| self.condition(join.on, &scope.within(&join.items))).collect();
-        for (position, item) in from.items.iter().enumerate() {
-            let Some(read) = item.read else { continue };
-            let filters = from.joins.iter().zip(&ons).filter(|(join, _)| join.filtered.contains(&position));
-            self.pin(read, &filters.fold(condition.clone(), |all, (_, on)| all.and(on)));
+    fn open_block(&mut self, parent: Option<usize>) -> usize {
+        self.open_blocks.push(self.blocks.len());
+        self.blocks.push(Block {
+            parent,
+            condition: Condition::always(),
+            filters: Condition::always(),
+            mentions: self.mentions.len()..self.mentions.len(),
+            may_aggregate: false,
+            is_opaque: false,
+        });
+        self.blocks.len() - 1
+    }
+
+    pub(super) fn make_opaque(&mut self, output: &Output) {
+        if let Some(block) = output.block {
+            self.blocks[block].is_opaque = true;
         }
     }
 
-    fn select_item(&mut self, item: &SelectItem, context: Context<'_>) -> Result<(), Refusal> {
+    fn select_item(&mut self, item: &SelectItem, scope: &NameScope<'_>, context: Context<'_>) -> Result<(), Refusal> {
         match item {
             SelectItem::UnnamedExpr(expr) => self.output(expr, context),
             SelectItem::ExprWithAlias { expr, alias } => {
-                self.defined_names.insert(self.normalize(alias));
-                self.expression(expr, context)
+                let name = self.normalize(alias);
+                // MySQL writes every column of a view with an alias.
+                let keeps_name = matches!(expr, Expr::CompoundIdentifier(path) if path.last().is_some_and(|last| self.normalize(last) == name));
+                self.defined_names.insert(name);
+                if keeps_name { self.output(expr, context) } else { self.expression(expr, context) }
             }
-            SelectItem::Wildcard(options)
-            | SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(_), options) => {
-                self.has_wildcard = true;
+            SelectItem::Wildcard(options) => {
+                for item in scope.items {
+                    if let Columns::OfTable(read) = item.columns {
+                        self.mentions[read].is_read_whole = true;
+                    }
+                }
                 require(options.to_string().is_empty(), "a wildcard")
             }
+            SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(name), options) => {
+                require(options.to_string().is_empty(), "a wildcard")?;
+                self.whole_row(name)
+            }
             _ => Err(Refusal::Unsupported("a selection")),
-        }
-    }
-
-    fn joins<'q>(&mut self, table: &'q TableWithJoins, from: &mut From<'q>) -> Result<(), Refusal> {
-        let first = from.items.len();
-        self.item(&table.relation, from)?;
-        for Join { relation, join_operator, global: _ } in &table.joins {
-            let right = from.items.len();
-            self.item(relation, from)?;
-            let end = from.items.len();
-            let (constraint, filtered) = match join_operator {
-                JoinOperator::Join(constraint)
-                | JoinOperator::Inner(constraint)
-                | JoinOperator::CrossJoin(constraint)
-                | JoinOperator::StraightJoin(constraint) => (constraint, first..end),
-                JoinOperator::Left(constraint) | JoinOperator::LeftOuter(constraint) => (constraint, right..end),
-                JoinOperator::Right(constraint) | JoinOperator::RightOuter(constraint) => (constraint, first..right),
-                JoinOperator::FullOuter(constraint) => (constraint, first..first),
-                _ => return Err(Refusal::Unsupported("a join")),
-            };
-            match constraint {
-                JoinConstraint::On(on) => from.joins.push(Joined { items: first..end, on, filtered }),
-                JoinConstraint::Using(_) | JoinConstraint::Natural => from.merges_columns = true,
-                JoinConstraint::None => {}
-                JoinConstraint::UsingAlias(..) => return Err(Refusal::Unsupported("a join")),
-            }
-        }
-        Ok(())
-    }
-
-    fn item<'q>(&mut self, factor: &'q TableFactor, from: &mut From<'q>) -> Result<(), Refusal> {
-        let (name, read, alias) = match factor {
-            TableFactor::Table {
-                name,
-                alias,
-                with_hints,
-                partitions,
-                args: None,
-                version: None,
-                with_ordinality: false,
-                json_path: None,
-                sample: None,
-                inheritance: None,
-                index_directives: _,
-            } if with_hints.is_empty() && partitions.is_empty() => {
-                let name = self.table_name(name)?;
-                let is_with_query = name.schema.is_none() && self.with_names.contains(&name.name);
-                let read = if is_with_query { None } else { Some(self.read_table(&name)?) };
-                (name, read, alias)
-            }
-            TableFactor::Derived { subquery, alias, sample: None, lateral: _ } => {
-                self.nested(|walk| walk.query(subquery, Context::none()))?;
-                (TableName { schema: None, name: String::new() }, None, alias)
-            }
-            TableFactor::NestedJoin { table_with_joins, alias: None } => {
-                return self.nested(|walk| walk.joins(table_with_joins, from));
-            }
-            TableFactor::Table { name, args: Some(_), .. } | TableFactor::Function { name, .. } => {
-                return Err(Refusal::Function(name.to_string()));
-            }
-            _ => return Err(Refusal::Unsupported("an item in its `FROM`")),
-        };
-        self.item_names.insert(alias.as_ref().map_or_else(|| name.name.clone(), |alias| self.normalize(&alias.name)));
-        from.items.push(match alias {
-            None => Item { name, read },
-            Some(alias) => {
-                self.define_columns(alias);
-                // Renamed columns could pass for others, and one of them could be secret.
-                self.has_wildcard |= !alias.columns.is_empty();
-                let name = TableName { schema: None, name: self.normalize(&alias.name) };
-                Item { name, read: read.filter(|_| alias.columns.is_empty()) }
-            }
-        });
-        Ok(())
-    }
-
-    fn define_columns(&mut self, alias: &TableAlias) {
-        for column in &alias.columns {
-            self.defined_names.insert(self.normalize(&column.name));
         }
     }
 }

@@ -1,18 +1,21 @@
-//! From conditions to the values that they pin a table to.
+//! Weakening conditions to equalities.
 //!
 //! A condition is weakened to alternatives that each consist of equalities. Whatever else it says, such as a `NOT`,
 //! a range or `IS NULL`, counts as true. So a row that passes the real condition passes the weakened one, and no
 //! equality holds for NULL.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
-use sqlparser::ast::{BinaryOperator, Expr, InTarget, Value as Literal};
+use sqlparser::ast::{BinaryOperator, Expr, InTarget, Query, Value as Literal};
 
 use super::Walk;
+use super::calls::only_argument;
 use super::names::{ColumnRef, NameScope};
+use super::output::Output;
 use super::parse::DEEPEST;
-use crate::dialect::{Equality, Grammar};
-use crate::entry::Keyspace;
+use crate::dialect::Grammar;
 use crate::key::Value;
 
 /// A condition with more alternatives than this is weakened further.
@@ -28,32 +31,62 @@ pub(in crate::query) enum Operand {
     Elements(usize),
 }
 
-/// The rows of a table that have, in each column of one of its keys, one of some values.
+/// `function(column) = operand`, or `function(column) = function(operand)`.
 #[derive(Clone)]
-pub(in crate::query) struct Pin {
-    /// The marks of that key.
-    pub(in crate::query) marks: &'static Keyspace,
-    pub(in crate::query) columns: Vec<(Equality, Arc<[Operand]>)>,
+pub(super) struct Call {
+    pub(super) function: String,
+    pub(super) column: ColumnRef,
+    pub(super) operand: Operand,
+    pub(super) is_on_both_sides: bool,
 }
 
-/// One equality.
+/// One equality, or some that hold together.
 #[derive(Clone)]
-enum Fact {
+pub(super) enum Fact {
+    /// The columns are in the order in which they were written, by which SQLite chooses the collation.
     Linked(ColumnRef, ColumnRef),
     Among(ColumnRef, Arc<[Operand]>),
+    Call(Box<Call>),
+    /// These hold of the row of a subquery that makes its `EXISTS` or `IN` true.
+    OfWitness(Arc<[Fact]>),
+    /// These hold if the mention at this place has a row, and not the NULLs of an outer join.
+    IfPresent(usize, Arc<[Fact]>),
+}
+
+impl Fact {
+    /// The mentions that must have a row for this equality to hold.
+    pub(super) fn reads(&self) -> impl Iterator<Item = usize> + use<> {
+        let columns = match self {
+            Self::Linked(one, other) => [Some(*one), Some(*other)],
+            Self::Among(column, _) => [Some(*column), None],
+            Self::Call(call) => [Some(call.column), None],
+            Self::OfWitness(_) | Self::IfPresent(..) => [None, None],
+        };
+        columns.into_iter().flatten().map(|column| column.read)
+    }
+
+    /// What is left of it, once nothing is said of `mentions`.
+    fn without(&self, mentions: &Range<usize>) -> Option<Self> {
+        let rest = |facts: &[Self]| facts.iter().filter_map(|fact| fact.without(mentions)).collect();
+        match self {
+            Self::OfWitness(facts) => Some(Self::OfWitness(rest(facts))),
+            Self::IfPresent(read, facts) => (!mentions.contains(read)).then(|| Self::IfPresent(*read, rest(facts))),
+            _ => (!self.reads().any(|read| mentions.contains(&read))).then(|| self.clone()),
+        }
+    }
 }
 
 /// It holds if all the facts of one of its alternatives do. There is at least one alternative.
 #[derive(Clone)]
-pub(super) struct Condition(Vec<Vec<Fact>>);
+pub(super) struct Condition(pub(super) Vec<Vec<Fact>>);
 
 impl Condition {
     pub(super) fn always() -> Self {
         Self(vec![Vec::new()])
     }
 
-    fn of(fact: Option<Fact>) -> Self {
-        Self(vec![fact.into_iter().collect()])
+    fn of(facts: impl IntoIterator<Item = Fact>) -> Self {
+        Self(vec![facts.into_iter().collect()])
     }
 
     pub(super) fn and(&self, other: &Self) -> Self {
@@ -67,12 +100,30 @@ impl Condition {
         self.0.extend(other.0);
         if self.0.len() > MOST_ALTERNATIVES || self.0.iter().any(Vec::is_empty) { Self::always() } else { self }
     }
+
+    /// Its facts, unless it has alternatives.
+    fn certain_facts(&self) -> Arc<[Fact]> {
+        if let [only] = &self.0[..] { only[..].into() } else { [].into() }
+    }
+
+    /// The condition that this one holds wherever one of `reads` has a row.
+    pub(super) fn if_present(&self, reads: impl IntoIterator<Item = usize>) -> Self {
+        let facts = self.certain_facts();
+        let reads = BTreeSet::from_iter(reads.into_iter().filter(|_| !facts.is_empty()));
+        Self::of(reads.into_iter().map(|read| Fact::IfPresent(read, facts.clone())))
+    }
+
+    pub(super) fn without(&self, mentions: &Range<usize>) -> Self {
+        Self(self.0.iter().map(|facts| facts.iter().filter_map(|fact| fact.without(mentions)).collect()).collect())
+    }
 }
 
 impl Walk<'_> {
-    /// The weakened form of `expr`.
-    pub(super) fn condition(&self, expr: &Expr, scope: &NameScope<'_>) -> Condition {
-        self.weaken(expr, scope, self.depth)
+    /// The weakened form of `expr`, which has been walked.
+    pub(super) fn condition(&mut self, expr: &Expr, scope: &NameScope<'_>) -> Condition {
+        let condition = self.weaken(expr, scope, self.depth);
+        self.has_later_pins |= condition.0.iter().flatten().flat_map(Fact::reads).any(|read| !scope.has_table(read));
+        condition
     }
 
     fn weaken(&self, expr: &Expr, scope: &NameScope<'_>, depth: usize) -> Condition {
@@ -82,36 +133,80 @@ impl Walk<'_> {
             Expr::Nested(inner) => part(inner),
             Expr::BinaryOp { left, op: BinaryOperator::And, right } => part(left).and(&part(right)),
             Expr::BinaryOp { left, op: BinaryOperator::Or, right } => part(left).or(part(right)),
-            Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => Condition::of(
-                self.link(left, right, scope)
-                    .or_else(|| self.among(left, std::slice::from_ref(right), scope))
-                    .or_else(|| self.among(right, std::slice::from_ref(left), scope)),
-            ),
+            Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
+                let one_way = |one, other| {
+                    self.among(one, std::slice::from_ref(other), scope)
+                        .or_else(|| self.call(one, other, scope))
+                        .or_else(|| self.in_subquery(one, subquery_of(other)?, scope))
+                };
+                let linked = || self.link(self.as_column(left, Some(scope))?, self.as_column(right, Some(scope))?);
+                Condition::of(linked().or_else(|| one_way(left, right)).or_else(|| one_way(right, left)))
+            }
             Expr::In { expr, target: InTarget::List(list), negated: false, .. } => {
                 Condition::of(self.among(expr, list, scope))
             }
+            Expr::In { expr, target: InTarget::Subquery(subquery), negated: false, .. } => {
+                Condition::of(self.in_subquery(expr, subquery, scope))
+            }
             Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. } => {
-                Condition::of(match (self.as_column(left, Some(scope)), self.as_operand(right)) {
-                    (Some(column), Some(Operand::Bound(array))) => {
+                Condition::of(match (self.as_column(left, Some(scope)), self.as_operand(right), &**right) {
+                    (Some(column), Some(Operand::Bound(array)), _) => {
                         Some(Fact::Among(column, [Operand::Elements(array)].into()))
                     }
+                    (_, _, Expr::Subquery(subquery)) => self.in_subquery(left, subquery, scope),
                     _ => None,
                 })
+            }
+            Expr::Exists { subquery, negated: false } => {
+                let block = self.output_of(subquery).and_then(|output| output.block).map(|block| &self.blocks[block]);
+                let block = block.filter(|block| !block.may_aggregate);
+                Condition::of(block.map(|block| Fact::OfWitness(block.condition.certain_facts())))
             }
             _ => Condition::always(),
         }
     }
 
+    fn output_of(&self, subquery: &Query) -> Option<&Output> {
+        self.subqueries.get(&std::ptr::from_ref(subquery).addr())
+    }
+
     /// Columns of different kinds are compared after a conversion, which can make unlike values equal.
-    fn link(&self, left: &Expr, right: &Expr, scope: &NameScope<'_>) -> Option<Fact> {
-        let left = self.as_column(left, Some(scope))?;
-        let right = self.as_column(right, Some(scope))?;
+    fn link(&self, left: ColumnRef, right: ColumnRef) -> Option<Fact> {
         (self.column_info(left).equality? == self.column_info(right).equality?).then_some(Fact::Linked(left, right))
+    }
+
+    fn in_subquery(&self, column: &Expr, subquery: &Query, scope: &NameScope<'_>) -> Option<Fact> {
+        let output = self.output_of(subquery)?;
+        let linked = self.link(self.as_column(column, Some(scope))?, output.only_source()?)?;
+        let of_subquery = self.blocks[output.block?].condition.certain_facts();
+        Some(Fact::OfWitness(of_subquery.iter().cloned().chain([linked]).collect()))
     }
 
     fn among(&self, column: &Expr, values: &[Expr], scope: &NameScope<'_>) -> Option<Fact> {
         let operands: Option<Arc<[_]>> = values.iter().map(|value| self.as_operand(value)).collect();
         Some(Fact::Among(self.as_column(column, Some(scope))?, operands?))
+    }
+
+    fn call(&self, of_column: &Expr, value: &Expr, scope: &NameScope<'_>) -> Option<Fact> {
+        let (function, column) = self.as_call(of_column)?;
+        let argument = self.as_call(value).filter(|(other, _)| *other == function).map(|(_, argument)| argument);
+        Some(Fact::Call(Box::new(Call {
+            column: self.as_column(column, Some(scope))?,
+            operand: self.as_operand(argument.unwrap_or(value))?,
+            is_on_both_sides: argument.is_some(),
+            function,
+        })))
+    }
+
+    /// The name of the function and its argument, if `expr` is a call with one.
+    fn as_call<'e>(&self, expr: &'e Expr) -> Option<(String, &'e Expr)> {
+        match expr {
+            Expr::Nested(inner) => self.as_call(inner),
+            Expr::Function(function) if let Some((None, name)) = self.function_name(&function.name) => {
+                Some((name, only_argument(function)?))
+            }
+            _ => None,
+        }
     }
 
     fn as_operand(&self, expr: &Expr) -> Option<Operand> {
@@ -132,39 +227,12 @@ impl Walk<'_> {
             _ => return None,
         })
     }
-
-    /// Records that only the rows of this mention of a table which can meet `condition` matter.
-    pub(super) fn pin(&mut self, read: usize, condition: &Condition) {
-        self.reads[read].0.pins = condition.0.iter().map(|facts| self.narrowest_pin(read, facts)).collect();
-    }
-
-    fn narrowest_pin(&self, read: usize, facts: &[Fact]) -> Option<Pin> {
-        self.reads[read].0.table.key_marks.iter().find_map(|marks| {
-            let pinned = |name: &String| {
-                let column = self.column_of(read, name)?;
-                Some((self.column_info(column).equality?, values_of(column, facts)?))
-            };
-            Some(Pin { marks, columns: marks.name.columns.iter().map(pinned).collect::<Option<_>>()? })
-        })
-    }
 }
 
-/// The shortest list that `facts` say the value of `column` is in, directly or through other columns.
-fn values_of(column: ColumnRef, facts: &[Fact]) -> Option<Arc<[Operand]>> {
-    let mut equal = vec![column];
-    let next = |equal: &[ColumnRef]| {
-        facts.iter().find_map(|fact| match fact {
-            Fact::Linked(one, other) if equal.contains(one) && !equal.contains(other) => Some(*other),
-            Fact::Linked(one, other) if equal.contains(other) && !equal.contains(one) => Some(*one),
-            _ => None,
-        })
-    };
-    while let Some(linked) = next(&equal) {
-        equal.push(linked);
-    }
-    let lists = facts.iter().filter_map(|fact| match fact {
-        Fact::Among(column, operands) if equal.contains(column) => Some(operands),
+fn subquery_of(expr: &Expr) -> Option<&Query> {
+    match expr {
+        Expr::Nested(inner) => subquery_of(inner),
+        Expr::Subquery(subquery) => Some(subquery),
         _ => None,
-    });
-    lists.min_by_key(|operands| (matches!(operands[..], [Operand::Elements(_)]), operands.len())).cloned()
+    }
 }

@@ -1,16 +1,18 @@
 //! The walk over expressions, which finds their subqueries and refuses whatever can change without a write.
 
 use sqlparser::ast::{
-    AccessExpr, BinaryOperator, CastKind, DataType, Expr, Function, FunctionArg, FunctionArgExpr,
-    FunctionArgumentClause, FunctionArguments, Ident, InTarget, OrderByExpr, OrderBySort, Subscript, UnaryOperator,
-    Value as Literal, WindowFrameBound, WindowSpec, WindowType,
+    AccessExpr, BinaryOperator, CastKind, Expr, Ident, InTarget, OrderByExpr, OrderBySort, Query, SearchModifier,
+    Subscript, UnaryOperator, Value as Literal, WindowFrameBound, WindowSpec,
 };
 
 use super::names::{Context, Resolved};
+use super::output::Output;
 use super::refusal::require;
 use super::{Refusal, Walk};
-use crate::dialect::functions::{TypeKind, is_immutable, kind_of_type, may_be_relative_time, needs_no_brackets};
-use crate::dialect::{Equality, Grammar};
+use crate::dialect::Grammar;
+use crate::dialect::functions::{
+    TypeKind, kind_of_type, may_be_relative_time, needs_no_brackets, reads_only_the_clock,
+};
 
 impl Walk<'_> {
     pub(super) fn all<'e>(
@@ -23,6 +25,29 @@ impl Walk<'_> {
 
     pub(super) fn expression(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
         self.nested(|walk| walk.parts(expr, context))
+    }
+
+    /// As [`expression`](Self::expression) for a `WHERE`. Whether a row matches one of MySQL's searches depends on that row
+    /// alone, but its score depends on the server's statistics, so a search is accepted only here.
+    pub(super) fn test(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
+        use SearchModifier::{InBooleanMode, InNaturalLanguageMode};
+        match expr {
+            Expr::Nested(inner) => self.nested(|walk| walk.test(inner, context)),
+            Expr::BinaryOp { left, op: BinaryOperator::And | BinaryOperator::Or, right } => {
+                self.nested(|walk| walk.test(left, context).and_then(|()| walk.test(right, context)))
+            }
+            Expr::MatchAgainst {
+                columns,
+                match_value,
+                opt_search_modifier: None | Some(InBooleanMode | InNaturalLanguageMode),
+            } => {
+                for column in columns {
+                    self.name(&Vec::from_iter(column.0.iter().filter_map(|part| part.as_ident().cloned())), context)?;
+                }
+                self.literal(&match_value.value)
+            }
+            _ => self.expression(expr, context),
+        }
     }
 
     /// As [`expression`](Self::expression), where a column by itself is returned or sorted as it is stored.
@@ -50,7 +75,13 @@ impl Walk<'_> {
                 return self.literal(&typed.value.value);
             }
             Expr::Function(function) => return self.function(function, context),
-            Expr::Subquery(subquery) | Expr::Exists { subquery, negated: _ } => return self.query(subquery, context),
+            Expr::Exists { subquery, negated: _ } => return self.subquery(subquery, context).map(drop),
+            // A second row is an error, or takes the place of the first.
+            Expr::Subquery(subquery) => {
+                return self.subquery(subquery, context).map(|output| self.make_opaque(&output));
+            }
+            Expr::QualifiedWildcard(item, _) => return self.whole_row(item),
+            Expr::Prefixed { prefix, value } if prefix.value.starts_with('_') => vec![value],
             Expr::Nested(inner) => return self.expression(inner, context),
             Expr::CompoundFieldAccess { root, access_chain } => {
                 for access in access_chain {
@@ -76,16 +107,15 @@ impl Walk<'_> {
             Expr::BinaryOp { left, op: BinaryOperator::And | BinaryOperator::Or, right } => {
                 return self.all([&**left, right], context);
             }
+            Expr::AnyOp { left, compare_op: op, right, is_some: _ } if let Expr::Subquery(subquery) = &**right => {
+                self.check_operator(op, [left, right], context)?;
+                self.subquery(subquery, context)?;
+                vec![left]
+            }
             Expr::BinaryOp { left, op, right }
             | Expr::AnyOp { left, compare_op: op, right, is_some: _ }
             | Expr::AllOp { left, compare_op: op, right } => {
-                if !self.is_immutable_operator(op, [left, right], context) {
-                    return Err(Refusal::Operator(op.to_string()));
-                }
-                // `%` is accepted only beside a number, and pg_trgm overloads it for texts.
-                if *op != BinaryOperator::Modulo {
-                    self.check_not_overloaded(&op.to_string())?;
-                }
+                self.check_operator(op, [left, right], context)?;
                 vec![left, right]
             }
             Expr::UnaryOp { op, expr } => {
@@ -96,7 +126,7 @@ impl Walk<'_> {
             Expr::In { expr, target, negated: _, global: false } => {
                 match target {
                     InTarget::List(list) => self.all(list, context)?,
-                    InTarget::Subquery(subquery) => self.query(subquery, context)?,
+                    InTarget::Subquery(subquery) => drop(self.subquery(subquery, context)?),
                     _ => return Err(Refusal::Unsupported("an `IN`")),
                 }
                 vec![expr]
@@ -144,113 +174,43 @@ impl Walk<'_> {
         self.all(operands, context)
     }
 
+    /// Walks a subquery of an expression, and keeps what it gives for the conditions.
+    pub(super) fn subquery(&mut self, query: &Query, context: Context<'_>) -> Result<Output, Refusal> {
+        let output = self.query(query, context)?;
+        self.subqueries.insert(std::ptr::from_ref(query).addr(), output.clone());
+        Ok(output)
+    }
+
     fn name(&mut self, path: &[Ident], context: Context<'_>) -> Result<(), Refusal> {
         let Some(last) = path.last() else { return Ok(()) };
         if path.len() == 1 && last.quote_style.is_none() && needs_no_brackets(&last.value) {
-            return Err(Refusal::Function(last.value.clone()));
+            if !reads_only_the_clock(&last.value, self.dialect.grammar()) {
+                return Err(Refusal::Function(last.value.clone()));
+            }
+            self.note_ageing(Refusal::ClockFunction(last.value.clone()));
+            return Ok(());
         }
-        // On PostgreSQL, `products.f` can call a function `f`.
-        match self.resolve(path, context.scope) {
+        let resolved = self.resolve(path, context.scope);
+        let first_own = self.open_blocks.last().map_or(0, |block| self.blocks[*block].mentions.start);
+        self.outer_names += usize::from(!matches!(resolved, Resolved::Column(column) if column.read >= first_own));
+        match resolved {
             Resolved::NoSuchColumn => return Err(Refusal::UnknownName(last.value.clone())),
-            Resolved::Uncertain if path.len() > 1 => self.check_not_overloaded(&self.normalize(last))?,
+            Resolved::Uncertain if path.len() > 1 => self.check_not_a_call(&self.normalize(last))?,
             Resolved::Uncertain | Resolved::Column(_) => {}
         }
         self.used_names.insert(self.normalize(last));
         Ok(())
     }
 
-    /// Which routine a name stands for depends on types that are not known here, so any that has it counts.
-    fn check_not_overloaded(&self, name: &str) -> Result<(), Refusal> {
-        if self.catalog.mutable_routines.contains(name) { Err(Refusal::Function(name.into())) } else { Ok(()) }
-    }
-
-    fn literal(&self, literal: &Literal) -> Result<(), Refusal> {
+    fn literal(&mut self, literal: &Literal) -> Result<(), Refusal> {
+        if matches!(literal, Literal::Placeholder(name) if !name.starts_with('$') || self.open_view.is_some()) {
+            return Err(Refusal::Variable);
+        }
         let is_relative = literal.clone().into_string().is_some_and(|text| may_be_relative_time(&text));
-        match literal {
-            Literal::Placeholder(name) if !name.starts_with('$') => Err(Refusal::Variable),
-            _ if is_relative && self.dialect.grammar() == Grammar::Postgres => Err(Refusal::Clock),
-            _ => Ok(()),
+        if is_relative && self.dialect.grammar() == Grammar::Postgres {
+            self.note_ageing(Refusal::Clock);
         }
-    }
-
-    fn check_cast(&self, value: &Expr, target: &DataType, context: Context<'_>) -> Result<(), Refusal> {
-        let is_dated = self.as_column(value, context.scope).is_some_and(|column| self.column_info(column).is_dated);
-        match kind_of_type(&target.to_string()) {
-            TypeKind::Plain => Ok(()),
-            TypeKind::Time
-                if is_dated || matches!(value, Expr::Value(one) if !matches!(one.value, Literal::Placeholder(_))) =>
-            {
-                Ok(())
-            }
-            TypeKind::Time => Err(Refusal::Clock),
-            TypeKind::Other => Err(Refusal::Unsupported("a cast")),
-        }
-    }
-
-    fn is_immutable_operator(&self, operator: &BinaryOperator, operands: [&Expr; 2], context: Context<'_>) -> bool {
-        use BinaryOperator::*;
-        let is_number = |operand: &Expr| {
-            matches!(operand, Expr::Value(literal) if matches!(literal.value, Literal::Number(..)))
-                || self
-                    .as_column(operand, context.scope)
-                    .is_some_and(|column| self.column_info(column).equality == Some(Equality::Number))
-        };
-        match operator {
-            // Between texts it is pg_trgm's test, which a setting steers.
-            Modulo => self.dialect.grammar() != Grammar::Postgres || operands.into_iter().any(is_number),
-            Plus | Minus | Multiply | Divide | MyIntegerDivide | StringConcat | Gt | Lt | GtEq | LtEq | Spaceship
-            | Eq | NotEq | Is | IsNot | Glob | BitwiseOr | BitwiseAnd | PGBitwiseShiftLeft | PGBitwiseShiftRight
-            | PGExp | PGOverlap | PGRegexMatch | PGRegexIMatch | PGRegexNotMatch | PGRegexNotIMatch | PGStartsWith
-            | Arrow | LongArrow | HashArrow | HashLongArrow | AtAt | AtArrow | ArrowAt | Question | QuestionAnd
-            | QuestionPipe | HashMinus | AndLt | AndGt => true,
-            _ => false,
-        }
-    }
-
-    fn function(&mut self, function: &Function, context: Context<'_>) -> Result<(), Refusal> {
-        let Function { name, uses_odbc_syntax, parameters, args, within_group, filter, over, null_treatment: _ } =
-            function;
-        let bare = name.0.first().and_then(|part| part.as_ident()).filter(|bare| bare.quote_style.is_none());
-        let called = bare.filter(|_| name.0.len() == 1).map_or("", |bare| bare.value.as_str());
-        let first_column = match args {
-            FunctionArguments::List(list) => match list.args.first() {
-                Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) => self.as_column(first, context.scope),
-                _ => None,
-            },
-            _ => None,
-        };
-        let first_column = first_column.map(|column| self.column_info(column));
-        let takes_date = called.eq_ignore_ascii_case("date") && first_column.is_some_and(|column| column.is_dated);
-        if !takes_date && !is_immutable(called, self.dialect.grammar()) {
-            return Err(Refusal::Function(name.to_string()));
-        }
-        self.check_not_overloaded(&called.to_ascii_lowercase())?;
-        require(!uses_odbc_syntax && *parameters == FunctionArguments::None, "a call")?;
-        match args {
-            FunctionArguments::None => {}
-            FunctionArguments::Subquery(subquery) => self.query(subquery, context)?,
-            FunctionArguments::List(list) => {
-                for argument in &list.args {
-                    match argument {
-                        FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => self.expression(expr, context)?,
-                        FunctionArg::Unnamed(FunctionArgExpr::Wildcard) => {}
-                        _ => return Err(Refusal::Unsupported("an argument")),
-                    }
-                }
-                for clause in &list.clauses {
-                    let FunctionArgumentClause::OrderBy(order) = clause else {
-                        return Err(Refusal::Unsupported("an argument"));
-                    };
-                    self.order(order, context)?;
-                }
-            }
-        }
-        self.order(within_group, context)?;
-        self.all(filter.as_deref(), context)?;
-        match over {
-            Some(WindowType::WindowSpec(window)) => self.window(window, context),
-            Some(WindowType::NamedWindow(_)) | None => Ok(()),
-        }
+        Ok(())
     }
 
     pub(super) fn window(&mut self, window: &WindowSpec, context: Context<'_>) -> Result<(), Refusal> {

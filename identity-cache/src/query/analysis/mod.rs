@@ -1,24 +1,38 @@
 //! Finding out what a statement reads.
 //!
-//! The walk accepts only the syntax that it names, so whatever is new or odd is refused. `clauses.rs` walks queries
-//! and their `FROM`, `expressions.rs` their expressions, and `names.rs` says what a name refers to. `conditions.rs`
-//! finds the values that the conditions pin a table to.
+//! The walk accepts only the syntax that it names, so whatever is new or odd is refused. `clauses.rs` walks queries,
+//! `from.rs` their `FROM`, `expressions.rs` their expressions and `calls.rs` their functions, and `names.rs` says what a
+//! name refers to. On the way, `conditions.rs` weakens each condition to equalities. From those, `pins.rs` finds which rows
+//! of each table can change the result.
 
+mod calls;
 mod clauses;
 mod conditions;
 mod expressions;
+mod from;
 mod names;
+mod output;
 mod parse;
+mod pins;
+mod routes;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
-pub(super) use conditions::{Operand, Pin};
+use conditions::Condition;
+pub(super) use conditions::Operand;
+use from::WithQuery;
+use output::Output;
+pub(super) use pins::{Origin, Pin, Probe};
 
 use super::refusal::{self, Refusal};
-use crate::dialect::functions;
-use crate::dialect::{Dialect, TableInfo};
+use crate::dialect::{Dialect, Grammar, TableInfo, View, ViewBody, functions};
 use crate::inspect::QueryCatalog;
+use crate::key::TableName;
 use crate::registry::QueryTable;
+
+/// A statement has at most this many `SELECT`s, once each use of a view or a `WITH` query is written out.
+const MOST_BLOCKS: usize = 2048;
 
 /// One mention of a table in a statement. A self-join has two.
 pub(super) struct TableRead {
@@ -29,26 +43,78 @@ pub(super) struct TableRead {
 
 /// What a statement that is safe to cache reads.
 pub(super) struct Reads {
-    /// There is at least one.
+    /// There is at least one of these, or else a materialized view.
     pub(super) tables: Vec<TableRead>,
+    pub(super) materialized_view: Option<TableName>,
+    /// Each comes after those that it draws on.
+    pub(super) probes: Vec<Probe>,
     pub(super) has_secret: bool,
+    /// Why its answer changes with no write, if it does.
+    pub(super) needs_age: Option<Refusal>,
+    /// The views and routines that it uses, for a hash.
+    pub(super) definitions: String,
+    /// It is pinned by a rule that releases up to 0.1.1 lack, so its entry is valid under other marks than theirs.
+    pub(super) has_later_pins: bool,
+}
+
+/// A mention of a table, during the walk.
+struct Mention<'a> {
+    table: &'static QueryTable,
+    info: &'a TableInfo,
+    /// The place in [`Walk::blocks`] of the `SELECT` whose `FROM` it is in.
+    block: usize,
+    /// The `ON` of each join that filters it.
+    filters: Condition,
+    /// It is in the definition of a `WITH` query, which has been walked again where it is used.
+    is_superseded: bool,
+    is_read_whole: bool,
+}
+
+/// One `SELECT`.
+struct Block {
+    /// The block for whose rows alone this one's result matters.
+    parent: Option<usize>,
+    /// Its `WHERE`, and what its joins say of their rows.
+    condition: Condition,
+    /// If it is an item of its parent's `FROM`, the `ON` of each join that filters it.
+    filters: Condition,
+    /// The places in [`Walk::mentions`] of its tables and those of its subqueries.
+    mentions: Range<usize>,
+    /// It may have an aggregate, so that without a `GROUP BY` it gives a row even for none.
+    may_aggregate: bool,
+    /// One of its rows can change the others, as under a `LIMIT`. What the parent asks of its columns then says nothing
+    /// of which rows matter.
+    is_opaque: bool,
 }
 
 /// The state of the walk over one statement.
 struct Walk<'a> {
     dialect: &'static dyn Dialect,
     catalog: &'a QueryCatalog,
-    reads: Vec<(TableRead, &'a TableInfo)>,
-    /// The names of the `WITH` queries that are visible here.
-    with_names: Vec<String>,
+    mentions: Vec<Mention<'a>>,
+    blocks: Vec<Block>,
+    /// The blocks that the walk is inside, outermost first.
+    open_blocks: Vec<usize>,
+    /// The `WITH` queries that are visible here.
+    with_queries: Vec<WithQuery>,
+    /// What each subquery of an expression gives, by its address in the syntax tree.
+    subqueries: HashMap<usize, Output>,
+    views: Vec<&'a View>,
+    /// The name of the innermost view that the walk is inside.
+    open_view: Option<&'a TableName>,
     /// The names that expressions use, and those that the statement gives to its own columns.
     used_names: BTreeSet<String>,
     defined_names: BTreeSet<String>,
     /// Those of `used_names` that are compared, converted or renamed.
     operand_names: BTreeSet<String>,
-    /// The names and aliases of the items of every `FROM`. On PostgreSQL each stands for a whole row.
-    item_names: BTreeSet<String>,
-    has_wildcard: bool,
+    /// The names and aliases of the items of every `FROM`, each with its mention. On PostgreSQL each stands for a whole row.
+    item_names: Vec<(String, Option<usize>)>,
+    /// How many of the names so far may be those of an outer query.
+    outer_names: usize,
+    /// The versions of the users' routines that it calls.
+    routines: BTreeSet<u64>,
+    needs_age: Option<Refusal>,
+    has_later_pins: bool,
     depth: usize,
 }
 
@@ -57,13 +123,21 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryC
     let mut walk = Walk {
         dialect,
         catalog,
-        reads: Vec::new(),
-        with_names: Vec::new(),
+        mentions: Vec::new(),
+        blocks: Vec::new(),
+        open_blocks: Vec::new(),
+        with_queries: Vec::new(),
+        subqueries: HashMap::new(),
+        views: Vec::new(),
+        open_view: None,
         used_names: BTreeSet::new(),
         defined_names: BTreeSet::new(),
         operand_names: BTreeSet::new(),
-        item_names: BTreeSet::new(),
-        has_wildcard: false,
+        item_names: Vec::new(),
+        outer_names: 0,
+        routines: BTreeSet::new(),
+        needs_age: None,
+        has_later_pins: false,
         depth: 0,
     };
     walk.query(&query, names::Context::none())?;
@@ -71,47 +145,93 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryC
 }
 
 impl Walk<'_> {
-    fn finish(self) -> Result<Reads, Refusal> {
-        if self.reads.is_empty() {
+    fn finish(mut self) -> Result<Reads, Refusal> {
+        let materialized_view = self.views.iter().find(|view| view.body == ViewBody::Materialized);
+        let materialized_view = materialized_view.map(|view| view.name.clone());
+        if self.mentions.is_empty() && materialized_view.is_none() {
             return Err(Refusal::NoTable);
         }
-        // A name that is no column may be a function without brackets, or a system column.
-        let is_known = |name: &&String| {
-            (self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
-                && !functions::is_system_column(name))
-                || self.reads.iter().any(|(_, info)| info.column(self.dialect, name).is_some())
-        };
-        if let Some(name) = self.used_names.iter().find(|name| !is_known(name)) {
-            return Err(Refusal::UnknownName(name.clone()));
-        }
+        self.check_names()?;
         // Wherever MySQL needs a date, it gives a `TIME` that of today.
-        let as_operands = |info: &TableInfo| {
-            self.operand_names
-                .iter()
-                .filter_map(|name| info.column(self.dialect, name))
-                .any(|column| column.base_type == "time")
+        let has_time_operand = |mention: &Mention<'_>| {
+            let mut operands = self.operand_names.iter().filter_map(|name| mention.info.column(self.dialect, name));
+            operands.any(|column| column.base_type == "time")
         };
-        if self.reads.iter().any(|(_, info)| as_operands(info)) {
-            return Err(Refusal::Clock);
+        if self.mentions.iter().any(has_time_operand) {
+            self.note_ageing(Refusal::Clock);
         }
-        let reads_whole_rows = self.has_wildcard || !self.used_names.is_disjoint(&self.item_names);
-        let is_read = |column: &str| {
-            reads_whole_rows
-                || column.is_empty()
-                || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
+        for mention in &self.mentions {
+            let mut read = mention.info.columns.iter().filter(|column| self.reads_column(mention, &column.name));
+            if let Some(function) = read.find_map(|column| column.mutable_function.clone()) {
+                return Err(Refusal::Function(function));
+            }
+        }
+        let (tables, probes) = self.pin_tables();
+        let views = self.views.iter().map(|view| format!("{} {:?}", view.version, view.body));
+        let code = self.routines.iter().map(|version| format!("{version} {}", self.catalog.definitions.code_version));
+        Ok(Reads {
+            has_secret: self.reads_secret(),
+            definitions: views.chain(code).collect(),
+            has_later_pins: self.has_later_pins,
+            needs_age: self.needs_age,
+            tables,
+            materialized_view,
+            probes,
+        })
+    }
+
+    /// A name that is no column may be a function without brackets, or a system column.
+    fn check_names(&self) -> Result<(), Refusal> {
+        let is_known = |name: &&String| {
+            let is_defined = self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
+                || (self.dialect.grammar() == Grammar::Postgres
+                    && self.item_names.iter().any(|(item, _)| item == *name));
+            (is_defined && !functions::is_system_column(name))
+                || self.mentions.iter().any(|mention| mention.info.column(self.dialect, name).is_some())
         };
-        let mut columns = self.reads.iter().flat_map(|(_, info)| &info.columns).filter(|column| is_read(&column.name));
-        if let Some(function) = columns.find_map(|column| column.mutable_function.clone()) {
-            return Err(Refusal::Function(function));
-        }
-        let has_secret =
-            self.reads.iter().flat_map(|(read, _)| &read.table.secret_columns).any(|column| is_read(column));
-        Ok(Reads { tables: self.reads.into_iter().map(|(read, _)| read).collect(), has_secret })
+        self.used_names
+            .iter()
+            .find(|name| !is_known(name))
+            .map_or(Ok(()), |name| Err(Refusal::UnknownName(name.clone())))
+    }
+
+    /// Whether the statement may read `column` of `mention`. An empty name stands for any column.
+    fn reads_column(&self, mention: &Mention<'_>, column: &str) -> bool {
+        let is_this = |place: &Option<usize>| place.is_some_and(|place| std::ptr::eq(&self.mentions[place], mention));
+        mention.is_read_whole
+            || column.is_empty()
+            || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
+            || self.item_names.iter().any(|(name, place)| is_this(place) && self.used_names.contains(name))
+    }
+
+    fn reads_secret(&self) -> bool {
+        let registry = self.catalog.registry;
+        // One table can be known by two names, with its schema and without.
+        let of_table = |mention: &Mention<'_>| {
+            let is_same = |table: &&QueryTable| {
+                self.catalog.tables.get(&table.name).is_some_and(|info| info.name == mention.info.name)
+            };
+            let mut secrets = registry.query_tables().iter().filter(is_same).flat_map(|table| &table.secret_columns);
+            secrets.any(|column| self.reads_column(mention, column))
+        };
+        // A materialized view is not followed, so its columns are known only by their names.
+        let of_view = |view: &&View| {
+            let mut all_secrets = registry.query_tables().iter().flat_map(|table| &table.secret_columns);
+            let unqualified = TableName { schema: None, name: view.name.name.clone() };
+            [&view.name, &unqualified].into_iter().any(|name| registry.secret_fields(name).next().is_some())
+                || (view.body == ViewBody::Materialized && all_secrets.any(|secret| view.columns.contains(secret)))
+        };
+        self.mentions.iter().any(of_table) || self.views.iter().any(of_view)
+    }
+
+    /// Notes a reason why the answer can change with no write.
+    fn note_ageing(&mut self, why: Refusal) {
+        self.needs_age.get_or_insert(why);
     }
 
     /// Runs `step` one level further down. The limit keeps a long chain of operators from using up the stack.
-    fn nested(&mut self, step: impl FnOnce(&mut Self) -> Result<(), Refusal>) -> Result<(), Refusal> {
-        if self.depth >= parse::DEEPEST {
+    fn nested<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T, Refusal>) -> Result<T, Refusal> {
+        if self.depth >= parse::DEEPEST || self.blocks.len() > MOST_BLOCKS {
             return Err(Refusal::TooDeep);
         }
         self.depth += 1;

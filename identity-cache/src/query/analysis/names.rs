@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use sqlparser::ast::{Expr, Ident, ObjectName};
 
-use super::conditions::Condition;
-use super::{Refusal, TableRead, Walk};
+use super::output::Output;
+use super::{Refusal, Walk};
 use crate::dialect::{ColumnInfo, Grammar};
 use crate::key::TableName;
 
@@ -15,8 +15,14 @@ use crate::key::TableName;
 pub(super) struct Item {
     /// What its columns are qualified with: its alias, or else its name as it was written.
     pub(super) name: TableName,
-    /// Its position in [`Walk::reads`]. `None` for an item whose columns are not a table's own.
-    pub(super) read: Option<usize>,
+    pub(super) columns: Columns,
+}
+
+pub(super) enum Columns {
+    /// Those of the mention at this place in [`Walk::mentions`].
+    OfTable(usize),
+    OfQuery(Output),
+    Unknown,
 }
 
 /// The items of one `SELECT`, and those of the queries around it.
@@ -34,14 +40,20 @@ impl NameScope<'_> {
     pub(super) fn within(self, items: &Range<usize>) -> Self {
         Self { visible: (items.start, items.end), ..self }
     }
+
+    /// Whether the mention at `read` is itself an item, here or further out, and not behind a subquery.
+    pub(super) fn has_table(&self, read: usize) -> bool {
+        self.items.iter().any(|item| matches!(item.columns, Columns::OfTable(own) if own == read))
+            || self.outer.is_some_and(|outer| outer.has_table(read))
+    }
 }
 
 /// Where an expression or a subquery stands.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Context<'s> {
     pub(super) scope: Option<&'s NameScope<'s>>,
-    /// What is true of the outer rows for which its value matters.
-    pub(super) condition: Option<&'s Condition>,
+    /// Its value matters only for the rows that meet the condition of this block.
+    pub(super) block: Option<usize>,
 }
 
 impl Context<'_> {
@@ -84,35 +96,20 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Notes a mention of a table, as yet unpinned, and returns its position in [`Walk::reads`].
-    pub(super) fn read_table(&mut self, written: &TableName) -> Result<usize, Refusal> {
-        let ignores_case = self.dialect.grammar() == Grammar::Sqlite;
-        let is_written = |name: &TableName| {
-            name == written || (ignores_case && name.to_string().eq_ignore_ascii_case(&written.to_string()))
-        };
-        let catalog = self.catalog;
-        let mut tables = catalog.opted_in.iter().map(|table| (table, catalog.tables.get(&table.name)));
-        let found =
-            tables.find(|(table, info)| is_written(&table.name) || info.is_some_and(|info| is_written(&info.name)));
-        match found {
-            None => Err(Refusal::NotOptedIn(written.to_string())),
-            Some((_, None)) => Err(Refusal::MissingTable(written.to_string())),
-            Some((_, Some(info))) if info.is_view() => {
-                Err(Refusal::View(written.to_string(), "nothing reports its changes"))
-            }
-            Some((table, Some(info))) => {
-                self.reads.push((TableRead { table, pins: None }, info));
-                Ok(self.reads.len() - 1)
-            }
-        }
+    /// Notes that `item.*` is read.
+    pub(super) fn whole_row(&mut self, item: &ObjectName) -> Result<(), Refusal> {
+        let item = self.table_name(item)?;
+        let named = self.item_names.iter().filter(|(name, _)| name.eq_ignore_ascii_case(&item.name));
+        named.filter_map(|(_, read)| *read).for_each(|read| self.mentions[read].is_read_whole = true);
+        Ok(())
     }
 
     pub(super) fn column_info(&self, column: ColumnRef) -> &'a ColumnInfo {
-        &self.reads[column.read].1.columns[column.column]
+        &self.mentions[column.read].info.columns[column.column]
     }
 
     pub(super) fn column_of(&self, read: usize, name: &str) -> Option<ColumnRef> {
-        let mut columns = self.reads[read].1.columns.iter();
+        let mut columns = self.mentions[read].info.columns.iter();
         Some(ColumnRef { read, column: columns.position(|column| self.dialect.same_column(&column.name, name))? })
     }
 
@@ -137,14 +134,32 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// `None` if it is not known whether `item` has such a column.
+    fn find_in(&self, item: &Item, name: &str) -> Option<Resolved> {
+        Some(match &item.columns {
+            Columns::OfTable(read) => self.column_of(*read, name).map_or(Resolved::NoSuchColumn, Resolved::Column),
+            Columns::OfQuery(output) => {
+                let columns = output.columns.as_ref()?.iter();
+                let mut named = columns
+                    .filter(|column| column.name.as_ref().is_some_and(|own| self.dialect.same_column(own, name)));
+                match (named.next(), named.next()) {
+                    (None, _) => Resolved::NoSuchColumn,
+                    (Some(only), None) => only.source.map_or(Resolved::Uncertain, Resolved::Column),
+                    (Some(_), Some(_)) => Resolved::Uncertain,
+                }
+            }
+            Columns::Unknown => return None,
+        })
+    }
+
     /// A bare name is never followed into an outer query, since a column that was added lately could capture it.
     fn resolve_bare(&self, name: &str, scope: &NameScope<'_>) -> Option<ColumnRef> {
         let mut found = None;
         for (position, item) in scope.items.iter().enumerate() {
-            if let Some(column) = self.column_of(item.read?, name)
-                && (found.replace(column).is_some() || !is_visible(scope, position))
-            {
-                return None;
+            match self.find_in(item, name)? {
+                Resolved::Column(column) if found.is_none() && is_visible(scope, position) => found = Some(column),
+                Resolved::NoSuchColumn => {}
+                Resolved::Column(_) | Resolved::Uncertain => return None,
             }
         }
         found.filter(|_| !scope.merges_columns)
@@ -155,12 +170,16 @@ impl<'a> Walk<'a> {
         let mut named = scope.items.iter().enumerate().filter(|(_, item)| item.name.name.eq_ignore_ascii_case(table));
         match (named.next(), named.next(), scope.outer) {
             (None, _, Some(outer)) => self.resolve_qualified(schema, table, column, outer),
-            (Some((position, Item { name, read: Some(read) })), None, _)
-                if name.name == table
-                    && schema.is_none_or(|schema| name.schema.as_ref() == Some(schema))
+            (Some((position, item)), None, _)
+                if item.name.name == table
+                    && schema.is_none_or(|schema| item.name.schema.as_ref() == Some(schema))
                     && is_visible(scope, position) =>
             {
-                self.column_of(*read, column).map_or(Resolved::NoSuchColumn, Resolved::Column)
+                match (self.find_in(item, column), &item.columns) {
+                    // The database makes up a name for an expression that has none.
+                    (Some(Resolved::NoSuchColumn), Columns::OfQuery(_)) | (None, _) => Resolved::Uncertain,
+                    (Some(resolved), _) => resolved,
+                }
             }
             _ => Resolved::Uncertain,
         }

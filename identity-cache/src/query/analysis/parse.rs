@@ -1,17 +1,31 @@
 //! From SQL to a syntax tree, in which every bound value is numbered.
 
-use sqlparser::ast::{Query, Statement};
+use sqlparser::ast::{Ident, Query, Statement};
 use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer, Whitespace};
 
 use super::Refusal;
-use crate::dialect::Grammar;
+use crate::dialect::{BIND, Grammar};
 
 /// The most levels of brackets, operators and subqueries. Diesel adds two for each `filter`.
 pub(super) const DEEPEST: usize = 128;
 
 pub(super) fn parse(sql: &str, grammar: Grammar) -> Result<Box<Query>, Refusal> {
+    let Statement::Query(query) = statement(sql, grammar)? else { return Err(Refusal::NotAQuery) };
+    Ok(query)
+}
+
+/// The query of a view, and the names that its `CREATE VIEW` gives to the columns.
+pub(super) fn parse_view(sql: &str, grammar: Grammar) -> Result<(Box<Query>, Vec<Ident>), Refusal> {
+    match statement(sql, grammar)? {
+        Statement::Query(query) => Ok((query, Vec::new())),
+        Statement::CreateView(view) => Ok((view.query, view.columns.into_iter().map(|column| column.name).collect())),
+        _ => Err(Refusal::NotAQuery),
+    }
+}
+
+fn statement(sql: &str, grammar: Grammar) -> Result<Statement, Refusal> {
     let dialect: &dyn Dialect = match grammar {
         Grammar::Postgres => &PostgreSqlDialect {},
         Grammar::Mysql => &MySqlDialect {},
@@ -19,6 +33,9 @@ pub(super) fn parse(sql: &str, grammar: Grammar) -> Result<Box<Query>, Refusal> 
     };
     if sql.contains('\\') && grammar != Grammar::Sqlite {
         return Err(Refusal::DependsOnMode("a backslash"));
+    }
+    if sql.contains(BIND) {
+        return Err(Refusal::NotAQuery);
     }
     // MySQL runs what such a comment holds.
     if grammar == Grammar::Mysql && (sql.contains("/*!") || sql.contains("/*M!")) {
@@ -36,7 +53,7 @@ pub(super) fn parse(sql: &str, grammar: Grammar) -> Result<Box<Query>, Refusal> 
     }
     let parsed = Parser::new(dialect).with_recursion_limit(DEEPEST).with_tokens(tokens).parse_statements();
     match parsed.map(<[Statement; 1]>::try_from) {
-        Ok(Ok([Statement::Query(query)])) => Ok(query),
+        Ok(Ok([statement])) => Ok(statement),
         Err(ParserError::RecursionLimitExceeded) => Err(Refusal::TooDeep),
         _ => Err(Refusal::NotAQuery),
     }

@@ -1,0 +1,147 @@
+//! Which rows of each table can change a statement's result.
+//!
+//! A row matters only if, with some rows of the other tables, it meets the condition of its block and the `ON` of each join
+//! that filters it. That holds under outer joins too. There a row also decides whether the other side's row is padded with
+//! NULLs, but no equality holds for NULL: if the padded row meets a weakened condition, so does the joined one.
+
+use std::sync::Arc;
+
+use super::conditions::{Condition, Operand};
+use super::names::ColumnRef;
+use super::routes::{Route, Search, Step, Template};
+use super::{TableRead, Walk};
+use crate::dialect::Equality;
+use crate::entry::Keyspace;
+
+/// A statement runs at most this many probes. The tables that would need more count whole.
+const MOST_PROBES: usize = 16;
+
+/// No join is followed in a statement that mentions more tables.
+const MOST_MENTIONS: usize = 64;
+
+/// The rows of a table that have, in each column of one of its keys, one of some values.
+#[derive(Clone)]
+pub(in crate::query) struct Pin {
+    /// The marks of that key.
+    pub(in crate::query) marks: &'static Keyspace,
+    pub(in crate::query) columns: Vec<(Equality, Origin)>,
+}
+
+impl Pin {
+    /// The places of the probes that give its values.
+    pub(in crate::query) fn probes(&self) -> impl Iterator<Item = usize> {
+        self.columns
+            .iter()
+            .filter_map(|(_, origin)| if let Origin::Probed { probe, .. } = origin { Some(*probe) } else { None })
+    }
+}
+
+/// Where the values for one column of a [`Pin`] are.
+#[derive(Clone)]
+pub(in crate::query) enum Origin {
+    Operands(Arc<[Operand]>),
+    Probed { probe: usize, column: usize },
+}
+
+/// A query for the values by which a statement gets from some rows of one table to those of the next.
+pub(in crate::query) struct Probe {
+    /// Those rows. If they are found through a unique index on a function, it takes its values from this very probe.
+    pub(in crate::query) pin: Pin,
+    /// The mark of their whole table.
+    pub(in crate::query) table_mark: &'static Keyspace,
+    pub(in crate::query) columns: Vec<String>,
+    /// `FROM … WHERE …`
+    pub(in crate::query) rows: Template,
+}
+
+impl Walk<'_> {
+    pub(super) fn pin_tables(&mut self) -> (Vec<TableRead>, Vec<Probe>) {
+        let mut of_blocks: Vec<Condition> = Vec::with_capacity(self.blocks.len());
+        for block in &self.blocks {
+            let inherited = block.parent.map_or_else(Condition::always, |parent| of_blocks[parent].and(&block.filters));
+            let inherited = if block.is_opaque { inherited.without(&block.mentions) } else { inherited };
+            of_blocks.push(block.condition.and(&inherited));
+        }
+        let counted = self.mentions.iter().enumerate().filter(|(_, mention)| !mention.is_superseded);
+        let follows_joins = counted.clone().count() <= MOST_MENTIONS;
+        let mut routed = Vec::new();
+        for (read, mention) in counted {
+            let Condition(alternatives) = of_blocks[mention.block].and(&mention.filters);
+            let direct: Option<Vec<_>> = alternatives.iter().map(|facts| Search::direct(self, facts, read)).collect();
+            let is_direct = direct.is_some();
+            let shortest = || alternatives.iter().map(|facts| Search::shortest(self, facts, read)).collect();
+            routed.push((mention.table, is_direct, direct.or_else(|| follows_joins.then(shortest)?)));
+        }
+
+        let (mut reads, mut probes, mut has_later_pins) = (Vec::new(), Vec::new(), false);
+        for (table, is_direct, routes) in &routed {
+            // Where one mention depends on the whole table, the probes for the others would be wasted.
+            let is_useful = routed.iter().all(|(other, _, routes)| routes.is_some() || !std::ptr::eq(*other, *table));
+            let routes = routes.as_ref().filter(|_| is_useful);
+            let pins = routes
+                .and_then(|routes| routes.iter().map(|route| self.pin(route, &mut probes)).collect::<Option<Vec<_>>>());
+            has_later_pins |= pins.is_some() && !is_direct;
+            reads.push(TableRead { table, pins });
+        }
+        self.has_later_pins |= has_later_pins;
+        (reads, probes)
+    }
+
+    /// Adds to `probes` those that the pin needs. `None` if they would be too many.
+    fn pin(&self, route: &Route, probes: &mut Vec<Probe>) -> Option<Pin> {
+        let mut columns = Vec::new();
+        for (equality, step) in &route.steps {
+            let origin = match step {
+                Step::Operands(operands) => Origin::Operands(operands.clone()),
+                Step::Through(source, column) => self.probed(source, *column, probes)?,
+                Step::OwnRow(column) => self.probed(route, *column, probes)?,
+            };
+            columns.push((*equality, origin));
+        }
+        Some(Pin { marks: route.key, columns })
+    }
+
+    /// Has a probe give `column` of the rows that `route` leads to. One probe gives all the columns of the same rows.
+    fn probed(&self, route: &Route, column: ColumnRef, probes: &mut Vec<Probe>) -> Option<Origin> {
+        let rows = self.rows_of(route);
+        let place = match probes.iter().position(|probe| probe.rows == rows) {
+            Some(place) => place,
+            None => {
+                let is_own_source = route.steps.iter().any(|(_, step)| matches!(step, Step::OwnRow(_)));
+                let pin = if is_own_source {
+                    Pin { marks: route.key, columns: Vec::new() }
+                } else {
+                    self.pin(route, probes)?
+                };
+                let place = Some(probes.len()).filter(|place| *place < MOST_PROBES)?;
+                let table_mark = &self.mentions[route.read].table.table_mark;
+                probes.push(Probe { pin, table_mark, columns: Vec::new(), rows });
+                if is_own_source {
+                    probes[place].pin = self.pin(route, probes)?;
+                }
+                place
+            }
+        };
+        let (name, columns) = (self.probed_column(column), &mut probes[place].columns);
+        let column = columns.iter().position(|known| *known == name).unwrap_or_else(|| {
+            columns.push(name);
+            columns.len() - 1
+        });
+        Some(Origin::Probed { probe: place, column })
+    }
+
+    fn rows_of(&self, route: &Route) -> Template {
+        let routes = route.with_sources();
+        let table =
+            |route: &&Route| format!("{} t{}", self.dialect.table(&self.mentions[route.read].table.name), route.read);
+        let tables = Vec::from_iter(routes.iter().map(table)).join(", ");
+        let tests = Vec::from_iter(routes.iter().flat_map(|route| &route.tests));
+        Template {
+            sql: format!(
+                "FROM {tables} WHERE {}",
+                Vec::from_iter(tests.iter().map(|test| test.sql.as_str())).join(" AND ")
+            ),
+            binds: tests.iter().flat_map(|test| test.binds.iter().copied()).collect(),
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! From one alternative of a condition to a route: the way from the statement's values to the rows of one table.
+//!
+//! Where the equalities give values for a key, the route ends there. Otherwise it may lead through other tables, whose
+//! rows are then read by a probe. A probe has to find every row that the statement can reach, so it repeats the
+//! statement's own comparisons. It shortens a chain of them only across columns whose equality is exact.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::Walk;
+use super::conditions::{Call, Fact, Operand};
+use super::names::ColumnRef;
+use crate::dialect::{BIND, Equality};
+use crate::entry::Keyspace;
+use crate::key::Value;
+
+/// With more equalities than this, no join is followed.
+const MOST_FACTS: usize = 256;
+
+/// SQL text, with one of the statement's bound values for each [`BIND`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::query) struct Template {
+    pub(in crate::query) sql: String,
+    /// Their positions in the statement.
+    pub(in crate::query) binds: Vec<usize>,
+}
+
+/// Where the values of one column of a key come from.
+pub(super) enum Step {
+    Operands(Arc<[Operand]>),
+    /// From this column of the rows that another route leads to.
+    Through(Rc<Route>, ColumnRef),
+    /// From the one row that a unique index lets meet the route's test.
+    OwnRow(ColumnRef),
+}
+
+pub(super) struct Route {
+    pub(super) read: usize,
+    pub(super) key: &'static Keyspace,
+    /// One for each column of the key.
+    pub(super) steps: Vec<(Equality, Step)>,
+    /// What a probe asks of its rows.
+    pub(super) tests: Vec<Template>,
+}
+
+impl Route {
+    fn joined_columns(&self) -> usize {
+        self.steps.iter().filter(|(_, step)| !matches!(step, Step::Operands(_))).count()
+    }
+
+    /// This route, and those that it leads through.
+    pub(super) fn with_sources(&self) -> Vec<&Self> {
+        let sources = self.steps.iter().flat_map(|(_, step)| match step {
+            Step::Through(source, _) => source.with_sources(),
+            _ => Vec::new(),
+        });
+        let by_read: BTreeMap<_, _> = sources.chain([self]).map(|route| (route.read, route)).collect();
+        by_read.into_values().collect()
+    }
+}
+
+/// What a route is needed for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// Only its keys count, and equal values have the same key however they were compared.
+    Marks,
+    Probe,
+}
+
+/// The search for routes within one alternative.
+pub(super) struct Search<'w> {
+    walk: &'w Walk<'w>,
+    equalities: Vec<&'w Fact>,
+    /// The routes to the tables that a probe can read, by their mentions.
+    sources: BTreeMap<usize, Rc<Route>>,
+}
+
+impl<'w> Search<'w> {
+    /// The route to `read` that the plain equalities among `facts` give.
+    pub(super) fn direct(walk: &'w Walk<'w>, facts: &'w [Fact], read: usize) -> Option<Route> {
+        let equalities = facts.iter().filter(|fact| matches!(fact, Fact::Linked(..) | Fact::Among(..))).collect();
+        Self { walk, equalities, sources: BTreeMap::new() }.by_key(read, Purpose::Marks)
+    }
+
+    /// The shortest route to `read` that all of `facts` give.
+    pub(super) fn shortest(walk: &'w Walk<'w>, facts: &'w [Fact], read: usize) -> Option<Route> {
+        let mut search = Self { walk, equalities: equalities_of(facts, read)?, sources: BTreeMap::new() };
+        let mut others = BTreeSet::from_iter(search.equalities.iter().flat_map(|fact| fact.reads()));
+        others.remove(&read);
+        loop {
+            if let Some(route) = search.route(read, Purpose::Marks) {
+                return Some(route);
+            }
+            let found = Vec::from_iter(others.iter().filter_map(|other| search.route(*other, Purpose::Probe)));
+            if found.is_empty() {
+                return None;
+            }
+            for route in found {
+                others.remove(&route.read);
+                search.sources.insert(route.read, route.into());
+            }
+        }
+    }
+
+    fn route(&self, read: usize, purpose: Purpose) -> Option<Route> {
+        self.by_key(read, purpose).or_else(|| self.by_unique_call(read))
+    }
+
+    fn key_columns(&self, read: usize, key: &Keyspace) -> Option<Vec<(Equality, ColumnRef)>> {
+        let column = |name: &String| {
+            let column = self.walk.column_of(read, name)?;
+            Some((self.walk.column_info(column).equality?, column))
+        };
+        key.name.columns.iter().map(column).collect()
+    }
+
+    /// Two columns that each take many values from a join would need a mark for every pair.
+    fn by_key(&self, read: usize, purpose: Purpose) -> Option<Route> {
+        let by = |key: &'static Keyspace| {
+            let mut route = Route { read, key, steps: Vec::new(), tests: Vec::new() };
+            for (equality, column) in self.key_columns(read, key)? {
+                let (step, test) = self.step(column, purpose)?;
+                route.steps.push((equality, step));
+                route.tests.push(test);
+            }
+            Some(route)
+        };
+        self.walk.mentions[read].table.key_marks.iter().filter_map(by).min_by_key(Route::joined_columns)
+    }
+
+    /// While the row that has a value in a unique index stays as it is, no other can come to have that value.
+    fn by_unique_call(&self, read: usize) -> Option<Route> {
+        let mention = &self.walk.mentions[read];
+        let is_unique = |call: &&Call| {
+            let column = self.walk.column_info(call.column);
+            let mut indexes = self.walk.catalog.definitions.unique_calls.iter();
+            call.column.read == read
+                && column.equality.is_some()
+                && indexes.any(|index| {
+                    (&index.table, &index.function, &index.column) == (&mention.info.name, &call.function, &column.name)
+                })
+        };
+        let call = self.calls().find(is_unique)?;
+        let mut keys = mention.table.key_marks.iter();
+        let (key, columns) = keys.find_map(|key| Some((key, self.key_columns(read, key)?)))?;
+        let steps = columns.into_iter().map(|(equality, column)| (equality, Step::OwnRow(column))).collect();
+        Some(Route { read, key, steps, tests: vec![self.call_test(call)] })
+    }
+
+    fn calls(&self) -> impl Iterator<Item = &'w Call> {
+        self.equalities.iter().filter_map(|fact| if let Fact::Call(call) = fact { Some(&**call) } else { None })
+    }
+
+    /// Where the values of `column` come from, and the test that says so.
+    fn step(&self, column: ColumnRef, purpose: Purpose) -> Option<(Step, Template)> {
+        let equal = self.equal_to(column, purpose);
+        let lists = self.equalities.iter().filter_map(|fact| match fact {
+            Fact::Among(column, operands) if equal.contains(column) => Some(operands),
+            _ => None,
+        });
+        if let Some(operands) =
+            lists.min_by_key(|operands| (matches!(operands[..], [Operand::Elements(_)]), operands.len()))
+        {
+            return Some((Step::Operands(operands.clone()), self.among_test(column, operands)));
+        }
+        // A text has the same key as its lower case.
+        let is_lowered = |call: &&Call| {
+            call.function == "lower"
+                && (call.column == column || (purpose == Purpose::Marks && equal.contains(&call.column)))
+                && matches!(self.walk.column_info(column).equality, Some(Equality::Text | Equality::Loose))
+                && self.walk.catalog.definitions.routines.get(&(None, "lower".into())).is_none_or(|own| own.is_compiled)
+        };
+        if let Some(call) = self.calls().find(is_lowered) {
+            return Some((Step::Operands([call.operand.clone()].into()), self.call_test(call)));
+        }
+        let as_written = self.links().filter(|pair| pair.contains(&column));
+        let pairs = as_written.chain(equal.iter().map(|other| [column, *other]));
+        let through = pairs.filter_map(|pair| {
+            let other = pair.into_iter().find(|other| other.read != column.read)?;
+            Some((self.sources.get(&other.read)?, other, pair))
+        });
+        let (source, other, [left, right]) = through.min_by_key(|(source, ..)| source.with_sources().len())?;
+        let sql = format!("{} = {}", self.walk.probed_column(left), self.walk.probed_column(right));
+        Some((Step::Through(source.clone(), other), Template { sql, binds: Vec::new() }))
+    }
+
+    fn links(&self) -> impl Iterator<Item = [ColumnRef; 2]> {
+        self.equalities
+            .iter()
+            .filter_map(|fact| if let Fact::Linked(one, other) = fact { Some([*one, *other]) } else { None })
+    }
+
+    /// `column`, and those that it equals, directly or through others.
+    fn equal_to(&self, column: ColumnRef, purpose: Purpose) -> Vec<ColumnRef> {
+        let is_usable = |pair: &[ColumnRef; 2]| {
+            purpose == Purpose::Marks || pair.iter().all(|one| self.walk.column_info(*one).is_exact)
+        };
+        let mut equal = vec![column];
+        while let Some([one, other]) =
+            self.links().filter(is_usable).find(|[one, other]| equal.contains(one) != equal.contains(other))
+        {
+            equal.push(if equal.contains(&one) { other } else { one });
+        }
+        equal
+    }
+
+    fn among_test(&self, column: ColumnRef, operands: &[Operand]) -> Template {
+        let mut binds = Vec::new();
+        let list = Vec::from_iter(operands.iter().map(|operand| written(operand, &mut binds))).join(", ");
+        let column = self.walk.probed_column(column);
+        let sql = match operands {
+            [Operand::Elements(_)] => format!("{column} = ANY({list})"),
+            [_] => format!("{column} = {list}"),
+            _ => format!("{column} IN ({list})"),
+        };
+        Template { sql, binds }
+    }
+
+    fn call_test(&self, call: &Call) -> Template {
+        let mut binds = Vec::new();
+        // MySQL takes a name in quotes for that of a stored function.
+        let function =
+            if call.function == "lower" { call.function.clone() } else { self.walk.dialect.quote(&call.function) };
+        let operand = written(&call.operand, &mut binds);
+        let value = if call.is_on_both_sides { format!("{function}({operand})") } else { operand };
+        Template { sql: format!("{function}({}) = {value}", self.walk.probed_column(call.column)), binds }
+    }
+}
+
+impl Walk<'_> {
+    /// How a probe names `column`.
+    pub(super) fn probed_column(&self, column: ColumnRef) -> String {
+        format!("t{}.{}", column.read, self.dialect.quote(&self.column_info(column).name))
+    }
+}
+
+/// A literal stays one, since the database gives it the column's type. The parser has refused any backslash.
+fn written(operand: &Operand, binds: &mut Vec<usize>) -> String {
+    match operand {
+        Operand::Literal(Value::Int(number)) => number.to_string(),
+        Operand::Literal(text) => format!("'{}'", text.as_text().unwrap_or_default().replace('\'', "''")),
+        Operand::Bound(position) | Operand::Elements(position) => {
+            binds.push(*position);
+            BIND.into()
+        }
+    }
+}
+
+/// The equalities that hold if `facts` do and the mention at `read` has a row. `None` if they are too many.
+fn equalities_of(facts: &[Fact], read: usize) -> Option<Vec<&Fact>> {
+    let mut equalities = Vec::new();
+    let mut present = BTreeSet::from([read]);
+    let mut waiting = Vec::from_iter(facts);
+    let mut opened = BTreeSet::new();
+    while let Some(place) =
+        waiting.iter().position(|fact| !matches!(fact, Fact::IfPresent(read, _) if !present.contains(read)))
+    {
+        match waiting.remove(place) {
+            Fact::OfWitness(facts) | Fact::IfPresent(_, facts) => {
+                if opened.insert(Arc::as_ptr(facts).addr()) {
+                    waiting.extend(facts.iter());
+                }
+            }
+            equality if equalities.iter().any(|known: &&Fact| is_same_equality(known, equality)) => {}
+            equality => {
+                present.extend(equality.reads());
+                equalities.push(equality);
+            }
+        }
+        if equalities.len() > MOST_FACTS {
+            return None;
+        }
+    }
+    Some(equalities)
+}
+
+/// An inner join's `ON` comes once for each of its tables.
+fn is_same_equality(one: &Fact, other: &Fact) -> bool {
+    match (one, other) {
+        (Fact::Linked(left, right), Fact::Linked(other_left, other_right)) => {
+            (left, right) == (other_left, other_right)
+        }
+        (Fact::Among(column, operands), Fact::Among(other, other_operands)) => {
+            (column, operands) == (other, other_operands)
+        }
+        _ => false,
+    }
+}
