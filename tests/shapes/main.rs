@@ -9,7 +9,9 @@ mod models;
 mod one_database;
 mod parcels;
 mod query_format;
+mod random_joins;
 mod random_queries;
+mod server_queries;
 mod types;
 
 macro_rules! shapes {

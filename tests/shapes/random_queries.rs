@@ -4,7 +4,7 @@ use fastrand::Rng;
 use identity_cache_tests::database::Engine;
 
 /// Each table, with the column that points at its parent.
-const TABLES: [(&str, &str); 3] = [("depots", "region"), ("parcels", "depot_id"), ("scans", "parcel_id")];
+pub const TABLES: [(&str, &str); 3] = [("depots", "region"), ("parcels", "depot_id"), ("scans", "parcel_id")];
 
 /// Some are equal where case is ignored, and some equal a number where text is taken for one.
 const CODES: [&str; 7] = ["a", "A", "b", "1", "01", "2x", DAY];

@@ -44,6 +44,11 @@ impl World {
         (world, conn)
     }
 
+    /// As [`on`](Self::on), with hits in the process. It reads the log only after its own writes.
+    pub fn in_process(script: &str) -> (Self, Conn) {
+        Self::on(script, |builder| builder.in_process(8 << 20).clock(&identity_cache::testing::TestClock::new()))
+    }
+
     pub fn plain(&self) -> Plain {
         let mut plain = Plain::establish(&self.db.url).go().unwrap();
         plain.batch_execute(ENGINE.setup()).go().unwrap();
@@ -85,6 +90,22 @@ impl World {
 #[track_caller]
 pub fn run(conn: &mut Conn, sql: &str) {
     conn.batch_execute(sql).go().unwrap();
+}
+
+#[derive(Debug, PartialEq, diesel::QueryableByName)]
+struct Number {
+    #[diesel(sql_type = diesel::sql_types::Nullable<diesel::sql_types::Integer>)]
+    n: Option<i32>,
+}
+
+/// The column `n` of a query, through the cache. A NULL is -1.
+pub fn numbers(conn: &Conn, sql: &str) -> identity_cache::Result<Vec<i32>> {
+    let rows: Vec<Number> = diesel::sql_query(sql).fetch_cached(conn).go()?;
+    Ok(rows.into_iter().map(|row| row.n.unwrap_or(-1)).collect())
+}
+
+pub fn explained(conn: &Conn, sql: &str) -> String {
+    diesel::sql_query(sql).explain_cached(conn).go().unwrap().to_string()
 }
 
 macro_rules! ids {

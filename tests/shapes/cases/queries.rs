@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use diesel::sql_types::{Bool, Integer, Nullable};
 use diesel::{BoolExpressionMethods, NullableExpressionMethods, sql_query};
-use identity_cache::{Audit, Local, Request};
+use identity_cache::{Audit, Local, QueryRefusal, Request};
 
 use super::super::world::*;
 use crate::parcels::*;
@@ -15,10 +15,6 @@ fn world() -> (World, Conn) {
 
 fn ids_in(conn: &Conn, depot: i32) -> identity_cache::Result<Vec<i32>> {
     parcels::table.filter(parcels::depot_id.eq(depot)).order(parcels::id).select(parcels::id).fetch_cached(conn).go()
-}
-
-fn explained(conn: &Conn, sql: &str) -> String {
-    sql_query(sql).explain_cached(conn).go().unwrap().to_string()
 }
 
 #[test]
@@ -107,6 +103,9 @@ fn an_explanation_names_the_values_that_a_query_is_pinned_to() {
             "SELECT (SELECT count(*) FROM (SELECT id FROM scans) x JOIN depots d ON d.id = x.id) FROM parcels x WHERE x.id = 3",
             "`depots`, or to `parcels` where id = 3, or to `scans`",
         ),
+        ("SELECT 1 FROM parcels WHERE lower(code) = 'a'", "`parcels` where code = \"a\""),
+        ("SELECT 1 FROM parcels WHERE id IN (1, 2, 3, 4, 5)", "`parcels` where id = 1, or to `parcels` where id = 2, or to `parcels` where id = 3, or to `parcels` with 2 more of id"),
+        ("SELECT 1 FROM large_parcels WHERE id = 3", "`parcels` where id = 3"),
         ("WITH own AS (SELECT id AS n FROM parcels WHERE depot_id = 2) SELECT n FROM own", "`parcels` where depot_id = 2"),
     ];
     for (sql, dependencies) in cases {
@@ -133,7 +132,6 @@ fn what_is_not_known_to_be_safe_is_refused_with_its_reason() {
         ("SELECT 1 FROM parcels ORDER BY (SELECT max(id) FROM remarks)", "`remarks`"),
         ("WITH remarks AS (SELECT id FROM remarks) SELECT 1 FROM parcels, remarks", "`remarks`"),
         ("WITH parcels AS (SELECT 1) SELECT 1 FROM parcels", "the name of a table"),
-        ("SELECT 1 FROM large_parcels", "a view"),
         ("SELECT 1 FROM parcels ORDER BY random()", "`random`"),
         ("SELECT count(*) FILTER (WHERE own_function(id)) FROM parcels", ""),
         ("SELECT CURRENT_TIMESTAMP FROM parcels", "`CURRENT_TIMESTAMP`"),
@@ -153,7 +151,7 @@ fn what_is_not_known_to_be_safe_is_refused_with_its_reason() {
     cases.extend(match ENGINE {
         Engine::Postgres => vec![
             ("SELECT 1 FROM parcels WHERE 'now' > DATE '2020-01-01'", "the clock"),
-            ("SELECT 1 FROM parcels WHERE lower(code) % $1", "an operator"),
+            ("SELECT 1 FROM parcels WHERE id OPERATOR(pg_catalog.=) 1", "an operator"),
             ("SELECT code::regclass FROM parcels", "a cast"),
             ("SELECT public.lower(code) FROM parcels", "`public.lower`"),
             ("WITH gone AS (DELETE FROM scans RETURNING id) SELECT id FROM gone", "one `SELECT`"),
@@ -232,6 +230,33 @@ fn an_uncached_query_is_answered_with_one_warning_that_holds_no_value() {
     let [warning] = &warnings[..] else { panic!("{warnings:?}") };
     assert!(warning.contains("#[identity_cache(queries)]") && warning.contains("id = ? OR ? = ?"), "{warning}");
     assert!(!warning.contains("471") && !warning.contains("hunter"), "{warning}");
+}
+
+#[test]
+fn a_query_on_a_secret_column_is_kept_only_in_the_process_and_says_so_where_it_is_not() {
+    let pins = || couriers::table.select(couriers::pin);
+    let (w, conn) = world();
+    let warnings = logs::warnings(|| drop(w.reads(&[1, 1], || pins().fetch_cached::<String>(&conn).go())));
+    assert!(matches!(&warnings[..], [only] if only.contains("(secret)")), "{warnings:?}");
+    assert_eq!(pins().explain_cached(&conn).go().unwrap().refusal(), Some(QueryRefusal::Secret));
+    let report = identity_cache::capture::check(&w.cache, &mut w.plain()).go().unwrap().to_string();
+    assert!(report.contains("a secret column of `couriers`"), "{report}");
+
+    let (w, conn) = World::in_process(&parcel_script(ENGINE));
+    assert!(pins().explain_cached(&conn).go().unwrap().is_cached());
+    assert_eq!(w.reads(&[1, 0], || pins().fetch_cached::<String>(&conn).go()), ["secret"]);
+    assert_eq!(w.cache.stats().fills, 0);
+}
+
+#[test]
+fn a_source_that_reads_past_the_cache_gives_its_reason() {
+    let (w, mut conn) = world();
+    let refusal = |conn: &Conn| parcels::table.explain_cached(conn).go().unwrap().refusal();
+    w.cache.set_reads_enabled(false);
+    assert_eq!(refusal(&conn), Some(QueryRefusal::ReadsDisabled));
+    w.cache.set_reads_enabled(true);
+    run(&mut conn, "BEGIN");
+    assert_eq!(refusal(&conn), Some(QueryRefusal::Session));
 }
 
 #[test]
@@ -335,7 +360,8 @@ fn a_result_past_the_limit_of_rows_is_served_whole_from_the_database() {
         move || sql_query(&sql)
     };
     assert_eq!(w.reads(&[1, 0], || Ok(pairs(100)().fetch_cached::<Parcel>(&conn).go()?.len())), 10_000);
-    assert_eq!(w.reads(&[1, 1], || Ok(pairs(101)().fetch_cached::<Parcel>(&conn).go()?.len())), 10_100);
+    let warnings = logs::warnings(|| assert_eq!(w.reads(&[1, 1], || Ok(pairs(101)().fetch_cached::<Parcel>(&conn).go()?.len())), 10_100));
+    assert!(matches!(&warnings[..], [only] if only.contains("(result_too_large)") && only.contains("more than 10000 rows")), "{warnings:?}");
     let loaded = w.queries(1, || caching_queries(&mut conn, |conn| Ok(pairs(101)().load::<Parcel>(conn).go()?)));
     assert_eq!(loaded.len(), 10_100);
 }

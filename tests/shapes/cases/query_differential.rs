@@ -5,6 +5,7 @@ use diesel::sql_types::{Date, Double, Integer, Nullable, Numeric, Text};
 
 use super::super::world::*;
 use crate::parcels::parcel_script;
+use crate::random_joins::{JoinGenerator, join_script};
 use crate::random_queries::{Bound, DAY, Generator, RandomQuery};
 
 const QUERIES: usize = 120;
@@ -45,6 +46,9 @@ fn compare(script: &str, queries: &[RandomQuery], writes: &[String]) -> (usize, 
     let in_process = Conn::new(w.plain(), kept.clone()).go().unwrap();
     let mut plain = w.plain();
     let explanations = Vec::from_iter(queries.iter().map(|query| boxed(query).explain_cached(&conn).go().unwrap()));
+    for (query, refused) in queries.iter().zip(&explanations).filter(|(_, one)| !one.is_cached()) {
+        println!("{refused}: {query:?}");
+    }
     for write in [&"SELECT 1".into()].into_iter().chain(writes) {
         run(&mut conn, write);
         kept.catch_up_to(identity_cache::Position::current(&conn).go().unwrap());
@@ -69,6 +73,17 @@ fn every_cached_answer_is_the_databases() {
         let queries = [(); QUERIES].map(|()| generator.query());
         let (cached, narrowed) = compare(&parcel_script(ENGINE), &queries, &[(); WRITES].map(|()| generator.write()));
         assert!(cached == QUERIES && narrowed > QUERIES / 4, "{cached} cached, {narrowed} narrowed");
+    }
+}
+
+#[test]
+fn no_join_subquery_or_view_is_followed_to_too_few_rows() {
+    for seed in seeds() {
+        println!("seed {seed}");
+        let (mut joins, mut generator) = (JoinGenerator::new(seed, ENGINE), Generator::new(seed, ENGINE));
+        let queries = [(); QUERIES].map(|()| joins.query());
+        let (cached, narrowed) = compare(&join_script(ENGINE), &queries, &[(); WRITES].map(|()| generator.write()));
+        assert!(cached == QUERIES && narrowed > QUERIES / 2, "{cached} cached, {narrowed} narrowed");
     }
 }
 
