@@ -34,6 +34,18 @@ hit   0 queries  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
 }
 
 #[test]
+fn the_blog_keeps_its_queries_through_a_strangers_write_with_no_model() {
+    let expected = "\
+at first                     article: miss Hello, by one who writes   feed: miss Hello
+again                        article: hit  Hello, by one who writes   feed: hit  Hello
+a stranger changes their bio article: hit  Hello, by one who writes   feed: hit  Hello
+the author changes theirs    article: miss Hello, by one who edits    feed: hit  Hello
+the reader follows another   article: hit  Hello, by one who edits    feed: miss Elsewhere, Hello
+";
+    assert_eq!(output(&mut example("blog")), expected);
+}
+
+#[test]
 fn the_chinook_tour_finds_no_mismatch() {
     let (db, store) = (Database::empty(Engine::Postgres), Server::memcached(&[]));
     db.run(identity_cache_test_servers::CHINOOK_SHAPE);
