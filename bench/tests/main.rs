@@ -1,4 +1,4 @@
-//! A short soak, and what the local tier promises about memory.
+//! A short soak, a short run of Lobsters, and what the local tier promises about memory.
 
 use std::process::Command;
 use std::time::Duration;
@@ -14,6 +14,12 @@ fn a_short_soak_finds_stale_reads_only_in_the_naive_cache() {
     let output = Command::new(env!("CARGO_BIN_EXE_soak")).args(["10000", "1"]).output().unwrap();
     let text = [output.stdout, output.stderr].concat();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&text));
+}
+
+#[test]
+fn every_query_of_lobsters_is_cached_and_gives_the_databases_answer() {
+    let output = Command::new(env!("CARGO_BIN_EXE_lobsters")).args(["600", "1"]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
 }
 
 #[test]
