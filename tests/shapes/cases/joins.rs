@@ -124,3 +124,17 @@ fn the_audit_finds_a_join_whose_expiry_never_came() {
     assert_eq!(audit.run(&conn).go().unwrap().stale.len(), 1);
     assert_eq!(numbers(&conn, CHAIN).unwrap(), [4]);
 }
+
+#[test]
+fn a_function_that_holds_for_the_nulls_of_an_outer_join_pins_nothing() {
+    let (_w, mut conn) = world();
+    let is_missing = match ENGINE {
+        Engine::Postgres => "concat(p.id) = ''",
+        Engine::Mysql => "isnull(p.id) = 1",
+        Engine::Sqlite => "typeof(p.id) = 'null'",
+    };
+    let sql = format!("SELECT d.id AS n FROM depots d LEFT JOIN parcels p ON p.depot_id = d.id AND p.id = 1 WHERE {is_missing} ORDER BY 1");
+    assert_eq!(numbers(&conn, &sql).unwrap(), [2, 3]);
+    run(&mut conn, "INSERT INTO depots (id) VALUES (4)");
+    assert_eq!(numbers(&conn, &sql).unwrap(), [2, 3, 4]);
+}

@@ -9,7 +9,7 @@ use sqlparser::ast::{
 
 use super::conditions::Condition;
 use super::from::From;
-use super::names::{Columns, Context, NameScope};
+use super::names::{Context, Item, NameScope};
 use super::output::Output;
 use super::refusal::require;
 use super::{Block, Refusal, Walk};
@@ -190,10 +190,8 @@ impl Walk<'_> {
                 if keeps_name { self.output(expr, context) } else { self.expression(expr, context) }
             }
             SelectItem::Wildcard(options) => {
-                for item in scope.items {
-                    if let Columns::OfTable(read) = item.columns {
-                        self.mentions[read].is_read_whole = true;
-                    }
+                for read in scope.items.iter().filter_map(Item::table) {
+                    self.mentions[read].is_read_whole = true;
                 }
                 require(options.to_string().is_empty(), "a wildcard")
             }

@@ -35,6 +35,8 @@ pub(in crate::query) enum Operand {
 #[derive(Clone)]
 pub(super) struct Call {
     pub(super) function: String,
+    /// It is the database's own `lower`.
+    pub(super) is_lower: bool,
     pub(super) column: ColumnRef,
     pub(super) operand: Operand,
     pub(super) is_on_both_sides: bool,
@@ -190,8 +192,17 @@ impl Walk<'_> {
     fn call(&self, of_column: &Expr, value: &Expr, scope: &NameScope<'_>) -> Option<Fact> {
         let (function, column) = self.as_call(of_column)?;
         let argument = self.as_call(value).filter(|(other, _)| *other == function).map(|(_, argument)| argument);
+        let column = self.as_column(column, Some(scope))?;
+        let is_built_in =
+            self.catalog.definitions.routines.get(&(None, function.clone())).is_none_or(|own| own.is_compiled);
+        let is_lower = function == "lower" && is_built_in;
+        // Another function may make a value of NULL, and so hold for a row that an outer join has padded.
+        if !is_lower && (!scope.has_table(column.read) || self.mentions[column.read].may_be_padded) {
+            return None;
+        }
         Some(Fact::Call(Box::new(Call {
-            column: self.as_column(column, Some(scope))?,
+            column,
+            is_lower,
             operand: self.as_operand(argument.unwrap_or(value))?,
             is_on_both_sides: argument.is_some(),
             function,

@@ -114,6 +114,14 @@ impl<'a> Walk<'a> {
                 JoinOperator::FullOuter(constraint) => (constraint, first..first),
                 _ => return Err(Refusal::Unsupported("a join")),
             };
+            let padded = match join_operator {
+                JoinOperator::FullOuter(_) => first..end,
+                _ if filtered == (first..end) => first..first,
+                _ => filtered.clone(),
+            };
+            for read in from.items[padded].iter().filter_map(Item::table) {
+                self.mentions[read].may_be_padded = true;
+            }
             match constraint {
                 JoinConstraint::On(on) => from.joins.push(Joined { items: first..end, on, filtered }),
                 JoinConstraint::Using(_) | JoinConstraint::Natural => from.merges_columns = true,
@@ -273,7 +281,15 @@ impl<'a> Walk<'a> {
             }
             (Some((table, Some(info))), _) => {
                 let filters = Condition::always();
-                self.mentions.push(Mention { table, info, block, filters, is_superseded: false, is_read_whole: false });
+                self.mentions.push(Mention {
+                    table,
+                    info,
+                    block,
+                    filters,
+                    is_superseded: false,
+                    is_read_whole: false,
+                    may_be_padded: false,
+                });
                 Ok(Columns::OfTable(self.mentions.len() - 1))
             }
         }

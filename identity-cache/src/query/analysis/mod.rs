@@ -68,6 +68,8 @@ struct Mention<'a> {
     /// It is in the definition of a `WITH` query, which has been walked again where it is used.
     is_superseded: bool,
     is_read_whole: bool,
+    /// An outer join may put NULLs in the place of its row.
+    may_be_padded: bool,
 }
 
 /// One `SELECT`.

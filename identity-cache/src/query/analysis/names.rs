@@ -18,6 +18,13 @@ pub(super) struct Item {
     pub(super) columns: Columns,
 }
 
+impl Item {
+    /// Its place in [`Walk::mentions`], if it is a table.
+    pub(super) fn table(&self) -> Option<usize> {
+        if let Columns::OfTable(read) = self.columns { Some(read) } else { None }
+    }
+}
+
 pub(super) enum Columns {
     /// Those of the mention at this place in [`Walk::mentions`].
     OfTable(usize),
@@ -43,7 +50,7 @@ impl NameScope<'_> {
 
     /// Whether the mention at `read` is itself an item, here or further out, and not behind a subquery.
     pub(super) fn has_table(&self, read: usize) -> bool {
-        self.items.iter().any(|item| matches!(item.columns, Columns::OfTable(own) if own == read))
+        self.items.iter().any(|item| item.table() == Some(read))
             || self.outer.is_some_and(|outer| outer.has_table(read))
     }
 }

@@ -166,10 +166,9 @@ impl<'w> Search<'w> {
         }
         // A text has the same key as its lower case.
         let is_lowered = |call: &&Call| {
-            call.function == "lower"
+            call.is_lower
                 && (call.column == column || (purpose == Purpose::Marks && equal.contains(&call.column)))
                 && matches!(self.walk.column_info(column).equality, Some(Equality::Text | Equality::Loose))
-                && self.walk.catalog.definitions.routines.get(&(None, "lower".into())).is_none_or(|own| own.is_compiled)
         };
         if let Some(call) = self.calls().find(is_lowered) {
             return Some((Step::Operands([call.operand.clone()].into()), self.call_test(call)));
@@ -220,8 +219,7 @@ impl<'w> Search<'w> {
     fn call_test(&self, call: &Call) -> Template {
         let mut binds = Vec::new();
         // MySQL takes a name in quotes for that of a stored function.
-        let function =
-            if call.function == "lower" { call.function.clone() } else { self.walk.dialect.quote(&call.function) };
+        let function = if call.is_lower { call.function.clone() } else { self.walk.dialect.quote(&call.function) };
         let operand = written(&call.operand, &mut binds);
         let value = if call.is_on_both_sides { format!("{function}({operand})") } else { operand };
         Template { sql: format!("{function}({}) = {value}", self.walk.probed_column(call.column)), binds }
