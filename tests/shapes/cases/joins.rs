@@ -138,3 +138,16 @@ fn a_function_that_holds_for_the_nulls_of_an_outer_join_pins_nothing() {
     run(&mut conn, "INSERT INTO depots (id) VALUES (4)");
     assert_eq!(numbers(&conn, &sql).unwrap(), [2, 3, 4]);
 }
+
+#[test]
+fn a_long_chain_of_with_queries_is_analyzed_and_one_that_doubles_is_refused() {
+    let (_w, conn) = world();
+    let chain = |length: usize, step: fn(usize) -> String| {
+        let steps = Vec::from_iter((1..=length).map(|nth| format!("w{nth} AS ({})", step(nth)))).join(", ");
+        format!("WITH w0 AS (SELECT id AS k FROM depots), {steps} SELECT (SELECT max(id) FROM scans) FROM w{length} WHERE k = 1")
+    };
+    let joining = |nth| format!("SELECT v.*, p.size AS c{nth} FROM w{} v JOIN parcels p ON p.id = v.k", nth - 1);
+    assert!(explained(&conn, &chain(14, joining)).contains("`parcels` where id = 1"));
+    let doubling = |nth| format!("SELECT a.k FROM w{0} a, w{0} b", nth - 1);
+    assert!(explained(&conn, &chain(40, doubling)).contains("too deeply"));
+}

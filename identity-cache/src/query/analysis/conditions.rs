@@ -4,7 +4,7 @@
 //! a range or `IS NULL`, counts as true. So a row that passes the real condition passes the weakened one, and no
 //! equality holds for NULL.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -67,9 +67,16 @@ impl Fact {
         columns.into_iter().flatten().map(|column| column.read)
     }
 
-    /// What is left of it, once nothing is said of `mentions`.
-    fn without(&self, mentions: &Range<usize>) -> Option<Self> {
-        let rest = |facts: &[Self]| facts.iter().filter_map(|fact| fact.without(mentions)).collect();
+    /// What is left of it, once nothing is said of `mentions`. Facts share their lists, so `done` keeps what is left of each.
+    fn without(&self, mentions: &Range<usize>, done: &mut HashMap<usize, Arc<[Self]>>) -> Option<Self> {
+        let mut rest = |facts: &Arc<[Self]>| {
+            let address = Arc::as_ptr(facts).addr();
+            done.get(&address).cloned().unwrap_or_else(|| {
+                let rest: Arc<[Self]> = facts.iter().filter_map(|fact| fact.without(mentions, done)).collect();
+                done.insert(address, rest.clone());
+                rest
+            })
+        };
         match self {
             Self::OfWitness(facts) => Some(Self::OfWitness(rest(facts))),
             Self::IfPresent(read, facts) => (!mentions.contains(read)).then(|| Self::IfPresent(*read, rest(facts))),
@@ -116,7 +123,10 @@ impl Condition {
     }
 
     pub(super) fn without(&self, mentions: &Range<usize>) -> Self {
-        Self(self.0.iter().map(|facts| facts.iter().filter_map(|fact| fact.without(mentions)).collect()).collect())
+        let done = &mut HashMap::new();
+        Self(
+            self.0.iter().map(|facts| facts.iter().filter_map(|fact| fact.without(mentions, done)).collect()).collect(),
+        )
     }
 }
 

@@ -50,12 +50,16 @@ impl Route {
     }
 
     /// This route, and those that it leads through.
-    pub(super) fn with_sources(&self) -> Vec<&Self> {
-        let sources = self.steps.iter().flat_map(|(_, step)| match step {
-            Step::Through(source, _) => source.with_sources(),
-            _ => Vec::new(),
-        });
-        let by_read: BTreeMap<_, _> = sources.chain([self]).map(|route| (route.read, route)).collect();
+    pub(super) fn with_sources<'r>(&'r self) -> Vec<&'r Self> {
+        let mut by_read = BTreeMap::new();
+        let mut to_visit = vec![self];
+        while let Some(route) = to_visit.pop() {
+            if by_read.insert(route.read, route).is_none() {
+                let source =
+                    |(_, step): &'r (_, Step)| if let Step::Through(source, _) = step { Some(&**source) } else { None };
+                to_visit.extend(route.steps.iter().filter_map(source));
+            }
+        }
         by_read.into_values().collect()
     }
 }
