@@ -169,6 +169,19 @@ fn a_materialized_view_is_cached_only_for_an_age() {
         assert_eq!(query().cache_for(year).fetch_cached::<Row>(&conn).unwrap().len(), 2);
     }
     assert_eq!(stage.cache.stats().hits, 1);
+
+    let secret = capture::Table::new("crates").secret(["name"]);
+    capture::install_tables(&mut PgConnection::establish(&stage.db.url).unwrap(), [secret]).unwrap();
+    let explanation = query().cache_for(year).explain_cached(&stage.connect::<PgConnection>()).unwrap();
+    assert_eq!(explanation.refusal(), Some(QueryRefusal::Secret));
+}
+
+#[test]
+fn a_models_secret_holds_for_its_table_under_another_spelling() {
+    let stage = Stage::new(Engine::Sqlite, &crate::parcels::parcel_script(Engine::Sqlite));
+    capture::install_tables(&mut SqliteConnection::establish(&stage.db.url).unwrap(), ["main.Couriers"]).unwrap();
+    let report = capture::check(&stage.cache, &mut SqliteConnection::establish(&stage.db.url).unwrap()).unwrap();
+    assert!(report.to_string().contains("a secret column of `main.Couriers`"), "{report}");
 }
 
 #[test]

@@ -24,7 +24,8 @@ pub(crate) struct View {
 pub(crate) enum ViewBody {
     /// Its `SELECT`, or on SQLite its `CREATE VIEW`.
     Sql(String),
-    Materialized,
+    /// It has the names of the tables that it is made from.
+    Materialized(Vec<String>),
     /// This role may not select it, or may not see its definition.
     Closed,
 }

@@ -44,6 +44,8 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) is_on_standby: bool,
     /// The connection is inside a transaction of the application's.
     pub(crate) is_in_transaction: bool,
+    /// Nothing that this inspection has found so far keeps all queries out of the cache.
+    pub(crate) caches_queries: bool,
     /// The database will be checked as time passes.
     pub(crate) is_rechecked: bool,
 }
@@ -59,6 +61,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
         let listed = self.read_named_tables().await?;
         self.registry = listed.registry;
+        self.caches_queries = !listed.is_unusable;
         let baseline = self.take_baseline(listed.version).await?;
         if verifies_capture {
             let mut verification = self.verify_capture(opening).await?;
@@ -202,7 +205,8 @@ impl<DB: Backend> Inspector<'_, DB> {
     }
 
     async fn findings_of(&mut self, tables: &Tables, capture: Option<&Verification>) -> Result<(Findings, Reasons)> {
-        let query_tables = QueryCatalog::tables_among(self.registry, tables);
+        let mut query_tables = QueryCatalog::tables_among(self.registry, tables);
+        query_tables.retain(|_, _| self.caches_queries);
         let mut definitions = Definitions::default();
         if cfg!(feature = "queries") && !query_tables.is_empty() {
             let names = Vec::from_iter(query_tables.values().map(|table| table.name.clone()));

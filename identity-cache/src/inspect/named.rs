@@ -14,11 +14,13 @@ pub(crate) struct Listed {
     pub(crate) registry: &'static Registry,
     /// As [`Stamp::named`](crate::dialect::Stamp::named). `None` if the database has no place for the list.
     pub(crate) version: Option<u64>,
+    /// The list cannot be used. It may call any column secret, so no query is cached.
+    pub(crate) is_unusable: bool,
 }
 
 impl Listed {
     pub(crate) fn models_only() -> Self {
-        Self { registry: Registry::of_models(), version: None }
+        Self { registry: Registry::of_models(), version: None, is_unusable: false }
     }
 
     pub(crate) async fn read(db: &mut dyn Executor, dialect: &dyn Dialect, warnings: &Warnings) -> Result<Self> {
@@ -28,13 +30,14 @@ impl Listed {
         let text = installation::read_list(db, PLANS).await?;
         let version = text.get(..VERSION_DIGITS).and_then(|digits| u64::from_str_radix(digits, 16).ok());
         let registry = NamedTables::from_text(&text).ok_or(LATER_LIST).and_then(|named| {
-            Registry::with_named(&named).ok_or("this process has met too many different lists of them")
+            Registry::with_named(&named).ok_or("this process has met too many different lists of named tables")
         });
+        let is_unusable = registry.is_err();
         let registry = registry.unwrap_or_else(|why| {
-            warnings.once(format!("queries on named tables are read from the database: {why}"));
+            warnings.once(format!("queries are read from the database: {why}"));
             Registry::of_models()
         });
-        Ok(Self { registry, version: Some(version.unwrap_or(0)) })
+        Ok(Self { registry, version: Some(version.unwrap_or(0)), is_unusable })
     }
 }
 

@@ -38,7 +38,13 @@ pub(super) fn secret_fields<'a>(
     all_models: &'a [&'static Description],
     table: &'a TableName,
 ) -> impl Iterator<Item = &'static str> + 'a {
-    let fields = all_models.iter().filter(|model| model.schema().table == *table).flat_map(|model| model.fields);
+    // One table can be spelled with its schema and without, and on some databases in either case.
+    let may_be_same = move |other: &TableName| {
+        other.name.eq_ignore_ascii_case(&table.name)
+            && other.schema.as_ref().zip(table.schema.as_ref()).is_none_or(|(one, other)| one == other)
+    };
+    let fields =
+        all_models.iter().filter(move |model| may_be_same(&model.schema().table)).flat_map(|model| model.fields);
     fields.filter(|field| field.is_secret).map(|field| field.column)
 }
 

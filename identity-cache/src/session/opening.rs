@@ -251,6 +251,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             home,
             is_for_replica: cache.is_for_replica(),
             is_on_standby: self.session.is_on_standby(),
+            caches_queries: true,
             is_rechecked: cache.is_rechecked(DB::DIALECT),
         }
     }

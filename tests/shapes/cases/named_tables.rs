@@ -69,7 +69,7 @@ fn a_secret_column_is_in_no_key_and_stays_secret_when_its_table_is_named_again()
     name(&w, [Table::new("writers").secret(["token"])]).unwrap();
     name(&w, ["writers"]).unwrap();
     let conn = w.conn_on(&w.cache);
-    for sql in ["SELECT * FROM writers", "SELECT id FROM writers WHERE token = 'x'", "SELECT w.* FROM writers w"] {
+    for sql in ["SELECT * FROM writers", "SELECT id FROM writers WHERE token = 'x'", "SELECT w.* FROM writers w", "SELECT id FROM (SELECT 'x' AS token) q JOIN writers USING (token)", "SELECT id FROM (SELECT 'x' AS n) q NATURAL JOIN writers"] {
         assert!(explained(&conn, sql).contains("secret"), "{sql}");
     }
     assert!(explained(&conn, "SELECT * FROM (SELECT id, nick FROM writers) w").starts_with("cached"));
@@ -158,4 +158,13 @@ fn a_temporary_table_does_not_pass_for_a_named_one() {
     assert_eq!(numbers(&conn, ids).unwrap().len(), 2);
     // MySQL does not list a session's temporary tables.
     assert_eq!(numbers(&shadowed, ids).unwrap().is_empty(), ENGINE != Engine::Mysql);
+}
+
+#[test]
+fn a_list_from_a_later_release_is_left_alone_and_no_query_is_cached_beside_it() {
+    let (w, _) = World::on(&crate::parcels::parcel_script(ENGINE), |builder| builder);
+    name(&w, ["remarks"]).unwrap();
+    w.db.run("UPDATE identity_cache_plans SET body = replace(body, '\"format\":1', '\"format\":2') WHERE id = '+tables'");
+    assert!(name(&w, ["scans"]).unwrap_err().to_string().contains("later release"));
+    assert!(explained(&w.conn_on(&w.cache), "SELECT 1 FROM parcels").starts_with("not cached"));
 }

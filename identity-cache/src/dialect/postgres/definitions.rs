@@ -45,7 +45,8 @@ const ROUTINES: &str = "
     FROM code c JOIN pg_namespace n ON n.oid = c.schema JOIN pg_language g ON g.oid = c.prolang
     LEFT JOIN built_in b ON b.name = c.name WHERE c.is_own GROUP BY 1, 2";
 
-/// Follows `wanted(ids)`. It lists the materialized views near those tables, and the views over either. `$may_wait`
+/// Follows `wanted(ids)`. It lists the materialized views on the search path or in the schemas of those
+/// tables, and the views over any of these. `$may_wait`
 /// is evaluated before each definition is printed, which locks its tables.
 ///
 /// A view can be selected only while its owner may select what it reads.
@@ -64,7 +65,12 @@ const VIEWS: &str = "
              AND CASE WHEN d.refclassid = 'pg_class'::regclass THEN NOT has_table_privilege(c.relowner, d.refobjid, 'SELECT') END)
              THEN 'closed'
            ELSE 'view' END,
-      CASE WHEN c.relkind = 'v' THEN CASE WHEN $may_wait THEN pg_get_viewdef(c.oid) END END, r.oid || ':' || r.xmin,
+      CASE WHEN c.relkind = 'v' THEN CASE WHEN $may_wait THEN pg_get_viewdef(c.oid) END ELSE (
+        WITH RECURSIVE below(id) AS (
+          SELECT c.oid UNION SELECT d.refobjid FROM below JOIN pg_rewrite w ON w.ev_class = below.id
+          JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid AND d.refclassid = 'pg_class'::regclass)
+        SELECT json_agg(relname ORDER BY relname)::text FROM pg_class WHERE oid = ANY(ARRAY(SELECT id FROM below))) END,
+      r.oid || ':' || r.xmin,
       (SELECT json_agg(attname ORDER BY attnum)::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0)
     FROM above JOIN pg_class c ON c.oid = id AND c.relkind IN ('v', 'm') JOIN pg_namespace n ON n.oid = c.relnamespace
     JOIN pg_rewrite r ON r.ev_class = c.oid AND r.rulename = '_RETURN'
@@ -105,7 +111,7 @@ pub(super) async fn read(
                 continue;
             }
             "view" => ViewBody::Sql(sql),
-            "materialized" => ViewBody::Materialized,
+            "materialized" => ViewBody::Materialized(serde_json::from_str(&sql).unwrap_or_default()),
             _ => ViewBody::Closed,
         };
         let columns = serde_json::from_str(&columns).unwrap_or_default();

@@ -124,7 +124,18 @@ impl<'a> Walk<'a> {
             }
             match constraint {
                 JoinConstraint::On(on) => from.joins.push(Joined { items: first..end, on, filtered }),
-                JoinConstraint::Using(_) | JoinConstraint::Natural => from.merges_columns = true,
+                JoinConstraint::Using(names) => {
+                    from.merges_columns = true;
+                    for name in names {
+                        self.used_names.insert(self.table_name(name)?.name);
+                    }
+                }
+                JoinConstraint::Natural => {
+                    from.merges_columns = true;
+                    for read in from.items[first..end].iter().filter_map(Item::table) {
+                        self.mentions[read].is_read_whole = true;
+                    }
+                }
                 JoinConstraint::None => {}
                 JoinConstraint::UsingAlias(..) => return Err(Refusal::Unsupported("a join")),
             }
@@ -301,7 +312,7 @@ impl<'a> Walk<'a> {
         self.defined_names.extend(view.columns.iter().cloned());
         let sql = match &view.body {
             ViewBody::Sql(sql) => sql,
-            ViewBody::Materialized => {
+            ViewBody::Materialized(_) => {
                 self.note_ageing(Refusal::Materialized(name.clone()));
                 return Ok(Columns::Unknown);
             }

@@ -148,7 +148,7 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryC
 
 impl Walk<'_> {
     fn finish(mut self) -> Result<Reads, Refusal> {
-        let materialized_view = self.views.iter().find(|view| view.body == ViewBody::Materialized);
+        let materialized_view = self.views.iter().find(|view| matches!(view.body, ViewBody::Materialized(_)));
         let materialized_view = materialized_view.map(|view| view.name.clone());
         if self.mentions.is_empty() && materialized_view.is_none() {
             return Err(Refusal::NoTable);
@@ -216,12 +216,15 @@ impl Walk<'_> {
             let mut secrets = registry.query_tables().iter().filter(is_same).flat_map(|table| &table.secret_columns);
             secrets.any(|column| self.reads_column(mention, column))
         };
-        // A materialized view is not followed, so its columns are known only by their names.
+        let has_secrets = |name: &String| {
+            let mut tables = registry.query_tables().iter().filter(|table| table.name.name == *name);
+            tables.any(|table| !table.secret_columns.is_empty())
+                || registry.secret_fields(&TableName { schema: None, name: name.clone() }).next().is_some()
+        };
+        // A materialized view is not followed, so it may hold any column of its tables.
         let of_view = |view: &&View| {
-            let mut all_secrets = registry.query_tables().iter().flat_map(|table| &table.secret_columns);
-            let unqualified = TableName { schema: None, name: view.name.name.clone() };
-            [&view.name, &unqualified].into_iter().any(|name| registry.secret_fields(name).next().is_some())
-                || (view.body == ViewBody::Materialized && all_secrets.any(|secret| view.columns.contains(secret)))
+            has_secrets(&view.name.name)
+                || matches!(&view.body, ViewBody::Materialized(tables) if tables.iter().any(has_secrets))
         };
         self.mentions.iter().any(of_table) || self.views.iter().any(of_view)
     }
