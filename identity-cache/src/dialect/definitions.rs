@@ -14,7 +14,7 @@ pub(crate) struct View {
     /// A statement can name it without its schema.
     pub(crate) is_visible: bool,
     pub(crate) body: ViewBody,
-    /// The names of its columns, where its query may not give them all.
+    /// The names of its columns, in order. Empty where its `CREATE VIEW` gives them.
     pub(crate) columns: Vec<String>,
     /// Changes when it is replaced, even by the same text. Empty where the database does not tell.
     pub(crate) version: String,

@@ -19,10 +19,20 @@ pub(super) async fn read(db: &mut dyn Executor, tables: &[TableName]) -> QueryRe
         let views = format!(
             "SELECT table_name, view_definition FROM information_schema.views WHERE table_schema = {quoted} ORDER BY 1"
         );
-        for [name, sql] in db.texts(&views).await? {
+        let views: Vec<[String; 2]> = db.texts(&views).await?;
+        // MySQL keeps a view's own list of columns apart from its query.
+        let listed = Vec::from_iter(views.iter().map(|[name, _]| Mysql.literal(name))).join(", ");
+        let listing = format!(
+            "SELECT table_name, column_name FROM information_schema.columns
+             WHERE table_schema = {quoted} AND table_name IN ({listed}) ORDER BY ordinal_position"
+        );
+        let all_columns: Vec<[String; 2]> = if views.is_empty() { Vec::new() } else { db.texts(&listing).await? };
+        for [name, sql] in views {
+            let columns =
+                all_columns.iter().filter(|[view, _]| *view == name).map(|[_, column]| column.clone()).collect();
             let name = TableName { schema: Some(schema.clone()), name };
             let body = if sql.is_empty() { ViewBody::Closed } else { ViewBody::Sql(sql) };
-            definitions.views.push(View { name, is_visible, body, columns: Vec::new(), version: String::new() });
+            definitions.views.push(View { name, is_visible, body, columns, version: String::new() });
         }
         let functions = format!(
             "SELECT routine_name, is_deterministic, sql_data_access, routine_definition, UNIX_TIMESTAMP(last_altered)

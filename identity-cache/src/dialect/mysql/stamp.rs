@@ -34,7 +34,8 @@ const POSITION: &str = "(SELECT variable_value FROM /*M! information_schema.glob
     WHERE variable_name IN ('Innodb_lsn_current', 'Innodb_redo_log_current_lsn') LIMIT 1)";
 
 pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName], named: &str) -> QueryResult<StampQuery> {
-    let [current] = db.text_row("SELECT DATABASE() LIMIT 1").await?;
+    let [current, version] = db.text_row("SELECT DATABASE(), VERSION() LIMIT 1").await?;
+    let is_mariadb = version.contains("MariaDB");
     let mut by_schema: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for table in tables {
         by_schema.entry(table.schema.as_ref().unwrap_or(&current)).or_default().push(&table.name);
@@ -58,7 +59,13 @@ pub(super) async fn query(db: &mut dyn Executor, tables: &[TableName], named: &s
         let routines = format!("FROM information_schema.routines WHERE routine_schema = {quoted}");
         add("routine_name, UNIX_TIMESTAMP(last_altered)", routines);
         if cfg!(feature = "queries") {
-            add("table_name, view_definition", format!("FROM information_schema.views WHERE table_schema = {quoted}"));
+            let views = format!("FROM information_schema.views WHERE table_schema = {quoted}");
+            add("table_name, view_definition", views);
+            // MySQL keeps a view's list of columns apart, and shows when the view was made.
+            let views = format!("FROM information_schema.tables WHERE table_schema = {quoted} AND table_type = 'VIEW'");
+            if !is_mariadb {
+                add("table_name, UNIX_TIMESTAMP(create_time)", views);
+            }
         }
         if let Some(storage) = &storage {
             add("name, table_id", storage.rows_of(schema, names.into_iter()));

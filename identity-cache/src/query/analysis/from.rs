@@ -322,7 +322,8 @@ impl<'a> Walk<'a> {
         };
         let (query, column_names) = parse::parse_view(sql, self.dialect.grammar())
             .map_err(|_| Refusal::View(name.clone(), "its definition has syntax that the cache does not understand"))?;
-        let column_names = Vec::from_iter(column_names.iter().map(|name| self.normalize(name)));
+        let column_names = column_names.iter().map(|name| self.normalize(name)).chain(view.columns.iter().cloned());
+        let column_names = Vec::from_iter(column_names);
         self.defined_names.extend(column_names.iter().cloned());
         let outer_view = self.open_view.replace(&view.name);
         let output = self.stand_in(&query, 0, block)?;

@@ -169,7 +169,7 @@ impl Walk<'_> {
             }
         }
         let (tables, probes) = self.pin_tables();
-        let views = self.views.iter().map(|view| format!("{} {:?}", view.version, view.body));
+        let views = self.views.iter().map(|view| format!("{} {:?} {:?}", view.version, view.body, view.columns));
         let code = self.routines.iter().map(|version| format!("{version} {}", self.catalog.definitions.code_version));
         Ok(Reads {
             has_secret: self.reads_secret(),
