@@ -72,6 +72,8 @@ fn explain<C: Driver>(conn: &CachedConnection<C>, sql: &str) -> QueryExplanation
 fn what_the_catalog_calls_immutable_is_cached_and_nothing_else() {
     let stage = Stage::postgres(
         "CREATE FUNCTION counted(text) RETURNS text STABLE LANGUAGE sql AS $$ SELECT count(*)::text FROM crates $$;
+         CREATE FUNCTION dated(text, date DEFAULT current_date) RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT $1 $$;
+         CREATE FUNCTION padded(text, int DEFAULT 9) RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT lpad($1, $2) $$;
          CREATE FUNCTION random(text) RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT $1 $$;
          CREATE FUNCTION glued(text, text) RETURNS text IMMUTABLE LANGUAGE sql AS $$ SELECT concat($1, $2) $$;
          CREATE FUNCTION shaken(text, text) RETURNS text LANGUAGE sql AS $$ SELECT random()::text $$;
@@ -86,6 +88,7 @@ fn what_the_catalog_calls_immutable_is_cached_and_nothing_else() {
         "regexp_replace(name, 'a', 'b')",
         "name <-> about",
         "glue(name)",
+        "padded(name)",
         "json_agg(c.*)::text",
         "row_to_json(c)::text",
         "(to_tsvector('english'::regconfig, about) @@ websearch_to_tsquery('english', 'parser'))::text",
@@ -98,9 +101,15 @@ fn what_the_catalog_calls_immutable_is_cached_and_nothing_else() {
         let (answer, _) = stage.read(&conn, &sql);
         assert_eq!(stage.read(&conn, &sql), (answer, true), "{}", explain(&conn, &sql));
     }
-    for expression in
-        ["counted(name)", "random()", "name &&& about", "shake(name)", "current_setting('port')", "nextval('s')"]
-    {
+    for expression in [
+        "counted(name)",
+        "dated(name)",
+        "random()",
+        "name &&& about",
+        "shake(name)",
+        "current_setting('port')",
+        "nextval('s')",
+    ] {
         let refusal = explain(&conn, &format!("SELECT {expression} FROM crates")).refusal();
         assert_eq!(refusal, Some(QueryRefusal::Function), "{expression}");
     }

@@ -10,11 +10,12 @@ use crate::dialect::{Definitions, Executor, Routine, Token, UniqueCall, View, Vi
 use crate::key::TableName;
 
 /// Every function and operator, as `code(id, is_own, schema, name, …)`. An aggregate is always listed as immutable, so
-/// the functions that it is made of decide.
+/// the functions that it is made of decide. A default is computed by the caller, so it must be a constant.
 const CODE: &str = "
     WITH functions AS (
       SELECT p.oid, p.xmin, p.pronamespace, p.proname, p.prokind IN ('a', 'w') AS aggregates, p.prolang, p.prosrc, p.proconfig,
-        p.provolatile = 'i' AND (p.prokind <> 'a' OR NOT EXISTS (
+        p.provolatile = 'i' AND (p.oid < 16384 OR coalesce(p.proargdefaults::text, '') !~ '[{](?!CONST )')
+        AND (p.prokind <> 'a' OR NOT EXISTS (
           SELECT FROM pg_aggregate a JOIN pg_proc part ON part.oid IN (a.aggtransfn, a.aggfinalfn)
           WHERE a.aggfnoid = p.oid AND part.provolatile <> 'i')) AS is_immutable
       FROM pg_proc p WHERE p.prorettype <> 'trigger'::regtype AND NOT starts_with(p.proname, 'identity_cache_')),
