@@ -54,7 +54,7 @@ impl Joins {
         let waiting = |place: usize| {
             let rows = last.get(place).and_then(|found| found.as_ref()?.rows.as_deref());
             State::Waiting {
-                guess: only_row(rows).filter(|_| is_own_source(shape, place)).cloned(),
+                guess: only_row(rows).filter(|_| is_pinned_by_own_result(shape, place)).cloned(),
                 has_guessed: false,
             }
         };
@@ -91,7 +91,7 @@ impl Joins {
         let values: Vec<_> =
             probe.rows.binds.iter().map(|bind| self.typed_values.get(*bind).cloned()).collect::<Option<_>>()?;
         let mut spelled = spell(&values).to_vec();
-        let mut marks = if is_own_source(locator.shape, place) {
+        let mut marks = if is_pinned_by_own_result(locator.shape, place) {
             let guessed = bound.marks_of([&probe.pin].into_iter(), &|_| Some(guess.as_slice()));
             // A key with a NULL has no mark.
             let guessed = guessed.filter(|marks| !marks.is_empty());
@@ -111,9 +111,9 @@ impl Joins {
     pub(super) fn take(&mut self, shape: &Shape, read: &ProbeRead, found: Found) -> bool {
         let ProbeRead { place, marks, .. } = read;
         if let State::Waiting { guess, has_guessed } = &mut self.states[*place]
-            && is_own_source(shape, *place)
+            && is_pinned_by_own_result(shape, *place)
         {
-            // Under its table's mark, whatever it has found is right. Under a row's, only that row is.
+            // Read under its table's mark, any result stands. Under a guessed row's mark, it stands only if it is that row.
             let only = only_row(found.rows.as_deref());
             let is_for_table = marks.iter().any(|mark| mark.keyspace.name.columns.is_empty());
             if is_for_table && only.is_some() && !*has_guessed {
@@ -198,7 +198,7 @@ pub(super) fn read_hint(mut hint: &[u8]) -> Vec<Option<Found>> {
 
 /// Whether the probe finds its row through a unique index on a function, which has no marks. It is then read under the mark
 /// of the row that it is thought to find, or else of the whole table.
-fn is_own_source(shape: &Shape, place: usize) -> bool {
+fn is_pinned_by_own_result(shape: &Shape, place: usize) -> bool {
     shape.probes[place].pin.probes().any(|source| source == place)
 }
 

@@ -70,7 +70,7 @@ impl Shape {
         let mut columns: String = tables.iter().map(|table| catalog.columns_text(&table.name)).collect();
         columns += &reads.definitions;
         // Two builds that put one entry under different marks would each take the other's for expired.
-        if reads.has_later_pins {
+        if reads.has_new_marks {
             columns.extend(["pins 2"].into_iter().chain(reads.probes.iter().map(|probe| probe.rows.sql.as_str())));
         }
         Ok(Arc::new(Self {

@@ -18,8 +18,8 @@ impl Walk<'_> {
         self.catalog.definitions.routines.get(&(schema.map(String::from), name.into())).copied()
     }
 
-    /// Whether all that is called `name` is immutable. `is_listed` says that the built-in ones are known to be, within a
-    /// scope.
+    /// Whether all that is called `name` is immutable. `is_listed` says that our own list accepts the built-in ones,
+    /// which may depend on the settings that a scope covers.
     fn accept_routine(&mut self, schema: Option<&str>, name: &str, is_listed: bool) -> bool {
         let Some(own) = self.own_routine(schema, name) else {
             return schema.is_none() && (is_listed || lists(&self.catalog.definitions.immutable_built_ins, name));
@@ -73,7 +73,7 @@ impl Walk<'_> {
             && self.accept_routine(None, "date", true);
         let may_aggregate = !takes_date && self.check_function(name)?;
         require(!uses_odbc_syntax && *parameters == FunctionArguments::None, "a call")?;
-        let outer_names = self.outer_names;
+        let possibly_outer_names = self.possibly_outer_names;
         match args {
             FunctionArguments::None => {}
             FunctionArguments::Subquery(subquery) => drop(self.subquery(subquery, context)?),
@@ -90,12 +90,12 @@ impl Walk<'_> {
         self.order(within_group, context)?;
         self.all(filter.as_deref(), context)?;
         // An aggregate of an outer query's columns belongs to that query.
-        let reach = if self.outer_names > outer_names { usize::MAX } else { 1 };
+        let reach = if self.possibly_outer_names > possibly_outer_names { usize::MAX } else { 1 };
         for block in self.open_blocks.iter().rev().take(reach) {
             self.blocks[*block].may_aggregate |= may_aggregate && over.is_none();
         }
         if let (Some(_), Some(block)) = (over, self.open_blocks.last()) {
-            self.blocks[*block].is_opaque = true;
+            self.blocks[*block].stops_conditions = true;
         }
         match over {
             Some(WindowType::WindowSpec(window)) => self.window(window, context),

@@ -58,7 +58,7 @@ impl Walk<'_> {
         };
         self.all(limits.into_iter().flatten().chain(fetch.iter().flat_map(|fetch| &fetch.quantity)), Context::none())?;
         if limit_clause.is_some() || fetch.is_some() {
-            self.make_opaque(&output);
+            self.stop_conditions_at(&output);
         }
         self.with_queries.truncate(visible);
         Ok(output)
@@ -146,10 +146,11 @@ impl Walk<'_> {
             || groups
                 .iter()
                 .any(|group| matches!(group, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) | Expr::Tuple(_)));
-        let Block { may_aggregate, is_opaque, mentions, .. } = &mut self.blocks[block];
+        let Block { may_aggregate, stops_conditions, mentions, .. } = &mut self.blocks[block];
         mentions.end = self.mentions.len();
         *may_aggregate |= having.is_some() || has_totals;
-        *is_opaque |= has_totals || (*may_aggregate && groups.is_empty()) || matches!(distinct, Some(Distinct::On(_)));
+        *stops_conditions |=
+            has_totals || (*may_aggregate && groups.is_empty()) || matches!(distinct, Some(Distinct::On(_)));
         let mut output = self.projected(block, projection, &scope);
         if !groups.is_empty() {
             self.keep_grouped(&mut output, groups, &scope);
@@ -168,14 +169,14 @@ impl Walk<'_> {
             filters: Condition::always(),
             mentions: self.mentions.len()..self.mentions.len(),
             may_aggregate: false,
-            is_opaque: false,
+            stops_conditions: false,
         });
         self.blocks.len() - 1
     }
 
-    pub(super) fn make_opaque(&mut self, output: &Output) {
+    pub(super) fn stop_conditions_at(&mut self, output: &Output) {
         if let Some(block) = output.block {
-            self.blocks[block].is_opaque = true;
+            self.blocks[block].stops_conditions = true;
         }
     }
 

@@ -134,7 +134,7 @@ impl Walk<'_> {
     /// The weakened form of `expr`, which has been walked.
     pub(super) fn condition(&mut self, expr: &Expr, scope: &NameScope<'_>) -> Condition {
         let condition = self.weaken(expr, scope, self.depth);
-        self.has_later_pins |= condition.0.iter().flatten().flat_map(Fact::reads).any(|read| !scope.has_table(read));
+        self.has_new_marks |= condition.0.iter().flatten().flat_map(Fact::reads).any(|read| !scope.has_table(read));
         condition
     }
 

@@ -78,7 +78,7 @@ impl Walk<'_> {
             Expr::Exists { subquery, negated: _ } => return self.subquery(subquery, context).map(drop),
             // A second row is an error, or takes the place of the first.
             Expr::Subquery(subquery) => {
-                return self.subquery(subquery, context).map(|output| self.make_opaque(&output));
+                return self.subquery(subquery, context).map(|output| self.stop_conditions_at(&output));
             }
             Expr::QualifiedWildcard(item, _) => return self.whole_row(item),
             Expr::Prefixed { prefix, value } if prefix.value.starts_with('_') => vec![value],
@@ -192,7 +192,8 @@ impl Walk<'_> {
         }
         let resolved = self.resolve(path, context.scope);
         let first_own = self.open_blocks.last().map_or(0, |block| self.blocks[*block].mentions.start);
-        self.outer_names += usize::from(!matches!(resolved, Resolved::Column(column) if column.read >= first_own));
+        self.possibly_outer_names +=
+            usize::from(!matches!(resolved, Resolved::Column(column) if column.read >= first_own));
         match resolved {
             Resolved::NoSuchColumn => return Err(Refusal::UnknownName(last.value.clone())),
             Resolved::Uncertain if path.len() > 1 => self.check_not_a_call(&self.normalize(last))?,

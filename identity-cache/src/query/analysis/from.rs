@@ -196,7 +196,7 @@ impl<'a> Walk<'a> {
                 (name, columns, alias)
             }
             TableFactor::Derived { subquery, alias, sample: None, lateral: is_lateral } => {
-                self.has_later_pins |= is_lateral;
+                self.has_new_marks |= is_lateral;
                 let context = Context { scope: lateral.scope.filter(|_| *is_lateral), block: Some(from.block) };
                 (unnamed(), Columns::OfQuery(self.nested(|walk| walk.query(subquery, context))?), alias)
             }

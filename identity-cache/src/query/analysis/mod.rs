@@ -54,7 +54,7 @@ pub(super) struct Reads {
     /// The views and routines that it uses, for a hash.
     pub(super) definitions: String,
     /// It is pinned by a rule that releases up to 0.1.1 lack, so its entry is valid under other marks than theirs.
-    pub(super) has_later_pins: bool,
+    pub(super) has_new_marks: bool,
 }
 
 /// A mention of a table, during the walk.
@@ -86,7 +86,7 @@ struct Block {
     may_aggregate: bool,
     /// One of its rows can change the others, as under a `LIMIT`. What the parent asks of its columns then says nothing
     /// of which rows matter.
-    is_opaque: bool,
+    stops_conditions: bool,
 }
 
 /// The state of the walk over one statement.
@@ -112,11 +112,11 @@ struct Walk<'a> {
     /// The names and aliases of the items of every `FROM`, each with its mention. On PostgreSQL each stands for a whole row.
     item_names: Vec<(String, Option<usize>)>,
     /// How many of the names so far may be those of an outer query.
-    outer_names: usize,
+    possibly_outer_names: usize,
     /// The versions of the users' routines that it calls.
     routines: BTreeSet<u64>,
     needs_age: Option<Refusal>,
-    has_later_pins: bool,
+    has_new_marks: bool,
     depth: usize,
 }
 
@@ -136,10 +136,10 @@ pub(super) fn analyze(sql: &str, dialect: &'static dyn Dialect, catalog: &QueryC
         defined_names: BTreeSet::new(),
         operand_names: BTreeSet::new(),
         item_names: Vec::new(),
-        outer_names: 0,
+        possibly_outer_names: 0,
         routines: BTreeSet::new(),
         needs_age: None,
-        has_later_pins: false,
+        has_new_marks: false,
         depth: 0,
     };
     walk.query(&query, names::Context::none())?;
@@ -174,7 +174,7 @@ impl Walk<'_> {
         Ok(Reads {
             has_secret: self.reads_secret(),
             definitions: views.chain(code).collect(),
-            has_later_pins: self.has_later_pins,
+            has_new_marks: self.has_new_marks,
             needs_age: self.needs_age,
             tables,
             materialized_view,

@@ -129,8 +129,8 @@ impl Walk<'_> {
         }
     }
 
-    /// Where equal rows are merged, one spelling stands for the others. A join on that spelling could then not be
-    /// followed from one of the block's tables to the next.
+    /// `DISTINCT` and `GROUP BY` may return 'A' for a row that holds 'a'. So what is asked of such a column cannot be used to
+    /// find the rows of the block's other tables.
     pub(super) fn keep_exact(&self, output: &mut Output, block: usize) {
         let has_one_table = self.blocks[block].mentions.len() == 1;
         for column in output.columns.iter_mut().flatten() {

@@ -59,7 +59,7 @@ impl Walk<'_> {
         let mut of_blocks: Vec<Condition> = Vec::with_capacity(self.blocks.len());
         for block in &self.blocks {
             let inherited = block.parent.map_or_else(Condition::always, |parent| of_blocks[parent].and(&block.filters));
-            let inherited = if block.is_opaque { inherited.without(&block.mentions) } else { inherited };
+            let inherited = if block.stops_conditions { inherited.without(&block.mentions) } else { inherited };
             of_blocks.push(block.condition.and(&inherited));
         }
         let counted = self.mentions.iter().enumerate().filter(|(_, mention)| !mention.is_superseded);
@@ -73,17 +73,17 @@ impl Walk<'_> {
             routed.push((mention.table, is_direct, direct.or_else(|| follows_joins.then(shortest)?)));
         }
 
-        let (mut reads, mut probes, mut has_later_pins) = (Vec::new(), Vec::new(), false);
+        let (mut reads, mut probes, mut has_new_marks) = (Vec::new(), Vec::new(), false);
         for (table, is_direct, routes) in &routed {
             // Where one mention depends on the whole table, the probes for the others would be wasted.
             let is_useful = routed.iter().all(|(other, _, routes)| routes.is_some() || !std::ptr::eq(*other, *table));
             let routes = routes.as_ref().filter(|_| is_useful);
             let pins = routes
                 .and_then(|routes| routes.iter().map(|route| self.pin(route, &mut probes)).collect::<Option<Vec<_>>>());
-            has_later_pins |= pins.is_some() && !is_direct;
+            has_new_marks |= pins.is_some() && !is_direct;
             reads.push(TableRead { table, pins });
         }
-        self.has_later_pins |= has_later_pins;
+        self.has_new_marks |= has_new_marks;
         (reads, probes)
     }
 
@@ -107,8 +107,8 @@ impl Walk<'_> {
         let place = match probes.iter().position(|probe| probe.rows == rows) {
             Some(place) => place,
             None => {
-                let is_own_source = route.steps.iter().any(|(_, step)| matches!(step, Step::OwnRow(_)));
-                let pin = if is_own_source {
+                let is_pinned_by_own_result = route.steps.iter().any(|(_, step)| matches!(step, Step::OwnRow(_)));
+                let pin = if is_pinned_by_own_result {
                     Pin { marks: route.key, columns: Vec::new() }
                 } else {
                     self.pin(route, probes)?
@@ -116,7 +116,7 @@ impl Walk<'_> {
                 let place = Some(probes.len()).filter(|place| *place < MOST_PROBES)?;
                 let table_mark = &self.mentions[route.read].table.table_mark;
                 probes.push(Probe { pin, table_mark, columns: Vec::new(), rows });
-                if is_own_source {
+                if is_pinned_by_own_result {
                     probes[place].pin = self.pin(route, probes)?;
                 }
                 place

@@ -119,7 +119,7 @@ impl<'w> Search<'w> {
         key.name.columns.iter().map(column).collect()
     }
 
-    /// Two columns that each take many values from a join would need a mark for every pair.
+    /// Picks the key with the fewest probed columns, since their values multiply.
     fn by_key(&self, read: usize, purpose: Purpose) -> Option<Route> {
         let by = |key: &'static Keyspace| {
             let mut route = Route { read, key, steps: Vec::new(), tests: Vec::new() };
