@@ -19,7 +19,7 @@ const EVERYWHERE: [&str; 15] = [
     "(SELECT * FROM $t ORDER BY id DESC LIMIT 3)",
     "(SELECT * FROM $t ORDER BY id LIMIT 9 OFFSET 1)",
     "(SELECT id, $p, code, CAST(row_number() OVER (ORDER BY id) AS $int) AS size FROM $t)",
-    "(SELECT * FROM $t UNION ALL SELECT size, id, code, $p FROM $t WHERE size = 1)",
+    "(SELECT id, $p, code, size FROM $t UNION ALL SELECT size, id, code, 9 FROM $u)",
     "(SELECT x.id, y.id AS $p, y.code, y.size FROM $t x LEFT JOIN $u y ON y.id = x.$p)",
     "(SELECT x.id, x.$p, x.code, (SELECT max(y.size) FROM $u y WHERE y.id = x.$p) AS size FROM $t x)",
     "with_$t",
@@ -32,8 +32,23 @@ const POSTGRES: [&str; 3] = [
     "(SELECT x.id, x.$p, x.code, max(y.size) AS size FROM $t x LEFT JOIN $u y ON y.id = x.$p GROUP BY x.id)",
 ];
 /// There a column that is not grouped comes from the row of the `max`.
-const SQLITE: [&str; 2] =
-    ["(SELECT max(id) AS id, $p, code, size FROM $t)", "(SELECT max(id) AS id, $p, code, size FROM $t GROUP BY size)"];
+const SQLITE: [&str; 2] = [
+    "(SELECT id, $p, code, max(size) AS size FROM $t)",
+    "(SELECT max(id) AS id, $p, code, size FROM $t GROUP BY size)",
+];
+
+/// A write to each row, one at a time.
+pub fn each_write() -> Vec<String> {
+    let changes = |id: usize| {
+        [
+            format!("UPDATE depots SET size = size + 1 WHERE id = {id}"),
+            format!("UPDATE parcels SET size = {} WHERE id = {id}", 4 + id),
+            format!("DELETE FROM parcels WHERE id = {id}"),
+            format!("INSERT INTO parcels VALUES ({id}, {}, 'a', 1)", 5 - id),
+        ]
+    };
+    (1..=4).flat_map(changes).collect()
+}
 
 /// The tables with more rows, their views, and `code` under two collations where the database allows that in one join.
 pub fn join_script(engine: Engine) -> String {
@@ -86,14 +101,22 @@ impl JoinGenerator {
         self.unused.pop().unwrap_or_else(|| self.pick(&TABLES))
     }
 
-    fn item(&mut self) -> (String, Item) {
-        let (table, parent) = self.table();
+    fn forms(&self) -> Vec<&'static str> {
         let own = match self.engine {
             Engine::Postgres => &POSTGRES[..],
             Engine::Mysql => &[],
             Engine::Sqlite => &SQLITE,
         };
-        let form = if self.random.bool() { "$t" } else { self.pick(&[&EVERYWHERE[..], own].concat()) };
+        [&EVERYWHERE[..], own].concat()
+    }
+
+    fn item(&mut self) -> (String, Item) {
+        let form = if self.random.bool() { "$t" } else { self.pick(&self.forms()) };
+        self.item_as(form)
+    }
+
+    fn item_as(&mut self, form: &str) -> (String, Item) {
+        let (table, parent) = self.table();
         let other = if form.contains("$u") { self.table().0 } else { "" };
         let integer = if self.engine == Engine::Mysql { "SIGNED" } else { "INTEGER" };
         self.aliases += 1;
@@ -181,6 +204,46 @@ impl JoinGenerator {
             b.alias,
             tests.join(" AND ")
         );
+        Self::complete(sql)
+    }
+
+    /// Each form by itself under each pin, and each kind of subquery and of join on text. A random query seldom has just
+    /// one of them, with nothing else that a write would expire it by.
+    pub fn each_rule(&mut self) -> Vec<RandomQuery> {
+        let mut queries = Vec::new();
+        for form in self.forms() {
+            for pin in ["id = 1", "id = 3", "depot_id = 1", "depot_id = 2", "id = 4 OR depot_id IN (3, 4)"] {
+                (self.unused, self.aliases) = (vec![TABLES[0], TABLES[1]], 0);
+                queries.push(format!(
+                    "SELECT t1.size AS a, t1.id AS b FROM {} WHERE {pin} ORDER BY 1, 2",
+                    self.item_as(form).0
+                ));
+            }
+        }
+        let first_only = if self.engine == Engine::Sqlite { "" } else { " LIMIT 1" };
+        for id in 1..=4 {
+            let tests = [
+                format!("NOT EXISTS (SELECT 1 FROM parcels p WHERE p.depot_id = d.id AND p.id = {id})"),
+                format!("EXISTS (SELECT count(*) FROM parcels p WHERE p.depot_id = d.id AND p.id = {id})"),
+                format!("d.id NOT IN (SELECT depot_id FROM parcels WHERE id = {id})"),
+                format!("d.id = {id} AND d.id = (SELECT depot_id FROM parcels ORDER BY id{first_only})"),
+                format!("d.id = {id} AND d.id IN (SELECT max(depot_id) FROM parcels)"),
+            ];
+            queries.extend(
+                tests.map(|test| format!("SELECT d.size AS a, d.id AS b FROM depots d WHERE {test} ORDER BY 1, 2")),
+            );
+            for link in ["p.code = s.code", "s.code = p.code"] {
+                for pin in [format!("p.id = {id}"), format!("p.code = '{}'", ["a", "A", "b", "1"][id - 1])] {
+                    let tables = "parcels p, scans s, depots d";
+                    queries.push(format!("SELECT d.size AS a, d.id AS b FROM {tables} WHERE {pin} AND {link} AND d.id = s.parcel_id ORDER BY 1, 2"));
+                }
+            }
+        }
+        queries.into_iter().map(Self::complete).collect()
+    }
+
+    /// Adds the `WITH` queries that `sql` uses.
+    fn complete(sql: String) -> RandomQuery {
         let used = TABLES.iter().filter(|(table, _)| sql.contains(&format!("with_{table}")));
         let with = Vec::from_iter(used.map(|(table, parent)| {
             format!("with_{table} ({parent}, id, code, size) AS (SELECT id, {parent}, code, size FROM {table})")

@@ -5,7 +5,7 @@ use diesel::sql_types::{Date, Double, Integer, Nullable, Numeric, Text};
 
 use super::super::world::*;
 use crate::parcels::parcel_script;
-use crate::random_joins::{JoinGenerator, join_script};
+use crate::random_joins::{JoinGenerator, each_write, join_script};
 use crate::random_queries::{Bound, DAY, Generator, RandomQuery};
 
 const QUERIES: usize = 120;
@@ -85,6 +85,12 @@ fn no_join_subquery_or_view_is_followed_to_too_few_rows() {
         let (cached, narrowed) = compare(&join_script(ENGINE), &queries, &[(); WRITES].map(|()| generator.write()));
         assert!(cached == QUERIES && narrowed > QUERIES / 2, "{cached} cached, {narrowed} narrowed");
     }
+}
+
+#[test]
+fn each_rule_for_joins_and_subqueries_holds_by_itself() {
+    let queries = JoinGenerator::new(0, ENGINE).each_rule();
+    assert_eq!(compare(&join_script(ENGINE), &queries, &each_write()).0, queries.len());
 }
 
 #[test]
