@@ -220,7 +220,10 @@ impl<'a> Walk<'a> {
             }
             _ => return Err(Refusal::Unsupported("an item in its `FROM`")),
         };
-        let name = alias.as_ref().map_or(name, |alias| TableName { schema: None, name: self.normalize(&alias.name) });
+        // In a view's definition, MySQL puts the schema before an alias too.
+        let schema =
+            name.schema.clone().filter(|_| self.open_view.is_some() && self.dialect.grammar() == Grammar::Mysql);
+        let name = alias.as_ref().map_or(name, |alias| TableName { schema, name: self.normalize(&alias.name) });
         self.item_names.push((name.name.clone(), if let Columns::OfTable(read) = columns { Some(read) } else { None }));
         let column_names = alias.as_ref().map_or_else(Vec::new, |alias| self.define_columns(alias));
         let columns = match columns {
