@@ -10,14 +10,14 @@ use crate::dialect::{Definitions, Executor, Routine, Token, UniqueCall, View, Vi
 use crate::key::TableName;
 
 /// Every function and operator, as `code(id, is_own, schema, name, …)`. An aggregate is always listed as immutable, so
-/// the functions that it is made of decide. A default is computed by the caller, so it must be a constant.
+/// the functions that it is made of decide. No subquery runs for each row, or the server would find this worth compiling.
+/// A default is computed by the caller, so it must be a constant.
 const CODE: &str = "
     WITH functions AS (
       SELECT p.oid, p.xmin, p.pronamespace, p.proname, p.prokind IN ('a', 'w') AS aggregates, p.prolang, p.prosrc, p.proconfig,
         p.provolatile = 'i' AND (p.oid < 16384 OR coalesce(p.proargdefaults::text, '') !~ '[{](?!CONST )')
-        AND (p.prokind <> 'a' OR NOT EXISTS (
-          SELECT FROM pg_aggregate a JOIN pg_proc part ON part.oid IN (a.aggtransfn, a.aggfinalfn)
-          WHERE a.aggfnoid = p.oid AND part.provolatile <> 'i')) AS is_immutable
+        AND p.oid NOT IN (SELECT a.aggfnoid FROM pg_aggregate a, unnest(ARRAY[a.aggtransfn, a.aggfinalfn]) part(id)
+          JOIN pg_proc step ON step.oid = part.id AND step.provolatile <> 'i') AS is_immutable
       FROM pg_proc p WHERE p.prorettype <> 'trigger'::regtype AND NOT starts_with(p.proname, 'identity_cache_')),
     code AS (
       SELECT f.oid >= 16384 AS is_own, f.pronamespace AS schema, f.proname AS name, f.oid AS function, f.is_immutable,
@@ -38,12 +38,12 @@ const ROUTINES: &str = "
         bool_and(c.is_immutable AND coalesce(has_function_privilege(c.function, 'EXECUTE'), false))::int,
         bool_or(b.is_immutable IS FALSE)::int, bool_or(c.aggregates)::int, bool_and(g.lanname IN ('c', 'internal'))::int),
       sum(hashtext(c.version))::text,
-      string_agg(concat_ws(' ', c.prosrc, c.proconfig, (
-          SELECT string_agg(DISTINCT used.pronamespace::regnamespace::text, ' ')
-          FROM pg_depend d JOIN pg_proc used ON used.oid = d.refobjid AND used.pronamespace <> c.schema
-          WHERE d.classid = 'pg_proc'::regclass AND d.objid = c.function AND d.refclassid = 'pg_proc'::regclass)), ' ')
+      string_agg(concat_ws(' ', c.prosrc, c.proconfig, called.schemas), ' ')
         FILTER (WHERE c.is_immutable AND g.lanname <> 'c')
     FROM code c JOIN pg_namespace n ON n.oid = c.schema JOIN pg_language g ON g.oid = c.prolang
+    LEFT JOIN (SELECT d.objid, string_agg(used.pronamespace::regnamespace::text, ' ') AS schemas
+      FROM pg_depend d JOIN pg_proc used ON used.oid = d.refobjid
+      WHERE d.classid = 'pg_proc'::regclass AND d.refclassid = 'pg_proc'::regclass GROUP BY 1) called ON called.objid = c.function
     LEFT JOIN built_in b ON b.name = c.name WHERE c.is_own GROUP BY 1, 2";
 
 /// Follows `wanted(ids)`. It lists the materialized views on the search path or in the schemas of those
