@@ -43,6 +43,7 @@ pub fn each_write() -> Vec<String> {
         [
             format!("UPDATE depots SET size = size + 1 WHERE id = {id}"),
             format!("UPDATE parcels SET size = {} WHERE id = {id}", 4 + id),
+            format!("UPDATE scans SET size = size + 1 WHERE parcel_id = {id}"),
             format!("DELETE FROM parcels WHERE id = {id}"),
             format!("INSERT INTO parcels VALUES ({id}, {}, 'a', 1)", 5 - id),
         ]
@@ -58,8 +59,8 @@ pub fn join_script(engine: Engine) -> String {
         Engine::Mysql => "VARCHAR(9) COLLATE utf8mb4_bin",
         Engine::Sqlite => "VARCHAR(9)",
     };
-    let (before, scans) = script.split_once("CREATE TABLE scans").unwrap();
-    let scans = scans.replacen(" COLLATE NOCASE", "", 1).replacen("VARCHAR(9)", exact, 1);
+    let (before, rest) = script.split_once("CREATE TABLE parcels").unwrap();
+    let rest = rest.replacen(" COLLATE NOCASE", "", 1).replacen("VARCHAR(9)", exact, 1);
     let views = TABLES.map(|(table, parent)| {
         format!(
             "CREATE VIEW view_of_{table} AS SELECT id, {parent}, code, size FROM {table} WHERE size <> 3;
@@ -67,7 +68,7 @@ pub fn join_script(engine: Engine) -> String {
         )
     });
     format!(
-        "{before} CREATE TABLE scans {scans}; {}
+        "{before} CREATE TABLE parcels {rest}; {}
          INSERT INTO depots VALUES (4, 2, 'A', 1); INSERT INTO scans VALUES (4, 2, 'A', 4), (5, 4, 'a', 3)",
         views.concat()
     )
@@ -212,6 +213,9 @@ impl JoinGenerator {
     pub fn each_rule(&mut self) -> Vec<RandomQuery> {
         let mut queries = Vec::new();
         for form in self.forms() {
+            (self.unused, self.aliases) = (vec![TABLES[0], TABLES[1]], 0);
+            let onwards = format!("{} JOIN scans s ON s.parcel_id = t1.id", self.item_as(form).0);
+            queries.push(format!("SELECT s.size AS a, t1.id AS b FROM {onwards} WHERE depot_id = 3 ORDER BY 1, 2"));
             for pin in ["id = 1", "id = 3", "depot_id = 1", "depot_id = 2", "id = 4 OR depot_id IN (3, 4)"] {
                 (self.unused, self.aliases) = (vec![TABLES[0], TABLES[1]], 0);
                 queries.push(format!(
@@ -233,9 +237,9 @@ impl JoinGenerator {
                 tests.map(|test| format!("SELECT d.size AS a, d.id AS b FROM depots d WHERE {test} ORDER BY 1, 2")),
             );
             for link in ["p.code = s.code", "s.code = p.code"] {
-                for pin in [format!("p.id = {id}"), format!("p.code = '{}'", ["a", "A", "b", "1"][id - 1])] {
+                for pin in [format!("s.id = {id}"), format!("s.code = '{}'", ["a", "A", "b", "1"][id - 1])] {
                     let tables = "parcels p, scans s, depots d";
-                    queries.push(format!("SELECT d.size AS a, d.id AS b FROM {tables} WHERE {pin} AND {link} AND d.id = s.parcel_id ORDER BY 1, 2"));
+                    queries.push(format!("SELECT d.size AS a, d.id AS b FROM {tables} WHERE {pin} AND {link} AND d.id = p.depot_id ORDER BY 1, 2"));
                 }
             }
         }
