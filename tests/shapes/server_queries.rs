@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
+use diesel::r2d2::{ConnectionManager, Pool};
 use diesel::sql_types::Text;
 use identity_cache::bounds::Driver;
 use identity_cache::prelude::*;
 use identity_cache::{QueryExplanation, QueryRefusal, capture};
 use identity_cache_tests::database::{Database, Engine};
+use identity_cache_tests::eventually;
 use identity_cache_tests::stores::{StoreKind, builder};
 
 const CRATES: &str = "
@@ -263,4 +265,45 @@ fn a_refusal_is_counted_under_its_label() {
     });
     let text = recorder.handle().render();
     assert!(text.contains("identity_cache_query_refusals_total{reason=\"clock\"} 2\n"), "{text}");
+}
+
+/// The path that the guide recommends, in two processes that were running before the tables were named.
+macro_rules! on_attached_pools {
+    ($connection:ty, $engine:expr) => {{
+        type C = $connection;
+        let engine = $engine;
+        let db = Database::empty(engine);
+        db.run(
+            "CREATE TABLE writers (id INTEGER PRIMARY KEY, bio TEXT); CREATE TABLE essays (id INTEGER PRIMARY KEY, writer_id INTEGER);
+             INSERT INTO writers VALUES (1, '0'), (2, 'other'); INSERT INTO essays VALUES (1, 1)",
+        );
+        db.install_capture();
+        let start = || {
+            let cache = Cache::builder().capture(true).in_process(8 << 20).check_interval(Duration::from_millis(200)).build().unwrap();
+            cache.attach(Pool::builder().max_size(2).build(ConnectionManager::<C>::new(&db.url)).unwrap()).unwrap()
+        };
+        let [here, there] = [start(), start()];
+        let mut writer = C::establish(&db.url).unwrap();
+        writer.batch_execute(engine.setup()).unwrap();
+        writer.set_instrumentation(here.cache().instrumentation());
+        capture::install_tables(&mut C::establish(&db.url).unwrap(), ["writers", "essays"]).unwrap();
+
+        let query = || diesel::sql_query("SELECT w.bio AS t FROM essays e JOIN writers w ON w.id = e.writer_id WHERE e.id = 1");
+        let bio = |source: &identity_cache::Attached<_>| query().fetch_cached_first::<Row>(source).unwrap().t;
+        for round in 1..=10 {
+            for source in [&here, &there] {
+                let hits = source.cache().stats().local_hits;
+                eventually("it is a hit", || bio(source) == (round - 1).to_string() && source.cache().stats().local_hits > hits);
+            }
+            writer.batch_execute(&format!("UPDATE writers SET bio = '{round}' WHERE id = 1")).unwrap();
+            assert_eq!(bio(&here), round.to_string());
+        }
+    }};
+}
+
+#[test]
+fn attached_pools_learn_of_named_tables_and_see_their_own_writes_to_them_at_once() {
+    on_attached_pools!(PgConnection, Engine::Postgres);
+    on_attached_pools!(MysqlConnection, Engine::Mysql);
+    on_attached_pools!(SqliteConnection, Engine::Sqlite);
 }
