@@ -143,7 +143,14 @@ impl Worker<'_> {
                 let joined = products::table.inner_join(variants::table).filter(products::id.eq(product));
                 check.listed(product, &go!(joined.select((variants::id, variants::rev)).fetch_cached(pool))?);
             }
-            12..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
+            12..16 => {
+                // A probe finds the row's SKU.
+                let twin = diesel::alias!(variants as twin);
+                let sku = twin.filter(twin.field(variants::id).eq(id)).select(twin.field(variants::sku));
+                let rev = variants::table.filter(variants::sku.eq_any(sku)).select(variants::rev);
+                check.row(slot, go!(rev.fetch_cached(pool))?.pop());
+            }
+            16..30 => check.row(slot, go!(Variant::fetch_by_id(pool, id))?.map(|row| row.rev)),
             30..40 => check.row(slot, go!(OldVariant::fetch_by_id(pool, id))?.map(|row| row.rev)),
             40..50 => check.by_sku(slot, go!(Variant::fetch_by_sku(pool, format!("sku{id}")))?.map(|row| row.rev)),
             50..60 => check.row(slot, go!(Variant::fetch_rev_by_id(pool, id))?),
