@@ -25,6 +25,8 @@ pub(crate) struct NamedTable {
     pub(crate) primary_key: KeyColumns,
     /// The keys that the catalog gave at the last installation, and those of `chosen_keys` that it had the columns for.
     pub(crate) keys: BTreeSet<KeyColumns>,
+    /// Those of `keys` that no two rows share.
+    pub(crate) unique_keys: BTreeSet<KeyColumns>,
     /// The keys that the application has asked for.
     pub(crate) chosen_keys: BTreeSet<KeyColumns>,
     pub(crate) secret_columns: BTreeSet<String>,
@@ -67,6 +69,7 @@ impl NamedTables {
                 table: table.clone(),
                 primary_key: Vec::new(),
                 keys: BTreeSet::new(),
+                unique_keys: BTreeSet::new(),
                 chosen_keys: BTreeSet::new(),
                 secret_columns: BTreeSet::new(),
             };

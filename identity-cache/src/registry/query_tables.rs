@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use super::named::{NamedTable, NamedTables};
+use super::named::{KeyColumns, NamedTable, NamedTables};
 use crate::entry::Keyspace;
 use crate::key::{KeyspaceName, Kind, TableName};
 use crate::model::Description;
@@ -19,6 +19,8 @@ pub(crate) struct QueryTable {
     pub(crate) table_mark: Keyspace,
     /// The marks of its primary key, and then those of its other keys from the widest to the narrowest.
     pub(crate) key_marks: Vec<Keyspace>,
+    /// Those of its keys that are known to be unique. Only how well a query is pinned depends on that.
+    pub(crate) unique_keys: BTreeSet<KeyColumns>,
     pub(crate) ttl_seconds: Option<u64>,
     pub(crate) cache_absence: bool,
     /// The columns that were named as secret, and those of any of its models' secret fields. An empty name stands for one
@@ -74,6 +76,7 @@ impl QueryTable {
             model: label,
             table_mark: marks(Vec::new()),
             key_marks: keys.into_iter().map(marks).collect(),
+            unique_keys: named.into_iter().flat_map(|named| &named.unique_keys).chain(primary_key).cloned().collect(),
             ttl_seconds: models.iter().filter_map(|model| model.ttl_seconds).min(),
             cache_absence: models.iter().all(|model| model.cache_absence),
             secret_columns: secret_fields(all_models, name).map(String::from).chain(named_secrets).collect(),

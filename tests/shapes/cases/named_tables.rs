@@ -168,3 +168,19 @@ fn a_list_from_a_later_release_is_left_alone_and_no_query_is_cached_beside_it() 
     assert!(name(&w, ["scans"]).unwrap_err().to_string().contains("later release"));
     assert!(explained(&w.conn_on(&w.cache), "SELECT 1 FROM parcels").starts_with("not cached"));
 }
+
+#[test]
+fn a_join_within_one_tenant_depends_on_its_rows_and_not_on_the_tenant() {
+    let script = "CREATE TABLE firms (id INTEGER PRIMARY KEY);
+        CREATE TABLE staff (id INTEGER PRIMARY KEY, firm INTEGER, FOREIGN KEY (firm) REFERENCES firms (id));
+        CREATE TABLE requests (id INTEGER PRIMARY KEY, firm INTEGER, number INTEGER, owner INTEGER, UNIQUE (firm, number));
+        CREATE TABLE replies (id INTEGER PRIMARY KEY, firm INTEGER, ticket INTEGER,
+          FOREIGN KEY (firm) REFERENCES firms (id), FOREIGN KEY (ticket) REFERENCES requests (id));
+        INSERT INTO requests VALUES (7, 1, 100, 5)";
+    let (w, _) = World::on(script, |builder| builder);
+    name(&w, ["staff", "requests", "replies"]).unwrap();
+    let sql = "SELECT 1 FROM requests t JOIN staff s ON s.firm = t.firm AND s.id = t.owner
+        LEFT JOIN replies r ON r.firm = t.firm AND r.ticket = t.id WHERE t.firm = 1 AND t.number = 100";
+    let expected = "`replies` where ticket = 7, or to `requests` where firm = 1 and number = 100, or to `staff` where id = 5";
+    assert_eq!(explained(&w.conn_on(&w.cache), sql), format!("cached until a write to {expected}"));
+}

@@ -99,8 +99,12 @@ impl Naming {
             let is_usable = |key: &KeyColumns| !key.is_empty() && key.iter().all(is_usable);
             let in_primary_key = info.columns.iter().filter(|column| column.in_primary_key);
             let primary_key = Vec::from_iter(in_primary_key.map(|column| column.name.clone()));
-            let all_keys = natural_keys(db, dialect, info).await?.into_iter().chain(named.chosen_keys.iter().cloned());
-            named.keys = all_keys.chain([primary_key.clone()]).filter(is_usable).collect();
+            let unique_keys = listed_keys(db, dialect, info, &dialect.unique_keys(&info.name)).await?;
+            named.unique_keys = unique_keys.into_iter().chain([primary_key.clone()]).filter(is_usable).collect();
+            let mut other_keys = listed_keys(db, dialect, info, &dialect.referring_keys(&info.name)).await?;
+            other_keys.extend(lowered_columns(db, dialect, info).await?);
+            other_keys.extend(named.chosen_keys.iter().cloned());
+            named.keys = other_keys.into_iter().filter(is_usable).chain(named.unique_keys.iter().cloned()).collect();
             named.primary_key = Some(primary_key).filter(is_usable).unwrap_or_default();
         }
         Ok(list)
@@ -146,19 +150,30 @@ fn add(list: &mut NamedTables, name: &TableName, table: &Table, info: &TableInfo
     Ok(())
 }
 
-/// The unique indexes and foreign keys of a table, and each column whose lower case is indexed.
-async fn natural_keys(db: &mut dyn Executor, dialect: &dyn Dialect, table: &TableInfo) -> QueryResult<Vec<KeyColumns>> {
-    let spelled = |name: &str| Some(table.column(dialect, name)?.name.clone());
+/// The keys whose parts `query` lists, but for those that have an expression.
+async fn listed_keys(
+    db: &mut dyn Executor,
+    dialect: &dyn Dialect,
+    table: &TableInfo,
+    query: &str,
+) -> QueryResult<Vec<KeyColumns>> {
+    let parts: Vec<[String; 2]> = db.texts(query).await?;
+    let column = |[_, name]: &[String; 2]| Some(table.column(dialect, name)?.name.clone());
+    let key = |parts: &[[String; 2]]| parts.iter().map(column).collect::<Option<BTreeSet<_>>>();
+    Ok(parts.chunk_by(|one, next| one[0] == next[0]).filter_map(key).map(Vec::from_iter).collect())
+}
+
+/// A key for each column whose lower case is indexed.
+async fn lowered_columns(
+    db: &mut dyn Executor,
+    dialect: &dyn Dialect,
+    table: &TableInfo,
+) -> QueryResult<Vec<KeyColumns>> {
     let mut keys = Vec::new();
-    for query in [dialect.unique_keys(&table.name), dialect.referring_keys(&table.name)] {
-        let parts: Vec<[String; 2]> = db.texts(&query).await?;
-        let key = |parts: &[[String; 2]]| parts.iter().map(|[_, name]| spelled(name)).collect::<Option<BTreeSet<_>>>();
-        keys.extend(parts.chunk_by(|one, next| one[0] == next[0]).filter_map(key).map(Vec::from_iter));
-    }
     for [sql] in db.texts(&dialect.indexed_expressions(&table.name)).await? {
         let words = Vec::from_iter(tokens(&sql, dialect).filter(|token| *token != Token::Mark(b'(')));
         let lowered = words.windows(2).filter(|pair| pair[0].is("lower")).filter_map(|pair| pair[1].name(dialect));
-        keys.extend(lowered.filter_map(|name| Some(vec![spelled(&name)?])));
+        keys.extend(lowered.filter_map(|name| Some(vec![table.column(dialect, &name)?.name.clone()])));
     }
     Ok(keys)
 }

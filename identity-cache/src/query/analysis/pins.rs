@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::conditions::{Condition, Operand};
 use super::names::ColumnRef;
-use super::routes::{Route, Search, Step, Template};
+use super::routes::{Breadth, Route, Search, Step, Template};
 use super::{TableRead, Walk};
 use crate::dialect::Equality;
 use crate::entry::Keyspace;
@@ -68,9 +68,13 @@ impl Walk<'_> {
         for (read, mention) in counted {
             let Condition(alternatives) = of_blocks[mention.block].and(&mention.filters);
             let direct: Option<Vec<_>> = alternatives.iter().map(|facts| Search::direct(self, facts, read)).collect();
-            let is_direct = direct.is_some();
-            let shortest = || alternatives.iter().map(|facts| Search::shortest(self, facts, read)).collect();
-            routed.push((mention.table, is_direct, direct.or_else(|| follows_joins.then(shortest)?)));
+            let is_narrow =
+                direct.as_ref().is_some_and(|routes| routes.iter().all(|route| route.breadth == Breadth::Single));
+            let narrowest = || alternatives.iter().map(|facts| Search::narrowest(self, facts, read)).collect();
+            let followed: Option<Vec<_>> = (follows_joins && !is_narrow).then(narrowest).flatten();
+            let is_gain = |route: &Route| route.breadth < Breadth::OfValue && route.joined_columns() > 0;
+            let followed = followed.filter(|routes| direct.is_none() || routes.iter().any(is_gain));
+            routed.push((mention.table, followed.is_none(), followed.or(direct)));
         }
 
         let (mut reads, mut probes, mut has_new_marks) = (Vec::new(), Vec::new(), false);

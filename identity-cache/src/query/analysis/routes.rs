@@ -42,10 +42,23 @@ pub(super) struct Route {
     pub(super) steps: Vec<(Equality, Step)>,
     /// What a probe asks of its rows.
     pub(super) tests: Vec<Template>,
+    pub(super) breadth: Breadth,
+}
+
+/// How many rows a route is likely to lead to, from the fewest to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Breadth {
+    /// One for each of the statement's values: every key on the way is unique.
+    Single,
+    /// Those that belong to such a row.
+    OfSingle,
+    /// Those that have a value of the statement's, which may be a whole tenant's.
+    OfValue,
+    OfMany,
 }
 
 impl Route {
-    fn joined_columns(&self) -> usize {
+    pub(super) fn joined_columns(&self) -> usize {
         self.steps.iter().filter(|(_, step)| !matches!(step, Step::Operands(_))).count()
     }
 
@@ -84,22 +97,24 @@ impl<'w> Search<'w> {
     /// The route to `read` that the plain equalities among `facts` give.
     pub(super) fn direct(walk: &'w Walk<'w>, facts: &'w [Fact], read: usize) -> Option<Route> {
         let equalities = facts.iter().filter(|fact| matches!(fact, Fact::Linked(..) | Fact::Among(..))).collect();
-        Self { walk, equalities, sources: BTreeMap::new() }.by_key(read, Purpose::Marks)
+        Self { walk, equalities, sources: BTreeMap::new() }.by_keys(read, Purpose::Marks).next()
     }
 
-    /// The shortest route to `read` that all of `facts` give.
-    pub(super) fn shortest(walk: &'w Walk<'w>, facts: &'w [Fact], read: usize) -> Option<Route> {
+    /// The narrowest route to `read` that all of `facts` give.
+    pub(super) fn narrowest(walk: &'w Walk<'w>, facts: &'w [Fact], read: usize) -> Option<Route> {
         let mut search = Self { walk, equalities: equalities_of(facts, read)?, sources: BTreeMap::new() };
         let mut others = BTreeSet::from_iter(search.equalities.iter().flat_map(|fact| fact.reads()));
         others.remove(&read);
         loop {
-            if let Some(route) = search.route(read, Purpose::Marks) {
-                return Some(route);
+            let mut found = Vec::from_iter(others.iter().filter_map(|other| search.route(*other, Purpose::Probe)));
+            let narrowest = found.iter().map(|route| route.breadth).min();
+            // Another single row may yet give a narrower route.
+            let is_final = |route: &Route| route.breadth == Breadth::Single || narrowest != Some(Breadth::Single);
+            let route = search.route(read, Purpose::Marks).filter(is_final);
+            if route.is_some() || found.is_empty() {
+                return route;
             }
-            let found = Vec::from_iter(others.iter().filter_map(|other| search.route(*other, Purpose::Probe)));
-            if found.is_empty() {
-                return None;
-            }
+            found.retain(|route| Some(route.breadth) == narrowest);
             for route in found {
                 others.remove(&route.read);
                 search.sources.insert(route.read, route.into());
@@ -107,8 +122,10 @@ impl<'w> Search<'w> {
         }
     }
 
+    /// Among equals it picks the key with the fewest probed columns, since their values multiply.
     fn route(&self, read: usize, purpose: Purpose) -> Option<Route> {
-        self.by_key(read, purpose).or_else(|| self.by_unique_call(read))
+        let all = self.by_keys(read, purpose).chain(self.by_unique_call(read));
+        all.min_by_key(|route| (route.breadth, route.joined_columns()))
     }
 
     fn key_columns(&self, read: usize, key: &Keyspace) -> Option<Vec<(Equality, ColumnRef)>> {
@@ -119,18 +136,27 @@ impl<'w> Search<'w> {
         key.name.columns.iter().map(column).collect()
     }
 
-    /// Picks the key with the fewest probed columns, since their values multiply.
-    fn by_key(&self, read: usize, purpose: Purpose) -> Option<Route> {
-        let by = |key: &'static Keyspace| {
-            let mut route = Route { read, key, steps: Vec::new(), tests: Vec::new() };
+    /// A route for each key that has one, in the order of the table's keys.
+    fn by_keys(&self, read: usize, purpose: Purpose) -> impl Iterator<Item = Route> {
+        let table = self.walk.mentions[read].table;
+        table.key_marks.iter().filter_map(move |key| {
+            let (mut steps, mut tests) = (Vec::new(), Vec::new());
             for (equality, column) in self.key_columns(read, key)? {
                 let (step, test) = self.step(column, purpose)?;
-                route.steps.push((equality, step));
-                route.tests.push(test);
+                steps.push((equality, step));
+                tests.push(test);
             }
-            Some(route)
-        };
-        self.walk.mentions[read].table.key_marks.iter().filter_map(by).min_by_key(Route::joined_columns)
+            let of_source =
+                |(_, step): &(_, Step)| if let Step::Through(source, _) = step { Some(source.breadth) } else { None };
+            let breadth =
+                match (steps.iter().filter_map(of_source).max(), table.unique_keys.contains(&key.name.columns)) {
+                    (None | Some(Breadth::Single), true) => Breadth::Single,
+                    (Some(Breadth::Single), false) => Breadth::OfSingle,
+                    (None, false) => Breadth::OfValue,
+                    (Some(_), _) => Breadth::OfMany,
+                };
+            Some(Route { read, key, steps, tests, breadth })
+        })
     }
 
     /// While the row that has a value in a unique index stays as it is, no other can come to have that value.
@@ -149,7 +175,7 @@ impl<'w> Search<'w> {
         let mut keys = mention.table.key_marks.iter();
         let (key, columns) = keys.find_map(|key| Some((key, self.key_columns(read, key)?)))?;
         let steps = columns.into_iter().map(|(equality, column)| (equality, Step::OwnRow(column))).collect();
-        Some(Route { read, key, steps, tests: vec![self.call_test(call)] })
+        Some(Route { read, key, steps, tests: vec![self.call_test(call)], breadth: Breadth::Single })
     }
 
     fn calls(&self) -> impl Iterator<Item = &'w Call> {
@@ -183,7 +209,8 @@ impl<'w> Search<'w> {
             let other = pair.into_iter().find(|other| other.read != column.read)?;
             Some((self.sources.get(&other.read)?, other, pair))
         });
-        let (source, other, [left, right]) = through.min_by_key(|(source, ..)| source.with_sources().len())?;
+        let (source, other, [left, right]) =
+            through.min_by_key(|(source, ..)| (source.breadth, source.with_sources().len()))?;
         let sql = format!("{} = {}", self.walk.probed_column(left), self.walk.probed_column(right));
         Some((Step::Through(source.clone(), other), Template { sql, binds: Vec::new() }))
     }
