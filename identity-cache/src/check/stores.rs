@@ -8,8 +8,11 @@ use crate::store::{Examination, Fault, RedisFacts, Trouble};
 pub(super) async fn check(cache: &Cache, io_mode: IoMode, report: &mut Report) {
     let entries = cache.entries();
     if cache.has_private_stores() {
-        return report
-            .ok(Topic::Store, "it is in this process's memory, which is right only if there is no other process");
+        let finding = match cache.tiers().for_all() {
+            Some(_) => "there is none, and each process follows the change log by itself",
+            None => "it is in this process's memory, which is right only if there is no other process",
+        };
+        return report.ok(Topic::Store, finding);
     }
     let key = entries.namespace.prefix(&format!("~check:{}", uuid::Uuid::new_v4().simple()));
     for Examination { server, trouble, facts } in entries.shared.router.examine(io_mode, &key).await {
