@@ -112,8 +112,10 @@ start_postgres() {
 start_mariadb() {
     [ -n "${IDENTITY_CACHE_MYSQL:-}" ] && return
     need mariadbd:mariadb-server
-    local port options=(--no-defaults --user="$(id -un)" --datadir="$server_dir/mariadb")
+    local port options=(--no-defaults --user="$(id -un)" --datadir="$server_dir/mariadb" --tmpdir="$server_dir/tmp")
     port=$(free_port)
+    # A server that starts deletes the temporary tables that it finds, even another's.
+    mkdir "$server_dir/tmp"
     mariadb-install-db "${options[@]}" --auth-root-authentication-method=normal >/dev/null
     launch mariadb mariadbd "${options[@]}" --bind-address=127.0.0.1 --port="$port" \
         --socket="$server_dir/mariadb.sock" --character-set-server=utf8mb4 --max-connections=400 \
