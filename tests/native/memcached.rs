@@ -1,4 +1,4 @@
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::sync::mpsc::channel;
 use std::time::Duration;
 
@@ -87,6 +87,31 @@ fn a_server_that_refuses_large_items_or_has_no_cas_gives_right_answers() {
         let stats = conn.cache().stats();
         assert!(stats.store_errors > 0 && (stats.hits, stats.waits) == (0, 0), "{stats:?}");
     }
+}
+
+#[test]
+fn a_large_batch_hits_through_a_service_that_hangs_up_on_long_lines() {
+    let server = Server::memcached(&[]);
+    let (listener, address) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), server.address());
+    let url = format!("memcache://{}", listener.local_addr().unwrap());
+    let serve = move |client: std::net::TcpStream| {
+        let mut upstream = std::net::TcpStream::connect(&address).unwrap();
+        let (mut replies, mut back) = (upstream.try_clone().unwrap(), client.try_clone().unwrap());
+        std::thread::spawn(move || std::io::copy(&mut replies, &mut back));
+        std::thread::spawn(move || {
+            for line in
+                BufReader::new(&client).split(b'\n').map_while(Result::ok).take_while(|line| line.len() < 16_000)
+            {
+                upstream.write_all(&[&line[..], b"\n"].concat()).unwrap();
+            }
+            let _ = client.shutdown(std::net::Shutdown::Both);
+        });
+    };
+    std::thread::spawn(move || listener.incoming().flatten().for_each(serve));
+
+    let (_db, conn) = sqlite(&Cache::builder().store(url).timeout(PATIENT).build().unwrap());
+    assert_eq!([(); 2].map(|()| Like::fetch_multi(&conn, 1..=2000).unwrap().len()), [3, 3]);
+    assert_eq!((conn.cache().stats().hits, conn.cache().stats().store_errors), (2000, 0));
 }
 
 #[test]

@@ -13,6 +13,9 @@ use crate::store::net::{Connection, Request, wait_for};
 /// do the same, but twemproxy hangs up on it.
 const LONG_AGO: u32 = 30 * 24 * 3600 + 1;
 
+/// A line takes no further key once it has this much of them. Some managed services refuse a line of over 16 KB.
+const MOST_KEY_BYTES: usize = 15_000;
+
 /// Where a value lies among the bytes that were received, and its CAS number.
 type Located = (Range<usize>, u64);
 
@@ -20,9 +23,16 @@ type Located = (Range<usize>, u64);
 pub(super) struct Share<'a>(pub(super) &'a [Command]);
 
 impl Share<'_> {
-    /// Each write by itself, and reads that follow each other together.
+    /// Each write by itself, and reads that follow each other together, as far as one line takes them.
     fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
-        self.0.chunk_by(|one, next| matches!((&one.action, &next.action), (Action::Get, Action::Get)))
+        let mut key_bytes = 0;
+        self.0.chunk_by(move |one, next| {
+            key_bytes += 1 + one.key.text.as_bytes().len();
+            let is_joined =
+                matches!((&one.action, &next.action), (Action::Get, Action::Get)) && key_bytes < MOST_KEY_BYTES;
+            key_bytes = if is_joined { key_bytes } else { 0 };
+            is_joined
+        })
     }
 }
 
