@@ -160,8 +160,9 @@ impl Pool {
         let too_old = state.idle.iter().take_while(|idle| now - idle.since > LONGEST_IDLE).count();
         state.idle.drain(..too_old);
         let is_trusted = state.reached.is_some_and(|(_, dialed)| now - dialed < self.trusted_for);
-        let newest = state.idle.iter().rposition(|idle| is_trusted && idle.owner == owner);
-        (now, newest.map(|at| state.idle.remove(at).connection))
+        let newest = state.idle.iter().rposition(|idle| idle.owner == owner);
+        // One that is not trusted is closed, since the connection that the caller now dials will take its place.
+        (now, newest.map(|at| state.idle.remove(at).connection).filter(|_| is_trusted))
     }
 
     pub(super) fn begin(
@@ -260,5 +261,37 @@ impl Introspection {
             (Err(_), _) => *since = None,
         }
         connection
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io_mode::block_on;
+    use crate::store::net::{Endpoint, Security};
+
+    impl Dialer for Endpoint {
+        fn dial(&self, io_mode: IoMode, timeout: Duration) -> BoxFuture<'_, Result<Connection, Fault>> {
+            Box::pin(self.connect(io_mode, Instant::now() + timeout))
+        }
+    }
+
+    impl Request for () {
+        type Response = ();
+
+        fn write(&self, _: &mut Connection) {}
+
+        async fn read(&self, _: &mut Connection) -> Result<(), Fault> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_process_that_dials_for_each_request_keeps_one_connection() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let endpoint = Endpoint::new(&listener.local_addr().unwrap().to_string(), Security::Plain);
+        let pool = Pool { trusted_for: Duration::ZERO, ..Pool::new(endpoint, Duration::from_secs(20)) };
+        (0..5).for_each(|_| block_on(pool.send(IoMode::Blocking, &())).unwrap());
+        assert_eq!(pool.state.lock().idle.len(), 1);
     }
 }
