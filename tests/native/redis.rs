@@ -86,6 +86,16 @@ fn cluster() -> ([Server; 3], String) {
 }
 
 #[test]
+fn a_cluster_under_the_plain_scheme_is_named_as_the_cause_in_the_log_and_by_check() {
+    let (nodes, _) = cluster();
+    let cache = cache_on(&format!("redis://{}", nodes[0].address()));
+    let lines = logs::warnings(|| assert_eq!(Like::fetch_multi(&sqlite(&cache).1, [1, 2]).unwrap().len(), 2));
+    assert!(lines.iter().any(|line| line.contains("redis+cluster")), "{lines:?}");
+    let report = identity_cache::capture::check(&cache, &mut SqliteConnection::establish(":memory:").unwrap()).unwrap();
+    assert!(!report.is_ok() && report.to_string().contains("is in cluster mode"), "{report}");
+}
+
+#[test]
 fn a_cluster_node_that_is_full_or_hangs_costs_only_what_it_must() {
     let (nodes, url) = cluster();
     let (db, conn) = sqlite(&cache_on(&url));

@@ -34,6 +34,9 @@ fn describe(trouble: Trouble) -> (String, &'static str) {
             ("refuses the password, or its certificate is not trusted".into(), "mend the URL's password or `ca_file`")
         }
         Trouble::Failed(Fault::Full) => ("is full, and stores nothing".into(), "let it evict, or give it more memory"),
+        Trouble::Failed(Fault::IS_CLUSTER) => {
+            ("is in cluster mode".into(), "write `redis+cluster://` in the URL, or `rediss+cluster://` with TLS")
+        }
         Trouble::Failed(Fault::Refused { command, reason }) => {
             (format!("refuses `{command}` ({reason})"), "use a primary, with the ACL that docs/stores.md gives")
         }

@@ -184,6 +184,10 @@ impl Fault {
     /// What memcached gives when it was started with `-C`.
     pub(super) const CAS_IS_OFF: Self =
         Self::Refused { command: "gets", reason: "CAS is off, so no fill can be guarded" };
+
+    /// Redis runs as a cluster, and the URL does not say so.
+    pub(crate) const IS_CLUSTER: Self =
+        Self::Refused { command: "MGET", reason: "it is in cluster mode, which needs the scheme redis+cluster" };
 }
 
 /// A timeout covers one exchange, so a large batch is cut into exchanges of at most this many commands.

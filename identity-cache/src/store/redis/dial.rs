@@ -18,6 +18,8 @@ pub(super) struct Credentials {
     pub(super) security: Security,
     pub(super) login: Option<Login>,
     pub(super) database: u32,
+    /// The URL says that the servers are a cluster.
+    pub(super) is_cluster: bool,
     /// The operator has been told that `INFO` does not work.
     pub(super) has_warned: AtomicBool,
 }
@@ -36,12 +38,12 @@ impl NodeDialer {
     }
 
     async fn open(&self, io_mode: IoMode, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
-        let Credentials { login, database, has_warned, .. } = &*self.credentials;
+        let Credentials { login, database, is_cluster, has_warned, .. } = &*self.credentials;
         let mut connection = log_in(&self.endpoint, login.as_ref(), io_mode, deadline).await?;
         if *database != 0 {
             query::<()>(&mut connection, "SELECT", cmd("SELECT").arg(database)).await?;
         }
-        let run = if ask_identity { run_of(&mut connection).await? } else { None };
+        let run = if ask_identity { run_of(&mut connection, *is_cluster).await? } else { None };
         connection.identity = run.unwrap_or(connection.identity);
         // A lease that could not be filled or given back would keep other readers waiting.
         let script = ask(&mut connection, cmd("EVAL").arg("return 1").arg(1).arg(PROBE_KEY)).await?;
@@ -80,9 +82,12 @@ async fn log_in(
     Ok(connection)
 }
 
-/// The server's `run_id`, or `None` if it will never tell. One that is only busy or loading fails the dial.
-async fn run_of(connection: &mut Connection) -> Result<Option<Identity>, Fault> {
+/// The server's `run_id`, or `None` if it will never tell. One that is only busy or loading fails the dial, and so does
+/// a cluster's node where none is expected: it would refuse every read of several keys.
+async fn run_of(connection: &mut Connection, is_cluster: bool) -> Result<Option<Identity>, Fault> {
     match query::<String>(connection, "INFO", cmd("INFO").arg("server")).await {
+        // Valkey calls the field `server_mode`.
+        Ok(info) if !is_cluster && info.lines().any(|line| line.ends_with("_mode:cluster")) => Err(Fault::IS_CLUSTER),
         Ok(info) => Ok(info
             .lines()
             .find_map(|line| line.strip_prefix("run_id:"))

@@ -70,7 +70,13 @@ impl Redis {
         };
         let security = url.security.clone();
         let login = url.login.clone();
-        let credentials = Arc::new(Credentials { security, login, database, has_warned: false.into() });
+        let credentials = Arc::new(Credentials {
+            security,
+            login,
+            database,
+            is_cluster: url.mode == "cluster",
+            has_warned: false.into(),
+        });
         let topology = match (url.mode.as_str(), &hosts[..]) {
             ("", [host]) => Topology::Single(Pool::new(NodeDialer::new(host, &credentials), timeout).into()),
             ("", _) => return Err("several hosts need +cluster or +sentinel"),
