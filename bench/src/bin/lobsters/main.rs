@@ -8,6 +8,7 @@ mod pages;
 mod schema;
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use diesel::deserialize::{self, QueryableByName};
 use diesel::pg::Pg;
@@ -97,7 +98,9 @@ fn run(totals: Totals, pages: usize, seed: u64) -> Result {
     let db = Scratch::new(schema::SCRIPT)?;
     let mut plain = db.connect()?;
     capture::install_tables(&mut plain, schema::tables())?;
-    let conn = CachedConnection::new(db.connect()?, Cache::builder().capture(true).in_process(256 << 20).build()?)?;
+    // A lone connection reads past the cache if its check falls due in the middle of a fetch.
+    let builder = Cache::builder().capture(true).in_process(256 << 20).check_interval(Duration::from_secs(3600));
+    let conn = CachedConnection::new(db.connect()?, builder.build()?)?;
     let mut site = Site { totals, conn, plain, last_answers: HashMap::new(), by_query: BTreeMap::new() };
     let mut visitors = pages::Visitors::new(seed);
     (0..pages).try_for_each(|_| visitors.visit(&mut site))?;
