@@ -159,3 +159,8 @@ pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
     }
     Error::Connection(text.into())
 }
+
+/// Whether SQLite has ended the transaction by itself. The variant goes by its name, since Diesel 2.3 lacks it.
+pub(crate) fn is_rollback_by_database(error: &diesel::result::Error) -> bool {
+    format!("{error:?}") == "TransactionRolledBackByDatabase"
+}

@@ -2,10 +2,14 @@ use diesel::QueryResult;
 use diesel::deserialize::FromSql;
 use diesel::expression::QueryMetadata;
 use diesel::internal::derives::multiconnection::AstPassHelper;
-use diesel::mysql_like::data_types::MysqlTime;
-use diesel::mysql_like::{MysqlLikeBackend, MysqlType, MysqlValue};
+// Diesel 2.3 has these types only under `mysql`.
+#[cfg(feature = "mysql")]
+use diesel::mysql::{MysqlType, MysqlValue, data_types::MysqlTime};
+#[cfg(not(feature = "mysql"))]
+use diesel::mysql_like::{MysqlType, MysqlValue, data_types::MysqlTime};
 use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::serialize::ToSql;
 use diesel::sql_types::{Binary, Timestamp};
 use smallvec::SmallVec;
 
@@ -44,8 +48,18 @@ const TYPES: [MysqlType; 20] = {
     ]
 };
 
+/// What Diesel's backends for MySQL and MariaDB have in common.
+trait MysqlLike:
+    for<'a> diesel::backend::Backend<RawValue<'a> = MysqlValue<'a>, BindCollector<'a> = RawBytesBindCollector<Self>>
+    + diesel::sql_types::TypeMetadata<TypeMetadata = MysqlType, MetadataLookup = ()>
+    + Default
+{
+}
+
 macro_rules! backend {
     ($backend:ty, $place:literal) => {
+        impl MysqlLike for $backend {}
+
         impl QueryMetadata<ExpectedColumns> for $backend {
             fn row_metadata((): &mut (), out: &mut Vec<Option<MysqlType>>) {
                 let type_of = |kind: &u8| TYPES.get(usize::from(*kind)).copied();
@@ -149,7 +163,7 @@ backend!(diesel::mysql::Mysql, 1);
 #[cfg(feature = "mariadb")]
 backend!(diesel::mariadb::Mariadb, 2);
 
-fn collect<DB: MysqlLikeBackend>(fragment: &dyn QueryFragment<DB>) -> QueryResult<RawBytesBindCollector<DB>> {
+fn collect<DB: MysqlLike>(fragment: &dyn QueryFragment<DB>) -> QueryResult<RawBytesBindCollector<DB>> {
     let mut collected = RawBytesBindCollector::new();
     fragment.collect_binds(&mut collected, &mut (), &DB::default())?;
     Ok(collected)
@@ -182,7 +196,10 @@ fn values_of<'a>(cells: &[Option<RawCell<'a>>]) -> QueryResult<SmallVec<[Option<
 }
 
 /// Times are written as the triggers write them.
-fn typed<DB: MysqlLikeBackend>(raw: &MysqlValue<'_>) -> Option<Value> {
+fn typed<DB: MysqlLike>(raw: &MysqlValue<'_>) -> Option<Value>
+where
+    MysqlTime: FromSql<Timestamp, DB>,
+{
     let bytes = raw.as_bytes();
     // diesel-async hands over every integer as eight bytes, the lowest first.
     macro_rules! number {
@@ -221,7 +238,10 @@ fn typed<DB: MysqlLikeBackend>(raw: &MysqlValue<'_>) -> Option<Value> {
     })
 }
 
-fn bind<'b, DB: MysqlLikeBackend>(value: &'b Value, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+fn bind<'b, DB: MysqlLike>(value: &'b Value, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()>
+where
+    [u8]: ToSql<Binary, DB>,
+{
     let (ty, bytes) = match value {
         Value::Int(number) => (MysqlType::LongLong, &number.to_ne_bytes()[..]),
         Value::Real(bits) => (MysqlType::Double, &bits.to_ne_bytes()[..]),

@@ -5,6 +5,7 @@ mod name;
 #[cfg(feature = "queries")]
 mod readable;
 mod spelling;
+mod static_name;
 mod stored;
 mod text;
 mod value;

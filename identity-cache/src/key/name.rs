@@ -25,14 +25,6 @@ pub struct TableName {
     pub(crate) name: String,
 }
 
-impl TableName {
-    #[must_use]
-    pub fn of<T: diesel::query_source::NamedTable + Default>() -> Self {
-        let table = T::default();
-        Self { schema: table.schema().map(Into::into), name: table.table().into() }
-    }
-}
-
 impl fmt::Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.schema {

@@ -1,3 +1,4 @@
+mod binds;
 mod raw;
 
 use diesel::QueryResult;
@@ -5,19 +6,13 @@ use diesel::expression::QueryMetadata;
 use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::serialize::{self, IsNull, Output, ToSql};
 use diesel::sql_types::{BigInt, Binary, Double, Text};
-use diesel::sqlite::{Sqlite, SqliteBindCollector, SqliteBindValueRef, SqliteType, SqliteValue};
+use diesel::sqlite::{Sqlite, SqliteType, SqliteValue};
 
 use super::backend::{Backend, foreign_value};
 use super::column_types::ExpectedColumns;
 use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
-
-fn collect<'a>(fragment: &'a dyn QueryFragment<Sqlite>) -> QueryResult<SqliteBindCollector<'a>> {
-    let mut collected = SqliteBindCollector::new();
-    fragment.collect_binds(&mut collected, &mut (), &Sqlite)?;
-    Ok(collected)
-}
 
 impl QueryMetadata<ExpectedColumns> for Sqlite {
     fn row_metadata((): &mut (), _: &mut Vec<Option<SqliteType>>) {}
@@ -28,19 +23,7 @@ impl Backend for Sqlite {
     const PLACE: usize = 3;
 
     fn binds(fragment: &dyn QueryFragment<Self>, each: &mut dyn FnMut(Value)) -> QueryResult<()> {
-        for (bind, _) in collect(fragment)?.binds() {
-            each(match bind {
-                SqliteBindValueRef::BorrowedString(text) => Value::LooseText((*text).into()),
-                SqliteBindValueRef::String(text) => Value::LooseText(text.to_string()),
-                SqliteBindValueRef::BorrowedBinary(bytes) => Value::Bytes(bytes.to_vec()),
-                SqliteBindValueRef::Binary(bytes) => Value::Bytes(bytes.to_vec()),
-                SqliteBindValueRef::I32(number) => Value::Int((*number).into()),
-                SqliteBindValueRef::I64(number) => Value::Int(*number),
-                SqliteBindValueRef::F64(number) => Value::real(*number),
-                SqliteBindValueRef::Null => Value::Null,
-            });
-        }
-        Ok(())
+        binds::visit_values(fragment, each)
     }
 
     fn read(mut raw: SqliteValue<'_, '_, '_>) -> Value {
@@ -85,7 +68,7 @@ impl Backend for Sqlite {
 
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
         use diesel::query_builder::{CollectedQuery, MoveableBindCollector};
-        Ok(Box::new(CollectedQuery::new(String::new(), true, collect(fragment)?.moveable())))
+        Ok(Box::new(CollectedQuery::new(String::new(), true, binds::collect(fragment)?.moveable())))
     }
 }
 

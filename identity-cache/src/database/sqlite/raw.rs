@@ -65,11 +65,16 @@ pub(super) fn revive(cells: &[Option<RawCell<'_>>]) -> QueryResult<OwnedRow> {
 }
 
 fn select<T>(cells: &[Option<RawCell<'_>>], read: impl FnOnce(LiveRow<'_, '_>) -> QueryResult<T>) -> QueryResult<T> {
-    thread_local!(static SCRATCH: Cell<Option<SqliteConnection>> = const { Cell::new(None) });
     let query = SelectParameters(cells.iter().map(Parameter::of).collect::<Option<_>>().ok_or_else(unknown_kind)?);
+    with_scratch(|connection| read(connection.load(&query)?.next().ok_or(diesel::NotFound)??))
+}
+
+/// Lends out this thread's empty database.
+pub(super) fn with_scratch<T>(work: impl FnOnce(&mut SqliteConnection) -> QueryResult<T>) -> QueryResult<T> {
+    thread_local!(static SCRATCH: Cell<Option<SqliteConnection>> = const { Cell::new(None) });
     // The connection is taken out while in use, since an application's `FromSql` may itself fetch.
     let mut connection = SCRATCH.try_with(Cell::take).ok().flatten().map_or_else(open_scratch, Ok)?;
-    let outcome = connection.load(&query).and_then(|mut rows| read(rows.next().ok_or(diesel::NotFound)??));
+    let outcome = work(&mut connection);
     let _ = SCRATCH.try_with(|scratch| scratch.set(Some(connection)));
     outcome
 }

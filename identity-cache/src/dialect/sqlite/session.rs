@@ -1,7 +1,6 @@
 //! SQLite's sessions.
 
 use diesel::QueryResult;
-use diesel::result::Error as DieselError;
 
 use super::Sqlite;
 use crate::dialect::session::{DIRTY_READS, SHADOWED, is_call, substitute};
@@ -44,7 +43,7 @@ impl Sessions for Sqlite {
 
     fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool> {
         Box::pin(async {
-            !matches!(db.script("BEGIN; ROLLBACK").await, Ok(()) | Err(DieselError::TransactionRolledBackByDatabase))
+            db.script("BEGIN; ROLLBACK").await.is_err_and(|error| !crate::error::is_rollback_by_database(&error))
         })
     }
 

@@ -12,6 +12,7 @@ use super::Verb;
 use crate::capture::Changes;
 use crate::capture::feed::TransactionContext;
 use crate::dialect::{Settings, TransactionRules};
+use crate::error::is_rollback_by_database;
 use crate::key::{TableName, Values};
 
 /// How many prepared transactions a connection remembers. Others may commit them, and it never learns.
@@ -37,7 +38,8 @@ impl Outcome {
         match result {
             Ok(_) => Self::Done,
             Err(DieselError::DatabaseError(DatabaseErrorKind::UnableToSendCommand, _)) => Self::Unclear,
-            Err(DieselError::DatabaseError(..) | DieselError::TransactionRolledBackByDatabase) => Self::Failed,
+            Err(DieselError::DatabaseError(..)) => Self::Failed,
+            Err(error) if is_rollback_by_database(error) => Self::Failed,
             Err(_) => Self::Unsent,
         }
     }

@@ -81,7 +81,7 @@ macro_rules! statements {
 
 #[allow(unused_macros, reason = "no database need be turned on")]
 macro_rules! driver {
-    ($connection:ty, streams: $streams:literal) => {
+    ($connection:ty, streams: $streams:literal, sends: $to_send:expr) => {
         impl sealed::Sealed for $connection {}
 
         impl SqlExecutor<BackendOf<Self>> for $connection {
@@ -114,8 +114,8 @@ macro_rules! driver {
             where
                 T: Query + QueryFragment<Self::Backend> + QueryId,
             {
-                let rows = AsyncConnectionCore::load(self, query);
-                Box::pin(async move { Ok(rows.await? as Rows<'_, _>) })
+                let rows = $to_send(query).map(|query| AsyncConnectionCore::load(self, query));
+                Box::pin(async move { Ok(rows?.await? as Rows<'_, _>) })
             }
 
             fn count(&mut self, query: Owned<Self::Backend>) -> BoxFuture<'_, QueryResult<usize>> {
@@ -126,14 +126,14 @@ macro_rules! driver {
 }
 
 #[cfg(feature = "postgres")]
-driver!(diesel_async::AsyncPgConnection, streams: true);
+driver!(diesel_async::AsyncPgConnection, streams: true, sends: QueryResult::Ok);
 #[cfg(feature = "mysql")]
-driver!(diesel_async::AsyncMysqlConnection, streams: true);
+driver!(diesel_async::AsyncMysqlConnection, streams: true, sends: QueryResult::Ok);
 #[cfg(feature = "mariadb")]
-driver!(diesel_async::AsyncMariadbConnection, streams: true);
-// This wrapper panics on the query after one that was dropped.
+driver!(diesel_async::AsyncMariadbConnection, streams: true, sends: QueryResult::Ok);
+// This wrapper panics on the query after one that was dropped. Before diesel-async 0.10, its future borrows the query.
 #[cfg(feature = "sqlite")]
-driver!(diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, streams: false);
+driver!(diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, streams: false, sends: |query| Owned::<diesel::sqlite::Sqlite>::of(&query));
 
 pub(super) fn in_transaction<C: AsyncDriver>(connection: &mut C) -> bool {
     !matches!(C::TransactionManager::transaction_manager_status_mut(connection).transaction_depth(), Ok(None))
