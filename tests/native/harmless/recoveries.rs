@@ -13,7 +13,9 @@ where
 {
     let (mut conn, _) = probed::<C>(url, &capturing().custom_store(store.clone()).build().unwrap(), "SELECT 1");
     conn.batch_execute("UPDATE users SET score = 1").unwrap();
-    assert_eq!([(); 2].map(|()| score_in_new_process::<C>(url, store)), [(1, false), (1, true)]);
+    assert_eq!(score_in_new_process::<C>(url, store), (1, false));
+    // A running process may get to that write late, and expire the new entry once more.
+    eventually("it is a hit", || score_in_new_process::<C>(url, store) == (1, true));
 }
 
 fn running_process(url: &str, store: &Map) -> identity_cache::Pool<PgConnection> {
