@@ -25,7 +25,10 @@ pub(crate) fn validate(model: &mut Model, errors: &mut Vec<syn::Error>) {
         check_index(model, index)?;
         let columns: Vec<_> =
             index.attribute.iter().map(|name| name.unraw().to_string()).chain(index.part_names()).collect();
-        claim(format!("{} {columns:?}", index.attribute.is_some()), index.attribute.as_ref().unwrap_or(&index.by[0]))
+        let at = index.attribute.as_ref().unwrap_or(&index.by[0]);
+        claim(format!("{} {columns:?}", index.attribute.is_some()), at)?;
+        let function = format!("{:?} by {}", index.attribute.as_ref().map(Ident::to_string), index.function_suffix());
+        if index.has_no_functions { Ok(()) } else { claim(function, index.name.as_ref().unwrap_or(at)) }
     });
     model.has = sift(std::mem::take(&mut model.has), errors, |has| {
         check_name(&has.name).and_then(|()| check_has(model, has)).and_then(|()| claim(has.name.to_string(), &has.name))
@@ -38,7 +41,7 @@ pub(crate) fn validate(model: &mut Model, errors: &mut Vec<syn::Error>) {
     for belongs in &model.belongs_to {
         let by: Vec<Ident> = belongs.type_column.iter().chain(&belongs.foreign_key).cloned().collect();
         if !belongs.owners.is_empty() && !model.indexes.iter().any(|index| index.is_plain_on(&by)) {
-            model.indexes.push(Index { by, implicit: true, ..Index::default() });
+            model.indexes.push(Index { by, has_no_functions: true, ..Index::default() });
         }
     }
 }
@@ -81,6 +84,12 @@ fn check_index(model: &Model, index: &Index) -> syn::Result<()> {
     }
     if let Some(id) = index.attribute.as_ref().filter(|field| *field == "id") {
         return Err(syn::Error::new(id.span(), "use `#[cache_index(…)]`, which has `fetch_id_by_…`"));
+    }
+    if let Some(name) = index.name.as_ref().filter(|name| *name == "id" && index.attribute.is_none()) {
+        return Err(syn::Error::new(
+            name.span(),
+            "its `fetch_by_id` would hide the one that every model has; rename it",
+        ));
     }
     width(&index.by)
 }

@@ -1,10 +1,10 @@
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
-use syn::{Attribute, Ident, Token};
+use syn::{Attribute, Ident, LitBool, Token};
 
 use super::filter::{self, Term};
-use super::{each_option, limit, list, unknown};
+use super::{each_option, limit, list, unknown, value};
 
 /// One field of a list's order, with its direction.
 pub(crate) struct Order {
@@ -58,8 +58,10 @@ pub(crate) struct Index {
     pub(crate) order: Vec<Order>,
     pub(crate) filter: Vec<Term>,
     pub(crate) limit: Option<usize>,
-    /// It serves a polymorphic owner, which has functions of its own.
-    pub(crate) implicit: bool,
+    /// What follows `by_` in its functions' names, if not its columns.
+    pub(crate) name: Option<Ident>,
+    /// It serves only queries, or a polymorphic owner, which has functions of its own.
+    pub(crate) has_no_functions: bool,
 }
 
 impl Index {
@@ -72,6 +74,11 @@ impl Index {
     pub(crate) fn part_names(&self) -> Vec<String> {
         let prefix = |name| if self.lowered.contains(name) { "lower_" } else { "" };
         self.by.iter().map(|name| format!("{}{}", prefix(name), name.unraw())).collect()
+    }
+
+    /// What follows `by_` in its functions' names.
+    pub(crate) fn function_suffix(&self) -> String {
+        self.name.as_ref().map_or_else(|| self.part_names().join("_and_"), |name| name.unraw().to_string())
     }
 
     /// Whether it finds all the rows whose `columns` equal a lookup.
@@ -104,19 +111,21 @@ impl Index {
                     "by" if of_attribute => list(&word, input, "handle")?.into_iter().for_each(|part| index.add(part)),
                     "filter" if has_value => index.filter = filter::terms(&list(&word, input, "deleted_at == None")?)?,
                     "limit" if has_value => index.limit = Some(limit(&word, input)?),
+                    "name" if has_value => index.name = Some(value(&word, input, "article")?),
+                    "functions" if has_value => index.has_no_functions = !value::<LitBool>(&word, input, "false")?.value,
                     "lower" if has_value && !of_attribute => index.add(Part::starting_with(word, input)?),
                     _ if !has_value && !of_attribute => index.by.push(word),
                     _ if !has_value && index.attribute.is_none() => index.attribute = Some(word),
                     _ if of_attribute => {
                         return Err(unknown(
                             &word,
-                            "`by(…)`, `unique`, `order(…)`, `filter(…)` or `limit` after the one field",
+                            "`by(…)`, `unique`, `order(…)`, `filter(…)`, `limit`, `name` or `functions` after the one field",
                         ));
                     }
                     _ => {
                         return Err(unknown(
                             &word,
-                            "the names of fields, `lower(…)`, `unique`, `order(…)`, `filter(…)` or `limit`",
+                            "the names of fields, `lower(…)`, `unique`, `order(…)`, `filter(…)`, `limit`, `name` or `functions`",
                         ));
                     }
                 }

@@ -49,7 +49,7 @@ pub(super) fn expand(model: &Model) -> TokenStream {
         .collect();
     let name = &model.name;
     let definitions = all.iter().map(Lookups::definition);
-    let functions = all.iter().filter(|lookups| !lookups.index.implicit).map(Lookups::functions);
+    let functions = all.iter().filter(|lookups| !lookups.index.has_no_functions).map(Lookups::functions);
     let constants = (0..all.len()).map(constant);
     let bounds = all.iter().map(|lookups| lookups.bounds(&quote!(__DB)));
     let own = [(model.options.entry, quote!(auditor_of_rows)), (model.all_limit.is_some(), quote!(auditor_of_all))];
@@ -161,7 +161,7 @@ impl Lookups<'_> {
         let shape = format_ident!("{shape}{}", if unique { "one" } else { "list" });
         let constant = constant(self.nth);
         Function {
-            name: format!("{prefix}by_{}", by.join("_and_")),
+            name: format!("{prefix}by_{}", self.index.function_suffix()),
             doc,
             method: false,
             arguments,
