@@ -27,7 +27,7 @@ impl Model {
                 ty: ty.or(default_type).unwrap_or_else(|| parse_quote!(())),
                 place: if inside.is_empty() { Place::Unknown } else { Place::Inside(inside) },
                 diesel: DieselField::default(),
-                is_secret: false,
+                is_secret: None,
                 name,
             });
         }

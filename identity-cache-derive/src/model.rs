@@ -6,7 +6,7 @@ use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{Data, DeriveInput, Fields, Ident, LitStr, Path, Type, Visibility};
 
-use crate::attributes::{BelongsTo, DieselField, DieselStruct, Has, Index, Options, all_limit, is_secret};
+use crate::attributes::{BelongsTo, DieselField, DieselStruct, Has, Index, Options, all_limit, secrecy};
 
 /// One field of the struct, with its attributes.
 pub(crate) struct Field {
@@ -14,7 +14,8 @@ pub(crate) struct Field {
     pub(crate) ty: Type,
     pub(crate) diesel: DieselField,
     pub(crate) place: Place,
-    pub(crate) is_secret: bool,
+    /// `None` if it has not been declared either way.
+    pub(crate) is_secret: Option<bool>,
 }
 
 /// Where a row holds a value.
@@ -89,7 +90,7 @@ impl Model {
                 ty: field.ty.clone(),
                 diesel: DieselField::read(&field.attrs),
                 place: Place::Own,
-                is_secret: is_secret(&field.attrs).map_err(|error| errors.push(error)).unwrap_or(false),
+                is_secret: secrecy(&field.attrs).map_err(|error| errors.push(error)).unwrap_or(None),
             })
         };
         let diesel = DieselStruct::read(&input.attrs);

@@ -16,7 +16,7 @@ pub(crate) use self::column::DeclaredColumn;
 pub(crate) use self::diesel::{DieselField, DieselStruct, FieldKind};
 pub(crate) use self::filter::Term;
 pub(crate) use self::index::{Index, Order};
-pub(crate) use self::options::{Options, all_limit, is_secret};
+pub(crate) use self::options::{Options, all_limit, secrecy};
 
 /// Calls `each` for every word of a list such as `embed, foreign_key = id, order(a)`. It parses what
 /// follows the word.
@@ -24,15 +24,17 @@ fn each_option(
     input: ParseStream<'_>,
     mut each: impl FnMut(Ident, ParseStream<'_>) -> syn::Result<()>,
 ) -> syn::Result<()> {
-    let mut seen: Vec<Ident> = Vec::new();
+    let mut seen = Vec::new();
     while !input.is_empty() {
         let word: Ident = input
             .parse()
             .map_err(|error| syn::Error::new(error.span(), "expected the name of a field or an option"))?;
-        if seen.contains(&word) && word != "lower" {
+        // A field may be called what an option is, as in `cache_index(name, name = title)`.
+        let option = (word.clone(), input.peek(Token![=]));
+        if seen.contains(&option) && word != "lower" {
             return Err(syn::Error::new(word.span(), format!("`{word}` is given twice; remove one")));
         }
-        seen.push(word.clone());
+        seen.push(option);
         each(word, input)?;
         if !input.is_empty() {
             input.parse::<Token![,]>()?;

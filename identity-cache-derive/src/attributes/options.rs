@@ -59,21 +59,29 @@ impl Options {
     }
 }
 
-/// Reads the attributes of a field, of which only `#[identity_cache(secret)]` is ours.
-pub(crate) fn is_secret(attributes: &[Attribute]) -> syn::Result<bool> {
-    let mut is_secret = false;
+/// Reads the attributes of a field, which may say whether it is secret.
+pub(crate) fn secrecy(attributes: &[Attribute]) -> syn::Result<Option<bool>> {
+    let mut is_secret = None;
     for attribute in attributes {
         let Some(word) = attribute.path().get_ident() else { continue };
-        if word == "identity_cache" && attribute.parse_args::<Ident>().is_ok_and(|option| option == "secret") {
-            is_secret = true;
-        } else if word == "identity_cache" {
-            let mend = "a field takes only `#[identity_cache(secret)]`; move any other option to the struct";
-            return Err(syn::Error::new(word.span(), mend));
+        if word == "identity_cache" {
+            let mend = "a field takes only `#[identity_cache(secret)]` or `secret = false`; move any other option to the struct";
+            is_secret = Some(attribute.parse_args_with(secret_option).map_err(|_| syn::Error::new(word.span(), mend))?);
         } else if word.to_string().starts_with("cache_") {
             return Err(syn::Error::new(word.span(), format!("move `{word}` from the field to the struct")));
         }
     }
     Ok(is_secret)
+}
+
+/// `secret`, or `secret = false`.
+fn secret_option(input: ParseStream<'_>) -> syn::Result<bool> {
+    let word: Ident = input.parse()?;
+    match word == "secret" {
+        true if input.is_empty() => Ok(true),
+        true => Ok(value::<LitBool>(&word, input, "false")?.value),
+        false => Err(unknown(&word, "`secret`")),
+    }
 }
 
 pub(crate) fn all_limit(attribute: &Attribute) -> syn::Result<usize> {

@@ -64,7 +64,9 @@ pub(super) fn fields(model: &Model) -> TokenStream {
             false => quote!(true),
         };
         let codec = codec_name(nth);
-        let is_secret = field.is_secret || model.options.secret;
+        let is_secret = field.is_secret == Some(true) || model.options.secret;
+        // A column that is no field has no place for the attribute, and no record holds it.
+        let is_declared = is_secret || field.is_secret.is_some() || !matches!(field.place, Place::Own);
         quote! {
             __p::Field {
                 name: #name,
@@ -75,6 +77,7 @@ pub(super) fn fields(model: &Model) -> TokenStream {
                 is_faithful: #codec.is_faithful,
                 is_nullable: #is_nullable,
                 is_secret: #is_secret,
+                has_declared_secrecy: #is_declared,
             }
         }
     };

@@ -15,12 +15,13 @@ pub struct Table {
     pub(crate) name: String,
     pub(crate) keys: Vec<KeyColumns>,
     pub(crate) secret_columns: Vec<String>,
+    pub(crate) plain_columns: Vec<String>,
 }
 
 impl Table {
     /// `name` is spelled as the database has it, with no quotes. Write `schema.table` where your queries do.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), keys: Vec::new(), secret_columns: Vec::new() }
+        Self { name: name.into(), keys: Vec::new(), secret_columns: Vec::new(), plain_columns: Vec::new() }
     }
 
     /// Adds a key, besides the table's primary key, unique indexes and foreign keys. A query that gives a value for each
@@ -34,6 +35,13 @@ impl Table {
     /// inside the process.
     pub fn secret(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.secret_columns.extend(columns.into_iter().map(Into::into));
+        self
+    }
+
+    /// Says that `columns` are only named like secrets, so that no warning is given for them. It does not undo
+    /// [`secret`](Self::secret); to do that, [uninstall](super::uninstall_tables) the table and name it again.
+    pub fn not_secret(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.plain_columns.extend(columns.into_iter().map(Into::into));
         self
     }
 }

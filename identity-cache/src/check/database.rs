@@ -1,5 +1,6 @@
 //! Checking the database. It only reads.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{Report, Severity, Topic};
@@ -69,7 +70,19 @@ pub(super) async fn check(
         other => other?,
     }
     let verification = installation::verify(db, dialect, registry).await?;
+    let (gone, owners): (Vec<_>, Vec<_>) = dialect.trigger_owners(db).await?.into_iter().partition(|one| one.is_gone);
+    for owner in gone {
+        let problem = format!("writes to the cached tables fail, since the triggers' user `{}` is gone", owner.account);
+        report.error(
+            Topic::Triggers,
+            problem,
+            "run `identity_cache::capture::install` as a user that is there to stay",
+        );
+    }
     check_triggers(&verification, report);
+    for owner in owners {
+        report.ok(Topic::Triggers, format!("they run as `{}`, and writes fail if that user is dropped", owner.account));
+    }
     if verification.outbox == OutboxState::Incomplete {
         return Ok(());
     }
@@ -139,7 +152,19 @@ fn check_tables(cache: &Cache, registry: &Registry, tables: &Tables, report: &mu
             );
         }
     }
+    for warning in undeclared_secrets(registry, tables) {
+        report.logged(Severity::Warning, Topic::Tables, &warning);
+    }
     report.ok_otherwise(Topic::Tables, format!("all {} are safe to cache", tables.len()));
+}
+
+fn undeclared_secrets(registry: &Registry, tables: &Tables) -> BTreeSet<String> {
+    let models = registry.models().iter().filter(|model| tables.contains_key(&model.schema().table));
+    let of_queries = registry.query_tables().iter().flat_map(|table| {
+        let columns = tables.get(&table.name).into_iter().flat_map(|info| &info.columns);
+        columns.filter_map(|column| table.warning_of_secret(&column.name))
+    });
+    models.flat_map(|model| model.undeclared_secrets()).chain(of_queries).collect()
 }
 
 fn check_triggers(verification: &Verification, report: &mut Report) {

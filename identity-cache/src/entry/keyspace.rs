@@ -31,6 +31,8 @@ pub struct Keyspace {
     pub(crate) cache_absence: bool,
     /// Its entries may be kept only in this process.
     pub(crate) is_secret: bool,
+    /// A warning for each field in its entries that is named like a secret, and not declared either way.
+    pub(crate) undeclared_secrets: Vec<String>,
     /// The hazards of every model that its entries hold.
     pub(crate) hazards: Vec<&'static dyn Hazard>,
     /// Keyspaces that stand for the tables which a query reads. Whatever restricts one of them restricts this too.
@@ -55,6 +57,7 @@ impl Keyspace {
             ttl: None,
             cache_absence: true,
             is_secret: false,
+            undeclared_secrets: Vec::new(),
             hazards: Vec::new(),
             restricted_as: Vec::new(),
             cold,

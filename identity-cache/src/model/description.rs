@@ -65,6 +65,8 @@ pub struct Field {
     pub is_nullable: bool,
     /// The field's value must not leave the process.
     pub is_secret: bool,
+    /// The model says whether it is secret, one way or the other.
+    pub has_declared_secrecy: bool,
 }
 
 /// One field of a list's order, with its direction.

@@ -14,6 +14,7 @@ mod pack;
 mod reads;
 mod record;
 mod schema;
+pub(crate) mod secret_names;
 
 pub use adapter::{Blob, Codec, Decimal, DecimalParts, List, Optional, Plain, Probe, Stored, Text, Unstored, Whole};
 pub use argument::{IntoId, IntoValue, Nullable};

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::description::{Association, Description, Field, FieldKind, Index, Order, Term};
 use super::extras::RowLayout;
 use super::reads::Part;
+use super::secret_names::{is_named_like_secret, undeclared_field};
 use crate::database::{AllAnswers, Column, Join, Piece, Rendered, Selection};
 use crate::entry::{Hazard, Keyspace};
 use crate::key::{KeyspaceName, Kind, TableName};
@@ -93,6 +94,7 @@ impl Description {
         }
         rows.keyspace.hazards = self.record_hazards();
         rows.keyspace.is_secret = self.holds_secret();
+        rows.keyspace.undeclared_secrets = self.undeclared_secrets();
         AccessPath { has_raw_key: !(self.key_is_faithful)(), ..rows }
     }
 
@@ -101,6 +103,7 @@ impl Description {
         all.selection.limit = self.all_limit.map(|limit| limit.saturating_add(1));
         all.keyspace.hazards = self.record_hazards();
         all.keyspace.is_secret = self.holds_secret();
+        all.keyspace.undeclared_secrets = self.undeclared_secrets();
         all
     }
 
@@ -125,6 +128,19 @@ impl Description {
             }
         };
         self.fields.iter().any(|field| field.is_secret) || self.associations.iter().any(in_association)
+    }
+
+    /// The warnings for the fields of its records, its own and embedded ones, that may be secrets.
+    pub(crate) fn undeclared_secrets(&self) -> Vec<String> {
+        let embedded = self.associations.iter().filter(|association| association.embed);
+        let of_embedded = embedded.flat_map(|association| (association.target)().undeclared_secrets());
+        self.fields.iter().filter_map(|field| self.warning_of_secret(field)).chain(of_embedded).collect()
+    }
+
+    fn warning_of_secret(&self, field: &Field) -> Option<String> {
+        let is_suspect =
+            !field.has_declared_secrecy && [field.name, field.column].into_iter().any(is_named_like_secret);
+        is_suspect.then(|| undeclared_field(self.name, field.name))
     }
 
     fn base(&'static self) -> Option<&'static AllAnswers> {
@@ -245,7 +261,18 @@ impl Description {
             Some(_) => unsettled([&self.reads().base_query]),
             None => self.record_hazards(),
         };
-        access_path.keyspace.is_secret = self.holds_secret();
+        match index.attribute {
+            Some(attribute) => {
+                let fields = || index.by.iter().chain([&attribute]).filter_map(|name| self.field(name));
+                access_path.keyspace.is_secret = fields().any(|field| field.is_secret);
+                access_path.keyspace.undeclared_secrets =
+                    fields().filter_map(|field| self.warning_of_secret(field)).collect();
+            }
+            None => {
+                access_path.keyspace.is_secret = self.holds_secret();
+                access_path.keyspace.undeclared_secrets = self.undeclared_secrets();
+            }
+        }
         AccessPath {
             columns: self.columns(&fields),
             has_raw_values,

@@ -38,6 +38,7 @@ pub(super) fn admit<DB: Backend>(statement: &Statement<DB>, source: &dyn DynSour
     if !cache.entries().may_store(shape.keyspace) && tier_of(&shape, cache).is_none() {
         return Err(Refusal::Secret);
     }
+    shape.undeclared_secrets.iter().for_each(|warning| cache.warnings().once(warning.clone()));
     Ok(Admitted { bound: Bound::of(statement, source.io_mode())?, shape, permit })
 }
 

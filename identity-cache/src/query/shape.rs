@@ -35,6 +35,8 @@ pub(super) struct Shape {
     pub(super) probes: Vec<Probe>,
     /// Why it is cached only for a caller that says how old an answer may be.
     pub(super) needs_age: Option<Refusal>,
+    /// As [`Keyspace::undeclared_secrets`], which statements that read other columns share.
+    pub(super) undeclared_secrets: Vec<String>,
     /// A hash of its tables' columns and their types, and of the views, routines and indexes that it relies on. A migration
     /// that changes them leads to other entries.
     pub(super) columns_hash: u64,
@@ -79,6 +81,7 @@ impl Shape {
             reads: reads.tables,
             probes: reads.probes,
             needs_age: reads.needs_age,
+            undeclared_secrets: reads.undeclared_secrets,
             columns_hash: xxh3_64(columns.as_bytes()),
             id: id_of(sql, &columns),
         }))

@@ -30,6 +30,9 @@ pub(crate) struct NamedTable {
     /// The keys that the application has asked for.
     pub(crate) chosen_keys: BTreeSet<KeyColumns>,
     pub(crate) secret_columns: BTreeSet<String>,
+    /// The columns that have been declared not to be secret.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) plain_columns: BTreeSet<String>,
 }
 
 /// All the named tables of one database, in the order of their names.
@@ -72,6 +75,7 @@ impl NamedTables {
                 unique_keys: BTreeSet::new(),
                 chosen_keys: BTreeSet::new(),
                 secret_columns: BTreeSet::new(),
+                plain_columns: BTreeSet::new(),
             };
             self.0.insert(place, new);
             place

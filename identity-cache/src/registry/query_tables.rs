@@ -9,7 +9,8 @@ use std::collections::BTreeSet;
 use super::named::{KeyColumns, NamedTable, NamedTables};
 use crate::entry::Keyspace;
 use crate::key::{KeyspaceName, Kind, TableName};
-use crate::model::Description;
+use crate::model::secret_names::{is_named_like_secret, undeclared_column, undeclared_field};
+use crate::model::{Description, Field};
 
 /// A table that has been named for queries, or has a model with `#[identity_cache(queries)]`.
 pub(crate) struct QueryTable {
@@ -26,6 +27,10 @@ pub(crate) struct QueryTable {
     /// The columns that were named as secret, and those of any of its models' secret fields. An empty name stands for one
     /// that may be any column.
     pub(crate) secret_columns: Vec<String>,
+    /// The columns that have been declared to be secret, or not to be.
+    declared_columns: Vec<String>,
+    /// The model that holds each of its other columns, and the field, where one does.
+    undeclared_fields: Vec<(&'static str, &'static Field)>,
 }
 
 /// In the order of their names.
@@ -51,6 +56,20 @@ pub(super) fn secret_fields<'a>(
 }
 
 impl QueryTable {
+    /// The warning for `column`, if that is named like a secret and not declared either way.
+    pub(crate) fn warning_of_secret(&self, column: &str) -> Option<String> {
+        let is_it = |other: &str| other.eq_ignore_ascii_case(column);
+        if !is_named_like_secret(column)
+            || self.secret_columns.iter().chain(&self.declared_columns).any(|one| is_it(one))
+        {
+            return None;
+        }
+        Some(match self.undeclared_fields.iter().find(|(_, field)| is_it(field.column)) {
+            Some((model, field)) => undeclared_field(model, field.name),
+            None => undeclared_column(&self.name, column),
+        })
+    }
+
     fn of(name: &TableName, all_models: &[&'static Description], named: Option<&NamedTable>) -> Self {
         let has_opted_in = |model: &&'static Description| model.has_queries && model.schema().table == *name;
         let mut models = Vec::from_iter(all_models.iter().copied().filter(has_opted_in));
@@ -71,7 +90,18 @@ impl QueryTable {
         let label = models.first().map_or_else(|| &*name.to_string().leak(), |model| model.name);
         let marks = |columns| Keyspace::new(KeyspaceName { table: name.clone(), kind: Kind::Mark, columns }, 0, label);
         let named_secrets = named.into_iter().flat_map(|named| named.secret_columns.iter().cloned());
+        let of_table = all_models.iter().filter(|model| model.schema().table == *name);
+        let fields = of_table.flat_map(|model| model.fields.iter().map(|field| (model.name, field)));
+        let (declared_fields, undeclared_fields): (Vec<_>, _) =
+            fields.partition(|(_, field)| field.has_declared_secrecy);
+        let plain_columns = named.into_iter().flat_map(|named| named.plain_columns.iter().cloned());
         Self {
+            declared_columns: declared_fields
+                .iter()
+                .map(|(_, field)| field.column.into())
+                .chain(plain_columns)
+                .collect(),
+            undeclared_fields,
             name: name.clone(),
             model: label,
             table_mark: marks(Vec::new()),

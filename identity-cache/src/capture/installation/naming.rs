@@ -129,6 +129,9 @@ fn add(list: &mut NamedTables, name: &TableName, table: &Table, info: &TableInfo
     for secret in &table.secret_columns {
         named.secret_columns.insert(column(secret)?.name.clone());
     }
+    for plain in &table.plain_columns {
+        named.plain_columns.insert(column(plain)?.name.clone());
+    }
     for key in &table.keys {
         let mut columns = BTreeSet::new();
         for column in key.iter().map(column) {

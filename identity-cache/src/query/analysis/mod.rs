@@ -49,6 +49,8 @@ pub(super) struct Reads {
     /// Each comes after those that it draws on.
     pub(super) probes: Vec<Probe>,
     pub(super) has_secret: bool,
+    /// A warning for each column that it reads which is named like a secret, and not declared either way.
+    pub(super) undeclared_secrets: Vec<String>,
     /// Why its answer changes with no write, if it does.
     pub(super) needs_age: Option<Refusal>,
     /// The views and routines that it uses, for a hash.
@@ -173,6 +175,7 @@ impl Walk<'_> {
         let code = self.routines.iter().map(|version| format!("{version} {}", self.catalog.definitions.code_version));
         Ok(Reads {
             has_secret: self.reads_secret(),
+            undeclared_secrets: self.undeclared_secrets(),
             definitions: views.chain(code).collect(),
             has_new_marks: self.has_new_marks,
             needs_age: self.needs_age,
@@ -204,6 +207,14 @@ impl Walk<'_> {
             || column.is_empty()
             || self.used_names.iter().any(|name| self.dialect.same_column(name, column))
             || self.item_names.iter().any(|(name, place)| is_this(place) && self.used_names.contains(name))
+    }
+
+    fn undeclared_secrets(&self) -> Vec<String> {
+        let of_table = |mention: &Mention<'_>| {
+            let read = mention.info.columns.iter().filter(|column| self.reads_column(mention, &column.name));
+            Vec::from_iter(read.filter_map(|column| mention.table.warning_of_secret(&column.name)))
+        };
+        self.mentions.iter().flat_map(of_table).collect()
     }
 
     fn reads_secret(&self) -> bool {
