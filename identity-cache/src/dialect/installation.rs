@@ -53,6 +53,13 @@ impl Privilege {
     }
 }
 
+/// A user whose rights triggers run with.
+pub struct TriggerOwner {
+    pub(crate) account: String,
+    /// The user is known to have been dropped. Only an administrator can see that.
+    pub(crate) is_gone: bool,
+}
+
 /// The statements around a change to capture, which keep two installers apart.
 pub struct InstallLock {
     pub(crate) enter: String,
@@ -129,6 +136,16 @@ pub trait Installation {
         _installed: &'a [InstalledTrigger],
     ) -> BoxFuture<'a, QueryResult<Vec<TriggerName>>> {
         Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// The users whose rights the triggers run with, where the server lets such a user be dropped.
+    fn trigger_owners<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<TriggerOwner>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// Fails if this session will not be allowed to create triggers, where that would leave the work half done.
+    fn check_can_create_triggers<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async { Ok(()) })
     }
 
     /// Creates a trigger in place of any that has its name. If that one is `working`, no write may

@@ -152,6 +152,48 @@ fn install_takes_over_triggers_whose_definer_is_gone_and_no_others() {
     }
 }
 
+#[test]
+fn the_check_names_the_triggers_user_and_says_when_mysql_has_dropped_it() {
+    let db = Database::seeded(Engine::Mysql);
+    let installer = Role::with_all_tables(&db, "installer");
+    db.run(&format!("GRANT SUPER ON *.* TO {}", installer.name));
+    capture::install(&mut MysqlConnection::establish(&installer.url).unwrap()).unwrap();
+    let check = || capture::check(&capturing().build().unwrap(), &mut plain::<MysqlConnection>(&db)).unwrap();
+    assert!(
+        check().is_ok() && check().to_string().contains("_installer@127.0.0.1`, and writes fail if"),
+        "{}",
+        check()
+    );
+
+    drop(installer);
+    assert!(!check().is_ok() && check().to_string().contains("_installer@127.0.0.1` is gone"), "{}", check());
+    db.install_capture();
+    db.run("UPDATE users SET score = 1");
+    assert!(check().is_ok(), "{}", check());
+}
+
+#[test]
+fn an_owner_whom_mysqls_binary_log_keeps_from_creating_triggers_is_told_why_and_leaves_nothing() {
+    let db = Database::empty(Engine::Mysql);
+    // Oracle's MySQL keeps that log by default.
+    let own = db.is_mariadb().then(|| Server::mariadb_with(&["--log-bin=binlog"]));
+    let admin_url = own.as_ref().map_or_else(|| db.url.clone(), |own| format!("mysql://root@{}/mysql", own.address()));
+    let mut admin = MysqlConnection::establish(&admin_url).unwrap();
+    let name = &db.name;
+    admin.run(&format!(
+        "CREATE DATABASE IF NOT EXISTS {name}; USE {name}; CREATE TABLE likes (id INT PRIMARY KEY, variant_id INT);
+         CREATE USER {name}@'127.0.0.1'; GRANT ALL ON {name}.* TO {name}@'127.0.0.1'"
+    ));
+    let owner_url = format!("mysql://{name}@{}/{name}", admin_url.split(['@', '/']).nth(3).unwrap());
+    let refusal = capture::install(&mut MysqlConnection::establish(&owner_url).unwrap()).unwrap_err();
+    admin.run(&format!("DROP USER {name}@'127.0.0.1'"));
+    assert!(matches!(&refusal, Error::Capture(why) if why.contains("`SET PERSIST log_bin_trust")), "{refusal}");
+    assert_eq!(
+        admin.ask("SELECT table_name AS v FROM information_schema.tables WHERE table_schema = DATABASE()"),
+        "likes"
+    );
+}
+
 fn is_refused<S: identity_cache::Source<Front = identity_cache::Blocking>>(source: &S) -> bool
 where
     User: identity_cache::bounds::Load<S::Backend>,

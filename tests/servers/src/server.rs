@@ -100,6 +100,10 @@ impl Server {
 
     /// MariaDB with its default settings, for the user `root`.
     pub fn mariadb() -> Self {
+        Self::mariadb_with(&[])
+    }
+
+    pub fn mariadb_with(arguments: &[&str]) -> Self {
         Self::start(|port, folder| {
             let mut options = vec!["--no-defaults".into(), format!("--datadir={}/data", folder.display())];
             options.push(format!("--tmpdir={}", folder.display()));
@@ -109,7 +113,11 @@ impl Server {
             install.args(&options).args(["--auth-root-authentication-method=normal", "--debug-no-sync"]);
             assert!(install.output().unwrap().status.success());
             let mut command = Command::new("mariadbd");
-            command.args(options).args(["--bind-address=127.0.0.1", "--socket=socket", &format!("--port={port}")]);
+            command.args(options).args(arguments).args([
+                "--bind-address=127.0.0.1",
+                "--socket=socket",
+                &format!("--port={port}"),
+            ]);
             command.stderr(Stdio::null());
             command
         })

@@ -323,6 +323,9 @@ impl Installer<'_> {
         }
         let layout = layout_for(&survey, registry, self.goal, self.naming)?;
         let mut steps = steps(&survey, &layout, false);
+        if self.goal != Goal::Remove && !steps.is_empty() {
+            self.dialect.check_can_create_triggers(self.db).await?;
+        }
         if named != listed {
             let step = if matches!(self.naming, Naming::Remove(_)) { Step::Unname } else { Step::Name };
             steps.insert(step, write_list(self.dialect, &self.dialect.own_table(&survey.home, PLANS), &named));

@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use super::catalog::name_indexes;
 use super::triggers::{beside, tag};
 use super::{Mysql, log, triggers};
-use crate::dialect::installation::{create_registries, drop_tables, state_by_count};
+use crate::dialect::installation::{TriggerOwner, create_registries, drop_tables, state_by_count};
 use crate::dialect::trigger::PREFIX;
 use crate::dialect::{
     Aspect, CapturedTable, Catalog, Condition, Executor, ForeignKey, Format, Home, InstallLock, Installation,
@@ -22,6 +22,10 @@ pub(super) const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii
 /// A trigger keeps the `sql_mode` that it was created under, and ours are written for this one.
 const SET_MODE: &str = "SET @identity_cache_mode = @@sql_mode, SESSION sql_mode = 'STRICT_ALL_TABLES'";
 const RESTORE_MODE: &str = "SET SESSION sql_mode = @identity_cache_mode";
+
+const NEEDS_SUPER: &str = "this server keeps a binary log, and so lets only a user with `SUPER` create triggers. Nothing \
+    has been changed; install as such a user, or have one run `SET PERSIST log_bin_trust_function_creators = 1` (on MariaDB, \
+    `SET GLOBAL`; on a managed server, set it among its parameters)";
 
 const LOCK_NAME: &str = "SHA2(CONCAT('identity_cache', DATABASE()), 224)";
 
@@ -262,6 +266,38 @@ impl Installation for Mysql {
         installed: &'a [InstalledTrigger],
     ) -> BoxFuture<'a, QueryResult<Vec<TriggerName>>> {
         Box::pin(ownerless_triggers(db, installed))
+    }
+
+    fn trigger_owners<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<TriggerOwner>>> {
+        Box::pin(async {
+            let listing = format!(
+                "SELECT DISTINCT definer FROM information_schema.triggers
+                 WHERE event_object_schema = DATABASE() AND trigger_name LIKE '{PREFIX}%' AND definer <> '' ORDER BY 1"
+            );
+            let mut owners = Vec::new();
+            for [account] in db.texts(&listing).await? {
+                let (user, host) = account.rsplit_once('@').unwrap_or((&account, ""));
+                let [user, host] = [user, host].map(|part| Mysql.literal(part));
+                let found = db.rows(&format!("SELECT 1 FROM mysql.user WHERE user = {user} AND host = {host}")).await;
+                owners.push(TriggerOwner { account, is_gone: found.is_ok_and(|rows| rows.is_empty()) });
+            }
+            Ok(owners)
+        })
+    }
+
+    /// Rights can come through roles, so the server is asked by a trigger on a table that does not exist. It looks at
+    /// the rights first.
+    fn check_can_create_triggers<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async {
+            let probe =
+                "CREATE TRIGGER identity_cache_probe BEFORE INSERT ON identity_cache_no_table FOR EACH ROW DO 0";
+            match db.script(probe).await {
+                Err(error) if error.to_string().contains("log_bin_trust_function_creators") => {
+                    Err(Error::Capture(NEEDS_SUPER.into()))
+                }
+                _ => Ok(()),
+            }
+        })
     }
 
     /// Each statement here commits by itself, so a twin records the writes while the name is vacant.
