@@ -294,18 +294,15 @@ impl CacheBuilder {
         self
     }
 
-    /// Lets a transaction that has not yet written get hits, which may be newer than its snapshot.
-    /// It still fills nothing.
+    /// Lets a transaction under `READ COMMITTED` use and fill the entries of tables that it has not written or locked.
+    /// Under a stricter level, which is MySQL's default and all that SQLite has, fetches still read the database.
+    ///
+    /// A hit may lack another process's write for as long as it may outside a transaction. So read what decides a write
+    /// with `FOR UPDATE`, or from the database. Without capture a transaction gets hits until its first write, and fills nothing.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
-    /// # fn main() -> identity_cache::Result<()> {
-    /// let cache = Cache::builder().reads_in_transactions(true).build()?;
-    /// let mut conn = connect(&cache)?;
-    /// Product::fetch(&mut conn, 1)?;
-    /// conn.transaction(|conn| Product::fetch(conn, 1))?;
-    /// assert_eq!(cache.stats().hits, 1);
-    /// # Ok(()) }
+    /// let cache = identity_cache::Cache::builder().capture(true).reads_in_transactions(true).build()?;
+    /// # Ok::<(), identity_cache::Error>(())
     /// ```
     pub fn reads_in_transactions(mut self, allow: bool) -> Self {
         self.policy.reads_in_transactions = allow;
@@ -396,6 +393,10 @@ impl CacheBuilder {
         let poll_interval = self.policy.poll_interval();
         let lag_bound =
             self.policy.max_lag.map(|max_lag| LagBound { clock: shared.clock.clone(), max_lag, poll_interval });
+        let barriers = Arc::new(Barriers::new(lag_bound));
+        if self.policy.reads_in_transactions && self.policy.capture {
+            barriers.start_using();
+        }
         let state = SharedState {
             policy: self.policy,
             registry: Registry::of_models(),
@@ -406,7 +407,7 @@ impl CacheBuilder {
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
             outboxes: crate::capture::feed::Outboxes::default(),
-            barriers: Arc::new(Barriers::new(lag_bound)),
+            barriers,
             sources: Default::default(),
             warnings: Default::default(),
             reads: true.into(),

@@ -57,8 +57,12 @@ pub struct Settings {
     pub(crate) unfit: Option<&'static str>,
     /// The [`Relations::hash`](crate::inspect::Relations) of the names that no temporary table was found to hide.
     pub(crate) relations: u64,
+    /// Its transactions, or the one that it is in, are under `READ COMMITTED`.
+    pub(crate) reads_committed: bool,
     /// A locking read fails on a row that has changed since the transaction's snapshot.
     pub(crate) locks_check_snapshot: bool,
+    /// Every statement clears the warnings of the one before, and a prepared one cannot ask for them, as on MySQL 8.
+    pub(crate) has_fleeting_warnings: bool,
     /// Autocommit is off: a transaction begins by itself.
     pub(crate) manual_commit: bool,
     /// The end of one transaction is the start of the next.
@@ -169,7 +173,11 @@ pub trait Sessions {
         false
     }
 
-    fn diagnostics<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+    fn diagnostics<'a>(
+        &self,
+        _db: &'a mut dyn Executor,
+        _session: &'a Settings,
+    ) -> BoxFuture<'a, QueryResult<Diagnostics>> {
         Box::pin(async { Ok(Diagnostics::default()) })
     }
 

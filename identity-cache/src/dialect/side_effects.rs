@@ -1,7 +1,7 @@
 //! What a database does by itself when a statement uses one of its objects: triggers, rules, views and routines.
 
 /// What a statement may do to the objects that it names. Each includes those before it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Access {
     /// Reads a table, or calls a function.
     #[default]

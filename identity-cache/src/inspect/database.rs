@@ -158,7 +158,12 @@ impl<DB: Backend> Inspector<'_, DB> {
                 Reach::unknown()
             }
         };
+        let before = barrier.digest_of_side_effects();
         self.barriers.publish(barrier, reach, schema_changes);
+        // Until now a transaction could write by the new way unnoticed, and store what it had not committed.
+        if self.policy.reads_in_transactions && before.is_some() && before != barrier.digest_of_side_effects() {
+            self.entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
+        }
     }
 
     /// Drops the entries that may be stale, and only then lets fetches follow the new findings.

@@ -52,6 +52,19 @@ impl KnownSources {
         Self::id(view, settings).and_then(find).unwrap_or_default()
     }
 
+    /// An inspected source for a session that is inside a transaction, and may have taken another role there.
+    pub(crate) fn find_inspected(&self, view: ViewId, settings: &Settings) -> Option<Arc<SourceState>> {
+        let id = Self::id(view, settings)?;
+        let is_inspected = |source: &Arc<SourceState>| source.home.get().is_some();
+        let differs_only_in_role = |other: &SourceId| *other == SourceId { role: other.role.clone(), ..id.clone() };
+        let of_any_role = || self.0.iter().find(|(other, source)| differs_only_in_role(other) && is_inspected(source));
+        self.0.get(&id).filter(is_inspected).or_else(|| Some(of_any_role()?.1))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(crate) fn add(&self, view: ViewId, settings: &Settings, source: &Arc<SourceState>) {
         if let Some(id) = Self::id(view, settings) {
             self.0.insert(id, source.clone());

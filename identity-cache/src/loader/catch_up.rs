@@ -115,7 +115,9 @@ impl Arrears {
     pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
         for (barrier, debt) in self.debts(keyspaces) {
             let passes_itself = passes_itself(source, barrier);
-            if passes_itself && !barrier.needs_no_wait(debt) && !pass_for(source, barrier, debt).await {
+            let is_in_transaction =
+                passes_itself && !barrier.needs_no_wait(debt) && !pass_for(source, barrier, debt).await;
+            if is_in_transaction && !barrier.has_relay() {
                 return false;
             }
             if !passes_itself || barrier.has_relay() {

@@ -97,6 +97,11 @@ pub(super) async fn run_round<DB: Backend>(
     Ok(round.trust)
 }
 
+/// It ends the read of the store, which gives the leases back. No caller sees it.
+fn may_not_fill() -> Error {
+    Error::Invalid("this connection may not fill the cache".into())
+}
+
 fn without_fill<'a>(read: &EntryRead<'a>) -> EntryRead<'a> {
     EntryRead { mode: Mode::ReadOnly, ..*read }
 }
@@ -245,14 +250,24 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
             let EntryRead { keyspace, lookup, mode, destination } = of_job[0];
             let needed = Permit { cache_use: CacheUse::Fill, scope: lookup.scope };
             let is_kept = mode.fills() || self.jobs[destination.buffer].fills_tier;
+            for warning in keyspace.undeclared_secrets.iter().filter(|_| is_kept) {
+                self.source.cache().warnings().once(warning.clone());
+            }
             if is_kept && checkout.connection().session.permit(keyspace) != needed {
                 self.trust = Trust::Distrusted;
                 if mode.fills() {
-                    return Err(Error::Invalid("this connection may not fill the cache".into()));
+                    return Err(may_not_fill());
                 }
             }
         }
-        self.query_on(&mut *checkout, misses).await
+        self.query_on(&mut *checkout, misses).await?;
+        if checkout.is_disturbed() {
+            self.trust = Trust::Distrusted;
+            if misses.iter().any(|read| read.mode.fills()) {
+                return Err(may_not_fill());
+            }
+        }
+        Ok(())
     }
 
     /// Returns whether the replica has answered. Whatever goes wrong there, the primary is asked next.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use diesel::QueryResult;
 
 use super::{Outcome, Purpose, Script, Session, Verb, scan};
-use crate::database::{Backend, Sink, Sql, SqlExecutor, Unprepared};
+use crate::database::{Backend, Sink, Sql, SqlExecutor, Unprepared, render};
 use crate::io_mode::BoxFuture;
 
 /// A borrowed Diesel connection, with the [`Session`] that follows its transactions and settings.
@@ -16,9 +16,14 @@ pub struct SessionConnection<'a, DB> {
     pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
 }
 
-/// Exclusive use of a connection.
+/// The use of a connection, for one fetch or write.
 pub trait Checkout<DB>: Send {
     fn connection(&mut self) -> SessionConnection<'_, DB>;
+
+    /// Whether the application has meanwhile sent a statement on it that may change what ours read.
+    fn is_disturbed(&self) -> bool {
+        false
+    }
 }
 
 impl<DB: Backend> SessionConnection<'_, DB> {
@@ -30,10 +35,15 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 }
 
-fn script_of<DB: Backend>(sql: &Sql<'_, DB>) -> Script {
+fn script_of<DB: Backend>(sql: &Sql<'_, DB>, session: &Session) -> Script {
+    let cache = &session.cache;
     match sql.foreign_text {
-        Some(text) => scan(text, DB::DIALECT, Purpose::Rows),
-        None => Script::of(if sql.writes { Verb::Write } else { Verb::Read }),
+        Some(text) => scan(text, DB::DIALECT, Purpose::Rows).naming(text, cache),
+        None if sql.writes => {
+            let text = cache.policy().reads_in_transactions.then(|| render(sql).ok()).flatten();
+            text.iter().fold(Script::of(Verb::Write), |script, text| script.naming(text, cache))
+        }
+        None => Script::of(Verb::Read),
     }
 }
 
@@ -48,7 +58,7 @@ impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
 
     fn execute<'a>(&'a mut self, sql: &'a Sql<'_, DB>) -> BoxFuture<'a, QueryResult<usize>> {
         Box::pin(async move {
-            self.session.sending(script_of(sql));
+            self.session.sending(script_of(sql, self.session));
             let result = match self.session.is_at_home() {
                 true => self.executor.execute(sql).await,
                 false => Unprepared(self.executor).execute(sql).await,
@@ -59,7 +69,7 @@ impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
 
     fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async move {
-            self.session.sending(script_of(sql));
+            self.session.sending(script_of(sql, self.session));
             // A prepared statement keeps the types and collations that its columns had, and may fail on new ones.
             let redefinitions = self.session.source.redefinitions.load(Ordering::Relaxed);
             let indented = (redefinitions > 0).then(|| sql.indented(redefinitions));

@@ -13,5 +13,5 @@ mod unique_keys;
 
 pub use connection::{Checkout, SessionConnection};
 pub(crate) use state::{Cascades, Session};
-pub(crate) use statement::{Classifier, Purpose, Script, Verb, mentions, scan};
-pub(crate) use transaction::{Outcome, Transactions, Undrained};
+pub(crate) use statement::{Classifier, Isolation, Purpose, Script, Verb, mentions, scan};
+pub(crate) use transaction::{LocalSettings, Outcome, Standing, Transactions, Undrained};

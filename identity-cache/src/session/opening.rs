@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::{Session, SessionConnection};
+use super::{LocalSettings, Outcome, Session, SessionConnection, Standing, Verb};
 use crate::capture::feed::TransactionContext;
 use crate::capture::installation::Patience;
 use crate::database::Backend;
@@ -83,15 +83,44 @@ impl<DB: Backend> SessionConnection<'_, DB> {
 
     pub(crate) async fn read_settings(&mut self) -> QueryResult<Arc<Settings>> {
         self.session.settings_read_at = Instant::now();
+        let settings = self.query_settings().await?;
+        self.session.transactions.follow_settings(&settings);
+        self.session.settings = Some(settings.clone());
+        Ok(settings)
+    }
+
+    pub(crate) async fn query_settings(&mut self) -> QueryResult<Arc<Settings>> {
         let tenant_settings = self.session.cache.policy().tenant_settings.as_deref().unwrap_or_default();
         let relations = &self.session.source.findings().relations;
         let tables = [self.session.cache.registry().tables(), &relations.names].concat();
         let mut settings = DB::DIALECT.settings(&mut self.executor, &tables, tenant_settings).await?;
         settings.relations = relations.hash;
-        let settings = Arc::new(settings);
-        self.session.transactions.follow_settings(&settings);
-        self.session.settings = Some(settings.clone());
-        Ok(settings)
+        Ok(Arc::new(settings))
+    }
+
+    /// Has the open transaction go by `settings`, which have been read inside it.
+    pub(crate) async fn adopt_local_settings(&mut self, settings: Arc<Settings>) -> Standing {
+        let Session { cache, source, transactions, .. } = &mut *self.session;
+        let profile = source.home.get().and_then(|home| Profile::of(&settings, home).ok()).unwrap_or(Profile::UNKNOWN);
+        let standing = Standing { view: cache.view_id(), source: source.clone(), settings: settings.clone(), profile };
+        transactions.activity.settings = LocalSettings::Read(standing.clone());
+        if transactions.activity.has_session_defaults() {
+            self.expire_if_changed_unseen(self.session.settings.clone(), &settings).await;
+            self.session.settings = Some(settings);
+            self.session.settings_read_at = Instant::now();
+            self.session.set_profile(profile);
+        }
+        standing
+    }
+
+    /// The query reads no table of the application's, and the fetch that needs it would take a snapshot in any case.
+    async fn read_local_settings(&mut self) {
+        self.save_diagnostics(false).await;
+        let settings = self.query_settings().await;
+        self.session.transactions.answered(&[Verb::Read], Outcome::of(&settings));
+        if let Ok(settings) = settings {
+            self.adopt_local_settings(settings).await;
+        }
     }
 
     /// Tells the source what this session may now do with the cache, and the operator why not more.
@@ -127,6 +156,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
 
     /// Reads the settings and checks the database again, where that is due.
     pub(crate) async fn recheck(&mut self) {
+        if self.session.needs_local_settings_to_fill() {
+            return self.read_local_settings().await;
+        }
         let interval = self.session.cache.policy().check_interval;
         self.recheck_after(interval, interval).await;
     }
@@ -183,18 +215,29 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         answers
     }
 
-    /// Reads settings that no statement has been seen to change. A function or the server's own configuration may
-    /// have, and what the session has loaded since is then stored under the wrong scope.
+    /// Reads settings that no statement has been seen to change.
     async fn reread_settings(&mut self) {
-        let before = self.session.settings.clone().filter(|_| !self.session.settings_outdated);
+        let before = self.session.settings.clone();
         self.save_diagnostics(false).await;
         let now = self.read_settings().await;
         self.apply_settings();
-        if before.zip(now.ok()).is_some_and(|(before, now)| !now.reads_like(&before)) {
-            let cache = &self.session.cache;
+        if let Ok(now) = now {
+            self.expire_if_changed_unseen(before, &now).await;
+        }
+    }
+
+    /// A function or the server's own configuration can change a setting. What the session has loaded since is then
+    /// stored under the wrong scope, or comes from an old snapshot.
+    async fn expire_if_changed_unseen(&mut self, before: Option<Arc<Settings>>, now: &Settings) {
+        let Session { cache, io_mode, settings_outdated, .. } = &*self.session;
+        let has_left_read_committed = |before: &Settings| before.reads_committed && !now.reads_committed;
+        let matters = |before: Arc<Settings>| {
+            !now.reads_like(&before) || (cache.policy().reads_in_transactions && has_left_read_committed(&before))
+        };
+        if !settings_outdated && before.is_some_and(matters) {
             let message = "a session's settings changed with no statement to show it, so the whole namespace expires";
             cache.warnings().once(message.into());
-            cache.entries().expire(self.session.io_mode, &[Invalidation::Namespace]).await;
+            cache.entries().expire(*io_mode, &[Invalidation::Namespace]).await;
         }
     }
 

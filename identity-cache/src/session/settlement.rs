@@ -108,7 +108,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// To be called before our first query after a statement of the application's.
     pub(crate) async fn save_diagnostics(&mut self, may_write: bool) {
         if self.session.diagnostics_unsaved && (may_write || DB::DIALECT.reads_reset_diagnostics()) {
-            let found = DB::DIALECT.diagnostics(&mut self.executor).await.unwrap_or_default();
+            let found = DB::DIALECT.diagnostics(&mut self.executor, &self.session.home).await.unwrap_or_default();
             // What is still saved is older than our last queries, and the session has lost it.
             let saved = &mut self.session.diagnostics;
             saved.changed_rows = saved.changed_rows.or(found.changed_rows);

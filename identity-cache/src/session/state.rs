@@ -7,10 +7,10 @@ use std::time::Instant;
 
 use async_lock::RwLockReadGuardArc;
 
-use super::transaction::TransactionState;
-use super::{Outcome, Script, Transactions, Verb};
+use super::{LocalSettings, Outcome, Script, Transactions, Verb};
 use crate::cache::Cache;
 use crate::capture::Changes;
+use crate::capture::barrier::Mentions;
 use crate::capture::feed::ConfirmedRows;
 use crate::dialect::{Bookmark, Diagnostics, Dialect, ForeignKey, Question, Settings};
 use crate::entry::{Keyspace, Scope};
@@ -191,8 +191,8 @@ impl Session {
     /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers see to it anyway.
     pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
         if self.commit_unseen && !(is_captured && self.cache.captures()) {
-            let message = "an expiry cannot wait for the commit of a plain connection; \
-                           call this after the transaction, or use a `CachedConnection`";
+            let message = "an expiry cannot wait for the commit of a plain connection; call this after the transaction, on \
+                           a connection that has the cache's instrumentation, or use a `CachedConnection`";
             return Err(crate::Error::Invalid(message.into()));
         }
         Ok(())
@@ -204,17 +204,74 @@ impl Session {
 
     pub(crate) fn permit(&self, keyspace: &Keyspace) -> Permit {
         let unsettled = !self.is_at_rest() || self.transactions.pending.has_expiries();
-        let most = match self.transactions.state() {
-            _ if unsettled || self.settings_outdated || self.transactions.altered => CacheUse::Bypass,
-            TransactionState::Outside => CacheUse::Fill,
-            TransactionState::HasOnlyRead if self.cache.policy().reads_in_transactions => CacheUse::ReadOnly,
-            TransactionState::HasOnlyRead | TransactionState::HasWritten => CacheUse::Bypass,
-        };
+        if !unsettled && let Some(permit) = self.permit_in_transaction(keyspace) {
+            return permit;
+        }
+        let is_usual = self.transactions.is_outside() && !self.settings_outdated && !self.transactions.altered;
+        let most = if is_usual && !unsettled { CacheUse::Fill } else { CacheUse::Bypass };
         let by_settings = self.source.permit(self.profile.unwrap_or(Profile::UNKNOWN), keyspace);
         let permit = self.cache.limit(by_settings, &self.source, keyspace);
         match permit.cache_use {
             CacheUse::ReadOnly if self.is_caught_up_replica => Permit { cache_use: most, ..by_settings },
             _ => permit.at_most(most),
+        }
+    }
+
+    /// As [`permit`](Self::permit), for a connection that has to check its database itself.
+    pub(crate) fn permit_without_worker(&self, keyspace: &Keyspace) -> Permit {
+        let is_check_due = self.transactions.is_outside() && self.cache.is_check_due(&self.source, self.dialect);
+        if is_check_due { Permit::BYPASS } else { self.permit(keyspace) }
+    }
+
+    /// `None` outside a transaction, and in one whose statements or settings are not known.
+    fn permit_in_transaction(&self, keyspace: &Keyspace) -> Option<Permit> {
+        let activity = self.transactions.followed_activity()?;
+        let standing = match &activity.settings {
+            LocalSettings::Read(local) => (&*local.source, &*local.settings, local.profile),
+            LocalSettings::Unchanged if !self.settings_outdated => {
+                (&*self.source, self.settings.as_deref()?, self.profile?)
+            }
+            LocalSettings::Unchanged | LocalSettings::Changed => return None,
+        };
+        Some(activity.permit(&self.cache, self.dialect, standing, keyspace))
+    }
+
+    /// Whether its transaction could get hits, if the settings that are in force there were read.
+    pub(crate) fn needs_local_settings(&self) -> bool {
+        self.lacks_local_settings(self.profile.is_none() || self.has_unknown_relations())
+    }
+
+    /// As [`needs_local_settings`](Self::needs_local_settings), before a load. The server's defaults can change, and a
+    /// transaction that is no longer under `READ COMMITTED` would store what its snapshot holds.
+    pub(crate) fn needs_local_settings_to_fill(&self) -> bool {
+        self.needs_local_settings()
+            || self.lacks_local_settings(self.settings_read_at.elapsed() >= self.cache.policy().check_interval)
+    }
+
+    fn lacks_local_settings(&self, distrusts_session: bool) -> bool {
+        let activity = self.transactions.followed_activity();
+        activity.is_some_and(|one| {
+            one.lacks_settings(&self.cache, self.dialect, self.settings.as_deref(), distrusts_session)
+        })
+    }
+
+    /// Adds statements to the activity of the transaction that is open after them.
+    fn note_activity(&mut self, script: &Script) {
+        if !self.cache.policy().reads_in_transactions || !self.transactions.is_open() {
+            return;
+        }
+        let has = |verb| script.verbs.contains(&verb);
+        let sets = has(Verb::Set) || has(Verb::SetLocal) || self.may_change_tenant(script);
+        let activity = &mut self.transactions.activity;
+        match &script.mentions {
+            _ if has(Verb::Opaque) => activity.note_write(&Mentions::anything()),
+            Some(mentions) if has(Verb::Write) => activity.note_write(mentions),
+            None if has(Verb::Write) => activity.note_write(&Mentions::anything()),
+            Some(mentions) if has(Verb::Read) => activity.note_read(mentions),
+            Some(_) | None => {}
+        }
+        if sets {
+            activity.note_setting();
         }
     }
 
@@ -268,14 +325,24 @@ impl Session {
         let saved = &mut self.diagnostics;
         saved.changed_rows.take_if(|_| self.dialect.reads_reset_diagnostics() || has(&[Verb::Write]));
         saved.found_rows.take_if(|_| has(&[Verb::Read]));
-        saved.warnings.take_if(|warnings| !script.tableless || warnings.count == 0);
+        saved.warnings.take_if(|warnings| !script.tableless || warnings.count == 0 || self.home.has_fleeting_warnings);
         self.diagnostics_unsaved = true;
+    }
+
+    /// Notes what the driver says of the statement that has just run. Saving the warnings may cost the server's own count.
+    pub(crate) fn note_changed_rows(&mut self, count: usize) {
+        if self.home.has_fleeting_warnings
+            && self.in_flight.as_ref().is_some_and(|script| script.verbs[..] == [Verb::Write])
+        {
+            self.diagnostics.changed_rows = count.try_into().ok();
+        }
     }
 
     /// To be called just before a plain read goes straight to the connection.
     pub(crate) fn reading(&mut self, script: &Script) {
         self.replace_diagnostics(script);
         self.transactions.note_use();
+        self.note_activity(script);
     }
 
     pub(crate) fn read_failed(&mut self, outcome: Outcome) {
@@ -319,6 +386,8 @@ impl Session {
             self.diagnostics.warnings = None;
         }
         self.transactions.answered(&script.verbs, outcome);
+        self.transactions.note_isolation(script.isolation, outcome);
+        self.note_activity(&script);
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::any::TypeId;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use diesel::query_builder::{QueryFragment, QueryId};
 use smallvec::SmallVec;
 
+use crate::cache::Cache;
+use crate::capture::barrier::Mentions;
 use crate::database::{Backend, render};
 use crate::dialect::{Dialect, Token, located_tokens};
 
@@ -39,6 +42,16 @@ impl Verb {
     }
 }
 
+/// The isolation level that a statement chooses.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Isolation {
+    ReadCommitted,
+    /// Any other level, or one that the text does not tell.
+    Other,
+    /// It sets the level of later transactions, which the session's settings show.
+    NewDefault,
+}
+
 /// What the statements that are sent together do.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Script {
@@ -54,11 +67,23 @@ pub(crate) struct Script {
     pub(crate) tableless: bool,
     /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
     pub(crate) locks_tables: Option<bool>,
+    pub(crate) isolation: Option<Isolation>,
+    /// What it names. Only a cache that reads in transactions needs that.
+    pub(crate) mentions: Option<Arc<Mentions>>,
 }
 
 impl Script {
     pub(crate) fn of(verb: Verb) -> Self {
         Self { verbs: [verb].into(), ..Self::default() }
+    }
+
+    /// With the names in its text `sql`, if `cache` has a use for them.
+    pub(crate) fn naming(self, sql: &str, cache: &Cache) -> Self {
+        let mentions = || match self.verbs.contains(&Verb::Write) {
+            true => Mentions::of_write(sql),
+            false => Mentions::of_query(sql),
+        };
+        Self { mentions: cache.policy().reads_in_transactions.then(|| Arc::new(mentions())), ..self }
     }
 }
 
@@ -74,11 +99,21 @@ pub(crate) enum Purpose {
 pub(crate) struct Classifier(HashMap<(TypeId, Purpose), Script, quick_cache::DefaultHashBuilder>);
 
 impl Classifier {
-    pub(crate) fn of<DB: Backend, T: QueryFragment<DB> + QueryId>(&mut self, query: &T, purpose: Purpose) -> Script {
-        self.classify(query, T::query_id(), purpose)
+    pub(crate) fn of<DB, T>(&mut self, query: &T, purpose: Purpose, cache: &Cache) -> Script
+    where
+        DB: Backend,
+        T: QueryFragment<DB> + QueryId,
+    {
+        self.classify(query, T::query_id(), purpose, cache)
     }
 
-    fn classify<DB: Backend>(&mut self, query: &dyn QueryFragment<DB>, id: Option<TypeId>, purpose: Purpose) -> Script {
+    fn classify<DB: Backend>(
+        &mut self,
+        query: &dyn QueryFragment<DB>,
+        id: Option<TypeId>,
+        purpose: Purpose,
+        cache: &Cache,
+    ) -> Script {
         if let Some(known) = id.and_then(|id| self.0.get(&(id, purpose))) {
             return known.clone();
         }
@@ -88,6 +123,7 @@ impl Classifier {
         } else {
             scan(&sql, DB::DIALECT, purpose)
         };
+        let script = script.naming(&sql, cache);
         self.0.extend(id.map(|id| ((id, purpose), script.clone())));
         script
     }
@@ -132,6 +168,8 @@ struct Scanned<'a> {
     sets_config: bool,
     /// The statement names a setting that decides how transactions begin and end.
     names_commit_mode: bool,
+    names_isolation: bool,
+    says_committed: bool,
     asks_diagnostics: bool,
 }
 
@@ -142,6 +180,16 @@ impl<'a> Scanned<'a> {
 
     fn starts(&self, words: &[&str]) -> bool {
         self.head.first().is_some_and(|first| first.is_any(words))
+    }
+
+    fn isolation(&self, verb: &Verb) -> Option<Isolation> {
+        let isolation = match verb {
+            Verb::Begin | Verb::SetLocal if self.says_committed => Isolation::ReadCommitted,
+            Verb::Set if self.has(&["SESSION", "GLOBAL"]) => Isolation::NewDefault,
+            Verb::Read | Verb::Write => return None,
+            _ => Isolation::Other,
+        };
+        self.names_isolation.then_some(isolation)
     }
 
     /// The body of a `DO` is a string, and may hold anything.
@@ -177,6 +225,8 @@ impl<'a> Scanned<'a> {
                 self.modifies |= token.is_any(&["INTO", "DELETE"]);
                 self.defines |= token.is_any(DEFINING);
                 self.reads_table |= token.is("FROM");
+                self.names_isolation |= token.is_any(&["ISOLATION", "transaction_isolation", "tx_isolation"]);
+                self.says_committed |= token.is("COMMITTED");
                 self.names_commit_mode |= token.is_any(&["autocommit", "completion_type"]);
                 self.asks_diagnostics |= token.is_any(&["warning_count", "error_count", "WARNINGS", "ERRORS"]);
             }
@@ -207,6 +257,11 @@ pub(crate) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script
         }
         add_statement(&statement, dialect, purpose, &mut script);
     }
+    // A level may be that of a transaction which has ended, and `AND CHAIN` hands one on with no word of it.
+    let is_boundary = |verb: &&Verb| matches!(verb, Verb::Begin | Verb::Commit | Verb::Rollback);
+    if script.verbs.iter().filter(is_boundary).skip(1).last() == Some(&Verb::Begin) {
+        script.isolation = Some(Isolation::Other);
+    }
     script
 }
 
@@ -220,6 +275,9 @@ fn add_statement(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpos
     let may_be_tableless = !matches!(verb, Verb::Write | Verb::Opaque) || statement.starts(&["SELECT", "SET", "DO"]);
     script.tableless &= may_be_tableless && !statement.reads_table;
     let changes_schema = verb == Verb::Opaque && statement.changes_schema();
+    if let Some(isolation) = statement.isolation(&verb) {
+        script.isolation = Some(if script.isolation.is_some() { Isolation::Other } else { isolation });
+    }
     script.verbs.push(verb);
     script.verbs.extend(chains.then_some(Verb::Begin));
     script.verbs.extend(takes_snapshot.then_some(Verb::Read));
@@ -319,6 +377,23 @@ mod tests {
             assert_eq!(&scan(sql, *dialect, Purpose::Rows).verbs[..], *verbs, "{sql}");
         }
         assert_eq!(scan("SELECT f(1); SELECT 1", &Postgres, Purpose::Effects).verbs[..], [Write, Read]);
+    }
+
+    #[test]
+    fn only_a_transactions_own_statement_chooses_read_committed() {
+        let cases: &[(&dyn Dialect, &str, Option<Isolation>)] = &[
+            (&Postgres, "BEGIN READ ONLY", None),
+            (&Postgres, "BEGIN TRANSACTION READ ONLY ISOLATION LEVEL READ COMMITTED", Some(Isolation::ReadCommitted)),
+            (&Postgres, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", Some(Isolation::Other)),
+            (&Postgres, "BEGIN ISOLATION LEVEL READ COMMITTED; COMMIT; BEGIN", Some(Isolation::Other)),
+            (&Postgres, "COMMIT AND CHAIN", Some(Isolation::Other)),
+            (&Postgres, "SELECT isolation FROM committed", None),
+            (&Mysql, "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED", Some(Isolation::NewDefault)),
+            (&Mysql, "SET @@transaction_isolation = 'SERIALIZABLE'", Some(Isolation::Other)),
+        ];
+        for (dialect, sql, isolation) in cases {
+            assert_eq!(scan(sql, *dialect, Purpose::Effects).isolation, *isolation, "{sql}");
+        }
     }
 
     #[test]

@@ -52,6 +52,34 @@ fn row_counts_and_warnings_are_those_of_the_applications_statement() {
 }
 
 #[test]
+fn a_wrapped_connection_counts_mysqls_warnings_and_rows_as_a_plain_one_does() {
+    fn counts<C: Talk + Connection<Backend = diesel::mysql::Mysql> + diesel::connection::LoadConnection>(
+        conn: &mut C,
+    ) -> Vec<String> {
+        // MySQL 8 prepares no statement that asks for it.
+        let warnings = |conn: &mut C| {
+            conn.run("SET @seen = @@warning_count");
+            conn.ask("SELECT CONCAT(@seen) AS v")
+        };
+        let mut counts = Vec::new();
+        for score in 1..3 {
+            diesel::insert_or_ignore_into(users::table).values(users::email.eq("a")).execute(conn).unwrap();
+            counts.extend([warnings(conn), warnings(conn)]);
+            conn.run("INSERT IGNORE INTO users (email) VALUES ('a'), ('c')");
+            counts.push(warnings(conn));
+            diesel::update(users::table).set(users::score.eq(score)).execute(conn).unwrap();
+            counts.push(conn.ask("SELECT CONCAT(ROW_COUNT()) AS v"));
+        }
+        counts
+    }
+
+    let expected = counts(&mut plain::<MysqlConnection>(&Database::seeded(Engine::Mysql)));
+    assert_ne!(expected[0], "0");
+    let db = captured(Engine::Mysql);
+    assert_eq!(counts(&mut connect::<MysqlConnection>(&db, &capturing().build().unwrap())), expected);
+}
+
+#[test]
 fn sqlites_count_of_changes_outlasts_the_deleting_of_outbox_rows() {
     let db = with_outbox(Engine::Sqlite);
     let mut conn: Sqlite = connect(&db, &capturing().build().unwrap());

@@ -83,12 +83,12 @@ on_each_store! {
         assert_eq!(w.warm(|| User::fetch(&conn, 1).go()).score, 1);
     }
 
-    @wrapped fn a_transaction_may_get_hits_until_it_writes(w) {
+    @wrapped fn without_capture_a_transaction_that_reads_committed_gets_hits_until_it_writes(w) {
         let cache = w.builder().reads_in_transactions(true).build().unwrap();
         let mut conn = w.conn_on(&cache);
         User::fetch(&conn, 1).go().unwrap();
         transaction(&mut conn, |conn| {
-            w.queries(0, || User::fetch(conn, 1).go())?;
+            w.queries(usize::from(ENGINE != Engine::Postgres), || User::fetch(conn, 1).go())?;
             w.queries(1, || User::fetch(conn, 3).go())?;
             diesel::update(users::table).set(users::score.eq(9)).execute(conn).go()?;
             assert_eq!(User::fetch(conn, 1).go()?.score, 9);
@@ -96,6 +96,30 @@ on_each_store! {
         })
         .unwrap();
         assert_eq!(cache.stats().fills, 1);
+    }
+
+    fn a_transaction_that_reads_committed_shares_the_tables_that_it_has_not_written(w) {
+        w.db.install_capture();
+        let hour = std::time::Duration::from_secs(3600);
+        let cache = w.builder().capture(true).check_interval(hour).reads_in_transactions(true).build().unwrap();
+        let mut conn = w.conn_on(&cache);
+        if ENGINE == Engine::Mysql {
+            conn.batch_execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED").go().unwrap();
+        }
+        User::fetch(&conn, 3).go().unwrap();
+        let refused = writing(&mut conn, |conn| transaction(conn, |conn| {
+            diesel::delete(products::table.find(1)).execute(conn).go()?;
+            let source = identity_cache::InHand::cached(conn);
+            for _ in 0..2 {
+                assert_eq!(User::fetch(&source, 1).go()?.score, 0);
+                assert!(Like::fetch_by_id(&source, 1).go()?.is_none());
+            }
+            refuse::<()>()
+        }));
+        assert!(refused.is_err());
+        let stats = cache.stats();
+        assert_eq!((stats.hits, stats.fills), if ENGINE == Engine::Sqlite { (0, 1) } else { (1, 2) });
+        assert!(Like::fetch_exists(&conn, 1).go().unwrap());
     }
 
     @wrapped fn a_memo_keeps_nothing_from_a_replica(w) {

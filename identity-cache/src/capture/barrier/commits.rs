@@ -37,7 +37,7 @@ pub(crate) struct Barriers {
     /// The positions that reads already wait for, or are past.
     pub(super) required: OnceLock<quick_cache::sync::Cache<Position, ()>>,
     by_database: RwLock<Vec<(String, Weak<Barrier>)>>,
-    /// The application has asked for an instrumentation.
+    /// The application has asked for an instrumentation or for reads in transactions, so statements' reach is traced.
     is_in_use: AtomicBool,
     has_commits: AtomicBool,
     /// Spares the application's queries a closer look, while none can write.

@@ -60,7 +60,7 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The objects that some statements may have used.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Mentions {
     /// In order, and each once.
     pub(super) words: SmallVec<[Word; 12]>,
@@ -106,6 +106,15 @@ impl Mentions {
     pub(super) fn of_name(name: &str, access: Access) -> Self {
         let word = Word::of_name(name);
         Self { words: word.into_iter().collect(), access, is_anything: word.is_none() }
+    }
+
+    /// The same names, as those of a write.
+    pub(crate) fn as_write(&self) -> Self {
+        Self { access: self.access.max(Access::Write), ..self.clone() }
+    }
+
+    pub(crate) fn is_anything(&self) -> bool {
+        self.is_anything
     }
 
     /// Whether they are those of queries alone.

@@ -140,6 +140,19 @@ impl Barrier {
         self.tables.read().has_any_under(keyspace)
     }
 
+    /// Whether statements that named `mentions` can have changed a table that `keyspace` depends on. `None` until the
+    /// database has been inspected for that.
+    pub(crate) fn may_have_changed(&self, mentions: [&Mentions; 2], keyspace: &Keyspace) -> Option<bool> {
+        let reach = self.current_reach()?;
+        let tables = self.tables.read();
+        Some(mentions.into_iter().any(|mentions| tables.has_reached(&reach.of(mentions), keyspace)))
+    }
+
+    /// Changes when a trigger, a cascade or a routine does. `None` before the first inspection.
+    pub(crate) fn digest_of_side_effects(&self) -> Option<u64> {
+        self.reach().map(|reach| reach.digest_of_side_effects())
+    }
+
     fn reach(&self) -> Option<Arc<Reach>> {
         self.reach.read().clone()
     }

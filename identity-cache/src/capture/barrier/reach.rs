@@ -2,6 +2,7 @@
 //! by its foreign keys, triggers, rules, views and routines. No I/O happens here.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use smallvec::SmallVec;
 
@@ -94,6 +95,13 @@ impl Reach {
     /// Whether it accounts for this many cached tables.
     pub(super) fn covers(&self, cached_count: usize) -> bool {
         self.is_unknown || self.cached_count >= cached_count
+    }
+
+    /// A hash of the ways by which one statement sets off others, whatever their order.
+    pub(super) fn digest_of_side_effects(&self) -> u64 {
+        let all = self.named.iter().map(|(word, named)| (Some(word), named)).chain([(None, &self.wordless)]);
+        let ways = all.flat_map(|(word, named)| named.leads_to.iter().map(move |way| (word, way)));
+        ways.map(|way| BuildHasherDefault::<DefaultHasher>::default().hash_one(way)).fold(0, u64::wrapping_add)
     }
 
     pub(super) fn knows(&self, name: Word) -> bool {

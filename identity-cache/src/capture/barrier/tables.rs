@@ -67,6 +67,12 @@ impl CachedTables {
         self.under(keyspace).any(|table| table.name_here.is_some())
     }
 
+    /// Whether `keyspace` depends on any of the tables that were `reached`.
+    pub(super) fn has_reached(&self, reached: &Reached, keyspace: &Keyspace) -> bool {
+        let Reached::Tables(places) = reached else { return true };
+        self.under(keyspace).any(|table| places.iter().any(|place| std::ptr::eq(&self.all[*place], table)))
+    }
+
     pub(super) fn note_commit(&self, number: u64, succeeded: bool, reached: &Reached) {
         let note = |table: &Table| {
             table.last.store(number, Ordering::SeqCst);

@@ -38,6 +38,11 @@ const VARIABLES: &str = "/*M! @@tx_isolation, @@tx_read_only + 0, */ /*!80000 @@
     @@autocommit + 0, CAST(@@sql_select_limit AS CHAR), @@sql_big_selects + 0, @@sql_safe_updates + 0, QUOTE(@@time_zone),
     QUOTE(@@character_set_client), QUOTE(@@character_set_results), QUOTE(@@collation_connection)";
 
+const SAVE_COUNTS: &str = "SET @identity_cache_changed = ROW_COUNT(), @identity_cache_found = FOUND_ROWS(), \
+    @identity_cache_warnings = @@warning_count, @identity_cache_errors = @@error_count";
+const SAVED_COUNTS: &str =
+    "SELECT @identity_cache_changed, @identity_cache_found, @identity_cache_warnings, @identity_cache_errors LIMIT 1";
+
 /// A time limit below this many seconds could keep a page of the outbox from ever being read.
 const SHORTEST_TIME_LIMIT: f64 = 5.0;
 
@@ -56,7 +61,7 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
            {VARIABLES} LIMIT 1"
     )
     };
-    let ([_, unusual, account, row @ ..], is_tested) = TESTS.read::<24>(db, query_with).await?;
+    let ([version, unusual, account, row @ ..], is_tested) = TESTS.read::<24>(db, query_with).await?;
     let [
         database,
         schemas,
@@ -88,7 +93,9 @@ async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
         role: role.clone(),
         standby: standby == "1",
         unfit: objections.iter().find(|(holds, _)| *holds).map(|(_, why)| *why),
+        reads_committed: isolation == "READ-COMMITTED",
         locks_check_snapshot: snapshot_isolation == "1",
+        has_fleeting_warnings: !version.contains("MariaDB"),
         manual_commit: autocommit == "0",
         chains: completion == "CHAIN",
         maybe_pooled: false,
@@ -249,13 +256,23 @@ impl Sessions for Mysql {
         true
     }
 
-    fn diagnostics<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+    fn diagnostics<'a>(
+        &self,
+        db: &'a mut dyn Executor,
+        session: &'a Settings,
+    ) -> BoxFuture<'a, QueryResult<Diagnostics>> {
         Box::pin(async {
-            let sql = "SELECT ROW_COUNT(), FOUND_ROWS(), @@warning_count, @@error_count LIMIT 1";
+            let sql = if session.has_fleeting_warnings {
+                // Only a script can read them, and that returns no rows.
+                db.script(SAVE_COUNTS).await?;
+                SAVED_COUNTS
+            } else {
+                "SELECT ROW_COUNT(), FOUND_ROWS(), @@warning_count, @@error_count LIMIT 1"
+            };
             let [changed_rows, found_rows, count, errors] =
                 db.prepared_text_row(sql).await?.map(|number| number.parse().ok());
             let mut warnings = Warnings { count: count.unwrap_or(0), errors: errors.unwrap_or(0), listed: Vec::new() };
-            if warnings.count > 0 {
+            if warnings.count > 0 && !session.has_fleeting_warnings {
                 warnings.listed = db.texts("SHOW WARNINGS LIMIT 65535").await.unwrap_or_default();
             }
             Ok(Diagnostics { changed_rows, found_rows, warnings: Some(warnings) })

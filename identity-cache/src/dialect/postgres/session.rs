@@ -53,7 +53,8 @@ fn settings_query(tables: &[TableName], tenant_settings: &[String], unusual: &st
              current_setting('lc_monetary'), current_setting('lc_numeric'), current_setting('lc_time')),
            ARRAY[{}]::text[]::text, pg_is_in_recovery()::int, current_setting('client_encoding'),
            (pg_my_temp_schema() <> 0 AND EXISTS (SELECT FROM unnest(ARRAY[{}]::text[]) t WHERE to_regclass(t) IS NOT NULL))::int,
-           {IS_PREPARED_HERE}, session_user::text, current_setting('role'), current_setting('search_path'),
+           {IS_PREPARED_HERE}, current_setting('transaction_isolation'),
+           session_user::text, current_setting('role'), current_setting('search_path'),
            (current_setting('default_transaction_isolation') IN ('read committed', 'read uncommitted')
              AND current_setting('default_transaction_read_only') = 'off' AND current_setting('client_encoding') = 'UTF8'
              AND (current_setting('statement_timeout') = '0'
@@ -91,14 +92,16 @@ impl Sessions for Postgres {
         tenant_settings: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Settings>> {
         Box::pin(async {
-            let (row, is_tested) = TESTS.read::<16>(db, |test| settings_query(tables, tenant_settings, test)).await?;
+            let (row, is_tested) = TESTS.read::<17>(db, |test| settings_query(tables, tenant_settings, test)).await?;
             let [_, unusual, database, schemas, role, zone, formats, rest @ ..] = row;
-            let [tenant, standby, encoding, shadowed, prepared, variables @ ..] = rest;
+            let [tenant, standby, encoding, shadowed, prepared, isolation, variables @ ..] = rest;
             let utc = ["UTC", "Etc/UTC", "GMT"].contains(&zone.as_str());
             Ok(Settings {
                 formats: formats_with(format!("{} {formats}", if utc { "UTC" } else { &zone }), &unusual),
                 standby: standby == "1",
                 maybe_pooled: prepared != "1",
+                // PostgreSQL runs `READ UNCOMMITTED` as `READ COMMITTED`.
+                reads_committed: isolation.ends_with("committed"),
                 unfit: [(encoding != "UTF8", NOT_UTF8), (shadowed == "1", SHADOWED), (!is_tested, UNLISTED)]
                     .iter()
                     .find(|(is, _)| *is)

@@ -92,7 +92,7 @@ impl Sessions for Sqlite {
         (now?.unfit == Some(DIRTY_READS)).then(committed_only)
     }
 
-    fn diagnostics<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Diagnostics>> {
+    fn diagnostics<'a>(&self, db: &'a mut dyn Executor, _: &'a Settings) -> BoxFuture<'a, QueryResult<Diagnostics>> {
         Box::pin(async {
             let [changed] = db.prepared_text_row("SELECT changes()").await?;
             Ok(Diagnostics { changed_rows: changed.parse().ok(), ..Diagnostics::default() })

@@ -1,14 +1,16 @@
 //! Following a connection's transactions from its statements, and what their commits owe the cache.
 //! No I/O happens here.
 
+mod activity;
 mod overheard;
 
 use std::collections::{HashSet, VecDeque};
 use std::time::Instant;
 
+pub(crate) use activity::{Activity, LocalSettings, Standing};
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
-use super::Verb;
+use super::{Isolation, Verb};
 use crate::capture::Changes;
 use crate::capture::feed::TransactionContext;
 use crate::dialect::{Settings, TransactionRules};
@@ -57,14 +59,6 @@ pub(crate) struct UnknownTransactionState {
     commits_writes: bool,
 }
 
-/// Whether a connection is inside a transaction of the application's, and what that has done.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum TransactionState {
-    Outside,
-    HasOnlyRead,
-    HasWritten,
-}
-
 /// The transaction that is open.
 #[derive(Default)]
 struct Transaction {
@@ -85,6 +79,8 @@ struct Transaction {
     transparent: bool,
     /// It may not be there at all, and there is no asking the database.
     is_assumed: bool,
+    /// Some of its statements were not seen.
+    is_partly_unseen: bool,
     /// The rows that were read for `expire_by_id`.
     read: HashSet<(TableName, Values)>,
 }
@@ -92,7 +88,7 @@ struct Transaction {
 impl Transaction {
     /// A transaction that was begun out of sight, and may have done anything.
     fn unknown() -> Self {
-        Self { wrote: true, used: true, ..Self::default() }
+        Self { wrote: true, used: true, is_partly_unseen: true, ..Self::default() }
     }
 }
 
@@ -128,6 +124,8 @@ pub(crate) struct Transactions {
     /// Writes leave rows in the outbox.
     captures: bool,
     open: Option<Transaction>,
+    /// That of the open transaction, or of the next one.
+    pub(crate) activity: Activity,
     prepared: VecDeque<(String, Transaction)>,
     pub(crate) pending: PendingInvalidations,
     pub(crate) unknown_state: Option<UnknownTransactionState>,
@@ -146,6 +144,7 @@ impl Transactions {
             rules,
             captures,
             open: in_transaction.then(Transaction::unknown),
+            activity: Activity::default(),
             prepared: VecDeque::new(),
             pending: PendingInvalidations::default(),
             unknown_state: (!in_transaction).then(UnknownTransactionState::default),
@@ -181,17 +180,32 @@ impl Transactions {
         self.open.as_mut().filter(|open| !open.transparent || !open.savepoints.is_empty())
     }
 
-    /// Whether there is such a transaction, and whether it has written.
-    pub(super) fn state(&self) -> TransactionState {
-        match self.open.as_ref().filter(|open| !open.transparent || !open.savepoints.is_empty()) {
-            None => TransactionState::Outside,
-            Some(open) if open.wrote || !open.changes.is_empty() => TransactionState::HasWritten,
-            Some(_) => TransactionState::HasOnlyRead,
+    /// Whether there is no such transaction.
+    pub(crate) fn is_outside(&self) -> bool {
+        self.open.as_ref().is_none_or(|open| open.transparent && open.savepoints.is_empty())
+    }
+
+    /// What the open transaction has done, if all of that is known and the database would answer its next query.
+    pub(crate) fn followed_activity(&self) -> Option<&Activity> {
+        let is_followed =
+            |open: &Transaction| !(open.is_assumed || open.is_partly_unseen || open.aborted || open.transparent);
+        (self.open.as_ref().is_some_and(is_followed) && !self.holds_table_locks).then_some(&self.activity)
+    }
+
+    /// Takes over what `other` knows of the same open transaction.
+    pub(crate) fn adopt_activity(&mut self, other: &Self) {
+        if let Some(activity) = other.followed_activity() {
+            self.activity = activity.clone();
+            self.open.get_or_insert_with(Transaction::unknown).is_partly_unseen = false;
+            self.unknown_state = None;
         }
     }
 
-    pub(crate) fn is_outside(&self) -> bool {
-        self.state() == TransactionState::Outside
+    /// To be called after the statements that name `isolation` have been answered.
+    pub(crate) fn note_isolation(&mut self, isolation: Option<Isolation>, outcome: Outcome) {
+        if let Some(isolation) = isolation {
+            self.activity.note_isolation(isolation, outcome == Outcome::Done && self.is_surely_open());
+        }
     }
 
     /// Where our own queries would run now. `None` inside a transaction of the application's, where they
@@ -249,8 +263,11 @@ impl Transactions {
 
     /// Code that we could not follow has had the connection.
     pub(crate) fn wrote_out_of_sight(&mut self) {
-        match self.open {
-            Some(_) => self.apply_all(&[Verb::Write]),
+        match &mut self.open {
+            Some(open) => {
+                open.is_partly_unseen = true;
+                self.apply_all(&[Verb::Write]);
+            }
             None => {
                 self.unknown_state =
                     Some(UnknownTransactionState { committed: true, wrote: true, ..UnknownTransactionState::default() })
@@ -337,6 +354,7 @@ impl Transactions {
             // What the old one's hooks queued is sent now, and again when this one ends.
             (Some(open), true) => {
                 open.aborted = self.rules.errors_abort;
+                open.is_partly_unseen = true;
                 open.wrote |= unknown_state.wrote;
                 let changes = open.changes.clone();
                 self.owe(changes, unknown_state.commits_writes, unknown_state.committed);
@@ -440,6 +458,7 @@ impl Transactions {
             // The savepoint's expiries stay, which is harmless.
             open.callbacks.truncate(open.savepoints[at].1);
             open.aborted = false;
+            self.activity.note_partial_rollback();
         }
         // Diesel never releases a savepoint that it has rolled back to.
         let kept = !released && !name.starts_with("diesel_savepoint_");
@@ -497,6 +516,7 @@ impl Transactions {
     fn end(&mut self) {
         self.pending.namespace |= self.open.take().is_some_and(|ended| ended.transparent);
         self.open = self.manual_commit.then(Self::automatic);
+        self.activity = Activity::default();
         self.altered = false;
     }
 

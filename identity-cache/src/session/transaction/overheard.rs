@@ -33,6 +33,7 @@ impl Transactions {
 
     pub(crate) fn set_outside(&mut self) {
         self.open = None;
+        self.activity.forget_statements();
     }
 
     pub(crate) fn is_assumed(&self) -> bool {

@@ -249,7 +249,7 @@ impl<C: AsyncDriver> fmt::Debug for AsyncCachedConnection<C> {
 
 impl<C: AsyncDriver> SimpleAsyncConnection for AsyncCachedConnection<C> {
     async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects).naming(sql, &self.cache);
         self.run(script, OwnedStatement::Script(sql.into())).await.map(drop)
     }
 }
@@ -270,7 +270,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
         T::Query: QueryFragment<C::Backend> + QueryId + 'query,
     {
         let query = source.as_query();
-        let script = self.classifier.of(&query, Purpose::Rows);
+        let script = self.classifier.of(&query, Purpose::Rows, &self.cache);
         if !C::STREAMS
             || self.caches_queries
             || !self.at_rest().is_some_and(|(session, _)| session.is_plain_read(&script))
@@ -311,7 +311,7 @@ impl<C: AsyncDriver> AsyncConnectionCore for AsyncCachedConnection<C> {
     where
         T: QueryFragment<C::Backend> + QueryId + 'query,
     {
-        let script = self.classifier.of(&source, Purpose::Effects);
+        let script = self.classifier.of(&source, Purpose::Effects, &self.cache);
         let query = Owned::of(&source);
         Box::pin(async move { Ok(self.run(script, OwnedStatement::Count(query?)).await?.0) })
     }
@@ -383,8 +383,7 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
 
     /// Whoever has the lock may be in the middle of a write.
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        let tracked = self.shared.try_lock().filter(|_| !self.is_check_due());
-        tracked.map_or(Permit::BYPASS, |tracked| tracked.session.permit(keyspace))
+        self.shared.try_lock().map_or(Permit::BYPASS, |tracked| tracked.session.permit_without_worker(keyspace))
     }
 
     fn state(&self) -> Option<&SourceState> {
@@ -392,7 +391,10 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
     }
 
     fn is_check_due(&self) -> bool {
+        let needs_local_settings =
+            || self.shared.try_lock().is_some_and(|tracked| tracked.session.needs_local_settings());
         self.cache.is_check_due(&self.source, C::Backend::DIALECT)
+            || (self.cache.policy().reads_in_transactions && needs_local_settings())
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

@@ -68,6 +68,17 @@ impl<C: Driver> Tracked<C> {
         self.recover();
         result
     }
+
+    /// As [`run`](Self::run), for a statement that counts the rows that it changes.
+    fn execute<T: QueryFragment<C::Backend> + QueryId>(&mut self, script: Script, query: &T) -> QueryResult<usize> {
+        self.recover();
+        self.session.sending(script);
+        let count =
+            self.executor.0.execute_returning_count(query).inspect(|count| self.session.note_changed_rows(*count));
+        self.session.answered(Outcome::of(&count));
+        self.recover();
+        count
+    }
 }
 
 fn as_question<DB: Backend>(query: &dyn QueryFragment<DB>) -> Option<Question> {
@@ -270,7 +281,7 @@ impl<C> fmt::Debug for CachedConnection<C> {
 
 impl<C: Driver> SimpleConnection for CachedConnection<C> {
     fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects);
+        let script = scan(sql, C::Backend::DIALECT, Purpose::Effects).naming(sql, &self.cache);
         let tracked = self.tracked.get_mut();
         let answered =
             tracked.answer_diagnostics(&script, || Some(Question { switches_mode: true, ..Question::new(sql) }));
@@ -322,12 +333,12 @@ impl<C: Driver> Connection for CachedConnection<C> {
         T: QueryFragment<C::Backend> + QueryId,
     {
         let tracked = self.tracked.get_mut();
-        let script = self.classifier.of(query, Purpose::Effects);
+        let script = self.classifier.of(query, Purpose::Effects, &self.cache);
         if let Some(sql) = tracked.answer_diagnostics(&script, || as_question(query)) {
             let query = Owned::<C::Backend>::of(query)?.with_sql(sql);
-            return tracked.run(script, |inner| inner.execute_returning_count(&query), Outcome::of);
+            return tracked.execute(script, &query);
         }
-        tracked.run(script, |inner| inner.execute_returning_count(query), Outcome::of)
+        tracked.execute(script, query)
     }
 
     fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
@@ -364,7 +375,7 @@ impl<B, C: Driver + LoadConnection<B>> LoadConnection<B> for CachedConnection<C>
         T: Query + QueryFragment<C::Backend> + QueryId + 'query,
         C::Backend: QueryMetadata<T::SqlType>,
     {
-        let script = self.classifier.of(&query, Purpose::Rows);
+        let script = self.classifier.of(&query, Purpose::Rows, &self.cache);
         #[cfg(feature = "queries")]
         if self.caches_queries
             && self.tracked.get_mut().session.is_plain_read(&script)
@@ -417,7 +428,7 @@ impl<C: Driver> DynSource<C::Backend> for CachedConnection<C> {
     }
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        if self.is_check_due() { Permit::BYPASS } else { self.tracked.lock_blocking().session.permit(keyspace) }
+        self.tracked.lock_blocking().session.permit_without_worker(keyspace)
     }
 
     fn state(&self) -> Option<&SourceState> {
@@ -426,6 +437,8 @@ impl<C: Driver> DynSource<C::Backend> for CachedConnection<C> {
 
     fn is_check_due(&self) -> bool {
         self.cache.is_check_due(&self.source, C::Backend::DIALECT)
+            || (self.cache.policy().reads_in_transactions
+                && self.tracked.lock_blocking().session.needs_local_settings())
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<C::Backend> + '_>>> {

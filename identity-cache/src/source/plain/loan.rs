@@ -4,6 +4,8 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use diesel::QueryResult;
+
 use super::record::SharedRecord;
 use crate::cache::Cache;
 use crate::capture::barrier::Commit;
@@ -13,10 +15,13 @@ use crate::error::{Error, Result};
 use crate::inspect::{Profile, SourceState, ViewId};
 use crate::io_mode::IoMode;
 use crate::key::PgType;
-use crate::session::{Session, SessionConnection, Verb};
+use crate::session::{LocalSettings, Session, SessionConnection, Verb};
 
 /// A source that failed its first inspection has another after this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+const UNINSPECTED: &str = "a transaction reads past the cache, since its database cannot be inspected from inside it; \
+                           call `attach`";
 
 /// What a loan leaves in a connection's record, so that the next need not ask the database again.
 pub(super) struct SessionMemory {
@@ -30,11 +35,28 @@ pub(super) struct SessionMemory {
     key_types: HashSet<PgType>,
 }
 
+impl SessionMemory {
+    /// `None` if the session's settings are not known.
+    fn of(session: &mut Session) -> Option<Self> {
+        Some(Self {
+            view: session.cache.view_id(),
+            source: session.source.clone(),
+            profile: session.profile,
+            settings: session.settings.clone()?,
+            settings_read_at: session.settings_read_at,
+            bookmark: std::mem::take(&mut session.bookmark),
+            key_types: std::mem::take(&mut session.key_types),
+        })
+    }
+}
+
 /// The session of a borrowed connection. It is made anew for each loan, from the connection's record.
 pub(super) struct Loan {
     pub(super) session: Session,
     record: SharedRecord,
     has_source: bool,
+    /// The record's count when the loan began, if the application can go on using the connection meanwhile.
+    disturbances: Option<u64>,
     /// The commit that the application's statements may have made, if their futures were dropped.
     abandoned: Option<Commit>,
     /// Why the source failed its first inspection, if that was during this loan.
@@ -51,13 +73,20 @@ impl Loan {
         source: Option<&Arc<SourceState>>,
     ) -> Self {
         let mut record = shared.lock();
-        let abandoned = record.abandon_unfinished(cache.barriers());
-        let is_inside = connection.in_transaction() || record.transactions.is_surely_open();
+        let is_shared = connection.is_shared();
+        // On a shared connection an unfinished statement may still be on its way, and may begin a transaction.
+        let is_contended = is_shared && record.has_unfinished_effects();
+        let abandoned = if is_contended { None } else { record.abandon_unfinished(cache.barriers()) };
+        let is_inside =
+            is_contended || record.is_stand_in || connection.in_transaction() || record.transactions.is_surely_open();
         let mut session =
             Session::new(cache.clone(), io_mode, DB::DIALECT, source.cloned().unwrap_or_default(), is_inside);
         session.stop_serving_fetches();
         session.commit_unseen = is_inside;
         session.transactions.altered = record.altered;
+        if !is_contended {
+            session.transactions.adopt_activity(&record.transactions);
+        }
         let is_outside = !record.transactions.is_open();
         if let Some(memory) = &mut record.memory {
             if is_outside && !memory.settings.chains {
@@ -65,6 +94,8 @@ impl Loan {
             }
             if !is_inside {
                 session.transactions.follow_settings(&memory.settings);
+            } else if source.is_some_and(|source| Arc::ptr_eq(source, &memory.source)) {
+                session.profile = memory.profile;
             }
             session.settings = Some(memory.settings.clone());
             session.settings_read_at = memory.settings_read_at;
@@ -73,9 +104,15 @@ impl Loan {
             session.key_types = std::mem::take(&mut memory.key_types);
         }
         // Inside the application's transaction, the instrumentation has to hear of a helper's writes.
-        record.is_silenced = !is_inside;
+        record.is_silenced = !is_inside && !is_shared;
+        let disturbances = is_shared.then_some(record.disturbances);
         drop(record);
-        Self { session, record: shared, has_source: source.is_some(), abandoned, refusal: None }
+        Self { session, record: shared, has_source: source.is_some(), disturbances, abandoned, refusal: None }
+    }
+
+    /// As [`Checkout::is_disturbed`](crate::session::Checkout::is_disturbed).
+    pub(super) fn is_disturbed(&self) -> bool {
+        self.disturbances.is_some_and(|before| before != self.record.lock().disturbances)
     }
 
     pub(super) fn on<'a, DB: Backend>(
@@ -88,7 +125,7 @@ impl Loan {
     /// Asks the database what the record does not say. A session that this leaves with no profile reads past the cache.
     pub(super) async fn prepare<DB: Backend>(&mut self, connection: &mut dyn PlainConnection<DB>) -> Result<()> {
         if self.session.commit_unseen {
-            return Ok(());
+            return self.prepare_in_transaction(connection).await;
         }
         let cache = self.session.cache.clone();
         let settings = match self.session.settings.clone().filter(|_| self.session.transactions.unknown_state.is_none())
@@ -116,6 +153,59 @@ impl Loan {
             self.on(connection).join_source().await?;
         }
         Ok(())
+    }
+
+    /// Reads the settings that are in force in the application's transaction, if that could let it use the cache.
+    async fn prepare_in_transaction<DB: Backend>(&mut self, connection: &mut dyn PlainConnection<DB>) -> Result<()> {
+        if !self.session.needs_local_settings_to_fill() {
+            return Ok(());
+        }
+        if self.session.cache.sources().is_empty() {
+            self.session.cache.warnings().once(UNINSPECTED.into());
+            return Ok(());
+        }
+        self.record.lock().is_silenced = !connection.is_shared();
+        let settings = self.find_source_in_transaction(connection).await;
+        self.record.lock().is_silenced = false;
+        let settings = settings.inspect_err(|_| self.record.lock().transactions.lose_track())?;
+        if self.is_disturbed() {
+            return Ok(());
+        }
+        let standing = self.on(connection).adopt_local_settings(settings).await;
+        let mut record = self.record.lock();
+        if self.disturbances.is_none_or(|before| before == record.disturbances) {
+            record.transactions.activity.settings = LocalSettings::Read(standing);
+            if self.has_source && record.transactions.activity.has_session_defaults() {
+                record.home = self.session.source.barrier.get().map_or_else(Weak::new, Arc::downgrade);
+                record.memory = SessionMemory::of(&mut self.session);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the settings. The query for them names the source's tables, so it is repeated if the guess was wrong.
+    async fn find_source_in_transaction<DB: Backend>(
+        &mut self,
+        connection: &mut dyn PlainConnection<DB>,
+    ) -> QueryResult<Arc<Settings>> {
+        if self.has_source {
+            return self.on(connection).query_settings().await;
+        }
+        self.session.source = self.record.lock().last_source.clone().unwrap_or_default();
+        let settings = self.on(connection).query_settings().await?;
+        let cache = &self.session.cache;
+        let Some(source) = cache.sources().find_inspected(cache.view_id(), &settings) else {
+            cache.warnings().once(UNINSPECTED.into());
+            self.session.source = Arc::default();
+            return Ok(settings);
+        };
+        self.record.lock().last_source = Some(source.clone());
+        self.session.source = source;
+        self.has_source = true;
+        match self.session.source.has_relations_unknown_to(&settings) {
+            true => self.on(connection).query_settings().await,
+            false => Ok(settings),
+        }
     }
 
     async fn admit<DB: Backend>(
@@ -180,7 +270,7 @@ impl Loan {
         let session = &mut self.session;
         let mut record = self.record.lock();
         record.is_silenced = false;
-        if session.commit_unseen {
+        if session.commit_unseen || self.disturbances.is_some_and(|before| before != record.disturbances) {
             return;
         }
         let is_outside = session.is_at_rest() && !session.transactions.is_open();
@@ -190,15 +280,6 @@ impl Loan {
         }
         record.home = session.source.barrier.get().map_or_else(Weak::new, Arc::downgrade);
         record.altered = session.transactions.altered;
-        record.memory =
-            session.settings.clone().filter(|_| is_outside && self.has_source).map(|settings| SessionMemory {
-                view: session.cache.view_id(),
-                source: session.source.clone(),
-                profile: session.profile,
-                settings,
-                settings_read_at: session.settings_read_at,
-                bookmark: std::mem::take(&mut session.bookmark),
-                key_types: std::mem::take(&mut session.key_types),
-            });
+        record.memory = SessionMemory::of(session).filter(|_| is_outside && self.has_source);
     }
 }

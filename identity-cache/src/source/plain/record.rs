@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::loan::SessionMemory;
 use super::statement::Statement;
 use crate::capture::barrier::{Barrier, Barriers, Commit, Mentions, Streaming};
+use crate::inspect::SourceState;
 use crate::session::{Outcome, Transactions, Verb};
 
 /// A [`Record`] that an instrumentation shares with the loans of its connection.
@@ -24,10 +25,17 @@ pub(super) struct Record {
     pub(super) memory: Option<SessionMemory>,
     /// The barrier of its database, once a loan has found that out.
     pub(super) home: Weak<Barrier>,
+    /// The source that its last transaction was found to belong to.
+    pub(super) last_source: Option<Arc<SourceState>>,
+    /// Counts the starts and ends of the statements that can change what a query on the same connection reads, without
+    /// changing that for other connections.
+    pub(super) disturbances: u64,
     /// A setting has been changed for the next transaction.
     pub(super) altered: bool,
     /// The library has the connection and sends its own expiries, so statements are not followed.
     pub(super) is_silenced: bool,
+    /// No instrumentation keeps this record, and nothing else can vouch for the connection, so it reads the database.
+    pub(super) is_stand_in: bool,
     /// What the writes that may be waiting for a commit have named.
     uncommitted: Mentions,
     /// One of those has changed a schema.
@@ -48,8 +56,11 @@ impl Default for Record {
             transactions: Transactions::overheard(),
             memory: None,
             home: Weak::new(),
+            last_source: None,
+            disturbances: 0,
             altered: false,
             is_silenced: false,
+            is_stand_in: false,
             uncommitted: Mentions::default(),
             has_changed_schema: false,
             has_private_objects: false,
@@ -64,9 +75,18 @@ impl Record {
     pub(super) fn start(&mut self, statement: Statement) {
         self.lone_read = statement.is_read() && self.unfinished == 0;
         self.unfinished += 1;
+        if let Some(mentions) = statement.read_mentions.as_ref().filter(|_| self.transactions.is_open()) {
+            self.transactions.activity.note_read(mentions);
+        }
+        self.note_disturbance(&statement);
         if !statement.is_read() {
             self.unfinished_effects.push((statement, Instant::now()));
         }
+    }
+
+    fn note_disturbance(&mut self, statement: &Statement) {
+        let commits_itself = statement.verb == Verb::Write && !self.transactions.is_surely_open();
+        self.disturbances += u64::from(!statement.is_read() && !commits_itself);
     }
 
     /// Takes in a statement's end, and returns the commit that it may have made.
@@ -125,6 +145,7 @@ impl Record {
         began: Instant,
         outcome: Outcome,
     ) -> Option<Commit> {
+        self.note_disturbance(&statement);
         let Statement { verb, mut mentions, .. } = statement;
         self.memory.take_if(|_| statement.may_change_settings || verb == Verb::Opaque);
         self.has_private_objects |= statement.makes_private_objects;
@@ -137,7 +158,15 @@ impl Record {
         }
         let commits_only_itself = verb == Verb::Write && outcome == Outcome::Done;
         let may_chain = self.memory.as_ref().is_none_or(|memory| memory.settings.chains);
+        let is_end = matches!(verb, Verb::Commit | Verb::Rollback);
         let commits = self.transactions.overhear(verb, outcome, may_chain);
+        self.transactions.note_isolation(statement.isolation, outcome);
+        if self.transactions.is_open() && !is_end {
+            self.transactions.activity.note_write(&mentions);
+            if statement.may_change_settings {
+                self.transactions.activity.note_setting();
+            }
+        }
 
         let stays_uncommitted = self.transactions.has_uncommitted_writes();
         if stays_uncommitted {

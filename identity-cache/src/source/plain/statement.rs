@@ -8,9 +8,10 @@ use std::time::Instant;
 
 use diesel::connection::DebugQuery;
 
-use crate::capture::barrier::{Barriers, Mentions, Streaming};
+use crate::cache::Cache;
+use crate::capture::barrier::{Mentions, Streaming};
 use crate::dialect::{self, RunningStatement};
-use crate::session::{Purpose, Script, Verb, mentions, scan};
+use crate::session::{Isolation, Purpose, Script, Verb, mentions, scan};
 
 /// One statement, or several that are sent together, as far as they are understood.
 #[derive(PartialEq, Eq)]
@@ -18,6 +19,9 @@ pub(super) struct Statement {
     pub(super) verb: Verb,
     /// What it names, if it writes.
     pub(super) mentions: Mentions,
+    /// What it names if it only reads. Only a cache that reads in transactions needs that.
+    pub(super) read_mentions: Option<Mentions>,
+    pub(super) isolation: Option<Isolation>,
     pub(super) may_change_settings: bool,
     pub(super) alters_next_transaction: bool,
     pub(super) changes_schema: bool,
@@ -27,7 +31,7 @@ pub(super) struct Statement {
 
 /// Takes the pieces in which Diesel displays a query: the SQL, and then maybe its values, which it refuses.
 struct Reader<'a> {
-    barriers: &'a Barriers,
+    cache: &'a Cache,
     read: Option<(Statement, Option<Streaming>)>,
 }
 
@@ -38,7 +42,7 @@ impl Write for Reader<'_> {
             *streaming = None;
             return Err(fmt::Error);
         }
-        let statement = Statement::of_sql(piece, self.barriers);
+        let statement = Statement::of_sql(piece, self.cache);
         let returns_rows =
             statement.verb == Verb::Write && (mentions(piece, "RETURNING") || statement.mentions.is_of_query());
         let streaming = returns_rows.then(|| Streaming { prefix: prefix_of(piece).into(), reported: Instant::now() });
@@ -55,8 +59,8 @@ fn prefix_of(sql: &str) -> &str {
 
 impl Statement {
     /// With it comes a [`Streaming`] if it is a write that the driver reports before all of its rows have come.
-    pub(super) fn of(query: &dyn DebugQuery, barriers: &Barriers) -> (Self, Option<Streaming>) {
-        let mut reader = Reader { barriers, read: None };
+    pub(super) fn of(query: &dyn DebugQuery, cache: &Cache) -> (Self, Option<Streaming>) {
+        let mut reader = Reader { cache, read: None };
         let _ = write!(reader, "{query}");
         // A query that cannot be written out is not sent.
         reader.read.unwrap_or((Self::new(Verb::Read), None))
@@ -66,6 +70,8 @@ impl Statement {
         Self {
             mentions: if verb == Verb::Opaque { Mentions::anything() } else { Mentions::default() },
             verb,
+            read_mentions: None,
+            isolation: None,
             may_change_settings: false,
             alters_next_transaction: false,
             changes_schema: false,
@@ -73,7 +79,8 @@ impl Statement {
         }
     }
 
-    fn of_sql(sql: &str, barriers: &Barriers) -> Self {
+    fn of_sql(sql: &str, cache: &Cache) -> Self {
+        let barriers = cache.barriers();
         let mut statement = Self::at_a_glance(sql).unwrap_or_else(|| Self::scanned(sql));
         match statement.verb {
             Verb::Write => statement.mentions = Mentions::of_write(sql),
@@ -85,6 +92,9 @@ impl Statement {
             Verb::Read if barriers.query_can_write(sql) => {
                 statement.verb = Verb::Write;
                 statement.mentions = Mentions::of_query(sql);
+            }
+            Verb::Read if cache.policy().reads_in_transactions => {
+                statement.read_mentions = Some(Mentions::of_query(sql))
             }
             _ => {}
         }
@@ -130,7 +140,12 @@ impl Statement {
         };
         // Selecting a function and no table is how one that changes a setting is called.
         let may_change_settings = script.only_calls || script.verbs.iter().any(is_setting);
-        Self { may_change_settings, changes_schema: script.changes_schema, ..Self::new(verb) }
+        Self {
+            may_change_settings,
+            isolation: script.isolation,
+            changes_schema: script.changes_schema,
+            ..Self::new(verb)
+        }
     }
 
     /// Both statements, in either order.
@@ -139,6 +154,7 @@ impl Statement {
             self.verb = Verb::Opaque;
         }
         self.mentions.add(&other.mentions);
+        self.isolation = self.isolation.or(other.isolation).map(|_| Isolation::Other);
         self.may_change_settings |= other.may_change_settings;
         self.changes_schema |= other.changes_schema;
         self.makes_private_objects |= other.makes_private_objects;
