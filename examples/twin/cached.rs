@@ -1,6 +1,6 @@
 //! A shop on axum, diesel-async and its bb8 pool. `plain.rs` has no cache, and `cached.rs` is the same program with one.
 //!
-//! `DATABASE_URL` names a PostgreSQL database, `CACHE_URL` the store, and `PORT` is 3000 by default.
+//! `DATABASE_URL` names a PostgreSQL database, and `PORT` is 3000 by default.
 
 mod models;
 
@@ -14,18 +14,15 @@ use diesel::{Connection, ExpressionMethods, PgConnection, QueryDsl};
 use diesel_async::pooled_connection::{AsyncDieselConnectionManager, bb8::Pool};
 use diesel_async::{AsyncPgConnection, RunQueryDsl};
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
-use identity_cache::{Async, Attached, Cache, capture};
+use identity_cache::prelude::*;
 
 use crate::models::{Product, Title, products};
 
 const MIGRATIONS: EmbeddedMigrations = embed_migrations!("../migrations/postgres");
-static CACHE: std::sync::LazyLock<Cache> =
-    std::sync::LazyLock::new(|| Cache::builder().store(var("CACHE_URL").unwrap()).capture(true).build().unwrap());
 
 #[derive(Clone)]
 struct App {
     pool: Pool<AsyncPgConnection>,
-    cached: Attached<diesel::pg::Pg, Async>,
 }
 
 #[tokio::main]
@@ -33,10 +30,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let url = var("DATABASE_URL").map_err(|_| "DATABASE_URL must name a PostgreSQL database")?;
     let mut migrator = PgConnection::establish(&url)?;
     migrator.run_pending_migrations(MIGRATIONS)?;
-    capture::install(&mut migrator)?;
-    diesel::connection::set_default_instrumentation(|| Some(Box::new(CACHE.instrumentation())))?;
+    identity_cache::capture::install_tables(&mut migrator, ["products"])?;
+    let cache = Cache::builder().capture(true).in_process(64 << 20).build()?;
+    cache.instrument_new_connections()?;
     let pool = Pool::builder().build(AsyncDieselConnectionManager::new(url)).await?;
-    let app = App { cached: CACHE.attach(pool.clone()).await?, pool };
+    let _attached = cache.attach(pool.clone()).await?;
+    let app = App { pool };
 
     let routes = Router::new().route("/products/{handle}", get(show).put(rename)).with_state(app);
     let port: u16 = var("PORT").map_or(Ok(3000), |port| port.parse())?;
@@ -46,7 +45,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
 }
 
 async fn show(State(app): State<App>, Path(handle): Path<String>) -> Result<Response, Failure> {
-    let found = Product::fetch_by_handle(&app.cached, handle).await?;
+    let mut conn = app.pool.get().await?;
+    let found = products::table.filter(products::handle.eq(handle)).load_cached::<Product>(&mut conn).await?;
     Ok(found.into_iter().next().map(Json).ok_or(StatusCode::NOT_FOUND).into_response())
 }
 

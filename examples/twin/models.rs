@@ -1,13 +1,11 @@
-//! The models of both twins. The plain one does not use what `IdentityCache` and `cache_index` add.
+//! The models of both twins. The cache needs nothing of them.
 
 use diesel::prelude::*;
-use identity_cache::IdentityCache;
 use serde::{Deserialize, Serialize};
 
 diesel::table! { products { id -> Integer, shop_id -> Integer, handle -> Text, title -> Text } }
 
-#[derive(Serialize, HasQuery, IdentityCache)]
-#[cache_index(handle, unique)]
+#[derive(Serialize, HasQuery)]
 pub struct Product {
     pub id: i32,
     pub shop_id: i32,

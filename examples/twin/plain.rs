@@ -1,6 +1,6 @@
 //! A shop on axum, diesel-async and its bb8 pool. `plain.rs` has no cache, and `cached.rs` is the same program with one.
 //!
-//! `DATABASE_URL` names a PostgreSQL database, `CACHE_URL` the store, and `PORT` is 3000 by default.
+//! `DATABASE_URL` names a PostgreSQL database, and `PORT` is 3000 by default.
 
 mod models;
 
@@ -40,7 +40,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
 }
 
 async fn show(State(app): State<App>, Path(handle): Path<String>) -> Result<Response, Failure> {
-    let found = products::table.filter(products::handle.eq(handle)).load::<Product>(&mut app.pool.get().await?).await?;
+    let mut conn = app.pool.get().await?;
+    let found = products::table.filter(products::handle.eq(handle)).load::<Product>(&mut conn).await?;
     Ok(found.into_iter().next().map(Json).ok_or(StatusCode::NOT_FOUND).into_response())
 }
 

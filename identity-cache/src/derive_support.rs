@@ -17,6 +17,28 @@ pub use crate::model::{
     lowest_on_cycle, put_id, put_row, take_id, take_row,
 };
 
+pub use crate::__identity_cache_if_queries as if_queries;
+#[cfg(feature = "queries")]
+pub use crate::query::Extent;
+#[cfg(feature = "queries")]
+pub use crate::source::plain::RunsQuery;
+pub use crate::source::plain::{Variant, Variants};
+
+/// Keeps the items that need cached queries, if this build has those.
+#[cfg(feature = "queries")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __identity_cache_if_queries {
+    ($($item:item)*) => { $($item)* };
+}
+
+#[cfg(not(feature = "queries"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __identity_cache_if_queries {
+    ($($item:item)*) => {};
+}
+
 /// From the lists that answer each lookup to what a generated function returns.
 pub mod shape {
     pub fn one<K, T>(lists: Vec<(K, Vec<T>)>) -> Option<T> {

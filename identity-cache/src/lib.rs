@@ -61,6 +61,8 @@ pub mod __private;
 /// ```
 pub use identity_cache_derive::IdentityCache;
 
+pub use identity_cache_derive::CachedMultiConnection;
+
 pub use crate::api::IdentityCache;
 pub use crate::audit::Audit;
 pub use crate::cache::{Cache, CacheBuilder};
@@ -91,16 +93,18 @@ pub use crate::source::blocking::CachedConnection;
 pub use crate::source::blocking::{ConnectionManager, Pool, PooledConnection};
 #[cfg(feature = "async")]
 pub use crate::source::plain::AsyncPlainPool;
-pub use crate::source::plain::{Attached, CacheInstrumentation, OnConnection, PlainPool};
+#[cfg(feature = "queries")]
+pub use crate::source::plain::LoadCached;
+pub use crate::source::plain::{Attached, CacheInstrumentation, InHand, OnConnection, PlainPool};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
 pub use crate::write::{Excluded, excluded};
 
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
-    pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, OptionalFetch as _};
+    pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, InHand as _, OptionalFetch as _};
     #[cfg(feature = "queries")]
-    pub use crate::{CacheFor as _, FetchQuery as _};
+    pub use crate::{CacheFor as _, FetchQuery as _, LoadCached as _};
 }
 
 /// The traits that stand in this crate's signatures. Name them to write generic code; implementing

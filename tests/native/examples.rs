@@ -124,30 +124,39 @@ fn two_shops_on_one_database_and_store_see_each_others_writes() {
 }
 
 #[test]
-fn the_twins_answer_alike_and_the_cached_one_reads_its_store() {
+fn the_twins_answer_alike_and_the_cached_one_spares_the_database() {
     for (name, is_cached) in [("twin_plain", false), ("twin_cached", true)] {
         let db = Database::empty(Engine::Postgres);
-        let store = Server::memcached(&[]);
-        let url = format!("memcache://{}", store.address());
-        let shop = Shop::start_example(name, &[("DATABASE_URL", &db.url), ("CACHE_URL", &url)]);
+        let shop = Shop::start_example(name, &[("DATABASE_URL", &db.url)]);
         assert_eq!(shop.call("GET /products/pen", "").0, 404);
         for nth in 0..20 {
             assert_eq!(shop.call("PUT /products/mug", &format!(r#"{{"title":"Mug {nth}"}}"#)).0, 200);
             let expected = format!(r#"{{"id":1,"shop_id":1,"handle":"mug","title":"Mug {nth}"}}"#);
             assert_eq!([(); 3].map(|()| shop.call("GET /products/mug", "").1), [expected.as_str(); 3]);
         }
-        assert_eq!(store.stat("get_hits") > 0, is_cached);
+        // A read of the table now waits for this lock, and is cancelled. A hit needs no such read.
+        db.run("BEGIN; LOCK products");
+        let cancel =
+            "SELECT count(pg_cancel_backend(pid)) FROM pg_locks WHERE relation = 'products'::regclass AND NOT granted";
+        let status = std::thread::scope(|scope| {
+            let request = scope.spawn(|| shop.call("GET /products/mug", "").0);
+            eventually("it is answered", || db.numbers(cancel) == [0] && request.is_finished());
+            request.join().unwrap()
+        });
+        db.run("ROLLBACK");
+        assert_eq!(status, if is_cached { 200 } else { 500 });
     }
 }
 
 #[test]
-fn the_guide_shows_the_whole_difference_between_the_twins_in_ten_lines() {
+fn the_guide_shows_that_the_twins_differ_in_ten_lines_of_set_up_and_a_word_for_each_read() {
     let plain = include_str!("../../examples/twin/plain.rs");
     let cached = include_str!("../../examples/twin/cached.rs");
     let only_in = |one: &str, other: &str, sign: char| -> Vec<String> {
         let own = one.lines().filter(|line| other.lines().all(|theirs| theirs != *line));
         own.map(|line| format!("{sign}{line}")).collect()
     };
+    assert_eq!(only_in(plain, &cached.replace("load_cached", "load"), '-'), [""; 0]);
     let changes = [only_in(plain, cached, '-'), only_in(cached, plain, '+')].concat();
     assert!(changes.len() <= 10, "{changes:#?}");
     let guide = include_str!("../../docs/guide.md");

@@ -31,6 +31,7 @@ pub(crate) use column_types::expecting;
 pub use executor::{Sink, SqlExecutor};
 pub(crate) use executor::{Unprepared, foreign_keys, locate_table, query_values};
 pub use owned::Owned;
+pub(crate) use plain::GREETING;
 pub use plain::{Bare, PlainConnection};
 pub(crate) use probe::{AllAnswers, Render};
 pub use probe::{Answers, Ask, Unanswered, backends};

@@ -1,12 +1,13 @@
 //! The application's own connections, which are not wrapped.
 
-use diesel::connection::Instrumentation;
-
 use super::{Backend, SqlExecutor};
 use crate::front::Replies;
 
+/// The SQL of the event by which a connection is asked for its cache. It is never sent to the database.
+pub(crate) const GREETING: &str = "-- identity-cache looks for its instrumentation";
+
 /// One of Diesel's or diesel-async's own connections, not wrapped, or one that is checked out of
-/// their pools. `Front` tells which, and is inferred. It is sealed.
+/// their pools, or a `&AsyncPgConnection`. `Front` tells which, and is inferred. It is sealed.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a plain Diesel connection",
     note = "pass a `PgConnection`, `MysqlConnection`, `MariadbConnection` or `SqliteConnection`, or an async one"
@@ -16,7 +17,7 @@ pub trait Bare<Front: Replies>: Send {
     type Backend: Backend;
 
     #[doc(hidden)]
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static);
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + '_);
 }
 
 /// One of Diesel's or diesel-async's connections, with its type erased.
@@ -24,8 +25,13 @@ pub trait PlainConnection<DB: Backend>: SqlExecutor<DB> {
     /// Whether Diesel has begun a transaction. It does not know of a raw `BEGIN`.
     fn in_transaction(&mut self) -> bool;
 
-    /// The connection's instrumentation.
-    fn events(&mut self) -> Option<&mut dyn Instrumentation>;
+    /// Has its instrumentation hear one event for the [`GREETING`].
+    fn greet(&mut self);
+
+    /// Whether the application can send statements on it while the library has it.
+    fn is_shared(&self) -> bool {
+        false
+    }
 
     /// Has its pool discard it, and Diesel refuse to begin transactions on it.
     fn mark_broken(&mut self);

@@ -4,6 +4,8 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use diesel::QueryResult;
+
 use super::Replies;
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode};
@@ -42,7 +44,14 @@ impl<T> fmt::Debug for Pending<'_, T> {
 
 impl Replies for Async {
     type Reply<'a, T: Send + 'a> = Pending<'a, T>;
+    type QueryReply<'a, T: Send + 'a> = BoxFuture<'a, QueryResult<T>>;
     const IO_MODE: IoMode = IoMode::Async;
+
+    fn query_reply<'a, T: Send + 'a>(
+        work: impl Future<Output = QueryResult<T>> + Send + 'a,
+    ) -> Self::QueryReply<'a, T> {
+        Box::pin(work)
+    }
 
     fn reply<'a, T: Send + 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> Pending<'a, T> {
         Pending(State::Boxed(Box::pin(work)))

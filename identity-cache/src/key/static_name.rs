@@ -58,7 +58,10 @@ mod tests {
 
     #[test]
     fn a_name_comes_back_as_it_was_written() {
-        assert_eq!(TableName::of::<odd::table>(), TableName { schema: Some("shop".into()), name: "a\".\"b`.`c".into() });
+        assert_eq!(
+            TableName::of::<odd::table>(),
+            TableName { schema: Some("shop".into()), name: "a\".\"b`.`c".into() }
+        );
         assert_eq!(TableName::of::<bare::table>(), TableName { schema: None, name: "a.b".into() });
     }
 }

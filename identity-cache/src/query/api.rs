@@ -13,9 +13,9 @@ use super::statement::{Extent, Statement};
 use crate::database::{AnyRow, Backend};
 use crate::error::{Error, Result};
 use crate::front::Replies;
-use crate::loader::{FetchPlan, Options, Reply, Request, Source, Via, drive};
+use crate::loader::{DynSource, FetchPlan, Options, Reply, Request, Source, Via, drive};
 
-pub(super) mod sealed {
+pub(crate) mod sealed {
     /// Keeps other crates from implementing this module's traits.
     pub trait Sealed {}
 
@@ -76,7 +76,7 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
     where
         Self: LoadsAs<S::Backend, U>,
     {
-        fetch::<S, U, _>(source, plan(self, Extent::All), Ok)
+        fetch::<S, U, _>(source, plan_of(self, Extent::All), Ok)
     }
 
     /// Its first row. A query that has no limit is given `LIMIT 1`. With no row it fails with [`Error::NotFound`], which
@@ -94,7 +94,7 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
     where
         Self: LoadsAs<S::Backend, U>,
     {
-        fetch::<S, U, _>(source, plan(self, Extent::First), |mut rows| rows.pop().ok_or(Error::NotFound))
+        fetch::<S, U, _>(source, plan_of(self, Extent::First), |mut rows| rows.pop().ok_or(Error::NotFound))
     }
 
     /// Says whether it would be cached through `source` now, and what would expire it. The query is not run, but
@@ -134,15 +134,15 @@ impl<DB: Backend, U: Send + 'static> Request<DB, Vec<U>> {
     /// # Ok(()) }
     /// ```
     pub fn query(query: impl LoadsAs<DB, U>) -> Self {
-        plan(query, Extent::All).map_or_else(Self::failed, |plan| Self(Box::new(plan)))
+        plan_of(query, Extent::All).map_or_else(Self::failed, |plan| Self(Box::new(plan.0)))
     }
 }
 
 /// The plan of a query whose rows are read as `U`.
-type Plan<DB, U> = QueryPlan<DB, Decoded<DB, U>>;
+pub(crate) struct Plan<DB: Backend, U>(QueryPlan<DB, Decoded<DB, U>>);
 
-fn plan<DB: Backend, U: Send, Q: LoadsAs<DB, U>>(query: Q, extent: Extent) -> Result<Plan<DB, U>> {
-    Ok(QueryPlan::new(query.statement(extent)?, Decoded { values: Vec::new(), decode: Q::decode }))
+pub(crate) fn plan_of<DB: Backend, U: Send, Q: LoadsAs<DB, U>>(query: Q, extent: Extent) -> Result<Plan<DB, U>> {
+    Ok(Plan(QueryPlan::new(query.statement(extent)?, Decoded { values: Vec::new(), decode: Q::decode })))
 }
 
 fn fetch<'a, S: Source, U: Send + 'a, T: Send + 'a>(
@@ -151,9 +151,10 @@ fn fetch<'a, S: Source, U: Send + 'a, T: Send + 'a>(
     to_result: fn(Vec<U>) -> Result<T>,
 ) -> Reply<'a, S, T> {
     let source = source.as_dyn();
-    S::Front::reply(async move {
-        let mut plan = plan?;
-        drive(source, &mut plan, Options::default()).await?;
-        to_result(plan.finish()?)
-    })
+    S::Front::reply(async move { to_result(rows_of(source, plan?).await?) })
+}
+
+pub(crate) async fn rows_of<DB: Backend, U: Send>(source: &dyn DynSource<DB>, mut plan: Plan<DB, U>) -> Result<Vec<U>> {
+    drive(source, &mut plan.0, Options::default()).await?;
+    plan.0.finish()
 }

@@ -22,8 +22,10 @@ mod statement;
 
 pub use aged::{AgedQuery, CacheFor};
 pub use api::{FetchQuery, LoadsAs};
+pub(crate) use api::{plan_of, rows_of, sealed};
 pub use explain::{QueryDependency, QueryExplanation};
 pub(crate) use plan::replay;
 pub(crate) use recent::audit_recent;
 pub use refusal::QueryRefusal;
-pub(crate) use statement::{Extent, Statement};
+pub use statement::Extent;
+pub(crate) use statement::Statement;

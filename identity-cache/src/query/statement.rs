@@ -23,6 +23,7 @@ const QUOTED: usize = 160;
 
 /// How many of a query's rows the caller wants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[doc(hidden)]
 pub enum Extent {
     All,
     First,

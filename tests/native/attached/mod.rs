@@ -3,11 +3,13 @@
 mod asynchronous;
 mod backlogs;
 mod barrier;
+mod in_hand;
 mod kinds;
 mod pooler;
 mod relays;
 mod replicas;
 mod startup;
+mod transactions;
 
 pub(crate) mod support {
     use std::time::Duration;

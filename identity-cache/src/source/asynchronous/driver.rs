@@ -4,17 +4,17 @@
 //! future that owns the connection and is kept here, for whoever comes next to finish.
 
 use diesel::QueryResult;
+use diesel::connection::InstrumentationEvent;
 use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel::row::Row;
 use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 
-use crate::database::{Backend, Bare, Owned, PlainConnection, Sink, Sql, SqlExecutor, visit};
+use crate::database::{Backend, Bare, GREETING, Owned, PlainConnection, Sink, Sql, SqlExecutor, visit};
 use crate::dialect::Question;
 use crate::front::Async;
 use crate::io_mode::BoxFuture;
-use diesel::connection::Instrumentation;
 
 mod sealed {
     /// Keeps other crates from implementing [`AsyncDriver`](super::AsyncDriver).
@@ -93,8 +93,8 @@ macro_rules! driver {
                 in_transaction(self)
             }
 
-            fn events(&mut self) -> Option<&mut dyn Instrumentation> {
-                Some(AsyncConnection::instrumentation(self))
+            fn greet(&mut self) {
+                AsyncConnection::instrumentation(self).on_connection_event(InstrumentationEvent::cache_query(GREETING));
             }
 
             fn mark_broken(&mut self) {
@@ -231,8 +231,10 @@ impl<H: Holder> PlainConnection<BackendOf<H::Connection>> for AsyncExecutor<H> {
         self.idle.as_mut().is_none_or(|holder| in_transaction(holder.held()))
     }
 
-    fn events(&mut self) -> Option<&mut dyn Instrumentation> {
-        self.idle.as_mut()?.held().plain().events()
+    fn greet(&mut self) {
+        if let Some(holder) = &mut self.idle {
+            holder.held().plain().greet();
+        }
     }
 
     fn mark_broken(&mut self) {
@@ -249,7 +251,7 @@ impl<H: Holder> PlainConnection<BackendOf<H::Connection>> for AsyncExecutor<H> {
 impl<C: AsyncDriver> Bare<Async> for C {
     type Backend = C::Backend;
 
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + 'static) {
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + '_) {
         self.plain()
     }
 }
@@ -258,7 +260,7 @@ impl<C: AsyncDriver> Bare<Async> for C {
 impl<M: bb8::ManageConnection<Connection: AsyncDriver>> Bare<Async> for bb8::PooledConnection<'_, M> {
     type Backend = BackendOf<M::Connection>;
 
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + '_) {
         (**self).plain()
     }
 }
@@ -267,7 +269,7 @@ impl<M: bb8::ManageConnection<Connection: AsyncDriver>> Bare<Async> for bb8::Poo
 impl<M: deadpool::managed::Manager<Type: AsyncDriver>> Bare<Async> for deadpool::managed::Object<M> {
     type Backend = BackendOf<M::Type>;
 
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + '_) {
         (**self).plain()
     }
 }

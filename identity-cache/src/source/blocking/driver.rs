@@ -1,12 +1,12 @@
 //! Diesel's own connections.
 
 use diesel::QueryResult;
-use diesel::connection::{AnsiTransactionManager, Instrumentation, LoadConnection, TransactionManager};
+use diesel::connection::{AnsiTransactionManager, InstrumentationEvent, LoadConnection, TransactionManager};
 use diesel::expression::QueryMetadata;
 use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel::row::Row;
 
-use crate::database::{Backend, Bare, PlainConnection, Sink, Sql, SqlExecutor, expecting, visit};
+use crate::database::{Backend, Bare, GREETING, PlainConnection, Sink, Sql, SqlExecutor, expecting, visit};
 use crate::front::Blocking;
 use crate::io_mode::BoxFuture;
 
@@ -91,8 +91,9 @@ macro_rules! driver {
                 in_transaction(self)
             }
 
-            fn events(&mut self) -> Option<&mut dyn Instrumentation> {
-                Some(diesel::Connection::instrumentation(self))
+            fn greet(&mut self) {
+                diesel::Connection::instrumentation(self)
+                    .on_connection_event(InstrumentationEvent::cache_query(GREETING));
             }
 
             fn mark_broken(&mut self) {
@@ -170,7 +171,7 @@ fn read<C: Driver>(connection: &mut C, sql: &Sql<'_, C::Backend>, sink: &mut Sin
 impl<C: Driver> Bare<Blocking> for C {
     type Backend = C::Backend;
 
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + 'static) {
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<C::Backend> + '_) {
         self.plain()
     }
 }
@@ -179,7 +180,7 @@ impl<C: Driver> Bare<Blocking> for C {
 impl<M: diesel::r2d2::ManageConnection<Connection: Driver>> Bare<Blocking> for diesel::r2d2::PooledConnection<M> {
     type Backend = <M::Connection as diesel::Connection>::Backend;
 
-    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + 'static) {
+    fn as_plain(&mut self) -> &mut (dyn PlainConnection<Self::Backend> + '_) {
         (**self).plain()
     }
 }

@@ -2,13 +2,13 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use async_lock::{Mutex, MutexGuard};
 
-use super::instrumentation::record_of;
+use super::instrumentation::{cache_of, record_of};
 use super::loan::Loan;
-use super::record::SharedRecord;
+use super::record::{Record, SharedRecord};
 use crate::cache::Cache;
 use crate::database::{Backend, Bare, PlainConnection};
 use crate::entry::Keyspace;
@@ -17,12 +17,12 @@ use crate::front::{Blocking, Replies};
 use crate::inspect::{Permit, Profile, SourceState};
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, catch_up, sealed};
-use crate::session::{Checkout, SessionConnection};
+use crate::session::{Checkout, LocalSettings, SessionConnection};
 
 /// The borrowed connection.
-type Borrowed<'c, DB> = &'c mut (dyn PlainConnection<DB> + 'static);
+type Borrowed<'c, DB> = &'c mut (dyn PlainConnection<DB> + 'c);
 
-/// A plain connection as a [`Source`]. [`Cache::on`] makes it.
+/// A plain connection as a [`Source`]. [`Cache::on`] and [`cached`](crate::InHand::cached) make it.
 // It has no `Drop`, so that it can be a temporary in the last expression of the block that owns the connection.
 pub struct OnConnection<'c, DB: Backend, F = Blocking> {
     cache: Cache,
@@ -36,7 +36,7 @@ pub struct OnConnection<'c, DB: Backend, F = Blocking> {
 
 impl Cache {
     /// Fetches through a plain connection, blocking or async, or one that is checked out of your own pool. Inside a
-    /// transaction, fetches read the database.
+    /// transaction, fetches read the database, unless [`reads_in_transactions`](crate::CacheBuilder::reads_in_transactions) is on.
     ///
     /// Give the connection the cache's [`instrumentation`](Self::instrumentation). Without that, each `on` has to
     /// ask the database about the session, and the connection's writes show only once the relay has seen them.
@@ -58,25 +58,41 @@ impl Cache {
             let message = "a connection given to `Cache::on` lacks `cache.instrumentation()`, so each fetch asks the \
                            database about its session, and its writes are expired only by the relay";
             self.warnings().once(message.into());
-            SharedRecord::default()
+            let record = SharedRecord::default();
+            record.lock().is_stand_in = connection.is_shared();
+            record
         });
-        let known = record.lock();
-        let memory = known.memory.as_ref().filter(|memory| memory.view == self.view_id());
-        let source = memory.map_or_else(OnceLock::new, |memory| memory.source.clone().into());
-        let in_transaction = connection.in_transaction() || known.transactions.is_surely_open();
-        drop(known);
-        OnConnection {
-            cache: self.clone(),
-            connection: Mutex::new(connection),
-            record,
-            source,
-            in_transaction,
-            front: PhantomData,
-        }
+        OnConnection::new(self.clone(), connection, record)
     }
 }
 
-impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
+impl<'c, DB: Backend, F: Replies> OnConnection<'c, DB, F> {
+    fn new(cache: Cache, connection: Borrowed<'c, DB>, record: SharedRecord) -> Self {
+        let known = record.lock();
+        let source = match known.transactions.followed_activity().map(|activity| &activity.settings) {
+            Some(LocalSettings::Read(standing)) => Some((standing.view, &standing.source)),
+            _ => known.memory.as_ref().map(|memory| (memory.view, &memory.source)),
+        };
+        let source = source.filter(|(view, _)| *view == cache.view_id());
+        let source = source.map_or_else(OnceLock::new, |(_, source)| source.clone().into());
+        let in_transaction = known.is_stand_in || connection.in_transaction() || known.transactions.is_surely_open();
+        drop(known);
+        Self { cache, connection: Mutex::new(connection), record, source, in_transaction, front: PhantomData }
+    }
+
+    /// Through the cache whose instrumentation `connection` has. With none, it reads the database.
+    pub(super) fn of_instrumented(connection: Borrowed<'c, DB>) -> Self {
+        static STAND_IN: LazyLock<Cache> = LazyLock::new(Cache::in_memory);
+        let (cache, record) = cache_of(connection).unwrap_or_else(|| {
+            let message = "a connection lacks `cache.instrumentation()`, so it knows no cache, and reads the database";
+            STAND_IN.warnings().once(message.into());
+            let record = SharedRecord::default();
+            record.lock().is_stand_in = true;
+            (STAND_IN.clone(), record)
+        });
+        Self::new(cache, connection, record)
+    }
+
     /// As [`Attached::settle`](crate::Attached::settle), on this connection. It fails inside a transaction.
     pub fn settle(&self) -> F::Reply<'_, ()> {
         F::reply(catch_up::settle(self))
@@ -90,6 +106,31 @@ impl<DB: Backend, F: Replies> OnConnection<'_, DB, F> {
         let memory = record.memory.as_ref().filter(|memory| is_at_rest && Arc::ptr_eq(&memory.source, source))?;
         let is_dated = self.cache.is_check_due(source, DB::DIALECT);
         Some((source, memory.profile.filter(|_| !is_dated)?))
+    }
+
+    /// `None` if the transaction's statements or settings are not known.
+    fn permit_in_transaction(&self, keyspace: &Keyspace) -> Option<Permit> {
+        let record = self.record.lock();
+        let activity = record.transactions.followed_activity().filter(|_| !record.has_unfinished_effects())?;
+        let (source, settings, profile) = match &activity.settings {
+            LocalSettings::Read(local) => (&local.source, &local.settings, local.profile),
+            LocalSettings::Unchanged => {
+                let memory = record.memory.as_ref()?;
+                (&memory.source, &memory.settings, memory.profile?)
+            }
+            LocalSettings::Changed => return None,
+        };
+        Arc::ptr_eq(source, self.source.get()?)
+            .then(|| activity.permit(&self.cache, DB::DIALECT, (source, settings, profile), keyspace))
+    }
+
+    fn lacks_local_settings(&self, record: &Record) -> bool {
+        let memory = record.memory.as_ref().filter(|memory| memory.view == self.cache.view_id());
+        let is_sound =
+            memory.is_some_and(|one| one.profile.is_some() && !one.source.has_relations_unknown_to(&one.settings));
+        let settings = memory.map(|memory| &*memory.settings);
+        let activity = record.transactions.followed_activity();
+        activity.is_some_and(|activity| activity.lacks_settings(&self.cache, DB::DIALECT, settings, !is_sound))
     }
 }
 
@@ -120,18 +161,21 @@ impl<DB: Backend, F: Replies> DynSource<DB> for OnConnection<'_, DB, F> {
     }
 
     fn permit(&self, keyspace: &Keyspace) -> Permit {
-        match self.profile().filter(|_| !self.in_transaction) {
-            Some((source, profile)) => self.cache.limit(source.permit(profile, keyspace), source, keyspace),
-            None => Permit::BYPASS,
-        }
+        let permit = match self.in_transaction {
+            true => self.permit_in_transaction(keyspace),
+            false => (self.profile())
+                .map(|(source, profile)| self.cache.limit(source.permit(profile, keyspace), source, keyspace)),
+        };
+        permit.unwrap_or(Permit::BYPASS)
     }
 
     fn state(&self) -> Option<&SourceState> {
-        self.source.get().filter(|_| !self.in_transaction).map(|source| &**source)
+        let may_use_cache = !self.in_transaction || self.cache.policy().reads_in_transactions;
+        self.source.get().filter(|_| may_use_cache).map(|source| &**source)
     }
 
     fn is_check_due(&self) -> bool {
-        !self.in_transaction && self.profile().is_none()
+        if self.in_transaction { self.lacks_local_settings(&self.record.lock()) } else { self.profile().is_none() }
     }
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<DB> + '_>>> {
@@ -159,6 +203,10 @@ struct BorrowedConnection<'a, 'c, DB: Backend> {
 impl<DB: Backend> Checkout<DB> for BorrowedConnection<'_, '_, DB> {
     fn connection(&mut self) -> SessionConnection<'_, DB> {
         self.loan.on(*self.connection)
+    }
+
+    fn is_disturbed(&self) -> bool {
+        self.loan.is_disturbed()
     }
 }
 

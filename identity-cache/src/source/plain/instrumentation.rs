@@ -3,8 +3,10 @@
 use std::cell::Cell;
 use std::fmt;
 use std::sync::{Arc, Weak};
+use std::thread::LocalKey;
 
-use diesel::connection::{Instrumentation, InstrumentationEvent};
+use diesel::connection::{Instrumentation, InstrumentationEvent, set_default_instrumentation};
+use parking_lot::Mutex;
 
 use super::record::SharedRecord;
 use super::statement::Statement;
@@ -12,21 +14,25 @@ use crate::cache::Cache;
 use crate::capture::barrier::Barriers;
 use crate::database::{Backend, PlainConnection};
 
-/// The SQL of the event by which a connection is asked for its record. It is never sent to the database.
-const GREETING: &str = "-- identity-cache looks for its instrumentation";
+/// Whose instrumentation is being looked for.
+enum Question {
+    Of(Weak<Barriers>),
+    OfAnyCache,
+}
 
 thread_local! {
-    /// The cache that is asking, and then the answer. An application may have put our instrumentation inside one of
-    /// its own, where only an event can reach it.
-    static ASKING: Cell<Option<Weak<Barriers>>> = const { Cell::new(None) };
-    static ANSWER: Cell<Option<SharedRecord>> = const { Cell::new(None) };
+    /// The question, and then the answer. An application may have put our instrumentation inside one of its own, where
+    /// only an event can reach it.
+    static ASKING: Cell<Option<Question>> = const { Cell::new(None) };
+    static ANSWER: Cell<Option<(Cache, SharedRecord)>> = const { Cell::new(None) };
+    static IS_GREETING: Cell<bool> = const { Cell::new(false) };
+    /// The events of this thread are those of the library's own statements.
+    static IS_OWN_STATEMENT: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Tells a cache of one plain connection's commits. [`Cache::instrumentation`] makes it.
 pub struct CacheInstrumentation {
-    barriers: Arc<Barriers>,
-    /// Without capture, a commit leaves nothing to drain.
-    captures: bool,
+    cache: Cache,
     record: SharedRecord,
     next: Option<Box<dyn Instrumentation>>,
 }
@@ -35,7 +41,8 @@ impl Cache {
     /// An instrumentation for one plain connection. With capture on, no fetch in this process then returns
     /// older data than a write that has returned on that connection.
     ///
-    /// Set it on every connection of an [attached](Self::attach) pool, or as Diesel's default instrumentation.
+    /// Set it on every connection of an [attached](Self::attach) pool, or call
+    /// [`instrument_new_connections`](Self::instrument_new_connections).
     ///
     /// ```
     /// # include!("../../doctest_setup.rs");
@@ -52,9 +59,33 @@ impl Cache {
     /// ```
     #[must_use]
     pub fn instrumentation(&self) -> CacheInstrumentation {
-        let barriers = self.barriers().clone();
-        barriers.start_using();
-        CacheInstrumentation { barriers, captures: self.policy().capture, record: SharedRecord::default(), next: None }
+        self.barriers().start_using();
+        CacheInstrumentation { cache: self.clone(), record: SharedRecord::default(), next: None }
+    }
+
+    /// Gives the [`instrumentation`](Self::instrumentation) to every connection that this process opens from now on, in
+    /// any pool. It becomes Diesel's default instrumentation, in place of any other. So where the application has one of
+    /// its own, or several caches, set theirs on each connection instead.
+    ///
+    /// ```
+    /// # include!("../../doctest_setup.rs");
+    /// # fn main() -> identity_cache::Result<()> {
+    /// let cache = Cache::in_memory();
+    /// cache.instrument_new_connections()?;
+    /// let mut conn = plain_connection()?;
+    /// Product::fetch(&conn.cached(), 1)?;
+    /// assert_eq!(cache.stats().misses, 1);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    /// Diesel's, if a thread has panicked while it set the default.
+    pub fn instrument_new_connections(&self) -> crate::Result<()> {
+        // Diesel takes a function, which can hold nothing.
+        static DEFAULT: Mutex<Option<Cache>> = Mutex::new(None);
+        self.barriers().start_using();
+        *DEFAULT.lock() = Some(self.clone());
+        Ok(set_default_instrumentation(|| Some(Box::new(DEFAULT.lock().as_ref()?.instrumentation())))?)
     }
 }
 
@@ -80,39 +111,46 @@ impl CacheInstrumentation {
         self
     }
 
-    /// Returns whether the greeting was from this instrumentation's cache.
+    /// Returns whether the greeting was meant for this instrumentation.
     fn answer_greeting(&self) -> bool {
         let asking = ASKING.take();
-        let is_ours = asking.as_ref().is_some_and(|asking| std::ptr::eq(asking.as_ptr(), Arc::as_ptr(&self.barriers)));
+        let is_ours = asking.as_ref().is_some_and(|question| match question {
+            Question::Of(barriers) => std::ptr::eq(barriers.as_ptr(), Arc::as_ptr(self.cache.barriers())),
+            Question::OfAnyCache => true,
+        });
         match is_ours {
-            true => ANSWER.set(Some(self.record.clone())),
+            true => ANSWER.set(Some((self.cache.clone(), self.record.clone()))),
             false => ASKING.set(asking),
         }
         is_ours
+    }
+
+    fn follow(&self, event: &InstrumentationEvent<'_>) {
+        let (barriers, mut record) = (self.cache.barriers(), self.record.lock());
+        match event {
+            _ if record.is_silenced => {}
+            // The failure has aborted the transaction, if there is one.
+            InstrumentationEvent::FinishQuery { error: Some(_), .. } if IS_OWN_STATEMENT.get() => {
+                record.transactions.lose_track();
+            }
+            _ if IS_OWN_STATEMENT.get() => {}
+            InstrumentationEvent::StartQuery { query, .. } => record.start(Statement::of(*query, &self.cache).0),
+            InstrumentationEvent::FinishQuery { query, error, .. } => {
+                let commit = record.finish(barriers, || Statement::of(*query, &self.cache), error.is_none());
+                // Without capture, a commit leaves nothing to drain.
+                commit.iter().filter(|_| self.cache.policy().capture).for_each(|commit| barriers.report(commit));
+            }
+            _ => {}
+        }
     }
 }
 
 impl Instrumentation for CacheInstrumentation {
     fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
-        match &event {
-            InstrumentationEvent::StartQuery { query, .. } => {
-                let mut record = self.record.lock();
-                if !record.is_silenced {
-                    record.start(Statement::of(*query, &self.barriers).0);
-                }
-            }
-            InstrumentationEvent::FinishQuery { query, error, .. } => {
-                let mut record = self.record.lock();
-                if !record.is_silenced
-                    && let Some(commit) =
-                        record.finish(&self.barriers, || Statement::of(*query, &self.barriers), error.is_none())
-                    && self.captures
-                {
-                    self.barriers.report(&commit);
-                }
-            }
-            InstrumentationEvent::CacheQuery { sql: GREETING, .. } if self.answer_greeting() => return,
-            _ => {}
+        if !IS_GREETING.get() {
+            self.follow(&event);
+        } else if self.answer_greeting() {
+            return;
         }
         if let Some(next) = &mut self.next {
             next.on_connection_event(event);
@@ -126,18 +164,50 @@ impl fmt::Debug for CacheInstrumentation {
     }
 }
 
+/// Keeps one of this thread's flags set for as long as it lives.
+struct Raised(&'static LocalKey<Cell<bool>>);
+
+impl Raised {
+    fn new(flag: &'static LocalKey<Cell<bool>>) -> Self {
+        flag.set(true);
+        Self(flag)
+    }
+}
+
+impl Drop for Raised {
+    fn drop(&mut self) {
+        self.0.set(false);
+    }
+}
+
+/// Runs `work`, whose statements no instrumentation of ours takes for the application's.
+#[cfg(all(feature = "async", feature = "postgres"))]
+pub(super) fn as_own_statement<T>(work: impl FnOnce() -> T) -> T {
+    let _own = Raised::new(&IS_OWN_STATEMENT);
+    work()
+}
+
+fn ask<DB: Backend>(question: Question, connection: &mut dyn PlainConnection<DB>) -> Option<(Cache, SharedRecord)> {
+    ASKING.try_with(|asking| asking.set(Some(question))).ok()?;
+    ANSWER.try_with(|answer| answer.set(None)).ok()?;
+    let _greeting = Raised::new(&IS_GREETING);
+    connection.greet();
+    ASKING.set(None);
+    ANSWER.take()
+}
+
 /// The record that the connection's instrumentation keeps for `cache`, if it has one.
 pub(super) fn record_of<DB: Backend>(cache: &Cache, connection: &mut dyn PlainConnection<DB>) -> Option<SharedRecord> {
     let barriers = cache.barriers();
     if !barriers.is_in_use() {
         return None;
     }
-    let events = connection.events()?;
-    ASKING.try_with(|asking| asking.set(Some(Arc::downgrade(barriers)))).ok()?;
-    ANSWER.try_with(|answer| answer.set(None)).ok()?;
-    events.on_connection_event(InstrumentationEvent::cache_query(GREETING));
-    ASKING.set(None);
-    ANSWER.take()
+    Some(ask(Question::Of(Arc::downgrade(barriers)), connection)?.1)
+}
+
+/// The cache whose instrumentation the connection has, with its record. Of several, it is the first to hear an event.
+pub(super) fn cache_of<DB: Backend>(connection: &mut dyn PlainConnection<DB>) -> Option<(Cache, SharedRecord)> {
+    ask(Question::OfAnyCache, connection)
 }
 
 /// Has the cache's instrumentation ignore a connection that is being wrapped. The wrapper sends its own expiries.
