@@ -15,7 +15,7 @@ stop_servers() {
     local pid
     for pid in "${server_pids[@]}"; do kill -INT "$pid" 2>/dev/null && kill "$pid" 2>/dev/null || true; done
     for pid in "${server_pids[@]}"; do wait "$pid" 2>/dev/null || true; done
-    rm -rf "$server_dir"
+    rm -rf "$server_dir" ${mysql_dir:+"$mysql_dir"}
 }
 trap stop_servers EXIT
 trap 'exit 130' INT TERM
@@ -121,6 +121,31 @@ start_mariadb() {
         --socket="$server_dir/mariadb.sock" --character-set-server=utf8mb4 --max-connections=400 \
         --innodb-flush-log-at-trx-commit=0 --innodb-file-per-table=0 --skip-sync-frm --debug-no-sync
     await mariadb mariadb-admin --no-defaults -h 127.0.0.1 -P "$port" -u root ping
+    export IDENTITY_CACHE_MYSQL="mysql://root@127.0.0.1:$port/mysql"
+}
+
+# conda_program PROGRAM PACKAGE: prints the path of a program from conda-forge, which it fetches if need be.
+conda_program() {
+    local folder="${CARGO_TARGET_DIR:-$PWD/target}/${2/=/-}"
+    if [ ! -x "$folder/bin/$1" ]; then
+        command -v micromamba >/dev/null || { echo "$2 comes from conda-forge, so install micromamba first." >&2 && exit 1; }
+        micromamba create --quiet --yes --prefix "$folder" --override-channels --channel conda-forge "$2" >&2
+    fi
+    echo "$folder/bin/$1"
+}
+
+# Oracle's MySQL, with its default settings. Its files are in memory where that can be had, since those settings make each
+# statement wait for the disk.
+start_mysql() {
+    [ -n "${IDENTITY_CACHE_MYSQL:-}" ] && return
+    local port mysqld options
+    mysqld=$(conda_program mysqld mysql-server=8.4)
+    port=$(free_port)
+    mysql_dir=$(mktemp -d -p /dev/shm 2>/dev/null || mktemp -d)
+    options=(--no-defaults --user="$(id -un)" --datadir="$mysql_dir/data" --tmpdir="$mysql_dir")
+    "$mysqld" "${options[@]}" --initialize-insecure >"$server_dir/mysql.log" 2>&1
+    launch mysql "$mysqld" "${options[@]}" --bind-address=127.0.0.1 --port="$port" --socket="$mysql_dir/socket" --mysqlx=OFF
+    await mysql listens "$port"
     export IDENTITY_CACHE_MYSQL="mysql://root@127.0.0.1:$port/mysql"
 }
 

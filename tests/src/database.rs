@@ -87,8 +87,13 @@ impl Database {
     /// With the tables and rows of [`schema`](crate::schema).
     pub fn seeded(engine: Engine) -> Self {
         let database = Self::empty(engine);
-        database.run(&crate::schema::script(engine));
+        database.run(&database.in_own_dialect(&crate::schema::script(engine)));
         database
+    }
+
+    /// Oracle's MySQL has another name for MariaDB's exact collation.
+    pub fn in_own_dialect(&self, sql: &str) -> String {
+        if self.is_mariadb() { sql.into() } else { sql.replace("utf8mb4_nopad_bin", "utf8mb4_0900_bin") }
     }
 
     /// For PostgreSQL. It replaces whatever an interrupted run left under that name.
@@ -122,6 +127,11 @@ impl Database {
         with_plain!(self, |connection| query.load::<Number>(connection)).unwrap().into_iter().map(|row| row.n).collect()
     }
 
+    /// `Engine::Mysql` is that, or else Oracle's MySQL.
+    pub fn is_mariadb(&self) -> bool {
+        self.engine == Engine::Mysql && self.numbers("SELECT VERSION() LIKE '%MariaDB%' FROM DUAL") == [1]
+    }
+
     pub fn outbox_rows(&self) -> i64 {
         self.numbers("SELECT count(*) FROM identity_cache_outbox")[0]
     }
@@ -150,7 +160,10 @@ impl Database {
     pub fn series(&self, last: usize) -> String {
         match self.engine {
             Engine::Postgres => format!("generate_series(1, {last}) AS numbers(n)"),
-            Engine::Mysql => format!("(SELECT seq AS n FROM seq_1_to_{last}) AS numbers"),
+            Engine::Mysql if self.is_mariadb() => format!("(SELECT seq AS n FROM seq_1_to_{last}) AS numbers"),
+            Engine::Mysql => format!(
+                "(SELECT n FROM JSON_TABLE(CONCAT('[', REPEAT('0,', {last} - 1), '0]'), '$[*]' COLUMNS (n FOR ORDINALITY)) AS s) AS numbers"
+            ),
             Engine::Sqlite => {
                 format!(
                     "(WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < {last}) SELECT n FROM s) AS numbers"

@@ -122,6 +122,9 @@ on_each_store! {
     }
 
     fn a_write_that_returns_rows_has_expired_before_they_are_read(w) {
+        if ENGINE == Engine::Mysql && !w.db.is_mariadb() {
+            return; // Oracle's MySQL has no such statement.
+        }
         let mut conn = w.conn_on(&w.capturing(w.builder()));
         fresh_after(&mut conn, |conn| {
             let delete = diesel::dsl::sql::<diesel::sql_types::Integer>("DELETE FROM likes WHERE variant_id = 1 RETURNING variant_id");
