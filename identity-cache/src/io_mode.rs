@@ -4,14 +4,27 @@
 //! it awaits then completes on the spot, so it needs no runtime.
 
 use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use event_listener::{EventListener, Listener};
-pub(crate) use futures_lite::future::block_on;
 
 /// A boxed future that can move between threads.
 #[doc(hidden)]
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// Runs `work` to its end on this thread. Only the first lines are compiled for each type of future.
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    let mut output = None;
+    poll_until_ready(&mut |context| work.as_mut().poll(context).map(|value| output = Some(value)));
+    output.expect("a future that is ready has given its output")
+}
+
+#[inline(never)]
+fn poll_until_ready(poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>) {
+    futures_lite::future::block_on(std::future::poll_fn(poll));
+}
 
 /// Whether I/O blocks the caller's thread or goes through tokio.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -29,6 +29,7 @@ mod loader;
 mod local;
 mod model;
 mod policy;
+mod precompiled;
 #[cfg(feature = "queries")]
 mod query;
 mod registry;

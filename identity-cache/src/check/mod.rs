@@ -10,6 +10,7 @@ use crate::cache::Cache;
 use crate::database::{Backend, Bare, SqlExecutor};
 use crate::front::Replies;
 use crate::io_mode::IoMode;
+use crate::precompiled::Precompiled;
 
 /// Checks a deployment, and says how to cure what is wrong with it: the session, the role's rights, the triggers,
 /// row-level security, publications, how long writes wait for the relay, and each server of the stores.
@@ -35,10 +36,10 @@ use crate::io_mode::IoMode;
 pub fn check<'a, F: Replies>(cache: &Cache, connection: &'a mut impl Bare<F>) -> F::Reply<'a, Report> {
     let cache = cache.clone();
     let executor: &mut dyn SqlExecutor<_> = connection.as_plain();
-    F::reply(async move { Ok(check_all(cache, executor, F::IO_MODE).await) })
+    F::reply(async move { Ok(Precompiled::check(cache, executor, F::IO_MODE).await) })
 }
 
-async fn check_all<DB: Backend>(cache: Cache, mut db: &mut dyn SqlExecutor<DB>, io_mode: IoMode) -> Report {
+pub(crate) async fn check_all<DB: Backend>(cache: Cache, mut db: &mut dyn SqlExecutor<DB>, io_mode: IoMode) -> Report {
     let mut report = Report::default();
     if let Err(error) = database::check(&cache, &mut db, DB::DIALECT, io_mode, &mut report).await {
         let problem = format!("the database could not be inspected: {}", error.cause());

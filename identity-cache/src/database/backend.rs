@@ -12,6 +12,7 @@ use super::column_types::{ColumnTypes, DescribeColumns, ExpectedColumns};
 use super::raw::{RawCell, RawRow, ReadRow};
 use crate::dialect::Dialect;
 use crate::key::Value;
+use crate::precompiled::Precompiled;
 
 /// A piece of a Diesel query, with its type erased.
 pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
@@ -23,10 +24,12 @@ pub type Fragment<'a, DB> = dyn QueryFragment<DB> + Send + Sync + 'a;
     message = "identity-cache has no support for `{Self}` in this build",
     note = "turn on its `postgres`, `mysql`, `mariadb` or `sqlite` feature, as for Diesel"
 )]
+#[allow(private_bounds, reason = "the trait is sealed")]
 pub trait Backend:
     diesel::backend::Backend<QueryBuilder: Default>
     + DieselReserveSpecialization
     + QueryMetadata<ExpectedColumns>
+    + Precompiled
     + Default
     + Send
     + Sync

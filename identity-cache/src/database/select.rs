@@ -100,7 +100,17 @@ impl Selection {
     }
 
     /// Hands `sink` what `pick` selects of each row, with the place of the lookup that the row answers.
-    pub(crate) async fn run<DB: Backend>(
+    pub(crate) fn run<'a, DB: Backend>(
+        &'a self,
+        executor: &'a mut dyn SqlExecutor<DB>,
+        pick: &'a Pick<'_, DB>,
+        lookups: &'a [&[Value]],
+        sink: &'a mut crate::precompiled::LookupSink<'_, DB>,
+    ) -> crate::io_mode::BoxFuture<'a, QueryResult<()>> {
+        DB::select(self, executor, pick, lookups, sink)
+    }
+
+    pub(crate) async fn run_in_chunks<DB: Backend>(
         &self,
         executor: &mut dyn SqlExecutor<DB>,
         pick: &Pick<'_, DB>,

@@ -4,7 +4,7 @@ use std::any::TypeId;
 
 use super::buffer::{KeyOf, KeyedBuffer, KeyspaceLoader, TypedBuffer};
 use super::drive::{Context, Rounds};
-use super::refresh::refresh_soon;
+use super::refresh::Refresh;
 use super::round::{Job, Jobs, Trust};
 use crate::cache::Cache;
 use crate::database::Backend;
@@ -20,6 +20,7 @@ pub(super) struct KeyBatch<DB: Backend, L: KeyspaceLoader<DB>> {
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> KeyBatch<DB, L> {
+    #[inline(never)]
     pub(super) fn new(loader: L, keys: Vec<KeyOf<DB, L>>, mode: Mode) -> Self {
         let progress = BatchProgress::new(Subject::of(loader), keys.len(), mode);
         Self { progress, buffer: TypedBuffer::new(loader, keys) }
@@ -142,7 +143,7 @@ impl BatchProgress {
             return Ok(());
         }
         for (position, local) in self.misses.find(buffer, positions, &route)? {
-            refresh_soon(self.subject, buffer, position, local, context.source);
+            DB::refresh_soon(Refresh { subject: self.subject, buffer, position, local, source: context.source });
         }
         Ok(())
     }

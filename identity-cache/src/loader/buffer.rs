@@ -1,6 +1,7 @@
 //! The typed end of a fetch: the caller's keys and values. It is compiled for each model and index, so it is kept
 //! small. The rest of the library sees it without its types, through the traits here.
 
+use std::any::Any;
 use std::time::Duration;
 
 use crate::cache::LocalValue;
@@ -9,7 +10,7 @@ use crate::entry::{Encoded, Keyspace};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values, spell};
-use crate::local::{FillToken, KeyedValues, LocalKey, Offer, Partition, Tier};
+use crate::local::{AnyValue, FillToken, KeyedValues, LocalKey, Offer, Partition, Tier};
 use crate::model::{AccessPath, Columns, Decoder, Encoder, KeyCodec, Model, Schema, Unfit, Write, decoded_size};
 
 /// Loads, encodes and decodes the entries of one keyspace: rows, an index, an attribute or a table.
@@ -141,12 +142,37 @@ pub(super) struct TypedBuffer<DB: Backend, L: KeyspaceLoader<DB>> {
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> TypedBuffer<DB, L> {
+    #[inline(never)]
     pub(super) fn new(loader: L, keys: Vec<KeyOf<DB, L>>) -> Self {
-        let mut values = Vec::with_capacity(keys.len());
-        for _ in 0..keys.len() {
-            values.push(None);
+        let mut buffer = Self { loader, values: Vec::with_capacity(keys.len()), keys, written: None };
+        for _ in 0..buffer.keys.len() {
+            buffer.add();
         }
-        Self { loader, keys, values, written: None }
+        buffer
+    }
+
+    /// The one place where a value is replaced, so that the code which drops the old one is compiled once.
+    #[inline(never)]
+    fn set(&mut self, position: usize, value: Option<L::Value>) -> bool {
+        let is_some = value.is_some();
+        self.values[position] = value;
+        is_some
+    }
+
+    #[inline(never)]
+    fn restore(&mut self, position: usize, kept: &dyn Any) -> bool {
+        let value = kept.downcast_ref().and_then(|kept| self.loader.restore(kept));
+        value.is_some() && self.set(position, value)
+    }
+
+    #[inline(never)]
+    fn decode(&self, payload: &[u8]) -> Option<L::Value> {
+        self.loader.decode(&mut Decoder::new(payload)).ok()
+    }
+
+    #[inline(never)]
+    fn encode_value(&self, value: &L::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
+        self.loader.encode(value, out)
     }
 }
 
@@ -155,38 +181,33 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
         Some(L::Model::description().schema())
     }
 
+    #[inline(never)]
     fn add(&mut self) -> usize {
         self.values.push(None);
         self.values.len() - 1
     }
 
     fn accept(&mut self, position: usize, payload: &[u8], written: Option<u64>) -> bool {
-        let Ok(value) = self.loader.decode(&mut Decoder::new(payload)) else { return false };
-        self.written = self.written.into_iter().chain(written).min();
-        self.values[position] = Some(value);
-        true
+        let Some(value) = self.decode(payload) else { return false };
+        self.written = older(self.written, written);
+        self.set(position, Some(value))
     }
 
     fn encode(&self, position: usize, out: &mut Vec<u8>) -> Encoded {
-        let Some(value) = &self.values[position] else { return Encoded::Unfit };
-        if !self.loader.is_whole(value) {
-            let head = self.head(position);
-            out.extend(&head);
-            return if head.is_empty() { Encoded::Unfit } else { Encoded::Head };
-        }
-        match self.loader.encode(value, &mut Encoder::new(out)) {
-            Ok(true) => Encoded::Present,
-            Ok(false) => Encoded::Absent,
-            Err(Unfit) => Encoded::Unfit,
+        match &self.values[position] {
+            None => Encoded::Unfit,
+            Some(value) if self.loader.is_whole(value) => encoding(self.encode_value(value, &mut Encoder::new(out))),
+            Some(_) => append_head(self.head(position), out),
         }
     }
 
+    #[cold]
     fn accept_head(&mut self, position: usize, head: &[u8]) -> bool {
         let Ok(value) = self.loader.decode_head(&mut Decoder::new(head)) else { return false };
-        self.values[position] = Some(value);
-        true
+        self.set(position, Some(value))
     }
 
+    #[cold]
     fn head(&self, position: usize) -> Vec<u8> {
         let mut head = Vec::new();
         let encoded =
@@ -194,13 +215,10 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
         if matches!(encoded, Some(Ok(true))) { head } else { Vec::new() }
     }
 
+    #[cold]
     fn agrees_with(&self, position: usize, payload: &[u8]) -> bool {
-        let comparable = |value: &L::Value| {
-            let mut bytes = Vec::new();
-            self.loader.encode(value, &mut Encoder::for_comparison::<DB>(&mut bytes)).ok().map(|_| bytes)
-        };
-        let stored = self.loader.decode(&mut Decoder::new(payload)).ok().as_ref().and_then(comparable);
-        stored.is_some() && stored == self.values[position].as_ref().and_then(comparable)
+        let (Some(stored), Some(own)) = (self.decode(payload), &self.values[position]) else { return false };
+        encode_alike::<DB>(&|out, is_own| self.encode_value(if is_own { own } else { &stored }, out))
     }
 
     fn load<'a>(
@@ -212,7 +230,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> ResultBuffer<DB> for TypedBuffer<DB, L>
         Box::pin(async move {
             let mut loaded = self.loader.load(executor, lookups).await?;
             for position in positions.iter().rev() {
-                self.values[*position] = loaded.pop();
+                self.set(*position, loaded.pop());
             }
             Ok(())
         })
@@ -224,8 +242,9 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues for TypedBuffer<DB, L> {
         self.values[position].is_some()
     }
 
+    #[cold]
     fn copy(&mut self, from: usize, to: usize) {
-        self.values[to] = self.values[from].clone();
+        self.set(to, self.values[from].clone());
     }
 
     fn key_values(&self, position: usize) -> Result<Values> {
@@ -237,30 +256,69 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedValues for TypedBuffer<DB, L> {
     }
 
     fn recall(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<bool> {
-        let found = tier.get(key, self.loader.keyspace().model, |kept| self.loader.restore(kept))?;
-        self.values[position] = Some(found.value);
-        Some(found.due)
+        tier.recall(key, self.loader.keyspace().model, &mut |kept| self.restore(position, kept))
     }
 
+    #[cold]
     fn recall_stale(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<Duration> {
-        let (value, age) = tier.last_known(key, |kept| self.loader.restore(kept))?;
-        self.values[position] = Some(value);
-        Some(age)
+        tier.recall_stale(key, &mut |kept| self.restore(position, kept))
     }
 
     fn keep(&self, tier: &Tier, fill_tokens: Vec<(usize, FillToken)>) {
-        for (position, fill_token) in fill_tokens {
-            let size = || size_if_storable(self, self.loader.keyspace(), position);
-            if let Some(bytes) = if tier.stands_for_store() { size() } else { Some(0) }
-                && let Some(local) = self.values[position].as_ref().and_then(|value| self.loader.keep(value))
-            {
-                tier.put(fill_token, Offer { value: Box::new(local), bytes, written: self.written });
-            }
+        let local = |position: usize| Some(Box::new(self.loader.keep(self.values[position].as_ref()?)?) as _);
+        keep_all(self, self.loader.keyspace(), self.written, tier, fill_tokens, &local);
+    }
+}
+
+fn older(one: Option<u64>, other: Option<u64>) -> Option<u64> {
+    one.into_iter().chain(other).min()
+}
+
+fn encoding(holds_rows: Result<bool, Unfit>) -> Encoded {
+    match holds_rows {
+        Ok(true) => Encoded::Present,
+        Ok(false) => Encoded::Absent,
+        Err(Unfit) => Encoded::Unfit,
+    }
+}
+
+fn append_head(head: Vec<u8>, out: &mut Vec<u8>) -> Encoded {
+    out.extend(&head);
+    if head.is_empty() { Encoded::Unfit } else { Encoded::Head }
+}
+
+/// Whether `encode` writes the same database values for `true` as for `false`.
+#[inline(never)]
+fn encode_alike<DB: Backend>(encode: &dyn Fn(&mut Encoder<'_>, bool) -> Result<bool, Unfit>) -> bool {
+    let [one, other] = [true, false].map(|which| {
+        let mut bytes = Vec::new();
+        encode(&mut Encoder::for_comparison::<DB>(&mut bytes), which).ok().map(|_| bytes)
+    });
+    one.is_some() && one == other
+}
+
+/// Puts into the tier what `local` makes of each position.
+#[inline(never)]
+fn keep_all<DB>(
+    buffer: &dyn ResultBuffer<DB>,
+    keyspace: &Keyspace,
+    written: Option<u64>,
+    tier: &Tier,
+    fill_tokens: Vec<(usize, FillToken)>,
+    local: &dyn Fn(usize) -> Option<AnyValue>,
+) {
+    for (position, fill_token) in fill_tokens {
+        let bytes = if tier.stands_for_store() { size_if_storable(buffer, keyspace, position) } else { Some(0) };
+        if let Some(bytes) = bytes
+            && let Some(value) = local(position)
+        {
+            tier.put(fill_token, Offer { value, bytes, written });
         }
     }
 }
 
 impl<DB: Backend, L: KeyspaceLoader<DB>> KeyedBuffer<DB> for TypedBuffer<DB, L> {
+    #[cold]
     fn blank(&self) -> Box<dyn KeyedBuffer<DB>> {
         Box::new(Self::new(self.loader, Vec::new()))
     }

@@ -3,9 +3,9 @@
 use std::any::TypeId;
 
 use super::batch::{KeyBatch, Subject};
-use super::buffer::{KeyspaceLoader, TypedBuffer, size_if_storable};
-use super::drive::{Options, drive};
-use super::refresh::refresh_soon;
+use super::buffer::{KeyspaceLoader, ResultBuffer, TypedBuffer, size_if_storable};
+use super::drive::{Options, drive_boxed};
+use super::refresh::Refresh;
 use super::rows::Rows;
 use super::{DynSource, Reply, Source, is_held_up};
 use crate::cache::LocalValue;
@@ -14,7 +14,7 @@ use crate::entry::{Keyspace, Mode, Scope};
 use crate::error::Result;
 use crate::front::Replies;
 use crate::inspect::CacheUse;
-use crate::local::{FillToken, KeyedValues, LocalKey, Offer, Tier};
+use crate::local::{AnyValue, DecodedRows, FillToken, KeyedValues, LocalKey, Offer, Tier};
 use crate::model::{Cached, Id, Load};
 
 /// What `to_result` makes of the record with this id, if there is one.
@@ -42,17 +42,17 @@ pub(crate) fn fetch_multi<'a, S: Source, M: Load<S::Backend>>(
     let source = source.as_dyn();
     S::Front::reply(async move {
         let mut batch = KeyBatch::new(Rows::<M>::LOADER, ids, Mode::Fill);
-        drive(source, &mut batch, Options::default()).await?;
+        drive_boxed(source, &mut batch, Options::default()).await?;
         let mut records = Vec::with_capacity(batch.buffer.values.len());
         records.extend(batch.buffer.values.iter_mut().filter_map(|record| record.take()?));
         Ok(records)
     })
 }
 
-/// The scope that `source` reads the rows of `M` in. `None` if it may not use the cache.
+/// The scope that `source` reads `keyspace` in. `None` if it may not use the cache.
 #[inline]
-fn scope<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>) -> Option<Scope> {
-    let permit = source.permit(KeyspaceLoader::<DB>::keyspace(Rows::<M>::LOADER));
+fn usable_scope<DB>(source: &dyn DynSource<DB>, keyspace: &Keyspace) -> Option<Scope> {
+    let permit = source.permit(keyspace);
     (permit.cache_use != CacheUse::Bypass).then_some(permit.scope)
 }
 
@@ -70,15 +70,21 @@ fn local_hit<DB: Backend, M: Load<DB>>(
     id: &Id<M>,
 ) -> Option<Option<Cached<M>>> {
     // The key is used where it lies. Moving what was just written, in wider pieces, stalls the processor.
-    let key = &local_key::<DB, M>(source, scope::<DB, M>(source)?, id);
+    let key = &local_key::<DB, M>(source, usable_scope(source, KeyspaceLoader::<DB>::keyspace(Rows::<M>::LOADER))?, id);
     let key = key.as_ref()?;
     let row = |kept: &LocalValue<M>| if let LocalValue::Row(record) = kept { Some(record.clone()) } else { None };
     let found = tier.get(key, M::description().name, row)?;
     if found.due {
-        let loader = Rows::<M>::LOADER;
-        refresh_soon(Subject::of::<DB, _>(loader), &TypedBuffer::new(loader, vec![id.clone()]), 0, key.clone(), source);
+        refresh::<DB, M>(source, id, key);
     }
     Some(found.value)
+}
+
+#[cold]
+fn refresh<DB: Backend, M: Load<DB>>(source: &dyn DynSource<DB>, id: &Id<M>, key: &LocalKey) {
+    let subject = Subject::of::<DB, _>(Rows::<M>::LOADER);
+    let buffer = &TypedBuffer::new(Rows::<M>::LOADER, vec![id.clone()]);
+    DB::refresh_soon(Refresh { subject, buffer, position: 0, local: key.clone(), source });
 }
 
 /// Reads one record from the store or the database.
@@ -90,45 +96,89 @@ fn read_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     to_result: fn(Option<Cached<M>>) -> Result<T>,
 ) -> Reply<'a, S, T> {
     S::Front::reply(async move {
-        let cache = source.cache();
         let keyspace = KeyspaceLoader::<S::Backend>::keyspace(Rows::<M>::LOADER);
-        // A tier and a memo have their own rules for how long a row is kept, and their own counters.
-        let decoded = cache.decoded_rows().filter(|_| !has_tier && cache.memo().is_none());
-        let scope = decoded
-            .filter(|_| !source.is_check_due() && !is_held_up(source, cache, keyspace))
-            .and_then(|_| scope::<S::Backend, M>(source));
-        let key = scope.and_then(|scope| local_key::<S::Backend, M>(source, scope, &id));
-        if let Some((decoded, key)) = decoded.zip(key.as_ref())
-            && let Some(record) = decoded.get(cache.entries(), keyspace, key)
+        let decoded =
+            DecodedRow::of(source, keyspace, has_tier, &|scope| local_key::<S::Backend, M>(source, scope, &id));
+        if let Some(record) = decoded.as_ref().and_then(|row| row.all.get(source.cache().entries(), keyspace, &row.key))
         {
             return to_result(record);
         }
-
         let mut batch = KeyBatch::new(Rows::<M>::LOADER, vec![id], Mode::Fill);
-        let fill_token =
-            scope.zip(key).and_then(|(scope, key)| fill_token(source, keyspace, scope, key, &batch.buffer));
-        drive(source, &mut batch, Options::default()).await?;
-        if let Some((decoded, fill_token)) = decoded.zip(fill_token).filter(|_| scope == Some(batch.scope()))
-            && let written @ Some(_) = batch.buffer.written
-            && let Some(bytes) = size_if_storable(&batch.buffer, keyspace, 0)
-        {
-            let value = Box::new(batch.buffer.values[0].clone().flatten());
-            decoded.put(cache.entries(), fill_token, Offer { value, bytes, written });
+        let pending = decoded.and_then(|row| row.before_read(source, keyspace, &batch.buffer));
+        drive_boxed(source, &mut batch, Options::default()).await?;
+        if let Some(pending) = pending {
+            let record = || Box::new(batch.buffer.values[0].clone().flatten()) as _;
+            pending.keep(source, keyspace, batch.scope(), &batch.buffer, batch.buffer.written, &record);
         }
         to_result(batch.buffer.values[0].take().flatten())
     })
 }
 
-/// For the entry of the first key in `buffer`.
-#[inline(never)]
-fn fill_token<DB>(
-    source: &dyn DynSource<DB>,
-    keyspace: &Keyspace,
+/// The place of one row among those that a memory store keeps decoded.
+struct DecodedRow<'a> {
+    all: &'a DecodedRows,
     scope: Scope,
     key: LocalKey,
-    buffer: &dyn KeyedValues,
-) -> Option<FillToken> {
-    let entries = source.cache().entries();
-    let lookup = entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope);
-    Some(FillToken::take(entries, keyspace, &lookup, key))
+}
+
+/// The same, while the row is being read from the store.
+struct PendingRow<'a> {
+    all: &'a DecodedRows,
+    scope: Scope,
+    fill_token: FillToken,
+}
+
+impl<'a> DecodedRow<'a> {
+    /// `None` if this fetch cannot use them.
+    #[inline(never)]
+    fn of<DB>(
+        source: &'a dyn DynSource<DB>,
+        keyspace: &Keyspace,
+        has_tier: bool,
+        key_in: &dyn Fn(Scope) -> Option<LocalKey>,
+    ) -> Option<Self> {
+        let cache = source.cache();
+        // A tier and a memo have their own rules for how long a row is kept, and their own counters.
+        let all = cache.decoded_rows().filter(|_| !has_tier && cache.memo().is_none())?;
+        if source.is_check_due() || is_held_up(source, cache, keyspace) {
+            return None;
+        }
+        let scope = usable_scope(source, keyspace)?;
+        Some(Self { all, scope, key: key_in(scope)? })
+    }
+
+    /// The row's key is the first in `buffer`.
+    #[inline(never)]
+    fn before_read<DB>(
+        self,
+        source: &dyn DynSource<DB>,
+        keyspace: &Keyspace,
+        buffer: &dyn KeyedValues,
+    ) -> Option<PendingRow<'a>> {
+        let Self { all, scope, key } = self;
+        let entries = source.cache().entries();
+        let lookup = entries.locator(keyspace).lookup(buffer.key_values(0).ok()?, scope);
+        Some(PendingRow { all, scope, fill_token: FillToken::take(entries, keyspace, &lookup, key) })
+    }
+}
+
+impl PendingRow<'_> {
+    /// Keeps `record`, which has been read in `scope`, if the store had it. `written` is when the store took it.
+    #[inline(never)]
+    fn keep<DB>(
+        self,
+        source: &dyn DynSource<DB>,
+        keyspace: &Keyspace,
+        scope: Scope,
+        buffer: &dyn ResultBuffer<DB>,
+        written: Option<u64>,
+        record: &dyn Fn() -> AnyValue,
+    ) {
+        if scope == self.scope
+            && written.is_some()
+            && let Some(bytes) = size_if_storable(buffer, keyspace, 0)
+        {
+            self.all.put(source.cache().entries(), self.fill_token, Offer { value: record(), bytes, written });
+        }
+    }
 }

@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use tracing::Instrument;
 
-use super::round::{Jobs, Trust, run_round};
+use super::round::{Jobs, Trust};
 use super::{Arrears, DynSource};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::Keyspace;
 use crate::entry::Lease;
 use crate::error::{Error, Result};
+use crate::io_mode::BoxFuture;
 use crate::stats::{Meter, Sample};
 
 /// What a plan is told between its rounds.
@@ -52,6 +53,16 @@ pub(crate) struct Options {
     pub(crate) or_stale: bool,
 }
 
+/// As [`drive`], for code that is compiled for each model. That then holds a pointer, and not all of this future's state.
+#[inline(never)]
+pub(super) fn drive_boxed<'a, DB: Backend>(
+    source: &'a dyn DynSource<DB>,
+    plan: &'a mut dyn Rounds<DB>,
+    options: Options,
+) -> BoxFuture<'a, Result<Option<Duration>>> {
+    Box::pin(drive(source, plan, options))
+}
+
 /// Runs `plan` to its end. Returns the age of the oldest stale value in its result, if there is one.
 pub(crate) async fn drive<DB: Backend>(
     source: &dyn DynSource<DB>,
@@ -63,7 +74,7 @@ pub(crate) async fn drive<DB: Backend>(
     let entries = own_lease.as_ref().unwrap_or(cache.entries());
     if source.is_check_due() {
         match source.checkout().await {
-            Ok(mut checkout) => Box::pin(checkout.connection().recheck()).await,
+            Ok(mut checkout) => checkout.connection().recheck().await,
             // Its round fails too, and that is where last known values come in.
             Err(_) if options.or_stale => {}
             Err(error) => return Err(error),
@@ -83,14 +94,15 @@ pub(crate) async fn drive<DB: Backend>(
         let model = jobs.first().map_or("", |job| job.keyspace.model);
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
-        context.failure = match run_round(source, entries, context.arrears.as_ref(), &mut jobs).instrument(span).await {
-            Ok(trust) => {
-                context.trust = trust;
-                None
-            }
-            Err(error @ (Error::Database(_) | Error::Connection(_))) if options.or_stale => Some(error),
-            Err(error) => return Err(error),
-        };
+        context.failure =
+            match DB::run_round(source, entries, context.arrears.as_ref(), &mut jobs).instrument(span).await {
+                Ok(trust) => {
+                    context.trust = trust;
+                    None
+                }
+                Err(error @ (Error::Database(_) | Error::Connection(_))) if options.or_stale => Some(error),
+                Err(error) => return Err(error),
+            };
         began.inspect(|began| Meter::sample(Sample::FetchTime(began.elapsed()), model));
     }
     Ok(context.stale_age)

@@ -15,7 +15,7 @@ use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::{Mode, Scope};
 use crate::error::Result;
-use crate::model::{Cached, Key, Load};
+use crate::model::{Cached, Id, Key, Load};
 
 /// Longer lists are not asked for on a guess: a wrong one would waste more than a round trip costs.
 const LONGEST_HINT: usize = 60;
@@ -47,6 +47,12 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
         Self { stage: Stage::New, lists, rows, hint: Hint::default() }
     }
 
+    /// Out of line, so that the code which drops the last batch is compiled once for each model.
+    #[inline(never)]
+    fn ask_for_rows(&mut self, ids: Vec<Id<M>>, mode: Mode) {
+        self.rows = KeyBatch::new(Rows::LOADER, ids, mode);
+    }
+
     fn guess(&mut self, cache: &Cache) {
         let tier = cache.tiers().of(std::any::TypeId::of::<M>());
         let lists = &mut self.lists.buffer;
@@ -56,7 +62,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
             self.hint = Hint::under(lists.loader.local_key(cache.partition(Scope::default()), key), cache);
         }
         if let Some(ids) = self.hint.ids::<DB, M>() {
-            self.rows = KeyBatch::new(Rows::LOADER, ids, Mode::Peek);
+            self.ask_for_rows(ids, Mode::Peek);
         }
     }
 
@@ -75,7 +81,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
                 ids.iter().for_each(|(id, _)| lacking.push(id.clone()));
             }
         }
-        self.rows = KeyBatch::new(Rows::LOADER, lacking, Mode::Fill);
+        self.ask_for_rows(lacking, Mode::Fill);
     }
 
     fn fetched(&mut self) {
@@ -98,6 +104,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
 }
 
 /// The first of `rows`, if each is there and still has the values that it was listed for.
+#[inline(never)]
 fn verified<DB: Backend, M: Load<DB>, K: Key<DB>>(
     index: IndexOf<M, K>,
     matches: &Matches<M>,

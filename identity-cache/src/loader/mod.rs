@@ -36,7 +36,9 @@ pub use head::put_head_of_ids;
 pub use index::IndexOf;
 pub use page::{Page, Paged};
 pub use prefetch::{Prefetch, prefetch};
+pub(crate) use refresh::Refresh;
 pub use request::{Request, batch};
+pub(crate) use round::{Job, Trust, run_round};
 pub(crate) use rows::{all, rows};
 pub use rows::{auditor_of_all, auditor_of_rows};
 pub use source::{DynSource, Reply, Source, Via};
@@ -46,5 +48,5 @@ pub(crate) use {
     buffer::ResultBuffer,
     drive::{Context, Options, Rounds, drive},
     request::FetchPlan,
-    round::{Job, Jobs, Trust},
+    round::Jobs,
 };

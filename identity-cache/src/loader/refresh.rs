@@ -6,32 +6,37 @@ use std::sync::Weak;
 use super::DynSource;
 use super::batch::Subject;
 use super::buffer::KeyedBuffer;
-use super::round::{Job, Trust, run_round};
+use super::round::{Job, Trust};
 use crate::database::Backend;
 use crate::entry::Mode;
 use crate::inspect::{CacheUse, Permit};
 use crate::key::Values;
 use crate::local::{LocalKey, Misses, Partition, Route, Runner};
 
-/// Queues a refresh of the local tier's value for the key at `position`, if `source` can serve background work.
-#[inline(never)]
-pub(super) fn refresh_soon<DB: Backend>(
-    subject: Subject,
-    buffer: &dyn KeyedBuffer<DB>,
-    position: usize,
-    local: LocalKey,
-    source: &dyn DynSource<DB>,
-) {
-    let cache = source.cache();
-    if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
-        && let Some(refresher) = cache.tiers().refresher(subject.model)
-        && let Some(weak_source) = source.downgrade()
-        && let Ok(values) = buffer.key_values(position)
-        && let partition = cache.partition(scope)
-        && let Some(group) = LocalKey::new(partition, subject.keyspace, &())
-    {
-        let runner = || runner(subject, partition, buffer.blank(), weak_source);
-        refresher.ask(source.io_mode(), group, (local, values), runner);
+/// A refresh of the local tier's value for the key at `position`.
+pub(crate) struct Refresh<'a, DB> {
+    pub(super) subject: Subject,
+    pub(super) buffer: &'a dyn KeyedBuffer<DB>,
+    pub(super) position: usize,
+    pub(super) local: LocalKey,
+    pub(super) source: &'a dyn DynSource<DB>,
+}
+
+impl<DB: Backend> Refresh<'_, DB> {
+    /// Queues it, if the source can serve background work.
+    pub(crate) fn queue(self) {
+        let Self { subject, buffer, position, local, source } = self;
+        let cache = source.cache();
+        if let Permit { cache_use: CacheUse::Fill, scope } = source.permit(subject.keyspace)
+            && let Some(refresher) = cache.tiers().refresher(subject.model)
+            && let Some(weak_source) = source.downgrade()
+            && let Ok(values) = buffer.key_values(position)
+            && let partition = cache.partition(scope)
+            && let Some(group) = LocalKey::new(partition, subject.keyspace, &())
+        {
+            let runner = || runner(subject, partition, buffer.blank(), weak_source);
+            refresher.ask(source.io_mode(), group, (local, values), runner);
+        }
     }
 }
 
@@ -65,7 +70,7 @@ fn runner<DB: Backend>(
                 lookups: &misses.lookups,
                 buffer: &mut *buffer,
             };
-            if run_round(&*source, entries, None, &mut [job]).await? == Trust::Trusted {
+            if DB::run_round(&*source, entries, None, &mut [job]).await? == Trust::Trusted {
                 misses.keep(&*buffer, &route);
             }
             Ok(())

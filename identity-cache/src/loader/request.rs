@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::batch::KeyBatch;
 use super::buffer::{KeyOf, KeyspaceLoader};
-use super::drive::{Context, Options, Rounds, drive};
+use super::drive::{Context, Options, Rounds, drive_boxed};
 use super::round::Jobs;
 use super::{Reply, Source, Via};
 use crate::cache::Cache;
@@ -97,7 +97,7 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
     ) -> Reply<'a, S, U> {
         let source = source.as_dyn();
         S::Front::reply(async move {
-            let stale_age = drive(source, &mut *self.0, options).await?;
+            let stale_age = drive_boxed(source, &mut *self.0, options).await?;
             Ok(to_result(Answer { value: self.0.finish()?, stale_age }))
         })
     }

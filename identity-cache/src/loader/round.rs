@@ -61,7 +61,7 @@ struct Round<'r, 'a, DB> {
 }
 
 /// Gives each job its values: from the memo, the store or the database.
-pub(super) async fn run_round<DB: Backend>(
+pub(crate) async fn run_round<DB: Backend>(
     source: &dyn DynSource<DB>,
     entries: &Entries,
     arrears: Option<&Arrears>,
@@ -244,7 +244,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         }
         let mut checkout = self.source.checkout().await?;
         if checkout.connection().session.is_recheck_due() {
-            Box::pin(checkout.connection().recheck()).await;
+            checkout.connection().recheck().await;
         }
         for of_job in misses.chunk_by(|one, next| one.destination.buffer == next.destination.buffer) {
             let EntryRead { keyspace, lookup, mode, destination } = of_job[0];

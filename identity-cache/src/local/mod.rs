@@ -15,6 +15,7 @@ mod tier;
 pub(crate) use channel::Channel;
 pub(crate) use decoded::DecodedRows;
 pub(crate) use key::{LocalKey, Partition};
+pub(crate) use map::AnyValue;
 pub(crate) use map::{Limit, Map};
 pub(crate) use memo::Memo;
 pub(crate) use misses::{KeyedValues, Misses, Route};

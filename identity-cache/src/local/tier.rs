@@ -93,6 +93,24 @@ impl Tier {
         Some(Found { value, due: self.note_hit(kept, model) })
     }
 
+    /// As [`get`](Self::get), compiled once for all types. Returns whether a refresh is due, if `read` took the value.
+    pub(crate) fn recall(
+        &self,
+        key: &LocalKey,
+        model: &'static str,
+        read: &mut dyn FnMut(&dyn Any) -> bool,
+    ) -> Option<bool> {
+        let kept = self.fresh(key)?;
+        read(&*kept.value).then(|| self.note_hit(kept, model))
+    }
+
+    /// As [`recall`](Self::recall), whatever has been written since. Returns the value's age.
+    pub(crate) fn recall_stale(&self, key: &LocalKey, read: &mut dyn FnMut(&dyn Any) -> bool) -> Option<Duration> {
+        let kept = self.map.get(key)?;
+        let age = self.map.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
+        (self.options.stale_for.is_some_and(|limit| age <= limit) && read(&*kept.value)).then_some(age)
+    }
+
     pub(super) fn fresh(&self, key: &LocalKey) -> Option<Borrowed<'_>> {
         self.map.get(key).filter(|kept| !self.options.pass_through && self.map.is_fresh(kept))
     }
@@ -125,10 +143,12 @@ impl Tier {
         key: &LocalKey,
         read: impl FnOnce(&V) -> Option<T>,
     ) -> Option<(T, Duration)> {
-        let kept = self.map.get(key)?;
-        let age = self.map.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
-        let value = kept.value.downcast_ref().filter(|_| self.options.stale_for.is_some_and(|limit| age <= limit));
-        Some((read(value?)?, age))
+        let (mut read, mut found) = (Some(read), None);
+        let age = self.recall_stale(key, &mut |kept| {
+            found = kept.downcast_ref().zip(read.take()).and_then(|(value, read)| read(value));
+            found.is_some()
+        });
+        found.zip(age)
     }
 
     pub(crate) fn put(&self, fill_token: FillToken, offer: Offer) {

@@ -74,12 +74,22 @@ pub fn take_row<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Result<(M, 
     if layout.is_plain() {
         return Ok((M::decode_fields(from)?, Extras(None)));
     }
-    let digests = layout.digests.iter().map(|_| from.unsigned()).collect::<Result<_, _>>()?;
+    take_row_with_extras::<DB, M>(from)
+}
+
+#[cold]
+fn take_row_with_extras<DB: Backend, M: Load<DB>>(from: &mut Decoder<'_>) -> Result<(M, Extras), Unfit> {
+    let layout = &M::description().schema().row_layout;
+    let digests = take_digests(from, layout.digests.len())?;
     let (row, raw_row) = match layout.is_raw {
         true => from.raw_row(M::from_row).map(|(row, bytes)| (row, Some(RawRow::from_bytes(bytes))))?,
         false => (M::decode_fields(from)?, None),
     };
     Ok((row, Extras(Some(Box::new(Parts { digests, raw_row })))))
+}
+
+fn take_digests<C: FromIterator<u64>>(from: &mut Decoder<'_>, count: usize) -> Result<C, Unfit> {
+    (0..count).map(|_| from.unsigned()).collect()
 }
 
 impl PartialEq for Extras {

@@ -1,6 +1,7 @@
 //! Following one connection: its statements, its transactions and its settings, and what its commits must expire.
 
 mod connection;
+mod errand;
 mod key_types;
 mod opening;
 mod own_transaction;
@@ -12,6 +13,7 @@ mod transaction;
 mod unique_keys;
 
 pub use connection::{Checkout, SessionConnection};
+pub(crate) use errand::Errand;
 pub(crate) use state::{Cascades, Session};
 pub(crate) use statement::{Classifier, Isolation, Purpose, Script, Verb, mentions, scan};
 pub(crate) use transaction::{LocalSettings, Outcome, Standing, Transactions, Undrained};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::{LocalSettings, Outcome, Session, SessionConnection, Standing, Verb};
+use super::{Errand, LocalSettings, Outcome, Session, SessionConnection, Standing, Verb};
 use crate::capture::feed::TransactionContext;
 use crate::capture::installation::Patience;
 use crate::database::Backend;
@@ -16,7 +16,7 @@ use crate::inspect::{Inspector, Profile, presence};
 
 impl<DB: Backend> SessionConnection<'_, DB> {
     /// Readies a new connection. The first of a source also inspects the database.
-    pub(crate) async fn open(&mut self, pooled: bool) -> Result<()> {
+    pub(super) async fn open(&mut self, pooled: bool) -> Result<()> {
         let settings = self.learn_session(pooled).await?;
         if self.session.source.home.get().is_none() {
             self.admit_source(settings).await?;
@@ -44,7 +44,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     /// Inspects the database for the first time, and makes `settings` those of the source.
-    pub(crate) async fn admit_source(&mut self, settings: Arc<Settings>) -> Result<()> {
+    pub(super) async fn admit_source(&mut self, settings: Arc<Settings>) -> Result<()> {
         self.session.home = settings.clone();
         let schema_changes = self.session.source.begin_check(self.session.cache.barriers(), Some(&settings));
         self.inspect(true).await?;
@@ -156,6 +156,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
 
     /// Reads the settings and checks the database again, where that is due.
     pub(crate) async fn recheck(&mut self) {
+        let _ = DB::run_errand(self, Errand::Recheck).await;
+    }
+
+    pub(super) async fn recheck_now(&mut self) {
         if self.session.needs_local_settings_to_fill() {
             return self.read_local_settings().await;
         }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use diesel::QueryResult;
 use tracing::Instrument;
 
-use super::{Outcome, SessionConnection, Undrained};
+use super::{Errand, Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
 use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Follower, Pass, Progress, TransactionContext, Upkeep};
 use crate::capture::{VisibleTables, installation};
@@ -58,11 +58,11 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// Each step clears what is pending only when it is done, so this can be dropped and run again.
     pub(crate) async fn settle(&mut self) {
         if !self.session.is_settled() {
-            Box::pin(self.settle_now()).await;
+            let _ = DB::run_errand(self, Errand::Settle).await;
         }
     }
 
-    async fn settle_now(&mut self) {
+    pub(super) async fn settle_now(&mut self) {
         if self.session.in_flight.is_some() {
             let outcome = self.executor.resume().await.map_or(Outcome::Unsent, |result| Outcome::of(&result));
             self.session.answered(outcome);

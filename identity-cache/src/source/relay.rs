@@ -55,26 +55,37 @@ impl<P: Connections> Supply<P::Backend> for Arc<P> {
 }
 
 /// A source that a worker is to work for.
-pub(super) struct WorkedSource<DB> {
+pub(crate) struct WorkedSource<DB> {
     pub(super) cache: Cache,
     pub(super) io_mode: IoMode,
     pub(super) state: Arc<SourceState>,
     pub(super) supply: Box<dyn Supply<DB>>,
 }
 
+/// What a worker is started for.
+pub(crate) enum Duty<DB> {
+    /// It polls for changes, on this connection if the caller has made one already.
+    Relay(Option<Box<dyn Checkout<DB>>>),
+    /// It inspects the database, and passes only for a read that cannot do so itself.
+    Inspect,
+}
+
 impl<DB: Backend> WorkedSource<DB> {
-    /// Starts a worker that polls the outbox, on `first` if the caller has connected already.
     pub(super) fn start_relay(self, first: Option<Box<dyn Checkout<DB>>>) -> Result<Relay> {
+        DB::start_worker(self, Duty::Relay(first))
+    }
+
+    pub(super) fn start_without_polling(self) -> Result<Relay> {
+        DB::start_worker(self, Duty::Inspect)
+    }
+
+    pub(crate) fn start(self, duty: Duty<DB>) -> Result<Relay> {
+        let Duty::Relay(first) = duty else { return Relay::supervise(self.io_mode, Box::new(self), false, None) };
         let first = first.map(|mut first| {
             first.connection().session.stop_serving_fetches();
             Box::new(first) as _
         });
         Relay::supervise(self.io_mode, Box::new(self), true, first)
-    }
-
-    /// Starts a worker that inspects the database, and passes only for a read that cannot do so itself.
-    pub(super) fn start_without_polling(self) -> Result<Relay> {
-        Relay::supervise(self.io_mode, Box::new(self), false, None)
     }
 }
 

@@ -13,7 +13,7 @@ use crate::dialect::{
 };
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
-use crate::io_mode::IoMode;
+use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::{Kind, TableName, Values};
 use crate::registry::{NamedTables, Registry};
 
@@ -243,16 +243,21 @@ struct Work {
 
 /// Waits for a lock only briefly and then tries again, since the application's statements queue up
 /// behind a waiting change of schema.
-pub(crate) async fn apply(
-    db: &mut dyn Executor,
+#[inline(never)]
+pub(crate) fn apply<'a>(
+    db: &'a mut dyn Executor,
     dialect: &'static dyn Dialect,
-    naming: &Naming,
+    naming: &'a Naming,
     io_mode: IoMode,
     goal: Goal,
     lock: InstallLock,
     patience: Patience,
-) -> Result<()> {
-    let mut installer = Installer { db, dialect, naming, goal, lock, done: BTreeSet::new(), left: None };
+) -> BoxFuture<'a, Result<()>> {
+    let installer = Installer { db, dialect, naming, goal, lock, done: BTreeSet::new(), left: None };
+    Box::pin(run_rounds(installer, io_mode, patience))
+}
+
+async fn run_rounds(mut installer: Installer<'_>, io_mode: IoMode, patience: Patience) -> Result<()> {
     let mut tries = 1;
     loop {
         match installer.locked_round().await {

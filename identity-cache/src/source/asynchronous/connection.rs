@@ -20,9 +20,10 @@ use crate::front::Async;
 use crate::inspect::{Permit, SourceState};
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::loader::{DynSource, Source, sealed};
+use crate::precompiled::Precompiled;
 #[cfg(feature = "queries")]
 use crate::query;
-use crate::session::{Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
+use crate::session::{Checkout, Classifier, Errand, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
 use crate::source::blocking::cursor::Either;
 use crate::source::plain::silence;
 
@@ -121,7 +122,7 @@ impl<C: AsyncDriver> AsyncCachedConnection<C> {
         let source = pool.cloned().unwrap_or_default();
         let session = Session::new(cache.clone(), IoMode::Async, C::Backend::DIALECT, source.clone(), false);
         let mut tracked = Tracked { session, executor: AsyncExecutor::new(connection) };
-        tracked.connection().open(pool.is_some()).await?;
+        C::Backend::run_errand(&mut tracked.connection(), Errand::Open { is_pooled: pool.is_some() }).await?;
         Ok(Self {
             shared: Arc::new(Mutex::new(tracked)),
             cache,

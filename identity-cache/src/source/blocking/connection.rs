@@ -24,9 +24,10 @@ use crate::front::Blocking;
 use crate::inspect::{Permit, SourceState};
 use crate::io_mode::{BoxFuture, IoMode, block_on};
 use crate::loader::{DynSource, Source, sealed};
+use crate::precompiled::Precompiled;
 #[cfg(feature = "queries")]
 use crate::query;
-use crate::session::{Checkout, Classifier, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
+use crate::session::{Checkout, Classifier, Errand, Outcome, Purpose, Script, Session, SessionConnection, Verb, scan};
 use crate::source::plain::silence;
 
 /// A Diesel connection, with the session that follows its statements.
@@ -139,7 +140,7 @@ impl<C: Driver> CachedConnection<C> {
         let source = pool.cloned().unwrap_or_default();
         let session = Session::new(cache.clone(), IoMode::Blocking, C::Backend::DIALECT, source.clone(), open);
         let mut tracked = Tracked { session, executor: BlockingExecutor(connection) };
-        block_on(tracked.connection().open(pool.is_some()))?;
+        block_on(C::Backend::run_errand(&mut tracked.connection(), Errand::Open { is_pooled: pool.is_some() }))?;
         Ok(Self {
             tracked: Mutex::new(tracked),
             cache,

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::inspect::{Profile, SourceState, ViewId};
 use crate::io_mode::IoMode;
 use crate::key::PgType;
-use crate::session::{LocalSettings, Session, SessionConnection, Verb};
+use crate::session::{Errand, LocalSettings, Session, SessionConnection, Verb};
 
 /// A source that failed its first inspection has another after this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
@@ -224,7 +224,7 @@ impl Loan {
             cache.warnings().once(message.into());
             return Ok(());
         }
-        let Err(error) = self.on(connection).admit_source(settings.clone()).await else {
+        let Err(error) = DB::run_errand(&mut self.on(connection), Errand::AdmitSource(settings.clone())).await else {
             cache.sources().add(cache.view_id(), &settings, &source);
             return Ok(());
         };
