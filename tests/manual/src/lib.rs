@@ -6,7 +6,7 @@ use std::time::Duration;
 
 include!("../../../identity-cache/src/doctest_setup.rs");
 
-#[derive(diesel::MultiConnection)]
+#[derive(diesel::MultiConnection, identity_cache::CachedMultiConnection)]
 enum AnyConnection {
     Postgres(PgConnection),
     Sqlite(SqliteConnection),
