@@ -75,6 +75,7 @@ fn a_wrapped_connection_counts_mysqls_warnings_and_rows_as_a_plain_one_does() {
 
     let expected = counts(&mut plain::<MysqlConnection>(&Database::seeded(Engine::Mysql)));
     assert_ne!(expected[0], "0");
+    assert_eq!(counts(&mut plain::<MysqlConnection>(&captured(Engine::Mysql))), expected);
     let db = captured(Engine::Mysql);
     assert_eq!(counts(&mut connect::<MysqlConnection>(&db, &capturing().build().unwrap())), expected);
 }

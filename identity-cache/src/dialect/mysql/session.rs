@@ -38,10 +38,11 @@ const VARIABLES: &str = "/*M! @@tx_isolation, @@tx_read_only + 0, */ /*!80000 @@
     @@autocommit + 0, CAST(@@sql_select_limit AS CHAR), @@sql_big_selects + 0, @@sql_safe_updates + 0, QUOTE(@@time_zone),
     QUOTE(@@character_set_client), QUOTE(@@character_set_results), QUOTE(@@collation_connection)";
 
-const SAVE_COUNTS: &str = "SET @identity_cache_changed = ROW_COUNT(), @identity_cache_found = FOUND_ROWS(), \
+/// `FOUND_ROWS()` is left to the next query: MySQL 8 warns that it is deprecated, which would replace the count being saved.
+const SAVE_COUNTS: &str = "SET @identity_cache_changed = ROW_COUNT(), \
     @identity_cache_warnings = @@warning_count, @identity_cache_errors = @@error_count";
 const SAVED_COUNTS: &str =
-    "SELECT @identity_cache_changed, @identity_cache_found, @identity_cache_warnings, @identity_cache_errors LIMIT 1";
+    "SELECT @identity_cache_changed, FOUND_ROWS(), @identity_cache_warnings, @identity_cache_errors LIMIT 1";
 
 /// A time limit below this many seconds could keep a page of the outbox from ever being read.
 const SHORTEST_TIME_LIMIT: f64 = 5.0;
