@@ -23,7 +23,7 @@ fn by_id<'a, DB: Backend, M: Load<DB>>(id: &Id<M>) -> Result<Rows<'a, DB>> {
 /// All but the `request_*` functions take a [`Source`] first. With an async one, they return futures.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let mug = Product::fetch(&mut conn, 1)?;
@@ -80,7 +80,7 @@ pub trait IdentityCache: Model {
     /// [`Error::TooManyRows`].
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// assert_eq!(Shop::fetch_all(&mut conn)?[0].name, "Acme");
@@ -154,7 +154,7 @@ pub trait IdentityCache: Model {
     /// any of them might have held it.
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// Product::fetch(&mut conn, 1)?;
@@ -178,7 +178,7 @@ pub trait IdentityCache: Model {
     /// on the servers. In a transaction that happens after the commit.
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// Product::fetch(&mut conn, 1)?;
@@ -196,7 +196,7 @@ pub trait IdentityCache: Model {
     /// On MySQL its primary key must be given as a value or be `AUTO_INCREMENT`.
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// assert!(Shop::fetch_by_id(&mut conn, 2)?.is_none());
@@ -253,7 +253,7 @@ pub trait IdentityCache: Model {
     /// Updates the rows that pass `filter`, expires them, and returns how many there were.
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// let more = reviews::stars.eq(reviews::stars + 1);
@@ -282,7 +282,7 @@ pub trait IdentityCache: Model {
     /// [`excluded`](crate::excluded).
     ///
     /// ```
-    /// # include!("doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// let row = (products::shop_id.eq(1), products::handle.eq("mug"), products::title.eq("Big mug"));

@@ -15,7 +15,7 @@ use crate::model::{Description, Model};
 /// is looked at again after a pause, and is called stale only if no expiry has come for it.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// Product::fetch(&mut conn, 1)?;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 /// keeps its own time.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// use identity_cache::testing::TestClock;
 ///

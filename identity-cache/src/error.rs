@@ -11,7 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// It converts from and into Diesel's error, so `?` works in a transaction of either type.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let error = Product::fetch(&mut conn, 404).unwrap_err();
@@ -92,7 +92,7 @@ impl From<ConnectionError> for Error {
 /// Diesel's `optional`, for the result of a fetch or a write helper.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// assert!(Product::fetch(&mut conn, 404).optional()?.is_none());

@@ -15,7 +15,7 @@ macro_rules! measures {
         /// three warm rows is three hits.
         ///
         /// ```
-        /// # include!("doctest_setup.rs");
+        /// # use identity_cache_doc_models::*;
         /// # fn main() -> identity_cache::Result<()> {
         /// let cache = Cache::in_memory();
         /// let mut conn = connect(&cache)?;

@@ -135,7 +135,7 @@ impl CacheBuilder {
     /// [`max_lag`](Self::max_lag). The least is 1 MiB.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let (_folder, url) = database_file()?;
     /// identity_cache::capture::install(&mut SqliteConnection::establish(&url)?)?;
@@ -172,7 +172,7 @@ impl CacheBuilder {
     /// Such a process also undoes an `uninstall`, and a `prune` by a newer build.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::builder().capture(true).repair_capture(true).build()?;
     /// assert!(CachedConnection::new(plain_connection()?, cache).is_ok());
@@ -313,7 +313,7 @@ impl CacheBuilder {
     /// that transaction were not there, and is cleared when it ends. It needs the memory store.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::builder().test_transactions(true).build()?;
     /// let mut conn = connect(&cache)?;

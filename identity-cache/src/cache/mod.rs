@@ -111,7 +111,7 @@ impl Cache {
     /// to that tenant's connections or pool. The name replaces this handle's own.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::in_memory();
     /// let mut acme = connect(&cache.namespace("acme"))?;
@@ -133,7 +133,7 @@ impl Cache {
     /// what may be behind the primary.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::in_memory();
     /// let mut replica = connect(&cache.replica())?;
@@ -150,7 +150,7 @@ impl Cache {
     /// fresh when it is turned on again.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::in_memory();
     /// cache.set_reads_enabled(false);
@@ -175,7 +175,7 @@ impl Cache {
     /// round trip, and waits for no transaction.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::in_memory();
     /// let mut conn = connect(&cache)?;

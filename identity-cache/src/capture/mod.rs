@@ -5,7 +5,7 @@
 //! expired its entries when it returns. A [`Relay`] sees to all others.
 //!
 //! ```
-//! # include!("../doctest_setup.rs");
+//! # use identity_cache_doc_models::*;
 //! # fn main() -> identity_cache::Result<()> {
 //! let mut plain = plain_connection()?;
 //! identity_cache::capture::install(&mut plain)?;
@@ -72,7 +72,7 @@ pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
 /// was said of it. After a migration, `install` is enough to take up its new keys.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// use identity_cache::capture::{Table, install_tables};
 ///
@@ -95,7 +95,7 @@ pub fn install_tables<F: Replies>(
 /// the list is passed over. Queries on them read the database from each process's next check on.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// let mut owner = plain_connection()?;
 /// identity_cache::capture::install_tables(&mut owner, ["variants"])?;
@@ -115,7 +115,7 @@ pub fn uninstall_tables<F: Replies>(
 /// It installs after a migration that fails too, since those before it stand.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
 /// # let folder = tempfile::tempdir()?;
 /// # let migrations = diesel_migrations::FileBasedMigrations::from_path(&folder)?;
@@ -151,7 +151,7 @@ where
 /// named tables.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// let mut plain = plain_connection()?;
 /// identity_cache::capture::prune(&mut plain)?;
@@ -165,7 +165,7 @@ pub fn prune<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
 /// Removes the triggers and the log, with any changes that have not been relayed.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// let mut plain = plain_connection()?;
 /// identity_cache::capture::install(&mut plain)?;
@@ -181,7 +181,7 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 /// and keys through `connection`, and changes nothing.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// let migration = identity_cache::capture::migration(&mut plain_connection()?)?;
 /// assert!(migration.up.contains("CREATE TRIGGER") && migration.down.contains("DROP TRIGGER"));

@@ -20,7 +20,7 @@ use crate::precompiled::Precompiled;
 /// database or a store that is down is a finding, and no `Err`.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// use identity_cache::capture;
 ///

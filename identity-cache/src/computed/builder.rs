@@ -16,7 +16,7 @@ use crate::model::{HasDependents, Id, Load, Model, Write};
 /// The settings of a [`Computed`].
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// use std::time::Duration;

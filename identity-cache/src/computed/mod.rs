@@ -62,7 +62,7 @@ struct Inner<K, V, O> {
 /// With `F` as `Async`, its calls return futures.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let (_folder, url) = database_file()?;
 /// let pool = Cache::in_memory().pool::<SqliteConnection>(&url)?;

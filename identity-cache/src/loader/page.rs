@@ -21,7 +21,7 @@ enum Start<I> {
 /// database, so that a list of any length costs no more than its query.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// use identity_cache::Page;

@@ -25,7 +25,7 @@ type Build<DB, M, T> = dyn FnOnce(&[Owner<'_, M>]) -> Request<DB, Vec<T>> + Send
 /// Associations of the model `M` to fetch, from its `include_*` functions. Each record gets a `T`.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let products = Product::fetch_multi(&mut conn, [1, 2])?;
@@ -43,7 +43,7 @@ pub struct Prefetch<DB, M: Model, T>(pub(super) Box<Build<DB, M, T>>);
 /// and, for its misses, one query for each model.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let products = Product::fetch_multi(&mut conn, [1, 2])?;

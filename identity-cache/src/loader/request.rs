@@ -26,7 +26,7 @@ pub(crate) trait FetchPlan<DB, T>: Rounds<DB> {
 /// model, their queries.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let title = Product::request_by_id(1).map(|product| product.map(|product| product.title.clone()));
@@ -39,7 +39,7 @@ pub struct Request<DB, T>(pub(crate) Box<dyn FetchPlan<DB, T>>);
 /// Runs a tuple or a `Vec` of [`Request`]s together, whatever their models.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let requests = || (Shop::request_by_id(1), Product::request_multi([1, 2]));
@@ -67,7 +67,7 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
     /// Runs it with its own [`Lease`] settings in place of the cache's.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// let impatient = identity_cache::Lease::new().wait(std::time::Duration::ZERO);

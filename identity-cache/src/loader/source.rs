@@ -30,7 +30,7 @@ pub(crate) mod sealed {
 /// connection [in hand](Cache::on), blocking or async, or anything that dereferences to one. It is sealed.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// use identity_cache::{Blocking, Source};
 ///
 /// fn title(source: &impl Source<Backend = diesel::sqlite::Sqlite, Front = Blocking>) -> identity_cache::Result<String> {

@@ -11,7 +11,7 @@ const REFRESH_JITTER: f64 = 0.25;
 /// [channel](crate::CacheBuilder::channel), within milliseconds.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// use identity_cache::Local;
 /// use std::time::Duration;
@@ -106,7 +106,7 @@ impl Local {
 /// A value, and whether it is stale.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let answer = Product::request_by_id(1).fetch_or_stale(&mut conn)?;

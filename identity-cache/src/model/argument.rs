@@ -9,7 +9,7 @@ use super::record::{Id, Model};
 /// Implement it to let another type stand for a key.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// struct Slug(&'static str);

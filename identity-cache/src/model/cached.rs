@@ -11,7 +11,7 @@ use super::record::{Deeper, Derived, Record, Surface};
 /// A record from a fetch, such as a `CachedProduct`. Only the derive implements it.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let mug = Product::fetch(&mut conn, 1)?;

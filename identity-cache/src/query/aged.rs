@@ -20,7 +20,7 @@ pub trait CacheFor: AsQuery + Sized + sealed::Sealed {
     /// Says that an answer may be up to `max_age` old. Writes to its tables still expire it at once.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let conn = connect(&Cache::in_memory())?;
     /// use diesel::dsl::sql;

@@ -58,7 +58,7 @@ where
 /// is read from the database, with one warning that gives the reason. It is sealed.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let titles = products::table.filter(products::shop_id.eq(1)).order(products::title).select(products::title);
@@ -83,7 +83,7 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
     /// [`optional`](crate::OptionalFetch::optional) turns into `None`.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let conn = connect(&Cache::in_memory())?;
     /// let count: i64 = products::table.filter(products::shop_id.eq(1)).count().fetch_cached_first(&conn)?;
@@ -101,7 +101,7 @@ pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
     /// the small ones that follow its joins are.
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let conn = connect(&Cache::in_memory())?;
     /// let explanation = products::table.find(1).explain_cached(&conn)?;
@@ -125,7 +125,7 @@ impl<DB: Backend, U: Send + 'static> Request<DB, Vec<U>> {
     /// [`FetchQuery::fetch_cached`] as a request, which can share a round trip with others in a [`batch`](crate::batch).
     ///
     /// ```
-    /// # include!("../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let conn = connect(&Cache::in_memory())?;
     /// let ids = identity_cache::Request::query(products::table.select(products::id).order(products::id));

@@ -6,7 +6,7 @@ use std::fmt;
 /// metric `identity_cache_query_refusals_total` all give it, as its [`label`](Self::label).
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let conn = connect(&Cache::in_memory())?;
 /// let explanation = variants::table.explain_cached(&conn)?;

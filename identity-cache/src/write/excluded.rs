@@ -13,7 +13,7 @@ use crate::dialect::Token;
 /// Diesel's own `excluded` works there too, but does not compile for MySQL.
 ///
 /// ```
-/// # include!("../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = connect(&Cache::in_memory())?;
 /// let row = (products::shop_id.eq(1), products::handle.eq("mug"), products::title.eq("Big mug"));

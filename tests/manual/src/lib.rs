@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-include!("../../../identity-cache/src/doctest_setup.rs");
+include!("../../doc-models/models.rs");
 
 #[derive(diesel::MultiConnection, identity_cache::CachedMultiConnection)]
 enum AnyConnection {

@@ -13,7 +13,7 @@ const REMEMBERED: usize = 4096;
 /// which fit in a cookie or a message. They hold nothing secret, and a forged one costs a read of the change log.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let (_folder, url) = database_file()?;
 /// # identity_cache::capture::install(&mut SqliteConnection::establish(&url)?)?;

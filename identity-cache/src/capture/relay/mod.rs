@@ -108,7 +108,7 @@ impl std::fmt::Debug for StopSignal {
 /// [`Cache::stats`](crate::Cache::stats), and stops when it is dropped.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let (_folder, url) = database_file()?;
 /// use identity_cache::capture::{self, Relay};

@@ -78,7 +78,7 @@ impl<C: AsyncDriver> Drop for Guard<C> {
 /// A write or a commit whose future is dropped runs on in a task, which then sends its expiries.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// use diesel_async::{AsyncConnection, sync_connection_wrapper::SyncConnectionWrapper};
 /// use identity_cache::AsyncCachedConnection;
 ///

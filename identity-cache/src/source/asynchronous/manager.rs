@@ -19,7 +19,7 @@ type Connect<C> = dyn Fn() -> BoxFuture<'static, Result<C>> + Send + Sync;
 /// Makes [`AsyncCachedConnection`]s, for bb8, deadpool or a [`Relay`].
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
 /// use identity_cache::{AsyncConnectionManager, Bb8Pool, DeadPool};
 ///

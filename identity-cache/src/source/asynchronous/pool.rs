@@ -20,7 +20,7 @@ use crate::source::pooled::{Connections, Pooled};
 /// With capture on it runs a [`Relay`], on one more connection, until its last clone is dropped.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
 ///
 /// # #[tokio::main] async fn main() -> identity_cache::Result<()> {

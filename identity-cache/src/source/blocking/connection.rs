@@ -92,7 +92,7 @@ fn as_question<DB: Backend>(query: &dyn QueryFragment<DB>) -> Option<Question> {
 /// and expiries wait for the outermost `COMMIT`.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// let mut conn = CachedConnection::new(plain_connection()?, Cache::in_memory())?;
 /// let old = Product::fetch(&mut conn, 1)?;
@@ -160,7 +160,7 @@ impl<C: Driver> CachedConnection<C> {
     /// It is dropped if its transaction or savepoint is rolled back.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// let (sender, receiver) = std::sync::mpsc::channel();
@@ -183,7 +183,7 @@ impl<C: Driver> CachedConnection<C> {
     /// show at once; those of other processes show after `work`.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// conn.memoized(|conn| Product::fetch(conn, 1).and(Product::fetch(conn, 1)))?;
@@ -200,7 +200,7 @@ impl<C: Driver> CachedConnection<C> {
     /// [`FetchQuery`](crate::FetchQuery).
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// for _ in 0..2 {
@@ -219,7 +219,7 @@ impl<C: Driver> CachedConnection<C> {
     /// returns or panics. Until then, others may read what it has overwritten.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// conn.defer_expiry(|conn| {
@@ -243,7 +243,7 @@ impl<C: Driver> CachedConnection<C> {
     /// was begun outside it.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = connect(&Cache::in_memory())?;
     /// assert!(conn.with_inner(|sqlite| sqlite.last_insert_rowid()).is_some());

@@ -25,7 +25,7 @@ type Connect<C> = dyn Fn() -> Result<C> + Send + Sync;
 /// Makes [`CachedConnection`]s for r2d2, for those who set up their own pool.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// use identity_cache::{ConnectionManager, Pool};
 ///
@@ -92,7 +92,7 @@ impl<C> fmt::Debug for ConnectionManager<C> {
 /// With capture on it runs a [`Relay`], on one more connection, until its last clone is dropped.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let (_folder, url) = database_file()?;
 /// let pool = Cache::in_memory().pool::<SqliteConnection>(&url)?;
@@ -170,7 +170,7 @@ impl<C: Driver + R2D2Connection> Pool<C> {
     /// again costs no I/O. This process's writes show at once; those of others do not.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let (_folder, url) = database_file()?;
     /// # let pool = Cache::in_memory().pool::<SqliteConnection>(&url)?;

@@ -54,7 +54,7 @@ impl Cache {
     /// the triggers when it can connect.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let (_folder, url) = database_file()?;
     /// use diesel::r2d2::{ConnectionManager, Pool};

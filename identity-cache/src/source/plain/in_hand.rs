@@ -42,7 +42,7 @@ impl Cache {
     /// ask the database about the session, and the connection's writes show only once the relay has seen them.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = plain_connection()?;
     /// let cache = Cache::in_memory();

@@ -45,7 +45,7 @@ impl Cache {
     /// [`instrument_new_connections`](Self::instrument_new_connections).
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = plain_connection()?;
     /// identity_cache::capture::install(&mut conn)?;
@@ -68,7 +68,7 @@ impl Cache {
     /// its own, or several caches, set theirs on each connection instead.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// let cache = Cache::in_memory();
     /// cache.instrument_new_connections()?;
@@ -93,7 +93,7 @@ impl CacheInstrumentation {
     /// Passes every event on to the application's own instrumentation too. A second call replaces the first.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = plain_connection()?;
     /// use diesel::connection::InstrumentationEvent;

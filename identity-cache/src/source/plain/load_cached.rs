@@ -44,7 +44,7 @@ impl<F: Replies, C: InHand<F>, Q: LoadsAs<C::Backend, U>, U: Send> RunsQuery<F, 
 /// cached. It is sealed.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # let mut conn = plain_connection()?;
 /// let cache = Cache::in_memory();

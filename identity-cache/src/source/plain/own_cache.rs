@@ -28,7 +28,7 @@ pub trait InHand<Front: Replies>: Send {
     /// The connection as the source of a fetch. A plain one with no instrumentation reads the database, and warns once.
     ///
     /// ```
-    /// # include!("../../doctest_setup.rs");
+    /// # use identity_cache_doc_models::*;
     /// # fn main() -> identity_cache::Result<()> {
     /// # let mut conn = plain_connection()?;
     /// let cache = Cache::in_memory();
@@ -114,7 +114,7 @@ pub enum Variant<'a, E: Variants + ?Sized> {
 /// source. It is compiled once for each backend.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// #[derive(identity_cache::CachedMultiConnection)] // beside `diesel::MultiConnection`
 /// enum AnyConnection {
 ///     Sqlite(SqliteConnection),

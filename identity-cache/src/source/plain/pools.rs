@@ -12,7 +12,7 @@ use crate::source::blocking::Driver;
 /// A pool of plain, blocking connections. r2d2's is one; implement this to [attach](crate::Cache::attach) another.
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// /// Opens a connection for each use.
 /// struct Unpooled(String);
 ///

@@ -15,7 +15,7 @@ use crate::store::command::{Command, Fault, Key, Response, StoreId};
 /// [`Cache::expire_keys`](crate::Cache::expire_keys).
 ///
 /// ```
-/// # include!("../../doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// # fn main() -> identity_cache::Result<()> {
 /// # struct Down;
 /// # impl identity_cache::store::Store for Down {

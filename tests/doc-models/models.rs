@@ -1,8 +1,8 @@
 // The models and database behind the examples in the documentation.
 
-use diesel::connection::SimpleConnection;
-use diesel::prelude::*;
-use identity_cache::prelude::*;
+pub use diesel::connection::SimpleConnection;
+pub use diesel::prelude::*;
+pub use identity_cache::prelude::*;
 
 diesel::table! { shops { id -> Integer, name -> Text } }
 diesel::table! { products { id -> Integer, shop_id -> Integer, handle -> Text, title -> Text } }
@@ -45,7 +45,7 @@ pub struct Review {
     pub stars: i32,
 }
 
-fn seeded(url: &str) -> identity_cache::Result<SqliteConnection> {
+pub fn seeded(url: &str) -> identity_cache::Result<SqliteConnection> {
     let mut connection = SqliteConnection::establish(url)?;
     connection.batch_execute(
         "CREATE TABLE shops (id INTEGER PRIMARY KEY, name TEXT);
@@ -60,15 +60,15 @@ fn seeded(url: &str) -> identity_cache::Result<SqliteConnection> {
     Ok(connection)
 }
 
-fn plain_connection() -> identity_cache::Result<SqliteConnection> {
+pub fn plain_connection() -> identity_cache::Result<SqliteConnection> {
     seeded(":memory:")
 }
 
-fn connect(cache: &Cache) -> identity_cache::Result<CachedConnection<SqliteConnection>> {
+pub fn connect(cache: &Cache) -> identity_cache::Result<CachedConnection<SqliteConnection>> {
     CachedConnection::new(plain_connection()?, cache.clone())
 }
 
-fn database_file() -> identity_cache::Result<(tempfile::TempDir, String)> {
+pub fn database_file() -> identity_cache::Result<(tempfile::TempDir, String)> {
     let folder = tempfile::tempdir().unwrap();
     let url = folder.path().join("shop.db").display().to_string();
     seeded(&url)?;
