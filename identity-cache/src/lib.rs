@@ -7,6 +7,8 @@
     allow(dead_code, unused_imports)
 )]
 
+#[cfg(feature = "queries")]
+pub mod admin;
 mod api;
 mod audit;
 mod cache;
@@ -37,6 +39,8 @@ mod session;
 mod source;
 mod stats;
 pub mod store;
+#[cfg(feature = "queries")]
+mod tally;
 mod warnings;
 mod write;
 
@@ -44,7 +48,7 @@ mod write;
 #[path = "derive_support.rs"]
 pub mod __private;
 
-/// ```
+/// ```standalone_crate
 /// use diesel::prelude::*;
 /// use identity_cache::prelude::*;
 ///
@@ -99,6 +103,8 @@ pub use crate::source::plain::LoadCached;
 pub use crate::source::plain::{Attached, CacheInstrumentation, InHand, OnConnection, PlainPool};
 pub use crate::stats::Stats;
 pub use crate::store::FailedExpiry;
+#[cfg(feature = "queries")]
+pub use crate::tally::QueryStats;
 pub use crate::write::{Excluded, excluded};
 
 /// What most programs need: `use identity_cache::prelude::*`.
@@ -112,7 +118,7 @@ pub mod prelude {
 /// them is for this crate and its derive alone, and their items may change.
 ///
 /// ```
-/// # include!("doctest_setup.rs");
+/// # use identity_cache_doc_models::*;
 /// use identity_cache::bounds::{HasEntry, Load};
 /// use identity_cache::{Cached, Id, Reply, Source};
 ///

@@ -406,6 +406,8 @@ impl CacheBuilder {
             hints: quick_cache::sync::Cache::new(HINTS),
             #[cfg(feature = "queries")]
             recent_queries: Default::default(),
+            #[cfg(feature = "queries")]
+            tally: Default::default(),
             outboxes: crate::capture::feed::Outboxes::default(),
             barriers,
             sources: Default::default(),

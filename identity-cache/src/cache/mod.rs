@@ -43,6 +43,8 @@ struct SharedState {
     /// several backends, and each has a type of statement of its own.
     #[cfg(feature = "queries")]
     recent_queries: RecentQueries,
+    #[cfg(feature = "queries")]
+    tally: crate::tally::Tally,
     outboxes: Outboxes,
     barriers: Arc<Barriers>,
     sources: KnownSources,
@@ -105,6 +107,25 @@ impl Cache {
     #[must_use]
     pub fn stats(&self) -> Stats {
         self.0.entries.shared.meter.stats()
+    }
+
+    /// The hits, misses and bypasses of each query text, the most often run first. It keeps about a thousand texts.
+    ///
+    /// ```
+    /// # use identity_cache_doc_models::*;
+    /// # fn main() -> identity_cache::Result<()> {
+    /// # let conn = connect(&Cache::in_memory())?;
+    /// for id in [1, 1, 2] {
+    ///     products::table.find(id).select(products::title).fetch_cached::<String>(&conn)?;
+    /// }
+    /// let stats = &conn.cache().query_stats()[0];
+    /// assert_eq!((stats.hits, stats.misses, stats.bypasses.len()), (1, 2, 0));
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "queries")]
+    #[must_use]
+    pub fn query_stats(&self) -> Vec<crate::tally::QueryStats> {
+        self.tally().stats()
     }
 
     /// A handle to the same stores whose entries are apart from all others, for one tenant. Give it

@@ -68,6 +68,11 @@ impl Cache {
         &self.0.shared.recent_queries
     }
 
+    #[cfg(feature = "queries")]
+    pub(crate) fn tally(&self) -> &crate::tally::Tally {
+        &self.0.shared.tally
+    }
+
     pub(crate) fn memo(&self) -> Option<&Memo> {
         self.0.memo.as_deref()
     }

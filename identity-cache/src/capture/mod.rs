@@ -190,5 +190,5 @@ pub fn uninstall<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> 
 pub fn migration<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, Migration> {
     let dialect = dialect_of(connection);
     let mut executor: &mut dyn SqlExecutor<_> = connection.as_plain();
-    F::reply(async move { installation::migration(&mut executor, dialect).await })
+    F::reply(async move { installation::migration(&mut executor, dialect, &Naming::Keep).await })
 }

@@ -32,11 +32,13 @@ pub(super) async fn check(
     // A role that may not read the list is told so below.
     let listed = Listed::read(db, dialect, cache.warnings()).await.ok().filter(|_| cache.policy().capture);
     let mut registry = listed.map_or(cache.registry(), |listed| listed.registry);
-    if registry.tables().is_empty() {
-        stored = installation::stored_registry(db, dialect).await?;
-        registry = &stored;
+    let mut is_hidden = false;
+    if registry.models().is_empty() {
+        stored = installation::stored_registry(db, dialect).await;
+        is_hidden = stored.is_err();
+        registry = stored.as_ref().unwrap_or(registry);
     }
-    if registry.tables().is_empty() {
+    if registry.tables().is_empty() && !is_hidden {
         let problem = "this program links no model, and the database captures no table";
         report.error(Topic::Tables, problem, "run the check from a program that links the models, or name tables with `identity_cache::capture::install_tables`");
     }
@@ -207,14 +209,17 @@ async fn check_relay(
     for pause in [Duration::ZERO, SECOND_LOOK] {
         io_mode.sleep(pause).await;
         let oldest = if format == Format::Log {
-            let id = log.id(LogReader { db, database, cleanup_sql: None }).await?;
-            let Some(stored) = stored_cursor(cache.entries(), io_mode, id).await else {
-                report
-                    .ok(Topic::Relay, "the store has not followed the log yet, and will be cleared when it begins to");
+            let Some(lag) = store_lag(cache, db, dialect, database, io_mode).await? else {
+                report.ok(
+                    Topic::Relay,
+                    match cache.has_private_stores() {
+                        true => "no shared store has to follow the log",
+                        false => "the store has not followed the log yet, and will be cleared when it begins to",
+                    },
+                );
                 return Ok(());
             };
-            let page = log.read(LogReader { db, database, cleanup_sql: None }, Some(&stored)).await?;
-            page.changes.iter().map(|change| change.age_milliseconds).max()
+            Some(lag)
         } else {
             let page = dialect.read_all(db, Position::default(), &[]).await?;
             confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max()
@@ -231,4 +236,19 @@ async fn check_relay(
     let cure = "see that some process has a pool or a `Relay` running, and read its log; a store may be down";
     report.problem(severity, Topic::Relay, format!("a write has waited for the relay for {} s", lag / 1000), cure);
     Ok(())
+}
+
+/// How many milliseconds old the oldest change is that the cache's stores have not confirmed. `None` if they have no cursor.
+pub(crate) async fn store_lag(
+    cache: &Cache,
+    db: &mut dyn Executor,
+    dialect: &dyn Dialect,
+    database: &str,
+    io_mode: IoMode,
+) -> Result<Option<u64>> {
+    let log = dialect.change_log();
+    let id = log.id(LogReader { db, database, cleanup_sql: None }).await?;
+    let Some(stored) = stored_cursor(cache.entries(), io_mode, id).await else { return Ok(None) };
+    let page = log.read(LogReader { db, database, cleanup_sql: None }, Some(&stored)).await?;
+    Ok(Some(page.changes.iter().map(|change| change.age_milliseconds).max().unwrap_or(0)))
 }

@@ -4,6 +4,8 @@ mod database;
 mod report;
 mod stores;
 
+#[cfg(feature = "queries")]
+pub(crate) use database::store_lag;
 pub use report::{Finding, Report, Severity, Topic};
 
 use crate::cache::Cache;

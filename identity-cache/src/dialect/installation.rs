@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{CapturedTable, Executor, ForeignKey, InstalledTrigger, TableInfo, Tables, Trigger, TriggerName};
+use super::{CapturedTable, Executor, ForeignKey, Format, InstalledTrigger, TableInfo, Tables, Trigger, TriggerName};
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
@@ -44,7 +44,7 @@ pub enum Privilege {
 }
 
 impl Privilege {
-    pub(super) fn keyword(self) -> &'static str {
+    pub(crate) fn keyword(self) -> &'static str {
         match self {
             Self::Select => "SELECT",
             Self::Insert => "INSERT",
@@ -176,6 +176,19 @@ pub trait Installation {
         db: &'a mut dyn Executor,
         needs: &'a [(TableName, Privilege)],
     ) -> BoxFuture<'a, QueryResult<Vec<String>>>;
+
+    /// How a `GRANT` names `role`. `None` if the database has no roles.
+    fn grantee(&self, _role: &str) -> Option<String> {
+        None
+    }
+
+    /// Whether a role sees a table's triggers only with the right to make them.
+    fn hides_triggers(&self) -> bool {
+        false
+    }
+
+    /// The table that holds the recorded changes, with an expression for the age of one in seconds.
+    fn changes_and_their_age(&self, format: Format) -> (&'static str, &'static str);
 
     /// What to add to a complaint about missing triggers, where a role may be unable to see them.
     fn hidden_triggers_hint(&self, _table: &TableName) -> String {

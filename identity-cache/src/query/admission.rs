@@ -12,6 +12,11 @@ use crate::inspect::{CacheUse, Permit};
 use crate::loader::DynSource;
 use crate::local::Tier;
 use crate::stats::Meter;
+use crate::tally::Answered;
+
+/// How many bytes of a statement are quoted.
+const QUOTED_IN_WARNINGS: usize = 160;
+const QUOTED_IN_STATS: usize = 4000;
 
 /// A statement that may.
 pub(super) struct Admitted {
@@ -50,8 +55,14 @@ pub(super) fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {
 pub(super) fn report<DB: Backend>(refusal: &Refusal, statement: &Statement<DB>, cache: &Cache) {
     let kind = refusal.kind();
     Meter::count_refusal(kind.label());
+    count(Answered::Bypass(kind), statement, cache);
     if refusal.needs_warning() {
-        let excerpt = statement.text.excerpt(DB::DIALECT);
+        let excerpt = statement.text.excerpt(DB::DIALECT, QUOTED_IN_WARNINGS);
         cache.warnings().once(format!("a query is read from the database ({kind}), because {refusal}: {excerpt}"));
     }
+}
+
+pub(super) fn count<DB: Backend>(answered: Answered, statement: &Statement<DB>, cache: &Cache) {
+    let text = &statement.text;
+    cache.tally().count(text.hash, &|| text.excerpt(DB::DIALECT, QUOTED_IN_STATS), answered);
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::admission::{Admitted, admit, report, tier_of};
+use super::admission::{Admitted, admit, count, report, tier_of};
 use super::joins::{Joins, ProbeRead, read_hint};
 use super::marks::{Locator, Period};
 use super::probe::Found;
@@ -19,6 +19,7 @@ use crate::key::Values;
 use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, Rounds, Trust, drive};
 use crate::local::{FillToken, LocalKey, Offer, Tier};
 use crate::stats::Count;
+use crate::tally::Answered;
 
 /// A tier that counts its entries and not their bytes takes no larger result than this.
 const LARGEST_LOCAL_RESULT: usize = 64 << 10;
@@ -139,6 +140,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
                 tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.get(key, keyspace.model, stored_rows))
             && self.accept(&found.value)
         {
+            count(Answered::Hit, self.statement, cache);
             return None;
         }
 
@@ -233,6 +235,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let fetch = match fetch {
             Some(fetch) if is_guess => {
                 if self.outcome.is_known && round.probes.iter().all(|(read, _)| fetch.joins.is_confirmed_by(read)) {
+                    count(Answered::Hit, self.statement, self.context.cache);
                     return Ok(None);
                 }
                 *self.outcome = Outcome::default();
@@ -271,6 +274,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         }
         if let Some(refusal) = fetch.and_then(|_| self.outcome.excess(cache.entries().shared.settings.value_limit)) {
             report(&refusal, self.statement, cache);
+        } else if fetch.is_some() {
+            count(if self.outcome.is_loaded { Answered::Miss } else { Answered::Hit }, self.statement, cache);
         }
         let Some(payload) = self.outcome.storable().filter(|_| self.context.trust == Trust::Trusted) else {
             return Ok(());

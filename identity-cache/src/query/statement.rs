@@ -18,9 +18,6 @@ use crate::key::{Value, spell};
 /// A process remembers the text of this many of Diesel's static queries.
 const MOST_TEXTS: usize = 4096;
 
-/// A warning quotes this many characters of a statement.
-const QUOTED: usize = 160;
-
 /// How many of a query's rows the caller wants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[doc(hidden)]
@@ -129,12 +126,12 @@ impl<DB: Backend> QueryFragment<DB> for Statement<DB> {
 }
 
 impl Text {
-    /// Its beginning, for a log: without comments, and with `?` for each text and number.
-    pub(super) fn excerpt(&self, dialect: &dyn Dialect) -> String {
+    /// Its beginning, of about `length` bytes: without comments, and with `?` for each text and number.
+    pub(super) fn excerpt(&self, dialect: &dyn Dialect, length: usize) -> String {
         let mut excerpt = String::new();
         let mut last_end = 0;
         for (token, bytes) in located_tokens(&self.sql, dialect) {
-            if excerpt.len() >= QUOTED {
+            if excerpt.len() >= length {
                 return excerpt + " …";
             }
             excerpt.extend((bytes.start > last_end).then_some(' '));

@@ -62,8 +62,15 @@ impl Registry {
         Self { models, query_tables, model_names, ..planned }
     }
 
-    /// A registry with no models, as it is read from a database. Of several plans for one table, the last counts.
-    pub(crate) fn of_plans(plans: Vec<Arc<ExpiryPlan>>) -> Self {
+    /// With those of `plans` whose tables it does not have.
+    pub(crate) fn with_other_tables(self, mut plans: Vec<Arc<ExpiryPlan>>) -> Self {
+        plans.extend(self.plans.iter().cloned());
+        let Self { tables, plans, .. } = Self::of_plans(plans);
+        Self { tables, plans, ..self }
+    }
+
+    /// Of several plans for one table, the last counts.
+    fn of_plans(plans: Vec<Arc<ExpiryPlan>>) -> Self {
         let by_table: BTreeMap<_, _> = plans.into_iter().map(|plan| (plan.table.clone(), plan)).collect();
         let (tables, plans): (_, Vec<_>) = by_table.into_iter().unzip();
         Self { tables, plans, ..Self::default() }

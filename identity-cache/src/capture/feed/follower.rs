@@ -284,7 +284,7 @@ impl<DB: Backend> Feed<'_, DB> {
 
 /// Gives each row of a change its old and its new image. A statement's rows come in the same order on both sides, and
 /// nothing depends on that: an entry is the same if equal images have left it and entered it.
-fn unpack(change: &LoggedChange, mut each: impl FnMut(Option<&str>, Option<&str>)) {
+pub(crate) fn unpack(change: &LoggedChange, mut each: impl FnMut(Option<&str>, Option<&str>)) {
     let [mut old, mut new] = [&change.old, &change.new].map(|side| side.iter().flat_map(|images| images.split(';')));
     let mut pair = (old.next(), new.next());
     loop {

@@ -13,6 +13,8 @@ use std::time::Duration;
 
 #[cfg(fuzzing)]
 pub(crate) use apply::decode;
+#[cfg(feature = "queries")]
+pub(crate) use follower::unpack;
 pub(crate) use follower::{Follower, Upkeep, stored_cursor};
 pub(crate) use outbox::{ConfirmedRows, Cursor, Outboxes, Progress, Quiet};
 pub(crate) use pass::{Pass, TransactionContext};

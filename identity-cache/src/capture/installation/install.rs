@@ -8,9 +8,7 @@ use super::naming::{Naming, write_list};
 use super::survey::{Layout, Survey, SurveyPurpose};
 use super::{marks, stored_plan};
 use crate::clock::jitter;
-use crate::dialect::{
-    CapturedTable, Condition, Dialect, Executor, Format, Home, InstallLock, OUTBOX, OutboxState, PLANS,
-};
+use crate::dialect::{Condition, Dialect, Executor, Format, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::io_mode::{BoxFuture, IoMode};
@@ -32,6 +30,9 @@ pub(crate) enum Goal {
     Add,
     /// Serve this build's models and the named tables, and nothing else.
     Exact,
+    /// As `Add`, and in the newest format.
+    #[cfg_attr(not(feature = "queries"), allow(dead_code, reason = "only the `admin` module asks for it"))]
+    Upgrade,
     Remove,
 }
 
@@ -69,7 +70,7 @@ enum Step {
 type Steps = BTreeMap<Step, Vec<String>>;
 
 /// Whether some build has a model that holds rows of the table of `plan`. Queries need only marks.
-fn serves_a_model(plan: &ExpiryPlan) -> bool {
+pub(crate) fn serves_a_model(plan: &ExpiryPlan) -> bool {
     plan.targets.iter().any(|target| target.keyspace.kind != Kind::Mark)
 }
 
@@ -87,7 +88,7 @@ fn layout_for(survey: &Survey, registry: &Registry, goal: Goal, naming: &Naming)
     if goal != Goal::Remove {
         wanted.extend(registry.plans().cloned());
     }
-    if goal == Goal::Add {
+    if matches!(goal, Goal::Add | Goal::Upgrade) {
         let is_later = |id| survey.plans.get(id).is_some_and(Option::is_none);
         let later = survey.triggers.iter().filter(|trigger| is_later(&trigger.name.plan));
         if let Some(table) = later.filter_map(|trigger| trigger.table.as_ref()).next() {
@@ -96,8 +97,10 @@ fn layout_for(survey: &Survey, registry: &Registry, goal: Goal, naming: &Naming)
                  upgrade, or replace them with `identity_cache::capture::prune`"
             )));
         }
-        let kept =
-            survey.active_plans().into_iter().filter(|plan| serves_a_model(plan) || !naming.removes(&plan.table));
+        // An upgrade finds the plans under the triggers of the format that it is leaving.
+        let active =
+            if goal == Goal::Add { survey.active_plans() } else { survey.all_active_plans().cloned().collect() };
+        let kept = active.into_iter().filter(|plan| serves_a_model(plan) || !naming.removes(&plan.table));
         wanted.extend(kept.map(|plan| survey.without_lost_columns(&plan)));
     }
     let layout = survey.layout(&wanted);
@@ -162,17 +165,17 @@ fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
         if (was_captured && !is_sound) || table.plan.targets.iter().any(is_regained) {
             let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&table.plan_id));
             let last = serving.map(|trigger| &trigger.table).max().unwrap_or(&table.table);
-            steps.entry(Step::Table(last.clone())).or_default().push(record_whole_table(survey, table));
+            steps.entry(Step::Table(last.clone())).or_default().push(record_whole_table(survey, &table.plan_id));
         }
     }
 }
 
-fn record_whole_table(survey: &Survey, table: &CapturedTable) -> String {
+pub(super) fn record_whole_table(survey: &Survey, plan_id: &str) -> String {
     if let Some(log) = survey.log() {
-        return log.record_whole_table(&survey.home, &table.plan_id);
+        return log.record_whole_table(&survey.home, plan_id);
     }
     let outbox = survey.dialect.own_table(&survey.home, OUTBOX);
-    format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{}')", table.plan_id)
+    format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{plan_id}')")
 }
 
 /// Has the relay expire each table that has been altered since the last `install`, where nothing else may show that.
@@ -188,7 +191,7 @@ async fn mark_tables(db: &mut dyn Executor, survey: &Survey, layout: &Layout) ->
             None => statements.push(survey.dialect.insert_if_absent(&plans, &format!("'{id}', {text}"))),
             Some(before) if before == now => {}
             Some(_) => statements.extend([
-                record_whole_table(survey, table),
+                record_whole_table(survey, &table.plan_id),
                 format!("UPDATE {plans} p SET p.body = {text} WHERE p.id = '{id}'"),
             ]),
         }
@@ -206,8 +209,12 @@ fn add_creation(survey: &Survey, steps: &mut Steps, is_upgrade: bool) {
     steps.insert(Step::OpenLog, log.open(&survey.home, is_upgrade));
 }
 
-pub(crate) async fn migration(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Migration> {
-    let named = Naming::Keep.applied_to(Survey::named_tables(db, dialect).await?, db, dialect).await?;
+pub(crate) async fn migration(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    naming: &Naming,
+) -> Result<Migration> {
+    let named = naming.applied_to(Survey::named_tables(db, dialect).await?, db, dialect).await?;
     let registry = &Registry::describing(&named);
     let survey = Survey::take(db, dialect, registry, SurveyPurpose::Add).await?;
     let layout = layout_for(&survey, registry, Goal::Add, &Naming::Keep)?;
@@ -272,6 +279,19 @@ async fn run_rounds(mut installer: Installer<'_>, io_mode: IoMode, patience: Pat
     }
 }
 
+/// The statements that [`apply`] would run now to add `naming`, as one file. It changes nothing.
+#[cfg(feature = "queries")]
+pub(crate) async fn pending_sql(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+    naming: &Naming,
+) -> Result<String> {
+    let lock = dialect.install_lock(false);
+    let mut installer = Installer { db, dialect, naming, goal: Goal::Add, lock, done: BTreeSet::new(), left: None };
+    let statements = Vec::from_iter(installer.plan().await?.steps.into_values().flatten());
+    Ok(if statements.is_empty() { String::new() } else { dialect.migration_file(&statements) })
+}
+
 pub(crate) fn is_busy(error: &Error) -> bool {
     let text = error.to_string().to_ascii_lowercase();
     ["lock timeout", "lock wait timeout", "is locked", "deadlock"].iter().any(|sign| text.contains(sign))
@@ -305,7 +325,7 @@ impl Installer<'_> {
         let purpose = if self.goal == Goal::Add { SurveyPurpose::Add } else { SurveyPurpose::Remove };
         let listed = match self.goal {
             Goal::Remove => NamedTables::default(),
-            Goal::Add | Goal::Exact => Survey::named_tables(self.db, self.dialect).await?,
+            Goal::Add | Goal::Exact | Goal::Upgrade => Survey::named_tables(self.db, self.dialect).await?,
         };
         let mut named = self.naming.applied_to(listed.clone(), self.db, self.dialect).await?;
         let registry = &Registry::describing(&named);
@@ -321,16 +341,13 @@ impl Installer<'_> {
             }
         }
         // No earlier release runs any more, so none needs the outbox.
-        let is_upgrade = self.goal == Goal::Exact && survey.begin_upgrade();
+        let is_upgrade = matches!(self.goal, Goal::Exact | Goal::Upgrade) && survey.begin_upgrade();
         if self.goal == Goal::Add && survey.format == Format::Outbox {
             // The log's triggers may be those of a `prune` that is half way.
             survey.strays.clear();
         }
         let layout = layout_for(&survey, registry, self.goal, self.naming)?;
         let mut steps = steps(&survey, &layout, false);
-        if self.goal != Goal::Remove && !steps.is_empty() {
-            self.dialect.check_can_create_triggers(self.db).await?;
-        }
         if named != listed {
             let step = if matches!(self.naming, Naming::Remove(_)) { Step::Unname } else { Step::Name };
             steps.insert(step, write_list(self.dialect, &self.dialect.own_table(&survey.home, PLANS), &named));
@@ -356,6 +373,9 @@ impl Installer<'_> {
             Some(((work, state), query)) if self.db.rows(query).await? == state => work,
             _ => self.plan().await?,
         };
+        if self.goal != Goal::Remove && work.steps.keys().any(|step| matches!(step, Step::Table(_))) {
+            self.dialect.check_can_create_triggers(self.db).await?;
+        }
         while let Some((step, statements)) = work.steps.pop_first() {
             for statement in statements {
                 run(self.db, &statement).await?;

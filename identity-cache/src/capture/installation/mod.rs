@@ -4,7 +4,9 @@
 mod install;
 mod marks;
 mod naming;
-pub(super) mod stored_plan;
+#[cfg(feature = "queries")]
+pub(crate) mod operator;
+pub(crate) mod stored_plan;
 mod survey;
 mod verify;
 
@@ -15,4 +17,10 @@ pub(crate) use naming::{LATER_LIST, Naming, list_version, read_list};
 pub(crate) use stored_plan::read as read_plan;
 pub(crate) use verify::{
     Verification, check_rights, format_in_sight, incomplete_outbox, is_installed, stored_registry, verify,
+};
+#[cfg(feature = "queries")]
+pub(crate) use {
+    install::{pending_sql, serves_a_model},
+    naming::readings,
+    verify::registered,
 };

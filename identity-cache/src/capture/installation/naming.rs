@@ -47,7 +47,7 @@ pub(super) fn write_list(dialect: &dyn Dialect, plans_table: &str, list: &NamedT
 }
 
 /// What a name can stand for: a table that has it all, or else one in the schema before its first dot.
-fn readings(name: &str) -> impl Iterator<Item = TableName> {
+pub(crate) fn readings(name: &str) -> impl Iterator<Item = TableName> {
     let qualified =
         name.split_once('.').map(|(schema, name)| TableName { schema: Some(schema.into()), name: name.into() });
     [TableName { schema: None, name: name.into() }].into_iter().chain(qualified)
@@ -60,7 +60,7 @@ impl Naming {
     }
 
     /// `list` with this change, and with the keys that its tables have now.
-    pub(super) async fn applied_to(
+    pub(crate) async fn applied_to(
         &self,
         mut list: NamedTables,
         db: &mut dyn Executor,

@@ -18,7 +18,7 @@ use crate::key::TableName;
 const FORMAT: u32 = 1;
 
 /// The hash of a plan's text, so one id means one plan in every database.
-pub(super) type PlanId = String;
+pub(crate) type PlanId = String;
 
 static KNOWN: RwLock<BTreeMap<PlanId, Arc<ExpiryPlan>>> = RwLock::new(BTreeMap::new());
 
@@ -55,15 +55,12 @@ pub(crate) fn read(text: &str) -> Option<ExpiryPlan> {
     sound.then(|| ExpiryPlan::new(stored.table, stored.targets))
 }
 
-pub(in crate::capture) fn known(id: &str) -> Option<Arc<ExpiryPlan>> {
+pub(crate) fn known(id: &str) -> Option<Arc<ExpiryPlan>> {
     KNOWN.read().get(id).cloned()
 }
 
 /// Every plan in `table`, with `None` for those that this release cannot follow.
-pub(in crate::capture) async fn load(
-    db: &mut dyn Executor,
-    table: &str,
-) -> QueryResult<BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>> {
+pub(crate) async fn load(db: &mut dyn Executor, table: &str) -> QueryResult<BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>> {
     // Unqualified, `body` is a keyword in MariaDB's Oracle mode.
     let rows = db.texts(&format!("SELECT p.id, p.body FROM {table} p")).await?;
     let open = |[id, text]: [String; 2]| {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::naming::{LATER_LIST, read_list};
 use super::survey::{Survey, SurveyPurpose, is_outbox};
 use crate::dialect::{
     Aspect, Condition, Dialect, Executor, Format, Home, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege, Tables,
@@ -10,7 +11,7 @@ use crate::dialect::{
 use crate::error::{Error, Result};
 use crate::expiry_plan::ExpiryPlan;
 use crate::key::TableName;
-use crate::registry::Registry;
+use crate::registry::{NamedTables, Registry};
 
 const LONGEST_NAMESPACE: usize = 255;
 const RUN_INSTALL: &str = "run `identity_cache::capture::install` as the tables' owner, after the migrations";
@@ -100,10 +101,21 @@ async fn namespaces(db: &mut dyn Executor, table: &str) -> Result<Vec<String>> {
     Ok(names.into_iter().filter_map(|[name]| String::from_utf8(hex::decode(name).ok()?).ok()).collect())
 }
 
-/// The registry that the database's own triggers and plans describe.
-pub(crate) async fn stored_registry(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Registry> {
+/// The named tables, and the plans of the triggers that are installed, as a program with no model finds them.
+pub(crate) async fn registered(
+    db: &mut dyn Executor,
+    dialect: &'static dyn Dialect,
+) -> Result<(NamedTables, Vec<Arc<ExpiryPlan>>)> {
     let survey = Survey::take(db, dialect, &Registry::default(), SurveyPurpose::Use).await?;
-    Ok(Registry::of_plans(survey.active_plans()))
+    let text = if survey.plans.is_empty() { String::new() } else { read_list(db, PLANS).await? };
+    let named = NamedTables::from_text(&text).ok_or_else(|| Error::Capture(format!("{LATER_LIST}; upgrade")))?;
+    Ok((named, survey.active_plans()))
+}
+
+/// The registry of all that.
+pub(crate) async fn stored_registry(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Registry> {
+    let (named, plans) = registered(db, dialect).await?;
+    Ok(Registry::describing(&named).with_other_tables(plans))
 }
 
 pub(crate) async fn verify(

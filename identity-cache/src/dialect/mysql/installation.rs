@@ -347,6 +347,22 @@ impl Installation for Mysql {
         Box::pin(missing_grants(db, needs))
     }
 
+    /// With no host, it is the account for any host.
+    fn grantee(&self, role: &str) -> Option<String> {
+        Some(quoted_account(&if role.contains('@') { role.into() } else { format!("{role}@%") }))
+    }
+
+    fn hides_triggers(&self) -> bool {
+        true
+    }
+
+    fn changes_and_their_age(&self, format: Format) -> (&'static str, &'static str) {
+        match format {
+            Format::Log => (OUTBOX, "CAST(UNIX_TIMESTAMP() - UNIX_TIMESTAMP(logged) AS SIGNED)"),
+            Format::Outbox => (OUTBOX, "CAST(UNIX_TIMESTAMP() - UNIX_TIMESTAMP(created) AS SIGNED)"),
+        }
+    }
+
     fn hidden_triggers_hint(&self, table: &TableName) -> String {
         format!(". If that has been done, this user cannot see them: GRANT TRIGGER ON {} TO it", self.table(table))
     }

@@ -263,6 +263,14 @@ END",
     }
 
     /// The lock ends with its transaction, so a pooler cannot hand it on to another client.
+    fn grantee(&self, role: &str) -> Option<String> {
+        Some(self.quote(role))
+    }
+
+    fn changes_and_their_age(&self, _: crate::dialect::Format) -> (&'static str, &'static str) {
+        (OUTBOX, "date_part('epoch', clock_timestamp() - created)::bigint")
+    }
+
     fn install_lock(&self, in_transaction: bool) -> InstallLock {
         if in_transaction {
             let enter = ADVISORY_LOCK.into();

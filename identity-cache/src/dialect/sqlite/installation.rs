@@ -129,6 +129,10 @@ impl Installation for Sqlite {
         format!("DROP TRIGGER IF EXISTS `{name}`")
     }
 
+    fn changes_and_their_age(&self, format: Format) -> (&'static str, &'static str) {
+        (if format == Format::Log { LOG } else { OUTBOX }, "CAST((julianday('now') - created) * 86400 AS INTEGER)")
+    }
+
     fn install_lock(&self, in_transaction: bool) -> InstallLock {
         let [enter, commit, abort] =
             if in_transaction { [""; 3] } else { ["BEGIN IMMEDIATE", "COMMIT", "ROLLBACK"] }.map(String::from);
