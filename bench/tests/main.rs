@@ -7,7 +7,7 @@ use allocation_counter::measure;
 use identity_cache::Local;
 use identity_cache::prelude::*;
 use identity_cache_bench::music::{self, ALL_TRACKS, Artist, Track};
-use identity_cache_test_servers::server_url;
+use identity_cache_test_servers::{PostgresServer, server_url};
 
 #[test]
 fn a_short_soak_finds_stale_reads_only_in_the_naive_cache() {
@@ -17,9 +17,27 @@ fn a_short_soak_finds_stale_reads_only_in_the_naive_cache() {
 }
 
 #[test]
-fn every_query_of_lobsters_is_cached_and_gives_the_databases_answer() {
-    let output = Command::new(env!("CARGO_BIN_EXE_lobsters")).args(["600", "1"]).output().unwrap();
+fn every_query_of_lobsters_is_cached_with_the_databases_answer_and_about_the_advised_hit_rate() {
+    let lobsters = std::path::Path::new(env!("CARGO_BIN_EXE_lobsters"));
+    // `cargo test --workspace` builds the command beside the benchmarks.
+    let program = lobsters.with_file_name("identity-cache");
+    let server = PostgresServer::start(&["shared_preload_libraries = 'pg_stat_statements'", "fsync = off"]);
+    let mut command = Command::new(lobsters);
+    let output = command
+        .args(["600", "1"])
+        .arg(program)
+        .env("IDENTITY_CACHE_POSTGRES", server.url("postgres"))
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{output:?}");
+
+    let text = String::from_utf8(output.stdout).unwrap();
+    let rates = |line: &str| {
+        Vec::from_iter(line.split_whitespace().filter_map(|word| word.strip_suffix('%')?.parse::<f64>().ok()))
+    };
+    assert!(text.lines().filter(|line| line.contains('%')).all(|line| rates(line).len() == 3), "{text}");
+    let totals = Vec::from_iter(text.lines().filter(|line| line.starts_with("all")).map(rates));
+    assert!(totals.len() == 2 && totals.iter().all(|rates| (rates[0] - rates[2]).abs() < 15.0), "{text}");
 }
 
 #[test]
