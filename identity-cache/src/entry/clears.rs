@@ -1,5 +1,5 @@
-//! Noticing that another process has cleared a namespace in a shared store. That is in no log, and the values that this
-//! process keeps would outlive it.
+//! Noticing that another process has cleared a namespace in a shared store. A clear is not in any database's change
+//! log, so without this check the values in this process's local tiers would outlive it.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -17,7 +17,8 @@ use crate::store::{Command, Response};
 pub(crate) struct SeenGenerations(Mutex<HashMap<KeyText, (u64, Instant)>>);
 
 impl Entries {
-    /// Ends the kept values of this namespace if its generation has changed. It does nothing within `pause` of the last look.
+    /// Invalidates the values that this process keeps for this namespace, if the namespace's generation has changed in
+    /// a shared store. Does nothing if the last check was less than `pause` ago.
     pub(crate) async fn look_for_clear(&self, io_mode: IoMode, pause: Duration) {
         let (router, seen) = (&self.shared.router, &self.shared.seen_generations.0);
         let name = self.namespace.generation("");
@@ -28,7 +29,8 @@ impl Entries {
         }
         let gets = Vec::from_iter(keys.iter().cloned().map(Command::get));
         let mut responses = router.exchange(io_mode, &gets).await;
-        // One that is missing at two looks could have been made and cleared in between.
+        // Create any missing generation. If one were missing at two checks in a row, it could have been created and
+        // cleared in between, and the clear would go unnoticed.
         if responses.iter().any(|response| matches!(response, Response::Missing)) {
             router.exchange(io_mode, &Vec::from_iter(keys.iter().cloned().map(generation::create))).await;
             responses = router.exchange(io_mode, &gets).await;

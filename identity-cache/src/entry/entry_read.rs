@@ -1,4 +1,4 @@
-//! What a caller asks of a read, and what it does for the read in return.
+//! The interface between a read and its caller: the request for each entry, and the loader that the caller supplies.
 
 use std::time::Duration;
 
@@ -20,13 +20,13 @@ pub(crate) enum Mode {
     FillOrSkip,
     /// As `FillOrSkip`, and replace a value that is older than this.
     Refresh(Duration),
-    /// Load it whatever is stored, and store it if nobody else is about to.
+    /// Load the value even if a valid one is stored, and store it unless another reader holds the lease.
     Replace,
     /// Load a miss and store nothing.
     ReadOnly,
     /// Leave a miss alone.
     Peek,
-    /// As `Peek`, and count nothing.
+    /// As `Peek`, but the read is left out of the metrics.
     Inspect,
 }
 
@@ -70,7 +70,8 @@ impl EntryRead<'_> {
         self.lookup.scope.schema_hash(self.keyspace)
     }
 
-    /// Whether `envelope` was written for this very lookup, by a build and a session that mean the same by it.
+    /// Whether `envelope` answers this read: it was written for exactly these lookup values, and under a schema hash
+    /// and scope that this reader accepts.
     pub(super) fn is_met_by(&self, envelope: &Envelope<'_>) -> bool {
         let Self { keyspace, lookup, .. } = self;
         let accepts = |schema_hash| lookup.scope.accepts(keyspace, schema_hash);
@@ -80,7 +81,8 @@ impl EntryRead<'_> {
         same_meaning && envelope.spelling == lookup.spelling.as_slice()
     }
 
-    /// A key beside the main one that only this build, and this spelling, use.
+    /// A key derived from the main one, and specific to this read's schema hash, scope and exact lookup values.
+    /// `purpose` is a suffix that tells such keys apart; it is empty for a side entry.
     pub(super) fn side_key(&self, purpose: &str) -> Key {
         let name = xxh3_64_with_seed(&self.lookup.spelling, self.schema_hash() ^ u64::from(FORMAT));
         self.lookup.key.suffixed(format_args!("{name:016x}{purpose}"))
@@ -93,9 +95,9 @@ pub enum Encoded {
     Present,
     /// The value says that there is no such row.
     Absent,
-    /// Only the head of its list was loaded, and that is what was written.
+    /// The value is a long list of which only the head (its length and first ids) was loaded and encoded.
     Head,
-    /// The value would not come back as it went in.
+    /// The value cannot be stored, for example because it would not decode to what was encoded.
     Unfit,
 }
 
@@ -110,10 +112,11 @@ pub(crate) trait ValueLoader: Send {
     /// Encodes a value that [`load`](Self::load) has loaded.
     fn encode(&self, destination: Destination, out: &mut Vec<u8>) -> Encoded;
 
-    /// The value that has just been accepted says that there is no such row.
+    /// Called after a hit whose value says that there is no such row.
     fn note_absence(&mut self, _destination: Destination) {}
 
-    /// Takes a value's head in place of the value. False if the caller needs more than the head.
+    /// Offers the head of a long list (its length and first ids) in place of the whole value. Returns false if the
+    /// caller needs more than the head.
     fn accept_head(&mut self, _destination: Destination, _head: StoredHead<'_>, _written: u64) -> bool {
         false
     }

@@ -8,13 +8,14 @@ const MAGIC: [u8; 4] = *b"\xfeIDC";
 pub(super) const FORMAT: u8 = 1;
 const FIXED_BYTES: usize = 56;
 
-/// Lookups that spell longer than this are not cached.
+/// A lookup whose spelling (its exact values, serialized) has more bytes than this is not cached.
 pub(crate) const LONGEST_SPELLING: usize = 16 << 10;
 
 /// What an entry holds behind its header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Content {
-    /// Someone is loading the value. The body says for how many milliseconds to trust them.
+    /// A reader is loading the value. The body holds the lease's duration in milliseconds, after which another reader
+    /// may take it over.
     Lease,
     Value {
         absent: bool,
@@ -45,7 +46,8 @@ pub(crate) struct Envelope<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Opened<'a> {
     Known(Envelope<'a>),
-    /// From a later release. Every format starts with the magic, its number and the data version.
+    /// Written in another format, by a later release. Every format starts with the magic bytes, the format number and
+    /// the envelope's `version`, so that much can still be read.
     Later(Uuid),
     Garbage,
 }

@@ -3,9 +3,10 @@
 //! Every entry has one for its namespace and one for its keyspace. A computed value also has one for each table,
 //! record or group that it depends on; the stored format calls those *marks*.
 //!
-//! They are read in the same exchange as the entry, and the entry carries their digest. Deleting one
-//! ends every entry that was loaded under it, and so does its eviction or a restart of its server.
-//! That last part also defeats a fill whose CAS number a restarted memcached has handed out again.
+//! Generations are read in the same exchange as the entry, and the entry carries their digest. Deleting a generation
+//! invalidates every entry that was loaded under it, and so does its eviction or a restart of its server. That matters
+//! because a restarted memcached reuses CAS numbers: a fill from before the restart may succeed, but its digest no
+//! longer matches.
 
 use smallvec::SmallVec;
 use uuid::{Uuid, Version};
@@ -17,27 +18,28 @@ use super::{Entries, LONGEST_TTL};
 use crate::clock::jitter;
 use crate::store::{Command, Key, Response, When};
 
-/// A hash of the current values of all the generations of an entry. A valid entry carries the same.
+/// A hash of the current values of all the generations of an entry. The entry is valid only if it carries this digest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum GenerationDigest {
     /// A digest, which is never zero.
     Known(u64),
     /// A generation is missing or has not been read yet, so no entry is valid.
     Incomplete,
-    /// The store failed to say.
+    /// The store failed to answer for one of the generations.
     Unreadable,
 }
 
 /// One generation that a read asks for.
 struct Generation {
     key: Key,
-    /// The last look did not find it, so the next one creates it.
+    /// The last read of the store did not find this generation, so the next exchange creates it.
     is_missing: bool,
 }
 
-/// The generations of some entries that have all of theirs in common.
+/// A set of generations, shared by the entries of a read that depend on exactly that set.
 struct Group<'a> {
-    /// Set if every entry of this keyspace on the same shard has just these generations.
+    /// Set if the group has only the namespace's and the keyspace's generations, and no seed. Other entries of this
+    /// keyspace on the same shard can then share it.
     keyspace: Option<&'a Keyspace>,
     /// Positions in [`Generations::all`].
     members: SmallVec<[usize; 2]>,
@@ -56,13 +58,15 @@ pub(super) struct Generations<'a> {
     groups: SmallVec<[Group<'a>; 1]>,
 }
 
-/// A generation is a random UUID. It has version 8 if the release that made it posts fingerprints, and else version 4.
+/// A generation is a random UUID. Releases that publish their tables' fingerprints in the store make version 8 UUIDs,
+/// and earlier releases made version 4.
 const VERSION: Version = Version::Custom;
 
 /// The command that creates a generation, unless another reader does so first.
 pub(super) fn create(key: Key) -> Command {
     let value = uuid::Builder::from_bytes(Uuid::new_v4().into_bytes()).with_version(VERSION).into_uuid().into_bytes();
-    // Values with any TTL may come to depend on it. Those that are made together must not end together.
+    // Entries with any TTL may come to depend on a generation, so it gets the longest. The jitter keeps generations
+    // that are created together from expiring together.
     Command::put_once(key, value.to_vec().into(), jitter(LONGEST_TTL, 0.5), When::Absent)
 }
 
@@ -70,7 +74,8 @@ pub(super) fn comes_with_fingerprints(generation: &[u8]) -> bool {
     Uuid::from_slice(generation).is_ok_and(|uuid| uuid.get_version() == Some(VERSION))
 }
 
-/// Only this many generations are searched for a repeat. Searching more would cost more than asking twice.
+/// Only the first this many generations are searched for a duplicate. A longer search would cost more than reading a
+/// generation twice.
 const SEARCHED: usize = 16;
 
 impl<'a> Generations<'a> {
@@ -132,7 +137,8 @@ impl<'a> Generations<'a> {
         }
     }
 
-    /// What an entry of `group` must carry. For a side entry that covers the version of its main entry too.
+    /// The digest that a valid entry of `group` carries. A side entry's digest also covers `main_version`, the version
+    /// of its main entry.
     pub(super) fn digest(&self, group: GroupId, main_version: Option<Uuid>) -> GenerationDigest {
         match (self.groups[group.0].digest, main_version) {
             (GenerationDigest::Known(digest), Some(version)) => {

@@ -39,7 +39,7 @@ impl Journals {
         journal
     }
 
-    /// Without `keys`, anything may have expired.
+    /// Adds `keys` to every live journal. `None` means that anything may have expired.
     pub(super) fn record(&self, keys: Option<impl ExactSizeIterator<Item = KeyHash> + Clone>) {
         for journal in self.0.read().iter().filter_map(Weak::upgrade) {
             match (&mut *journal.0.lock(), keys.clone()) {

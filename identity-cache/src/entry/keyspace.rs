@@ -8,22 +8,22 @@ use super::{Encoded, Entries};
 use crate::key::{KeyspaceName, Names, Spelling, TableName, Value, Values, spell};
 use crate::store::{Key, StoreId, StoreRouter};
 
-/// Something about a model's queries that makes caching it unsafe, or that may come to.
+/// Something about a model's queries that makes caching the model unsafe, now or possibly later.
 pub(crate) trait Hazard: Sync {
     /// Says why the model is not cached, if it must not be now.
     fn warning(&self) -> Option<&str>;
 }
 
-/// One build's way of filling and reading the entries of a [`KeyspaceName`].
+/// A [`KeyspaceName`], with the schema hash and the settings that this build uses to fill and read its entries.
 pub struct Keyspace {
     pub(crate) name: KeyspaceName,
     pub(crate) stem: String,
     pub(crate) stem_hash: u64,
-    /// Tells it from every other keyspace of this process, even one of the same name.
+    /// Distinguishes this keyspace from every other in this process, even one of the same name.
     id: u64,
     /// The schema hash: builds that agree on it can read each other's values.
     pub(crate) schema_hash: u64,
-    /// A schema hash under which an absence, but no other value, means the same as under `schema_hash`.
+    /// A second schema hash that is accepted, but only for entries which say that there is no such row.
     pub(crate) absence_schema_hash: u64,
     /// The label of its metrics.
     pub(crate) model: &'static str,
@@ -31,13 +31,15 @@ pub struct Keyspace {
     pub(crate) cache_absence: bool,
     /// Its entries may be kept only in this process.
     pub(crate) is_secret: bool,
-    /// A warning for each field in its entries that is named like a secret, and not declared either way.
+    /// A warning for each field in its entries that is named like a secret, but not declared as either secret or not
+    /// secret.
     pub(crate) undeclared_secrets: Vec<String>,
     /// The hazards of every model that its entries hold.
     pub(crate) hazards: Vec<&'static dyn Hazard>,
-    /// Keyspaces that stand for the tables which a query reads. Whatever restricts one of them restricts this too.
+    /// For a query's keyspace, one keyspace for each table that the query reads. A restriction on caching any of them
+    /// applies to this keyspace too.
     pub(crate) restricted_as: Vec<&'static Keyspace>,
-    /// The last read found nothing, so the next one asks for its lease straight away.
+    /// The last read of this keyspace missed, so the next one asks for its lease in its first exchange.
     pub(super) cold: AtomicBool,
 }
 
@@ -80,8 +82,8 @@ impl fmt::Debug for Keyspace {
     }
 }
 
-/// Keeps apart the values that sessions with different settings have read. It is mixed into an entry's
-/// schema hash, so they share one key and one expiry as the builds of a deploy do.
+/// Keeps apart the values that sessions with different settings have read. A scope is mixed into an entry's schema hash
+/// and not into its key. So all scopes share one main key and one expiry, as different builds do during a deploy.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Scope(u64);
 
@@ -90,12 +92,13 @@ impl Scope {
 
     /// Set in every scope but [`NONE`](Self::NONE).
     const SCOPED: u64 = 2;
-    /// The bit of a scope that also accepts values with no scope, which is all that the first release stores.
+    /// Set in the scope of an *ordinary* session: one in UTC that has not changed its role. Such a scope also accepts
+    /// values with no scope, which are all that the first release stores.
     const ORDINARY: u64 = 1;
-    /// The bit of a scope that accepts the values of an ordinary session that has other schemas.
+    /// Set in a replica's scope, which also accepts the values of ordinary sessions that use other database schemas.
     const ANY_SCHEMAS: u64 = 4;
     const FLAGS: u64 = 7;
-    /// The bits in which ordinary scopes differ by their schemas.
+    /// The bits of an ordinary scope that hold the hash of the session's database schemas.
     const SCHEMAS: u64 = !0 << 40;
 
     /// The scope of sessions that agree on all of `settings`.
@@ -112,7 +115,8 @@ impl Scope {
         Self(Self::of(&[schemas]).0 & Self::SCHEMAS | Self::of(&[formats]).0 & !Self::SCHEMAS | Self::ORDINARY)
     }
 
-    /// This scope, for as long as the rights that hash to `grants` stand.
+    /// This scope, combined with `grants`, a hash of the role's privileges. Values that were read under other
+    /// privileges then no longer match.
     pub(crate) fn under_grants(self, grants: u64) -> Self {
         Self(self.0 ^ (grants & !Self::FLAGS))
     }
@@ -135,7 +139,7 @@ impl Scope {
         keyspace.schema_hash ^ (self.0 & !Self::ANY_SCHEMAS)
     }
 
-    /// What the values of `keyspace` are kept under in this process.
+    /// The id under which the values of `keyspace` in this scope are kept inside this process.
     #[inline]
     pub(crate) fn local_id(self, keyspace: &Keyspace) -> u64 {
         keyspace.id ^ (self.0 & !Self::ANY_SCHEMAS)
@@ -155,9 +159,10 @@ pub struct Lookup {
     pub(crate) key: Key,
     /// Tells apart the lookups that fold to one key.
     pub(crate) spelling: Spelling,
-    /// Keys, besides its generations, whose deletion ends the entry.
+    /// Further generations, besides those of its namespace and keyspace, whose deletion invalidates the entry: its
+    /// marks, for example.
     pub(crate) generations: Box<[Key]>,
-    /// The start of the digest of its generations. An entry that was loaded under another seed has ended too.
+    /// The initial value of the digest of its generations. An entry that was loaded under another seed is invalid.
     pub(crate) seed: u64,
     pub(crate) scope: Scope,
 }
@@ -196,7 +201,7 @@ impl Entries {
         Locator { router, store: router.store_of(table), names: self.namespace.names(stem) }
     }
 
-    /// Adds to `generations` a mark, and the generations that can end it.
+    /// Adds to `generations` the key of a mark, and the namespace and keyspace generations that govern the mark.
     pub(crate) fn add_mark(&self, marks: &Keyspace, values: &[Value], generations: &mut Vec<Key>) {
         let mark = self.locator(marks).key(values);
         for generation in self.generations(marks, &mark) {

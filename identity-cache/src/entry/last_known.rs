@@ -12,7 +12,7 @@ use crate::store::{Command, Response, When};
 const PURPOSE: &str = ".l";
 
 impl Entries {
-    /// Values that would have to be split get no copy.
+    /// Stores the last known copy of each of `values`. A value so large that it would have to be split gets no copy.
     pub(crate) async fn keep_last(
         &self,
         io_mode: IoMode,
@@ -36,7 +36,7 @@ impl Entries {
         self.shared.router.exchange(io_mode, &commands).await;
     }
 
-    /// The payload of each read, with its age.
+    /// The last known copy for each of `reads`, if there is one: its payload and its age.
     pub(crate) async fn last_known(
         &self,
         io_mode: IoMode,

@@ -29,7 +29,8 @@ impl Entries {
                 let main = text.split('#').next().unwrap_or_default();
                 Command::get(router.locate(store, main).beside(text.as_str().into()))
             };
-            // Anyone can put a key into a shared server, and it must not become a command.
+            // Anyone can put a key into a shared server. Skip malformed keys, which could inject a command into the
+            // protocol.
             let commands: Vec<_> = texts.iter().filter(|text| is_sound(text)).map(get).collect();
             for response in router.exchange(io_mode, &commands).await {
                 if let Response::Found(item) = response

@@ -44,7 +44,7 @@ use crate::key::{KeyspaceName, Namespace, TableName};
 use crate::stats::Meter;
 use crate::store::{Key, StoreRouter};
 
-/// Entries stay under memcached's limit, past which it reads a TTL as a date.
+/// The longest TTL of an entry. memcached takes anything above 30 days for a Unix timestamp.
 pub(crate) const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// Up to this share is taken off each entry's TTL, so that entries which were filled together do not end together.
@@ -91,7 +91,7 @@ pub(crate) enum Invalidation {
     Lookups(KeyspaceName, Vec<crate::key::Values>),
     Keyspace(KeyspaceName),
     Namespace,
-    /// Whatever this process keeps in front of the stores.
+    /// Every value in this process's local tiers. Nothing is deleted from the stores.
     Kept,
 }
 
@@ -169,9 +169,11 @@ impl Entries {
         let (keys, models): (Vec<_>, Vec<_>) =
             keys.into_iter().zip(models).filter(|(key, _)| seen.insert(key.clone())).unzip();
         let confirmed = self.shared.router.expire(io_mode, &keys, &models, &self.namespace).await;
-        // After the store: a reader that missed this signal cannot have read the old entry later.
+        // Signal the local tiers only after the store's delete. In the other order, a reader could take its ticket
+        // after the signal, still read the old entry, and keep it.
         if let Some(announcement) = self.shared.watch.expired(&keys) {
-            // A short job may exit as soon as its write returns.
+            // Wait until the other processes have been told, since a short-lived program may exit as soon as its write
+            // returns.
             io_mode.wait(announcement.attempted, announcement.timeout).await;
         }
         tracing::debug!(keys = keys.len(), confirmed, "expired");

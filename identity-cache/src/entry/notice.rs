@@ -1,4 +1,4 @@
-//! Small values that processes leave in the store for each other. Losing one costs only speed.
+//! Notices: small values that processes leave in the store for each other. Losing one costs only speed.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ impl Posted {
 }
 
 impl Entries {
-    /// No table's keys start with `~`, which is escaped in names.
+    /// This cannot collide with a table's keys, because `~` is escaped in table names.
     fn notice_key(&self, name: &str) -> Key {
         self.shared.router.locate(StoreId::DEFAULT, &self.namespace.prefix(&format!("~{name}")))
     }
@@ -57,7 +57,8 @@ impl Entries {
         self.shared.router.send_aside(io_mode, Command::put(old.key, value, ttl, when)).await;
     }
 
-    /// The copies of a notice that belongs to no namespace. No namespace's name starts with `~`.
+    /// The keys of the copies of a notice that belongs to no namespace. They cannot collide with a namespace's keys,
+    /// because `~` is escaped in namespace names.
     fn shared_notice_keys(&self, name: &str) -> impl Iterator<Item = Key> {
         self.shared.router.on_every_shard(StoreId::DEFAULT, format!("ic:~{name}").as_str().into()).take(SHARED_COPIES)
     }

@@ -13,13 +13,13 @@ use super::Settings;
 use super::envelope::{Content, Envelope, LONGEST_SPELLING, take};
 use crate::store::{Key, Response};
 
-/// What an item holds besides its body.
+/// The bytes of a store item that are set aside for everything but its body.
 const RESERVED: usize = LONGEST_SPELLING + 1024;
-/// A smaller value is read whole as quickly as its head would be.
+/// Only a value of more bytes than this gets a head. A smaller one is read whole as quickly as its head would be.
 pub(super) const HEAD_ABOVE: usize = 8 << 10;
-/// The count and the checksum of a split value's chunks, which its head follows.
+/// The body of a split value starts with this many bytes: the count and the checksum of its chunks. Its head follows.
 const CHUNK_LIST_BYTES: usize = 10;
-/// LZ4 cannot do better.
+/// An upper bound on LZ4's compression ratio. A stored length that implies a higher ratio is corrupt.
 const BEST_RATIO: usize = 256;
 
 /// A value in the form that the store takes: the body of its envelope, and its chunks if it is split.
@@ -39,7 +39,8 @@ impl Settings {
         self.item_limit - RESERVED
     }
 
-    /// `head` is empty if the value has none. If `payload` is, the head is all there is.
+    /// Compresses and splits `payload` as its size requires. `head` is empty if the value has no head. An empty
+    /// `payload` means that the head is stored alone.
     pub(super) fn pack<'a>(&self, payload: &'a [u8], head: &[u8], absent: bool) -> Packed<'a> {
         let head = if head.len() + CHUNK_LIST_BYTES <= self.chunk_bytes() { head } else { &[] };
         if payload.len() > self.value_limit || (payload.is_empty() && head.is_empty()) {
@@ -58,7 +59,8 @@ impl Settings {
         let chunks: Vec<_> = body.chunks(self.chunk_bytes()).map(Bytes::copy_from_slice).collect();
         let mut list = Vec::new();
         list.put_u16_le(u16::try_from(chunks.len()).unwrap_or(u16::MAX));
-        // With no chunks, this checksum makes the first release take the entry for damaged, and replace it.
+        // With no chunks, the checksum is wrong on purpose. The first release, which knows no heads, then takes the
+        // entry for damaged and replaces it.
         list.put_u64_le(if chunks.is_empty() { 0 } else { xxh3_64(&body) });
         list.put_slice(head);
         Packed { content, body: list.into(), chunks }
@@ -73,11 +75,11 @@ impl Settings {
     }
 }
 
-/// The start of the lists that a value holds.
+/// A value's head as it is stored: the length and the first ids of each list that the value holds.
 #[derive(Clone, Copy)]
 pub(crate) struct StoredHead<'a> {
     pub(crate) bytes: &'a [u8],
-    /// The entry does not hold the rest.
+    /// Only the head is stored: there are no chunks with the whole value.
     pub(crate) is_alone: bool,
 }
 

@@ -1,8 +1,8 @@
 //! Lets values that are kept in the process notice that their entries were expired.
 //!
-//! Each key falls on a counter, which expiring the key raises. A reader notes the counters of its
-//! keys before it reads, and its value is good while they stand still. A fill that races with a
-//! write is therefore dead on arrival, and nothing has to be found and removed.
+//! Each key hashes to a counter, and expiring the key increments that counter. A reader notes the counters of its keys
+//! before it reads, and its value is valid while they are unchanged. So a value whose load races with a write is
+//! already invalid when it is kept, and an expiry never has to find and remove values.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -15,13 +15,15 @@ use super::journal::{Expired, Journals};
 use super::{Entries, Keyspace, Lookup};
 use crate::store::Key;
 
-/// How many counters the processes on a channel have. They tell each other the numbers of those.
+/// The number of counters in a process that uses a channel. It is the same in all of them, because they announce
+/// expiries to each other by counter index.
 const CHANNEL_COUNTERS: u32 = 1 << 18;
 
 /// How many counters the generations have, where they do not share the entries'.
 const GENERATION_COUNTERS: u32 = 1 << 12;
 
-/// A large tier has a counter for this many of its bytes, which is several for each entry.
+/// A local tier that is bounded in bytes gets about one counter for this many bytes, which makes several for each
+/// entry.
 const BYTES_PER_COUNTER: usize = 128;
 
 /// What decides a key's counter: 31 bits of its hash, and above them whether it is a generation.
@@ -37,7 +39,8 @@ impl KeyHash {
     }
 }
 
-/// Tells other processes which counters this one has raised. Gives `None` if that is not worth waiting for.
+/// Tells other processes which counters this one has incremented. Returns `None` if the caller need not wait for the
+/// message to be sent.
 pub(crate) type Listener = Box<dyn Fn(&[u32]) -> Option<Announcement> + Send + Sync>;
 
 /// A message to other processes that is on its way.
@@ -51,18 +54,18 @@ pub(crate) struct Announcement {
 pub(crate) struct Watch {
     /// A power of two.
     entry_counters: u32,
-    /// A power of two, or zero if generations share the entries' counters. An expiry whose key then falls on a
-    /// generation's counter ends a whole keyspace.
+    /// A power of two, or zero if generations share the entries' counters. When they share, expiring an entry whose key
+    /// collides with a generation's invalidates a whole keyspace in this process.
     generation_counters: u32,
     /// Made when the first value is kept.
     counters: OnceLock<Box<[AtomicU32]>>,
-    /// Raised to end every kept value at once.
+    /// Incremented to invalidate every value that is kept in the process.
     epoch: AtomicU64,
     pub(crate) listener: OnceLock<Listener>,
     pub(crate) journals: Journals,
 }
 
-/// What the counters of an entry stood at before it was read. Its value is good while they stand there still.
+/// The values that an entry's counters had before the entry was read. What was read is valid while they are unchanged.
 #[derive(Debug, Clone)]
 pub(crate) struct Ticket {
     epoch: u64,
@@ -92,7 +95,7 @@ impl Ticket {
     }
 }
 
-/// One counter, and what it stood at.
+/// A counter's index, and the value that the counter had.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(align(8))]
 struct Reading {
@@ -118,7 +121,7 @@ impl Watch {
         }
     }
 
-    /// For a tier of `bytes` that has no channel.
+    /// Sizes the counters for a local tier of `bytes`, in a cache that has no channel to other processes.
     pub(crate) fn for_tier(bytes: usize) -> Self {
         Self::with_counters(1 << (bytes / BYTES_PER_COUNTER).clamp(1, 1 << 26).ilog2(), GENERATION_COUNTERS)
     }
@@ -151,13 +154,14 @@ impl Watch {
         }
     }
 
-    /// For changes that another process has expired, and that this one has passed over.
+    /// Invalidates every kept value, and says so in the journals. It is for when this process has skipped changes that
+    /// another has expired in the stores, and so does not know their keys.
     pub(super) fn skipped(&self) {
         self.journals.record(None::<std::iter::Empty<KeyHash>>);
         self.forget_all();
     }
 
-    /// Takes in what another process has expired in the stores.
+    /// Invalidates the kept values of the keys that another process has expired in the stores.
     pub(crate) fn hear(&self, expired: &Expired) {
         match expired {
             Expired::Keys(keys) => self.raise(&Vec::from_iter(keys.iter().map(|key| self.counter_of(*key)))),
@@ -181,7 +185,7 @@ impl Watch {
 }
 
 impl Entries {
-    /// To be taken before the entry is read.
+    /// Reads the counters of an entry. Call this before reading the entry itself.
     pub(crate) fn ticket(&self, keyspace: &Keyspace, lookup: &Lookup) -> Ticket {
         let watch = &self.shared.watch;
         let all = watch

@@ -7,7 +7,8 @@ use crate::entry::entry_read::ValueLoader;
 use crate::entry::envelope::{Envelope, Opened};
 use crate::store::{Command, Response};
 
-/// One timeout covers an exchange, so no further value joins one that asks for this many chunks.
+/// One timeout covers a whole exchange. So once an exchange asks for this many chunks, further values wait for the
+/// next.
 const ENOUGH_CHUNKS: usize = 8;
 
 impl ReadMachine<'_> {

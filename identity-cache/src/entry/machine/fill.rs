@@ -33,7 +33,8 @@ pub(super) struct SentFill<'a> {
     /// The position of the fill among the commands.
     command: usize,
     ttl: Duration,
-    /// If the value is split, the command before the fill reads the note of the earlier value's chunks.
+    /// The value's chunks, if it is split. The command just before the fill then reads the note that lists the previous
+    /// value's chunks.
     chunks: Option<ChunkList>,
 }
 
@@ -127,7 +128,7 @@ fn pack<'p>(
         Encoded::Present | Encoded::Absent => settings.pack(payload, &[], encoded == Encoded::Absent),
     };
     if packed.content == Content::Unstorable {
-        // A query gives its own reason.
+        // For a query, `query/plan.rs` logs a warning with a more exact reason.
         if read.keyspace.name.kind != Kind::Query {
             tracing::warn!(model, bytes, "a value is too large or unfit to store, and is not cached");
         }

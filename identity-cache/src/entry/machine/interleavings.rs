@@ -44,7 +44,7 @@ enum Actor {
 /// that was there at the start.
 type Origin = Option<(usize, usize)>;
 
-/// What a reader learned from one step. Its state follows from the list of these.
+/// What a reader learned from one step. The sequence of its events determines the reader's state.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Event {
     Found(Origin),
@@ -52,7 +52,7 @@ enum Event {
     Written(bool),
     Loaded(u8),
     Slept,
-    /// The time by which an exchange was judged.
+    /// The clock's reading after a step, which the machine compares with the age of a lease or value.
     Time(u64),
 }
 
@@ -65,7 +65,7 @@ struct SlowReader<'a> {
     is_done: bool,
 }
 
-/// All that the future of a run depends on.
+/// The state of a run. Two runs in equal situations behave alike from then on.
 #[derive(PartialEq, Eq, Hash)]
 struct Situation {
     readers: Vec<(Vec<Event>, bool, bool)>,
@@ -186,7 +186,7 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Returns how many different ends were reached.
+/// Explores every order of `scenario`, and returns how many distinct final situations it reached.
 fn walk(scenario: Scenario) -> usize {
     let lease = Lease::new().time(if scenario.has_slow_fills { SECOND } else { 60 * SECOND }).wait(SECOND);
     let mut seen = HashSet::new();

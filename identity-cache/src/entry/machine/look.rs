@@ -22,7 +22,8 @@ use crate::entry::envelope::{Content, Envelope};
 use crate::entry::generation::{GenerationDigest, Generations};
 use crate::store::{Command, Response, When};
 
-/// A lease stays in the store for this long after its time, so that a slow reader with no rival still fills.
+/// A lease stays in the store for at least this long after it has run out, so that a slow reader can still fill it if
+/// nobody has taken it over.
 const LEASE_GRACE: Duration = Duration::from_secs(60);
 
 impl ReadMachine<'_> {
@@ -34,8 +35,8 @@ impl ReadMachine<'_> {
         for entry in &mut self.tracked {
             match &entry.state {
                 State::Lease(when, time) => {
-                    // A version is never used twice: one that came back after an expiry would revive the side
-                    // entries that were tied to it.
+                    // Each lease gets a new version. If a version came back after an expiry, the side entries that were
+                    // tied to it would become valid again.
                     let version = Uuid::new_v4();
                     commands.push(put_lease(self.entries, &self.generations, entry, version, when.clone(), *time));
                     self.open_leases.add(entry.key().clone(), version);

@@ -147,7 +147,7 @@ impl<'a> ReadMachine<'a> {
         self.tracked.iter().any(|entry| test(&entry.state))
     }
 
-    /// The next step once the store has said all that it can.
+    /// The next step when there is nothing more to ask the store: load the misses, sleep, or finish.
     fn step_without_store(&mut self) -> Result<Step<'_, 'a>> {
         loop {
             // Our own leases are filled before we wait for others', so two batches cannot deadlock.
@@ -180,8 +180,9 @@ impl<'a> ReadMachine<'a> {
         misses
     }
 
-    /// Has each entry that another reader is loading looked at again after the pause that this returns, or, if
-    /// the wait for it has run out, loaded by this reader too. `None` if no entry is left to wait for.
+    /// Decides what to do with each entry that another reader is loading. While the wait has time left, the entry is
+    /// looked at again after the pause that this returns. Otherwise this reader loads it too, without storing it.
+    /// Returns `None` if no entry is left to wait for.
     fn wait_or_give_up(&mut self) -> Result<Option<Duration>> {
         let lease = self.entries.lease;
         let now = self.entries.shared.clock.steady();
@@ -201,7 +202,7 @@ impl<'a> ReadMachine<'a> {
     }
 }
 
-/// Counts something that happened to an entry. An audit's reads are not counted.
+/// Counts an event in the metrics, unless the read's mode is `Inspect`.
 fn count(entries: &Entries, what: Count, read: &EntryRead<'_>) {
     entries.shared.meter.count(what, read.keyspace.model, (read.mode != Mode::Inspect).into());
 }

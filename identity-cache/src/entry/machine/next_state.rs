@@ -1,4 +1,4 @@
-//! What to do about the thing that the store holds under an entry's key.
+//! Deciding an entry's next state from what the store holds under its key.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -31,7 +31,8 @@ pub(super) struct Interpreter<'i, 'a> {
     entries: &'i Entries,
     generations: &'i Generations<'a>,
     loader: &'i mut dyn ValueLoader,
-    /// A run of hits of one model is counted at once, since counting is slow beside a batch's hit.
+    /// Consecutive hits of one model are added to the metrics together, since updating a metric is slow compared with
+    /// one hit in a batch.
     uncounted_hits: usize,
     model_of_hits: &'static str,
 }
@@ -45,7 +46,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         let state = match (self.state_for_stored(entry, seen), seen.put) {
             (State::Done, _) => return State::Done,
             (State::Lease(..), Some(Response::Failed(_))) => State::LoadOnly,
-            // The key is neither readable nor absent. It holds a Redis list or hash, or was expired just now.
+            // The get found nothing, yet the put-if-absent was refused. Either the key holds a Redis list or hash, or
+            // it was expired between the two commands.
             (State::Lease(When::Absent, time), Some(Response::Refused)) => State::Lease(When::Always, time),
             (state, _) => state,
         };
@@ -55,7 +57,7 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         state.within(entry.read.mode)
     }
 
-    /// The state that the entry's own key calls for, whatever the read's mode allows.
+    /// The next state according to what the store holds for the entry, before the read's mode restricts it.
     fn state_for_stored(&mut self, entry: &mut TrackedEntry<'_>, seen: Seen<'_>) -> State {
         let read = entry.read;
         let digest = self.generations.digest(entry.group, entry.main_version());
@@ -89,7 +91,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         }
         let shared = &self.entries.shared;
         let is_older_than = |age| shared.clock.wall().saturating_sub(envelope.written) >= millis(age);
-        // A side entry that has lasted this long means that a deploy is over. Its reader takes the main key.
+        // A side entry that is older than `take_over` means that the deploy is over and the other build is gone. So
+        // this reader takes over the main key.
         if read.mode.fills()
             && let Some(side) = entry.side.take_if(|_| is_older_than(shared.settings.take_over))
         {
@@ -155,7 +158,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
             let GenerationDigest::Known(digest) = digest else { return self.replace(item) };
             return load_and_fill(entry, item, lease.version, digest);
         }
-        // A value that is loaded under generations which have ended is not worth waiting for.
+        // The lease was taken under generations that have since changed, so its value will be invalid. Do not wait for
+        // it.
         if lease.digest != 0 && digest != GenerationDigest::Known(lease.digest) {
             return self.replace(item);
         }
@@ -164,8 +168,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
             let longer = Duration::from_millis(time.saturating_mul(2)).clamp(self.entries.lease.time, LONGEST_LEASE);
             return State::Lease(When::unchanged(item), longer);
         }
-        // The lease was there after this call began, so its load has missed no write that we must
-        // see. That holds for its value even if an expiry comes between it and its fill.
+        // The lease was still in the store after this read began, so no write that this read must see has expired it.
+        // Its value is therefore fresh enough for this read, even if a later expiry makes the store refuse its fill.
         if !entry.awaited.iter().any(|awaited| awaited.version == lease.version) {
             entry.awaited.push(AwaitedLease { version: lease.version, main_version: entry.main_version() });
             if entry.awaited.len() == 1 && entry.read.mode == Mode::Fill {
@@ -175,7 +179,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
         State::Wait
     }
 
-    /// Hands the caller a value that a reader whom it waited on left for it, and returns whether there was one.
+    /// Looks for a hand-off, the value left by the holder of a lease that this read waited on, and gives it to the
+    /// caller. Returns whether there was one.
     fn accept_handoff(&mut self, entry: &TrackedEntry<'_>, handoffs: &[Response]) -> bool {
         entry.awaited.iter().zip(handoffs).any(|(lease, response)| {
             let Response::Found(item) = response else { return false };
@@ -212,7 +217,8 @@ impl<'i, 'a> Interpreter<'i, 'a> {
             count(self.entries, Count::Absence, read);
             self.loader.note_absence(read.destination);
         }
-        // Every hit comes by here, and a write to a shared cache line is far slower than a read.
+        // Check before storing: every hit runs this, and writing to a shared CPU cache line is far slower than reading
+        // it.
         if keyspace.cold.load(Ordering::Relaxed) {
             keyspace.cold.store(false, Ordering::Relaxed);
         }

@@ -1,4 +1,4 @@
-//! A stage for testing the machine: one entry, a memory store, a test clock and readers that move a step at a time.
+//! A test fixture for the machine: one entry, a memory store, a test clock and readers that move a step at a time.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::io_mode::{BoxFuture, IoMode, block_on};
 use crate::key::{KeyspaceName, Kind, TableName, Value};
 use crate::store::{Command, Location, Response, RouterOptions, StoreOptions, StoreRouter};
 
-/// The world around some readers of one entry.
+/// The store, the clock and the mock database that the readers of one entry share.
 pub(super) struct Stage {
     pub(super) entries: Entries,
     pub(super) clock: TestClock,

@@ -40,9 +40,9 @@ pub(super) struct SplitValue {
 impl State {
     /// The state that `read` starts in. `is_alone` says that the caller reads no other entry with it.
     pub(super) fn first(read: &EntryRead<'_>, is_alone: bool, lease_time: Duration) -> Self {
-        // After a miss the next read of the keyspace is likely to miss too. Asking for its lease in the first
-        // exchange saves a round trip then, and is refused harmlessly if the entry is there. Only one reader takes
-        // up the guess, since such an exchange cannot be merged with those of other tasks.
+        // After a miss, the next read of the keyspace is likely to miss too. Asking for the lease in the first exchange
+        // then saves a round trip, and the put is harmlessly refused if the entry exists. Only one reader acts on the
+        // `cold` flag, since an exchange with a put cannot be merged with those of other tasks.
         let expects_miss = is_alone
             && matches!(read.mode, Mode::Fill | Mode::FillOrSkip)
             && read.keyspace.cold.load(Ordering::Relaxed)
