@@ -18,7 +18,7 @@ use crate::tally::Answered;
 const QUOTED_IN_WARNINGS: usize = 160;
 const QUOTED_IN_STATS: usize = 4000;
 
-/// A statement that may.
+/// A statement that may use the cache.
 pub(super) struct Admitted {
     pub(super) shape: Arc<Shape>,
     pub(super) bound: Bound,
@@ -51,7 +51,8 @@ pub(super) fn tier_of<'c>(shape: &Shape, cache: &'c Cache) -> Option<&'c Tier> {
     cache.tiers().of_query(shape.tables.iter().map(|table| &table.name))
 }
 
-/// Counts a read of `statement` from the database, and warns of the first.
+/// Counts a statement that went to the database because of `refusal`, and logs a warning once if the refusal calls for
+/// one.
 pub(super) fn report<DB: Backend>(refusal: &Refusal, statement: &Statement<DB>, cache: &Cache) {
     let kind = refusal.kind();
     Meter::count_refusal(kind.label());

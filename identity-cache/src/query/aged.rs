@@ -1,7 +1,7 @@
-//! Queries whose answers may be of some age.
+//! Queries whose cached answers are served only up to a maximum age.
 //!
-//! The age is a comment at the start of the SQL. So it is part of the entry's key, and every call that takes a query
-//! takes one with an age too.
+//! The maximum age is written as a comment at the start of the SQL. That makes it part of the entry's key, and lets
+//! every function that takes a query take one with a maximum age too.
 
 use std::time::Duration;
 
@@ -15,7 +15,8 @@ use crate::clock::millis;
 const BEFORE_AGE: &str = "/* cache_for ";
 const AFTER_AGE: &str = " ms */ ";
 
-/// Lets a query be cached that reads the clock or a materialized view. It is in the prelude, and is sealed.
+/// Lets a query be cached even though it reads the clock or a materialized view. This trait is in the prelude, and is
+/// sealed.
 pub trait CacheFor: AsQuery + Sized + sealed::Sealed {
     /// Says that an answer may be up to `max_age` old. Writes to its tables still expire it at once.
     ///
@@ -61,7 +62,8 @@ impl<Q> QueryId for AgedQuery<Q> {
 
 impl<DB: Backend, Q: QueryFragment<DB>> QueryFragment<DB> for AgedQuery<Q> {
     fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        // An age may be computed, and each would be kept as a prepared statement of its own.
+        // The age may be computed at run time, and each distinct age would otherwise be cached as another prepared
+        // statement.
         pass.unsafe_to_cache_prepared();
         pass.push_sql(BEFORE_AGE);
         pass.push_sql(itoa::Buffer::new().format(millis(self.max_age)));
@@ -70,7 +72,7 @@ impl<DB: Backend, Q: QueryFragment<DB>> QueryFragment<DB> for AgedQuery<Q> {
     }
 }
 
-/// The age that `sql` starts with.
+/// The maximum age in the comment at the start of `sql`, if there is one.
 pub(super) fn max_age_in(sql: &str) -> Option<Duration> {
     let (digits, _) = sql.strip_prefix(BEFORE_AGE)?.split_once(AFTER_AGE)?;
     digits.parse().ok().map(Duration::from_millis)

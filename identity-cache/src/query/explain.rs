@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::key::Readable;
 use crate::loader::DynSource;
 
-/// The sentence names this many values of one key, and counts the rest.
+/// A printed explanation lists up to this many values of one key, and gives only the number of the rest.
 const MOST_SHOWN: usize = 3;
 
 /// What [`explain_cached`](crate::FetchQuery::explain_cached) found. It prints as one sentence.
@@ -49,7 +49,7 @@ impl QueryExplanation {
         self.refusal.as_ref().map(|(kind, _)| *kind)
     }
 
-    /// The same in words, with the table or the function that is at fault.
+    /// Why the query is not cached, in words that name the table or the function at fault.
     #[must_use]
     pub fn reason(&self) -> Option<&str> {
         self.refusal.as_ref().map(|(_, words)| words.as_str())

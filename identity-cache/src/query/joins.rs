@@ -1,9 +1,12 @@
 //! Following a statement's joins to the rows that it depends on. No I/O happens here.
 //!
-//! An entry's marks must be read before its data is. So the values that a join leads to are found first, by probes: small
-//! cached queries, each under the marks of the rows that it reads. The statement's entry is then valid under all their
-//! marks, and beside the very versions of the probes that it was loaded after. If a write moves a join between a probe and
-//! the load, the entry is stored under the wrong marks; but that write has expired the probe, so the entry is never served.
+//! An entry's marks must be read before its data is. So the key values that a join leads to are found first, by
+//! *probes*: small cached queries, each valid under the marks of the rows that it reads. The statement's entry depends
+//! on the marks of all its probes, and on the random version of each probe's result.
+//!
+//! Suppose that a write changes what a join leads to, after the probe has run and before the statement is loaded. The
+//! entry is then stored under the wrong marks. But that write has also expired the probe, whose next result has a new
+//! version, so the entry is never served.
 
 use std::collections::BTreeSet;
 
@@ -18,13 +21,14 @@ use crate::key::{Value, Values, spell};
 /// How far one probe has got.
 #[derive(Clone)]
 enum State {
-    /// `guess` is for a probe that is its own source: the row that it is thought to find. It `has_guessed` once it has
-    /// taken that from a read of its own, which it does only once.
+    /// The probe has not been read yet. The fields matter only if it is pinned by its own result (see
+    /// `is_pinned_by_own_result`). `guess` is the row that it is expected to find. `has_guessed` is set once the guess
+    /// has been taken from a read in this fetch, which happens at most once.
     Waiting {
         guess: Option<Values>,
         has_guessed: bool,
     },
-    /// Its rows are not pinned, and so neither are those that they lead to.
+    /// The probe's rows cannot be narrowed to key values, so neither can the rows that they join to.
     Unpinned,
     Settled {
         found: Found,
@@ -49,7 +53,7 @@ pub(super) struct Joins {
 }
 
 impl Joins {
-    /// `last` is what each probe found the last time, if that is known.
+    /// `last` is what each probe found in the last fetch of this statement, where that is known.
     pub(super) fn new(shape: &Shape, typed_values: Vec<Value>, last: &[Option<Found>]) -> Self {
         let waiting = |place: usize| {
             let rows = last.get(place).and_then(|found| found.as_ref()?.rows.as_deref());
@@ -69,7 +73,7 @@ impl Joins {
         self.found(place)?.rows.as_deref()
     }
 
-    /// The probes that can be read now. If there is none, all are done.
+    /// The reads of the waiting probes that depend on no other waiting probe. Empty when all probes are done.
     pub(super) fn next_reads(&mut self, bound: &Bound, locator: Locator<'_>) -> Vec<ProbeRead> {
         let mut reads = Vec::new();
         for (place, probe) in locator.shape.probes.iter().enumerate() {
@@ -107,13 +111,16 @@ impl Joins {
         Some(ProbeRead { place, lookups: [(0, lookup)], buffer, marks })
     }
 
-    /// Takes in what a probe has found. Returns whether that stands, and the fetch now depends on this read.
+    /// Records what a probe has found. Returns true if that settles the probe, so that the fetch now depends on this
+    /// read, and false if the probe must be read again under another mark.
     pub(super) fn take(&mut self, shape: &Shape, read: &ProbeRead, found: Found) -> bool {
         let ProbeRead { place, marks, .. } = read;
         if let State::Waiting { guess, has_guessed } = &mut self.states[*place]
             && is_pinned_by_own_result(shape, *place)
         {
-            // Read under its table's mark, any result stands. Under a guessed row's mark, it stands only if it is that row.
+            // A result that was read under the whole table's mark is always valid, but a single row is first tried
+            // again under its own, narrower mark. A result that was read under a guessed row's mark is valid only if it
+            // is that row.
             let only = only_row(found.rows.as_deref());
             let is_for_table = marks.iter().any(|mark| mark.keyspace.name.columns.is_empty());
             if is_for_table && only.is_some() && !*has_guessed {
@@ -130,7 +137,8 @@ impl Joins {
         true
     }
 
-    /// Adds the marks of the probes at `places` to `marks`, and returns a hash of their versions. That is zero for none.
+    /// Adds the marks of the probes at `places` to `marks`. Returns a hash of those probes' versions, or zero if there
+    /// are none.
     fn add_dependencies(&self, places: impl IntoIterator<Item = usize>, marks: &mut Vec<Mark>) -> u64 {
         let mut seed = 0;
         for place in places {
@@ -142,15 +150,16 @@ impl Joins {
         seed
     }
 
-    /// The marks of the statement's entry, and its seed. A probe that has not been settled pins nothing.
+    /// The marks of the statement's entry, and the seed of its digest. A table whose pin needs an unsettled probe gets
+    /// the whole table's mark.
     pub(super) fn dependencies(&self, bound: &Bound, shape: &Shape) -> (Vec<Mark>, u64) {
         let mut marks = bound.marks(shape, &|place| self.rows(place));
         let seed = self.add_dependencies(0..self.states.len(), &mut marks);
         (marks, seed)
     }
 
-    /// Settles each probe as `last` says that it was, and returns the reads that would confirm that. `None` if `last`
-    /// does not say enough.
+    /// Settles each probe with its result in `last`, without reading it, and returns the reads that would confirm those
+    /// results. `None` if `last` lacks a result that is needed.
     pub(super) fn assume(
         &mut self,
         last: &[Option<Found>],
@@ -175,7 +184,7 @@ impl Joins {
         read.buffer.found.as_ref() == self.found(read.place)
     }
 
-    /// What the probes have found, for [`read_hint`].
+    /// Serializes what the probes have found, as a hint for the next fetch. [`read_hint`] parses it.
     pub(super) fn hint(&self) -> Vec<u8> {
         let mut hint = Vec::new();
         for place in 0..self.states.len() {
@@ -196,8 +205,9 @@ pub(super) fn read_hint(mut hint: &[u8]) -> Vec<Option<Found>> {
     .collect()
 }
 
-/// Whether the probe finds its row through a unique index on a function, which has no marks. It is then read under the mark
-/// of the row that it is thought to find, or else of the whole table.
+/// Whether the probe finds its row through a unique index on a function, such as `lower(email)`. Such an index has no
+/// marks. So the probe is read under the mark of the row that it is expected to find, or else under that of the whole
+/// table.
 fn is_pinned_by_own_result(shape: &Shape, place: usize) -> bool {
     shape.probes[place].pin.probes().any(|source| source == place)
 }

@@ -1,5 +1,5 @@
-//! From a statement's shape, its bound values and what its probes have found to its entry, and the marks that the entry
-//! is valid under.
+//! Computes a statement's entry, and the marks that the entry is valid under, from the statement's shape, its bound
+//! values and what its probes have found.
 
 use std::time::Duration;
 
@@ -15,16 +15,18 @@ use crate::entry::{Entries, Keyspace, LONGEST_SPELLING, Lookup, Scope};
 use crate::io_mode::IoMode;
 use crate::key::{Spelling, Value, Values};
 
-/// A query depends on at most this many of its own values in one table. Past that, it depends on the whole table.
+/// A query depends on at most this many marks in one table, where their values come from the statement itself. Past
+/// that, it depends on the whole table.
 const MOST_MARKS: usize = 100;
 
-/// The same for the values that a join leads to.
+/// The limit on marks in one table where values come from a probe. It also limits the rows of a probe.
 pub(super) const MOST_FOLLOWED: usize = 200;
 
-/// What a spelling has before the SQL: the hash of the columns, and the SQL's length.
+/// The bytes of a query's spelling that come before the SQL: the hash of the columns, and the SQL's length.
 const HEADER_BYTES: usize = 12;
 
-/// A value in the store that writes delete: one of a key's values, or with no values, a whole table's.
+/// Names a mark: a random value in the store that writes delete. It stands for the rows that have `values` in one key,
+/// or for the whole table if `values` is empty.
 #[derive(Clone)]
 pub(super) struct Mark {
     pub(super) keyspace: &'static Keyspace,
@@ -36,7 +38,7 @@ impl Mark {
         Self { keyspace, values: Values::new() }
     }
 
-    /// Adds it to `marks`, unless one of those goes whenever it does.
+    /// Adds this mark to `marks`, unless they already have it or the mark of its whole table.
     pub(super) fn add_to(self, marks: &mut Vec<Self>) {
         let covers = |known: &Self| match known.keyspace.name.columns.is_empty() {
             true => known.keyspace.name.table == self.keyspace.name.table,
@@ -54,11 +56,11 @@ pub(super) struct Bound {
     values: Vec<Value>,
     /// As [`Backend::inexact_binds`].
     inexact: Vec<usize>,
-    /// What tells the statement from any other with the same text.
+    /// The values serialized exactly, which distinguishes the statement from any other with the same text.
     pub(super) spelled: Vec<u8>,
 }
 
-/// The rows that the probe at a place has found. `None` if they are not known, or too many.
+/// Given a probe's index, returns the rows that it has found. `None` if they are not known, or too many.
 pub(super) type ProbedRows<'a> = &'a dyn Fn(usize) -> Option<&'a [Values]>;
 
 impl Bound {
@@ -87,8 +89,9 @@ impl Bound {
         marks
     }
 
-    /// A mark for each combination of the values of each of `pins`, which are one table's. `None` if those are too many, or
-    /// if the database may call one of the values equal to a value with another key.
+    /// The marks for `pins`, which all belong to one table: for each pin, one mark for each combination of its columns'
+    /// values. `None` if that makes too many, or if the database may consider one of the values equal to a value that
+    /// folds to another cache key.
     pub(super) fn marks_of<'p>(
         &self,
         pins: impl Iterator<Item = &'p Pin> + Clone,
@@ -140,7 +143,7 @@ impl Bound {
     }
 }
 
-/// Whether an entry can be stored for this statement and these spelled values.
+/// Whether this SQL and these serialized bound values are short enough for an entry's spelling.
 pub(super) fn fits(sql: &str, spelled_values: &[u8]) -> bool {
     HEADER_BYTES + sql.len() + spelled_values.len() <= LONGEST_SPELLING
 }
@@ -173,15 +176,16 @@ impl Locator<'_> {
     }
 }
 
-/// One of the stretches of time into which `max_age` cuts the clock. An answer is served only in the one in which it was
-/// asked for, and so is never older than that.
+/// The clock is divided into periods of length `max_age`. An answer is served only during the period in which it was
+/// requested, and so is never older than `max_age`.
 pub(super) struct Period {
     pub(super) number: u64,
     pub(super) time_left: Duration,
 }
 
 impl Period {
-    /// `now` is by the wall clock. Each entry's periods begin at other moments, so that they do not all miss together.
+    /// The period that contains the wall-clock time `now`. Each entry's periods are offset by a hash of its key, so
+    /// that entries do not all miss together.
     pub(super) fn at(now: u64, max_age: Duration, lookup: &Lookup) -> Self {
         let length = u128::from(millis(max_age).max(1));
         let time = u128::from(now) + xxh3_128(lookup.key.text.as_bytes()) % length;

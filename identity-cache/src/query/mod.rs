@@ -1,9 +1,9 @@
 //! Caching any Diesel query: its rows are stored under its SQL and its bound values.
 //!
-//! `analysis/` reads a statement once, and finds either a reason not to cache it or the tables that it depends on.
-//! `shape.rs` remembers that. `marks.rs` turns it, with the bound values, into the marks that the entry is valid
-//! under: random values in the store that a write deletes. Where a join leads to further rows, `joins.rs` finds those
-//! first. `plan.rs` then reads the entry as any fetch does.
+//! `analysis/` parses a statement once, and finds either a reason not to cache it or the tables that it depends on.
+//! `shape.rs` remembers that result. `marks.rs` combines it with the bound values to give the marks that the entry is
+//! valid under: random values in the store that a write deletes. Where a join leads to further rows, `joins.rs` finds
+//! those first. `plan.rs` then reads the entry as any fetch does.
 
 mod admission;
 mod aged;

@@ -1,4 +1,4 @@
-//! What a statement depends on whatever its bound values, for tools that have only its text.
+//! What a statement depends on regardless of its bound values, for tools that have only its text.
 
 use super::analysis::{Origin, analyze};
 use super::refusal::{QueryRefusal, Refusal};
@@ -12,7 +12,7 @@ use crate::inspect::QueryCatalog;
 pub struct Outline {
     /// Why it is read from the database, as a kind and in words. `None` if it is cached.
     pub refusal: Option<(QueryRefusal, String)>,
-    /// What expires it. One that only lacks a `cache_for` has these too.
+    /// What expires the statement. This is also filled in for one that is refused only because it lacks a `cache_for`.
     pub dependencies: Vec<Dependency>,
     /// It reads a secret column, and so is cached only inside the process.
     pub reads_secret: bool,

@@ -24,7 +24,7 @@ use crate::tally::Answered;
 /// A tier that counts its entries and not their bytes takes no larger result than this.
 const LARGEST_LOCAL_RESULT: usize = 64 << 10;
 
-/// Hints are counted and not weighed, so a longer one is not kept.
+/// The cache of hints is bounded by their number and not their size, so a hint of more bytes than this is not kept.
 const LONGEST_HINT: usize = 2 << 10;
 
 /// A statement that may use the cache, while it is being fetched.
@@ -37,7 +37,7 @@ struct CachedFetch {
     joins: Joins,
     /// What its probes found the last time in this process.
     last_found: Vec<Option<Found>>,
-    /// Those of the probes that it depends on, each taken before the probe was read.
+    /// The tickets of the probes that the statement depends on, each taken before its probe was read.
     tickets: Vec<Ticket>,
 }
 
@@ -47,7 +47,8 @@ struct PendingRound {
     mode: Option<Mode>,
     fills_tier: bool,
     probes: Vec<(ProbeRead, Option<Ticket>)>,
-    /// The statement's own entry. Together with probes, it is the guess that they will find what they did the last time.
+    /// The statement's own entry. A round that has both this and probes is speculative: it assumes that the probes will
+    /// find what they found the last time.
     own: Option<[(usize, Lookup); 1]>,
     /// Set if the rows are to be kept in the local tier.
     fill_token: Option<FillToken>,
@@ -62,7 +63,7 @@ impl PendingRound {
 /// The plan for fetching one statement's rows.
 pub(super) struct QueryPlan<DB, R> {
     buffer: QueryBuffer<DB, R>,
-    /// The caller runs a statement itself if it cannot use the cache.
+    /// If the statement cannot use the cache, the plan does nothing, and the caller runs the statement itself.
     leaves_uncached: bool,
     fetch: Option<Box<CachedFetch>>,
     pending: Option<Box<PendingRound>>,
@@ -116,7 +117,8 @@ struct Progress<'p, 'c, DB: Backend> {
 }
 
 impl<DB: Backend> Progress<'_, '_, DB> {
-    /// `None` if no round is needed.
+    /// Checks that the statement may be cached, tries the local tier, and returns the first round. `None` if no round
+    /// is needed.
     #[inline(never)]
     fn start(&mut self, leaves_uncached: bool, fetch: &mut Option<Box<CachedFetch>>) -> Option<PendingRound> {
         let Context { source, cache, .. } = *self.context;
@@ -166,7 +168,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             last_found,
             tickets: Vec::new(),
         }));
-        // With a tier, a miss there most often means that the entry has been expired.
+        // After a miss in a local tier, the entry has most likely been expired, so a speculative round would be wasted.
         let is_worth_guessing = uses_store && !has_tier && !fetch.last_found.is_empty() && !cache.has_private_stores();
         is_worth_guessing.then(|| self.guessing_round(fetch)).flatten().or_else(|| Some(self.next_round(fetch)))
     }
@@ -191,7 +193,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         (lookup, period.time_left)
     }
 
-    /// Asks for every probe and the statement at once, as they were the last time. That makes a hit one round trip.
+    /// A speculative round, which reads every probe and the statement's entry at once, assuming that the probes find
+    /// what they found the last time. If they do, a hit takes one round trip.
     fn guessing_round(&self, fetch: &mut CachedFetch) -> Option<PendingRound> {
         let mut assumed = fetch.joins.clone();
         let reads = assumed.assume(&fetch.last_found, &fetch.admitted.bound, self.locator(&fetch.admitted))?;
@@ -209,7 +212,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         let mut round = PendingRound::new(keyspace, fetch.mode, fetch.fills_tier);
         let reads = fetch.joins.next_reads(&fetch.admitted.bound, self.locator(&fetch.admitted));
         if !reads.is_empty() {
-            // A probe that is loaded and not stored leads to no entry.
+            // A probe that is loaded but not stored gets a new version, which no stored entry can match. So a read-only
+            // fetch does not load probes.
             round.mode = fetch.mode.map(|mode| if mode.fills() { mode } else { Mode::Peek });
             for read in reads {
                 let ticket = fetch.fills_tier.then(|| entries.ticket(keyspace, &read.lookups[0].1));
@@ -228,7 +232,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         round
     }
 
-    /// Takes in a round that has run, and returns the next.
+    /// Processes the results of a round that has run, and returns the next round, if one is needed.
     #[inline(never)]
     fn take_round(&mut self, round: PendingRound, fetch: Option<&mut CachedFetch>) -> Result<Option<PendingRound>> {
         let is_guess = round.mode == Some(Mode::Peek) && round.own.is_some();
@@ -288,7 +292,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             let value = Box::new(StoredRows::from(payload));
             tier.put(fill_token, Offer { value, bytes: payload.len() + 32, written: self.outcome.written });
         }
-        // An answer that may age is not meant to equal the database's.
+        // An answer under `cache_for` may legitimately differ from the database's, so it is not audited.
         let is_audited =
             self.outcome.is_loaded && round.mode == Some(Mode::Fill) && self.statement.text.max_age.is_none();
         if let Some([(_, lookup)]) = round.own.filter(|_| is_audited) {
@@ -309,7 +313,8 @@ fn stored_rows(kept: &StoredRows) -> Option<StoredRows> {
     Some(kept.clone())
 }
 
-/// The rows of `statement`, by way of the cache. `None` if the connection has to run it in the ordinary way.
+/// The rows of `statement`, read through the cache. `None` if the connection has to run the statement in the ordinary
+/// way.
 pub(crate) async fn replay<DB: Backend>(
     source: &dyn DynSource<DB>,
     statement: Statement<DB>,

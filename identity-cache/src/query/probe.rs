@@ -9,13 +9,14 @@ use crate::key::{Value, Values, parse, spell};
 use crate::loader::ResultBuffer;
 use crate::model::Schema;
 
-/// Stands in a payload for rows that are too many.
+/// Stored in place of the rows when there are too many to follow.
 const TOO_MANY: &[u8] = b"!";
 
 /// What one run of a probe has found.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Found {
-    /// Random. What is loaded on the strength of these rows is valid only beside this very run's.
+    /// A random id of this run. An entry that was loaded using these rows is valid only while the probe still has this
+    /// version.
     pub(super) version: u64,
     /// `None` if they are too many to follow.
     pub(super) rows: Option<Vec<Values>>,
@@ -41,9 +42,9 @@ impl Found {
     }
 }
 
-/// A probe's query, with a place for its rows. It has one position, which is zero.
+/// A probe's query, and the buffer for its result. It holds a single result, at position zero.
 pub(super) struct ProbeBuffer {
-    /// It has one of `values` for each [`BIND`](crate::dialect::BIND).
+    /// The SQL, in which each [`BIND`](crate::dialect::BIND) stands for the next of `values`.
     pub(super) sql: String,
     pub(super) values: Vec<Value>,
     pub(super) found: Option<Found>,
@@ -56,7 +57,7 @@ impl ProbeBuffer {
 
     pub(super) async fn run<DB: Backend>(&mut self, executor: &mut dyn SqlExecutor<DB>) -> Result<()> {
         let mut sql = Sql::read("");
-        // A list of values has a text for each of its lengths, and Diesel prepares a statement for each text that is kept.
+        // Each length of an `IN` list gives different SQL, and Diesel would cache a prepared statement for each.
         if self.sql.contains(" IN (") {
             sql.one_off();
         }

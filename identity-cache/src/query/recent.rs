@@ -1,6 +1,7 @@
 //! The queries that this process has lately loaded, so that an audit can run them again.
 //!
-//! An entry holds its SQL too, but anyone who can write to the store could put any statement there.
+//! The audit does not take the SQL from the stored entries, because anyone who can write to the store could put any
+//! statement there.
 
 use std::sync::Arc;
 
@@ -46,7 +47,7 @@ pub(crate) async fn audit_recent<DB: Backend>(
             && let Ok(Admitted { shape, bound, permit }) = admit(statement, source)
             && shape.tables.iter().any(|read| read.name == *table)
             && let now = (Locator { shape: &shape, entries, scope: permit.scope }).lookup(&statement.text.sql, &bound.spelled, &[], 0)
-            // Otherwise it was loaded in another namespace, or before a migration.
+            // A different key means that the query was loaded in another namespace, or before a migration.
             && now.key == lookup.key
         {
             chosen.push((shape.keyspace, Lookup { scope: permit.scope, ..lookup.clone() }, statement.clone()));

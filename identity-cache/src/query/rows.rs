@@ -43,7 +43,7 @@ impl<DB: Backend, U: Send> Decoder<DB> for Decoded<DB, U> {
     }
 }
 
-/// Whoever holds a [`Decoder`], or needs none because it takes the rows in their stored form.
+/// The consumer of a query's rows. It has a [`Decoder`], unless it takes the rows in their stored form.
 pub(super) trait Reader<DB: Backend>: Send {
     fn decoder(&mut self) -> Option<&mut dyn Decoder<DB>>;
 }
@@ -67,9 +67,9 @@ pub(super) struct Outcome {
     /// The rows in their stored form. `None` if they have no such form.
     pub(super) payload: Option<Vec<u8>>,
     is_too_long: bool,
-    /// It came from the database.
+    /// The result came from the database, and not from the cache.
     pub(super) is_loaded: bool,
-    /// When the store took it, if it came from there.
+    /// The wall-clock time at which the entry was written, if the result came from the store.
     pub(super) written: Option<u64>,
 }
 
@@ -88,7 +88,8 @@ impl Outcome {
         }
     }
 
-    /// Takes a payload from a tier. It is copied only for a caller that has no decoder.
+    /// Decodes a payload from a local tier, and returns false if that fails. The payload is copied only for a caller
+    /// that has no decoder.
     pub(super) fn accept_kept<DB: Backend>(&mut self, payload: &[u8], decoder: Option<&mut dyn Decoder<DB>>) -> bool {
         let Some((names, rows)) = open(payload) else { return false };
         let payload = decoder.is_none().then(|| payload.into());
@@ -145,7 +146,7 @@ impl Outcome {
 /// A statement, with a place for its rows.
 pub(super) struct QueryBuffer<DB, R> {
     pub(super) statement: Arc<Statement<DB>>,
-    /// The statement is known only to read, and its rows may be kept.
+    /// The statement was admitted to the cache: it is known not to write, and its rows may be stored.
     pub(super) is_cached: bool,
     pub(super) outcome: Outcome,
     pub(super) reader: R,
@@ -157,7 +158,7 @@ impl<DB, R> QueryBuffer<DB, R> {
     }
 }
 
-/// It has one position, which is zero.
+/// The buffer holds a single result, at position zero.
 impl<DB: Backend, R: Reader<DB>> ResultBuffer<DB> for QueryBuffer<DB, R> {
     fn schema(&self) -> Option<&'static Schema> {
         None

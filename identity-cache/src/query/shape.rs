@@ -1,4 +1,5 @@
-//! What is known of a statement whatever its bound values, remembered so that each is parsed once.
+//! A statement's *shape*: what is known of it regardless of its bound values. Shapes are remembered, so that each
+//! statement is parsed once.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -20,10 +21,10 @@ use crate::registry::QueryTable;
 /// A process remembers this many statements.
 const MOST_SHAPES: usize = 4096;
 
-/// A keyspace is never freed, so their number is bounded.
+/// The keyspaces of queries are leaked, so their number must be bounded.
 const MOST_KEYSPACES: usize = 4096;
 
-/// Raised when the layout of a query's rows changes, or what it is taken to depend on.
+/// Increment this when the stored layout of a query's rows changes, or the rules for what a query depends on.
 const LAYOUT: u32 = 1;
 
 /// A statement that is safe to cache.
@@ -33,14 +34,16 @@ pub(super) struct Shape {
     pub(super) tables: Vec<&'static QueryTable>,
     pub(super) reads: Vec<TableRead>,
     pub(super) probes: Vec<Probe>,
-    /// Why it is cached only for a caller that says how old an answer may be.
+    /// If set, the statement is cached only with `cache_for`, and this is the refusal without it.
     pub(super) needs_age: Option<Refusal>,
-    /// As [`Keyspace::undeclared_secrets`], which statements that read other columns share.
+    /// As [`Keyspace::undeclared_secrets`]. They are kept here because statements that read different columns share one
+    /// keyspace.
     pub(super) undeclared_secrets: Vec<String>,
     /// A hash of its tables' columns and their types, and of the views, routines and indexes that it relies on. A migration
     /// that changes them leads to other entries.
     pub(super) columns_hash: u64,
-    /// Stands for its text and `columns_hash` in this process, in keys that must be short.
+    /// A hash of the statement's text and of what `columns_hash` covers, for keys that must be short. It is valid only
+    /// in this process.
     pub(super) id: u128,
 }
 
@@ -71,7 +74,8 @@ impl Shape {
         let tables: Vec<_> = by_name.into_values().collect();
         let mut columns: String = tables.iter().map(|table| catalog.columns_text(&table.name)).collect();
         columns += &reads.definitions;
-        // Two builds that put one entry under different marks would each take the other's for expired.
+        // Older builds put this query under other marks. If they shared its entry, each build would take the other's
+        // value for expired, so the entry gets another key.
         if reads.has_new_marks {
             columns.extend(["pins 2"].into_iter().chain(reads.probes.iter().map(|probe| probe.rows.sql.as_str())));
         }
@@ -95,8 +99,8 @@ fn id_of(sql: &str, columns: &str) -> u128 {
     high << 64 | low
 }
 
-/// The keyspace of the queries that read just these tables. It belongs to the first of them, or if there is none to
-/// `materialized_view`.
+/// The keyspace of the queries that read exactly `tables`. It is named after the first of them, or after
+/// `materialized_view` if `tables` is empty.
 fn keyspace_of(
     tables: &[&'static QueryTable],
     materialized_view: Option<TableName>,
@@ -106,7 +110,7 @@ fn keyspace_of(
     static KEYSPACES: Mutex<Keyspaces> = Mutex::new(BTreeMap::new());
 
     let table = tables.first().map(|first| first.name.clone()).or(materialized_view).ok_or(Refusal::NoTable)?;
-    // One name can have other keys in each database.
+    // Tables are compared by address, because tables of the same name can have different keys in different databases.
     let key = (table.clone(), tables.iter().map(|table| std::ptr::from_ref(*table).addr()).collect(), is_secret);
     let mut keyspaces = KEYSPACES.lock();
     if keyspaces.len() >= MOST_KEYSPACES && !keyspaces.contains_key(&key) {
@@ -115,7 +119,8 @@ fn keyspace_of(
     Ok(keyspaces.entry(key).or_insert_with(|| {
         let columns = tables.iter().skip(1).map(|table| table.name.to_string()).collect();
         let name = KeyspaceName { table, kind: Kind::Query, columns };
-        // Builds with other keys pin the same query to other marks, and so must not share its entry.
+        // A build that declares other keys for these tables pins the same query to other marks, and so must not share
+        // its entry. The keys therefore go into the schema hash.
         let keys: Vec<_> = tables.iter().flat_map(|table| &table.key_marks).map(|marks| marks.stem.as_str()).collect();
         let model = tables.first().map_or("", |first| first.model);
         let mut keyspace = Keyspace::new(name, xxh3_64(format!("{LAYOUT} {}", keys.concat()).as_bytes()), model);

@@ -32,11 +32,11 @@ pub(super) struct Text {
     pub(super) hash: u128,
     /// How old an answer may be, if the caller has said.
     pub(super) max_age: Option<Duration>,
-    /// Diesel would keep it prepared.
+    /// Diesel considers it safe to cache as a prepared statement.
     is_reusable: bool,
 }
 
-/// A query that borrows nothing.
+/// A query's SQL and bound values, in an owned form.
 pub struct Statement<DB> {
     pub(super) text: Arc<Text>,
     pub(super) extent: Extent,
@@ -68,7 +68,8 @@ impl<DB: Backend> Statement<DB> {
         Ok(Self { text, extent, column_types: ColumnTypes::new(), binds: DB::detach(query)? })
     }
 
-    /// Has a blocking driver convert its columns as it would for a query of the SQL type `ST`.
+    /// Records the column types of the SQL type `ST`, so that a blocking driver converts the columns as it would for
+    /// the original query.
     pub(crate) fn typed<ST>(self) -> Self
     where
         DB: QueryMetadata<ST>,
@@ -83,7 +84,7 @@ impl<DB: Backend> Statement<DB> {
         Ok(values)
     }
 
-    /// As [`Backend::typed_binds`]. It has none if they cannot be written.
+    /// As [`Backend::typed_binds`]. Empty if the values cannot be serialized.
     pub(super) fn typed_values(&self) -> Vec<Value> {
         let mut values = Vec::new();
         DB::typed_binds(&*self.binds, &mut |value| values.push(value)).map(|()| values).unwrap_or_default()
@@ -94,14 +95,15 @@ impl<DB: Backend> Statement<DB> {
         DB::inexact_binds(&*self.binds)
     }
 
-    /// Adds to `out` what tells this statement from any other with the same text. False if nothing can.
+    /// Appends to `out` the bytes that distinguish this statement from any other with the same text, chiefly its exact
+    /// bound values. Returns false if those have no stored form.
     pub(super) fn spell_binds(&self, values: &[Value], io_mode: IoMode, out: &mut Vec<u8>) -> QueryResult<bool> {
         let mut exact = RawRow::new::<DB>();
         DB::keep_binds(&*self.binds, &mut exact)?;
         let Some(exact) = exact.as_bytes() else { return Ok(false) };
         out.push(u8::from(self.extent == Extent::First));
         out.extend_from_slice(exact);
-        // The exact form has no names for custom types.
+        // `exact` does not hold the names of custom types, so add the values of such types again, with their names.
         for value in values.iter().filter(|value| value.named_type().is_some()) {
             out.extend_from_slice(&spell(std::slice::from_ref(value)));
         }
@@ -126,7 +128,7 @@ impl<DB: Backend> QueryFragment<DB> for Statement<DB> {
 }
 
 impl Text {
-    /// Its beginning, of about `length` bytes: without comments, and with `?` for each text and number.
+    /// About the first `length` bytes of the SQL, without comments, and with `?` in place of each string or number.
     pub(super) fn excerpt(&self, dialect: &dyn Dialect, length: usize) -> String {
         let mut excerpt = String::new();
         let mut last_end = 0;

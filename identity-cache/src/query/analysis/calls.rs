@@ -1,6 +1,7 @@
 //! Which functions, operators and casts give a result that follows from their arguments.
 //!
-//! Which routine a name stands for depends on types that are not known here, so all that have the name count.
+//! Overloads are resolved by argument types, which are not known here. So a call is accepted only if every routine of
+//! that name is acceptable.
 
 use sqlparser::ast::{
     BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments,
@@ -18,13 +19,15 @@ impl Walk<'_> {
         self.catalog.definitions.routines.get(&(schema.map(String::from), name.into())).copied()
     }
 
-    /// Whether all that is called `name` is immutable. `is_listed` says that our own list accepts the built-in ones,
-    /// which may depend on the settings that a scope covers.
+    /// Whether every routine called `name` is immutable. Also records the version of any user-defined one. `is_listed`
+    /// says that this crate's own list accepts the built-in routines of that name, which may depend on the session
+    /// settings that a scope covers.
     fn accept_routine(&mut self, schema: Option<&str>, name: &str, is_listed: bool) -> bool {
         let Some(own) = self.own_routine(schema, name) else {
             return schema.is_none() && (is_listed || lists(&self.catalog.definitions.immutable_built_ins, name));
         };
-        // An extension's `=` or `lower` for its own types means what the built-in one does.
+        // An extension's compiled overload of a listed name, such as `=` or `lower` for its own types, is taken to mean
+        // what the built-in one does. So its version is not recorded.
         self.routines.extend((!is_listed || !own.is_compiled).then_some(own.version));
         own.is_immutable && (is_listed || !own.has_mutable_namesake)
     }
@@ -46,7 +49,7 @@ impl Walk<'_> {
         }
     }
 
-    /// Returns whether it may be an aggregate.
+    /// Refuses a function that is unsafe to cache. Otherwise returns whether it may be an aggregate.
     pub(super) fn check_function(&mut self, written: &ObjectName) -> Result<bool, Refusal> {
         let refusal = || Refusal::Function(written.to_string());
         let (schema, name) = self.function_name(written).ok_or_else(refusal)?;
@@ -128,7 +131,7 @@ impl Walk<'_> {
         let is_postgres = self.dialect.grammar() == Grammar::Postgres;
         let symbol = operator.to_string();
         let is_accepted = match operator {
-            // Between texts it can be pg_trgm's test, which a setting steers.
+            // On PostgreSQL, `%` between texts can be pg_trgm's similarity test, whose result depends on a setting.
             Modulo if !is_postgres || operands.into_iter().any(is_number) => true,
             Plus | Minus | Multiply | Divide | MyIntegerDivide | StringConcat | Gt | Lt | GtEq | LtEq | Spaceship
             | Eq | NotEq | Is | IsNot | Glob | BitwiseOr | BitwiseAnd | PGBitwiseShiftLeft | PGBitwiseShiftRight
@@ -149,7 +152,9 @@ impl Walk<'_> {
             TypeKind::Time if is_dated || is_literal => {}
             TypeKind::Time => self.note_ageing(Refusal::Clock),
             TypeKind::Other => {
-                // Such a type is an enum or a kind of text, and is in the fingerprint of the table that has it.
+                // A cast of a literal or bound value is accepted to `regconfig`, or to the type of a text-like column
+                // of a mentioned table. Such a type is an enum or a kind of text, and that table's fingerprint covers
+                // it.
                 let mut columns = self.mentions.iter().flat_map(|mention| &mention.info.columns);
                 let is_of_a_column =
                     columns.any(|column| column.declared_type == target && column.equality == Some(Equality::Text));

@@ -123,7 +123,7 @@ impl Walk<'_> {
         let scope = from.scope();
         let unconditional = Context { scope: Some(&scope), block: None };
         let of_joins = self.join_conditions(&from)?;
-        // A subquery here matters only for the rows that pass the condition.
+        // A subquery in the `WHERE` or the select list matters only for the rows that pass the block's condition.
         let conditional = Context { scope: Some(&scope), block: Some(block) };
         selection.iter().try_for_each(|test| self.test(test, conditional))?;
         let condition = selection.as_ref().map_or_else(Condition::always, |test| self.condition(test, &scope));

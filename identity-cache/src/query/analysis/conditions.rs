@@ -1,8 +1,8 @@
 //! Weakening conditions to equalities.
 //!
-//! A condition is weakened to alternatives that each consist of equalities. Whatever else it says, such as a `NOT`,
-//! a range or `IS NULL`, counts as true. So a row that passes the real condition passes the weakened one, and no
-//! equality holds for NULL.
+//! A condition is weakened to an `OR` of alternatives, each an `AND` of equalities. Whatever else it says, such as a
+//! `NOT`, a range or `IS NULL`, counts as true. So a row that passes the real condition passes the weakened one. As in
+//! SQL, no equality holds for NULL.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -35,7 +35,7 @@ pub(in crate::query) enum Operand {
 #[derive(Clone)]
 pub(super) struct Call {
     pub(super) function: String,
-    /// It is the database's own `lower`.
+    /// The function is the database's built-in `lower`.
     pub(super) is_lower: bool,
     pub(super) column: ColumnRef,
     pub(super) operand: Operand,
@@ -45,13 +45,14 @@ pub(super) struct Call {
 /// One equality, or some that hold together.
 #[derive(Clone)]
 pub(super) enum Fact {
-    /// The columns are in the order in which they were written, by which SQLite chooses the collation.
+    /// Two columns are equal. They are kept in the order in which they were written, because SQLite chooses the
+    /// collation by that order.
     Linked(ColumnRef, ColumnRef),
     Among(ColumnRef, Arc<[Operand]>),
     Call(Box<Call>),
-    /// These hold of the row of a subquery that makes its `EXISTS` or `IN` true.
+    /// These facts hold for the *witness*: the row of a subquery that makes its `EXISTS` or `IN` true.
     OfWitness(Arc<[Fact]>),
-    /// These hold if the mention at this place has a row, and not the NULLs of an outer join.
+    /// These facts hold if the mention at this index has a real row, and not the NULLs of an outer join.
     IfPresent(usize, Arc<[Fact]>),
 }
 
@@ -67,7 +68,8 @@ impl Fact {
         columns.into_iter().flatten().map(|column| column.read)
     }
 
-    /// What is left of it, once nothing is said of `mentions`. Facts share their lists, so `done` keeps what is left of each.
+    /// This fact without anything that it says about `mentions`, or `None` if nothing is left. Nested lists of facts
+    /// are shared, so `done` memoizes the result for each list by its address.
     fn without(&self, mentions: &Range<usize>, done: &mut HashMap<usize, Arc<[Self]>>) -> Option<Self> {
         let mut rest = |facts: &Arc<[Self]>| {
             let address = Arc::as_ptr(facts).addr();
@@ -85,7 +87,7 @@ impl Fact {
     }
 }
 
-/// It holds if all the facts of one of its alternatives do. There is at least one alternative.
+/// A weakened condition. It holds if all the facts of one of its alternatives do. There is at least one alternative.
 #[derive(Clone)]
 pub(super) struct Condition(pub(super) Vec<Vec<Fact>>);
 
@@ -110,12 +112,13 @@ impl Condition {
         if self.0.len() > MOST_ALTERNATIVES || self.0.iter().any(Vec::is_empty) { Self::always() } else { self }
     }
 
-    /// Its facts, unless it has alternatives.
+    /// The facts of the condition's only alternative. Empty if it has several.
     fn certain_facts(&self) -> Arc<[Fact]> {
         if let [only] = &self.0[..] { only[..].into() } else { [].into() }
     }
 
-    /// The condition that this one holds wherever one of `reads` has a row.
+    /// A condition that says: this condition's certain facts hold whenever one of the mentions in `reads` has a real
+    /// row.
     pub(super) fn if_present(&self, reads: impl IntoIterator<Item = usize>) -> Self {
         let facts = self.certain_facts();
         let reads = BTreeSet::from_iter(reads.into_iter().filter(|_| !facts.is_empty()));
@@ -182,7 +185,8 @@ impl Walk<'_> {
         self.subqueries.get(&std::ptr::from_ref(subquery).addr())
     }
 
-    /// Columns of different kinds are compared after a conversion, which can make unlike values equal.
+    /// The fact that two columns are equal, if they are of the same kind. Columns of different kinds are compared after
+    /// a conversion, which can make different values equal.
     fn link(&self, left: ColumnRef, right: ColumnRef) -> Option<Fact> {
         (self.column_info(left).equality? == self.column_info(right).equality?).then_some(Fact::Linked(left, right))
     }
@@ -206,7 +210,8 @@ impl Walk<'_> {
         let is_built_in =
             self.catalog.definitions.routines.get(&(None, function.clone())).is_none_or(|own| own.is_compiled);
         let is_lower = function == "lower" && is_built_in;
-        // Another function may make a value of NULL, and so hold for a row that an outer join has padded.
+        // A function other than `lower` may return a value for NULL, so the equality could hold for a row that an outer
+        // join has padded.
         if !is_lower && (!scope.has_table(column.read) || self.mentions[column.read].may_be_padded) {
             return None;
         }

@@ -27,8 +27,9 @@ impl Walk<'_> {
         self.nested(|walk| walk.parts(expr, context))
     }
 
-    /// As [`expression`](Self::expression) for a `WHERE`. Whether a row matches one of MySQL's searches depends on that row
-    /// alone, but its score depends on the server's statistics, so a search is accepted only here.
+    /// As [`expression`](Self::expression), for a `WHERE`. MySQL's full-text `MATCH … AGAINST` is accepted only here,
+    /// as a condition. Whether a row matches depends on that row alone, but its score depends on the server's
+    /// statistics.
     pub(super) fn test(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
         use SearchModifier::{InBooleanMode, InNaturalLanguageMode};
         match expr {
@@ -50,7 +51,8 @@ impl Walk<'_> {
         }
     }
 
-    /// As [`expression`](Self::expression), where a column by itself is returned or sorted as it is stored.
+    /// As [`expression`](Self::expression), for a select list or an `ORDER BY`. A bare column there is returned or
+    /// sorted as it is stored, and so is not added to `operand_names`.
     pub(super) fn output(&mut self, expr: &Expr, context: Context<'_>) -> Result<(), Refusal> {
         match expr {
             Expr::Identifier(name) => self.name(std::slice::from_ref(name), context),
@@ -76,7 +78,8 @@ impl Walk<'_> {
             }
             Expr::Function(function) => return self.function(function, context),
             Expr::Exists { subquery, negated: _ } => return self.subquery(subquery, context).map(drop),
-            // A second row is an error, or takes the place of the first.
+            // In a scalar subquery, a second row is an error or takes the place of the first. So outer conditions
+            // cannot be pushed down into it.
             Expr::Subquery(subquery) => {
                 return self.subquery(subquery, context).map(|output| self.stop_conditions_at(&output));
             }
@@ -166,15 +169,15 @@ impl Walk<'_> {
             }
             _ => return Err(Refusal::Unsupported("an expression")),
         };
-        // Nothing here binds more loosely than `AND`. If one stands below it unbracketed, the parser has misjudged
-        // a precedence, and the conditions around it could not be trusted.
+        // Every operator that gets here binds more tightly than `AND`. If an operand is an `AND` or `OR` without
+        // brackets, the parser has misjudged a precedence, and the conditions around it cannot be trusted.
         let is_logical =
             |part: &&Expr| matches!(part, Expr::BinaryOp { op: BinaryOperator::And | BinaryOperator::Or, .. });
         require(!operands.iter().any(is_logical), "an expression")?;
         self.all(operands, context)
     }
 
-    /// Walks a subquery of an expression, and keeps what it gives for the conditions.
+    /// Walks a subquery in an expression, and records its output for `conditions.rs`.
     pub(super) fn subquery(&mut self, query: &Query, context: Context<'_>) -> Result<Output, Refusal> {
         let output = self.query(query, context)?;
         self.subqueries.insert(std::ptr::from_ref(query).addr(), output.clone());

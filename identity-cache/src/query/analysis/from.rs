@@ -63,21 +63,23 @@ pub(super) struct WithQuery {
 struct Definition {
     query: Query,
     column_names: Vec<String>,
-    /// The mentions that it made where it was defined. They count only if it is never used.
+    /// The mentions that were added when the definition itself was walked. They count only if the query is never used.
     mentions: Range<usize>,
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn with(&mut self, with: &With) -> Result<(), Refusal> {
         let names: Vec<_> = with.cte_tables.iter().map(|cte| self.normalize(&cte.alias.name)).collect();
-        // The databases differ in where such a name means the table.
+        // Refuse a `WITH` query that is named like a table or view: the databases differ in where the name then means
+        // which.
         let tables = self.catalog.registry.query_tables().iter().map(|table| &table.name);
         let relations = tables.chain(self.catalog.definitions.views.iter().map(|view| &view.name));
         let hides_table = |name: &&String| relations.clone().any(|table| table.name.eq_ignore_ascii_case(name));
         if let Some(name) = names.iter().find(hides_table) {
             return Err(Refusal::HidesTable(name.clone()));
         }
-        // SQLite needs no keyword for a query to name itself, or a later one. That would then be taken for an outer one.
+        // On SQLite, a `WITH` query can refer to itself or to a later one without `RECURSIVE`. If an outer `WITH` query
+        // had the same name, this walk would resolve the reference to the outer one.
         let is_taken = |name: &String| self.with_queries.iter().any(|outer| outer.name == *name);
         require(self.dialect.grammar() != Grammar::Sqlite || !names.iter().any(is_taken), "a `WITH` query")?;
         if with.recursive {
@@ -143,8 +145,9 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    /// Walks each `ON`, and gives each item those that filter it. Returns what then holds of every row of the `FROM`: if
-    /// it has a row of an item, and no NULLs in its place, that row has met the item's conditions.
+    /// Walks each `ON`, and records on each item the `ON` conditions that filter it. Returns the condition that holds
+    /// for every row of the `FROM`: wherever an item has a real row, and not an outer join's NULLs, that row has met
+    /// the item's conditions.
     pub(super) fn join_conditions(&mut self, from: &From<'_>) -> Result<Condition, Refusal> {
         let mut ons = Vec::new();
         for join in &from.joins {
@@ -227,7 +230,8 @@ impl<'a> Walk<'a> {
         self.item_names.push((name.name.clone(), if let Columns::OfTable(read) = columns { Some(read) } else { None }));
         let column_names = alias.as_ref().map_or_else(Vec::new, |alias| self.define_columns(alias));
         let columns = match columns {
-            // The catalog does not list a table's columns in their order, and one that is renamed could be secret.
+            // The catalog does not list a table's columns in their order, so it is unknown which columns the alias
+            // renames. Any of them could be secret, so all count as read.
             Columns::OfTable(read) if !column_names.is_empty() => {
                 self.mentions[read].is_read_whole = true;
                 Columns::Unknown
@@ -239,7 +243,7 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    /// A function that gives rows. Returns the name that they have without an alias.
+    /// Walks a function in a `FROM`. Returns the name that its rows have if there is no alias.
     fn table_function(
         &mut self,
         name: &ObjectName,
@@ -253,7 +257,7 @@ impl<'a> Walk<'a> {
         self.check_function(name)?;
         self.arguments(arguments, context)?;
         let name = self.table_name(name)?;
-        // The JSON functions call their columns so.
+        // These are the default names of the columns that such functions return, for example `json_each`.
         self.defined_names.extend(["key", "value", "ordinality", &name.name].map(String::from));
         self.defined_names.extend(alias.as_ref().map(|alias| self.normalize(&alias.name)));
         Ok(TableName { schema: None, ..name })
@@ -289,7 +293,7 @@ impl<'a> Walk<'a> {
             (Some((_, Some(info))), _) if info.is_view() => {
                 Err(Refusal::View(written.to_string(), "nothing reports its changes"))
             }
-            // Its policies would apply to the view's owner, and a probe would see other rows than the view does.
+            // The table's policies would apply to the view's owner, so a probe would see other rows than the view does.
             (Some((_, Some(info))), Some(view)) if info.row_security => {
                 Err(Refusal::View(view.name.clone(), "one of its tables has row-level security"))
             }

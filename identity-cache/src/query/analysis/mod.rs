@@ -1,9 +1,13 @@
 //! Finding out what a statement reads.
 //!
-//! The walk accepts only the syntax that it names, so whatever is new or odd is refused. `clauses.rs` walks queries,
-//! `from.rs` their `FROM`, `expressions.rs` their expressions and `calls.rs` their functions, and `names.rs` says what a
-//! name refers to. On the way, `conditions.rs` weakens each condition to equalities. From those, `pins.rs` finds which rows
-//! of each table can change the result.
+//! The analysis is a walk over the syntax tree. It accepts only the syntax that it lists, so anything new or unusual is
+//! refused. `clauses.rs` walks queries, `from.rs` their `FROM`, `expressions.rs` their expressions and `calls.rs` their
+//! functions, and `names.rs` says what a name refers to. On the way, `conditions.rs` weakens each condition to
+//! equalities. From those, `pins.rs` finds which rows of each table can change the result.
+//!
+//! A *block* is one `SELECT`. A *mention* is one occurrence of a table in a `FROM`, and a variable named `read` is
+//! usually the index of a mention. A *pin* narrows a mention to the rows that have certain values in one of the table's
+//! keys.
 
 mod calls;
 mod clauses;
@@ -46,16 +50,16 @@ pub(super) struct Reads {
     /// There is at least one of these, or else a materialized view.
     pub(super) tables: Vec<TableRead>,
     pub(super) materialized_view: Option<TableName>,
-    /// Each comes after those that it draws on.
+    /// Each probe comes after the probes whose results it uses.
     pub(super) probes: Vec<Probe>,
     pub(super) has_secret: bool,
-    /// A warning for each column that it reads which is named like a secret, and not declared either way.
+    /// A warning for each column read that is named like a secret, but not declared as either secret or not secret.
     pub(super) undeclared_secrets: Vec<String>,
-    /// Why its answer changes with no write, if it does.
+    /// Why the statement's result can change without a write, if it can.
     pub(super) needs_age: Option<Refusal>,
-    /// The views and routines that it uses, for a hash.
+    /// The definitions and versions of the views and routines that the statement uses, as text to be hashed.
     pub(super) definitions: String,
-    /// It is pinned by a rule that releases up to 0.1.1 lack, so its entry is valid under other marks than theirs.
+    /// The statement is pinned by a rule that releases up to 0.1.1 lack, so those releases would give it other marks.
     pub(super) has_new_marks: bool,
 }
 
@@ -67,16 +71,17 @@ struct Mention<'a> {
     block: usize,
     /// The `ON` of each join that filters it.
     filters: Condition,
-    /// It is in the definition of a `WITH` query, which has been walked again where it is used.
+    /// The mention is in the definition of a `WITH` query that has been walked again where it is used. The mentions
+    /// from that later walk count instead.
     is_superseded: bool,
     is_read_whole: bool,
-    /// An outer join may put NULLs in the place of its row.
+    /// An outer join may put NULLs in the place of this table's row.
     may_be_padded: bool,
 }
 
 /// One `SELECT`.
 struct Block {
-    /// The block for whose rows alone this one's result matters.
+    /// The enclosing block, if this block's result matters only for the rows that meet the enclosing block's condition.
     parent: Option<usize>,
     /// Its `WHERE`, and what its joins say of their rows.
     condition: Condition,
@@ -84,10 +89,10 @@ struct Block {
     filters: Condition,
     /// The places in [`Walk::mentions`] of its tables and those of its subqueries.
     mentions: Range<usize>,
-    /// It may have an aggregate, so that without a `GROUP BY` it gives a row even for none.
+    /// The block may have an aggregate. Without a `GROUP BY`, it then returns a row even if no row matches.
     may_aggregate: bool,
-    /// One of its rows can change the others, as under a `LIMIT`. What the parent asks of its columns then says nothing
-    /// of which rows matter.
+    /// One row can affect which other rows the block returns, or their values, as under a `LIMIT`. The parent's
+    /// conditions on the block's columns therefore cannot be pushed down into it.
     stops_conditions: bool,
 }
 
@@ -101,7 +106,7 @@ struct Walk<'a> {
     open_blocks: Vec<usize>,
     /// The `WITH` queries that are visible here.
     with_queries: Vec<WithQuery>,
-    /// What each subquery of an expression gives, by its address in the syntax tree.
+    /// The output of each subquery in an expression, by the subquery's address in the syntax tree.
     subqueries: HashMap<usize, Output>,
     views: Vec<&'a View>,
     /// The name of the innermost view that the walk is inside.
@@ -113,7 +118,7 @@ struct Walk<'a> {
     operand_names: BTreeSet<String>,
     /// The names and aliases of the items of every `FROM`, each with its mention. On PostgreSQL each stands for a whole row.
     item_names: Vec<(String, Option<usize>)>,
-    /// How many of the names so far may be those of an outer query.
+    /// How many of the column names seen so far may refer to an outer query.
     possibly_outer_names: usize,
     /// The versions of the users' routines that it calls.
     routines: BTreeSet<u64>,
@@ -156,7 +161,8 @@ impl Walk<'_> {
             return Err(Refusal::NoTable);
         }
         self.check_names()?;
-        // Wherever MySQL needs a date, it gives a `TIME` that of today.
+        // Wherever MySQL needs a date and is given a `TIME`, it adds today's date. The result then depends on the
+        // clock.
         let has_time_operand = |mention: &Mention<'_>| {
             let mut operands = self.operand_names.iter().filter_map(|name| mention.info.column(self.dialect, name));
             operands.any(|column| column.base_type == "time")
@@ -185,7 +191,8 @@ impl Walk<'_> {
         })
     }
 
-    /// A name that is no column may be a function without brackets, or a system column.
+    /// Refuses any name that is not a known column or alias, since it may be a function without brackets, or a system
+    /// column.
     fn check_names(&self) -> Result<(), Refusal> {
         let is_known = |name: &&String| {
             let is_defined = self.defined_names.iter().any(|defined| self.dialect.same_column(defined, name))
@@ -232,7 +239,7 @@ impl Walk<'_> {
             tables.any(|table| !table.secret_columns.is_empty())
                 || registry.secret_fields(&TableName { schema: None, name: name.clone() }).next().is_some()
         };
-        // A materialized view is not followed, so it may hold any column of its tables.
+        // The definition of a materialized view is not analyzed, so assume that it holds every column of its tables.
         let of_view = |view: &&View| {
             has_secrets(&view.name.name)
                 || matches!(&view.body, ViewBody::Materialized(tables) if tables.iter().any(has_secrets))

@@ -55,11 +55,11 @@ impl NameScope<'_> {
     }
 }
 
-/// Where an expression or a subquery stands.
+/// Where in the statement an expression or a subquery occurs.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Context<'s> {
     pub(super) scope: Option<&'s NameScope<'s>>,
-    /// Its value matters only for the rows that meet the condition of this block.
+    /// The expression's value matters only for the rows that meet the condition of this block.
     pub(super) block: Option<usize>,
 }
 
@@ -159,7 +159,8 @@ impl<'a> Walk<'a> {
         })
     }
 
-    /// A bare name is never followed into an outer query, since a column that was added lately could capture it.
+    /// Resolves an unqualified name. It is never looked up in an outer query, since a column that was recently added to
+    /// an inner table could shadow the outer one.
     fn resolve_bare(&self, name: &str, scope: &NameScope<'_>) -> Option<ColumnRef> {
         let mut found = None;
         for (position, item) in scope.items.iter().enumerate() {

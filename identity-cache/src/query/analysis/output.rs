@@ -1,4 +1,4 @@
-//! What a query gives to the one around it: which of its columns hold the values of a table's column.
+//! The output of a subquery, as the enclosing query sees it: which of its columns hold the values of a table's column.
 
 use sqlparser::ast::{Expr, SelectItem, SelectItemQualifiedWildcardKind, Value as Literal};
 
@@ -10,28 +10,30 @@ use crate::dialect::{ColumnInfo, Grammar};
 #[derive(Clone)]
 pub(super) struct OutputColumn {
     pub(super) name: Option<String>,
-    /// Each of its values is NULL, or that of this column in a row which meets the query's conditions.
+    /// The table column that the values come from. Each value is NULL, or is that column's value in a row which meets
+    /// the query's conditions.
     pub(super) source: Option<ColumnRef>,
 }
 
 #[derive(Clone, Default)]
 pub(super) struct Output {
-    /// `None` unless the query is one `SELECT`.
+    /// The query's block. `None` unless the query is a single `SELECT`.
     pub(super) block: Option<usize>,
-    /// `None` if some are not known.
+    /// `None` if some of the columns are not known.
     pub(super) columns: Option<Vec<OutputColumn>>,
-    /// They are listed in the order of the result, which those of a `*` are not.
+    /// `columns` is in the order of the result. That is not so if the query has a `*`.
     pub(super) is_in_order: bool,
 }
 
 impl Output {
-    /// For a union and the like, which has the names of its first part.
+    /// Keeps only the columns' names. A `UNION` or other set operation has the names of its first operand, but not only
+    /// its values.
     pub(super) fn into_names(mut self) -> Self {
         self.columns.iter_mut().flatten().for_each(|column| column.source = None);
         Self { block: None, ..self }
     }
 
-    /// The same under other `names`, if any are given.
+    /// This output with its columns renamed to `names`, if any are given.
     pub(super) fn renamed(mut self, names: &[String]) -> Self {
         self.columns.take_if(|_| !names.is_empty() && !self.is_in_order);
         self.columns.iter_mut().flatten().zip(names).for_each(|(column, name)| column.name = Some(name.clone()));
@@ -49,7 +51,7 @@ impl Output {
 }
 
 impl Walk<'_> {
-    /// What `projection` gives, before any rows are merged.
+    /// The output of `projection`, before `GROUP BY` or `DISTINCT` merges any rows.
     pub(super) fn projected(&self, block: usize, projection: &[SelectItem], scope: &NameScope<'_>) -> Output {
         let own = |expr: &Expr| {
             self.as_column(expr, Some(scope)).filter(|column| column.read >= self.blocks[block].mentions.start)
@@ -104,7 +106,8 @@ impl Walk<'_> {
         }
     }
 
-    /// Takes from `output` the sources that a `GROUP BY` of `groups` does not keep apart.
+    /// Clears the source of each output column whose value can differ within a group. A source is kept if its column is
+    /// in `groups`, or its table's whole primary key is.
     pub(super) fn keep_grouped(&self, output: &mut Output, groups: &[Expr], scope: &NameScope<'_>) {
         let by_position = |digits: String| {
             let columns = output.columns.as_ref().filter(|_| output.is_in_order)?;
@@ -129,8 +132,9 @@ impl Walk<'_> {
         }
     }
 
-    /// `DISTINCT` and `GROUP BY` may return 'A' for a row that holds 'a'. So what is asked of such a column cannot be used to
-    /// find the rows of the block's other tables.
+    /// Clears the source of each output column whose equality is not exact, if the block has several tables. Under a
+    /// case-insensitive collation, `DISTINCT` and `GROUP BY` may return 'A' for a row that holds 'a'. So an outer
+    /// condition on such a column cannot be used to find the rows of the block's other tables.
     pub(super) fn keep_exact(&self, output: &mut Output, block: usize) {
         let has_one_table = self.blocks[block].mentions.len() == 1;
         for column in output.columns.iter_mut().flatten() {

@@ -37,7 +37,7 @@ fn statement(sql: &str, grammar: Grammar) -> Result<Statement, Refusal> {
     if sql.contains(BIND) {
         return Err(Refusal::NotAQuery);
     }
-    // MySQL runs what such a comment holds.
+    // MySQL executes the contents of these comments.
     if grammar == Grammar::Mysql && (sql.contains("/*!") || sql.contains("/*M!")) {
         return Err(Refusal::Unsupported("a comment"));
     }
@@ -70,7 +70,7 @@ fn check(token: &Token, grammar: Grammar) -> Result<(), Refusal> {
         (Token::Word(word), _) if word.quote_style.is_none() && word.value.starts_with(['@', '$']) => {
             Err(Refusal::Variable)
         }
-        // They disagree on whether a carriage return ends such a comment.
+        // The parser and the servers disagree on whether a carriage return ends a single-line comment.
         (Token::Whitespace(Whitespace::SingleLineComment { comment, .. }), _) if comment.trim_end().contains('\r') => {
             Err(Refusal::Unsupported("a comment"))
         }

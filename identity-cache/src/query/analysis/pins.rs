@@ -1,8 +1,10 @@
 //! Which rows of each table can change a statement's result.
 //!
-//! A row matters only if, with some rows of the other tables, it meets the condition of its block and the `ON` of each join
-//! that filters it. That holds under outer joins too. There a row also decides whether the other side's row is padded with
-//! NULLs, but no equality holds for NULL: if the padded row meets a weakened condition, so does the joined one.
+//! A row matters only if, with some rows of the other tables, it meets the condition of its block and the `ON` of each
+//! join that filters it.
+//!
+//! That holds under outer joins too, although there a row also decides whether the other side's row is padded with
+//! NULLs. No equality holds for NULL, so if the padded row meets a weakened condition, the joined row meets it as well.
 
 use std::sync::Arc;
 
@@ -13,22 +15,22 @@ use super::{TableRead, Walk};
 use crate::dialect::Equality;
 use crate::entry::Keyspace;
 
-/// A statement runs at most this many probes. The tables that would need more count whole.
+/// A statement runs at most this many probes. It depends on the whole of any table that would need more.
 const MOST_PROBES: usize = 16;
 
-/// No join is followed in a statement that mentions more tables.
+/// No join is followed in a statement that has more mentions of tables than this.
 const MOST_MENTIONS: usize = 64;
 
-/// The rows of a table that have, in each column of one of its keys, one of some values.
+/// A set of rows of one table: those in which each column of one key holds one of the values given for it.
 #[derive(Clone)]
 pub(in crate::query) struct Pin {
-    /// The marks of that key.
+    /// The keyspace of that key's marks.
     pub(in crate::query) marks: &'static Keyspace,
     pub(in crate::query) columns: Vec<(Equality, Origin)>,
 }
 
 impl Pin {
-    /// The places of the probes that give its values.
+    /// The indexes of the probes that supply this pin's values.
     pub(in crate::query) fn probes(&self) -> impl Iterator<Item = usize> {
         self.columns
             .iter()
@@ -36,18 +38,20 @@ impl Pin {
     }
 }
 
-/// Where the values for one column of a [`Pin`] are.
+/// Where the values for one column of a [`Pin`] come from.
 #[derive(Clone)]
 pub(in crate::query) enum Origin {
     Operands(Arc<[Operand]>),
     Probed { probe: usize, column: usize },
 }
 
-/// A query for the values by which a statement gets from some rows of one table to those of the next.
+/// A small query that follows one step of a join. It selects the join columns from some rows of one table, and their
+/// values pin the next table.
 pub(in crate::query) struct Probe {
-    /// Those rows. If they are found through a unique index on a function, it takes its values from this very probe.
+    /// The rows that the probe reads. If they are found through a unique index on a function, the pin takes its values
+    /// from this probe's own result.
     pub(in crate::query) pin: Pin,
-    /// The mark of their whole table.
+    /// The mark of the whole table that the probe reads.
     pub(in crate::query) table_mark: &'static Keyspace,
     pub(in crate::query) columns: Vec<String>,
     /// `FROM … WHERE …`
@@ -79,7 +83,7 @@ impl Walk<'_> {
 
         let (mut reads, mut probes, mut has_new_marks) = (Vec::new(), Vec::new(), false);
         for (table, is_direct, routes) in &routed {
-            // Where one mention depends on the whole table, the probes for the others would be wasted.
+            // If one mention of a table depends on the whole table, probes for its other mentions would be wasted.
             let is_useful = routed.iter().all(|(other, _, routes)| routes.is_some() || !std::ptr::eq(*other, *table));
             let routes = routes.as_ref().filter(|_| is_useful);
             let pins = routes
@@ -91,7 +95,8 @@ impl Walk<'_> {
         (reads, probes)
     }
 
-    /// Adds to `probes` those that the pin needs. `None` if they would be too many.
+    /// Turns `route` into a pin, and adds the probes that it needs to `probes`. `None` if that would exceed
+    /// `MOST_PROBES`.
     fn pin(&self, route: &Route, probes: &mut Vec<Probe>) -> Option<Pin> {
         let mut columns = Vec::new();
         for (equality, step) in &route.steps {
@@ -105,7 +110,8 @@ impl Walk<'_> {
         Some(Pin { marks: route.key, columns })
     }
 
-    /// Has a probe give `column` of the rows that `route` leads to. One probe gives all the columns of the same rows.
+    /// Finds or adds the probe of the rows that `route` leads to, and makes it select `column`. Columns of the same
+    /// rows share one probe.
     fn probed(&self, route: &Route, column: ColumnRef, probes: &mut Vec<Probe>) -> Option<Origin> {
         let rows = self.rows_of(route);
         let place = match probes.iter().position(|probe| probe.rows == rows) {

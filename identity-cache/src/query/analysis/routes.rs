@@ -1,8 +1,10 @@
-//! From one alternative of a condition to a route: the way from the statement's values to the rows of one table.
+//! Finds a *route* in one alternative of a condition: a chain of equalities from the statement's values to the rows of
+//! one table.
 //!
-//! Where the equalities give values for a key, the route ends there. Otherwise it may lead through other tables, whose
-//! rows are then read by a probe. A probe has to find every row that the statement can reach, so it repeats the
-//! statement's own comparisons. It shortens a chain of them only across columns whose equality is exact.
+//! If the equalities give values for one of the table's keys, the route is direct. Otherwise it may lead through other
+//! tables, whose rows are then read by a probe. A probe has to find every row that the statement can reach, so it
+//! repeats the statement's own comparisons. It infers `a = c` from `a = b AND b = c` only for columns whose equality is
+//! exact, that is, independent of type and collation.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -22,7 +24,7 @@ const MOST_FACTS: usize = 256;
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::query) struct Template {
     pub(in crate::query) sql: String,
-    /// Their positions in the statement.
+    /// For each placeholder, the position of its value among the statement's bound values.
     pub(in crate::query) binds: Vec<usize>,
 }
 
@@ -31,7 +33,7 @@ pub(super) enum Step {
     Operands(Arc<[Operand]>),
     /// From this column of the rows that another route leads to.
     Through(Rc<Route>, ColumnRef),
-    /// From the one row that a unique index lets meet the route's test.
+    /// From this column of the route's own row, which a unique index on a function identifies.
     OwnRow(ColumnRef),
 }
 
@@ -40,7 +42,7 @@ pub(super) struct Route {
     pub(super) key: &'static Keyspace,
     /// One for each column of the key.
     pub(super) steps: Vec<(Equality, Step)>,
-    /// What a probe asks of its rows.
+    /// The conditions of the `WHERE` of a probe that reads this route's rows.
     pub(super) tests: Vec<Template>,
     pub(super) breadth: Breadth,
 }
@@ -48,11 +50,11 @@ pub(super) struct Route {
 /// How many rows a route is likely to lead to, from the fewest to the most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Breadth {
-    /// One for each of the statement's values: every key on the way is unique.
+    /// One row for each of the statement's values: every key on the way is unique.
     Single,
-    /// Those that belong to such a row.
+    /// The rows that share a non-unique key with a `Single` row, such as the children of one parent.
     OfSingle,
-    /// Those that have a value of the statement's, which may be a whole tenant's.
+    /// The rows that have one of the statement's values in a non-unique key. They may be all the rows of a tenant.
     OfValue,
     OfMany,
 }
@@ -80,7 +82,8 @@ impl Route {
 /// What a route is needed for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
-    /// Only its keys count, and equal values have the same key however they were compared.
+    /// Only the route's marks are needed. Equal values fold to the same cache key however they were compared, so any
+    /// chain of equalities can be used.
     Marks,
     Probe,
 }
@@ -108,7 +111,7 @@ impl<'w> Search<'w> {
         loop {
             let mut found = Vec::from_iter(others.iter().filter_map(|other| search.route(*other, Purpose::Probe)));
             let narrowest = found.iter().map(|route| route.breadth).min();
-            // Another single row may yet give a narrower route.
+            // While other tables can still be reached by `Single` routes, go on: they may give `read` a narrower route.
             let is_final = |route: &Route| route.breadth == Breadth::Single || narrowest != Some(Breadth::Single);
             let route = search.route(read, Purpose::Marks).filter(is_final);
             if route.is_some() || found.is_empty() {
@@ -122,7 +125,8 @@ impl<'w> Search<'w> {
         }
     }
 
-    /// Among equals it picks the key with the fewest probed columns, since their values multiply.
+    /// The narrowest route to `read` from the sources found so far. A tie goes to the key with the fewest probed
+    /// columns, since the number of marks is the product of the columns' numbers of values.
     fn route(&self, read: usize, purpose: Purpose) -> Option<Route> {
         let all = self.by_keys(read, purpose).chain(self.by_unique_call(read));
         all.min_by_key(|route| (route.breadth, route.joined_columns()))
@@ -136,7 +140,7 @@ impl<'w> Search<'w> {
         key.name.columns.iter().map(column).collect()
     }
 
-    /// A route for each key that has one, in the order of the table's keys.
+    /// A route for each key whose columns all have known values, in the order of the table's keys.
     fn by_keys(&self, read: usize, purpose: Purpose) -> impl Iterator<Item = Route> {
         let table = self.walk.mentions[read].table;
         table.key_marks.iter().filter_map(move |key| {
@@ -159,7 +163,8 @@ impl<'w> Search<'w> {
         })
     }
 
-    /// While the row that has a value in a unique index stays as it is, no other can come to have that value.
+    /// A route through a unique index on a function, such as `lower(email)`. The mark of the matching row is enough:
+    /// until that row changes, no other row can take its value in the index.
     fn by_unique_call(&self, read: usize) -> Option<Route> {
         let mention = &self.walk.mentions[read];
         let is_unique = |call: &&Call| {
@@ -182,7 +187,7 @@ impl<'w> Search<'w> {
         self.equalities.iter().filter_map(|fact| if let Fact::Call(call) = fact { Some(&**call) } else { None })
     }
 
-    /// Where the values of `column` come from, and the test that says so.
+    /// Where the values of `column` come from, and the SQL condition by which a probe selects those values.
     fn step(&self, column: ColumnRef, purpose: Purpose) -> Option<(Step, Template)> {
         let equal = self.equal_to(column, purpose);
         let lists = self.equalities.iter().filter_map(|fact| match fact {
@@ -194,7 +199,7 @@ impl<'w> Search<'w> {
         {
             return Some((Step::Operands(operands.clone()), self.among_test(column, operands)));
         }
-        // A text has the same key as its lower case.
+        // A text folds to the same cache key as its lower case, so `lower(column) = value` pins the column too.
         let is_lowered = |call: &&Call| {
             call.is_lower
                 && (call.column == column || (purpose == Purpose::Marks && equal.contains(&call.column)))
@@ -249,7 +254,7 @@ impl<'w> Search<'w> {
 
     fn call_test(&self, call: &Call) -> Template {
         let mut binds = Vec::new();
-        // MySQL takes a name in quotes for that of a stored function.
+        // `lower` is left unquoted, because MySQL takes a quoted name for that of a stored function.
         let function = if call.is_lower { call.function.clone() } else { self.walk.dialect.quote(&call.function) };
         let operand = written(&call.operand, &mut binds);
         let value = if call.is_on_both_sides { format!("{function}({operand})") } else { operand };
@@ -264,7 +269,8 @@ impl Walk<'_> {
     }
 }
 
-/// A literal stays one, since the database gives it the column's type. The parser has refused any backslash.
+/// The SQL for `operand`. A literal is written as a literal and not bound, since the database gives a literal the
+/// column's type. Only quotes need escaping: the parser has refused any backslash that could be an escape.
 fn written(operand: &Operand, binds: &mut Vec<usize>) -> String {
     match operand {
         Operand::Literal(Value::Int(number)) => number.to_string(),
@@ -304,7 +310,7 @@ fn equalities_of(facts: &[Fact], read: usize) -> Option<Vec<&Fact>> {
     Some(equalities)
 }
 
-/// An inner join's `ON` comes once for each of its tables.
+/// Detects duplicates, which arise because an inner join's `ON` is recorded once for each of its tables.
 fn is_same_equality(one: &Fact, other: &Fact) -> bool {
     match (one, other) {
         (Fact::Linked(left, right), Fact::Linked(other_left, other_right)) => {
