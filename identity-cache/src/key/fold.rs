@@ -1,7 +1,8 @@
 //! Folding: values that a database may call equal become the same text.
 //!
-//! A fold that is too coarse costs a second round trip, since the entry keeps the exact spelling.
-//! One that is too fine loses an expiry. So whatever is not understood folds to one constant.
+//! The folded text goes into the cache key. If two unequal values fold alike, that costs only a second round trip,
+//! since the entry also keeps the exact values. If two equal values fold differently, an expiry is lost. So any value
+//! that is not understood folds to one constant.
 
 use std::fmt::Write;
 
@@ -53,7 +54,8 @@ fn real(number: f64, out: &mut String) {
 
 fn number_or_text(text: &str, out: &mut String) {
     let trimmed = text.trim_matches(|c: char| c.is_ascii_whitespace() || c == '\x0b');
-    // An `f64` would round 9007199254740993.0, and so part it from the integer.
+    // Parse whole numbers as integers. An `f64` would round 9007199254740993.0, which would then fold differently from
+    // the equal integer.
     let whole = match trimmed.split_once('.') {
         Some((whole, fraction)) if fraction.bytes().all(|digit| digit == b'0') => whole,
         _ => trimmed,
@@ -74,7 +76,7 @@ fn has_digit(text: &str) -> bool {
 fn postgres(datum: &PgDatum, out: &mut String) {
     let bytes = datum.bytes.as_slice();
     let textual = |out: &mut String| match std::str::from_utf8(bytes) {
-        // Text never holds a NUL. Arrays, records and ranges do, along with type ids.
+        // Text never holds a NUL. Arrays, records and ranges do, and also hold type ids, so they are treated as opaque.
         Ok(text) if !text.contains('\0') => text::fold(text, out),
         _ => out.push(OPAQUE),
     };

@@ -9,12 +9,12 @@ use super::fold::fold;
 use super::stored::KeyText;
 use super::value::Value;
 
-// With a suffix for a side entry or a chunk, these stay under memcached's 250 bytes.
+// With these limits, a key stays under memcached's 250 bytes even with the suffix of a side entry or a chunk.
 const LONGEST_NAMESPACE: usize = 40;
 const LONGEST_KEYSPACE: usize = 80;
 const LONGEST_VALUES: usize = 64;
 
-/// Nothing that is escaped or folded ends in this.
+/// The suffix of a generation's key. No escaped name or folded value ends in it, so no entry's key does.
 pub(super) const GENERATION: &str = "!";
 
 /// A table's name, with its schema if `table!` gives one.
@@ -42,16 +42,17 @@ pub(crate) enum Kind {
     Index,
     Attribute(String),
     All,
-    /// A random value that computed values and queries carry, so that they go when it does.
+    /// A random value that computed values and queries depend on. Deleting it invalidates them.
     Mark,
-    /// The "table" of these is the name that the user chose.
+    /// A computed value. The keyspace's `table` holds the name that the user chose.
     Computed,
     Group,
-    /// The rows of a query. The "columns" of these are the other tables that it reads. No stored plan names one.
+    /// The rows of a query. The keyspace's `columns` hold the names of the other tables that the query reads. This kind
+    /// never appears in a stored expiry plan.
     Query,
 }
 
-/// The entries that differ only in their lookup values.
+/// Names a keyspace: the entries whose keys differ only in their lookup values.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct KeyspaceName {
     pub(crate) table: TableName,
@@ -133,7 +134,7 @@ impl Namespace {
     }
 }
 
-/// Writes the keys of one keyspace, each over the last.
+/// Builds the keys of one keyspace in a reused buffer, so each key overwrites the previous one.
 pub(crate) struct Names {
     key: String,
     start: usize,
@@ -157,7 +158,7 @@ pub(crate) fn is_generation(key: &str) -> bool {
     key.ends_with(GENERATION)
 }
 
-/// Whether text from outside can go to a store as a key.
+/// Whether an untrusted text is safe to send to a store as a key.
 pub(crate) fn is_sound(key: &str) -> bool {
     key.len() <= 250 && key.bytes().all(|byte| byte.is_ascii_graphic())
 }

@@ -1,4 +1,5 @@
-//! Values written out exactly, as entries keep their lookup and as triggers fill the outbox.
+//! A *spelling* is an exact serialization of values. Entries record their lookup in this form, and triggers write
+//! values to the outbox in it.
 
 use smallvec::SmallVec;
 

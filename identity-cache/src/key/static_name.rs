@@ -22,7 +22,8 @@ impl StaticName for Identifier<'static> {
     }
 }
 
-/// Diesel 2.3 shows the two parts only as SQL, each in quotes. The schema is a Rust identifier, and so holds no quote.
+/// Diesel 2.3 exposes the schema and the name only as SQL, each in quotes, so they are parsed back from that. The
+/// schema is a Rust identifier, and so holds no quote.
 impl StaticName for InfixNode<Identifier<'static>, Identifier<'static>, &'static str> {
     fn table_name(&self) -> TableName {
         let sql: String = cfg_select! {

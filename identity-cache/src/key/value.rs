@@ -60,7 +60,8 @@ impl Value {
         Self::Real(number.to_bits())
     }
 
-    /// Text if it can be. MySQL does not say reliably whether a string is text or bytes.
+    /// `Text` if the bytes are valid UTF-8, and otherwise `Bytes`. MySQL does not say reliably which of the two a
+    /// string is.
     pub(crate) fn string(bytes: Vec<u8>) -> Self {
         String::from_utf8(bytes).map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
     }

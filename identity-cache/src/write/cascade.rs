@@ -40,7 +40,7 @@ pub(super) async fn cascades_of<DB: Backend>(
     Ok(found)
 }
 
-/// A model that names no schema is taken to mean any.
+/// The expiry plans of `table`. A model that names no schema matches a table of its name in any schema.
 fn plans_of<'r>(registry: &'r Registry, table: &TableName) -> impl Iterator<Item = &'r Arc<ExpiryPlan>> + use<'r> {
     let named = |plan: &&Arc<ExpiryPlan>| {
         plan.table.name.eq_ignore_ascii_case(&table.name)
@@ -56,7 +56,7 @@ pub(super) struct Image {
 }
 
 impl Image {
-    /// No rows yet, and the columns that `first` and the foreign keys into `table` need.
+    /// An image with no rows yet. Its columns are `first`, and then those of `table` that any of `keys` references.
     pub(super) fn of<'a>(first: impl Iterator<Item = &'a String>, keys: &'a [ForeignKey], table: &TableName) -> Self {
         let mut columns = Vec::new();
         for column in first.chain(keys.iter().filter(|key| key.parent == *table).flat_map(|key| &key.references)) {
@@ -73,7 +73,8 @@ impl Image {
     }
 }
 
-/// For a cascade that is too rare to be followed row by row.
+/// Expires the whole of `key`'s child table, and of every table that a cascade can reach from there. It is for cascades
+/// that are too rare to be worth following row by row.
 pub(super) fn everything_below(registry: &Registry, keys: &[ForeignKey], key: &ForeignKey, changes: &mut Changes) {
     reachable(keys, &key.child)
         .into_iter()
@@ -81,7 +82,8 @@ pub(super) fn everything_below(registry: &Registry, keys: &[ForeignKey], key: &F
         .for_each(|plan| changes.table(plan));
 }
 
-/// Reads, and locks, the rows that deleting `invalidations` will delete or change.
+/// Follows the foreign keys from the rows in `invalidations`, which are about to be deleted. Reads and locks the rows
+/// that the cascade will delete or change, and adds them to `changes`.
 pub(super) async fn follow_delete<DB: Backend>(
     conn: &mut SessionConnection<'_, DB>,
     (root, keys): &Cascades,
@@ -116,7 +118,8 @@ pub(super) async fn follow_delete<DB: Backend>(
         if children.rows.is_empty() {
             continue;
         }
-        // Another key may set, or follow, the columns that this one sets.
+        // `SET NULL` is not followed row by row if another foreign key references the columns that it sets, or sets a
+        // column of the same cache key to NULL.
         let entangled = |other: &ForeignKey| {
             let follows =
                 other.parent == key.child && other.references.iter().any(|column| key.columns.contains(column));

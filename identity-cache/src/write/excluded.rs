@@ -51,8 +51,8 @@ pub(super) fn has_excluded<DB: Backend>(assignments: &Fragment<'_, DB>) -> Query
     Ok(text.tokens().windows(3).any(starts_with_excluded))
 }
 
-/// `assignments`, with each `excluded` replaced by what `insert` gives that column. It is for MySQL, whose own
-/// upsert would act on a conflict in any unique index, and so maybe on another row.
+/// `assignments`, with each `excluded` replaced by the value that `insert` gives that column. This is for MySQL, whose
+/// own upsert is not used because it acts on a conflict in any unique index, and so might update another row.
 pub(super) fn with_inserted_values<DB: Backend>(
     assignments: &Fragment<'_, DB>,
     insert: &Fragment<'_, DB>,

@@ -59,7 +59,7 @@ pub(crate) async fn insert<DB: Backend, M: Load<DB>>(
     Ok(in_order.into_iter().flatten().collect())
 }
 
-/// Returns how many rows there were and, if `keep`, the rows.
+/// Returns how many rows matched and, if `keep` is set, the updated rows.
 pub(crate) async fn update<DB: Backend, M: Load<DB>>(
     source: &dyn DynSource<DB>,
     rows: Rows<'_, DB>,
@@ -90,7 +90,8 @@ pub(crate) async fn delete<DB: Backend>(
     })
 }
 
-/// The database's own upsert would not say what the row held before.
+/// Locks and updates the conflicting row, or else inserts. The database's own upsert is not enough, because it does not
+/// return the row's old values, whose entries must be expired.
 pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     source: &dyn DynSource<DB>,
     insert: Box<Fragment<'_, DB>>,
@@ -113,8 +114,10 @@ pub(crate) async fn upsert<DB: Backend, M: Load<DB>>(
     let selection = M::selection();
     let mut exists;
     atomically!(source, M::description().schema(), true, |writer| first {
-        // The row is looked for without a lock, since on MySQL two who lock the same gap deadlock when they insert. That
-        // takes a snapshot, which must not be the transaction's where a lock checks the row against it.
+        // Look for the row without a lock: on MySQL, two transactions that lock the same gap deadlock when they insert.
+        // But such a read takes a snapshot, and some servers fail a later locking read if the row has changed since
+        // then. So look before the transaction begins. If one is already open on such a server, go straight to the
+        // locking read.
         let session = &writer.conn.session;
         let must_lock = session.is_in_transaction() && session.locks_check_snapshot();
         exists = can_conflict && (must_lock || !writer.read(&rival, RowLock::None).await?.is_empty());

@@ -11,8 +11,11 @@ use crate::model::Schema;
 /// What a caller knows of a row: some columns by name, the primary key among them.
 pub(crate) type Known = Vec<(&'static str, Value)>;
 
-/// Other columns are read from the database, but not those in `unplaced`: the caller's copy may hold an older
-/// value of them, so their entries all go.
+/// Expires the entries of one row. Key columns that `known` lacks are read from the database.
+///
+/// `unplaced` lists the columns whose values cannot be taken from the caller's struct. The database's value is not enough
+/// for those, since the struct may stand for the row as it was before the write. So every keyspace that is keyed on one
+/// of them is expired whole.
 pub(crate) async fn expire_row<DB: Backend>(
     source: &dyn DynSource<DB>,
     schema: &'static Schema,
@@ -29,7 +32,7 @@ pub(crate) async fn expire_row<DB: Backend>(
     let mut trusted = false;
     if row.iter().any(Option::is_none) {
         let id: Values = schema.primary_key.iter().filter_map(given).collect();
-        // If the row cannot be read, whatever might have held it goes.
+        // If the row cannot be read, the keyspaces of the unknown columns are expired whole.
         let stored =
             rows_where(&mut conn, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
         let stored = stored.ok().and_then(|mut rows| rows.pop());
@@ -39,7 +42,7 @@ pub(crate) async fn expire_row<DB: Backend>(
     for (held, column) in row.iter_mut().zip(plan.keys()) {
         held.take_if(|_| unplaced.contains(&column.as_str()));
     }
-    // A row that this transaction expired before deleting it has been seen to already.
+    // `trusted` means that the row was not found now, but an earlier call in this transaction found and expired it.
     if !trusted {
         let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
         changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));

@@ -13,19 +13,19 @@ use crate::dialect::Token;
 use crate::error::Result;
 use crate::key::{Value, Values};
 
-/// SQLite and the async driver of PostgreSQL stop at about 32,000.
+/// SQLite and the async driver of PostgreSQL allow about 32,000 bound values in a statement.
 const MOST_BINDS: usize = 30_000;
 /// Well under the packet that a MySQL server accepts by default.
 const MOST_BYTES: usize = 1 << 20;
 
-/// Diesel's `INSERT` of one row, taken apart so that its values can follow another's.
+/// Diesel's `INSERT` of one row, taken apart so that its values can be appended to another row's `INSERT`.
 struct RowInsert<'a, DB> {
     whole: &'a Fragment<'a, DB>,
     /// `INSERT INTO t (a, b) VALUES`, or `None` if the row needs a statement of its own.
     start: Option<String>,
     /// `(?, DEFAULT)`
     values: Excerpt,
-    /// What it gives the primary key. Only a database without `RETURNING` needs to know.
+    /// The values that the row gives to the primary key's columns. Empty if the database has `RETURNING`.
     key: Vec<InsertedValue>,
 }
 
@@ -35,7 +35,8 @@ impl<'a, DB: Backend> RowInsert<'a, DB> {
         let tokens = text.tokens();
         let keyword =
             tokens.windows(2).position(|pair| pair[0].token.is("VALUES") && pair[1].token == Token::Mark(b'('));
-        // A subquery would not see the earlier rows of its own statement.
+        // A row with a subquery gets its own statement, since the subquery would not see rows that the same statement
+        // inserts.
         let keyword = keyword.filter(|_| !tokens.iter().any(|placed| placed.token.is("SELECT")));
         Ok(Self {
             whole,
@@ -45,7 +46,8 @@ impl<'a, DB: Backend> RowInsert<'a, DB> {
         })
     }
 
-    /// MySQL numbers a statement's rows in a known way only if they all leave the same part of the key to it.
+    /// Whether this row can join the statement that starts with `first`. MySQL's `AUTO_INCREMENT` ids are predictable
+    /// only if all the rows of a statement leave the same key columns to be generated.
     fn can_follow(&self, first: &Self) -> bool {
         let alike = |(one, other): (&InsertedValue, &InsertedValue)| {
             one == other || !(one.is_generated() || other.is_generated())
@@ -54,7 +56,8 @@ impl<'a, DB: Backend> RowInsert<'a, DB> {
     }
 }
 
-/// Its values alone. They are bound by the statement that Diesel built, so their types are exactly Diesel's.
+/// Writes only the row's list of values. They are bound by the statement that Diesel built, so their types are exactly
+/// Diesel's.
 impl<DB: Backend> QueryFragment<DB> for RowInsert<'_, DB> {
     fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         if pass.bind_collector().is_some() || pass.debug_binds().is_some() {
@@ -77,8 +80,8 @@ fn chunk_length<DB: Backend>(rows: &[RowInsert<'_, DB>]) -> usize {
 }
 
 impl<DB: Backend> Writer<'_, '_, DB> {
-    /// Inserts the rows in the order given, and hands each to `keep` as `selection` then reads it. That may be
-    /// in another order, so it returns the place of each row that it handed over.
+    /// Inserts the rows in the order given, reads them back with `selection`, and hands each to `keep`. They may be
+    /// read back in another order, so this returns the index in `inserts` of each row, in the order handed over.
     pub(super) async fn insert(
         &mut self,
         inserts: &[&Fragment<'_, DB>],
@@ -111,7 +114,8 @@ impl<DB: Backend> Writer<'_, '_, DB> {
         }
         let mut numbering = None;
         if chunk[0].key.iter().any(InsertedValue::is_generated) {
-            // Or a table with no AUTO_INCREMENT would be given the id of an earlier insert.
+            // Reset the last id first. Otherwise a table with no AUTO_INCREMENT would report the id of an earlier
+            // insert.
             query_values(self.conn, &Sql::read("SELECT LAST_INSERT_ID(0)")).await?;
             self.conn.execute(&sql).await?;
             let found =
@@ -132,7 +136,7 @@ impl<DB: Backend> Writer<'_, '_, DB> {
         chunk.iter().enumerate().map(key).collect::<Option<_>>().ok_or_else(|| self.unknown_key())
     }
 
-    /// Reads the rows back, so that what other triggers did to them counts too.
+    /// Reads the rows back, so that changes made by the application's triggers are seen too.
     async fn read_inserted(
         &mut self,
         keys: &[Values],
@@ -165,7 +169,8 @@ impl<DB: Backend> Writer<'_, '_, DB> {
     }
 }
 
-/// The ids that MySQL gave the rows of one statement. It reserves them together when it knows their number.
+/// The `AUTO_INCREMENT` ids that MySQL gave the rows of one statement. They are evenly spaced, because MySQL reserves
+/// them together when it knows the number of rows.
 #[derive(Clone, Copy)]
 struct Numbering {
     first: i128,

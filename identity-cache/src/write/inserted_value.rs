@@ -1,4 +1,4 @@
-//! Reading back what Diesel has built, since its types do not say which column gets which value.
+//! Parsing the SQL that Diesel has built, since Diesel's types do not say which column gets which value.
 
 use diesel::QueryResult;
 
@@ -11,7 +11,7 @@ use crate::key::Value;
 pub(super) enum InsertedValue {
     Default,
     Value(Value),
-    /// Only the database can work it out.
+    /// An expression, whose value only the database can compute.
     Expression,
 }
 
@@ -66,7 +66,7 @@ pub(super) fn listed<DB: Backend>(list: &Fragment<'_, DB>) -> QueryResult<Vec<St
     for token in tokens(&sql, DB::DIALECT) {
         names.extend(token.name(DB::DIALECT).filter(|_| at_start));
         match token {
-            // That was a table's name.
+            // The name before the dot was a table's, and not a column's.
             Token::Mark(b'.') if named => _ = names.pop(),
             Token::Mark(b'(') => depth += 1,
             Token::Mark(b')') => depth = depth.saturating_sub(1),

@@ -23,11 +23,11 @@ pub(crate) enum Rows<'a, DB> {
     Passing(Box<Fragment<'a, DB>>),
 }
 
-/// Builds the caller's model from the columns that start at the given place.
+/// A callback that builds the caller's model from a row's columns, starting at the given index.
 pub(super) type Keep<'a, DB> = dyn FnMut(&AnyRow<'_, DB>, usize) -> QueryResult<()> + Send + 'a;
 
-/// An insert that is known to conflict with the row to update. Only the database's own upsert knows what
-/// `excluded` holds, with defaults and the work of triggers.
+/// An insert that is known to conflict with the row to update. The update is then run as `INSERT … ON CONFLICT`,
+/// because only the database knows what `excluded` holds once defaults and triggers have been applied.
 pub(super) struct Conflict<'a, DB> {
     pub(super) insert: &'a Fragment<'a, DB>,
     pub(super) target: &'a [String],
@@ -39,13 +39,14 @@ pub(super) struct Writer<'w, 'l, DB> {
     pub(super) schema: &'static Schema,
     plan: Option<&'static Arc<ExpiryPlan>>,
     cascades: Arc<Cascades>,
-    /// The columns that are read of each row: the primary key first.
+    /// The columns that are read from each row, with the primary key first.
     pub(super) layout: Image,
     pub(super) changes: Changes,
 }
 
 impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
-    /// `cascading` says whether the write can reach other tables, unseen by any trigger.
+    /// `cascading` says whether foreign keys can carry the write to other tables with no capture trigger to record it.
+    /// The writer then follows those keys itself.
     pub(super) async fn new(
         conn: &'w mut SessionConnection<'l, DB>,
         schema: &'static Schema,
@@ -73,7 +74,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         rows.iter().map(|row| self.key(row)).collect()
     }
 
-    /// The old values come from the database, under lock. A copy in the caller's hands may be old.
+    /// Reads the current values of `rows` from the database, under `lock`. The caller's copy of a row may be stale.
     pub(super) async fn read(&mut self, rows: &Rows<'_, DB>, lock: RowLock) -> QueryResult<Vec<Values>> {
         let mut sql = Sql::read("SELECT ");
         sql.names(&self.layout.columns).push(" FROM ").table(&self.schema.table).push(" WHERE ");
@@ -85,7 +86,7 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         query_values(self.conn, &sql).await
     }
 
-    /// Reads rows back after a write, so that what other triggers did to them counts too.
+    /// Reads rows back after a write, so that changes made by the application's triggers are seen too.
     async fn reread(
         &mut self,
         keys: &[Values],
@@ -148,7 +149,8 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
             };
             sql.push(" SET ").fragment(assignments);
             let mut variables = Vec::new();
-            // MySQL assigns from left to right, so these catch the new key.
+            // MySQL has no `RETURNING` here, but it assigns from left to right. So these last assignments copy the new
+            // primary key into user variables.
             for (at, column) in key.iter().enumerate().filter(|_| one_by_one) {
                 variables.push(format!("@identity_cache_{at}"));
                 sql.push(", ").name(column).push(&format!(" = (@identity_cache_{at} := ")).name(column).push(")");
@@ -194,7 +196,8 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
         Ok(())
     }
 
-    /// Pairs rows by primary key, so that an entry which none of their changes touch is left alone.
+    /// Adds the changed rows to `changes`. Old and new rows are paired by primary key, so that an entry is not expired
+    /// if none of the columns that it depends on has changed.
     pub(super) fn record(&mut self, old: &[Values], new: &[Values]) {
         let Some(plan) = self.plan else { return };
         let mut after: HashMap<_, _> =
