@@ -41,7 +41,7 @@ pub struct ColumnInfo {
     pub(crate) declared_type: String,
     /// The function that gives a PostgreSQL value's binary form. Empty where that is its text.
     pub(crate) send: String,
-    /// The expression of a generated column whose value triggers are not given.
+    /// The expression of a virtual generated column. Triggers are not given such a column's value, and must compute it.
     pub(crate) computed_by: Option<String>,
     /// The database computes it from other columns. Only MySQL's and SQLite's triggers need to know.
     pub(crate) is_generated: bool,
@@ -50,10 +50,12 @@ pub struct ColumnInfo {
     pub(crate) in_primary_key: bool,
     /// The session's time zone can change how its values are read or compared.
     pub(crate) zoned: bool,
-    /// `None` if a query cannot be narrowed to its values.
+    /// How the column's values compare. `None` if equal values may have different cache keys, so that a query which
+    /// filters on the column cannot be tied to the key of one value.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) equality: Option<Equality>,
-    /// Two of its values that are equal are the same to every comparison, whatever the other side's type or collation.
+    /// Two equal values of this column behave the same in every comparison, whatever the other side's type or
+    /// collation.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) is_exact: bool,
     /// Its type is a date, with or without a time.
@@ -61,7 +63,8 @@ pub struct ColumnInfo {
     pub(crate) is_dated: bool,
     /// The name or the id of its collation, where the catalog gives one.
     pub(crate) collation: String,
-    /// A function that it is computed by at each read, and that may use the clock or the session. MariaDB allows that.
+    /// For a virtual column, a function in its expression that may depend on the clock or the session. MariaDB allows
+    /// that.
     pub(crate) mutable_function: Option<String>,
 }
 
@@ -135,7 +138,7 @@ pub trait Catalog {
         tables: &'a BTreeSet<TableName>,
     ) -> BoxFuture<'a, QueryResult<Tables>>;
 
-    /// Finds out what this role may ask of the server, and writes the query for a stamp of `tables`. `named` is the
+    /// Builds the query for a stamp of `tables`, using only what this role is allowed to read. `named` is the SQL
     /// expression for [`Stamp::named`](super::Stamp::named).
     fn stamp_query<'a>(
         &self,
@@ -144,7 +147,7 @@ pub trait Catalog {
         named: &'a str,
     ) -> BoxFuture<'a, QueryResult<StampQuery>>;
 
-    /// What to do, if this role cannot see that a table has been truncated.
+    /// Advice for the operator if this role cannot detect that a table has been truncated. `None` if it can.
     fn unseen_truncation_cure<'a>(
         &self,
         _db: &'a mut dyn Executor,
@@ -162,14 +165,16 @@ pub trait Catalog {
     /// A query for SQL text that holds the expressions which `table` has indexes on.
     fn indexed_expressions(&self, table: &TableName) -> String;
 
-    /// What the database does by itself. One where that is slow to ask gives only those of `schemas`.
+    /// Reads the triggers, rules, views and routines that a statement can set off. A database whose catalog is slow to
+    /// search reads only those in `schemas`.
     fn side_effects<'a>(
         &self,
         db: &'a mut dyn Executor,
         schemas: &'a BTreeSet<String>,
     ) -> BoxFuture<'a, QueryResult<SideEffects>>;
 
-    /// What queries on `tables` can name besides them. Those are named as in the catalog.
+    /// Reads the views, functions and operators that queries on `tables` can use. `tables` must be named as in the
+    /// catalog.
     fn definitions<'a>(
         &self,
         db: &'a mut dyn Executor,

@@ -2,29 +2,32 @@
 
 use std::cmp::Reverse;
 
-/// The changes that a reader has seen: those that are numbered below `end`, but for the `gaps`.
+/// The changes that a reader has seen: all those numbered below `end`, except the `gaps`. The numbers are transaction
+/// ids on PostgreSQL, and the ids of log rows elsewhere.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct LogCursor {
-    /// Tells the log from all others, and from what it was before a crash or a new installation.
+    /// Identifies the log. Cursors with different values here cannot be compared. On PostgreSQL it also changes after a
+    /// crash or a new installation.
     pub(crate) log: u64,
-    /// Moves on when a trim falls due.
+    /// Increases about once a minute, which is how often old rows are trimmed from the log. Always zero on SQLite.
     pub(super) epoch: u64,
-    /// Where rows are numbered, when the last was written, in milliseconds. Numbers start again when a database is
-    /// restored, and this tells such a row from the one that had its number.
+    /// On MySQL and SQLite, when the last row seen was written, in milliseconds. A restored database reuses ids, and
+    /// this time distinguishes a new row from the one that had its id before.
     pub(super) last_written: u64,
     pub(super) end: u64,
-    /// In order, and apart from each other.
+    /// Sorted, and not overlapping.
     pub(super) gaps: Vec<Gap>,
 }
 
-/// Numbers whose changes had not been committed, and still may be.
+/// A range of numbers whose changes were not committed when the reader passed them, and may still be committed later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Gap {
     pub(super) first: u64,
     pub(super) last: u64,
     /// On MySQL, the server's time in seconds at which the gap was found, or found still open.
     pub(super) since: u64,
-    /// Its one row stands for many of the same table and transaction, which are not waited for.
+    /// The gap is the first row of many that one open transaction wrote for one table. The other rows are not tracked,
+    /// so the whole table expires when this one is committed.
     pub(super) is_whole_table: bool,
 }
 
@@ -49,7 +52,8 @@ impl LogCursor {
         self.end
     }
 
-    /// Whether it has seen all that any cursor with this `end` had. A later end comes from a later snapshot.
+    /// Whether this cursor has seen every change that any cursor with the given `end` had seen. A greater `end` implies
+    /// that, since it comes from a later snapshot.
     pub(crate) fn is_past(&self, end: u64) -> bool {
         self.end > end || (self.end == end && self.gaps.is_empty())
     }

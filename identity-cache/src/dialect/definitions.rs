@@ -24,7 +24,7 @@ pub(crate) struct View {
 pub(crate) enum ViewBody {
     /// Its `SELECT`, or on SQLite its `CREATE VIEW`.
     Sql(String),
-    /// It has the names of the tables that it is made from.
+    /// A materialized view, with the names of the tables that it is computed from.
     Materialized(Vec<String>),
     /// This role may not select it, or may not see its definition.
     Closed,
@@ -35,7 +35,7 @@ pub(crate) enum ViewBody {
 pub(crate) struct Routine {
     /// Each is declared immutable, and this role may call it.
     pub(crate) is_immutable: bool,
-    /// One of the database's own that is not immutable has the same name.
+    /// A built-in function or operator of the same name is not immutable.
     pub(crate) has_mutable_namesake: bool,
     pub(crate) may_aggregate: bool,
     /// None is written in SQL or a procedural language.
@@ -45,7 +45,7 @@ pub(crate) struct Routine {
 }
 
 impl Routine {
-    /// What holds for a name that both have.
+    /// Combines two overloads of one name, assuming that a call may resolve to either.
     pub(super) fn and(self, other: Self) -> Self {
         Self {
             is_immutable: self.is_immutable && other.is_immutable,
@@ -78,7 +78,7 @@ pub struct Definitions {
     pub(crate) code_version: u64,
     /// The database's own functions and operators that its catalog calls immutable, with blanks between them.
     pub(crate) immutable_built_ins: String,
-    /// The same for its aggregates and window functions.
+    /// The names of the built-in aggregates and window functions, separated by spaces.
     pub(crate) built_in_aggregates: String,
     pub(crate) unique_calls: Vec<UniqueCall>,
     /// A table was locked, so the views and the indexes are missing.

@@ -1,7 +1,8 @@
-//! Which comparisons a key can stand for.
+//! Which SQL equality tests can be mapped to a single cache key.
 //!
-//! A query is narrowed to a value's key only if every value that the database calls equal to it has the same key.
-//! That is not so once the database converts between kinds: on MySQL, `1 = '1st'`.
+//! A value is *folded* (normalized) to make its key. A query with `column = value` may depend on that one key only if
+//! every value that the database considers equal folds to the same key. That fails once the database converts between
+//! types: on MySQL, `1 = '1st'`.
 
 use crate::key::{PgType, Value};
 
@@ -21,12 +22,12 @@ pub enum Equality {
     Bytes,
     /// A PostgreSQL type that is compared only with itself, by its id.
     Exactly(u32),
-    /// Any column of SQLite, whose text is folded as the number that it may be taken for.
+    /// Any column of SQLite. SQLite may compare numeric text as a number, so such text is folded as that number.
     Loose,
 }
 
 impl Equality {
-    /// Whether all that such a column can hold, and that equals `value`, folds as `value` does.
+    /// Whether every value in such a column that equals `value` folds to the same key as `value`.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
     pub(crate) fn follows_fold_of(self, value: &Value) -> bool {
         match (self, value) {

@@ -1,4 +1,4 @@
-//! Running SQL whose text is all that matters, on any backend.
+//! Running plain SQL text on any backend, without Diesel's query types.
 
 use diesel::QueryResult;
 

@@ -1,4 +1,5 @@
-//! A table's fingerprint: all that can change what is read from it, and fires no trigger.
+//! A table's fingerprint: a summary of everything that can change query results without firing a trigger, such as a
+//! migration or a truncation.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -21,21 +22,24 @@ pub(crate) enum Aspect {
     Storage,
     /// When one of capture's triggers was last made or altered. It may have been off before that.
     Trigger(TriggerName),
-    /// What `install` last noted of the table, where a migration can leave the other aspects as they were.
+    /// When the table was last altered, as recorded by `install`. Used on MySQL, where a migration can leave the other
+    /// aspects unchanged.
     Installed,
-    /// The storage of the outbox. The changes that were in a former one are lost.
+    /// The files that hold the outbox. If they have been replaced, the changes recorded in the old ones are lost.
     Outbox,
     /// As [`History::lineage`](super::History::lineage).
     Lineage,
-    /// A count of the database's changes of schema, where nothing tells which table they were for.
+    /// The number of schema changes in the whole database. Used on SQLite, which does not record which table a change
+    /// was for.
     SchemaEdits,
 }
 
 impl Aspect {
     pub(crate) fn has_changed(&self, before: u64, now: u64) -> bool {
         match self {
-            // One edit is upkeep, or shows in a definition. It takes two to change rows and leave that as it was, as
-            // when a column is dropped and added again. Dropping a whole object counts as two.
+            // A single schema change is either maintenance or visible in a table's definition. It takes two to change
+            // rows and leave the definition as it was, as when a column is dropped and added again. Dropping a whole
+            // object counts as two.
             Self::SchemaEdits => now.wrapping_sub(before) > 1,
             _ => now != before,
         }

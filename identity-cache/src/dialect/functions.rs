@@ -1,4 +1,5 @@
-//! The functions and types whose results follow from their arguments and the settings that a scope covers.
+//! The built-in functions and casts whose results depend only on their arguments, and on the session settings that are
+//! part of a cache entry's scope.
 //!
 //! A name is listed only for the databases that have it built in, since elsewhere it would be the application's own.
 
@@ -48,7 +49,7 @@ const MYSQL_CLOCK: &str =
     "curdate curtime localtime localtimestamp now sysdate unix_timestamp utc_date utc_time utc_timestamp";
 const SQLITE_CLOCK: &str = "datetime julianday strftime time timediff unixepoch";
 
-/// The words of a stored function that may come before a bracket, and call nothing.
+/// Keywords that may precede an opening parenthesis in a stored function's body without being a function call.
 const KEYWORDS: &str = "and case cast else elseif in not or return then until when while";
 
 /// The words that call a function with no brackets, even where a column has the same name.
@@ -56,7 +57,7 @@ const WITHOUT_BRACKETS: &str = "current_catalog current_date current_role curren
     current_timestamp current_user localtime localtimestamp session_user system_user user utc_date utc_time \
     utc_timestamp";
 
-/// They change without a write, as when the table is vacuumed.
+/// System columns, which can change without a write, as when the table is vacuumed.
 const SYSTEM_COLUMNS: &str = "ctid cmax cmin tableoid xmax xmin oid rowid _rowid_";
 
 const PLAIN_TYPES: &str = "bigint binary blob bool boolean bytea char character cidr dec decimal double float float4 \
@@ -115,8 +116,8 @@ pub(crate) fn is_system_column(name: &str) -> bool {
     lists(SYSTEM_COLUMNS, name)
 }
 
-/// Notes in each of `columns` a function that its value depends on and that is not known to be immutable. Each comes
-/// with the expression that it is computed from at each read, or an empty one.
+/// Sets `mutable_function` on each column whose value depends on a function that is not known to be immutable. Each
+/// column is paired with its expression if it is a virtual column, or else with an empty string.
 pub(super) fn find_mutable(columns: &mut [(ColumnInfo, &str)], dialect: &dyn Dialect) {
     // One such column can be computed from another, so each round follows one more step.
     while let Some((at, function)) = columns.iter().enumerate().find_map(|(at, (column, expression))| {
@@ -134,10 +135,10 @@ pub(super) fn find_mutable(columns: &mut [(ColumnInfo, &str)], dialect: &dyn Dia
     }
 }
 
-/// What a cast leads to.
+/// The kind of type that a value is cast to.
 pub(crate) enum TypeKind {
     Plain,
-    /// A date or a time, which some texts stand for only together with the clock.
+    /// A date or a time. Casting a text such as `'today'` to it reads the clock.
     Time,
     /// Casting to it may read the catalog, or call the application's code.
     Other,

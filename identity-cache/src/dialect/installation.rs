@@ -20,8 +20,8 @@ pub struct Home {
     pub(crate) schema: String,
 }
 
-/// The part of a trigger's name that tells its outbox from others. `schema` is empty where the
-/// trigger's text names none.
+/// The part of a trigger's name that identifies the outbox it writes to. `schema` is the outbox's schema, or empty if
+/// the trigger's SQL names the outbox without one.
 pub(super) fn outbox_tag(schema: &str) -> String {
     format!("{:08x}", xxh3_64(schema.as_bytes()) >> 32)
 }
@@ -65,8 +65,9 @@ pub struct InstallLock {
     pub(crate) enter: String,
     pub(crate) commit: String,
     pub(crate) abort: String,
-    /// Where locks on tables last until `commit`, that comes after each table, or they could deadlock with
-    /// the application's transactions. This query's answer then changes if another installer was at work.
+    /// Set if table locks are held until `commit`. The installer then commits after each table, so that it cannot
+    /// deadlock with the application's transactions. This query's result changes if another installer has run between
+    /// two of those transactions.
     pub(crate) between_tables: Option<&'static str>,
     /// A step that found a table busy can be tried again after `abort`.
     pub(crate) can_retry: bool,
@@ -91,7 +92,7 @@ pub trait Installation {
     /// Inserts a row into one of capture's own tables, unless there is one with its key.
     fn insert_if_absent(&self, table: &str, values: &str) -> String;
 
-    /// The foreign keys whose cascades fire no trigger, among those that reach `schemas`.
+    /// The foreign keys in or referred to from `schemas` whose cascades fire no trigger. Only MySQL has any.
     fn silent_cascades<'a>(
         &self,
         db: &'a mut dyn Executor,
@@ -103,7 +104,8 @@ pub trait Installation {
         false
     }
 
-    /// Where it [does](Self::hides_migrations), a text for each of `tables` that any later migration of it will change.
+    /// For each of `tables`, a string that any later migration of the table will change. Only needed where the database
+    /// [hides migrations](Self::hides_migrations).
     fn last_alterations<'a>(
         &self,
         _db: &'a mut dyn Executor,
@@ -112,7 +114,8 @@ pub trait Installation {
         Box::pin(async { Ok(Vec::new()) })
     }
 
-    /// The statement that keeps an installation from counting as a migration of `tables`, where it would.
+    /// The statement that keeps the installer's own schema changes from being taken for a migration of `tables`. `None`
+    /// if they would not be.
     fn discount_installation(&self, _tables: &Tables) -> Option<String> {
         None
     }
@@ -148,8 +151,8 @@ pub trait Installation {
         Box::pin(async { Ok(()) })
     }
 
-    /// Creates a trigger in place of any that has its name. If that one is `working`, no write may
-    /// slip between the two.
+    /// Creates a trigger, replacing any that has the same name. If the old one is `working`, no write may go unrecorded
+    /// between its removal and the creation of the new one.
     fn replace_trigger(&self, home: &Home, trigger: &Trigger, _working: bool) -> Vec<String> {
         let drop = self.drop_trigger(home, Some(&trigger.table), &trigger.name);
         [vec![drop], trigger.create.clone()].concat()
@@ -201,8 +204,8 @@ pub trait Installation {
     }
 }
 
-/// Creates the tables of plans and of namespaces. They come before the outbox, since whoever sees
-/// that counts on them.
+/// Creates the tables of plans and of namespaces. They are created before the outbox, since a process that finds the
+/// outbox assumes that they exist.
 pub(super) fn create_registries(name: impl Fn(&str) -> String, text: &str, options: &str) -> Vec<String> {
     let create = "CREATE TABLE IF NOT EXISTS";
     vec![
@@ -215,7 +218,8 @@ pub(super) fn drop_tables(name: impl Fn(&str) -> String) -> Vec<String> {
     [OUTBOX, NAMESPACES, PLANS].map(|table| format!("DROP TABLE IF EXISTS {}", name(table))).into()
 }
 
-/// For a database whose outbox has had one form: it is current if `count` finds all three tables.
+/// The outbox's state on a database where its layout has never changed: current if all three tables exist. `count` is a
+/// query that counts tables, ending in the column that holds their names.
 pub(super) async fn state_by_count(db: &mut dyn Executor, count: &str) -> QueryResult<OutboxState> {
     let [found] = db.text_row(&format!("{count} IN ('{OUTBOX}', '{PLANS}', '{NAMESPACES}') LIMIT 1")).await?;
     Ok(if found == "3" { OutboxState::Current } else { OutboxState::Incomplete })

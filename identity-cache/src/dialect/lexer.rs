@@ -70,7 +70,7 @@ fn first(sql: &str, rules: LexicalRules) -> Option<(Option<Token<'_>>, usize)> {
         [b'-', b'-', next, ..] if mysql_comments && !next.is_ascii_whitespace() => (Some(Token::Mark(b'-')), 1),
         [b'-', b'-', ..] => (None, past(2, "\n")),
         [b'#', ..] if mysql_comments => (None, past(1, "\n")),
-        // MySQL runs what such a comment holds.
+        // MySQL executes the contents of such a comment, so it is not skipped.
         [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..] if mysql_comments => {
             (Some(Token::Literal), past(2, "*/"))
         }

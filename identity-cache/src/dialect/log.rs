@@ -20,7 +20,8 @@ pub enum Format {
 /// One row of the log.
 pub struct LoggedChange {
     pub(crate) plan: String,
-    /// The images of the changed rows as they were, with `;` between them. With neither side, any row may have changed.
+    /// The encoded values of the changed rows before the write, with `;` between rows. If both `old` and `new` are
+    /// `None`, any row of the table may have changed.
     pub(crate) old: Option<String>,
     pub(crate) new: Option<String>,
     pub(crate) age_milliseconds: u64,
@@ -33,7 +34,8 @@ pub struct LogPage {
     /// `changes` are all that were committed since the cursor which was given. If not, anything may have changed.
     pub(crate) is_complete: bool,
     pub(crate) is_trim_due: bool,
-    /// Their number is bounded: past a limit, one change stands for the rest of its table's.
+    /// The number of changes is bounded: past a limit, a single whole-table change replaces the rest of that table's
+    /// changes.
     pub(crate) changes: Vec<LoggedChange>,
     /// The namespaces that read this database. One that is added later has cached nothing that is older than this page.
     pub(crate) namespaces: Vec<String>,
@@ -44,22 +46,22 @@ pub struct LogReader<'a> {
     pub(crate) db: &'a mut dyn Executor,
     /// As [`Settings::database`](super::Settings::database).
     pub(crate) database: &'a str,
-    /// Statements that the session runs before it is used again. It is given if no transaction is open, so that the
-    /// read may have one of its own.
+    /// The session's list of statements to run before its next use. `Some` only if no transaction is open, in which
+    /// case the read may start one of its own and register the rollback here.
     pub(crate) cleanup_sql: Option<&'a mut Vec<String>>,
 }
 
 /// The answer to a dialect's query for a page.
 pub(super) struct Answer {
-    /// The dialect's own account of the log's state.
+    /// The log's state, in a format that only the dialect understands.
     pub(super) state: String,
     pub(super) changes: Vec<LoggedChange>,
     pub(super) namespaces: Vec<String>,
 }
 
 impl Answer {
-    /// Takes rows of a plan, its old keys, its new keys and their age. One row has no plan. It holds the state, and the
-    /// namespaces in hex, each followed by a comma.
+    /// Parses rows of plan id, old keys, new keys and age. One row has a NULL plan and is the header: its second column
+    /// is the state, and its third lists the namespaces in hex, each followed by a comma.
     pub(super) fn of(rows: Vec<crate::key::Values>) -> QueryResult<Self> {
         let text = |value: &Value| (!value.is_null()).then(|| value.as_text().unwrap_or("?").to_owned());
         let mut header = None;
@@ -85,8 +87,8 @@ pub trait ChangeLog: Sync {
     /// Creates what triggers write to, or brings it up to date from any state.
     fn create(&self, home: &Home) -> Vec<String>;
 
-    /// Opens the log to readers, once its triggers are in place. If it `replaces_outbox`, every read of that fails
-    /// from then on, and every write to it still succeeds.
+    /// Makes the log available to readers, once its triggers are in place. If `replaces_outbox` is set, every read of
+    /// the old outbox fails from then on, while writes by its triggers still succeed.
     fn open(&self, home: &Home, replaces_outbox: bool) -> Vec<String>;
 
     /// Why this server cannot keep a log, and needs an outbox.
@@ -94,7 +96,8 @@ pub trait ChangeLog: Sync {
         Box::pin(async { Ok(None) })
     }
 
-    /// Whether the log is a table that has the outbox's name. Otherwise any such table is an outbox.
+    /// Whether the given table, which has the outbox's name, is really the change log. On MySQL the log reuses that
+    /// name.
     fn has_taken_place_of(&self, _outbox: &TableInfo) -> bool {
         false
     }
@@ -119,13 +122,13 @@ pub trait ChangeLog: Sync {
     /// statement. With no cursor, it only finds the end.
     fn read<'a>(&self, reader: LogReader<'a>, from: Option<&'a LogCursor>) -> BoxFuture<'a, QueryResult<LogPage>>;
 
-    /// Removes old rows, where the triggers do not see to that, and returns whether more are left to remove. It holds up
-    /// no writer. `seen` is the cursor of a read that has just been made.
+    /// Removes old rows, unless the triggers do that themselves, and returns whether more are left to remove. It never
+    /// blocks a writer. `seen` is the cursor of a read that has just been made.
     fn trim<'a>(&self, _db: &'a mut dyn Executor, _seen: &'a LogCursor) -> BoxFuture<'a, QueryResult<bool>> {
         Box::pin(async { Ok(false) })
     }
 
-    /// About how many rows the log has, if it grows while nobody trims it and nobody has for a long time.
+    /// The approximate number of rows in the log, if it has grown because no reader has trimmed it for a long time.
     fn overgrowth<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Option<u64>>> {
         Box::pin(async { Ok(None) })
     }

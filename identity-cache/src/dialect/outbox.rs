@@ -18,7 +18,8 @@ const RECENT_RECORDS: usize = 16;
 /// Names one outbox row. One writer's ids rise in the order of its commits; those of several do not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
-    /// Stands for the connection that wrote it. Where ids can be used again, it holds the row's time too.
+    /// Identifies the connection that wrote the row. On databases that can reuse ids, it also encodes the row's
+    /// creation time. On SQLite it is only that time.
     pub(crate) writer: i64,
     pub(crate) id: i64,
 }
@@ -39,8 +40,8 @@ pub struct OutboxRow {
 pub struct Page {
     /// In the order in which they are read, so that the next page starts after the last.
     pub(crate) rows: Vec<OutboxRow>,
-    /// Other writers' changes to the keys of the same records. Until those are expired, a record may
-    /// stand in a list that it has left, where this writer's expiry would not reach it.
+    /// *Moves*: other writers' changes to the key columns of the same records. Until those are expired, a record may
+    /// still be cached in an index list that it has left, which expiring this writer's rows would not reach.
     pub(crate) moves: Vec<OutboxRow>,
     /// The namespaces that read this database. One that is added later has cached nothing that is
     /// older than these rows.
@@ -48,8 +49,8 @@ pub struct Page {
 }
 
 impl Page {
-    /// Takes rows of id, writer, plan, old keys, new keys, age and maybe record. An id of zero or less
-    /// marks a move, and is the negative of its own. A NULL id marks a namespace, in the plan's place.
+    /// Adds rows of id, writer, plan, old keys, new keys, age and, optionally, record. A move has its id negated, or
+    /// zero. A row with a NULL id carries a namespace, in hex, in the plan column.
     pub(super) fn add(&mut self, rows: Vec<Values>) {
         let text = |value: &Value| (!value.is_null()).then(|| value.as_text().unwrap_or("?").to_owned());
         for values in rows {
@@ -80,13 +81,13 @@ impl Page {
     }
 }
 
-/// How far a connection has got with its own rows. Reading from here passes over the rows that are
-/// deleted but not yet vacuumed, of which an old snapshot can keep any number.
+/// How far a connection has read the outbox rows that it wrote. Starting here skips the rows that are deleted but not
+/// yet vacuumed, of which an old snapshot can keep any number alive.
 #[derive(Debug, Clone, Default)]
 pub struct Bookmark {
     pub(super) last: Position,
-    /// The records that were written last, each with the id of its row. A row's lock orders its
-    /// writers, so any move of the record with a lower id has been seen to.
+    /// The most recently written records, each with the id of its outbox row. Row locks serialize the writers of a
+    /// record, so any move of that record with a lower id has already been handled.
     pub(super) recent: VecDeque<(i64, i64)>,
     /// When it last read from the beginning.
     begun_at: Option<Instant>,
@@ -116,14 +117,14 @@ impl Bookmark {
 pub enum Deleter {
     /// A connection that has just committed a write, or a relay that can wait no longer.
     Urgent,
-    /// A relay, which leaves the rows where deleting them could make another client's write fail.
+    /// A relay that can wait. It skips the deletion whenever that could make another client's write fail.
     Patient,
 }
 
 /// The SQL that deletes some rows, in a transaction of its own.
 pub struct Deletion {
     pub(crate) script: String,
-    /// What puts the session back as it was if the script stops half way. Each may fail.
+    /// Statements that restore the session if the script stops half way. Each of them is allowed to fail.
     pub(crate) cleanup_sql: Vec<String>,
 }
 
@@ -154,12 +155,14 @@ pub trait Outbox {
         skipped: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Page>>;
 
-    /// A query whose answer changes when another connection commits, where that decides when to delete.
+    /// A query whose result changes when another connection commits. The relay uses it to delete only while the
+    /// database is idle. `None` if deletions need not wait for that.
     fn activity_query(&self) -> Option<&'static str> {
         None
     }
 
-    /// How to delete `rows` without waiting for any other row's lock. `None` if now is no time for it.
+    /// The SQL that deletes `rows` without waiting for a lock on any other row. `None` if the deletion should be put
+    /// off.
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,

@@ -15,7 +15,8 @@ use crate::key::Values;
 /// How statements begin and end transactions.
 #[derive(Debug, Clone, Copy)]
 pub struct TransactionRules {
-    /// A failed statement leaves its transaction open, refusing everything. Otherwise it may end it.
+    /// After a failed statement the transaction stays open but rejects further statements, as on PostgreSQL. If false,
+    /// a failure may end the transaction.
     pub(crate) errors_abort: bool,
     /// `BEGIN` takes the statements before it in the same script into its transaction.
     pub(crate) scripts_are_transactions: bool,
@@ -45,7 +46,8 @@ pub struct Settings {
     /// harmless nor as usual.
     pub(crate) formats: String,
     pub(crate) utc: bool,
-    /// The usual sessions of its database store entries with no scope, and it is not one of them.
+    /// The session must not use the unscoped cache entries that default sessions of this database share, because one of
+    /// its settings changes query results.
     pub(crate) refuses_unscoped: bool,
     /// The values of the settings that row-level security policies read.
     pub(crate) tenant: String,
@@ -55,9 +57,10 @@ pub struct Settings {
     pub(crate) maybe_pooled: bool,
     /// Why nothing that this session reads may be cached.
     pub(crate) unfit: Option<&'static str>,
-    /// The [`Relations::hash`](crate::inspect::Relations) of the names that no temporary table was found to hide.
+    /// The [`Relations::hash`](crate::inspect::Relations) of the relation names that were checked, when these settings
+    /// were read, for being shadowed by a temporary table.
     pub(crate) relations: u64,
-    /// Its transactions, or the one that it is in, are under `READ COMMITTED`.
+    /// The session's default isolation level, or that of its open transaction, is `READ COMMITTED`.
     pub(crate) reads_committed: bool,
     /// A locking read fails on a row that has changed since the transaction's snapshot.
     pub(crate) locks_check_snapshot: bool,
@@ -79,7 +82,8 @@ impl Settings {
     }
 }
 
-/// [`Settings::formats`]. Those of a session with nothing `unusual` are part of the stored format.
+/// Builds [`Settings::formats`]. The result for a session with no `unusual` settings is part of the stored format, and
+/// must not change.
 pub(super) fn formats_with(formats: String, unusual: &str) -> String {
     if unusual.is_empty() { formats } else { format!("{formats} {unusual}") }
 }
@@ -98,7 +102,7 @@ pub struct SessionOverride {
     pub(crate) leave: String,
 }
 
-/// What a session could say of the application's last statement, before ours overwrote it.
+/// The row counts and warnings of the application's last statement, saved before our own queries overwrite them.
 #[derive(Debug, Clone, Default)]
 pub struct Diagnostics {
     pub(crate) changed_rows: Option<i64>,
@@ -106,10 +110,10 @@ pub struct Diagnostics {
     pub(crate) warnings: Option<Warnings>,
 }
 
-/// A statement that may ask about the one before it.
+/// A statement that may ask for the previous statement's diagnostics, such as `SELECT ROW_COUNT()` or `SHOW WARNINGS`.
 pub struct Question {
     pub(crate) sql: String,
-    /// The driver switches the session to several statements a call before it sends this.
+    /// The driver turns on multi-statement mode before it sends this statement, as `batch_execute` does.
     pub(crate) switches_mode: bool,
 }
 
@@ -132,11 +136,11 @@ pub struct Warnings {
 pub struct Presence {
     /// Takes a lock for as long as the session lasts.
     pub(crate) announce: String,
-    /// Has a row if a session of another process holds one.
+    /// Returns a row if a session of another process holds such a lock.
     pub(crate) others: String,
 }
 
-/// The queries by which a session is understood, and left as it was.
+/// The queries that read a session's state, and that restore it after the library has used the session.
 pub trait Sessions {
     fn transaction_rules(&self) -> TransactionRules;
 
@@ -145,7 +149,7 @@ pub trait Sessions {
         Box::pin(async { Ok(()) })
     }
 
-    /// Whether a transaction is open. No driver tells, so the database is made to show it.
+    /// Whether a transaction is open. No driver reports that, so each dialect finds out by running SQL.
     fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool>;
 
     /// `tables` are those of the models, and `tenant_settings` those that policies read.
@@ -156,7 +160,8 @@ pub trait Sessions {
         tenant_settings: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Settings>>;
 
-    /// `None` if the database has no server to keep track of who is there.
+    /// The queries that announce this process and look for others. `None` if the database has no server to hold the
+    /// locks.
     fn presence(&self, _process: u32) -> Option<Presence> {
         None
     }
@@ -181,7 +186,8 @@ pub trait Sessions {
         Box::pin(async { Ok(Diagnostics::default()) })
     }
 
-    /// The question's SQL with the answers from `saved` in its first statement, if that asks for any.
+    /// Rewrites the question's first statement so that it returns the `saved` diagnostics. `None` if it asks for none
+    /// of them.
     fn answer_from(&self, _question: &Question, _saved: &Diagnostics) -> Option<String> {
         None
     }
@@ -191,7 +197,8 @@ pub trait Sessions {
         Box::pin(async { Ok(Vec::new()) })
     }
 
-    /// Whether a replica can say how far it has got. If not, every miss is loaded from the primary.
+    /// Whether a replica can report how much of the primary's log it has replayed. If not, every miss is loaded from
+    /// the primary.
     fn has_log_positions(&self) -> bool {
         false
     }
@@ -210,21 +217,22 @@ pub trait Sessions {
         Box::pin(async { Ok(None) })
     }
 
-    /// A query that gives a row if the named type's values come back as those of another type.
+    /// A query that returns a row if the server reports values of the named type under another type, as PostgreSQL does
+    /// for a domain.
     fn alias_type_query(&self, _name: &TableName) -> Option<String> {
         None
     }
 }
 
-/// The tokens of the first statement of `sql`, unless that defines something to be run later.
+/// The tokens of the first statement of `sql`. Empty for `CREATE` and `ALTER`, whose expressions are evaluated later.
 pub(super) fn first_statement<'a>(sql: &'a str, dialect: &dyn Dialect) -> Vec<(Token<'a>, Range<usize>)> {
     let tokens: Vec<_> = located_tokens(sql, dialect).take_while(|(token, _)| *token != Token::Mark(b';')).collect();
     let defines = tokens.first().is_some_and(|(first, _)| first.is("CREATE") || first.is("ALTER"));
     if defines { Vec::new() } else { tokens }
 }
 
-/// Puts numbers in the place of expressions in the first statement of `sql`. `answer` is shown the
-/// tokens from each place on, and gives the number of tokens to replace and their value.
+/// Replaces expressions with numbers in the first statement of `sql`. `answer` is called with the remaining tokens at
+/// each position, and returns how many of them to replace and with what value. `None` if nothing was replaced.
 pub(super) fn substitute(
     sql: &str,
     dialect: &dyn Dialect,
@@ -239,7 +247,7 @@ pub(super) fn substitute(
         let Some((length, value)) = answer(&tokens[at..]).filter(|_| places[at].start >= copied) else { continue };
         let place = places[at].start..places[at + length - 1].end;
         rewritten += &format!("{}({value} + 0)", &sql[copied..place.start]);
-        // A selected column with no alias is named by its text.
+        // A result column with no alias is named after its expression, so the original text becomes the alias.
         let starts_column = at > 0 && (tokens[at - 1].is("SELECT") || tokens[at - 1] == Token::Mark(b','));
         let ends_column = tokens.get(at + length).is_none_or(|next| *next == Token::Mark(b',') || next.is("FROM"));
         let in_select_list = tokens[0].is("SELECT") && depth == 0 && !tokens[..at].iter().any(|token| token.is("FROM"));

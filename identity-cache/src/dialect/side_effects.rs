@@ -39,8 +39,9 @@ pub struct SideEffects {
 }
 
 impl SideEffects {
-    /// Takes rows of an object, the access to it, what follows, and the name or the body that this refers to.
-    /// What follows is an access to that name, `body`, or anything else for code that cannot be read.
+    /// Adds rows of four columns: an object, the access that sets off the effect, the kind of effect, and its target.
+    /// If the kind is `read`, `write` or `delete`, the target names the object that is accessed. If it is `body`, the
+    /// target is SQL that is run. Any other kind means code that cannot be analysed.
     pub(super) fn add(&mut self, rows: Vec<[String; 4]>) {
         let access = |word: &str| match word {
             "read" => Some(Access::Read),

@@ -1,4 +1,5 @@
-//! What one cheap statement tells of a database. While its answer stays the same, an inspection would find nothing new.
+//! A database's *stamp*: a summary of its catalog and history that one cheap query returns. While the stamp stays the
+//! same, a full inspection would find nothing new.
 
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
@@ -18,16 +19,17 @@ pub(crate) struct Stamp {
     pub(crate) grants: Option<u64>,
     /// `None` on a standby.
     pub(crate) history: Option<History>,
-    /// The version of the list of named tables. Zero if there is no such list.
+    /// The version of the stored list of tables that are named for cached queries and have no model. Zero if there is
+    /// no such list.
     pub(crate) named: u64,
 }
 
-/// Which sequence of commits a database has, and how much of it.
+/// Identifies a database's history of commits, and how far that history has advanced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct History {
     /// Changes with whatever can lose commits: a crash, a failover, a restore to another server.
     pub(crate) lineage: u64,
-    /// Never falls within one lineage, unless the database's files are put back.
+    /// Never decreases while the lineage stays the same, unless the database's files are restored from a backup.
     pub(crate) position: u64,
 }
 

@@ -33,7 +33,7 @@ pub enum RowLock {
     Update,
     /// The rows are about to be deleted.
     Delete,
-    /// This transaction holds them already, and must see their latest version.
+    /// This transaction has already locked the rows, and must see their latest version.
     Latest,
 }
 

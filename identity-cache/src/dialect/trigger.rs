@@ -13,25 +13,26 @@ use crate::key::TableName;
 
 pub(super) const PREFIX: &str = "identity_cache_";
 
-/// The plan in the name of a trigger that records other tables' rows.
+/// Stands for the plan id in the name of a trigger that records other tables' rows, as MySQL's cascade triggers do.
 pub(super) const NO_PLAN: &str = "0";
 
 /// Follows the signature in the name of a trigger that writes to the log.
 const LOG_SUFFIX: char = '3';
 
-/// The columns of the outbox that a trigger fills, where it has a `record`.
+/// The outbox columns that a trigger fills, on the databases whose outbox has a `record` column.
 pub(super) const COLUMNS: &str = "(writer, plan, old_keys, new_keys, record)";
 
 /// The name of one of our triggers: `identity_cache_<outbox>_<plan>_<signature>`, each part a hash.
 ///
-/// The signature is the hash of the trigger as format 1 wrote it, whatever its text is now. A release
-/// of that format starts only if it finds those names.
+/// For an outbox trigger, the signature is the hash of the SQL that format 1 of capture used for it, even if its SQL
+/// has changed since. Releases that use format 1 start only if they find triggers with those names.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TriggerName {
     /// Tenants that share a table each have their own triggers on it.
     pub(super) outbox: String,
     pub(crate) plan: String,
-    /// A trigger that format 1 does not have adds `_` and a letter, so that it is left alone there.
+    /// A trigger that does not exist in format 1 has `_` and one character appended, so that releases of that format
+    /// leave it alone.
     signature: String,
 }
 
@@ -86,11 +87,12 @@ pub struct Trigger {
     pub(crate) name: TriggerName,
     /// The plans whose rows it records.
     pub(crate) serves: Vec<String>,
-    /// What it is worth to have none of this name.
+    /// The condition to report if no trigger of this name is installed.
     pub(super) if_absent: Condition,
     /// When it fires and what it does, as [`InstalledTrigger::text`] gives it.
     pub(super) text: String,
-    /// Its text in format 1, if that records every write too.
+    /// The text that this trigger had in format 1, if that version also records every write. A trigger installed with
+    /// it is only `Dated`.
     pub(super) first_text: Option<String>,
     pub(super) create: Vec<String>,
 }
@@ -102,7 +104,7 @@ pub struct InstalledTrigger {
     pub(crate) name: TriggerName,
     /// `None` if this role may not read it.
     pub(super) text: Option<String>,
-    /// What is known against it, its text aside.
+    /// The trigger's condition as far as the catalog shows, such as being disabled. Its text is compared separately.
     pub(crate) condition: Condition,
     /// Changes when the trigger is altered or made anew, and so may have been off for a while.
     /// Empty where the database does not tell.
@@ -168,7 +170,7 @@ pub(super) trait Encoding {
     /// The value of `column` in the row that is called `row`.
     fn value(&self, row: &str, column: &ColumnInfo) -> String;
 
-    /// The token of a value of `column`.
+    /// Encodes a value of `column` as a *token*: a letter for its type, followed by the value as text or in hex.
     fn token(&self, value: &str, column: &ColumnInfo) -> String;
 
     /// One or more tokens, with commas between them.
@@ -193,7 +195,7 @@ impl Change {
         Self { old: "NULL".into(), new: "NULL".into(), record: "NULL".into() }
     }
 
-    /// All three, as format 1 lists them.
+    /// The three expressions, separated by commas, and laid out exactly as in the triggers of format 1.
     pub(super) fn list(&self) -> String {
         match (self.old.as_str(), self.new.as_str()) {
             ("NULL", "NULL") => "NULL, NULL, NULL".into(),
@@ -203,8 +205,9 @@ impl Change {
 }
 
 impl CapturedTable {
-    /// One side of a change. A column that is only watched stays out of the outbox: in its place
-    /// stands 1 where it `changed`, else 0.
+    /// The SQL for a row's *image*: its tokens before or after a change. Only key columns have their values recorded.
+    /// For the other columns, which are only watched for changes, the token is 1 if the `changed` test holds, and 0
+    /// otherwise.
     pub(super) fn image(
         &self,
         encoding: &dyn Encoding,
@@ -220,8 +223,8 @@ impl CapturedTable {
         if tokens.is_empty() { "''".into() } else { encoding.join(&tokens) }
     }
 
-    /// A number that is the same for all the changes to one row. By it a writer finds the moves of
-    /// its rows that others have committed and not yet expired.
+    /// The SQL for a hash of the table and the row's primary key. A writer uses it to find other writers' committed
+    /// changes to the same rows' keys that have not been expired yet.
     pub(super) fn record(&self, encoding: &dyn Encoding, value: impl Fn(&ColumnInfo) -> String) -> String {
         let tokens: Vec<_> = self.primary_key.iter().map(|column| encoding.token(&value(column), column)).collect();
         if tokens.is_empty() {

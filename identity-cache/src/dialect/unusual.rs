@@ -1,7 +1,8 @@
 //! Finding the settings in which a session differs from a usual one.
 //!
-//! Every setting counts unless it is listed as harmless, so a server is asked which ones it has. That is slow, and is
-//! done once for each version. The query for a session's settings then tests those by name.
+//! Any setting is assumed to affect query results unless it is listed as harmless, so the server is asked for its full
+//! list of settings. That is slow, and is done once for each server version. The list is turned into a *test*: an SQL
+//! expression that names the settings with unusual values, and is part of the query for a session's settings.
 
 use diesel::QueryResult;
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use super::Executor;
 use crate::io_mode::BoxFuture;
 
-/// Why a session is not cached whose settings could not be tested.
+/// The reason for not caching a session whose settings could not be tested.
 pub(super) const UNLISTED: &str = "the server's settings cannot be listed";
 
 /// Stands for a test until the server's settings are known.
@@ -23,7 +24,7 @@ pub(super) struct SettingTests {
     write: WriteTest,
     /// The query stays prepared.
     is_prepared: bool,
-    /// Each version with its test. The last was used last, and is the best guess for the next session.
+    /// Each server version with its test. The most recently used comes last, and is tried first for the next session.
     by_version: Mutex<Vec<(String, String)>>,
 }
 
@@ -32,8 +33,8 @@ impl SettingTests {
         Self { write, is_prepared, by_version: Mutex::new(Vec::new()) }
     }
 
-    /// Runs the query that `query_with` builds around a test. Its first column must be the server's version.
-    /// The flag is false if the row has come with no test.
+    /// Runs the query that `query_with` builds around a test. Its first column must be the server's version. Returns
+    /// the row, and whether the test could be included.
     pub(super) async fn read<const N: usize>(
         &self,
         db: &mut dyn Executor,
