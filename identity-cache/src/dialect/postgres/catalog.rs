@@ -27,9 +27,9 @@ const FOREIGN_KEYS: &str = "
 
 /// This query and the next follow `WITH RECURSIVE wanted(nth, id)`, a numbered list of tables.
 ///
-/// The last four columns are for the fingerprint: the role, and whether policies apply to it; the storage of the table
-/// and its partitions, and when those were attached; and its definition. That is its columns, the types that they are
-/// made of, and its policies with the roles that they apply to.
+/// The last four columns are for the fingerprint: the current role; whether row-level security applies to that role; a
+/// hash of the storage of the table and its partitions, including when those were attached; and the table's definition.
+/// The definition covers its columns, their types, and its policies with the roles that they apply to.
 const TABLES: &str = "
     SELECT w.nth, n.nspname::text, c.relname::text,
       CASE WHEN c.relkind NOT IN ('r', 'p') THEN 'view'
@@ -82,7 +82,8 @@ const COLUMNS: &str = "
       c.collation_id::text
     FROM typed c JOIN pg_type t ON t.oid = c.ty AND t.typtype <> 'd'";
 
-/// With many more, the estimated cost would have the server compile the queries, which takes far longer than they do.
+/// How many tables are described in one query. With many more, the estimated cost would trigger JIT compilation, which
+/// takes far longer than the query itself.
 const TABLES_AT_ONCE: usize = 32;
 
 const TIMESTAMPTZ: &str = "1184";

@@ -9,9 +9,12 @@ use super::catalog::table_id;
 use crate::dialect::{Definitions, Executor, Routine, Token, UniqueCall, View, ViewBody, tokens};
 use crate::key::TableName;
 
-/// Every function and operator, as `code(id, is_own, schema, name, …)`. An aggregate is always listed as immutable, so
-/// the functions that it is made of decide. No subquery runs for each row, or the server would find this worth compiling.
-/// A default is computed by the caller, so it must be a constant.
+/// Common table expressions that list every function and operator as `code`, and the built-in names as `built_in`. The
+/// catalog marks every aggregate as immutable, so its transition and final functions are checked instead. A user's
+/// function counts as immutable only if its default arguments are constants, since those are evaluated in the calling
+/// query.
+///
+/// Correlated subqueries are avoided, since their estimated cost would trigger JIT compilation.
 const CODE: &str = "
     WITH functions AS (
       SELECT p.oid, p.xmin, p.pronamespace, p.proname, p.prokind IN ('a', 'w') AS aggregates, p.prolang, p.prosrc, p.proconfig,
@@ -28,8 +31,9 @@ const CODE: &str = "
       SELECT name, bool_and(is_immutable) AS is_immutable, bool_or(aggregates) AS aggregates
       FROM code WHERE NOT is_own AND schema = 'pg_catalog'::regnamespace GROUP BY 1)";
 
-/// Follows [`CODE`]. The first row, which has no schema, lists the built-in names. The last column of the others has the
-/// text in which an immutable routine may name another schema.
+/// The query that is appended to [`CODE`]. Its first row has an empty schema, and lists the built-in names. The other
+/// rows are the users' routines. Their last column has the source and settings of immutable routines, which are
+/// searched for the names of other schemas.
 const ROUTINES: &str = "
     SELECT '', string_agg(name, ' ' ORDER BY name) FILTER (WHERE is_immutable), '', '',
       string_agg(name, ' ' ORDER BY name) FILTER (WHERE aggregates) FROM built_in
@@ -46,9 +50,9 @@ const ROUTINES: &str = "
       WHERE d.classid = 'pg_proc'::regclass AND d.refclassid = 'pg_proc'::regclass GROUP BY 1) called ON called.objid = c.function
     LEFT JOIN built_in b ON b.name = c.name WHERE c.is_own GROUP BY 1, 2";
 
-/// Follows `wanted(ids)`. It lists the materialized views on the search path or in the schemas of those
-/// tables, and the views over any of these. `$may_wait`
-/// is evaluated before each definition is printed, which locks its tables.
+/// The query that is appended to `wanted(ids)`. It lists the materialized views on the search path or in those tables'
+/// schemas, the views built on the tables or on the materialized views, and the tables' unique indexes on an
+/// expression. Printing a definition locks its tables, so `$may_wait` is evaluated first and can set a lock timeout.
 ///
 /// A view can be selected only while its owner may select what it reads.
 const VIEWS: &str = "
@@ -94,7 +98,8 @@ pub(super) async fn read(
     add_routines(&mut definitions, db.texts(&format!("{CODE}{ROUTINES}")).await?);
 
     let ids = Vec::from_iter(tables.iter().map(table_id)).join(", ");
-    // The application's transaction must neither keep the time-out nor fail by it.
+    // No lock timeout is set inside the application's transaction: it would stay in force, and hitting it would abort
+    // the transaction.
     let views = VIEWS.replace("$may_wait", if is_in_transaction { "true" } else { BRIEF_WAIT });
     let sql = format!("WITH RECURSIVE wanted(ids) AS MATERIALIZED (SELECT ARRAY[{ids}]::oid[]), {views}");
     let rows = match db.texts(&sql).await {

@@ -16,8 +16,8 @@ use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
-/// Our trigger functions in `$schema`, each with its trigger. The copies that partitions have of a row
-/// trigger are judged with their original.
+/// Lists the outbox's trigger functions in `$schema`, each with its trigger. The copies of a row trigger on partitions
+/// count towards the condition of the original.
 const TRIGGERS: &str = "
     SELECT p.proname::text, n.nspname::text, c.relname::text,
       upper(CASE t.tgtype WHEN 5 THEN 'insert' WHEN 17 THEN 'update' WHEN 9 THEN 'delete' WHEN 32 THEN 'truncate' ELSE '' END)
@@ -58,8 +58,8 @@ pub(super) fn own_id(home: &Home, name: &str) -> String {
     table_id(&TableName { schema: Some(home.schema.clone()), name: name.into() })
 }
 
-/// An outbox row's id is the position in the write-ahead log, which unlike a sequence leaves `lastval()`
-/// alone. Where the function is withheld, the clock stands in.
+/// An outbox row's id is the current position in the write-ahead log. A sequence would change the application's
+/// `lastval()`. If the function that gives the position is unavailable, the clock is used instead.
 ///
 /// The session also keeps its last id, since an insert does not always move the log: not on an unlogged
 /// table, and under `wal_level = minimal` not on one that the same transaction made or truncated.
@@ -192,7 +192,7 @@ impl Installation for Postgres {
         statements
     }
 
-    /// A later `install` may have added triggers that the caller does not know. They go too.
+    /// Also drops any triggers that a later `install` added, which the caller does not know about.
     fn drop_outbox(&self, home: &Home) -> Vec<String> {
         let block = format!(
             "DECLARE target regprocedure;
@@ -262,7 +262,6 @@ END",
         format!("DROP FUNCTION IF EXISTS {}() CASCADE", own(home, &name.to_string()))
     }
 
-    /// The lock ends with its transaction, so a pooler cannot hand it on to another client.
     fn grantee(&self, role: &str) -> Option<String> {
         Some(self.quote(role))
     }
@@ -271,6 +270,7 @@ END",
         (OUTBOX, "date_part('epoch', clock_timestamp() - created)::bigint")
     }
 
+    /// The lock ends with its transaction, so a pooler cannot hand it on to another client.
     fn install_lock(&self, in_transaction: bool) -> InstallLock {
         if in_transaction {
             let enter = ADVISORY_LOCK.into();

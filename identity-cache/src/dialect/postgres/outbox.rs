@@ -1,7 +1,7 @@
 //! Reading and deleting outbox rows on PostgreSQL.
 //!
-//! The outbox is nearly always empty when it is analysed. Left alone, the planner would scan it
-//! whole, dead rows and all, for each write. So it is reached under settings that forbid that.
+//! The outbox is nearly always empty when it is analysed. The planner would therefore scan all of it, dead rows
+//! included, after each write. So it is queried with sequential scans turned off.
 
 use diesel::QueryResult;
 
@@ -26,7 +26,7 @@ pub(super) const BY_INDEX: &str =
 /// One of the functions through which the outbox is used. They run with their caller's rights.
 pub(super) struct Function {
     pub(super) name: &'static str,
-    /// From its arguments to its language.
+    /// The part of `CREATE FUNCTION` from the argument list to the `LANGUAGE` clause.
     signature: &'static str,
     pub(super) body: String,
 }
@@ -84,7 +84,7 @@ LANGUAGE plpgsql STABLE",
 END"
         ),
     };
-    // Earlier releases delete through this one, and start only if it is there.
+    // Earlier releases delete rows through this function, and refuse to start without it.
     let forget = Function {
         name: FORGET,
         signature: "(writers bigint[], ids bigint[]) RETURNS void\nLANGUAGE plpgsql",
@@ -155,7 +155,7 @@ impl Outbox for Postgres {
         if skipped.is_empty() {
             return Box::pin(read(db, false, after));
         }
-        // Behind a backlog, a scan is the right plan.
+        // The skipped plans' rows are a backlog to get past, so a scan is the right query plan here.
         let Position { writer, id } = after;
         let sql = format!(
             "(SELECT id, writer, plan, old_keys, new_keys, \
@@ -175,8 +175,9 @@ impl Outbox for Postgres {
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         let writers = array(rows.iter().map(|row| row.writer));
         let ids = array(rows.iter().map(|row| row.id));
-        // A delete that is lost in a crash only repeats an expiry, so it need not wait for the disk. But a replica is
-        // sent only what has been flushed, and serves no miss until it has all of the log.
+        // A delete that is lost in a crash only repeats an expiry, so its commit need not wait for the disk. It does
+        // wait if there are replicas: they are sent only flushed WAL, and a replica serves no cache miss until it has
+        // caught up with the primary.
         //
         // Each row is looked up by itself. Given a list of ids, a planner that takes the outbox for empty compares
         // each of the writer's rows with all of them.

@@ -16,8 +16,8 @@ use crate::key::{TableName, Value};
 /// A `statement_timeout` below this could keep a page of the outbox from ever being read.
 const SHORTEST_TIMEOUT: &str = "5s";
 
-/// Whether the server has this query prepared under the name that Diesel or tokio-postgres gave it. Behind a pooler
-/// in transaction mode it cannot: either the application prepares nothing, or the pooler renames what it prepares.
+/// Whether the server has this query prepared under the name that Diesel or tokio-postgres gave it. That is never so
+/// behind a pooler in transaction mode: either the application prepares nothing, or the pooler renames the statements.
 const IS_PREPARED_HERE: &str = "EXISTS (SELECT FROM pg_prepared_statements \
     WHERE name ~ '^(__diesel_stmt_|s)[0-9]+$' AND statement = current_query())::int";
 
@@ -29,7 +29,7 @@ struct Variables<'a> {
     session_user: &'a str,
     role: &'a str,
     search_path: &'a str,
-    /// A statement outside a transaction runs as ours need to.
+    /// The session's defaults suit our queries: `READ COMMITTED`, read-write, UTF-8, and no short statement timeout.
     ordinary: bool,
 }
 
@@ -156,9 +156,8 @@ impl Sessions for Postgres {
         Some(SessionOverride { enter, leave: "COMMIT".into() })
     }
 
-    /// A statement that waits for a row's lock has sent no rows yet, and so is not the one in question.
-    /// A session of another role, or one that is not tracked, shows only its transaction and whether it has a snapshot.
-    /// A statement that waits for a lock has sent no rows.
+    /// Statements that wait for a lock are left out, since they have sent no rows yet. For a session of another role,
+    /// or one whose activity is not tracked, the server shows only its transaction id and whether it has a snapshot.
     fn running_writes<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<Vec<RunningStatement>>> {
         let sql = "SELECT backend_xid::text, query,
               (extract(epoch FROM clock_timestamp() - query_start) * 1000000)::bigint::text

@@ -6,7 +6,7 @@ use diesel::QueryResult;
 
 use crate::dialect::{Executor, SideEffects};
 
-/// Objects from 16384 on are the users' own.
+/// Objects with an OID of 16384 or more are user-defined.
 ///
 /// A function that is not volatile cannot write, but can call one that does. A volatile function in C may do
 /// anything, unless it is from one of a few well-known extensions.

@@ -9,8 +9,9 @@ use super::catalog::table_id;
 use crate::dialect::{Executor, StampQuery};
 use crate::key::TableName;
 
-/// Follows `wanted(ids)`, and lists those tables with their partitions and the types that their columns are made of.
-/// The planner takes any array for a short one, and so never finds the query worth compiling.
+/// Common table expressions that come after `wanted(ids)`, and list those tables with their partitions and the types of
+/// their columns. The ids are passed as arrays, which the planner assumes to be short, so that the estimated cost stays
+/// below the threshold for JIT compilation.
 const RELATED: &str = "
     related(id) AS (
       SELECT unnest((SELECT ids FROM wanted))
@@ -32,10 +33,11 @@ const OF_TABLES: [(&str, &str); 7] = [
     ("pg_enum", "enumtypid"),
 ];
 
-/// The catalogs in which any object of the users' can bear on a cached table. A foreign key shows as triggers.
+/// The catalogs in which any user-defined object can affect a cached table. A foreign key appears there as triggers.
 const OF_CODE: [&str; 4] = ["pg_trigger", "pg_proc", "pg_operator", "pg_rewrite"];
 
-/// The rights on the tables and on the views near them. `pg_roles` is a view, and has no `xmin`.
+/// A checksum of the privileges on the tables, and on the views in their schemas or on the search path. The attributes
+/// of roles are hashed, since `pg_roles` is a view and has no `xmin`.
 const GRANTS: &str = "concat_ws(' ', 'grants',
     (SELECT sum(hashtextextended(concat_ws(' ', c.oid, c.relowner, c.relacl, n.nspowner, n.nspacl), 0))
      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = ANY(wanted.ids)),
@@ -59,7 +61,7 @@ const ABILITIES: &str = "SELECT (current_setting('server_version_num')::int >= 1
 const TIMELINE: &str =
     "(SELECT system_identifier FROM pg_control_system()), substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8)";
 
-/// Recovery from a crash discards the statistics, and a clean restart keeps them.
+/// A time that changes with each crash: crash recovery resets the statistics, and a clean restart keeps them.
 const LAST_CRASH: &str = "(SELECT extract(epoch FROM stats_reset) FROM pg_stat_archiver)";
 
 /// Before version 15, reading a statistic has the server write them all to disk. There any restart counts as a crash.

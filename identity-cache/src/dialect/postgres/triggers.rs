@@ -62,7 +62,7 @@ impl Encoding for Tokens {
     }
 }
 
-/// One of a table's triggers, with its change in each format.
+/// One of a table's triggers, with the expressions that it records in format 1 and in the current format.
 struct Firing {
     event: &'static str,
     each: &'static str,
@@ -123,14 +123,15 @@ fn trigger(home: &Home, captured: &CapturedTable, firing: &Firing) -> Trigger {
     }
 }
 
-/// The function never fails for a change of schema. If it cannot read the row's keys it records the
-/// whole table, and if its schema has been renamed it looks for the outbox beside itself.
+/// The body of a trigger function, which must not fail after a schema change. If it cannot read the row's keys, it
+/// records a whole-table change. If its schema has been renamed, it looks for the outbox in the schema that it is now
+/// in.
 ///
 /// The usual insert stands outside any `EXCEPTION` block. Inside one, each row would take a
 /// subtransaction id, and more than 64 of those slow down every session.
 ///
-/// A session keeps the types that it first ran the function with. They stand in a comment so that
-/// `install` replaces the function when one has changed.
+/// A session caches the column types from its first call of the function. The types are listed in an SQL comment, so
+/// that the text changes with them and `install` replaces the function.
 fn body(home: &Home, captured: &CapturedTable, change: &Change) -> String {
     let Change { old, new, record } = change;
     let plan = &captured.plan_id;
@@ -173,8 +174,8 @@ END"
     )
 }
 
-/// Takes the function away from every role that has it by default, since any of them could attach it
-/// to a table of its own. The owner of a partitioned table needs it to add a partition.
+/// Revokes the trigger function from every role that may execute it by default, since any of them could attach it to a
+/// table of its own. The owner of a partitioned table keeps the privilege, which it needs to add a partition.
 fn restrict(home: &Home, name: &TriggerName, table: &str) -> String {
     let function = Postgres.literal(&format!("{}()", own(home, &name.to_string())));
     let table = Postgres.literal(table);

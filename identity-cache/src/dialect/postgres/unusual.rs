@@ -4,7 +4,8 @@ use super::Postgres;
 use crate::dialect::unusual::{SettingTests, is_listed};
 use crate::dialect::{Executor, Syntax};
 
-/// These choose a plan, limit time or memory, report, or bear only on writes and upkeep.
+/// Settings that cannot change a query's result: they affect only planning, time and memory limits, logging, writes or
+/// maintenance.
 const HARMLESS: &str = "
     enable_* geqo* jit* *_cost *parallel* *_collapse_limit constraint_exclusion cursor_tuple_fraction effective_*
     plan_cache_mode recursive_worktable_factor synchronize_seqscans io_*
@@ -15,7 +16,7 @@ const HARMLESS: &str = "
     default_toast_compression file_copy_method gin_pending_list_limit icu_validation_level local_preload_libraries
     maintenance_* *password* scram_iterations temp_tablespaces vacuum_*";
 
-/// These have their own places in a session's settings.
+/// Settings that the query for a session's settings already reads by name.
 const READ_APART: &str = "bytea_output client_encoding DateStyle default_text_search_config extra_float_digits
     IntervalStyle lc_monetary lc_numeric lc_time search_path TimeZone";
 

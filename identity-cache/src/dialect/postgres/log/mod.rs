@@ -1,7 +1,7 @@
 //! PostgreSQL's change log.
 //!
-//! Each row has the id of its transaction, and a cursor is a snapshot. What is new to it are the rows of the
-//! transactions that have ended since.
+//! Each row has the id of its transaction, and a cursor is a snapshot. A read returns the rows of the transactions that
+//! have ended since that snapshot was taken.
 //!
 //! The log is unlogged, so it adds nothing to the write-ahead log. A crash or a failover empties it, and readers then
 //! drop everything, as they must for the commits that may be lost.

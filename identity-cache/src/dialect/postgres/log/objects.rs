@@ -3,7 +3,8 @@
 //! The log has three segments. Once a minute a reader trims it: that begins a new *epoch*, truncates the segments that
 //! hold only old rows, and sends the writers to an empty one. So it never bloats, whatever snapshots are open.
 //!
-//! A trim also renews the *lease*. When that has run out nobody is reading, and the triggers record nothing.
+//! A trim also renews the log's *lease*, a deadline that is unrelated to the leases on cache entries. Once it has
+//! passed, the triggers assume that nobody is reading, and record nothing.
 
 use diesel::QueryResult;
 
@@ -16,12 +17,12 @@ use crate::dialect::{Executor, Home, LOG, NAMESPACES, OUTBOX, OutboxState, PLANS
 pub(in crate::dialect::postgres) const SEGMENTS: [&str; 3] =
     ["identity_cache_log_0", "identity_cache_log_1", "identity_cache_log_2"];
 
-/// Its one row has the log's random id, the epoch, the time of the last trim, whether the log is resuming, and the
-/// snapshots at which the previous and the latest epoch began.
+/// A table with one row: the log's random id, the epoch, the time of the last trim, whether the log is resuming after
+/// its lease ran out, and the snapshots at which the previous and the latest epoch began.
 const STATE: &str = "identity_cache_log_state";
 
-/// A sequence, since triggers can read that whatever their snapshot. Its value is four times the second at which the
-/// lease runs out, plus the segment to write to.
+/// The lease is kept in a sequence, since triggers see a sequence's latest value whatever their snapshot. The value is
+/// four times the Unix time at which the lease runs out, plus the number of the segment to write to.
 const LEASE: &str = "identity_cache_log_lease";
 
 pub(in crate::dialect::postgres) const READ: &str = "identity_cache_changes";
@@ -30,7 +31,8 @@ const SEGMENT: &str = "identity_cache_segment";
 pub(super) const FINISH: &str = "identity_cache_finish";
 pub(in crate::dialect::postgres) const FUNCTIONS: [&str; 4] = [READ, TRIM, SEGMENT, FINISH];
 
-/// Past this many rows in a statement, or for row triggers in a transaction, only the table is recorded.
+/// Past this many rows in a statement (in a transaction, for row triggers), a whole-table change is recorded instead of
+/// keys.
 pub(super) const MOST_ROWS: usize = 1000;
 
 /// One read returns about this many bytes of each table's changes, and then one that stands for the whole table.
@@ -41,12 +43,14 @@ const FEW_CHANGES: usize = 8;
 
 const LEASE_SECONDS: u32 = 600;
 
-/// A test on the state's row `s`. It also holds if the clock has been set back.
+/// An SQL condition that a trim is due, where `s` is the row of the state table. It also holds if the clock has been
+/// set back.
 const IS_TRIM_DUE: &str =
     "s.trimmed NOT BETWEEN clock_timestamp() - interval '1 minute' AND clock_timestamp() + interval '1 minute'";
 
-/// A test that triggers may have stopped recording, beside the state's row `s`. It holds a minute before they do, in
-/// case the clock is set back. A trim that is rolled back has renewed the sequence all the same, so the row counts too.
+/// An SQL condition that the triggers may have stopped recording, where `s` is the row of the state table. It becomes
+/// true a minute before they stop, in case the clock is set back. The time of the last trim is checked as well as the
+/// sequence, because a trim that was rolled back has still advanced the sequence.
 fn has_lapsed(home: &Home) -> String {
     format!(
         "(least(pg_sequence_last_value({}) / 4, date_part('epoch', s.trimmed) + {LEASE_SECONDS}) < date_part('epoch', clock_timestamp()) + 60)",
@@ -57,7 +61,7 @@ fn has_lapsed(home: &Home) -> String {
 /// One of the functions that all tables share.
 struct Function {
     name: &'static str,
-    /// From its arguments to its settings.
+    /// The part of `CREATE FUNCTION` between the name and `AS`.
     signature: String,
     body: String,
 }
@@ -70,8 +74,8 @@ fn unrecorded_lock(home: &Home) -> String {
     format!("hashtext('identity_cache_unrecorded'), hashtext('{}')", outbox_tag(&home.schema))
 }
 
-/// The segment that a statement's trigger is to write to. It is one expression, since a function prepares each anew in
-/// every transaction. Anything but the usual case goes to [`segment_function`].
+/// The SQL for the segment that a trigger is to write to. The usual case is a single inline expression, since PL/pgSQL
+/// initializes each expression again in every transaction. All other cases call [`segment_function`].
 pub(super) fn segment_expression(home: &Home, plan: &str) -> String {
     let lease = format!("pg_sequence_last_value({})", Postgres.literal(&own(home, LEASE)));
     let is_open =
@@ -84,8 +88,9 @@ pub(super) fn segment_expression(home: &Home, plan: &str) -> String {
     )
 }
 
-/// Returns the segment that a trigger is to write to, or NULL if it is to write nothing. It fails if that write would.
-/// A row trigger names its plan, so that its rows are counted.
+/// The function that returns the segment a trigger is to write to, or NULL if it is to write nothing. It raises an
+/// error if the insert would be denied. A row trigger passes its plan id, so that its rows are counted against the
+/// limit.
 fn segment_function(home: &Home) -> Function {
     let [log_name, lease_name] = [LOG, LEASE].map(|name| Postgres.literal(&own(home, name)));
     let body = format!(
@@ -106,8 +111,9 @@ END",
     Function { name: SEGMENT, signature: "(counted_plan text) RETURNS integer LANGUAGE plpgsql".into(), body }
 }
 
-/// It runs with its caller's rights, and reads the log through the view that those are granted on. A segment is empty
-/// whenever it has just been truncated, and the planner must not take that for a reason to scan it.
+/// The function that reads the changes since a cursor. It runs with its caller's privileges, and reads the log through
+/// the view on which those are granted. Sequential scans are turned off, or the planner would choose one for a segment
+/// that it saw empty just after a truncation.
 fn read_function(home: &Home) -> Function {
     let [view, state, namespaces] = [OUTBOX, STATE, NAMESPACES].map(|name| own(home, name));
     let has_lapsed = has_lapsed(home);
@@ -139,12 +145,13 @@ END"
     Function { name: READ, signature, body }
 }
 
-/// It does nothing until it is due, or for a role that may not read the log. A segment goes once all of its rows were
-/// committed before the previous epoch began. Transaction ids from the future are those of a restored dump. Writers are
-/// sent only to a segment that was empty already, since one that is truncated stays locked until the commit.
+/// The function that trims the log. It does nothing until a trim is due, or for a role that may not read the log. A
+/// segment is truncated once all of its rows were committed before the previous epoch began. Transaction ids in the
+/// future come from a restored dump, and are ignored. Writers are sent only to a segment that was already empty, since
+/// one that is truncated stays locked until the commit.
 ///
-/// After a lease has run out, the log *resumes*. It is whole again only when the transactions that it has left unrecorded
-/// have ended. The epoch then leaps, so that no earlier cursor passes for recent.
+/// After a lease has run out, the log *resumes*. It is complete again only when the transactions whose changes went
+/// unrecorded have ended. The epoch then advances by two, so that all earlier cursors are rejected as too old.
 fn trim_function(home: &Home) -> Function {
     let state = own(home, STATE);
     let [log, lease, view] = [LOG, LEASE, OUTBOX].map(|name| Postgres.literal(&own(home, name)));
@@ -187,8 +194,9 @@ END",
     Function { name: TRIM, signature: signature.into(), body }
 }
 
-/// Takes a trigger function away from every role that has it by default, since any of them could attach it to a table
-/// of its own. The owner of a partitioned table needs it to add a partition.
+/// The function that completes a table's installation. It revokes the trigger function from every role that may execute
+/// it by default, since any of them could attach it to a table of its own. The owner of a partitioned table keeps the
+/// privilege, which it needs to add a partition.
 ///
 /// Partitions inherit no `TRUNCATE` trigger. They get one for when they are truncated by name.
 fn finish_function() -> Function {
@@ -275,7 +283,7 @@ END",
     vec![format!("DO {}", dollar_quoted(&block)), start]
 }
 
-/// The view goes with the log.
+/// `CASCADE` drops the segments and the view along with the log.
 pub(in crate::dialect::postgres) fn drop_tables(home: &Home) -> [String; 2] {
     [
         format!("DROP TABLE IF EXISTS {}, {} CASCADE", own(home, LOG), own(home, STATE)),

@@ -11,8 +11,9 @@ use crate::dialect::postgres::{Postgres, dollar_quoted, own};
 use crate::dialect::trigger::Encoding;
 use crate::dialect::{CapturedTable, ColumnInfo, Condition, Home, Syntax, Trigger, TriggerName};
 
-/// Our trigger functions in `$schema`, in the columns of the query for the outbox's. A function's table is that of its
-/// row trigger. The copies that partitions have are judged with their originals.
+/// Lists the log's trigger functions in `$schema`, with the same columns as the query for the outbox's triggers. A
+/// function's table is found through its row trigger. The copies of a trigger on partitions count towards the condition
+/// of the original.
 pub(in crate::dialect::postgres) const INSTALLED: &str = "
     SELECT p.proname::text, n.nspname::text, c.relname::text, concat(own.firings, chr(10), p.prosrc),
       CASE
@@ -49,12 +50,12 @@ pub(in crate::dialect::postgres) const INSTALLED: &str = "
 
 /// One of the triggers that call a table's function.
 struct Firing {
-    /// Ends its name.
+    /// The suffix of the trigger's name.
     letter: char,
     events: &'static str,
     /// What follows the table in its definition.
     manner: &'static str,
-    /// What `ENABLE` is to say of it, if anything.
+    /// The mode for `ALTER TABLE … ENABLE … TRIGGER`: `ALWAYS` or `REPLICA`. `None` keeps the default.
     enabled: Option<&'static str>,
     /// Its type and its transition tables, as [`INSTALLED`] spells them.
     in_catalog: &'static str,
@@ -121,8 +122,9 @@ pub(super) fn trigger(home: &Home, captured: &CapturedTable) -> Trigger {
     }
 }
 
-/// The tokens of the row that is called `row`. A column that is only watched stays out of the log. In its place stands
-/// a hash, whose salt is the same for a statement's old and new rows and is then forgotten.
+/// The SQL for the tokens of the row that is called `row`. For a column that is only watched for changes, a salted hash
+/// is logged instead of the value. The salt is shared by a statement's old and new rows, so that they can be compared,
+/// and is never stored.
 fn image(captured: &CapturedTable, row: &str) -> String {
     let token = |(at, column): (usize, &ColumnInfo)| {
         let token = Tokens::Current.token(&Tokens::Current.value(row, column), column);
@@ -135,14 +137,15 @@ fn image(captured: &CapturedTable, row: &str) -> String {
     if tokens.is_empty() { "''".into() } else { Tokens::Current.join(&tokens) }
 }
 
-/// The function never fails for a change of schema. If it cannot read the rows' keys it records the whole table, and
-/// if its schema has been renamed it looks for the log beside itself.
+/// The body of a table's trigger function, which must not fail after a schema change. If it cannot read the rows' keys,
+/// it records a whole-table change. If its schema has been renamed, it looks for the log in the schema that it is now
+/// in.
 ///
 /// The usual insert stands outside any `EXCEPTION` block. Inside one, each would take a subtransaction id, and more
 /// than 64 of those slow down every session.
 ///
-/// A session keeps the types that it first ran the function with. They stand in a comment so that `install` replaces
-/// the function when one has changed.
+/// A session caches the column types from its first call of the function. The types are listed in an SQL comment, so
+/// that the text changes with them and `install` replaces the function.
 fn body(home: &Home, captured: &CapturedTable) -> String {
     let plan = &captured.plan_id;
     let types = Vec::from_iter(captured.columns.iter().map(|column| column.declared_type.escape_default().to_string()));
