@@ -170,7 +170,8 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Two paths may set columns of one key in one row, and neither alone knows the outcome.
+    /// Whether this cascade path and an earlier one set different columns of the same cache key. They may update the
+    /// same row, and then neither path alone knows the key's new value.
     fn meets_another_update(&mut self, key: &'a ForeignKey, change: &Change) -> bool {
         let set: Vec<&String> = change.iter().flatten().map(|(column, _)| column).collect();
         let tables = self.tables.iter().filter(|table| table.table == key.child);

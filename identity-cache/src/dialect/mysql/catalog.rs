@@ -188,7 +188,7 @@ impl Catalog for Mysql {
         format!("SELECT constraint_name, column_name {rows} AND referenced_table_name IS NOT NULL ORDER BY 1")
     }
 
-    /// MariaDB has no such indexes.
+    /// MariaDB has no indexes on expressions, so the query gives only empty strings there.
     fn indexed_expressions(&self, table: &TableName) -> String {
         format!("SELECT COALESCE(/*!80013 expression, */ '') {}", rows_of("statistics", table))
     }

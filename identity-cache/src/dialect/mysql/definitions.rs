@@ -39,7 +39,8 @@ pub(super) async fn read(db: &mut dyn Executor, tables: &[TableName]) -> QueryRe
              FROM information_schema.routines WHERE routine_schema = {quoted} AND routine_type = 'FUNCTION'"
         );
         for [name, is_deterministic, access, body, altered] in db.texts(&functions).await? {
-            // The binary log makes people call a function deterministic that reads tables, so the word is not enough.
+            // Binary logging leads people to declare functions `DETERMINISTIC` even when they read tables, so the body
+            // is checked too.
             let reads_nothing = if body.is_empty() { access == "NO SQL" } else { is_self_contained(&body, &Mysql) };
             let routine = Routine {
                 is_immutable: is_deterministic == "YES" && reads_nothing,

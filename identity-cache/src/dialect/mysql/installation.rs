@@ -91,7 +91,8 @@ async fn ownerless_triggers(db: &mut dyn Executor, installed: &[InstalledTrigger
         let theirs: Vec<_> = foreign.iter().filter(|[owner, ..]| *owner == definer).collect();
         let tables =
             theirs.iter().map(|[_, schema, name, _]| TableName { schema: Some(schema.clone()), name: name.clone() });
-        // Trying a trigger says nothing on an empty table, so one table's failure counts for all.
+        // The trial update fires no trigger on an empty table, so a failure on one table counts for all of this
+        // definer's triggers.
         for table in tables.collect::<BTreeSet<_>>() {
             if !can_run_as(db, &definer, &table).await? {
                 ownerless.extend(theirs.iter().filter_map(|[.., name]| TriggerName::parse(name)));
@@ -127,8 +128,9 @@ async fn missing_grants(db: &mut dyn Executor, needs: &[(TableName, Privilege)])
     Ok(grants)
 }
 
-/// Any `ALTER TABLE` moves the time of creation, and `TRUNCATE` changes the storage. The time has no fractions, so
-/// this waits for the end of a second in which a table was altered. Another change in it would go unseen.
+/// Any `ALTER TABLE` updates a table's `create_time`, and `TRUNCATE` changes its storage id. The time is in whole
+/// seconds, so if a table was altered in the current second, this waits for that second to end. Otherwise a further
+/// change within it would go unnoticed.
 async fn last_alterations(db: &mut dyn Executor, tables: &[&TableInfo]) -> QueryResult<Vec<String>> {
     let mut alterations = Vec::new();
     for TableInfo { name, fingerprint, .. } in tables {
@@ -285,8 +287,8 @@ impl Installation for Mysql {
         })
     }
 
-    /// Rights can come through roles, so the server is asked by a trigger on a table that does not exist. It looks at
-    /// the rights first.
+    /// Privileges can come through roles, so this tries to create a trigger on a table that does not exist. The server
+    /// checks privileges before it looks for the table.
     fn check_can_create_triggers<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, Result<()>> {
         Box::pin(async {
             let probe =
@@ -300,7 +302,8 @@ impl Installation for Mysql {
         })
     }
 
-    /// Each statement here commits by itself, so a twin records the writes while the name is vacant.
+    /// DDL is not transactional on MySQL, so a temporary copy of the trigger records writes between the drop and the
+    /// create.
     fn replace_trigger(&self, home: &Home, trigger: &Trigger, working: bool) -> Vec<String> {
         let drop = |name| vec![self.drop_trigger(home, Some(&trigger.table), name)];
         let replace = [drop(&trigger.name), trigger.create.clone()].concat();
@@ -347,7 +350,7 @@ impl Installation for Mysql {
         Box::pin(missing_grants(db, needs))
     }
 
-    /// With no host, it is the account for any host.
+    /// A role without `@host` is taken to mean `role@%`.
     fn grantee(&self, role: &str) -> Option<String> {
         Some(quoted_account(&if role.contains('@') { role.into() } else { format!("{role}@%") }))
     }

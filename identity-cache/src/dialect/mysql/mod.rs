@@ -51,7 +51,8 @@ impl Syntax for Mysql {
     fn lock_clause(&self, lock: RowLock) -> &'static str {
         match lock {
             RowLock::None => "",
-            // Without a lock, the snapshot would hide a row that an update left as another had just made it.
+            // `Latest` needs a locking read too. If another transaction has just written the same values, our update
+            // changes nothing, and a plain read would still show the snapshot's older row.
             RowLock::Update | RowLock::Delete | RowLock::Latest => " FOR UPDATE",
         }
     }

@@ -12,8 +12,8 @@ use crate::dialect::{
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
-/// Stands for a row's writer. Ids start again when the outbox is truncated, and the time in it tells such a
-/// row from the one that had its id.
+/// The SQL for `Position::writer`, which combines the row's creation time with its connection id. Ids restart when the
+/// outbox is truncated, and the time distinguishes a new row from the one that had its id before.
 const WRITER: &str = "CAST(UNIX_TIMESTAMP(created) * 1000 AS SIGNED) * 1048576 + writer % 1048576";
 
 async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: Position) -> QueryResult<Page> {
@@ -24,8 +24,9 @@ async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: Position) ->
     Ok(Page::by_id(db.prepared(&sql, &[Value::Int(after.id)]).await?))
 }
 
-/// Asks once for each record, and only for the ids between this connection's last row for it and its
-/// newest. A join would read all the rows of a record for each one of them.
+/// Adds to `page` other writers' changes to the keys of the same records. Each record is looked up once, and only
+/// between the id of this connection's previous row for it and the page's newest id. A join would read all of a
+/// record's outbox rows again for each of them.
 async fn read_moves(db: &mut dyn Executor, from: &Bookmark, page: &mut Page) -> QueryResult<()> {
     let mut records: BTreeSet<i64> = page.rows.iter().filter_map(|row| row.record).collect();
     let Some(newest) = page.rows.last().filter(|_| !records.is_empty()).map(|row| row.position.id) else {
@@ -88,9 +89,10 @@ impl Outbox for Mysql {
         Box::pin(async move { read(db, "TIMESTAMPDIFF(MICROSECOND, created, NOW(3)) DIV 1000", &whose, after).await })
     }
 
-    /// A join looks each id up by itself. For `id IN (…)` the server may scan, and so wait for the rows
-    /// of every open transaction. Under `READ COMMITTED` an id that is gone locks no gap, which would
-    /// hold up every trigger; a binary log of statements does not allow that level.
+    /// The delete is a join, so that each id is looked up by primary key. For `id IN (…)` the server may scan, and so
+    /// wait for the rows of every open transaction. It runs under `READ COMMITTED`, where a missing id takes no gap
+    /// lock that would block every trigger. Statement-based binary logging does not allow that level, and gets
+    /// `REPEATABLE READ`.
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,

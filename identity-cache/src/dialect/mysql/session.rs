@@ -22,7 +22,8 @@ const NO_LIMIT: &str = "18446744073709551615";
 const NEEDED: [(&str, &str); 8] = [
     ("autocommit", "1"),
     ("sql_select_limit", NO_LIMIT),
-    // This setting overrides `max_join_size`. Restoring that one instead would turn this off.
+    // `sql_big_selects` overrides `max_join_size`, which is left alone: setting that back would turn `sql_big_selects`
+    // off.
     ("sql_big_selects", "1"),
     ("sql_safe_updates", "0"),
     ("time_zone", "'+00:00'"),
@@ -51,7 +52,8 @@ fn is_as_needed(name: &str, value: &str, needed: &str) -> bool {
     value == needed || (name == "collation_connection" && value.starts_with("'utf8mb4"))
 }
 
-/// Kept prepared, the query would go on naming the database that it was prepared in.
+/// The query is not kept prepared, since `DATABASE()` would go on returning the database that was current when it was
+/// prepared.
 async fn settings(db: &mut dyn Executor) -> QueryResult<Settings> {
     let query_with = |unusual: &str| {
         format!(
@@ -169,7 +171,8 @@ impl Sessions for Mysql {
         }
     }
 
-    /// MySQL has no variable for it, but there a savepoint lasts only inside a transaction.
+    /// MariaDB has `@@in_transaction`. MySQL does not, so a savepoint is set and released, which succeeds only inside a
+    /// transaction.
     fn in_transaction<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, bool> {
         Box::pin(async {
             match db.prepared_text_row("SELECT 2 /*M! * 0 + @@in_transaction */ LIMIT 1").await {
@@ -197,7 +200,9 @@ impl Sessions for Mysql {
         Box::pin(async move { Ok(RunningStatement::from_rows(db.rows(sql).await?)) })
     }
 
-    /// A lock has one holder, so each session's are named after it. The first test is repeated in case that has just ended.
+    /// A named lock has only one holder, so each session takes two whose names include its connection id: one for this
+    /// process, and one for any process. A session that holds only the second belongs to another process. That lock is
+    /// tested twice, in case one of our own sessions ends between the tests.
     fn presence(&self, process: u32) -> Option<Presence> {
         let name = |owner: &str, session: &str| format!("CONCAT('identity_cache_memory {owner} ', {session})");
         let [ours, anyones] = [process.to_string(), "any".into()];
@@ -264,7 +269,8 @@ impl Sessions for Mysql {
     ) -> BoxFuture<'a, QueryResult<Diagnostics>> {
         Box::pin(async {
             let sql = if session.has_fleeting_warnings {
-                // Only a script can read them, and that returns no rows.
+                // A prepared statement cannot read the warning counts, and an unprepared script returns no rows. So a
+                // script saves them in user variables.
                 db.script(SAVE_COUNTS).await?;
                 SAVED_COUNTS
             } else {
@@ -282,7 +288,8 @@ impl Sessions for Mysql {
 
     fn answer_from(&self, question: &Question, saved: &Diagnostics) -> Option<String> {
         let sql = question.sql.as_str();
-        // That switch resets the count, with the cache or without it.
+        // Turning on multi-statement mode resets `ROW_COUNT()` even without the cache, so the saved count does not
+        // apply.
         let changed_rows = saved.changed_rows.filter(|_| !question.switches_mode);
         let warnings = saved.warnings.as_ref();
         warnings.and_then(|warnings| answer_show(sql, warnings)).or_else(|| {

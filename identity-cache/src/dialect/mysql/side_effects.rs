@@ -1,7 +1,8 @@
 //! MySQL's triggers, views and functions.
 //!
-//! A body runs with its definer's rights, and may call routines that this user cannot see. So a body is read only
-//! to test its declaration that it writes nothing, which the server does not enforce.
+//! A routine runs with its definer's privileges, and may call routines that this user cannot see. So its body is
+//! analysed only if it is declared `NO SQL` or `READS SQL DATA`, to check that declaration, which the server does not
+//! enforce. Any other routine is assumed to write anything.
 
 use std::collections::BTreeSet;
 

@@ -9,7 +9,8 @@ use super::storage::Storage;
 use crate::dialect::{Executor, StampQuery, Syntax};
 use crate::key::TableName;
 
-/// On a server with more tables, reading InnoDB's list is left to inspections.
+/// On a server with more tables than this, InnoDB's list of tables is too slow for a stamp, and only full inspections
+/// read it.
 const MOST_LISTED_TABLES: usize = 2000;
 
 /// The views that describe a table, each with the columns that count.
@@ -22,8 +23,8 @@ const OF_TABLES: [(&str, &str); 3] = [
     ("partitions", "table_name, partition_name, subpartition_name, partition_description"),
 ];
 
-/// The server, and when it started unless it writes each commit to disk before others see that.
-/// `UUID_SHORT` has the time of the start above a counter of 24 bits.
+/// Identifies the server. If a crash can lose commits, because they are not flushed to disk one by one, the server's
+/// start time is included. `UUID_SHORT` holds that time above a 24-bit counter. NULL on a read-only server.
 const LINEAGE: &str = "IF(@@read_only + @@innodb_read_only > 0, NULL, CONCAT_WS(' ',
     /*M! @@server_id, @@hostname, @@port, */ /*!80000 @@server_uuid, */
     IF(@@innodb_flush_log_at_trx_commit IN (0, 2) OR (@@log_bin AND @@sync_binlog <> 1), UUID_SHORT() >> 24, NULL)))";

@@ -29,7 +29,8 @@ impl Storage {
         let [is_mariadb] = db.text_row("SELECT 0 /*M! + 1 */ LIMIT 1").await.ok()?;
         let view =
             if is_mariadb == "1" { "information_schema.innodb_sys_tables" } else { "information_schema.innodb_tables" };
-        // An open session keeps the global rights that it began with, and so may still be refused.
+        // A session keeps the global privileges that it had when it connected, so this query may be denied despite the
+        // grant.
         let [count] = db.text_row(&format!("SELECT count(*) FROM {view} LIMIT 1")).await.ok()?;
         Some(Self { view, tables: count.parse().ok()? })
     }
@@ -57,7 +58,7 @@ impl TableIds {
         let is_of_table = |[path, _]: &&[String; 2]| {
             let file = path.split_once('/').map_or("", |(_, file)| file);
             let name = ["#p#", "#P#"].iter().find_map(|mark| file.split_once(mark)).map_or(file, |(name, _)| name);
-            // Some versions list a name as it is, and others as its file's.
+            // Some server versions list the plain table name, and others its escaped file name.
             plain_part(name) == wanted || plain_part(&without_escapes(name)) == wanted
         };
         self.0.iter().filter(is_of_table).flat_map(|[_, id]| [id, " "]).collect()
@@ -69,12 +70,14 @@ fn is_plain(letter: char) -> bool {
     letter == '_' || letter.is_ascii_alphanumeric()
 }
 
-/// Two names that differ only in other letters pass for one, which costs a needless expiry.
+/// The ASCII letters, digits and underscores of `name`, in lower case. Two tables whose names differ only in other
+/// characters are taken for one, which at worst causes a needless expiry.
 fn plain_part(name: &str) -> String {
     name.chars().filter(|letter| is_plain(*letter)).collect::<String>().to_ascii_lowercase()
 }
 
-/// In a file's name, any other letter is `@` with four hexadecimal digits, or with two characters.
+/// Removes the escapes from a file name. MySQL writes a special character as `@` followed by four hexadecimal digits,
+/// or by two characters.
 fn without_escapes(file: &str) -> String {
     let mut pieces = file.split('@');
     let first = pieces.next().unwrap_or_default();

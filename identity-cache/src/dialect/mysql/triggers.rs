@@ -8,7 +8,8 @@ use crate::dialect::{
 };
 use crate::key::TableName;
 
-/// A database has another name in each environment, so SQL for the outbox's own leaves the name out.
+/// Whether `table` is in the same database as the outbox. Generated SQL omits that database's name, which differs
+/// between environments.
 pub(super) fn is_at_home(home: &Home, table: &TableName) -> bool {
     table.schema.as_ref() == Some(&home.schema)
 }
@@ -82,8 +83,9 @@ pub(super) struct Draft<'a> {
     pub(super) statements: String,
 }
 
-/// The trigger never fails for a change of schema. If its statements do, it records that the whole
-/// tables have changed, and if the outbox is gone (1146) or closed to it (1142) it records nothing.
+/// Builds the trigger, with handlers so that it never fails after a schema change. If its statements fail, it records a
+/// whole-table change for each of its plans. If the outbox is missing (error 1146) or access to it is denied (1142), it
+/// records nothing.
 ///
 /// Errors about locks (1020, 1205, 1206, 1213) may have undone the transaction, so they are passed on.
 pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {

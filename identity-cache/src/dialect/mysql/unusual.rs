@@ -3,7 +3,8 @@
 use crate::dialect::Executor;
 use crate::dialect::unusual::{SettingTests, is_listed};
 
-/// These choose a plan, limit time or memory, report, bear only on writes and upkeep, or belong to the server alone.
+/// Variables that cannot change a query's result: they affect only planning, time and memory limits, logging, writes,
+/// maintenance or the server as a whole.
 const HARMLESS: &str = "
     optimizer_* join_* mrr_* range_* histogram_* analyze_* eq_range_index_dive_limit expensive_subquery_limit
     in_predicate_conversion_threshold max_length_for_sort_data max_rowid_filter_size max_seeks_for_key use_stat_tables
@@ -26,7 +27,7 @@ const HARMLESS: &str = "
     init_* large_* lock* *thread* max_connect* *max_connections max_user_connections max_prepared_stmt_count mysqlx_*
     event_scheduler ft_* ngram_* plugin_* allow_suspicious_udfs character_set_system lower_case_table_names system_time_zone";
 
-/// These have their own places in a session's settings.
+/// Variables that the query for a session's settings already reads by name.
 const READ_APART: &str = "character_set_client character_set_connection character_set_results div_precision_increment
     lc_time_names sql_auto_is_null sql_select_limit system_versioning_asof time_zone";
 
@@ -35,8 +36,9 @@ const MARIADB_MODE: &str =
 const MYSQL_MODE: &str = "'ONLY_FULL_GROUP_BY,STRICT_TRANS_TABLES,NO_ZERO_IN_DATE,NO_ZERO_DATE,\
     ERROR_FOR_DIVISION_BY_ZERO,NO_ENGINE_SUBSTITUTION'";
 
-/// The variables that are known to change answers, each with its built-in value on MariaDB and on MySQL. These show
-/// when they are changed for the whole server too. Any other is usual if it has the server's value.
+/// The variables that are known to change query results, each with its built-in default on MariaDB and on MySQL. They
+/// are compared with that default, so that a server-wide change is noticed too. Any other variable is compared with its
+/// global value.
 const BUILT_IN: [(&str, &str, &str); 6] = [
     ("collation_connection", "COLLATION(_utf8mb4'a')", "COLLATION(_utf8mb4'a')"),
     ("default_regex_flags", "''", "''"),
@@ -50,7 +52,8 @@ pub(super) static TESTS: SettingTests = SettingTests::new(|db| Box::pin(write_te
 
 async fn write_test(db: &mut dyn Executor) -> Option<String> {
     let variables: Vec<[String; 2]> = db.texts("SHOW GLOBAL VARIABLES").await.ok()?;
-    // This one comes near the end, which `sql_select_limit` may have cut off.
+    // `sql_select_limit` may have cut the list short. `wait_timeout` comes near its end, so the list is used only if
+    // that is there.
     variables.iter().find(|[name, _]| name == "wait_timeout")?;
     let is_mariadb = variables.iter().any(|[name, value]| name == "version" && value.contains("MariaDB"));
     let counts = |name: &&String| {

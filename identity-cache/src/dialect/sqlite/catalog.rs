@@ -91,7 +91,8 @@ async fn unique_indexes(db: &mut dyn Executor, table: &str) -> QueryResult<Vec<U
     Ok(rows.chunk_by(|one, next| one[0] == next[0]).map(index).collect())
 }
 
-/// An application's functions are not in the database, and may differ between its builds.
+/// Only views are read. An application's SQL functions are not stored in the database, and may differ between its
+/// builds.
 async fn views(db: &mut dyn Executor) -> QueryResult<Definitions> {
     let listing = "SELECT m.name, m.sql FROM main.sqlite_master m WHERE m.type = 'view' ORDER BY 1";
     let view = |[name, sql]: [String; 2]| View {

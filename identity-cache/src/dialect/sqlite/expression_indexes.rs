@@ -1,7 +1,8 @@
-//! Finding the row that holds a new row's place in a unique index on expressions.
+//! Finding the existing row that a new row conflicts with in a unique index on expressions. `REPLACE` deletes that row
+//! without firing a trigger.
 //!
-//! `PRAGMA recursive_triggers` would have SQLite report it, but only to connections that set it, and it
-//! changes how the application's own triggers run.
+//! `PRAGMA recursive_triggers` would make the delete triggers fire, but only on connections that set it, and it changes
+//! how the application's own triggers run.
 
 use super::Sqlite;
 use super::triggers::partial_test;

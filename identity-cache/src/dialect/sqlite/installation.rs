@@ -15,8 +15,8 @@ use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
 use crate::key::TableName;
 
-/// Whether a trigger runs after its row is written, and can stop the triggers behind it while that
-/// write stands.
+/// Whether `sql` creates an `AFTER` trigger with `RAISE(IGNORE)` or `RAISE(FAIL)`. Those skip the remaining triggers
+/// without undoing the write.
 fn cuts_short(sql: &str) -> bool {
     let words: Vec<Token<'_>> = tokens(sql, &Sqlite).collect();
     let raises = |three: &[Token<'_>]| three[0].is("RAISE") && (three[2].is("IGNORE") || three[2].is("FAIL"));

@@ -1,8 +1,8 @@
 //! SQLite's change log.
 //!
-//! SQLite has one writer at a time, so ids are in the order of commits. A reader's write could make another client's
-//! transaction fail, and so the writers trim the log themselves: of its old rows they keep each table's last, to stand
-//! for the whole table.
+//! SQLite has one writer at a time, so ids are in commit order. A write by a reader of the log could make another
+//! client's transaction fail, so the writers trim the log themselves, in a trigger. Of the old rows, it keeps the last
+//! for each table and turns it into a whole-table change.
 
 use diesel::QueryResult;
 use xxhash_rust::xxh3::xxh3_64;
@@ -17,7 +17,7 @@ use crate::dialect::{
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
-/// The newest rows, which keep their keys.
+/// How many of the newest rows a trim leaves untouched.
 const KEPT_ROWS: usize = 10_000;
 const TRIM_EVERY: usize = 1000;
 const TRIM: &str = "identity_cache_trim";
@@ -67,8 +67,8 @@ impl ChangeLog for Log {
         })
     }
 
-    /// The newest row is never deleted, so no id is used twice. The first, which no cursor is ever before, gives a new
-    /// log a time of its own.
+    /// The newest row is never deleted, so no id is used twice. A new log starts with a row that has no plan, and that
+    /// every cursor is already past. Its timestamp distinguishes this log from an earlier one with the same ids.
     fn create(&self, _: &Home) -> Vec<String> {
         let mut statements = create_registries(str::to_owned, "TEXT", "");
         let is_old = format!("id <= NEW.id - {KEPT_ROWS}");

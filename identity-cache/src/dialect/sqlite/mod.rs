@@ -38,7 +38,7 @@ impl Syntax for Sqlite {
         }
     }
 
-    /// SQLite takes an unknown name in double quotes for a string, and so hides the mistake.
+    /// Backticks, because SQLite treats an unknown name in double quotes as a string, which would hide the mistake.
     fn quotation_mark(&self) -> &'static str {
         "`"
     }

@@ -52,8 +52,9 @@ impl Outbox for Sqlite {
         Some("PRAGMA data_version")
     }
 
-    /// The delete never waits for the lock. With a rollback journal, `BEGIN EXCLUSIVE` fails while anyone reads.
-    /// With a write-ahead log it does not, so a patient caller asks a checkpoint whether anyone does.
+    /// The delete never waits for the database's lock. With a rollback journal, `BEGIN EXCLUSIVE` fails while another
+    /// connection is reading. In WAL mode it succeeds, so a `Patient` deleter first runs a checkpoint, which reports
+    /// busy if there are readers.
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,

@@ -4,7 +4,8 @@ use diesel::QueryResult;
 
 use crate::dialect::{Executor, PLANS};
 
-/// Each change of schema adds one to the version. Making something new harms no entry, and so is taken off again.
+/// Each schema change adds one to `schema_version`. Creating an object makes no cache entry stale, so the number of
+/// existing objects is subtracted.
 const ALL_EDITS: &str = "(SELECT schema_version - (SELECT count(sql) FROM main.sqlite_master
     WHERE name NOT IN ('sqlite_sequence', 'sqlite_stat4')) FROM pragma_schema_version)";
 

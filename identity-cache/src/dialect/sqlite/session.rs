@@ -31,7 +31,8 @@ impl Sessions for Sqlite {
         }
     }
 
-    /// SQLite otherwise fails at once when another connection, such as the relay's, has the file locked.
+    /// Sets a busy timeout if there is none. Without one, SQLite fails at once when another connection, such as the
+    /// relay's, has the file locked.
     fn share<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async {
             if db.text_row("PRAGMA busy_timeout").await? == ["0"] {

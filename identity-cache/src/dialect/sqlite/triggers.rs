@@ -34,7 +34,8 @@ impl Encoding for Sqlite {
     }
 }
 
-/// A trigger that inserts `rows` into the outbox or the log. One that format 1 does not have is `added`.
+/// A trigger that inserts `rows` into the outbox or the log. `added` is true for a trigger that did not exist in format
+/// 1.
 fn trigger(captured: &CapturedTable, format: Format, head: &str, rows: &str, added: bool) -> Trigger {
     let target = match format {
         Format::Outbox => format!("{OUTBOX} (writer, plan, old_keys, new_keys)"),
@@ -72,7 +73,8 @@ pub(super) fn triggers(captured: &CapturedTable, format: Format) -> Vec<Trigger>
         if event == Event::Delete {
             continue;
         }
-        // The rows that REPLACE deletes fire no trigger, so whatever is in the way is recorded first.
+        // The rows that REPLACE deletes fire no trigger, so a BEFORE trigger records the rows that conflict with the
+        // new one.
         let (on_columns, on_expressions): (Vec<_>, Vec<_>) =
             captured.unique_indexes.iter().partition(|index| index.parts.iter().all(|(column, _)| !column.is_empty()));
         let before = format!("BEFORE {word} ON {table}");
@@ -86,7 +88,8 @@ pub(super) fn triggers(captured: &CapturedTable, format: Format) -> Vec<Trigger>
             triggers.push(trigger(captured, format, &before, &rows, false));
         }
         for index in on_expressions {
-            // Once the index is dropped, a row that its expression fails on must be accepted.
+            // The trigger runs only while the index exists. Once that is dropped, a row on which its expression raises
+            // an error must be accepted.
             let head = format!(
                 "{before}\nWHEN EXISTS (SELECT 1 FROM sqlite_master WHERE name = {})",
                 Sqlite.literal(&index.name)
@@ -106,8 +109,8 @@ pub(super) fn triggers(captured: &CapturedTable, format: Format) -> Vec<Trigger>
     triggers
 }
 
-/// A test that `REPLACE` may put a default in the place of a NULL, and so displace a row by a value that no trigger
-/// is shown beforehand. `None` if no unique index depends on such a column.
+/// An SQL condition that `REPLACE` may substitute a column's default for a NULL. The default can conflict with an
+/// existing row, and a `BEFORE` trigger sees only the NULL. `None` if no unique index depends on such a column.
 fn null_becomes_unique_value(captured: &CapturedTable) -> Option<String> {
     let is_indexed = |column: &ColumnInfo| {
         captured.unique_indexes.iter().any(|index| {
@@ -130,7 +133,7 @@ fn other_row(captured: &CapturedTable) -> String {
     if same.is_empty() { "1".into() } else { format!("({}) IS NOT 1", same.join(" AND ")) }
 }
 
-/// A test that the row `t` holds the new row's place in an index on plain columns.
+/// An SQL condition that the existing row `t` conflicts with `NEW` in a unique index on plain columns.
 fn conflict(captured: &CapturedTable, index: &UniqueIndex, event: Event) -> String {
     let equal = |row: &str| {
         // An application's own collation is unknown to other clients, but they cannot write to its

@@ -1,8 +1,8 @@
 //! Keeping a cursor's gaps few. No I/O happens here.
 //!
-//! A gap closes when its row is committed. One that a rollback has left would stay for good, and the rows of a large
-//! open transaction would be stepped over by every read. A *sweep* sees to both. It lists the rows in the gaps without
-//! regard to commits, gives up the ids that have none, and waits for only the first of a transaction's many rows.
+//! A gap closes when its row is committed. A gap left by a rollback would stay forever, and every read would have to
+//! scan past the rows of a large open transaction. A *sweep* solves both. It lists the rows in the gaps under
+//! `READ UNCOMMITTED`, drops the ids that have no row, and keeps only the first id of a transaction that has many rows.
 
 use std::ops::RangeInclusive;
 
@@ -14,12 +14,12 @@ pub(super) const MOST_ROWS: u64 = 1000;
 /// An id that has no row is given up only after this long. A writer takes its id a moment before it inserts the row.
 const GRACE_SECONDS: u64 = 5;
 
-/// Runs of ids, in order and apart from each other.
+/// A set of ids, as sorted ranges that do not overlap.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Ids(Vec<RangeInclusive<u64>>);
 
 impl Ids {
-    /// `id` must be above all that it has.
+    /// `id` must be greater than every id in the set.
     pub(super) fn push(&mut self, id: u64) {
         match self.0.last_mut().filter(|run| run.end() + 1 == id) {
             Some(run) => *run = *run.start()..=id,
@@ -74,9 +74,10 @@ pub(super) fn is_sweep_due(gaps: &[Gap], now: u64) -> bool {
 
 /// The gaps that are left after a sweep.
 ///
-/// `written` are the rows that it found in the gaps `before`, for each writer and table. One such group belongs to one
-/// transaction: all of its ids were taken while its first row was not committed. So they commit together, and a
-/// rollback that takes the first takes them all. `after` are the gaps as a later read has left them.
+/// `before` are the gaps that were swept, and `written` are the rows found in them, grouped by writer and table. Each
+/// group belongs to one transaction, since all of its ids were taken while its first row was uncommitted. So a group
+/// commits together, and a rollback that removes its first row removes them all. `after` are the gaps that remained
+/// after a later read.
 pub(super) fn swept(before: &[Gap], written: &[Ids], after: Vec<Gap>, now: u64) -> Vec<Gap> {
     let is_aged = |gap: &Gap| now.saturating_sub(gap.since) >= GRACE_SECONDS;
     let unused = without(before.iter().copied().filter(is_aged), &Ids::union(written));

@@ -3,7 +3,7 @@
 //! Rows are numbered by `AUTO_INCREMENT`, which is not the order of their commits, and there is no snapshot to ask for.
 //! So a cursor has a gap for each id that it has passed without seeing a row, and `read.rs` looks there again.
 //!
-//! The table has the outbox's name, since a user's grants go by that and cannot be copied.
+//! The log table reuses the outbox's name, since MySQL's grants are tied to a table's name and cannot be copied.
 
 mod gaps;
 mod read;
@@ -37,7 +37,8 @@ const SEVERAL_WRITERS: &str = "several servers may take its writes, since `auto_
 
 pub(super) struct Log;
 
-/// An outbox's triggers can write to it, `record` and all. An outbox's readers fail on it, since it has no `created`.
+/// The log table keeps a `record` column, so that the old outbox's triggers can still write to it. It has no `created`
+/// column, so that readers which expect an outbox fail.
 fn create_table(name: &str) -> String {
     format!(
         "CREATE TABLE IF NOT EXISTS {name} (id BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY, writer BIGINT NOT NULL,
@@ -85,7 +86,8 @@ impl ChangeLog for Log {
         [create_plans_and_namespaces(), vec![create_table(OUTBOX)]].concat()
     }
 
-    /// The first row, which has no plan, gives a new log a time of its own.
+    /// A new log starts with a row that has no plan. Its timestamp distinguishes this log from an earlier one with the
+    /// same ids.
     fn open(&self, _: &Home, replaces_outbox: bool) -> Vec<String> {
         let begin = |name: &str| format!("INSERT INTO {name} (writer, plan) VALUES (0, '')");
         if !replaces_outbox {
@@ -125,7 +127,8 @@ impl ChangeLog for Log {
         format!("INSERT INTO {OUTBOX} (writer, plan) VALUES (0, '{plan}')")
     }
 
-    /// Finding the end takes a look at every row, and this needs none.
+    /// The default would read the log, and finding its end scans every row. Here the id follows from the database
+    /// alone.
     fn id<'a>(&'a self, reader: LogReader<'a>) -> BoxFuture<'a, QueryResult<u64>> {
         Box::pin(std::future::ready(Ok(id_of(reader.database))))
     }

@@ -14,7 +14,7 @@ use crate::key::Value;
 /// The usual statement, which is kept prepared, has room for this many ranges of ids.
 const PREPARED_RANGES: usize = 4;
 
-/// A listing goes through this many rows in one statement.
+/// The most rows that one statement of `list` goes through.
 const LISTED_AT_ONCE: u64 = 500_000;
 
 const EPOCH_SECONDS: u64 = 60;
@@ -52,8 +52,9 @@ fn ranges_of(gaps: &[Gap]) -> impl Iterator<Item = RangeInclusive<u64>> {
     gaps.iter().map(|gap| gap.first..=gap.last)
 }
 
-/// A cursor is good while its last row is there, and some row that is not past its first gap. Trims delete from the
-/// start, so they have then taken nothing that it needs.
+/// Reads up to `most` rows in `ranges`, and checks that the cursor `from` is still valid. It is valid if the last row
+/// that it saw still exists, and so does some row at or before the start of its first gap. Trims delete from the start
+/// of the log, so in that case they have removed nothing that the cursor needs.
 async fn find(
     db: &mut dyn Executor,
     from: &LogCursor,
@@ -102,7 +103,8 @@ async fn find(
     Ok(found)
 }
 
-/// The server gives the ids as bits, 32 to a number, so that a million rows make a small answer.
+/// Lists the ids of the rows in `ranges`. The server returns them as bitmaps of 32 ids each, so that the result is
+/// small even for a million rows.
 async fn list(db: &mut dyn Executor, ranges: impl Iterator<Item = RangeInclusive<u64>>) -> QueryResult<Listing> {
     let is_wanted = is_among(ranges);
     let mut listing = Listing::new();
@@ -130,9 +132,10 @@ async fn list(db: &mut dyn Executor, ranges: impl Iterator<Item = RangeInclusive
     }
 }
 
-/// For many rows: lists them, and then reads the last, and those of the tables that have few.
+/// Reads a large backlog. It lists the ids, and then fetches only the newest row and the rows of the tables that have
+/// few. For a table with many rows, the first is fetched and turned into a whole-table change.
 ///
-/// The end is found first, so that no part of the result is older than its end.
+/// The highest id is read first, so that the later queries see every row that was committed by then.
 async fn find_among_many(db: &mut dyn Executor, from: &LogCursor, wants_keys: bool) -> QueryResult<(Found, Ids)> {
     let [last] = db.text_row(&format!("SELECT MAX(id) FROM {OUTBOX} LIMIT 1")).await?;
     let last = last.parse().unwrap_or(0);
@@ -162,7 +165,8 @@ async fn advance(db: &mut dyn Executor, log: u64, from: Option<&LogCursor>) -> Q
         let ranges = Vec::from_iter(ranges_of(&from.gaps).chain([from.end..=LAST_ID]));
         let found = find(db, from, &ranges, MOST_ROWS + 1).await?;
         let has_few = found.rows.len() as u64 <= MOST_ROWS;
-        // A cursor of an empty log has no row to look for. No trim leaves so few.
+        // A cursor taken on an empty log has no last row to check. Nothing can have been trimmed, since a trim leaves
+        // more rows than this.
         if has_few && (found.is_kept || from.end <= 1) {
             let mut seen = Ids::default();
             found.rows.keys().for_each(|id| seen.push(*id));
@@ -178,7 +182,8 @@ async fn advance(db: &mut dyn Executor, log: u64, from: Option<&LogCursor>) -> Q
     let start = LogCursor { log, end: 1, ..LogCursor::default() };
     let (found, seen) = find_among_many(db, &start, false).await?;
     let (mut page, now) = page_of(&start, found, &seen, false);
-    // The next trim would pass a gap that trims have left, so that one is swept by the next read.
+    // In a long log, the gap before the first row was left by trims. The next trim would invalidate a cursor that still
+    // had it, so it is backdated to make the next read sweep it.
     page.cursor
         .gaps
         .iter_mut()
@@ -187,7 +192,7 @@ async fn advance(db: &mut dyn Executor, log: u64, from: Option<&LogCursor>) -> Q
     Ok((page, now))
 }
 
-/// `found` has the last of the rows that have been `seen`.
+/// Builds the page, and returns it with the server's time in seconds. `found` must include the newest row in `seen`.
 fn page_of(from: &LogCursor, mut found: Found, seen: &Ids, is_complete: bool) -> (LogPage, u64) {
     let now = found.now / 1000;
     let newest = found.rows.last_key_value().filter(|(id, _)| **id >= from.end);
@@ -210,7 +215,7 @@ fn page_of(from: &LogCursor, mut found: Found, seen: &Ids, is_complete: bool) ->
 /// Lists the rows in `gaps`, committed or not. That takes no lock.
 async fn list_dirty(db: &mut dyn Executor, cleanup_sql: &mut Vec<String>, gaps: &[Gap]) -> QueryResult<Vec<Ids>> {
     const END: &str = "ROLLBACK AND NO CHAIN NO RELEASE";
-    // The end is noted first, in case this future is dropped.
+    // The rollback is registered first, in case this future is dropped.
     cleanup_sql.push(END.into());
     let begun = db.script("SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; START TRANSACTION READ ONLY").await;
     let listing = if begun.is_ok() { list(db, ranges_of(gaps)).await } else { Ok(Listing::new()) };
