@@ -38,7 +38,7 @@ pub trait Backend:
     #[doc(hidden)]
     const DIALECT: &'static dyn Dialect;
 
-    /// Its place among the four backends.
+    /// The backend's index in arrays that have an element for each of the four backends.
     #[doc(hidden)]
     const PLACE: usize;
 
@@ -62,17 +62,18 @@ pub trait Backend:
     #[doc(hidden)]
     fn read(raw: Self::RawValue<'_>) -> Value;
 
-    /// Whether `<` orders values of this one's column as `ORDER BY` does.
+    /// Whether `<` and `ORDER BY` agree on the order of the column that the given value came from.
     #[doc(hidden)]
     fn compares_as_it_sorts(_raw: Self::RawValue<'_>) -> bool {
         true
     }
 
-    /// Whether that holds for every type of column.
+    /// Whether `compares_as_it_sorts` is true for every type of column.
     #[doc(hidden)]
     const ALWAYS_COMPARES_AS_IT_SORTS: bool = true;
 
-    /// Tells this kind of database's [`RawRow`]s from those of the others. It is stored format.
+    /// The first byte of this database's [`RawRow`]s, which distinguishes them from other databases'. It is part of the
+    /// stored format.
     #[doc(hidden)]
     const RAW_FORMAT: u8;
 
@@ -125,7 +126,7 @@ pub trait Backend:
         Ok(())
     }
 
-    /// Binds what `fragment` binds, and borrows nothing.
+    /// An owned fragment that binds the same values as `fragment`, and writes no SQL.
     #[doc(hidden)]
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<Fragment<'static, Self>>>;
 }

@@ -1,4 +1,4 @@
-//! The clauses of a model's `base_query`, to which a lookup adds its own test.
+//! The clauses of a model's `base_query`, to which a lookup adds its own `WHERE` condition.
 
 use std::ops::Range;
 

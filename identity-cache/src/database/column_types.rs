@@ -1,7 +1,8 @@
 //! The types that a query's columns are expected in.
 //!
-//! Diesel gives these to MySQL's client library, which converts what the server sends. It takes them from the
-//! query's Rust type. Ours has one type for all queries, so they are handed over beside it, on the thread.
+//! Diesel passes these types to MySQL's client library, which converts the server's values to them. Diesel derives them
+//! from the query's Rust type. This crate uses one Rust type for all queries, so it passes them in a thread-local
+//! instead.
 
 use std::cell::RefCell;
 
@@ -21,7 +22,7 @@ thread_local!(pub(super) static EXPECTED: RefCell<ColumnTypes> = const { RefCell
 
 /// Runs `load`, which starts a query of the SQL type [`ExpectedColumns`].
 pub(crate) fn expecting<T>(types: &[u8], load: impl FnOnce() -> T) -> T {
-    /// Ends the expectation, even after a panic.
+    /// Clears the thread-local types, even after a panic.
     struct Reset;
 
     impl Drop for Reset {

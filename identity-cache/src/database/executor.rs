@@ -18,14 +18,14 @@ pub trait SqlExecutor<DB: Backend>: Send {
 
     fn query<'a>(&'a mut self, sql: &'a Sql<'_, DB>, sink: &'a mut Sink<'_, DB>) -> BoxFuture<'a, QueryResult<()>>;
 
-    /// Waits for a statement whose caller went away, if there is one.
+    /// Waits for the statement that was still running when its caller's future was dropped. `None` if there is none.
     fn resume(&mut self) -> BoxFuture<'_, Option<QueryResult<()>>> {
         Box::pin(async { None })
     }
 }
 
-/// A connection on which no statement is kept prepared, or taken from those that are. On MySQL a prepared
-/// statement stays with the database that was current when it was prepared.
+/// A connection that bypasses the cache of prepared statements. On MySQL a prepared statement keeps using the database
+/// that was current when it was prepared.
 pub(crate) struct Unprepared<'a, DB>(pub(crate) &'a mut dyn SqlExecutor<DB>);
 
 impl<DB: Backend> SqlExecutor<DB> for Unprepared<'_, DB> {

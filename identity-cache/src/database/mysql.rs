@@ -21,7 +21,7 @@ use super::row::{Cell, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::Value;
 
-/// A type's place here is the kind of its [`RawCell`]s, and so stored format.
+/// A type's index in this list is stored as the `kind` of its [`RawCell`]s, so the order must not change.
 const TYPES: [MysqlType; 20] = {
     use MysqlType::*;
     [
@@ -169,8 +169,8 @@ fn collect<DB: MysqlLike>(fragment: &dyn QueryFragment<DB>) -> QueryResult<RawBy
     Ok(collected)
 }
 
-/// Whether a bound value matches only the rows that hold it. MariaDB rounds 1.4 to compare it with a `BIGINT`, and
-/// beside a date or a time every text is read as one.
+/// Whether a bound value matches only the rows that hold exactly that value. MariaDB rounds 1.4 to compare it with a
+/// `BIGINT`, and converts any text that is compared with a date or a time.
 fn is_exact(ty: MysqlType, bytes: &[u8]) -> bool {
     use MysqlType::*;
     match ty {
@@ -195,7 +195,8 @@ fn values_of<'a>(cells: &[Option<RawCell<'a>>]) -> QueryResult<SmallVec<[Option<
     cells.iter().map(|cell| cell.map(value).transpose()).collect()
 }
 
-/// Times are written as the triggers write them.
+/// Decodes a number, a date or a time. `None` for other types. Dates and times are formatted as the triggers format
+/// them.
 fn typed<DB: MysqlLike>(raw: &MysqlValue<'_>) -> Option<Value>
 where
     MysqlTime: FromSql<Timestamp, DB>,
@@ -250,7 +251,7 @@ where
         Value::Bytes(bytes) => (MysqlType::Blob, bytes.as_slice()),
         _ => return Err(foreign_value()),
     };
-    // Diesel has no bind whose type is chosen at run time, so one is made and then rewritten.
+    // Diesel cannot bind a value whose type is chosen at run time, so a dummy value is bound and then replaced.
     pass.push_bind_param::<Binary, [u8]>(&[])?;
     if let Some((collected, ())) = pass.bind_collector() {
         collected.metadata.pop();

@@ -3,7 +3,8 @@
 use super::{Backend, SqlExecutor};
 use crate::front::Replies;
 
-/// The SQL of the event by which a connection is asked for its cache. It is never sent to the database.
+/// The SQL of a fake instrumentation event, which asks the connection's instrumentation for the cache that it is
+/// attached to. It is never sent to the database.
 pub(crate) const GREETING: &str = "-- identity-cache looks for its instrumentation";
 
 /// One of Diesel's or diesel-async's own connections, not wrapped, or one that is checked out of
@@ -25,7 +26,7 @@ pub trait PlainConnection<DB: Backend>: SqlExecutor<DB> {
     /// Whether Diesel has begun a transaction. It does not know of a raw `BEGIN`.
     fn in_transaction(&mut self) -> bool;
 
-    /// Has its instrumentation hear one event for the [`GREETING`].
+    /// Sends the connection's instrumentation one event with the [`GREETING`] as its SQL.
     fn greet(&mut self);
 
     /// Whether the application can send statements on it while the library has it.
@@ -33,7 +34,7 @@ pub trait PlainConnection<DB: Backend>: SqlExecutor<DB> {
         false
     }
 
-    /// Has its pool discard it, and Diesel refuse to begin transactions on it.
+    /// Marks the connection as broken, so that its pool discards it and Diesel refuses to begin transactions on it.
     fn mark_broken(&mut self);
 
     /// Whether it is still running a statement whose caller has gone away.

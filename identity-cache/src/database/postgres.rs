@@ -18,13 +18,14 @@ use super::row::{self, visit_cells};
 use crate::dialect::{self, Dialect};
 use crate::key::{PgDatum, PgType, Value};
 
-/// Stands in for a connection, which would look up the ids of custom types.
+/// Gives custom types placeholder OIDs, so that bound values can be collected without a connection to look up the real
+/// ones.
 struct Unresolved {
     first: u32,
     types: Vec<(Option<String>, String)>,
 }
 
-/// Far above any built-in id, and leaves room to count up.
+/// The first placeholder OID. It is far above any built-in one, and leaves room to count up.
 const MADE_UP: u32 = 0xf000_0000;
 
 impl PgMetadataLookup for Unresolved {
@@ -146,7 +147,7 @@ impl Backend for Pg {
             Value::Pg(datum) => (&datum.ty, &datum.bytes[..]),
             _ => return Err(foreign_value()),
         };
-        // Diesel has no bind whose type is chosen at run time, so one is made and then rewritten.
+        // Diesel cannot bind a value whose type is chosen at run time, so a dummy value is bound and then replaced.
         pass.push_bind_param::<Binary, [u8]>(&[])?;
         if let Some((collected, lookup)) = pass.bind_collector() {
             collected.metadata.pop();
@@ -178,8 +179,8 @@ impl Backend for Pg {
 
     fn detach(fragment: &dyn QueryFragment<Self>) -> QueryResult<Box<super::Fragment<'static, Self>>> {
         let (types, binds) = Unresolved::collect(fragment, MADE_UP)?;
-        // Arrays and records carry type ids among their bytes. Those are the bytes that change when
-        // the made-up ids do, and the ids differ in their first byte only.
+        // Arrays and records embed type OIDs in their bytes. To find those, the values are encoded again with
+        // placeholder OIDs that differ only in their first byte. Each byte that changes is then the start of an OID.
         let mut embedded = Vec::new();
         if !types.types.is_empty() {
             let (_, again) = Unresolved::collect(fragment, MADE_UP + (1 << 24))?;

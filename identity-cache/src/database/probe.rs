@@ -1,7 +1,8 @@
 //! Asking, for each backend in this build, which of Diesel's traits a model has and what they say.
 //!
-//! Generic code cannot ask whether a type has a trait. For a concrete type, `Ask::<M, DB>::SELECTION` is the
-//! inherent constant if the bounds on it hold, and else that of [`Unanswered`]. So the derive asks.
+//! Generic code cannot test whether a type implements a trait. For a concrete type, `Ask::<M, DB>::SELECTION` resolves
+//! to the inherent constant if that impl's bounds hold, and otherwise to the constant of [`Unanswered`]. So these
+//! constants are named in the code that the derive generates, where the model's type is concrete.
 
 use std::marker::PhantomData;
 
@@ -27,7 +28,7 @@ pub struct Answers {
     pub table_columns: Option<Render>,
 }
 
-/// By [`Backend::PLACE`].
+/// A model's answers for each backend, indexed by [`Backend::PLACE`].
 pub(crate) type AllAnswers = [Answers; 4];
 
 /// The backends in the order of [`Backend::PLACE`]. One that this build lacks is a type that has no traits.

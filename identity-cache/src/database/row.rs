@@ -1,4 +1,4 @@
-//! A row of whichever connection, behind one type.
+//! One row type for the rows of every kind of connection.
 
 use std::ops::Range;
 

@@ -40,16 +40,17 @@ pub(crate) enum Piece {
 #[derive(Debug)]
 pub struct Selection {
     pub(crate) table: TableName,
-    /// Set if the model's `base_query` may be more than its table.
+    /// Set if the model's `base_query` may do more than select from its table.
     pub(crate) base: Option<&'static AllAnswers>,
-    /// Rows that fail the base query's own test count too.
+    /// Also select the rows that the base query's `WHERE` clause excludes.
     pub(crate) ignores_base_condition: bool,
     pub(crate) join: Option<Join>,
     pub(crate) by: Vec<Column>,
     /// The columns of `by` that are compared in lower case, on both sides.
     pub(crate) lowered: Vec<Column>,
     pub(crate) filter: Vec<Piece>,
-    /// Each with whether it descends. The base query's order comes next, and then `tie_break`.
+    /// The `ORDER BY` columns, each with `true` for descending. The base query's order comes next, and then
+    /// `tie_break`.
     pub(crate) order: Vec<(Column, bool)>,
     /// The primary key, which makes the order total. Empty where the order does not matter.
     pub(crate) tie_break: Vec<Column>,
@@ -59,7 +60,7 @@ pub struct Selection {
 
 /// What to select of each row.
 pub(crate) struct Pick<'a, DB> {
-    /// A model's own selection, with where its text is kept.
+    /// A model's `Selectable` columns, with the cache of their rendered SQL.
     pub(crate) model: Option<(&'a Fragment<'a, DB>, &'a Rendered)>,
     /// The columns that follow it.
     pub(crate) columns: &'a [Column],
@@ -99,7 +100,7 @@ impl Selection {
         }
     }
 
-    /// Hands `sink` what `pick` selects of each row, with the place of the lookup that the row answers.
+    /// Passes `sink` the `pick` columns of each row, with the index in `lookups` of the lookup that the row matches.
     pub(crate) fn run<'a, DB: Backend>(
         &'a self,
         executor: &'a mut dyn SqlExecutor<DB>,
@@ -121,7 +122,8 @@ impl Selection {
         let at_once = statements.lookups_at_once();
         for (nth, chunk) in lookups.chunks(at_once).enumerate() {
             let (sql, tag) = statements.lookups(pick, chunk);
-            // A base query's own LIMIT displaces ours, and a join model's repeated rows can get past it.
+            // The limit is enforced here too: a base query's own LIMIT replaces ours, and duplicate rows in a join
+            // table can exceed it.
             let mut room = self.limit.map(|limit| vec![limit; chunk.len()]);
             let mut take_room = move |place: &usize| {
                 room.as_mut().is_none_or(|room| room[*place].checked_sub(1).map(|left| room[*place] = left).is_some())

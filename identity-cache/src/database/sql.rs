@@ -25,7 +25,7 @@ enum Part<'a, DB> {
 /// A statement that the library builds from text, bound values and Diesel's fragments.
 pub struct Sql<'a, DB> {
     parts: Vec<Part<'a, DB>>,
-    /// Its text is one of many, so preparing it for good would fill the statement cache.
+    /// The SQL varies from call to call, so keeping it prepared would fill the statement cache.
     one_off: bool,
     pub(crate) writes: bool,
     /// The text of a statement that the application wrote, which may do anything.
@@ -54,7 +54,8 @@ impl<'a, DB: Backend> Sql<'a, DB> {
         Self { one_off: true, ..self.indented(0) }
     }
 
-    /// The same statement behind some blanks, so that a connection does not take it for one that it has prepared.
+    /// The same statement with leading spaces, so that a connection prepares it again instead of reusing a cached
+    /// statement.
     pub(crate) fn indented(&self, blanks: usize) -> Self {
         let copy = |part: &Part<'a, DB>| match part {
             Part::Text(text) => Part::Text(text.clone()),
@@ -176,14 +177,14 @@ where
 pub(crate) struct Rendered([OnceLock<(TypeId, Option<String>)>; 4]);
 
 impl Rendered {
-    /// `None` if the text is not all there is to it, or may vary.
+    /// The SQL of `columns`. `None` if they bind values, or if their SQL may vary.
     pub(super) fn text<DB: Backend>(&self, columns: &Fragment<'_, DB>) -> Option<&str> {
         let render_once = || {
             let mut fixed = columns.is_safe_to_cache_prepared(&DB::default()).unwrap_or(false);
             let bound = DB::binds(columns, &mut |_| fixed = false);
             (TypeId::of::<DB>(), render(columns).ok().filter(|_| fixed && bound.is_ok()))
         };
-        // A backend takes the first place that no other has taken.
+        // Each backend uses the first slot that no other backend has filled.
         let mut places = self.0.iter().map(|place| place.get_or_init(render_once));
         places.find(|(backend, _)| *backend == TypeId::of::<DB>())?.1.as_deref()
     }

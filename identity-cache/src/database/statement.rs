@@ -15,11 +15,12 @@ const LOOKUPS: &str = "identity_cache_lookups";
 /// Each lookup with a limit is one part of a `UNION`, and SQLite allows 500.
 const MOST_LIMITED_LOOKUPS: usize = 250;
 
-/// How a row's last column names its lookups.
+/// How the last column of a result row identifies the lookups that the row matches.
 pub(super) enum Tag {
     /// There is one lookup, and no such column.
     OnlyOne,
-    /// Equality of integers is no matter of collation, so the column itself will do.
+    /// The last column is the integer key itself, since integers compare without a collation. The map gives the indexes
+    /// of the lookups for each key.
     Integer(HashMap<i64, SmallVec<[usize; 1]>>),
     Number,
 }
@@ -28,7 +29,7 @@ pub(super) enum Tag {
 pub(super) struct Statements<'s> {
     pub(super) selection: &'s Selection,
     pub(super) base: BaseQuery,
-    /// Of the join model's base query, only the tables and the test apply.
+    /// The join model's base query. Only its `FROM` and `WHERE` clauses are used.
     join_base: BaseQuery,
     is_reusable: bool,
 }
@@ -130,7 +131,7 @@ impl<'s> Statements<'s> {
         sql.push(" ON ").list(&join.on, " AND ", |sql, (one, other)| column(column(sql, one).push(" = "), other))
     }
 
-    /// The tests that follow that of the lookup.
+    /// Appends the selection's filter and the base queries' conditions, each after an `AND`.
     fn conditions<'q, 'a, DB: Backend>(&self, sql: &'q mut Sql<'a, DB>) -> &'q mut Sql<'a, DB> {
         if !self.selection.filter.is_empty() {
             sql.push(" AND (").list(&self.selection.filter, " ", |sql, piece| match piece {
@@ -165,9 +166,9 @@ impl<'s> Statements<'s> {
         sql
     }
 
-    /// A table of the first `limit` rows of each lookup: the lookup's number, then the columns that are
-    /// returned, which tell the row. The rows themselves are joined to it, as a `UNION` would lose their order
-    /// and could change their types.
+    /// Writes a derived table that identifies the first `limit` rows of each lookup: the lookup's number, then the
+    /// row's key columns. Returns those key columns. The full rows are joined to this table, since a `UNION` of them
+    /// would lose their order and could change their types.
     fn first_rows<DB: Backend>(&self, sql: &mut Sql<'_, DB>, lookups: &[&[Value]], limit: usize) -> Vec<&Column> {
         let of_join_model = self.selection.by.iter().filter(|_| self.selection.join.is_some());
         let keys: Vec<_> = self.selection.tie_break.iter().chain(of_join_model).collect();
@@ -184,7 +185,8 @@ impl<'s> Statements<'s> {
     /// The lookups as a table: each one's number, then its values.
     fn lookup_table<DB: Backend>(&self, sql: &mut Sql<'_, DB>, lookups: &[&[Value]]) {
         let (open, close, between) = if !DB::DIALECT.joins_values() {
-            // An empty first part lends the columns' collations to the values.
+            // The first `SELECT` of the `UNION` has no rows. It makes the values take the collations of the real
+            // columns.
             sql.push("SELECT 0 AS column1");
             for (at, by) in self.selection.by.iter().enumerate() {
                 column(sql.push(", "), by).push(&format!(" AS column{}", at + 2));
@@ -200,8 +202,8 @@ impl<'s> Statements<'s> {
         });
     }
 
-    /// The test of one column against the table of lookups. It allows for NULL only where it must, as that
-    /// can cost the index.
+    /// Writes the condition that compares one column with the table of lookups. It tests for NULL only if a lookup has
+    /// one, since that can keep the database from using an index.
     fn answers<'q, 'a, DB: Backend>(
         &self,
         sql: &'q mut Sql<'a, DB>,

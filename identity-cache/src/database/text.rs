@@ -55,7 +55,7 @@ impl QueryText {
         located_tokens(&self.sql, self.dialect).map(place).collect()
     }
 
-    /// The text of `tokens[wanted]`, where `tokens` are all of its own.
+    /// The SQL and bound values of `tokens[wanted]`. `tokens` must be all the tokens of this query.
     pub(crate) fn excerpt(&self, tokens: &[Placed<'_>], wanted: Range<usize>) -> Excerpt {
         let is_bind = |placed: &&Placed<'_>| placed.token == Token::Bind;
         let mut excerpt = Excerpt::default();
@@ -111,7 +111,8 @@ impl Excerpt {
         self.sql.len() + self.binds.iter().map(size).sum::<usize>()
     }
 
-    /// Writes its text with a placeholder for each value. It is not for a pass that collects the values.
+    /// Writes the SQL with a placeholder for each value. It binds dummy values, so it must not be used in the pass that
+    /// collects binds.
     pub(crate) fn write_text<DB: Backend>(&self, mut pass: AstPass<'_, '_, DB>) -> QueryResult<()> {
         for (position, piece) in self.sql.split(BIND).enumerate() {
             if position > 0 {

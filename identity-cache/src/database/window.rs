@@ -1,4 +1,4 @@
-//! Reading one stretch of a long list, in time that does not depend on the list's length.
+//! Reading one window (a page) of a long list, in time that does not depend on the list's length.
 
 use diesel::QueryResult;
 
@@ -6,24 +6,24 @@ use super::statement::{Statements, column};
 use super::{AnyRow, Backend, Column, Pick, Selection, Sink, Sql, SqlExecutor, query_values};
 use crate::key::{Value, Values};
 
-/// Where a stretch of a list begins.
+/// Where a window begins.
 pub(crate) enum Start {
     Offset(usize),
     /// After the row that has these values in the columns of the list's order and then of its primary key.
     After(Values),
-    /// After the row with this primary key, whose place the same query looks up. Nothing follows a row that is
-    /// not in the list. It is only for a list that [`finds_place_itself`](Selection::finds_place_itself).
+    /// After the row with this primary key, whose sort values a subquery looks up. The window is empty if that row is
+    /// not in the list. Only for a list where [`finds_place_itself`](Selection::finds_place_itself) is true.
     AfterId(Values),
 }
 
-/// A stretch of a list.
+/// A range of consecutive rows of a list.
 pub(crate) struct Window {
     pub(crate) start: Start,
     pub(crate) limit: usize,
 }
 
 impl Selection {
-    /// Whether a list can be read in stretches. One with a limit of its own is short, and is read whole.
+    /// Whether the list can be read in windows. One with a limit of its own is short, and is read whole.
     pub(crate) fn has_windows<DB: Backend>(&self) -> QueryResult<bool> {
         Ok(self.limit.is_none() && !Statements::of::<DB>(self)?.base.needs_a_query_for_each_lookup())
     }
@@ -63,11 +63,11 @@ impl Selection {
                 self.row_of(statements.rows_of(sql, lookup), id).push(")");
             }),
         }
-        // Half of the largest integer, since the databases add the two.
+        // Capped at half of the largest integer, since the databases add the limit to the offset.
         let number = |number: usize| Value::Int(i64::try_from(number).unwrap_or(i64::MAX).min(i64::MAX / 2));
         statements.group_and_order(&mut sql).push(" LIMIT ");
-        // PostgreSQL plans a query anew each time if its limit is bound. Each limit that is written out is
-        // one more prepared statement, so only the usual ones are.
+        // PostgreSQL plans a query again on each run if its limit is a bound value. But each literal limit makes
+        // another prepared statement, so only small limits are written as literals.
         match window.limit {
             usual @ ..=100 => sql.push(&usual.to_string()),
             other => sql.value(&number(other)),
@@ -78,7 +78,8 @@ impl Selection {
         executor.query(&sql, sink).await
     }
 
-    /// Whether plain comparisons with one row's columns find the rows that follow it, whatever that row holds.
+    /// Whether `Start::AfterId` can be used: `<` and `>` against any one row's sort columns find exactly the rows that
+    /// follow it.
     pub(crate) fn finds_place_itself<DB: Backend>(&self) -> bool {
         let is_plain = self.base.is_none() && self.join.is_none();
         is_plain && DB::ALWAYS_COMPARES_AS_IT_SORTS && self.sort_keys().iter().all(|(by, _)| !by.is_nullable)
@@ -114,7 +115,8 @@ impl Selection {
         }
     }
 
-    /// For an order that no comparison can stand for, it reads all the list's ids.
+    /// Finds the offset after the row `id` by reading all the list's ids. It is the fallback for an order that `<` and
+    /// `>` cannot express.
     async fn offset_after<DB: Backend>(
         &self,
         executor: &mut dyn SqlExecutor<DB>,
@@ -141,7 +143,8 @@ impl Selection {
     }
 }
 
-/// Writes a test that a row sorts after another in the key at this place or, if asked, equals it there.
+/// Writes the condition that a row sorts after the starting row in the sort key with the given index. If the flag is
+/// set, being equal in that key also passes.
 type SortsAfter<'f, 'a, DB> = dyn FnMut(&mut Sql<'a, DB>, usize, bool) + 'f;
 
 /// A test that a row sorts after another. For two keys it is `a >= 1 AND (a > 1 OR b > 2)`, whose first part

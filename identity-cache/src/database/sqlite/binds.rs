@@ -1,7 +1,8 @@
 //! Finding the values that a query binds.
 //!
-//! Diesel 2.4 shows them. Diesel 2.3 does not, so there SQLite is asked to select them. A crate cannot test the version
-//! of its dependency, so the names that 2.3 lacks have stand-ins here, which Diesel's own take precedence over.
+//! Diesel 2.4 exposes the bound values. Diesel 2.3 does not, so there they are read back by selecting them on an
+//! in-memory database. A crate cannot test the version of its dependency, so the names that 2.3 lacks have fallback
+//! definitions here. Diesel's own take precedence when they exist.
 
 use diesel::QueryResult;
 use diesel::connection::LoadConnection;

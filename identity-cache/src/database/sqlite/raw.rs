@@ -31,7 +31,8 @@ pub(super) fn keep(mut raw: SqliteValue<'_, '_, '_>, row: &mut RawRow) {
         None => row.push(None),
         Some(SqliteType::Binary) => row.push(Some(RawCell { kind: BLOB, bytes: raw.read_blob() })),
         Some(SqliteType::Text) => {
-            // Diesel can bind only valid text, and mends other text as it reads it.
+            // Diesel can bind only valid UTF-8, and replaces invalid bytes when it reads text, so such a value cannot
+            // be replayed.
             let is_mended = raw.read_text().contains('\u{fffd}') && std::str::from_utf8(raw.read_blob()).is_err();
             match is_mended {
                 true => row.spoil(),
