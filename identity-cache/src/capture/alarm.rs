@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use event_listener::Event;
 use parking_lot::Mutex;
 
-/// The relays that want to hear of something. Each has one event, on which it waits for all its kinds of work.
+/// The relays to wake when some event happens. Each relay has one `Event`, on which it waits for every kind of work.
 #[derive(Default)]
 pub(crate) struct Alarms(Mutex<Vec<Weak<Event>>>);
 

@@ -10,18 +10,19 @@ use crate::error::cause;
 use crate::expiry_plan::{ExpiryPlan, Hop, Target};
 use crate::key::{TableName, Value, Values, same_text};
 
-/// Where the way to one target starts.
+/// For one target of an expiry plan, the changed rows' values from which its entries are found: the entries' own keys,
+/// or the keys with which the search for ancestors starts.
 #[derive(Debug, Clone)]
 enum Starts {
     At(HashSet<Values>),
-    /// The rows are not known, so the whole keyspace goes.
+    /// The changed rows are not known, so the whole keyspace is expired.
     Anywhere,
 }
 
 /// The tables in which a session can be trusted to find ancestors.
 #[derive(Clone, Copy)]
 pub(crate) enum VisibleTables<'a> {
-    /// All but these, in which a row that is not found may only be hidden.
+    /// All tables but these, in which a row that is not found may exist and be hidden by row-level security.
     AllBut(&'a BTreeSet<TableName>),
     /// The session must not query, or would not see what is committed.
     None,
@@ -50,12 +51,14 @@ impl Changes {
         &mut self.0[at].1
     }
 
-    /// A row before and after a write, in the plan's columns. With one side the keys suffice.
+    /// Adds a changed row, given as its values of the plan's columns before and after the write. If only one side is
+    /// given, the key columns are enough.
     pub(crate) fn row(&mut self, plan: &Arc<ExpiryPlan>, old: Option<&[Value]>, new: Option<&[Value]>) {
         self.partly_known(plan, old, new, |_| true);
     }
 
-    /// As [`row`](Self::row). A target whose columns are not all `known` loses its whole keyspace.
+    /// As [`row`](Self::row), when only some columns are `known`. A target that needs an unknown column has its whole
+    /// keyspace expired.
     pub(crate) fn partly_known(
         &mut self,
         plan: &Arc<ExpiryPlan>,
@@ -89,7 +92,7 @@ impl Changes {
         self.starts(plan).fill(Starts::Anywhere);
     }
 
-    /// Gives up the rows of the tables that `distrusted` picks, and expires those tables whole.
+    /// Discards the rows gathered for the tables that `distrusted` selects, and expires those tables whole.
     pub(crate) fn widen(&mut self, distrusted: impl Fn(&TableName) -> bool) {
         self.0
             .iter_mut()
@@ -120,9 +123,9 @@ impl Changes {
         }
     }
 
-    /// The entries to expire. Call it after the commit: until then another transaction can move a
-    /// middle row to an ancestor that would be missed. A way that leads out of `visible` costs
-    /// its whole keyspace.
+    /// Returns the entries to expire. Call it after the commit: until then, another transaction can move an
+    /// intermediate row to a different ancestor, which would be missed. If the path to a target's ancestors goes
+    /// through a table that is not `visible`, the target's whole keyspace is expired.
     pub(crate) async fn resolve<DB: Backend>(
         &self,
         executor: &mut dyn SqlExecutor<DB>,
@@ -136,7 +139,8 @@ impl Changes {
                     Starts::At(starts) if starts.is_empty() => continue,
                     Starts::At(_) if !target.hops.iter().all(|hop| visible.includes(&hop.table)) => None,
                     Starts::At(starts) => walk.ends(target, starts).await,
-                    // One entry is cheaper to drop than its generation on every shard.
+                    // A keyspace with no key columns has one entry, and deleting that is cheaper than replacing the
+                    // keyspace's generation on every shard.
                     Starts::Anywhere if target.keyspace.columns.is_empty() => Some(vec![Values::new()]),
                     Starts::Anywhere => None,
                 };
@@ -151,7 +155,7 @@ impl Changes {
     }
 }
 
-/// The search for the ancestors of changed rows. It remembers its steps, so that it takes none twice.
+/// The search for the ancestors of changed rows. It remembers each query's result, so that no query runs twice.
 struct Walk<'a, DB> {
     executor: &'a mut dyn SqlExecutor<DB>,
     /// The hops made so far, with what went in and came out: targets often share their first steps.

@@ -15,7 +15,7 @@ use crate::registry::Registry;
 /// A statement that may have committed writes.
 pub(crate) struct Commit {
     pub(crate) began: Instant,
-    /// The application is told that it succeeded.
+    /// The statement's success is reported to the application.
     pub(crate) succeeded: bool,
     pub(crate) mentions: Mentions,
     /// The barrier of the connection's own database, where that is known.
@@ -24,7 +24,7 @@ pub(crate) struct Commit {
 }
 
 impl Commit {
-    /// One that may have changed any table, and whose outcome nobody is told.
+    /// A commit that may have changed any table, and whose outcome is reported to nobody.
     pub(crate) fn unseen(began: Instant) -> Self {
         Self { began, succeeded: false, mentions: Mentions::anything(), home: Weak::new(), streaming: None }
     }
@@ -34,15 +34,16 @@ impl Commit {
 #[derive(Default)]
 pub(crate) struct Barriers {
     lag_bound: Option<LagBound>,
-    /// The positions that reads already wait for, or are past.
+    /// The positions that have already been passed to `require`, so that a repeated one costs no further pass.
     pub(super) required: OnceLock<quick_cache::sync::Cache<Position, ()>>,
     by_database: RwLock<Vec<(String, Weak<Barrier>)>>,
     /// The application has asked for an instrumentation or for reads in transactions, so statements' reach is traced.
     is_in_use: AtomicBool,
     has_commits: AtomicBool,
-    /// Spares the application's queries a closer look, while none can write.
+    /// False while no query can write through a function, so that the application's queries need not be scanned for
+    /// one.
     queries_can_write: AtomicBool,
-    /// How often this process has changed a schema. A [`Reach`] holds only until the next time.
+    /// How many times this process has changed a schema. A [`Reach`] is valid only until the next change.
     schema_changes: AtomicU64,
     schema_changed_at: Mutex<Option<Instant>>,
 }
@@ -52,7 +53,8 @@ impl Barriers {
         Self { lag_bound, ..Self::default() }
     }
 
-    /// `database` is empty for one that no other connection can reach.
+    /// Finds or creates the barrier of `database`. The name is empty for a database that no other connection can reach,
+    /// and such a database always gets a new barrier.
     pub(crate) fn of(&self, database: &str, registry: &Registry) -> Arc<Barrier> {
         let mut known = self.by_database.write();
         known.retain(|(_, barrier)| barrier.strong_count() > 0);
@@ -69,13 +71,13 @@ impl Barriers {
         new
     }
 
-    /// Tells `barrier` of the tables of `registry`, of which its database has `found`. That must come before any of them
-    /// is cached.
+    /// Adds the tables of `registry` to `barrier`. `found` holds those that exist in its database. Must be called
+    /// before any of the tables is cached.
     pub(crate) fn add_tables(&self, barrier: &Barrier, registry: &Registry, found: &Tables) {
         let _publishing = self.by_database.write();
         let has_new_tables = barrier.tables.write().learn(registry, found);
         if has_new_tables && self.is_in_use() {
-            // Nothing has kept track of what was written to them until now.
+            // Writes to the new tables were not tracked until now, so reads must wait for a pass.
             self.queries_can_write.store(true, Ordering::SeqCst);
             barrier.outdate_reach();
             barrier.owe_everything();
@@ -134,7 +136,7 @@ impl Barriers {
         Word::called_in(sql).any(|name| !reaches.iter().any(|reach| reach.knows(name)))
     }
 
-    /// Until a source has checked its database again, it gets no hits.
+    /// Records that this process has changed a schema. No source gets a hit until it has checked its database again.
     pub(crate) fn note_schema_change(&self) {
         *self.schema_changed_at.lock() = Some(Instant::now());
         self.outdate_reaches(1);
@@ -152,13 +154,15 @@ impl Barriers {
         known.iter().filter_map(|(_, barrier)| barrier.upgrade()).for_each(|barrier| barrier.outdate_reach());
     }
 
-    /// To be read before the catalog is, and given to [`publish`](Self::publish).
+    /// The number of schema changes so far. An inspection reads it before the catalog, and gives it to
+    /// [`publish`](Self::publish).
     #[inline]
     pub(crate) fn schema_changes(&self) -> u64 {
         self.schema_changes.load(Ordering::SeqCst)
     }
 
-    /// Takes what an inspection has found, unless a schema has been changed or a table added since it began.
+    /// Gives `barrier` the `reach` that an inspection has traced, unless a schema has been changed or a table added
+    /// since the inspection began.
     pub(crate) fn publish(&self, barrier: &Barrier, reach: Reach, schema_changes: u64) {
         let known = self.by_database.write();
         if schema_changes == self.schema_changes() && reach.covers(barrier.tables.read().here().count()) {

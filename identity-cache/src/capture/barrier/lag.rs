@@ -1,8 +1,8 @@
 //! Knowing how far behind its database a process is.
 //!
-//! A pass that has ended proves that every change is applied which was committed before the pass began. With
-//! `in_process`, a read may use the cache only while such a proof is younger than `max_lag`. Without one it owes a pass,
-//! as it does after a commit of its own process.
+//! A finished pass is *proof* that every change committed before the pass began has been applied. With `in_process`, a
+//! read may use the cache only while the latest proof is younger than `max_lag`. Otherwise the read must wait for a
+//! pass, as it does after a commit by its own process.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -10,19 +10,19 @@ use std::time::{Duration, Instant};
 use super::{Barrier, Debt};
 use crate::clock::{Clock, Moment, millis};
 
-/// How far a process may be behind, by which clock.
+/// How far a process may lag behind its database, and the clock that measures the lag.
 #[derive(Clone)]
 pub(crate) struct LagBound {
     pub(crate) clock: Clock,
     pub(crate) max_lag: Duration,
-    /// Where no relay polls, a read passes once the proof is this old.
+    /// Where no relay polls, a read makes a pass itself once the proof is this old.
     pub(crate) poll_interval: Duration,
 }
 
 /// The latest proof for one database.
 pub(super) struct Lag {
     bound: LagBound,
-    /// When it runs out, by the steady clock and by the wall clock.
+    /// When the proof expires, by the monotonic clock and by the wall clock.
     steady_until: AtomicU64,
     wall_until: AtomicU64,
     /// The database has an outbox, whose rows other processes delete. No pass then proves anything.
@@ -34,7 +34,7 @@ impl Lag {
         Self { bound, steady_until: 0.into(), wall_until: 0.into(), has_outbox: false.into() }
     }
 
-    /// Whether the proof will still hold after `margin`.
+    /// Whether the proof will still be valid in `margin` milliseconds.
     #[inline]
     fn holds_for(&self, margin: u64) -> bool {
         let until = |deadline: &AtomicU64| deadline.load(Ordering::SeqCst).saturating_sub(margin);
@@ -47,7 +47,7 @@ impl Lag {
 }
 
 impl Barrier {
-    /// The time to give to [`prove`](Self::prove). It is taken before the question is sent.
+    /// The time to give to [`prove`](Self::prove). Take it before sending the request that reads the log or a bulletin.
     pub(crate) fn now(&self) -> Option<Moment> {
         self.lag.as_ref().map(|lag| lag.bound.clock.now())
     }
@@ -75,13 +75,14 @@ impl Barrier {
         self.lag.is_some() && !self.cannot_bound_lag()
     }
 
-    /// Whether it would have to, and cannot.
+    /// Whether `in_process` is on but the lag cannot be bounded, because the database has an outbox.
     #[inline]
     pub(crate) fn cannot_bound_lag(&self) -> bool {
         self.lag.as_ref().is_some_and(|lag| lag.has_outbox.load(Ordering::SeqCst))
     }
 
-    /// The pass that a read which begins now has to wait for. One that `can_pass` itself also stands in for a relay.
+    /// What a read that begins now must wait for to stay within `max_lag`. A reader that can make a pass itself
+    /// (`can_pass`) also does the periodic polling where no relay runs.
     #[inline]
     pub(crate) fn lag_debt(&self, can_pass: bool) -> Debt {
         let Some(lag) = self.lag.as_ref().filter(|_| !self.cannot_bound_lag()) else { return Debt::default() };
@@ -95,7 +96,7 @@ impl Barrier {
         }
     }
 
-    /// A debt that only a pass which begins after this call can pay.
+    /// Returns a debt that can be covered only by a pass which begins after this call.
     #[cold]
     pub(crate) fn demand_pass(&self) -> Debt {
         let Debt { last, .. } = self.number_awaited(Instant::now());

@@ -10,7 +10,7 @@ use crate::dialect::Access;
 /// PostgreSQL cuts names off at 63 bytes, so only the start of a word counts.
 const LONGEST_WORD: usize = 48;
 
-/// Statements with more words than this between them are taken to name everything.
+/// Statements with more distinct words than this in total are assumed to name every table.
 const MOST_WORDS: usize = 1024;
 
 /// The keywords and built-in functions that applications often call without a table.
@@ -23,7 +23,7 @@ const HARMLESS_CALLS: &str = "select and or not in cast coalesce now version dat
 pub(super) struct Word(u64);
 
 impl Word {
-    /// The word that any spelling of `name` must contain. `None` for a name that is all marks and digits.
+    /// The word that any spelling of `name` must contain. `None` for a name that has only punctuation and digits.
     pub(super) fn of_name(name: &str) -> Option<Self> {
         words(name).next().map(Self::of)
     }
@@ -42,7 +42,8 @@ impl Word {
         words(sql).map(Self::of)
     }
 
-    /// The words that stand before a bracket, but for those that are known to write nothing.
+    /// The words that precede an opening parenthesis, and so may be function calls, except those known to write
+    /// nothing.
     pub(super) fn called_in(sql: &str) -> impl Iterator<Item = Self> {
         let is_harmless = |word: &&str| {
             word.starts_with("pg_") || HARMLESS_CALLS.split(' ').any(|known| known.eq_ignore_ascii_case(word))
@@ -62,11 +63,11 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 /// The objects that some statements may have used.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Mentions {
-    /// In order, and each once.
+    /// Sorted, with no duplicates.
     pub(super) words: SmallVec<[Word; 12]>,
-    /// The most that any of the statements does.
+    /// The strongest kind of access among the statements.
     pub(super) access: Access,
-    /// The words do not tell.
+    /// The statements may have used any object, whatever `words` holds.
     pub(super) is_anything: bool,
 }
 
@@ -75,7 +76,7 @@ impl Mentions {
         Self { is_anything: true, ..Self::default() }
     }
 
-    /// Of a query, which can write only by way of the functions that it calls.
+    /// The names in a query, which can write only through the functions that it calls.
     pub(crate) fn of_query(sql: &str) -> Self {
         // PostgreSQL's `U&"…"` spells a name in escapes.
         let mut mentions =
@@ -84,7 +85,7 @@ impl Mentions {
         mentions
     }
 
-    /// Of statements that write.
+    /// The names in statements that write.
     pub(crate) fn of_write(sql: &str) -> Self {
         let mut mentions = Self::of_query(sql);
         mentions.access =
@@ -92,7 +93,7 @@ impl Mentions {
         mentions
     }
 
-    /// Of the body of a routine or a trigger.
+    /// The names in the body of a routine or a trigger.
     pub(super) fn of_body(sql: &str) -> Self {
         let mut mentions = Self::of_write(sql);
         // `EXECUTE` runs SQL that is built as it goes, and `TRUNCATE` can follow any foreign key.
@@ -108,7 +109,7 @@ impl Mentions {
         Self { words: word.into_iter().collect(), access, is_anything: word.is_none() }
     }
 
-    /// The same names, as those of a write.
+    /// The same names, with the access raised to at least a write.
     pub(crate) fn as_write(&self) -> Self {
         Self { access: self.access.max(Access::Write), ..self.clone() }
     }
@@ -117,12 +118,12 @@ impl Mentions {
         self.is_anything
     }
 
-    /// Whether they are those of queries alone.
+    /// Whether all of the statements are reads.
     pub(crate) fn is_of_query(&self) -> bool {
         self.access == Access::Read
     }
 
-    /// `replace` alone is a function of strings.
+    /// Whether there may be a `REPLACE INTO`. Without `into`, `replace` is the string function.
     fn replaces_rows(&self) -> bool {
         self.has_any(&["replace"]) && self.has_any(&["into"])
     }

@@ -43,12 +43,13 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// More commits than this are merged until a pass covers them.
 const MOST_OWED: usize = 64;
 
-/// The last commits that may have changed what a read depends on. Commits are numbered from 1.
+/// The commits that a read must wait for: those up to the last that may have changed a table which the read depends on.
+/// Commits are numbered from 1.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Debt {
     last: u64,
-    /// A failed write is waited for only while passes succeed. Otherwise the writes that fail in an outage of the
-    /// database would stop all hits.
+    /// As `last`, but without the writes that reported failure. Reads wait for a failed write only while passes
+    /// succeed. Otherwise the writes that fail in an outage of the database would stop all hits.
     last_succeeded: u64,
 }
 
@@ -61,7 +62,7 @@ impl Debt {
         Self { last: self.last.max(other.last), last_succeeded: self.last_succeeded.max(other.last_succeeded) }
     }
 
-    /// Without the commits after `commit`, which a read that began before them need not see.
+    /// This debt without the commits after `commit`, which a read that began before them need not see.
     pub(crate) fn up_to(self, commit: u64) -> Self {
         Self { last: self.last.min(commit), last_succeeded: self.last_succeeded.min(commit) }
     }
@@ -86,14 +87,15 @@ pub(crate) struct Barrier {
     last: AtomicU64,
     /// Every commit up to this one has been expired.
     covered: AtomicU64,
-    /// The last commit for which a relay is to pass at once, and the last for which a read is waiting.
+    /// `reported` is the last commit that calls for a relay's pass, and `awaited` is the last that a read is waiting
+    /// for.
     reported: AtomicU64,
     awaited: AtomicU64,
-    /// The last pass failed or was too long in coming, so reads do not wait for the next.
+    /// The last pass failed or took too long, so reads do not wait for the next.
     is_overdue: AtomicBool,
     is_passing: AtomicBool,
     changed: Event,
-    /// Ring when there is work for a worker.
+    /// Wakes the workers when there is work for them.
     pub(crate) alarms: Alarms,
     workers: AtomicUsize,
     relays: AtomicUsize,
@@ -130,7 +132,8 @@ impl Barrier {
         }
     }
 
-    /// The ways to the cached tables that this barrier knows, through what an inspection has found.
+    /// Works out which statements can change this barrier's cached tables, from the foreign keys and side effects that
+    /// an inspection has found.
     pub(crate) fn trace_reach(&self, keys: &[ForeignKey], side_effects: SideEffects) -> Reach {
         Reach::new(self.tables.read().here(), keys, side_effects)
     }
@@ -148,7 +151,7 @@ impl Barrier {
         Some(mentions.into_iter().any(|mentions| tables.has_reached(&reach.of(mentions), keyspace)))
     }
 
-    /// Changes when a trigger, a cascade or a routine does. `None` before the first inspection.
+    /// A hash that changes when a trigger, a cascade or a routine does. `None` before the first inspection.
     pub(crate) fn digest_of_side_effects(&self) -> Option<u64> {
         self.reach().map(|reach| reach.digest_of_side_effects())
     }
@@ -157,7 +160,8 @@ impl Barrier {
         self.reach.read().clone()
     }
 
-    /// The flag is read first, since an inspection may replace the reach and set it in between.
+    /// The reach, unless it is out of date. `is_reach_current` is read first: in the other order, an inspection could
+    /// replace the reach and set the flag between the two reads, and the old reach would be taken for current.
     fn current_reach(&self) -> Option<Arc<Reach>> {
         if self.needs_reach() { None } else { self.reach() }
     }
@@ -167,7 +171,7 @@ impl Barrier {
         !self.is_reach_current.load(Ordering::SeqCst)
     }
 
-    /// Says once after each change of a schema that the database is to be inspected now.
+    /// Returns true to one caller after each schema change. That caller is to inspect the database now.
     pub(crate) fn claim_inspection(&self) -> bool {
         self.needs_reach() && !self.is_inspection_claimed.swap(true, Ordering::SeqCst)
     }
@@ -204,13 +208,14 @@ impl Barrier {
             owed.unfinished.push(new);
         }
         drop(owed);
-        // A relay that knows of an earlier commit has a pass in view, and waking it would only cost the writer time.
+        // While an earlier commit is uncovered, the relay already has a pass scheduled, and waking it would only slow
+        // the writer down.
         if self.covers(previous) || !self.has_relay() {
             self.alarms.ring();
         }
     }
 
-    /// Gives a commit the next number, and notes that under the tables which it has reached.
+    /// Gives a commit the next number, and records the number under each table that the commit may have changed.
     fn number<'a>(
         &self,
         owed: &mut Owed,
@@ -239,7 +244,7 @@ impl Barrier {
         self.covered.load(Ordering::SeqCst) >= commit
     }
 
-    /// What must be expired before an entry of one of `keyspaces` can be used.
+    /// The commits that a pass must cover before an entry of one of `keyspaces` can be used.
     pub(crate) fn debt(&self, keyspaces: &[&Keyspace]) -> Debt {
         // With no worker, only fetches keep the outbox from growing.
         let upkeep = Debt {
@@ -267,21 +272,22 @@ impl Barrier {
         !self.covers(self.awaited.load(Ordering::SeqCst))
     }
 
-    /// Whether a worker should pass now. One that does not `relay` passes only for a read that is waiting, or
-    /// once many commits have gathered.
+    /// Whether a worker should make a pass now. A worker that is not a relay does so only for a read that is waiting,
+    /// or once many commits have accumulated.
     pub(crate) fn wants_pass(&self, relays: bool) -> bool {
         self.is_awaited()
             || ((relays || self.has_many_uncovered()) && !self.covers(self.reported.load(Ordering::SeqCst)))
     }
 
-    /// Has a worker pass, and waits a short time for that. It returns at once if there is no worker.
+    /// Asks a worker for a pass that covers `debt`, and waits a short time for it. Returns at once if there is no
+    /// worker.
     pub(crate) async fn wait_for(&self, debt: Debt, io_mode: IoMode) {
         if self.ask_for_pass(debt) {
             self.wait_until(io_mode, || self.covers(debt.last)).await;
         }
     }
 
-    /// Returns whether there is a pass to wait for.
+    /// Asks a worker for a pass if `debt` needs one. Returns whether there is a pass to wait for.
     pub(crate) fn ask_for_pass(&self, debt: Debt) -> bool {
         let is_needed = !self.needs_no_wait(debt) && self.has_worker();
         if is_needed && self.awaited.fetch_max(debt.last, Ordering::SeqCst) < debt.last {
@@ -314,7 +320,7 @@ impl Barrier {
         self.relays.load(Ordering::SeqCst) > 0
     }
 
-    /// Counts a worker for as long as the result lives.
+    /// Registers a worker until the returned guard is dropped.
     pub(crate) fn count_worker(self: &Arc<Self>, relays: bool) -> CountedWorker {
         self.workers.fetch_add(1, Ordering::SeqCst);
         self.relays.fetch_add(relays.into(), Ordering::SeqCst);
@@ -322,7 +328,7 @@ impl Barrier {
     }
 }
 
-/// Tells a database's reads that a worker will pass for them.
+/// A guard that tells a database's reads, while it lives, that a worker will make passes for them.
 pub(crate) struct CountedWorker {
     barrier: Arc<Barrier>,
     relays: bool,

@@ -25,13 +25,14 @@ struct Outset {
     last: u64,
     since: Option<Instant>,
     unfinished: Vec<Unfinished>,
-    /// The commit number that stands for those from now on. This pass covers it too, if they turn out to have ended.
+    /// The new commit number given to the `unfinished` writes. This pass covers it too, if they all turn out to have
+    /// ended.
     next_number: u64,
 }
 
 impl Barrier {
-    /// Makes `pass` over everyone's changes, and lets through the reads that were waiting for that. It does nothing if
-    /// `awaited` has been covered by another's pass meanwhile.
+    /// Runs `pass` over all clients' changes, and releases the reads that were waiting for it. Does nothing if another
+    /// caller's pass has covered `awaited` meanwhile.
     pub(crate) async fn pass<DB: Backend>(
         &self,
         feed: &mut Feed<'_, DB>,
@@ -83,13 +84,15 @@ impl Barrier {
         Debt { last: self.number(&mut self.owed.lock(), began, true, []), last_succeeded: 0 }
     }
 
-    /// What a pass on a connection of the application's has to do for the log.
+    /// Whether a pass on one of the application's connections must post the cursor and trim the log. It must if no
+    /// relay runs.
     pub(crate) fn callers_upkeep(&self) -> Upkeep {
         if self.has_relay() { Upkeep::None } else { Upkeep::AsCaller }
     }
 
-    /// A write that is still running can end at any moment, and the reads that begin after that must wait for a
-    /// later pass. So it is numbered again before the server is asked.
+    /// Takes a snapshot of what the pass must cover. A write that is still running can end at any moment, and reads
+    /// that begin after its end must wait for a later pass. So such a write gets a new commit number before the server
+    /// is asked which statements are running.
     fn outset(&self) -> Outset {
         let mut owed = self.owed.lock();
         let last = self.last();
@@ -117,7 +120,7 @@ impl Barrier {
         self.changed.notify(usize::MAX);
     }
 
-    /// Has reads stop waiting, until a pass succeeds.
+    /// Stops reads from waiting for passes, until one succeeds.
     pub(crate) fn pass_failed(&self) {
         self.is_overdue.store(true, Ordering::SeqCst);
         self.changed.notify(usize::MAX);

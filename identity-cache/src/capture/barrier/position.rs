@@ -1,4 +1,4 @@
-//! Positions, by which one process has another see its writes.
+//! Positions in the change log, which let one process make sure that another sees its writes.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,8 @@ use std::str::FromStr;
 use super::{Barrier, Barriers};
 use crate::error::Error;
 
-/// A cache remembers this many of the positions that it has passed for, since a cookie brings the same one again.
+/// A cache remembers this many of the positions that it has been asked to catch up to, since a cookie brings the same
+/// one again.
 const REMEMBERED: usize = 4096;
 
 /// A point in a database's commits, for reading your own writes through another process. As text it is 32 hex digits,
@@ -41,7 +42,7 @@ pub struct Position {
 }
 
 impl Position {
-    /// One that no cursor is past, so that whoever gets it makes a pass.
+    /// A position that no cursor is past, so that the process which receives it always makes a pass.
     pub(crate) fn unknown() -> Self {
         let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
         Self { log: 0, end: high | 1 << 63, nonce: low as u32 }
@@ -66,7 +67,7 @@ impl FromStr for Position {
 }
 
 impl Barrier {
-    /// As far as the last pass has got.
+    /// The position that the last pass has reached.
     pub(crate) fn position(&self) -> Position {
         let unknown = Position::unknown();
         self.follower.cursor().map_or(unknown, |cursor| Position {
@@ -87,7 +88,8 @@ impl Barriers {
         let all = self.all();
         let cursor_in_log =
             |barrier: &Barrier| barrier.follower.cursor().filter(|cursor| cursor.log as u32 == position.log);
-        // After a crash or a failover the log has another id, so a position of no known log may be any database's.
+        // After a crash or a failover the log has another id, so a position in an unknown log may belong to any
+        // database.
         let is_log_known = all.iter().any(|barrier| cursor_in_log(barrier).is_some());
         for barrier in all {
             if cursor_in_log(&barrier).map_or(!is_log_known, |cursor| !cursor.is_past(position.end)) {

@@ -12,26 +12,26 @@ use crate::dialect::{Access, Consequence, ForeignKey, OnChange, SideEffects};
 /// The cached tables that a statement can change.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Reached {
-    /// By their places in the barrier's list.
+    /// The tables' indexes in the barrier's list.
     Tables(SmallVec<[usize; 4]>),
     All,
 }
 
-/// What is known of the objects whose names start with one word.
+/// What is known of the database objects whose names have the same first word.
 #[derive(Default)]
 struct Named {
     cached_tables: Vec<usize>,
-    /// What is used next, each with the least access that leads to it.
+    /// The objects that using these ones goes on to use, each with the weakest access that sets it off.
     leads_to: Vec<(Access, Mentions)>,
 }
 
-/// The ways from a database's names to its cached tables.
+/// A graph that leads from the names in a statement to the cached tables that the statement can change.
 #[derive(Default)]
 pub(crate) struct Reach {
     named: HashMap<Word, Named>,
-    /// The objects whose names have no word. Any statement may name them.
+    /// The objects whose names have only punctuation and digits. Any statement is assumed to name them.
     wordless: Named,
-    /// The names whose mention makes a write of a query.
+    /// The names through which a query can write to a cached table, such as those of functions that write.
     writing_names: HashSet<Word>,
     /// As [`SideEffects::known_tables`].
     known_tables: Option<HashSet<Word>>,
@@ -42,7 +42,7 @@ pub(crate) struct Reach {
 }
 
 impl Reach {
-    /// `cached` are the names of the database's cached tables, each with its place in the barrier's list.
+    /// `cached` are the names of the database's cached tables, each with its index in the barrier's list.
     pub(crate) fn new<'a>(
         cached: impl Iterator<Item = (usize, &'a str)>,
         keys: &[ForeignKey],
@@ -92,12 +92,13 @@ impl Reach {
         }
     }
 
-    /// Whether it accounts for this many cached tables.
+    /// Whether this reach was traced for at least `cached_count` cached tables, and so misses none that was added
+    /// later.
     pub(super) fn covers(&self, cached_count: usize) -> bool {
         self.is_unknown || self.cached_count >= cached_count
     }
 
-    /// A hash of the ways by which one statement sets off others, whatever their order.
+    /// A hash of the graph's edges (cascades, triggers, routines and so on) that does not depend on their order.
     pub(super) fn digest_of_side_effects(&self) -> u64 {
         let all = self.named.iter().map(|(word, named)| (Some(word), named)).chain([(None, &self.wordless)]);
         let ways = all.flat_map(|(word, named)| named.leads_to.iter().map(move |way| (word, way)));

@@ -1,7 +1,8 @@
 //! Writes that are reported before they have committed.
 //!
-//! diesel-async reports a statement when its first rows arrive, and one that returns many has not ended by then.
-//! So each pass asks the server what is running, and such a write stays owed until it is no longer there.
+//! diesel-async reports a statement when its first rows arrive, and a statement that returns many rows has not ended by
+//! then. So each pass asks the server what is running, and reads keep waiting for such a write until the server no
+//! longer lists it.
 
 use std::time::{Duration, Instant};
 
@@ -22,12 +23,13 @@ pub(crate) struct Streaming {
 /// The [`Streaming`] writes with one text, which a barrier has not yet seen to end.
 #[derive(Clone)]
 pub(super) struct Unfinished {
-    /// The last of them.
+    /// The most recent of these writes.
     pub(super) write: Streaming,
     pub(super) reached: Reached,
-    /// The statements that every look so far has found, and that could be these. `None` before the first.
+    /// The ids of the running statements that could be these writes, and that the server has listed every time it was
+    /// asked. `None` until it has been asked.
     candidates: Option<Vec<String>>,
-    /// The last look found a statement with this very text, and not only one that the server hides.
+    /// The server's last list had a statement whose text matches, and not only statements whose text it hides.
     pub(super) is_certain: bool,
 }
 
@@ -40,7 +42,8 @@ impl Unfinished {
         self.write.reported == other.write.reported && self.write.prefix == other.write.prefix
     }
 
-    /// Takes in what the server was running at `asked` or just after, and says whether this may be among it.
+    /// Narrows the candidates to those in `running`, the server's statements at `asked` or just after. Returns whether
+    /// this write may still be running.
     pub(super) fn is_among(&mut self, running: Option<&[RunningStatement]>, asked: Instant) -> bool {
         let age = asked.saturating_duration_since(self.write.reported);
         let Some(running) = running else { return age < LONGEST_UNSEEN };

@@ -1,6 +1,6 @@
 //! The cached tables that a barrier knows, and the last commit that may have changed each.
 //!
-//! Tables are only ever added, so a place in this list keeps its meaning while tables are named and dropped.
+//! Tables are only ever added, so an index into this list stays valid while tables are named and dropped.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -23,12 +23,12 @@ struct Table {
 #[derive(Default)]
 pub(super) struct CachedTables {
     all: Vec<Table>,
-    /// The places of the tables whose writes expire a keyspace, by the stem of its keys.
+    /// For each keyspace, by the stem of its keys: the indexes in `all` of the tables whose writes expire it.
     writers: HashMap<String, Vec<usize>>,
 }
 
 impl CachedTables {
-    /// Adds the tables of `registry`, of which the database has `found`. Returns whether any is new.
+    /// Adds the tables of `registry`. `found` holds those that exist in the database. Returns whether any table is new.
     pub(super) fn learn(&mut self, registry: &Registry, found: &Tables) -> bool {
         let before = self.all.len();
         for plan in registry.plans() {
@@ -48,12 +48,12 @@ impl CachedTables {
         self.all.len() > before
     }
 
-    /// The place and the catalog's name of each table that the database has.
+    /// The index and the catalog name of each table that exists in the database.
     pub(super) fn here(&self) -> impl Iterator<Item = (usize, &str)> {
         self.all.iter().enumerate().filter_map(|(place, table)| Some((place, table.name_here.as_deref()?)))
     }
 
-    /// The tables that the entries of `keyspace` depend on. All, if in doubt.
+    /// The tables that the entries of `keyspace` depend on, or every table if the keyspace is not known.
     fn under(&self, keyspace: &Keyspace) -> impl Iterator<Item = &Table> {
         let marks = &keyspace.restricted_as;
         marks.iter().copied().chain(marks.is_empty().then_some(keyspace)).flat_map(|part| {
