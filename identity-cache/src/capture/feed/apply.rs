@@ -15,7 +15,7 @@ use crate::expiry_plan::ExpiryPlan;
 use crate::key::parse;
 
 impl<DB: Backend> Feed<'_, DB> {
-    /// Reads the stored plans if one of these is new to this process.
+    /// Reads the stored plans if any of `plan_ids` is new to this process.
     pub(super) async fn learn_plans(&mut self, plan_ids: &BTreeSet<&str>) -> QueryResult<()> {
         if plan_ids.iter().any(|id| stored_plan::known(id).is_none()) {
             stored_plan::load(&mut self.executor, PLANS).await?;
@@ -23,8 +23,8 @@ impl<DB: Backend> Feed<'_, DB> {
         Ok(())
     }
 
-    /// Expires `changes` and their ancestors in this namespace and in `namespaces`, and `also` in this one. Returns
-    /// whether the stores have confirmed that.
+    /// Expires `changes` and their ancestors, in this cache's namespace and in `namespaces`. The invalidations in
+    /// `also` go to this cache's namespace only. Returns whether the stores have confirmed every expiry.
     pub(super) async fn expire_changes(
         &mut self,
         changes: &Changes,
@@ -41,7 +41,8 @@ impl<DB: Backend> Feed<'_, DB> {
     }
 }
 
-/// A row with neither side, or one that cannot be read, stands for the whole table.
+/// Adds one recorded change to `changes`. If it has neither an old nor a new image, or cannot be parsed, the whole
+/// table is expired.
 pub(crate) fn decode(plan: &Arc<ExpiryPlan>, old: Option<&str>, new: Option<&str>, changes: &mut Changes) {
     let side = |text: Option<&str>| match text {
         Some(text) => parse(text).filter(|values| values.len() == plan.columns.len()).map(Some),

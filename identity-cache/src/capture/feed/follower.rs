@@ -1,8 +1,9 @@
 //! Following a change log.
 //!
-//! A process has one cursor for each database, and moves it once the changes before it have been expired, or queued for
-//! a store that is down. The stores have a cursor too, which moves only when they have confirmed all of that. So after a
-//! crash the next process takes up what is left, and each set of stores follows the log by itself.
+//! A process has one cursor for each database, and advances it once the changes before it have been expired, or queued
+//! for a store that is down. A second cursor is kept in the stores, and advances only when they have confirmed those
+//! expiries. So after a crash the next process resumes from the stores' cursor, and each set of stores follows the log
+//! independently.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -20,20 +21,20 @@ use crate::entry::{Entries, Invalidation};
 use crate::error::cause;
 use crate::io_mode::IoMode;
 
-/// A relay posts its cursor at most this often. Other relays go by it.
+/// A relay posts its cursor to the stores at most this often. Other relays skip ahead to that cursor.
 const RELAY_POSTS_EVERY: Duration = Duration::from_millis(20);
 
-/// Where no relay runs, a writer or a fetch does so this often. It also asks for the stores' cursor when its own has
-/// stood still for this long, in case another process has done the work.
+/// Where no relay runs, a writer or a fetch posts the cursor this often. A pass also reads the stores' cursor when the
+/// process's own has not been updated for this long, in case another process has already expired the changes.
 const CALLER_POSTS_EVERY: Duration = Duration::from_secs(1);
 
 /// Whether a pass is to post its cursor to the stores.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Upkeep {
-    /// A relay sees to that.
+    /// Do not post it, since a relay does.
     #[default]
     None,
-    /// Seldom, since a write or a fetch is waiting.
+    /// Post it, but seldom, since a write or a fetch is waiting for the pass.
     AsCaller,
     AsRelay,
 }
@@ -42,7 +43,8 @@ pub(crate) enum Upkeep {
 #[derive(Default)]
 pub(crate) struct Follower {
     position: Mutex<Position>,
-    /// The process keeps values for as long as no change ends them, so it cannot leave changes to another process.
+    /// The process keeps values in memory until a change expires them, so it must see every change itself, and cannot
+    /// skip those that another process has handled.
     must_see_all: bool,
 }
 
@@ -52,10 +54,10 @@ struct Position {
     cursor: Option<(LogCursor, Instant)>,
     /// The stores' cursor as it was last read, and when.
     heard: Option<(LogCursor, Instant)>,
-    /// When the stores' cursor was read that this process last skipped to.
+    /// When this process read the stores' cursor that it last skipped to.
     skipped_at: Option<Instant>,
     posted: Option<(LogCursor, Instant)>,
-    /// The last pass found every change, so one that does not is worth a warning.
+    /// The last pass found no gap in the log, so a gap in the next one is worth a warning.
     is_whole: bool,
     is_trim_due: bool,
     /// How many changes have been queued for a store that is down, and when the oldest of them was made.
@@ -63,7 +65,7 @@ struct Position {
 }
 
 impl Position {
-    /// Passes over the changes that another process has expired.
+    /// Skips the changes that another process has already expired.
     fn skip_to(&mut self, stored: LogCursor, read_at: Instant) {
         let Some((own, current_at)) = &mut self.cursor else { return };
         *current_at = read_at.max(*current_at);
@@ -87,15 +89,15 @@ impl Follower {
         self.position.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
     }
 
-    /// For a cursor whose changes this process has applied without reading them.
+    /// Advances to `cursor`, whose changes this process has applied without reading the log, as from a bulletin.
     pub(crate) fn move_to(&self, cursor: LogCursor) {
         if let Some((own, _)) = self.position.lock().cursor.as_mut().filter(|(own, _)| cursor.is_ahead_of(own)) {
             *own = cursor;
         }
     }
 
-    /// Keeps up with the relay that leads. It stays one step behind, so that it seldom skips a write of this process,
-    /// whose local tiers would then have to be emptied.
+    /// Advances this process's cursor to one that the leading relay has posted. It uses a cursor that was read at least
+    /// `GRACE` ago, so that it seldom skips a write of this process, whose local tiers would then have to be emptied.
     pub(crate) async fn hear(&self, entries: &Entries, io_mode: IoMode) {
         let Some(own) = self.cursor().filter(|_| entries.shared.router.shares_all_stores()) else { return };
         let Some(stored) = stored_cursor(entries, io_mode, own.log).await else { return };
@@ -112,20 +114,22 @@ pub(crate) async fn stored_cursor(entries: &Entries, io_mode: IoMode, log: u64) 
     LogCursor::from_bytes(&entries.shared_notice(io_mode, &notice_of(entries, log)).await?)
 }
 
-/// Processes that give other tables stores of their own have other cursors.
+/// The name under which the stores keep their cursor for `log`. It includes the routing hash, since processes that
+/// route tables to stores differently need separate cursors.
 fn notice_of(entries: &Entries, log: u64) -> String {
     format!("log:{:016x}", log ^ entries.shared.router.routing_hash())
 }
 
 impl<DB: Backend> Feed<'_, DB> {
-    /// Finds where this process is to start. If the stores have no cursor, what they hold is dropped now, before the
-    /// process fills anything.
+    /// Sets the cursor from which this process follows the log. If the stores have no cursor, their entries are expired
+    /// now, before the process fills anything.
     pub(crate) async fn join(&mut self, log: &dyn ChangeLog, follower: &Follower, pass: &mut Pass) -> QueryResult<()> {
         let id = log.id(self.reader(pass)).await?;
         match stored_cursor(self.entries, self.io_mode, id).await {
             Some(stored) => {
                 follower.position.lock().cursor.get_or_insert((stored, Instant::now()));
-                // What an earlier source has left in the tiers may be older than a cursor that others have moved.
+                // Values that an earlier source left in the local tiers may predate the stores' cursor, which other
+                // processes have advanced since.
                 if follower.must_see_all && self.shares_stores {
                     self.entries.expire(self.io_mode, &[Invalidation::Kept]).await;
                 }
@@ -153,13 +157,14 @@ impl<DB: Backend> Feed<'_, DB> {
         }
         let from = follower.cursor();
         let mut page = log.read(self.reader(pass), from.as_ref()).await?;
-        // The triggers may have stopped for want of readers, and a trim starts them again.
+        // The triggers may have stopped recording because nobody was reading the log. A trim starts them again.
         if !page.is_complete && page.is_trim_due && self.trim(log, &page.cursor, pass).await.is_some() {
             page = log.read(self.reader(pass), from.as_ref()).await?;
         }
         let mut has_skipped = pass.owed_since.is_some_and(|since| follower.position.lock().skipped_at > Some(since));
-        // Another process may have kept up. A cursor behind ours is no help: the database may have been restored to a
-        // point between the two, and entries hold what it has lost.
+        // The log has a gap after our cursor, but another process may have kept up, so try the stores' cursor. One that
+        // is behind ours is no help: the database may have been restored to a point between the two, and entries would
+        // then hold data that it has lost.
         let is_further = |stored: &LogCursor| {
             from.as_ref().is_none_or(|own| may_skip && (own.log != stored.log || stored.is_ahead_of(own)))
         };
@@ -179,11 +184,12 @@ impl<DB: Backend> Feed<'_, DB> {
             *is_trim_due |= page.is_complete && page.is_trim_due;
             (pass.upkeep != Upkeep::None && std::mem::take(is_trim_due)).then(|| page.cursor.clone())
         };
-        // An open transaction's changes are not committed yet, and their numbers may be used again.
+        // A test transaction's changes are not committed, and their numbers may be used again, so the cursor stays.
         if pass.transaction != TransactionContext::InTest {
             self.advance(follower, page, began, is_confirmed, pass).await;
         }
-        // It comes last, since our queries may share a transaction, and its locks last as long.
+        // The trim comes last, since our queries may share one transaction, which would hold the trim's locks until it
+        // ends.
         if let Some(seen) = seen
             && self.trim(log, &seen, pass).await == Some(true)
         {
@@ -197,7 +203,7 @@ impl<DB: Backend> Feed<'_, DB> {
         LogReader { db: &mut self.executor, database: self.database, cleanup_sql }
     }
 
-    /// As [`ChangeLog::trim`]. `None` if it has not been done.
+    /// As [`ChangeLog::trim`]. `None` if the trim has failed, or was skipped because a transaction is open.
     async fn trim(&mut self, log: &dyn ChangeLog, seen: &LogCursor, pass: &Pass) -> Option<bool> {
         if pass.transaction != TransactionContext::Outside {
             return None;
@@ -282,8 +288,9 @@ impl<DB: Backend> Feed<'_, DB> {
     }
 }
 
-/// Gives each row of a change its old and its new image. A statement's rows come in the same order on both sides, and
-/// nothing depends on that: an entry is the same if equal images have left it and entered it.
+/// Calls `each` with the old and the new image of every row in `change`. A statement's rows come in the same order on
+/// both sides, but correctness does not depend on that: if two equal images are paired, the entry that one row left and
+/// the other entered is unchanged.
 pub(crate) fn unpack(change: &LoggedChange, mut each: impl FnMut(Option<&str>, Option<&str>)) {
     let [mut old, mut new] = [&change.old, &change.new].map(|side| side.iter().flat_map(|images| images.split(';')));
     let mut pair = (old.next(), new.next());

@@ -25,18 +25,18 @@ use crate::entry::Entries;
 use crate::io_mode::IoMode;
 use crate::key::TableName;
 
-/// A relay lets this long pass before it deletes an outbox row, or skips to another relay's cursor. So a writer that
-/// reads the changes sooner after its commit sees all of its own, and knows what to drop from its local tiers.
+/// A relay waits this long before it deletes an outbox row, or skips to another relay's cursor. So a writer that reads
+/// the changes within this time of its commit sees all of its own, and knows what to drop from its local tiers.
 const GRACE: Duration = Duration::from_millis(50);
 
-/// A connection that is ready to read changes, with all that the work needs.
+/// A connection that is ready to read changes, with the stores and the state needed to expire them.
 pub(crate) struct Feed<'a, DB> {
     pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
     pub(crate) entries: &'a Entries,
     pub(crate) io_mode: IoMode,
     /// Other processes use the same stores, and may take rows from the outbox.
     pub(crate) shares_stores: bool,
-    /// An outbox is left alone, since its rows may be meant for stores that this process does not have.
+    /// Do not read or delete outbox rows, since they may be meant for stores that this process does not have.
     pub(crate) leaves_outbox: bool,
     /// As [`Settings::database`](crate::dialect::Settings::database).
     pub(crate) database: &'a str,
@@ -46,6 +46,6 @@ pub(crate) struct Feed<'a, DB> {
     pub(crate) confirmed: &'a ConfirmedRows,
     /// The tables in which row-level security may hide an ancestor.
     pub(crate) row_security: &'a BTreeSet<TableName>,
-    /// Statements that the session runs, last first, before it is used again.
+    /// Statements that the session must run, in reverse order, before it is used again.
     pub(crate) cleanup_sql: &'a mut Vec<String>,
 }

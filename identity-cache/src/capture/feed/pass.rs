@@ -12,7 +12,7 @@ use crate::entry::Invalidation;
 pub(crate) enum TransactionContext {
     #[default]
     Outside,
-    /// A transaction that has just begun, and that will be begun again. Nothing can be deleted in it.
+    /// A transaction that has only just begun, and that is restarted after the read. Nothing can be deleted in it.
     JustBegun,
     /// A test's transaction. Its rows will be rolled back, and their ids may be used again.
     InTest,
@@ -21,15 +21,15 @@ pub(crate) enum TransactionContext {
 /// One pass, as far as it has got.
 #[derive(Default)]
 pub(crate) struct Pass {
-    /// When the earliest began of this process's commits that the pass is to cover.
+    /// The start time of the earliest of this process's commits that the pass is to cover.
     pub(crate) owed_since: Option<Instant>,
     pub(super) transaction: TransactionContext,
     pub(crate) upkeep: Upkeep,
     /// The log is another tenant's, so what is missing from it says nothing about this namespace.
     pub(crate) is_foreign: bool,
-    /// Goes to the stores with the first page, and is left here if that cannot be read.
+    /// Further invalidations to send with the first page. They are left here if that page cannot be read.
     pub(crate) also: Vec<Invalidation>,
-    /// This and the next two are for an outbox, which is read a page at a time.
+    /// The last outbox row read. This field and the next two are only for an outbox, which is read a page at a time.
     pub(super) after: Option<Position>,
     /// How many rows of each plan have been expired or queued.
     pub(super) rows_by_plan: BTreeMap<String, usize>,
@@ -49,7 +49,7 @@ impl Pass {
         Self { owed_since, transaction, ..Self::default() }
     }
 
-    /// Whether it has passed over rows, which later passes will delete.
+    /// Whether the pass has skipped the rows of a table with a backlog. Later passes will delete them.
     pub(crate) fn met_backlog(&self) -> bool {
         !self.backlogs.is_empty()
     }

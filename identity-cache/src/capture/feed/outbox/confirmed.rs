@@ -23,15 +23,15 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// Shared by all the connections of one cache to one outbox.
 #[derive(Default)]
 pub(crate) struct ConfirmedRows {
-    /// Each with the time from which it may be deleted.
+    /// The position of each row, with the time from which the row may be deleted.
     rows: Mutex<BTreeMap<Position, Instant>>,
-    /// Ring when a writer adds rows.
+    /// Wakes the relays when a writer adds rows.
     pub(crate) alarms: Alarms,
-    /// Held alone by whoever deletes. On a database with one writer, open transactions share it, since
-    /// a delete between their read and their write would make that write fail.
+    /// Locked exclusively for a delete. On a single-writer database, open transactions hold it shared, since a delete
+    /// between their read and their write would make that write fail.
     deleting: Arc<RwLock<()>>,
     failed_at: Mutex<Option<Instant>>,
-    /// What fetches know of the database's activity, where no relay deletes.
+    /// How long the database has been idle, as seen by the fetches that delete rows where no relay runs.
     pub(super) quiet_for_fetches: Mutex<Quiet>,
 }
 
@@ -79,7 +79,7 @@ impl ConfirmedRows {
         rows.iter().for_each(|row| _ = known.remove(row));
     }
 
-    /// For an outbox that has been replaced by a log.
+    /// Forgets all rows. Called when the outbox has been replaced by a log.
     pub(crate) fn clear(&self) {
         self.rows.lock().clear();
         *self.failed_at.lock() = None;
@@ -100,7 +100,8 @@ impl ConfirmedRows {
 pub(crate) struct Outboxes(Mutex<HashMap<String, Arc<ConfirmedRows>>>);
 
 impl Outboxes {
-    /// `database` is empty for one that no other connection can reach.
+    /// Finds or creates the confirmed rows of `database`. The name is empty for a database that no other connection can
+    /// reach, and such a database shares its rows with no other.
     pub(crate) fn of(&self, database: &str) -> Arc<ConfirmedRows> {
         let mut known = self.0.lock();
         if let Some(found) = known.get(database) {

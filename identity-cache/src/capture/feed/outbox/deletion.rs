@@ -14,24 +14,25 @@ use crate::key::Values;
 /// Writers and fetches delete confirmed rows once this many have gathered, which a relay seldom lets happen.
 const DELETE_AT: usize = 128;
 
-/// Whoever deletes has other work waiting.
+/// The most pages deleted in one call, since the caller has other work waiting.
 const PAGES_AT_ONCE: usize = 2;
 
 /// On a database with one writer, a relay deletes only after nobody has written for this long.
 const QUIET: Duration = Duration::from_secs(1);
 
-/// The last answer to the dialect's activity query, and since when it has been that.
+/// The last result of the dialect's activity query, and the time since which it has not changed.
 pub(crate) type Quiet = Option<(Vec<Values>, Instant)>;
 
 impl<DB: Backend> Feed<'_, DB> {
-    /// For a connection that has just committed, and so is in nobody's way.
+    /// Deletes confirmed rows if enough have accumulated. It is for a connection that has just committed, and so does
+    /// not wait for the database to be idle.
     pub(crate) async fn delete_as_writer(&mut self) {
         if self.confirmed.len() >= DELETE_AT {
             warn_of(self.delete_confirmed(Deleter::Urgent).await);
         }
     }
 
-    /// For a process that has no relay to delete its confirmed rows.
+    /// Deletes confirmed rows as a relay would, if enough have accumulated. It is for a process that has no relay.
     pub(crate) async fn delete_without_relay(&mut self) {
         if self.confirmed.len() >= DELETE_AT {
             let mut quiet = self.confirmed.quiet_for_fetches.lock().take();
@@ -58,7 +59,7 @@ impl<DB: Backend> Feed<'_, DB> {
         }
         let before = self.confirmed.len();
         let deleted = self.delete_confirmed(Deleter::Patient).await;
-        // After a try that came to nothing, the next waits for another quiet spell.
+        // If nothing was deleted, the next attempt waits for another idle period.
         quiet.take_if(|_| self.confirmed.len() >= before);
         deleted
     }
@@ -95,7 +96,7 @@ impl<DB: Backend> Feed<'_, DB> {
 
     async fn delete(&mut self, rows: &[Position], deleter: Deleter) -> QueryResult<bool> {
         let Some(deletion) = DB::DIALECT.deletion(&mut self.executor, rows, deleter).await? else { return Ok(false) };
-        // The repairs are noted first, in case this future is dropped.
+        // The cleanup statements are recorded first, in case this future is dropped.
         let earlier = self.cleanup_sql.len();
         self.cleanup_sql.extend(deletion.cleanup_sql);
         let deleted = self.executor.script(&deletion.script).await;

@@ -13,16 +13,17 @@ use crate::database::Backend;
 use crate::dialect::{Bookmark, OutboxRow, PAGE, Page, Position};
 use crate::entry::Invalidation;
 
-/// Once a pass has met a full page, a table with this many rows in it has a backlog. The table is expired whole
-/// and its other rows are passed over, so that it cannot delay the writes to other tables.
+/// Once a pass has read a full page, a table with this many outbox rows in that pass has a backlog. The table is
+/// expired whole and its other rows are skipped, so that it cannot delay the expiry of writes to other tables.
 const BACKLOG: usize = PAGE / 4;
 
-/// Where ids can restart, a bookmark hides new rows from their writer for this long at most.
+/// Where outbox ids can restart, new rows may get ids below a writer's bookmark and be missed. The bookmark is
+/// therefore forgotten after this long.
 const BOOKMARK_LIFETIME: Duration = Duration::from_secs(5);
 
-/// Whose rows a pass reads, and where it takes them up.
+/// Whose outbox rows a pass reads, and where it resumes.
 pub(crate) enum Cursor<'a> {
-    /// Those of the connection that reads.
+    /// Only the rows that the reading connection has written.
     Own(&'a mut Bookmark),
     Everyones(&'a mut Progress),
 }
@@ -30,8 +31,8 @@ pub(crate) enum Cursor<'a> {
 /// What a reader of everyone's rows carries from one pass to the next.
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// The last row of each writer that has been queued while a store is down. Those rows stay in the
-    /// outbox, and sending them again would make each pass slower than the last.
+    /// For each writer, the id of the last row whose expiry has been queued while a store is down. Those rows stay in
+    /// the outbox, and sending them again would make each pass slower than the last.
     queued: HashMap<i64, i64>,
     /// Where ids are in commit order, every row up to here is confirmed.
     done_up_to: Position,
@@ -59,9 +60,9 @@ impl Pass {
 }
 
 impl<DB: Backend> Feed<'_, DB> {
-    /// Goes on with `pass` to the end of the outbox, or for `most_pages`.
+    /// Continues `pass` to the end of the outbox, or for at most `most_pages` pages.
     ///
-    /// It goes on while a store is down, to queue the keys. Their rows stay in the outbox.
+    /// It keeps reading while a store is down, and queues the keys for that store. Their rows stay in the outbox.
     pub(crate) async fn run(&mut self, mut cursor: Cursor<'_>, pass: &mut Pass, most_pages: usize) -> QueryResult<()> {
         if self.leaves_outbox {
             pass.is_whole = true;
@@ -140,8 +141,8 @@ impl<DB: Backend> Feed<'_, DB> {
         Ok(())
     }
 
-    /// Expires `rows` of `page`, and its moves, in every namespace. A row of a plan among `backlogs` expires its
-    /// whole table. `also` goes along in this namespace.
+    /// Expires `rows` of `page`, and the page's moves, in every namespace. A row whose plan is in `backlogs` expires
+    /// its whole table. The invalidations in `also` go to this cache's namespace only.
     async fn apply(
         &mut self,
         page: &Page,
@@ -165,14 +166,14 @@ impl<DB: Backend> Feed<'_, DB> {
         // Moves are expired here too, and left for their own writers to delete.
         moves.iter().for_each(|row| _ = add(row));
         if page.moves.len() == PAGE {
-            // There may be more, and they are not known.
+            // The list of moves is full, so there may be more that were not read.
             plans.iter().for_each(|(_, plan)| changes.table(plan));
         }
         Applied { understood, is_confirmed: self.expire_changes(&changes, &page.namespaces, also).await }
     }
 
-    /// Whether another process may have deleted rows of a commit that began at `since`, unseen by our local tiers:
-    /// its relay after the grace, and where there is one writer at a time, any of its writers at once.
+    /// Whether another process may have deleted the rows of a commit that began at `since`, before our local tiers saw
+    /// them. Its relay can do so after `GRACE`, and on a single-writer database any of its writers can do so at once.
     fn may_have_missed_rows(&self, since: Instant) -> bool {
         self.shares_stores && (DB::DIALECT.has_one_writer() || since.elapsed() >= GRACE)
     }
