@@ -15,7 +15,7 @@ use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::{Kind, TableName, Values};
 use crate::registry::{NamedTables, Registry};
 
-/// How often a table that is busy is tried.
+/// How many times to try for the lock on a busy table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Patience {
     /// For a caller that has other work waiting, and comes back later.
@@ -46,20 +46,20 @@ pub struct Migration {
     pub down: String,
 }
 
-/// A part of the work that is done as a whole, in the order in which the parts are done.
+/// One indivisible part of an installation. The variants are in the order in which they run.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
     CreateOutbox,
     /// Taking tables off the list of named ones, before their triggers go.
     Unname,
     Table(TableName),
-    /// Turning readers to the log, whose triggers are all in place by now.
+    /// Switching readers to the log, whose triggers are all in place by now.
     OpenLog,
     /// Dropping a table's triggers of the other format.
     Retire(TableName),
     /// Storing the list of named tables, whose triggers are all in place by now.
     Name,
-    /// Noting what tells a later migration from this installation.
+    /// Recording each table's state, so that a later migration can be told apart from this installation.
     Mark,
     /// Dropping the functions that dropped tables have left behind.
     Orphans,
@@ -111,8 +111,9 @@ fn layout_for(survey: &Survey, registry: &Registry, goal: Goal, naming: &Naming)
     }
 }
 
-/// The statements that lead from what `survey` found to `layout`. New triggers come before old ones go,
-/// so no write slips between. With `from_nothing`, they also do for a database that has none of this yet.
+/// The statements that turn what `survey` found into `layout`. New triggers are created before old ones are dropped, so
+/// no write goes unrecorded in between. With `from_nothing`, the statements also work on a database where capture has
+/// never been installed.
 fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
     let Survey { dialect, home, .. } = survey;
     let mut steps = Steps::new();
@@ -147,8 +148,8 @@ fn steps(survey: &Survey, layout: &Layout, from_nothing: bool) -> Steps {
     steps
 }
 
-/// Has the relay expire each table that was captured once, and whose writes may have gone unseen since, if only for one key.
-/// That comes after the last step that mends a trigger of the table.
+/// Adds a whole-table expiry for each table that was captured once, and whose writes may have gone unrecorded since,
+/// even if only for one key. The expiry comes after the last step that repairs one of the table's triggers.
 fn record_lapses(survey: &Survey, layout: &Layout, steps: &mut Steps) {
     let active = survey.active_plans();
     let installed = survey.layout(&active);
@@ -178,7 +179,8 @@ pub(super) fn record_whole_table(survey: &Survey, plan_id: &str) -> String {
     format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{plan_id}')")
 }
 
-/// Has the relay expire each table that has been altered since the last `install`, where nothing else may show that.
+/// The statements that update each table's mark, and expire the tables that have been altered since the last `install`.
+/// This is for databases where nothing else may reveal such a migration.
 async fn mark_tables(db: &mut dyn Executor, survey: &Survey, layout: &Layout) -> Result<Vec<String>> {
     let described = Vec::from_iter(layout.tables.iter().filter_map(|table| survey.tables.get(&table.plan.table)));
     let alterations = survey.dialect.last_alterations(db, &described).await?;
@@ -238,7 +240,8 @@ struct Installer<'a> {
     goal: Goal,
     lock: InstallLock,
     done: BTreeSet<Step>,
-    /// What the last round left to do, and the state of capture in which that holds.
+    /// The work that the last round left, and the result of the `between_tables` query at that time. The work is
+    /// planned again if that result has changed.
     left: Option<(Work, Vec<Values>)>,
 }
 
@@ -248,8 +251,8 @@ struct Work {
     steps: Steps,
 }
 
-/// Waits for a lock only briefly and then tries again, since the application's statements queue up
-/// behind a waiting change of schema.
+/// Changes the installation to meet `goal`. It waits for a lock only briefly and then tries again, since the
+/// application's statements queue up behind a waiting change of schema.
 #[inline(never)]
 pub(crate) fn apply<'a>(
     db: &'a mut dyn Executor,
@@ -305,7 +308,7 @@ async fn run(db: &mut dyn Executor, sql: &str) -> Result<()> {
 }
 
 impl Installer<'_> {
-    /// Does as many steps as may share one hold of the lock, and says whether that was all.
+    /// Runs as many steps as can be done while the lock is held once, and returns whether the installation is complete.
     async fn locked_round(&mut self) -> Result<bool> {
         let done_before = self.done.clone();
         let mut outcome = self.round().await;
@@ -313,7 +316,8 @@ impl Installer<'_> {
             outcome = run(self.db, &self.lock.commit).await.and(outcome);
         }
         if outcome.is_err() {
-            // The first error is the one to report. This fails too if the lock was never taken.
+            // The abort's own error is ignored, since the first error is the one to report. The abort also fails if the
+            // lock was never taken.
             let _ = run(self.db, &self.lock.abort).await;
             self.done = done_before;
             self.left = None;
@@ -340,10 +344,10 @@ impl Installer<'_> {
                 trigger.condition = trigger.condition.max(Condition::Dated);
             }
         }
-        // No earlier release runs any more, so none needs the outbox.
+        // These goals mean that no earlier release is still running, so the outbox can be replaced by the log.
         let is_upgrade = matches!(self.goal, Goal::Exact | Goal::Upgrade) && survey.begin_upgrade();
         if self.goal == Goal::Add && survey.format == Format::Outbox {
-            // The log's triggers may be those of a `prune` that is half way.
+            // Leave the log's triggers alone: they may belong to a `prune` that is still in progress.
             survey.strays.clear();
         }
         let layout = layout_for(&survey, registry, self.goal, self.naming)?;

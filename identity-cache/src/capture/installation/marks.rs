@@ -1,8 +1,8 @@
-//! What `install` notes of each table, so that it can tell when a migration has come before it.
+//! What `install` records about each table, so that the next `install` can tell whether a migration has run in between.
 //!
-//! On MySQL a migration can change rows and leave the catalog as it was, but for a time that a new index moves too.
-//! That time is therefore no part of a fingerprint until `install` has marked it. The marks are rows in the table of
-//! plans, whose ids no trigger names.
+//! On MySQL a migration can change rows and leave no trace in the catalog except a timestamp, which adding an index
+//! changes too. That timestamp therefore enters a table's fingerprint only once `install` has recorded it as the
+//! table's *mark*. These marks are rows in the table of plans, under ids that no trigger refers to.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ use crate::key::TableName;
 #[derive(Default)]
 pub(super) struct Marks(BTreeMap<String, String>);
 
-/// `table` is named as in the catalog.
+/// The id of the row that holds the mark of `table`, which must be spelled as in the catalog.
 pub(super) fn id_of(table: &TableName) -> String {
     format!("~{:015x}", xxh3_64(table.to_string().as_bytes()) >> 4)
 }

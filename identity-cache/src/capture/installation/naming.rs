@@ -32,12 +32,12 @@ pub(crate) async fn read_list(db: &mut dyn Executor, plans_table: &str) -> Query
     Ok(rows.into_iter().map(|[text]| text).collect())
 }
 
-/// An expression for the first digits of that text, which are a hash of the rest.
+/// An SQL expression for the list's version: the first digits of its stored text, which are a hash of the rest.
 pub(crate) fn list_version() -> String {
     format!("(SELECT substr(p.body, 1, {VERSION_DIGITS}) FROM {PLANS} p WHERE p.id = {ID})")
 }
 
-/// The statements that store `list`, with no moment in which there is none.
+/// The statements that store `list`. They update the row in place, so a reader never finds an existing list missing.
 pub(super) fn write_list(dialect: &dyn Dialect, plans_table: &str, list: &NamedTables) -> Vec<String> {
     let text = dialect.literal(&list.to_text());
     vec![
@@ -46,7 +46,8 @@ pub(super) fn write_list(dialect: &dyn Dialect, plans_table: &str, list: &NamedT
     ]
 }
 
-/// What a name can stand for: a table that has it all, or else one in the schema before its first dot.
+/// The tables that `name` can mean: an unqualified table with exactly that name, or else `schema.table`, split at the
+/// first dot.
 pub(crate) fn readings(name: &str) -> impl Iterator<Item = TableName> {
     let qualified =
         name.split_once('.').map(|(schema, name)| TableName { schema: Some(schema.into()), name: name.into() });
@@ -115,7 +116,8 @@ fn no_such_table(name: &str) -> Error {
     Error::Invalid(format!("there is no table `{name}`; run the migrations first, and spell it as the database does"))
 }
 
-/// Puts `table` on the list as `name`. What was said of it before stands, since another build may rely on that.
+/// Puts `table` on the list as `name`. Keys and column declarations from earlier calls are kept, since another build
+/// may rely on them.
 fn add(list: &mut NamedTables, name: &TableName, table: &Table, info: &TableInfo, dialect: &dyn Dialect) -> Result<()> {
     if info.is_view() {
         return Err(Error::Invalid(format!(
@@ -153,7 +155,7 @@ fn add(list: &mut NamedTables, name: &TableName, table: &Table, info: &TableInfo
     Ok(())
 }
 
-/// The keys whose parts `query` lists, but for those that have an expression.
+/// The keys that `query` lists, one row for each key part. A key that contains an expression is left out.
 async fn listed_keys(
     db: &mut dyn Executor,
     dialect: &dyn Dialect,
@@ -166,7 +168,7 @@ async fn listed_keys(
     Ok(parts.chunk_by(|one, next| one[0] == next[0]).filter_map(key).map(Vec::from_iter).collect())
 }
 
-/// A key for each column whose lower case is indexed.
+/// A key for each column that has an index on `lower(column)`.
 async fn lowered_columns(
     db: &mut dyn Executor,
     dialect: &dyn Dialect,

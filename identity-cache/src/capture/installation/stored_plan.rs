@@ -41,7 +41,7 @@ pub(super) fn write(plan: &ExpiryPlan) -> (PlanId, String) {
     (id_of(&text), text)
 }
 
-/// `None` for a plan of a later release, or one that makes no sense.
+/// Parses a stored plan. `None` if it is from a later release, or is malformed.
 pub(crate) fn read(text: &str) -> Option<ExpiryPlan> {
     let stored: Stored = serde_json::from_str(text).ok()?;
     let leads_through = |target: &Target| {

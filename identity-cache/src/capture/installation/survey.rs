@@ -19,10 +19,11 @@ use crate::registry::{NamedTables, Registry};
 /// What a survey is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SurveyPurpose {
-    /// Looks at the outbox that the session can see. The other purposes look in the current schema.
+    /// Looks at the installation that the session's search path finds. The other purposes look in the current schema.
     Use,
     Add,
-    /// Looks for triggers everywhere, which can be slow: a foreign key that led to one may be gone.
+    /// Looks for triggers in every schema, which can be slow. The foreign key that once led to a trigger's schema may
+    /// have been dropped.
     Remove,
 }
 
@@ -34,9 +35,9 @@ pub(super) struct Survey {
     /// As [`ChangeLog::objection`].
     pub(super) objection: Option<&'static str>,
     pub(super) outbox: OutboxState,
-    /// Those of `format`.
+    /// The installed triggers that belong to `format`.
     pub(super) triggers: Vec<InstalledTrigger>,
-    /// Those of the other format, which an upgrade leaves on its way.
+    /// The installed triggers of the other format, which exist while an upgrade is incomplete.
     pub(super) strays: Vec<InstalledTrigger>,
     /// The stored plans, with `None` for one that a later release wrote.
     pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
@@ -59,7 +60,7 @@ async fn has_plans(db: &mut dyn Executor, dialect: &dyn Dialect, home: &Home) ->
     Ok(!db.rows(&dialect.locate(&plans_table)).await?.is_empty())
 }
 
-/// Whether `table`, which has the outbox's name, is one.
+/// Whether `table`, which has the outbox's name, really is an outbox, and not a view or the log under that name.
 pub(super) fn is_outbox(log: &dyn ChangeLog, table: &TableInfo) -> bool {
     !table.is_view() && !log.has_taken_place_of(table)
 }
@@ -113,7 +114,8 @@ impl Survey {
         schemas.extend(cascades.iter().filter_map(|key| key.parent.schema.clone()));
         let triggers =
             dialect.installed_triggers(db, &home, (purpose != SurveyPurpose::Remove).then_some(&schemas)).await?;
-        // An outbox that has been dropped from under its triggers may still have readers of an earlier release.
+        // If the outbox has been dropped but its triggers remain, the format is still the outbox: processes of an
+        // earlier release may be running.
         let has_outbox_triggers = triggers.iter().any(|one| one.name.format() == Format::Outbox && one.table.is_some());
         let log = dialect.change_log();
         let objection = log.objection(db).await?;
@@ -132,7 +134,8 @@ impl Survey {
         (self.format == Format::Log).then(|| self.dialect.change_log())
     }
 
-    /// Looks at a database that has an outbox as at one whose log is still to be made. Returns whether it is such a one.
+    /// If the database has an outbox and can keep a log, makes this survey describe a log that is still to be created.
+    /// Returns whether it did.
     pub(super) fn begin_upgrade(&mut self) -> bool {
         let can_upgrade = self.format == Format::Outbox && self.objection.is_none();
         if can_upgrade {
@@ -214,7 +217,8 @@ impl Survey {
         }))
     }
 
-    /// The worst of the triggers in `layout` that record `table`, with the table that it stands on.
+    /// The worst condition among the triggers in `layout` that record `table`, and the table that this trigger is
+    /// defined on.
     pub(super) fn worst_trigger<'a>(
         &self,
         layout: &'a Layout,

@@ -21,23 +21,23 @@ const RUN_INSTALL: &str = "run `identity_cache::capture::install` as the tables'
 pub(crate) struct Lapse {
     /// The cause and the cure.
     pub(crate) message: String,
-    /// A connection that finds it when it opens fails. Otherwise it only leaves the table uncached.
+    /// Whether opening a connection fails because of this lapse. Otherwise the table is only left uncached.
     pub(crate) prevents_opening: bool,
 }
 
-/// What one look at capture found.
+/// The result of verifying a database's capture installation.
 pub(crate) struct Verification {
     home: Home,
     pub(crate) format: Format,
     pub(crate) outbox: OutboxState,
     pub(crate) tables: Tables,
-    /// By the names that the models give their tables.
+    /// The tables whose writes may go unrecorded, by the names that the models give them.
     pub(crate) lapses: BTreeMap<TableName, Lapse>,
     /// Every stored plan, other builds' included.
     pub(crate) plans: Vec<Arc<ExpiryPlan>>,
     /// The namespaces in which writes are expired.
     pub(crate) namespaces: Vec<String>,
-    /// Something works as an earlier release made it, or with rights that are too wide.
+    /// Some part of capture works, but is still as an earlier release installed it, or has rights that are too wide.
     pub(crate) dated: bool,
 }
 
@@ -84,7 +84,8 @@ pub(crate) async fn check_rights(
     }
     let hops = registry.plans().flat_map(|plan| &plan.targets).flat_map(|target| &target.hops);
     let on_the_way: BTreeSet<_> = hops.map(|hop| hop.table.clone()).collect();
-    // MySQL denies a table that does not exist as it does one that is hidden, so only those in sight count.
+    // MySQL denies access to a missing table just as it does to a hidden one, so only the tables that this role can see
+    // are checked.
     let in_sight = dialect.describe(db, &on_the_way).await?;
     needs.extend(in_sight.into_keys().map(|table| (table, Privilege::Select)));
     let lacks_any = require(db, dialect, &needs).await.is_err();
@@ -112,7 +113,7 @@ pub(crate) async fn registered(
     Ok((named, survey.active_plans()))
 }
 
-/// The registry of all that.
+/// A registry of the database's named tables and of its installed triggers' plans.
 pub(crate) async fn stored_registry(db: &mut dyn Executor, dialect: &'static dyn Dialect) -> Result<Registry> {
     let (named, plans) = registered(db, dialect).await?;
     Ok(Registry::describing(&named).with_other_tables(plans))
@@ -168,7 +169,8 @@ pub(crate) async fn verify(
     for captured in &layout.tables {
         let Some(table) = survey.tables.get_mut(&captured.plan.table) else { continue };
         let serving = layout.triggers.iter().filter(|trigger| trigger.serves.contains(&captured.plan_id));
-        // `install` replaces a dated trigger with no moment in which writes go unseen.
+        // Dated triggers are left out of the fingerprint: `install` replaces them without missing a write, so the table
+        // need not expire then.
         let current = serving.filter(|trigger| trigger.condition_among(&survey.triggers) == Condition::Current);
         for installed in current.filter_map(|trigger| trigger.find_among(&survey.triggers)) {
             table.fingerprint.set_text(Aspect::Trigger(installed.name.clone()), &installed.version);
@@ -212,7 +214,7 @@ impl Verification {
             .then(|| format!("capture works, but is not as this release installs it, and is less safe; {RUN_INSTALL}"))
     }
 
-    /// Has writes expired in `namespace` from now on. Returns whether they were not until now.
+    /// Registers `namespace`, so that writes are expired in it from now on. Returns whether it was newly registered.
     pub(crate) async fn register(&self, db: &mut dyn Executor, dialect: &dyn Dialect, namespace: &str) -> Result<bool> {
         if namespace.len() > LONGEST_NAMESPACE {
             return Err(Error::Invalid(format!("with capture, a namespace has at most {LONGEST_NAMESPACE} bytes")));
