@@ -5,11 +5,12 @@ use std::collections::VecDeque;
 use crate::dialect::LogCursor;
 use crate::entry::{Expired, KeyHash};
 
-/// A bulletin repeats the keys of this many, for readers that have missed some. It drops the oldest past this many keys.
+/// A bulletin carries the keys of this many recent bulletins, for readers that have missed some. It drops the oldest
+/// while it holds more than `MOST_KEYS` keys.
 const MOST_RECENT: usize = 8;
 const MOST_KEYS: usize = 16_384;
 
-/// Stands in the stored form for the number of keys, if anything may have expired.
+/// Stored in place of the number of keys when any entry may have expired.
 const ANYTHING: u32 = u32::MAX;
 
 /// One of a numbered series, which together name every key that their publisher has expired.
@@ -20,9 +21,9 @@ pub(super) struct Bulletin {
     pub(super) number: u64,
     /// A hash of what the publisher's last check of the database has found, or zero.
     pub(super) stamp: u64,
-    /// The changes before it have been expired in the stores.
+    /// The changes before this cursor have been expired in the stores.
     pub(super) cursor: LogCursor,
-    /// The keys of this bulletin, after those of the ones before it.
+    /// The expired keys of the most recent bulletins, oldest first. The last item is this bulletin's own.
     pub(super) recent: VecDeque<Expired>,
 }
 

@@ -1,9 +1,9 @@
 //! Choosing the one relay of a deployment that polls the outbox, so that the idle load on the database does not
 //! grow with the number of processes.
 //!
-//! The leader posts a heartbeat in the store after each pass. The others read that in place of the outbox, and
-//! poll when it has stood still. The last to post leads. Two leaders at once cost only queries, and with no
-//! store to ask, every relay polls.
+//! The leader posts a heartbeat in the store after each pass. The others read the heartbeat instead of the outbox, and
+//! poll when it stops changing. The last relay to post is the leader. Two leaders at once cost only extra queries, and
+//! if the store cannot be reached, every relay polls.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::entry::Entries;
 use crate::io_mode::IoMode;
 
-/// A leader is given up for lost after this many intervals, and no sooner than [`SHORTEST_SILENCE`].
+/// A leader is presumed dead after this many intervals with no heartbeat, and no sooner than [`SHORTEST_SILENCE`].
 const SILENT_INTERVALS: u32 = 5;
 const SHORTEST_SILENCE: Duration = Duration::from_millis(250);
 const HEARTBEAT_TTL: Duration = Duration::from_secs(60);
@@ -24,7 +24,8 @@ pub(super) fn silence_for(interval: Duration) -> Duration {
 
 /// One relay's part in the election.
 pub(super) struct Election {
-    /// The name of the notice. Relays with other intervals have other elections, so that each keeps its own bound.
+    /// The name of the notice that holds the heartbeat. It includes the interval, so that no relay relies on a leader
+    /// that polls less often than it would itself.
     notice: String,
     silence: Duration,
     id: [u8; 8],

@@ -1,10 +1,12 @@
 //! Following the log through a shared store, so that the load on the database does not grow with the number of processes.
 //!
-//! One relay leads. It reads the last bulletin, passes, and swaps in the next. The others read only the bulletins. A
-//! bulletin is posted after its keys have left the stores, so no process refills from an entry that is still to go.
+//! One relay leads. It reads the last bulletin, makes a pass, and posts the next bulletin by compare-and-swap. The
+//! others read only the bulletins. A bulletin is posted after its keys have been deleted from the stores, so no process
+//! refills its local tier from a stale entry.
 //!
-//! Clocks of two processes cannot be compared, and need not be. If a reader asked at some moment and got number *n*, then
-//! *n + 1* was posted later, and the pass behind *n + 2* began later still. So having applied *n + 2* proves that moment.
+//! No clocks are compared between processes. If a subscriber asked at time *t* and got bulletin *n*, then *n + 1* was
+//! posted after *t*, and the pass behind *n + 2* began later still. So a subscriber that has applied *n + 2* has
+//! applied every change committed before *t*: the time *t* is *proved*.
 //!
 //! Whenever anything is amiss, a relay makes a pass of its own, which is always enough.
 
@@ -24,7 +26,7 @@ const BULLETIN_TTL: Duration = Duration::from_secs(60);
 
 /// What a relay is to do at one poll.
 pub(super) enum Turn {
-    /// The bulletins have done its work.
+    /// No pass is needed, since the bulletins have brought this process up to date.
     Rest,
     Pass(AfterPass),
 }
@@ -32,16 +34,16 @@ pub(super) enum Turn {
 /// What follows if the pass succeeds.
 pub(super) enum AfterPass {
     Nothing,
-    /// The relay has then seen all that this bulletin stands for, and can go on from it.
+    /// The pass covers everything up to this bulletin, so the relay can follow the series from here.
     Subscribe {
         series: u64,
         number: u64,
     },
-    /// It posts a bulletin in place of this one.
+    /// The relay posts a new bulletin in place of the one that it has read. The number is the log's id.
     Publish(Posted, u64),
 }
 
-/// One relay's part.
+/// A relay's role in the exchange of bulletins.
 #[derive(Default)]
 enum Role {
     #[default]
@@ -58,7 +60,8 @@ enum Role {
     },
 }
 
-/// The latest numbers that a subscriber has got, each with the last time at which it asked and got that.
+/// The latest bulletin numbers that a subscriber has read, each with the last time at which it asked the store and got
+/// that number.
 #[derive(Default)]
 struct Questions<T>(VecDeque<(u64, T)>);
 
@@ -88,7 +91,8 @@ impl Fleet {
         else {
             return Turn::Pass(AfterPass::Nothing);
         };
-        // Relays with other intervals have other leaders, so that each keeps its own bounds.
+        // The name includes the intervals, so that no relay relies on a leader that polls or checks less often than it
+        // would itself.
         let [poll, check] = [policy.poll_interval(), policy.check_interval].map(|interval| interval.as_millis());
         let name = format!("bulletin:{:016x}:{poll}:{check}", log ^ router.routing_hash());
         let asked_at = barrier.now();
@@ -103,7 +107,7 @@ impl Fleet {
         match bulletin.filter(|bulletin| !self.has_stood_still(bulletin, silence_for(policy.poll_interval()))) {
             Some(bulletin) => self.read(bulletin, asked_at, host, barrier),
             None => {
-                // The journal begins before the pass, so it has every key that the first bulletin's cursor lacks.
+                // The journal starts before the pass, so it records every key that the pass expires.
                 self.role = Role::Leader { journal: entries.shared.watch.journals.start(), last: None };
                 Turn::Pass(AfterPass::Publish(posted, log))
             }
@@ -144,7 +148,8 @@ impl Fleet {
         if barrier.is_proof_ageing() { Turn::Pass(AfterPass::Nothing) } else { Turn::Rest }
     }
 
-    /// For a pass that has expired all that it found, with every store up.
+    /// Subscribes or publishes, as `next` says. Call it only after a pass that has expired all that it found, with
+    /// every store up.
     pub(super) async fn passed(&mut self, next: AfterPass, host: &dyn Host, barrier: &Barrier, io_mode: IoMode) {
         match (next, &mut self.role) {
             (AfterPass::Subscribe { series, number }, role) => {

@@ -22,12 +22,12 @@ pub(crate) trait Host: Send + Sync {
     /// Whether other processes use the same stores.
     fn shares_stores(&self) -> bool;
 
-    /// `None` until the source has been admitted, and without capture.
+    /// `None` until the source has passed its first inspection, and always without capture.
     fn barrier(&self) -> Option<&Arc<Barrier>>;
 
     fn connect(&self) -> BoxFuture<'_, Result<Box<dyn Link + '_>>>;
 
-    /// Whether a connection may be kept for now. `None` if connections are the worker's own, and not borrowed.
+    /// Whether the worker may keep a connection borrowed from the pool for now. `None` if the worker opens its own.
     fn can_spare_connection(&self) -> Option<bool>;
 
     fn needs_check(&self) -> bool;
@@ -37,19 +37,20 @@ pub(crate) trait Host: Send + Sync {
     /// Whether the database has been checked within the interval.
     fn is_checked(&self) -> bool;
 
-    /// A hash of what the last check has found. `None` if the next must be the source's own.
+    /// A hash of what the last check has found. `None` if the source must make the next check itself, and cannot rely
+    /// on another process's.
     fn stamp(&self) -> Option<u64>;
 
-    /// Takes it that a check has just found the same again, since another process's has.
+    /// Counts the database as just checked, because another process's check has found the same stamp.
     fn note_checked(&self);
 
     /// Leaves in the store what a process needs in order to start while the database is down.
     fn post_scope(&self) -> BoxFuture<'_, ()>;
 }
 
-/// A worker's connection. Each of its waits shows in the `pulse` that it is given.
+/// A worker's connection. Each wait for the database is recorded in the `pulse` that the method is given.
 pub(crate) trait Link: Send {
-    /// What tells its outbox from all others, and the rows of that outbox which are ready to be deleted.
+    /// The name that identifies this connection's outbox, and the rows of that outbox which are ready to be deleted.
     fn outbox(&mut self) -> (Option<String>, Arc<ConfirmedRows>);
 
     fn is_on_standby(&mut self) -> bool;
@@ -61,7 +62,7 @@ pub(crate) trait Link: Send {
     fn work<'a>(&'a mut self, pulse: &'a Pulse, chore: Chore<'a>) -> BoxFuture<'a, Result<()>>;
 }
 
-/// What a worker does with the feed in one go, and where it wants the result.
+/// One operation of a worker on the feed, with the place for its result.
 pub(crate) enum Chore<'a> {
     Pass(&'a Barrier, &'a mut Pass),
     Delete(&'a mut Quiet, &'a mut QueryResult<()>),

@@ -35,7 +35,8 @@ impl Pulse {
         self.stopped.load(Ordering::SeqCst)
     }
 
-    /// `call` may block before it returns its future.
+    /// Runs `call`, and records the time as a wait for the database. It takes a closure because a blocking driver may
+    /// block before it returns its future.
     pub(super) async fn watch<T, F: Future<Output = T>>(&self, call: impl FnOnce() -> F) -> T {
         *self.waiting_since.lock() = Some(Instant::now());
         let answer = call().await;
@@ -44,7 +45,7 @@ impl Pulse {
     }
 }
 
-/// A connection whose every wait shows in a [`Pulse`].
+/// A connection that records each wait for the database in a [`Pulse`].
 pub(crate) struct Watched<'a, DB>(pub(crate) &'a mut dyn SqlExecutor<DB>, pub(crate) &'a Pulse);
 
 impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
@@ -61,10 +62,10 @@ impl<DB: Backend> SqlExecutor<DB> for Watched<'_, DB> {
     }
 }
 
-/// How one relay is doing, through all of its workers.
+/// The lag, backlog and timeouts of one relay. It outlives a worker that the supervisor replaces.
 pub(super) struct Report {
     id: u64,
-    /// Only a worker that polls has a lag to tell.
+    /// Whether to publish the gauges. Only a worker that polls has a lag to report.
     is_shown: bool,
     meter: Arc<Meter>,
     progress: Mutex<Progress>,
@@ -95,7 +96,7 @@ impl Report {
     pub(super) fn publish(&self) {
         let progress = self.progress.lock();
         let mut levels = progress.levels;
-        // Any write since the last good pass may be waiting.
+        // While a pass is slow or failing, any write since the last successful pass may still be waiting.
         if progress.trying_since.is_some_and(|since| since.elapsed() >= SLOW_PASS) {
             levels.lag_milliseconds = levels.lag_milliseconds.saturating_add(millis(progress.succeeded_at.elapsed()));
         }

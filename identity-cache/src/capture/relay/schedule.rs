@@ -4,20 +4,21 @@ use std::time::{Duration, Instant};
 
 /// After a pass that found nothing, a relay waits this many intervals.
 const IDLE: f64 = 1.25;
-/// After a failure, it waits this many.
+/// After a failed pass, a relay waits this many intervals.
 const AFTER_FAILURE: u32 = 5;
-/// After a pass that had to leave rows, it rests this many times as long as it read them.
+/// After a pass that had to leave rows, a relay rests this many times as long as the pass took.
 const REST: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_secs(5);
-/// How long expired rows gather before they are deleted. Other processes' relays would expire them a second time,
-/// so it is short.
+/// How long expired rows accumulate before they are deleted. It is short, since until then other processes' relays may
+/// expire them a second time.
 const LINGER: Duration = Duration::from_millis(5);
 /// A delete gives way for this long to the passes that reads are waiting for.
 const DELETE_YIELDS: Duration = Duration::from_millis(100);
-/// Where a delete has to wait for a quiet moment or has failed, there is no hurry.
+/// The delay before the next delete, when the last one failed or found the database busy.
 const DELETE_RETRY: Duration = Duration::from_millis(250);
 
-/// After a pass, the commits that no read is waiting for gather for this long, so that a busy writer's share one pass.
+/// After a pass, commits that no read is waiting for accumulate for this long, so that a busy writer's commits share
+/// one pass.
 const GATHER: Duration = Duration::from_millis(8);
 /// A relay leaves the polling to another for this long at most.
 const LONGEST_STANDBY: Duration = Duration::from_secs(2);
@@ -25,16 +26,16 @@ const LONGEST_STANDBY: Duration = Duration::from_secs(2);
 /// What a worker is to do next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Task {
-    /// Passes for this process's own commits.
+    /// Make a pass for this process's own commits.
     Pass,
-    /// Passes for other clients' commits, unless another process's relay leads and this one `may_stand_by`.
+    /// Make a pass for other clients' commits. With `may_stand_by`, skip it if another process's relay leads.
     Poll {
         may_stand_by: bool,
     },
     Delete,
-    /// Checks the database if that is due.
+    /// Check the database if that is due.
     Upkeep,
-    /// Waits until then, or until there is new work.
+    /// Wait until this time, or until there is new work.
     Rest(Instant),
 }
 
@@ -42,7 +43,7 @@ pub(super) enum Task {
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Waiting {
     pub(super) commits: bool,
-    /// A read is waiting for one of those.
+    /// A read is waiting for one of the commits.
     pub(super) is_awaited: bool,
     pub(super) expired_rows: bool,
 }
@@ -52,12 +53,12 @@ pub(super) struct Waiting {
 pub(super) enum Passed {
     FoundNothing,
     ExpiredAll,
-    /// It has passed over rows that are still to be deleted.
+    /// The pass has skipped the rows of a table with a backlog, and they are still to be deleted.
     MetBacklog,
-    /// It has left rows that it cannot read, or whose store is down.
+    /// The pass has left rows that it cannot read, or whose store is down.
     LeftRows,
     Failed,
-    /// Its connection leads to a standby.
+    /// The worker's connection leads to a standby.
     OnStandby,
 }
 
@@ -67,7 +68,8 @@ pub(super) struct Schedule {
     check_interval: Duration,
     /// `None` for a worker that is no relay.
     next_poll: Option<Instant>,
-    /// The first poll from this time on passes even if another relay leads, which may have other stores.
+    /// From this time on, the next poll makes a pass even if another relay leads, since the leader may use other
+    /// stores.
     next_own_poll: Instant,
     next_upkeep: Instant,
     next_delete: Option<Instant>,
@@ -110,7 +112,8 @@ impl Schedule {
         } else if self.next_upkeep <= now {
             Task::Upkeep
         } else if self.next_poll.is_some_and(|due| due <= now) {
-            // A relay whose last pass failed or left rows goes on until it knows better, so that its gauges are true.
+            // A relay whose last pass failed or left rows keeps making its own passes until one succeeds, so that its
+            // gauges stay accurate.
             Task::Poll { may_stand_by: !has_failed && self.last_pass != Passed::LeftRows && now < self.next_own_poll }
         } else if is_pass_due {
             Task::Pass
@@ -129,13 +132,13 @@ impl Schedule {
         self.next_poll = Some(now + self.poll_interval.mul_f64(IDLE));
     }
 
-    /// A poll has been answered by the leader's bulletin. Those are read twice as often as they come.
+    /// A poll has been answered by the leader's bulletin. Bulletins are read twice as often as they are posted.
     pub(super) fn read_bulletin(&mut self, now: Instant) {
         self.next_poll = Some(now + self.poll_interval / 2);
         self.next_own_poll = now + LONGEST_STANDBY.max(self.poll_interval);
     }
 
-    /// Takes in the pass that `task` has made between `began` and `now`.
+    /// Updates the schedule after the pass that `task` has made between `began` and `now`.
     pub(super) fn passed(&mut self, task: Task, outcome: Passed, began: Instant, now: Instant) {
         self.last_pass = outcome;
         self.next_own_poll = began + (self.check_interval * 2).min(LONGEST_STANDBY);
@@ -144,7 +147,7 @@ impl Schedule {
             Passed::FoundNothing => (Duration::ZERO, began + interval.mul_f64(IDLE)),
             Passed::ExpiredAll => (Duration::ZERO, began + interval),
             Passed::MetBacklog => (Duration::ZERO, now),
-            // The next pass will read those rows again, to no end while their store is down.
+            // The next pass will read those rows again, which is useless while their store is down.
             Passed::LeftRows => {
                 let rest = ((now - began) * REST).min(LONGEST_REST);
                 (rest, now + rest.max(interval))
@@ -160,7 +163,7 @@ impl Schedule {
         }
     }
 
-    /// The pause counts from the end of an upkeep, so that slow inspections cannot keep the passes out.
+    /// Schedules the next upkeep from the end of this one, so that slow inspections cannot starve the passes.
     pub(super) fn kept_up(&mut self, now: Instant) {
         self.next_upkeep = now + self.check_interval / 8;
     }

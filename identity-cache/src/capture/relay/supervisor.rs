@@ -1,8 +1,7 @@
 //! Watching a relay's worker from outside.
 //!
-//! A blocking driver cannot be interrupted, and on a silent connection it waits for as long as TCP does.
-//! So the supervisor leaves such a worker behind and starts another. It also keeps the gauges, which a
-//! worker that hangs could not.
+//! A blocking driver cannot be interrupted, and on a silent connection it waits until TCP times out. So the supervisor
+//! abandons such a worker and starts another. It also updates the gauges, which a hung worker could not do.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,7 +16,8 @@ use crate::stats::Count;
 
 const TICK: Duration = Duration::from_millis(250);
 
-/// The timeout doubles this many times at most, so that a query which is only slow gets through.
+/// The timeout doubles with each timeout in a row, so that a query which is merely slow can finish. It doubles this
+/// many times at most.
 const MOST_DOUBLINGS: u32 = 3;
 
 /// No new worker starts while this many threads are still stuck in their drivers.

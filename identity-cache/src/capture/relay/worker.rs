@@ -15,13 +15,14 @@ use crate::capture::feed::{ConfirmedRows, Pass, Quiet, Upkeep};
 use crate::error::{Error, Result, cause};
 use crate::stats::{Count, RelayLevels};
 
-/// Rows become due for deletion with nothing to announce it, so a worker looks this often.
+/// The longest that a worker sleeps, since nothing wakes it when rows become due for deletion.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
-/// While it has one of the application's connections, it looks this often for whether the pool needs it back.
+/// While a worker has borrowed a pool's connection, it checks this often whether the pool needs it back.
 const LOAN_CHECK: Duration = Duration::from_millis(5);
-/// It gives a connection back after this long in any case, so that the pool can retire it.
+/// A worker returns a borrowed connection after this long in any case, so that the pool can retire it.
 const LONGEST_LOAN: Duration = Duration::from_secs(30);
-/// A relay sees this often that the store has its source's scope.
+/// A relay makes sure this often that the store holds its source's scope, for processes that start while the database
+/// is down.
 const SCOPE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// One thread's or task's run of a relay.
@@ -33,12 +34,13 @@ struct Worker<'a> {
     link: Option<Box<dyn Link + 'a>>,
     connected_at: Instant,
     confirmed: Arc<ConfirmedRows>,
-    /// `None` until it has connected, and if no other process has its stores.
+    /// `None` until the worker has connected, and always if no other process shares its stores.
     election: Option<Election>,
     fleet: Fleet,
     quiet: Quiet,
     scope_posted_at: Option<Instant>,
-    /// The last warnings about reading and about deleting, which are not repeated while they hold.
+    /// The causes of the last warnings about reading and about deleting. A warning is not repeated while its cause
+    /// stays the same.
     read_failure: Option<String>,
     delete_failure: Option<String>,
 }
@@ -126,7 +128,8 @@ impl<'a> Worker<'a> {
         &self.assignment.alarm
     }
 
-    /// The poll of a process that has to learn of every change. `None` if it has done so without a pass.
+    /// Polls for a process that must learn of every change. Returns `None` if the bulletins were enough and no pass was
+    /// made.
     async fn poll_in_fleet(&mut self, barrier: &Barrier, may_rest: bool) -> Option<Passed> {
         let (host, io_mode) = (self.host, self.assignment.io_mode);
         let next = match self.fleet.poll(host, barrier, io_mode).await {
@@ -171,7 +174,8 @@ impl<'a> Worker<'a> {
         self.link.insert(link)
     }
 
-    /// The check comes first, since that is what finds a standby promoted and gives the source its barrier.
+    /// Connects, and fails on a standby. The database is checked first, since the check is what notices that a standby
+    /// has been promoted, and gives the source its barrier.
     async fn connect_to_primary(&mut self) -> Result<&mut (dyn Link + 'a)> {
         let pulse = self.pulse;
         let link = self.connect().await?;
@@ -206,7 +210,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// A relay that `leads` tells the others when it has done their work.
+    /// Makes one pass. A relay that `leads` then posts a heartbeat, which tells the others that they need not poll.
     async fn pass(&mut self, leads: bool) -> Passed {
         self.report.trying();
         let (pass, backlog) = match self.read_outbox().await {
@@ -232,7 +236,7 @@ impl<'a> Worker<'a> {
 
     /// One pass, and the number of rows that are still to be expired or are stuck in the outbox.
     async fn read_outbox(&mut self) -> Result<(Pass, u64)> {
-        // A source that could not be admitted when it started has another try with each connection.
+        // If the source failed its first inspection at startup, connecting tries that inspection again.
         self.connect_to_primary().await?;
         let unadmitted = || Error::Capture("the database has not passed its first inspection".into());
         let barrier = self.assignment.barrier().ok_or_else(unadmitted)?;
@@ -266,7 +270,7 @@ impl<'a> Worker<'a> {
     async fn delete(&mut self) -> bool {
         let before = self.confirmed.len();
         let (mut quiet, mut deleted) = (self.quiet.take(), Ok(()));
-        // A connection that has failed shows in the next pass.
+        // A connection error is ignored here, since the next pass will report it.
         let _ = self.work(Chore::Delete(&mut quiet, &mut deleted)).await;
         self.quiet = quiet;
         if let Err(error) = deleted {
