@@ -1,5 +1,5 @@
-//! A connection in hand, with its session. Whatever goes through it is tracked, and whatever a
-//! commit owes the cache is sent before the commit returns.
+//! A borrowed connection with its session. Every statement that goes through it is tracked, and a commit's expiries are
+//! sent before the commit returns.
 
 use std::sync::atomic::Ordering;
 
@@ -20,7 +20,8 @@ pub struct SessionConnection<'a, DB> {
 pub trait Checkout<DB>: Send {
     fn connection(&mut self) -> SessionConnection<'_, DB>;
 
-    /// Whether the application has meanwhile sent a statement on it that may change what ours read.
+    /// Whether the application has sent a statement on this connection during the checkout that may change what our
+    /// queries read.
     fn is_disturbed(&self) -> bool {
         false
     }
@@ -71,15 +72,17 @@ impl<DB: Backend> SqlExecutor<DB> for SessionConnection<'_, DB> {
         Box::pin(async move {
             self.session.sending(script_of(sql, self.session));
             // A prepared statement keeps the types and collations that its columns had, and may fail on new ones.
+            // Indenting the SQL changes its text, so that it is prepared again.
             let redefinitions = self.session.source.redefinitions.load(Ordering::Relaxed);
             let indented = (redefinitions > 0).then(|| sql.indented(redefinitions));
             let sql = indented.as_ref().unwrap_or(sql);
-            // A prepared plan keeps the policies of the groups that its role was in then.
+            // A prepared plan keeps the row-level security policies of the groups that its role was in when it was
+            // prepared.
             let result = match self.session.is_at_home() && !self.session.loads_under_policies {
                 true => self.executor.query(sql, sink).await,
                 false => Unprepared(self.executor).query(sql, sink).await,
             };
-            // Outside a transaction, it has used up what was set for the next one.
+            // Outside a transaction, this query has used up any setting that was made for the next transaction.
             self.session.transactions.altered &= self.session.transactions.is_open();
             self.conclude(result).await
         })

@@ -1,4 +1,5 @@
-//! The long and seldom jobs on a session, each as a value, so that one [precompiled](crate::precompiled) function runs them.
+//! The large, rarely run operations on a session, each as a value, so that one [precompiled](crate::precompiled)
+//! function can run them all.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use crate::dialect::Settings;
 use crate::error::Result;
 use crate::io_mode::BoxFuture;
 
-/// Each is described at the function that [`run`](Self::run) calls for it.
+/// An operation on a session. Each variant is documented at the function that [`run`](Self::run) calls for it.
 pub(crate) enum Errand {
     Open { is_pooled: bool },
     AdmitSource(Arc<Settings>),

@@ -61,8 +61,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         Ok(())
     }
 
-    /// Whether the cache counts on being the only one for its database, and this session can show that it is there. Behind
-    /// a pooler, a lock would outlast its process.
+    /// Whether the cache is correct only if no other process caches this database, and this session can take the lock
+    /// that announces it. Behind a pooler it cannot, since the lock would outlive this process.
     fn must_be_alone(&self, settings: &Settings) -> bool {
         let cache = &self.session.cache;
         let is_plain_memory = cache.has_private_stores() && cache.tiers().for_all().is_none();
@@ -98,7 +98,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         Ok(Arc::new(settings))
     }
 
-    /// Has the open transaction go by `settings`, which have been read inside it.
+    /// Makes the open transaction use `settings`, which have been read inside it.
     pub(crate) async fn adopt_local_settings(&mut self, settings: Arc<Settings>) -> Standing {
         let Session { cache, source, transactions, .. } = &mut *self.session;
         let profile = source.home.get().and_then(|home| Profile::of(&settings, home).ok()).unwrap_or(Profile::UNKNOWN);
@@ -113,7 +113,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         standing
     }
 
-    /// The query reads no table of the application's, and the fetch that needs it would take a snapshot in any case.
+    /// Reads the settings inside the open transaction. That is harmless: the query reads none of the application's
+    /// tables, and the fetch that needs the settings would take a snapshot in any case.
     async fn read_local_settings(&mut self) {
         self.save_diagnostics(false).await;
         let settings = self.query_settings().await;
@@ -123,7 +124,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// Tells the source what this session may now do with the cache, and the operator why not more.
+    /// Tells the source what this session may now do with the cache, and logs a warning for each setting that limits
+    /// it.
     pub(crate) fn apply_settings(&mut self) {
         let session = &mut *self.session;
         let Some(now) = session.settings.clone() else { return session.set_profile(Profile::UNKNOWN) };
@@ -167,8 +169,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         self.recheck_after(interval, interval).await;
     }
 
-    /// As [`recheck`](Self::recheck), for settings and a check that are older than these ages. If the database cannot
-    /// be reached, what is known stands, and hits go on.
+    /// As [`recheck`](Self::recheck), but reads the settings if they are older than `settings_age`, and checks the
+    /// database if the last check is older than `check_age`. If the database cannot be reached, the last findings stay
+    /// in force, and hits continue.
     pub(crate) async fn recheck_after(&mut self, settings_age: Duration, check_age: Duration) {
         if self.session.source.home.get().is_none() || !self.is_free_for_upkeep() {
             return;
@@ -205,9 +208,10 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// Returns whether the database has answered.
+    /// Inspects the database again. If that fails although the database is reachable, every table becomes uncached.
+    /// Returns whether the database was reachable.
     async fn reinspect(&mut self, check_began: Instant) -> bool {
-        // What has changed may be that the server has become a standby, or has been promoted.
+        // The server may have become a standby or been promoted, which only the settings show.
         if self.session.settings_read_at < check_began {
             self.reread_settings().await;
         }
@@ -219,7 +223,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         answers
     }
 
-    /// Reads settings that no statement has been seen to change.
+    /// Reads the settings again, although no statement has been seen to change them.
     async fn reread_settings(&mut self) {
         let before = self.session.settings.clone();
         self.save_diagnostics(false).await;
@@ -230,8 +234,9 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// A function or the server's own configuration can change a setting. What the session has loaded since is then
-    /// stored under the wrong scope, or comes from an old snapshot.
+    /// Expires the namespace if the settings have changed with no statement to show it, as a function or the server's
+    /// configuration can cause. What the session has loaded since then may be stored under the wrong scope, or come
+    /// from an old snapshot.
     async fn expire_if_changed_unseen(&mut self, before: Option<Arc<Settings>>, now: &Settings) {
         let Session { cache, io_mode, settings_outdated, .. } = &*self.session;
         let has_left_read_committed = |before: &Settings| before.reads_committed && !now.reads_committed;

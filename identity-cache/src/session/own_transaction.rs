@@ -28,7 +28,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     pub(crate) async fn finish<T>(&mut self, commit: &'static str, result: Result<T>) -> Result<T> {
         let result = match result {
             Ok(value) => {
-                // From here on it must run to its end, even if its caller goes away.
+                // From here on the commit must complete, and not be undone, even if the caller drops this future.
                 let undo = self.session.undo.take();
                 let committed = self.script(commit).await;
                 self.session.undo = undo.filter(|_| committed.is_err());

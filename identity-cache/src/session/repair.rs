@@ -6,7 +6,8 @@ use super::SessionConnection;
 use crate::capture::installation::{self, Goal, Naming, Patience};
 use crate::database::Backend;
 
-/// After a repair that has failed for good, as for lack of a right, the next waits for this many checks.
+/// After a repair has failed for a reason other than a busy table, such as a missing right, the next attempt waits for
+/// this many check intervals.
 const CHECKS_AFTER_FAILURE: u32 = 60;
 
 impl<DB: Backend> SessionConnection<'_, DB> {
@@ -21,7 +22,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             Patience::ManyTries => DB::DIALECT.install_lock(false),
         };
         self.save_diagnostics(true).await;
-        // In case this future is dropped.
+        // Record the abort first, so that the lock is released if this future is dropped.
         self.session.cleanup_sql.push(lock.abort.clone());
         let (db, io_mode) = (&mut self.executor, self.session.io_mode);
         let installed = installation::apply(db, DB::DIALECT, &Naming::Keep, io_mode, Goal::Add, lock, patience).await;
@@ -39,7 +40,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         installed.is_ok()
     }
 
-    /// The triggers go where the session's schemas lead, and run with its role's rights. A connection that is
+    /// Whether this session may install capture. It must still have the schemas and the role that the source opened
+    /// with, since the triggers are created in those schemas and run with that role's rights. A connection that is
     /// running a migration is left to finish it.
     fn may_repair(&self) -> bool {
         let session = &*self.session;

@@ -1,8 +1,8 @@
-//! The work between a statement's answer and its return: learning what it did to the session, and
-//! sending the expiries that it made due.
+//! The work done after the database has answered a statement and before the call returns to the application: learning
+//! what the statement did to the session, and sending the expiries that are now due.
 //!
-//! None of it may show to the application. It reads no table inside the application's transaction, runs
-//! under settings of its own, and saves what the session remembers of the statement before.
+//! The application must not notice this work. It reads no table inside the application's transaction, runs under
+//! settings of its own, and first saves the diagnostics (row counts and warnings) of the application's last statement.
 
 use std::sync::Arc;
 
@@ -55,7 +55,8 @@ impl FeedContext {
 }
 
 impl<DB: Backend> SessionConnection<'_, DB> {
-    /// Each step clears what is pending only when it is done, so this can be dropped and run again.
+    /// Does all of the session's pending work. Each step clears its pending state only when it is done, so the future
+    /// can be dropped and the call repeated.
     pub(crate) async fn settle(&mut self) {
         if !self.session.is_settled() {
             let _ = DB::run_errand(self, Errand::Settle).await;
@@ -105,11 +106,12 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// To be called before our first query after a statement of the application's.
+    /// Saves the row counts and warnings of the application's last statement, which our queries would overwrite. Call
+    /// it before our first query after that statement.
     pub(crate) async fn save_diagnostics(&mut self, may_write: bool) {
         if self.session.diagnostics_unsaved && (may_write || DB::DIALECT.reads_reset_diagnostics()) {
             let found = DB::DIALECT.diagnostics(&mut self.executor, &self.session.home).await.unwrap_or_default();
-            // What is still saved is older than our last queries, and the session has lost it.
+            // A value that is already saved wins: our earlier queries have overwritten it on the server.
             let saved = &mut self.session.diagnostics;
             saved.changed_rows = saved.changed_rows.or(found.changed_rows);
             saved.found_rows = saved.found_rows.or(found.found_rows);
@@ -118,7 +120,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// How our queries must be run on this session, if not as it stands.
+    /// The settings that must be overridden while our own queries run on this session. `None` if it needs no override.
     pub(crate) fn session_override(&self) -> Option<SessionOverride> {
         DB::DIALECT.session_override(&self.session.home, self.session.settings.as_deref())
     }
@@ -133,7 +135,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             && !(session.must_stay_unaltered && self.session_override().is_some())
     }
 
-    /// [`clean_up`](Self::clean_up) leaves it again.
+    /// Applies `session_override`, if there is one. [`clean_up`](Self::clean_up) undoes it.
     pub(crate) async fn enter(&mut self, session_override: Option<SessionOverride>) -> QueryResult<()> {
         let Some(SessionOverride { enter, leave }) = session_override else { return Ok(()) };
         self.session.cleanup_sql.push(leave);
@@ -159,7 +161,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         }
     }
 
-    /// Readies the connection for our queries, and says where they run. `None` if none may.
+    /// Prepares the connection for our own queries, and returns the transaction context that they will run in. `None`
+    /// if no query may run.
     async fn prepare_for_own_queries(&mut self) -> Option<TransactionContext> {
         let session_override = self.session_override();
         let transaction = self.session.transactions.context()?;
@@ -215,8 +218,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
                 }
                 None => Err("the connection is inside another transaction or `LOCK TABLES`, or has failed".into()),
             };
-            // After a failed write the relay can be left to it. Clearing the cache for each would
-            // turn an outage of the database into one of the cache.
+            // If the write itself failed, its expiry is left to the relay. Clearing the cache after each failed write
+            // would turn an outage of the database into an outage of the cache.
             if let Some(cause) = drained.err().filter(|_| undrained.succeeded) {
                 tracing::warn!(cause, "the outbox could not be read after a write, so the whole namespace expires");
                 invalidations.push(Invalidation::Namespace);
@@ -228,7 +231,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         (pending.changes, pending.outbox, pending.namespace) = Default::default();
     }
 
-    /// Writers that commit together share one pass.
+    /// Expires this connection's committed writes by reading the log. Writers that commit together share one pass.
     async fn follow_log(
         &mut self,
         context: &FeedContext,
@@ -261,7 +264,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             return Ok(());
         };
         feed.join(log, &barrier.follower, &mut Pass::new(None, transaction)).await?;
-        // The first fetch then has no pass to wait for.
+        // Make a pass now, so that the first fetch does not have to wait for one.
         if barrier.bounds_lag() && transaction == TransactionContext::Outside {
             barrier.pass(&mut feed, &mut Pass::default(), None, usize::MAX).await?;
         }
@@ -294,8 +297,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         passed
     }
 
-    /// After a change of schemas the write may have gone to another tenant's outbox. Its rows are left
-    /// for that tenant's relay, which may have other stores.
+    /// After the session has switched to other schemas, its write may have gone to another tenant's log or outbox. This
+    /// expires those changes, but leaves the rows for that tenant's relay, which may have other stores.
     async fn drain_other_outbox(&mut self) {
         let Some(now) = self.session.settings.clone() else { return };
         let context = FeedContext { confirmed: Arc::default(), home: now.clone(), ..self.feed_context() };
@@ -305,7 +308,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         {
             let executor = &mut Unprepared(self.executor);
             let mut feed = Feed { state: OutboxState::Dated, ..context.on(executor, &mut self.session.cleanup_sql) };
-            // In the context of a transaction that has just begun, no row is deleted from an outbox.
+            // `JustBegun` is used for an outbox because no row is deleted in that context.
             let context =
                 if format == Format::Log { TransactionContext::Outside } else { TransactionContext::JustBegun };
             let mut pass = Pass::new(None, context);

@@ -33,7 +33,7 @@ pub struct Session {
     pub(crate) in_flight: Option<Script>,
     /// How to undo a write helper, should it be abandoned half way.
     pub(crate) undo: Option<&'static str>,
-    /// What must be run, last first, to end the work that we did on this connection for ourselves.
+    /// Statements to run, in reverse order, to undo what our own queries have changed on this connection.
     pub(crate) cleanup_sql: Vec<String>,
 
     /// `None` if they could not be read.
@@ -43,22 +43,23 @@ pub struct Session {
     /// A statement may have changed the settings since they were read.
     pub(crate) settings_outdated: bool,
     pub(crate) settings_read_at: Instant,
-    /// It has changed a schema, and has not checked the database since.
+    /// The session has changed a schema, and has not checked the database since.
     pub(crate) has_changed_schema: bool,
-    /// `None` until it has opened.
+    /// `None` until the session has opened.
     pub(crate) profile: Option<Profile>,
-    /// Fetches through its pool may use it, so its profile counts there.
+    /// Fetches through the pool may use this connection, so its profile counts among the source's sessions.
     serves_fetches: bool,
     /// The connection is a plain one, inside a transaction whose commit this session will not see.
     pub(crate) commit_unseen: bool,
     /// The connection's owner may drop our work half way and go on using it, so a fetch must not alter the session.
     pub(crate) must_stay_unaltered: bool,
-    /// The connection leads to a replica that has all that its primary had when the misses in hand were leased.
+    /// The connection leads to a replica that has replayed all that its primary had when the current misses were
+    /// leased.
     pub(crate) is_caught_up_replica: bool,
-    /// The load in hand reads a table with row-level security.
+    /// The current load reads a table with row-level security.
     pub(crate) loads_under_policies: bool,
 
-    /// What the session said of the application's last statements, where ours have run since.
+    /// The row counts and warnings of the application's last statements, saved because our queries have run since.
     pub(crate) diagnostics: Diagnostics,
     /// The last statement was the application's.
     pub(crate) diagnostics_unsaved: bool,
@@ -112,13 +113,15 @@ impl Session {
         }
     }
 
-    /// Whether the settings are to be read now. Inside a transaction that could take its snapshot.
+    /// Whether the settings are to be read now. On some databases that waits until no transaction is open, since the
+    /// query could make the transaction take its snapshot.
     pub(crate) fn needs_settings(&self) -> bool {
         let outside = || self.transactions.unknown_state.is_none() && self.transactions.is_outside();
         self.settings_outdated && (self.dialect.transaction_rules().settings_readable_inside || outside())
     }
 
-    /// Whether names are known to lead to the tables that they did when the source opened.
+    /// Whether the session is known to have the schemas that the source opened with, so that names resolve to the same
+    /// tables.
     pub(crate) fn is_at_home(&self) -> bool {
         self.settings.as_ref().is_some_and(|now| Arc::ptr_eq(now, &self.home) || now.schemas == self.home.schemas)
     }
@@ -131,7 +134,8 @@ impl Session {
         self.transactions.is_open() && self.dialect.has_one_writer() && self.cache.captures()
     }
 
-    /// Whether it has committed a change of schema, whose entries are to be expired as those of a write are.
+    /// Whether the session has committed a schema change and must now check the database, so that the affected entries
+    /// are expired before the call returns, as they are after a write.
     pub(crate) fn owes_check(&self) -> bool {
         self.has_changed_schema && self.transactions.is_outside()
     }
@@ -166,8 +170,8 @@ impl Session {
         self.settings.as_ref().is_some_and(|settings| self.source.has_relations_unknown_to(settings))
     }
 
-    /// After a failover, a pool may still have connections to the former primary. Nothing is to be filled from one
-    /// before it has been checked itself.
+    /// Whether this connection leads to a different server than the last check did. After a failover, a pool may still
+    /// have connections to the former primary, and nothing may be filled from one until its server has been checked.
     pub(crate) fn is_on_unchecked_server(&self) -> bool {
         let is_elsewhere = |now: &Arc<Settings>| !now.standby && !self.source.was_checked_on(now);
         self.settings.as_ref().is_some_and(is_elsewhere) && self.is_at_home() && !self.cache.is_for_replica()
@@ -180,15 +184,16 @@ impl Session {
         }
     }
 
-    /// Takes the session out of those that a pool's hits must agree with. A relay's connection, for one, has not
-    /// been seen by the pool's customizer.
+    /// Removes this session from those whose settings must agree before a pool gets hits. A relay's connection, for
+    /// example, may have other settings, since the pool's customizer has not run on it.
     pub(crate) fn stop_serving_fetches(&mut self) {
         if std::mem::take(&mut self.serves_fetches) && self.profile.is_some() {
             self.source.replace_session(self.profile, None);
         }
     }
 
-    /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers see to it anyway.
+    /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers record the write, so that
+    /// with capture on it is expired anyway.
     pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
         if self.commit_unseen && !(is_captured && self.cache.captures()) {
             let message = "an expiry cannot wait for the commit of a plain connection; call this after the transaction, on \
@@ -279,7 +284,7 @@ impl Session {
         self.transactions.queue(changes);
     }
 
-    /// Notes that a row was looked for, and says whether this transaction had found it before.
+    /// Records a lookup of a row, and returns whether this transaction had found the row before.
     pub(crate) fn looked_for(&mut self, table: &TableName, id: &Values, found: bool) -> bool {
         self.transactions.looked_for(table, id, found)
     }
@@ -310,7 +315,8 @@ impl Session {
         script.verbs[..] == [Verb::Read] && !script.asks_diagnostics && !self.may_change_tenant(script)
     }
 
-    /// What to send in place of a statement, if it asks about one that ours have come after.
+    /// If `script` asks for the row count or the warnings of a statement that our queries have since followed, returns
+    /// SQL to send instead, which gives the saved answer.
     pub(crate) fn answer_diagnostics(
         &self,
         script: &Script,
@@ -329,7 +335,8 @@ impl Session {
         self.diagnostics_unsaved = true;
     }
 
-    /// Notes what the driver says of the statement that has just run. Saving the warnings may cost the server's own count.
+    /// Saves the driver's count of the rows that the last statement changed, since the query that saves the warnings
+    /// may reset the server's own count.
     pub(crate) fn note_changed_rows(&mut self, count: usize) {
         if self.home.has_fleeting_warnings
             && self.in_flight.as_ref().is_some_and(|script| script.verbs[..] == [Verb::Write])
@@ -378,7 +385,7 @@ impl Session {
         if script.changes_schema || (self.has_changed_schema && (opaque || script.verbs.iter().any(Verb::steers))) {
             self.cache.barriers().note_schema_change();
         }
-        // A script that failed may have got as far as its lock, and not as far as its unlock.
+        // A script that failed may have run its `LOCK TABLES` but not its `UNLOCK TABLES`.
         if let Some(locks) = script.locks_tables.filter(|_| outcome == Outcome::Done || script.verbs.len() > 1) {
             self.transactions.holds_table_locks = locks || (outcome != Outcome::Done && opaque);
         }

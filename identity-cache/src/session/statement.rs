@@ -36,7 +36,8 @@ pub(crate) enum Verb {
 }
 
 impl Verb {
-    /// Whether it is known to begin, end or divide a transaction.
+    /// Whether this is a transaction control statement: a begin, a commit, a rollback, or a savepoint or two-phase
+    /// command.
     pub(crate) fn steers(&self) -> bool {
         !matches!(self, Self::Read | Self::Write | Self::Set | Self::SetLocal | Self::Opaque)
     }
@@ -65,10 +66,11 @@ pub(crate) struct Script {
     pub(crate) only_calls: bool,
     /// No statement names a table, so the script leaves MySQL's warnings as they are.
     pub(crate) tableless: bool,
-    /// Whether it leaves the session under MySQL's `LOCK TABLES`, if it has a bearing on that.
+    /// Whether the script leaves the session under MySQL's `LOCK TABLES`. `None` if it neither takes nor releases such
+    /// locks.
     pub(crate) locks_tables: Option<bool>,
     pub(crate) isolation: Option<Isolation>,
-    /// What it names. Only a cache that reads in transactions needs that.
+    /// The names in the script's text. They are collected only for a cache that reads in transactions.
     pub(crate) mentions: Option<Arc<Mentions>>,
 }
 
@@ -77,7 +79,7 @@ impl Script {
         Self { verbs: [verb].into(), ..Self::default() }
     }
 
-    /// With the names in its text `sql`, if `cache` has a use for them.
+    /// Adds the names in `sql`, the script's text, if `cache` reads in transactions.
     pub(crate) fn naming(self, sql: &str, cache: &Cache) -> Self {
         let mentions = || match self.verbs.contains(&Verb::Write) {
             true => Mentions::of_write(sql),
@@ -87,7 +89,8 @@ impl Script {
     }
 }
 
-/// Whether the caller wants rows. One who does not has called any function for its effects.
+/// Whether the caller wants rows. If it does not, any function in the statement is assumed to be called for its side
+/// effects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Purpose {
     Rows,
@@ -208,7 +211,7 @@ impl<'a> Scanned<'a> {
         let opens_block = (token.is("ATOMIC") && previous.is_any(&["BEGIN", "NOT"]) && self.blocks == 0)
             || (begins && (self.blocks > 0 || defines_body()))
             || (token.is("CASE") && self.blocks > 0 && !previous.is("END"))
-            // That END closed something else than a block.
+            // The previous `END` closed an `IF` or a loop, and not a block, so its decrement of `blocks` is undone.
             || (previous.is("END") && token.is_any(&["IF", "LOOP", "WHILE", "REPEAT"]));
         match token {
             Token::Mark(b'(') => {
@@ -238,8 +241,9 @@ impl<'a> Scanned<'a> {
     }
 }
 
-/// The body of a trigger or a procedure may pass for statements where it is not a string. It is then
-/// beside an [`Opaque`](Verb::Opaque) one, and the session does not take such a script's word for it.
+/// Splits `sql` into statements and classifies each. Where the body of a trigger or a procedure is not a string, parts
+/// of it may be mistaken for statements. The script then also has an [`Opaque`](Verb::Opaque) statement, so the session
+/// asks the database about its transaction instead of trusting the verbs.
 pub(crate) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script {
     let mut script = Script { tableless: true, ..Script::default() };
     let bodies_are_strings = dialect.lexical_rules().dollar_syntax;
@@ -257,7 +261,8 @@ pub(crate) fn scan(sql: &str, dialect: &dyn Dialect, purpose: Purpose) -> Script
         }
         add_statement(&statement, dialect, purpose, &mut script);
     }
-    // A level may be that of a transaction which has ended, and `AND CHAIN` hands one on with no word of it.
+    // If the script ends by beginning a new transaction, its isolation level is unknown: a level that was named may
+    // belong to an earlier transaction, and `AND CHAIN` passes one on without naming it.
     let is_boundary = |verb: &&Verb| matches!(verb, Verb::Begin | Verb::Commit | Verb::Rollback);
     if script.verbs.iter().filter(is_boundary).skip(1).last() == Some(&Verb::Begin) {
         script.isolation = Some(Isolation::Other);
@@ -309,7 +314,8 @@ fn verb_of(statement: &Scanned<'_>, dialect: &dyn Dialect, purpose: Purpose) -> 
     } else if starts(&["SET"]) && then(&["TRANSACTION", "CONSTRAINTS"]) {
         Verb::SetLocal
     } else if starts(&["SET"]) && then(&["LOCAL"]) && !dialect.transaction_rules().settings_readable_inside {
-        // Where settings stand apart from transactions, `LOCAL` means the session.
+        // Where settings are not transactional, as on MySQL, `SET LOCAL` changes the session, and is handled by the
+        // next branch.
         Verb::SetLocal
     } else if starts(&["SET", "USE", "PRAGMA"])
         || (starts(&["RESET", "DISCARD"]) && !dialect.transaction_rules().implicit_commits)

@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 use crate::model::Schema;
 
 impl<DB: Backend> SessionConnection<'_, DB> {
-    /// Looks into all such keys when a source opens, so that a fetch needs no query for that. A key that is
-    /// not unique fails only its own model's calls.
+    /// Checks the uniqueness of every model key that differs from its table's primary key. It runs when a source opens,
+    /// so that a fetch needs no query for that. A key that is not unique fails only its own model's calls.
     pub(crate) async fn confirm_keys(&mut self) -> QueryResult<()> {
         let models = self.session.cache.registry().models();
         let doubtful: Vec<_> =
@@ -44,7 +44,8 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 }
 
-/// `None` if there is no such table. A view has no indexes to tell by, and is taken at its word.
+/// Whether a unique index guarantees that the model's key is unique. `None` if there is no such table. A view has no
+/// indexes, so its key is assumed to be unique.
 async fn is_unique<DB: Backend>(mut executor: &mut dyn SqlExecutor<DB>, schema: &Schema) -> QueryResult<Option<bool>> {
     let Some((table, is_view)) = locate_table(executor, &schema.table).await? else { return Ok(None) };
     let parts: Vec<[String; 2]> = <dyn Executor>::texts(&mut executor, &DB::DIALECT.unique_keys(&table)).await?;

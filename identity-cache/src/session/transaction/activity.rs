@@ -1,4 +1,4 @@
-//! What an open transaction has done, and what that leaves it free to share with other sessions through the cache.
+//! What an open transaction has done, and which entries it may therefore still read and fill.
 //!
 //! Under `READ COMMITTED` each statement sees what has been committed, as it would outside a transaction. So a table
 //! that the transaction has not written reads the same to it as to anyone. No I/O happens here.
@@ -15,7 +15,7 @@ use crate::session::Isolation;
 /// A read with one of these words locks rows, and what follows it must see them as they are under the lock.
 const LOCKING_CLAUSES: &[&str] = &["update", "share"];
 
-/// These take a lock that may stand for any row.
+/// These functions take an advisory lock, which the application may be using to guard any row.
 const LOCKING_FUNCTIONS: &[&str] = &[
     "get_lock",
     "pg_advisory_lock",
@@ -31,7 +31,7 @@ const LOCKING_FUNCTIONS: &[&str] = &[
 /// A session's settings, with the source that they lead to and what they let it cache.
 #[derive(Clone)]
 pub(crate) struct Standing {
-    /// The handle of the cache that it was learned through.
+    /// Identifies the cache handle through which the settings were read.
     pub(crate) view: ViewId,
     pub(crate) source: Arc<SourceState>,
     pub(crate) settings: Arc<Settings>,
@@ -41,7 +41,7 @@ pub(crate) struct Standing {
 /// The settings inside a transaction.
 #[derive(Clone, Default)]
 pub(crate) enum LocalSettings {
-    /// They are those that the session had before it.
+    /// The same as the session had before the transaction.
     #[default]
     Unchanged,
     /// A statement may have changed them, and they have not been read since.
@@ -52,14 +52,14 @@ pub(crate) enum LocalSettings {
 /// The statements of one transaction, as far as they bear on its use of the cache.
 #[derive(Clone, Default)]
 pub(crate) struct Activity {
-    /// `None` leaves it to the session's settings.
+    /// The isolation level that a statement has chosen. `None` if the session's default applies.
     isolation: Option<Isolation>,
     /// What its writes and its locking reads have named.
     written: Mentions,
     /// What its other reads have named, since those may call a function that writes.
     read: Mentions,
     pub(crate) settings: LocalSettings,
-    /// It has changed a setting at some time.
+    /// The transaction has changed a setting at some point.
     has_set: bool,
 }
 
@@ -99,7 +99,8 @@ impl Activity {
         };
     }
 
-    /// They have turned out to be in no transaction. An isolation level that one chose may still apply to the next.
+    /// Forgets the statements seen so far, which have turned out to be outside any transaction. An isolation level that
+    /// one of them chose is kept, since it may apply to the next transaction.
     pub(super) fn forget_statements(&mut self) {
         *self = Self { isolation: self.isolation, ..Self::default() };
     }
@@ -109,7 +110,8 @@ impl Activity {
         !self.has_set && self.isolation.is_none()
     }
 
-    /// Whether reading its settings could let it use the cache. `known` are those that the session had before it.
+    /// Whether reading the transaction's settings could let it use the cache. `known` are the session's settings from
+    /// before the transaction.
     pub(crate) fn lacks_settings(
         &self,
         cache: &Cache,
@@ -125,7 +127,8 @@ impl Activity {
         is_unknown && self.may_share(cache, dialect, known)
     }
 
-    /// Whether it may get a hit under some settings. `known` are the session's, if those are known.
+    /// Whether the transaction could get a hit under suitable settings. `known` are the session's settings, if those
+    /// are known.
     fn may_share(&self, cache: &Cache, dialect: &dyn Dialect, known: Option<&Settings>) -> bool {
         cache.policy().reads_in_transactions
             && !dialect.has_one_writer()
@@ -136,7 +139,7 @@ impl Activity {
             }
     }
 
-    /// What it may do with `keyspace`. `profile` is that of `settings`, which are in force.
+    /// What the transaction may do with `keyspace`. `settings` are those in force, and `profile` is derived from them.
     pub(crate) fn permit(
         &self,
         cache: &Cache,
@@ -148,7 +151,8 @@ impl Activity {
         let is_followed = self.may_share(cache, dialect, Some(settings))
             && !settings.chains
             && !source.has_relations_unknown_to(settings)
-            // Nothing can be checked from in here. A relay does that, and is given one interval to be late.
+            // The database cannot be checked from inside a transaction. A relay checks it, and may be one interval
+            // late.
             && !cache.is_check_due_after(source, dialect, cache.policy().check_interval * 2);
         let is_on_checked_server = || settings.standby || source.was_checked_on(settings);
         let has_changed = || source.barrier.get()?.may_have_changed([&self.written, &self.read], keyspace);

@@ -1,5 +1,5 @@
-//! Following a connection's transactions from its statements, and what their commits owe the cache.
-//! No I/O happens here.
+//! Tracking a connection's transactions from its statements, and the expiries that are due when they commit. No I/O
+//! happens here.
 
 mod activity;
 mod overheard;
@@ -17,7 +17,8 @@ use crate::dialect::{Settings, TransactionRules};
 use crate::error::is_rollback_by_database;
 use crate::key::{TableName, Values};
 
-/// How many prepared transactions a connection remembers. Others may commit them, and it never learns.
+/// How many prepared transactions a connection remembers. The limit is needed because another connection may commit
+/// them, and this one would never find out.
 const MOST_PREPARED: usize = 64;
 
 /// What the application has asked to have run after a commit.
@@ -27,7 +28,7 @@ pub(crate) type Callback = Box<dyn FnOnce() + Send>;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Done,
-    /// The database, or the way to it, failed.
+    /// The database, or the connection to it, failed.
     Failed,
     /// The driver gave up, maybe before it had sent anything.
     Unclear,
@@ -52,7 +53,7 @@ impl Outcome {
 pub(crate) struct UnknownTransactionState {
     /// The statements succeeded and none was a rollback, so a transaction that has ended was committed.
     committed: bool,
-    /// If a transaction is open, it may be another than before.
+    /// If a transaction is open, it may be a different one from before.
     may_be_new: bool,
     wrote: bool,
     /// The statements commit writes, whether or not they leave a transaction open.
@@ -71,13 +72,13 @@ struct Transaction {
     automatic: bool,
     /// PostgreSQL will answer COMMIT with a rollback.
     aborted: bool,
-    /// Each with the number of callbacks that came before it.
+    /// Each savepoint's name, with the number of callbacks that were registered before it.
     savepoints: Vec<(String, usize)>,
     /// SQLite began it for a savepoint, and ends it with that savepoint.
     of_savepoint: bool,
-    /// A test transaction that the cache is to look through.
+    /// A test transaction, which the cache treats as if no transaction were open.
     transparent: bool,
-    /// It may not be there at all, and there is no asking the database.
+    /// The transaction is only assumed: it may not exist, and the database cannot be asked.
     is_assumed: bool,
     /// Some of its statements were not seen.
     is_partly_unseen: bool,
@@ -86,13 +87,13 @@ struct Transaction {
 }
 
 impl Transaction {
-    /// A transaction that was begun out of sight, and may have done anything.
+    /// A transaction whose statements were not seen, and which may have done anything.
     fn unknown() -> Self {
         Self { wrote: true, used: true, is_partly_unseen: true, ..Self::default() }
     }
 }
 
-/// What has been committed and not yet sent.
+/// The expiries and callbacks of committed transactions that have not yet been sent or run.
 #[derive(Default)]
 pub(crate) struct PendingInvalidations {
     pub(crate) changes: Changes,
@@ -108,7 +109,8 @@ pub(crate) struct Undrained {
     pub(crate) since: Instant,
     /// A caller has been, or will be, told that the write succeeded.
     pub(crate) succeeded: bool,
-    /// One was of a prepared transaction, whose rows another connection may have written.
+    /// One of the commits was of a prepared transaction, whose rows another connection may have written, so every
+    /// writer's rows must be read.
     pub(crate) everyones: bool,
 }
 
@@ -124,7 +126,7 @@ pub(crate) struct Transactions {
     /// Writes leave rows in the outbox.
     captures: bool,
     open: Option<Transaction>,
-    /// That of the open transaction, or of the next one.
+    /// The activity of the open transaction, or of the next one.
     pub(crate) activity: Activity,
     prepared: VecDeque<(String, Transaction)>,
     pub(crate) pending: PendingInvalidations,
@@ -180,7 +182,7 @@ impl Transactions {
         self.open.as_mut().filter(|open| !open.transparent || !open.savepoints.is_empty())
     }
 
-    /// Whether there is no such transaction.
+    /// Whether expiries can be sent at once: no transaction is open, or only a test transaction with no savepoint.
     pub(crate) fn is_outside(&self) -> bool {
         self.open.as_ref().is_none_or(|open| open.transparent && open.savepoints.is_empty())
     }
@@ -235,13 +237,13 @@ impl Transactions {
         }
     }
 
-    /// Notes that a row was looked for, and says whether this transaction had found it before.
+    /// Records a lookup of a row, and returns whether this transaction had found the row before.
     pub(crate) fn looked_for(&mut self, table: &TableName, id: &Values, found: bool) -> bool {
         let row = (table.clone(), id.clone());
         self.uncommitted().is_some_and(|open| if found { !open.read.insert(row) } else { open.read.contains(&row) })
     }
 
-    /// The transaction that has just begun is a test's, which the cache is to look through.
+    /// Marks the transaction that has just begun as a test's, which the cache treats as if no transaction were open.
     pub(crate) fn make_transparent(&mut self) {
         if let Some(open) = self.open.as_mut().filter(|open| open.savepoints.is_empty()) {
             open.transparent = true;
@@ -261,7 +263,7 @@ impl Transactions {
         }
     }
 
-    /// Code that we could not follow has had the connection.
+    /// Records that untracked code has used the connection, and may have written or begun a transaction.
     pub(crate) fn wrote_out_of_sight(&mut self) {
         match &mut self.open {
             Some(open) => {
@@ -338,7 +340,7 @@ impl Transactions {
         false
     }
 
-    /// Takes the database's word on whether a transaction is open.
+    /// Resolves the unknown state with the database's answer to whether a transaction is open.
     pub(crate) fn resolve(&mut self, is_open: bool) {
         let Some(unknown_state) = self.unknown_state.take() else { return };
         match (self.open.as_mut(), is_open) {
@@ -351,7 +353,8 @@ impl Transactions {
                 self.open = Some(Transaction::unknown());
             }
             (Some(_), true) if !unknown_state.may_be_new => {}
-            // What the old one's hooks queued is sent now, and again when this one ends.
+            // The open transaction may be a new one. So the changes that hooks have queued are expired now, and again
+            // when it commits.
             (Some(open), true) => {
                 open.aborted = self.rules.errors_abort;
                 open.is_partly_unseen = true;
@@ -359,7 +362,7 @@ impl Transactions {
                 let changes = open.changes.clone();
                 self.owe(changes, unknown_state.commits_writes, unknown_state.committed);
             }
-            // A commit whose outcome is unknown expires, but is not announced.
+            // If the outcome of the commit is unknown, its expiries are sent, but its callbacks are not run.
             (Some(open), false) => {
                 open.wrote |= unknown_state.wrote;
                 open.callbacks.retain(|_| unknown_state.committed);
@@ -379,7 +382,8 @@ impl Transactions {
             if self.rules.scripts_are_transactions && self.open.is_none() && leads_to_begin() {
                 self.open = Some(Transaction::default());
             }
-            // Where a rollback undoes a setting, the transaction that holds one must not be begun again.
+            // Where a rollback undoes settings, a `SET` counts as use, since restarting the transaction after our own
+            // queries would lose the setting.
             if *verb != Verb::Begin && !(*verb == Verb::Set && self.rules.settings_readable_inside) {
                 self.note_use();
             }
@@ -398,7 +402,8 @@ impl Transactions {
                 self.altered = altered;
             }
             (Verb::Begin, None) => self.open = Some(Transaction::default()),
-            // Even an aborted one expires: an expiry too many is harmless, if we are wrong about it.
+            // Expire even for an aborted transaction, in case we are wrong about the abort. An extra expiry is
+            // harmless.
             (Verb::Commit, Some(open)) => {
                 let committed = !open.aborted;
                 open.callbacks.retain(|_| committed);
@@ -447,7 +452,8 @@ impl Transactions {
     fn leave_savepoint(&mut self, name: &str, released: bool) {
         let Some(open) = &mut self.open else { return };
         let Some(at) = open.savepoints.iter().rposition(|(known, _)| known == name) else {
-            // One that a script made may be what holds the transaction open.
+            // The savepoint is unknown, so a script may have made it. Where savepoints begin transactions, it may be
+            // the one that held this transaction open.
             self.unknown_state = self
                 .rules
                 .savepoints_begin
@@ -472,7 +478,8 @@ impl Transactions {
         }
     }
 
-    /// What hooks have queued is sent now as well, in case no cached connection commits it.
+    /// Handles `PREPARE TRANSACTION`. The changes that hooks have queued are expired now as well as at the commit, in
+    /// case no cached connection commits the transaction.
     fn prepare(&mut self, id: &str) {
         let Some(open) = self.open.take().filter(|open| !open.aborted) else { return self.end() };
         self.pending.changes.absorb(open.changes.clone());
@@ -486,7 +493,8 @@ impl Transactions {
         self.prepared.remove(at).map(|(_, transaction)| transaction)
     }
 
-    /// Without capture, nothing says what another connection's prepared transaction changed.
+    /// Queues the expiries of a prepared transaction that has been committed. Without capture, the changes of one that
+    /// another connection prepared are unknown, so the whole namespace expires.
     fn owe_prepared(&mut self, known: Option<Transaction>, succeeded: bool) {
         self.pending.namespace |= known.is_none() && !self.captures;
         let Transaction { changes, callbacks, .. } = known.unwrap_or_default();

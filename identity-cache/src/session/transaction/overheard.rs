@@ -1,13 +1,14 @@
-//! Following the transactions of a plain connection, whose statements are only overheard.
+//! Tracking the transactions of a plain connection, whose statements are seen only through Diesel's instrumentation.
 //!
-//! Where a wrapped connection would ask the database, this assumes a transaction that may not be there. A write in
-//! such a one counts twice: as committed at once, and again with whatever could end the transaction.
+//! Where a wrapped connection would ask the database whether a transaction is open, this tracker assumes that one is. A
+//! write in an assumed transaction counts as committed twice: at once, and again at any statement that could end the
+//! transaction.
 
 use super::{Changes, Outcome, Transaction, Transactions, Verb};
 use crate::dialect::TransactionRules;
 
-/// The rules that leave the most in doubt. [`Transactions::overhear`] sees to `BEGIN` and savepoints itself, since the
-/// databases disagree on those.
+/// The most cautious rules, for a connection whose database is not known. [`Transactions::overhear`] handles `BEGIN`
+/// and savepoints itself, since the databases disagree on those.
 const ANY_DATABASE: TransactionRules = TransactionRules {
     errors_abort: false,
     scripts_are_transactions: false,
@@ -48,15 +49,15 @@ impl Transactions {
         self.open.as_ref().is_some_and(|open| open.wrote)
     }
 
-    /// Takes in one statement, and says whether it may have committed a write. Where a session `may_chain`, the end
-    /// of one transaction can begin the next.
+    /// Tracks one statement, and returns whether it may have committed a write. With `may_chain`, the end of one
+    /// transaction can begin the next.
     pub(crate) fn overhear(&mut self, verb: Verb, outcome: Outcome, may_chain: bool) -> bool {
         self.chains = may_chain;
         let had_written = self.has_uncommitted_writes();
         let is_done = outcome == Outcome::Done;
         match &verb {
             Verb::Read if is_done => return false,
-            // MySQL's BEGIN commits what is open, and the others' goes on with it.
+            // On MySQL, `BEGIN` commits the open transaction. On the other databases that transaction continues.
             Verb::Begin if is_done => {
                 self.open = Some(Transaction { wrote: had_written, ..Transaction::default() });
                 return had_written;
