@@ -14,21 +14,21 @@ use crate::key::TableName;
 
 pub(super) const SUPERSEDED: &str = "other processes have just moved from this server to another, as after a failover";
 
-/// What a source's inspections have settled with the store.
+/// The outcome of comparing a source's database with the fingerprints and the history in the store.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Agreement {
-    /// `None` if the source leaves the database's history to others.
+    /// `None` if this source does not compare or post the database's history.
     pub(super) database: Option<DatabaseId>,
-    /// Its fingerprints have been compared with the store's, at some time.
+    /// The source's fingerprints have been compared with the store's at least once.
     pub(super) has_compared: bool,
-    /// The store could not be reached for that at the last inspection.
+    /// The last inspection could not reach the store to compare the fingerprints, or to confirm its expiries.
     pub(super) is_overdue: bool,
     pub(super) is_superseded: bool,
 }
 
 impl<'a, DB: Backend> Inspector<'a, DB> {
-    /// Expires the `suspect` tables, and those of which the store has other fingerprints or another history. Then it
-    /// posts this database's.
+    /// Expires the `suspect` tables, and those whose fingerprints or history differ from the store's. Then it posts
+    /// this database's fingerprints and history to the store.
     pub(super) async fn agree_with_store(
         &mut self,
         tables: &Tables,
@@ -50,7 +50,8 @@ impl<'a, DB: Backend> Inspector<'a, DB> {
         }
         if standing == Standing::Superseded {
             if !before.is_superseded && self.source.home.get().is_some() {
-                // What this source has filled since the others moved is not in their database.
+                // Other processes have failed over to another server. What this source has filled since then may not be
+                // in their database.
                 self.distrust_all(SUPERSEDED);
                 self.expire(&tables.keys().cloned().collect(), capture).await;
             }

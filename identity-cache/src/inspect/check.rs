@@ -16,17 +16,17 @@ use crate::error::cause;
 use crate::key::TableName;
 use crate::policy::Policy;
 
-/// An inspection comes after this many of the check's intervals in any case, for what no stamp covers.
+/// An inspection runs after this many check intervals in any case, to catch changes that the stamp does not cover.
 const INTERVALS_AT_MOST: u32 = 60;
 
-/// Inspections come this often if there is no stamp, or while a table's writes go unrecorded. Each then expires that
-/// table, for the sake of processes that cache it all the same.
+/// The number of check intervals between inspections if there is no stamp, or while a table's writes go unrecorded.
+/// Each inspection then expires that table, since other processes may still be caching it.
 const INTERVALS_WHILE_AMISS: u32 = 4;
 
 /// What an inspection leaves for the checks after it.
 #[derive(Clone)]
 pub(super) struct Baseline {
-    /// `None` if the server refuses it.
+    /// The query that reads the stamp. `None` if the server refuses to run it.
     pub(super) query: Option<StampQuery>,
     /// The last stamp. The first was read before the catalog, so that no change can fall between the two.
     pub(super) stamp: Stamp,
@@ -36,8 +36,8 @@ pub(super) struct Baseline {
 }
 
 impl SourceState {
-    /// A hash of the last stamp and of the user who read it. While another process's check finds the same, this source
-    /// needs none of its own. `None` if it needs one in any case.
+    /// A hash of the last stamp and of the user who read it. While another process's check gives the same hash, this
+    /// source can skip its own. `None` if this source must make its own check in any case.
     pub(crate) fn stamp_to_share(&self, policy: &Policy) -> Option<u64> {
         let (home, findings) = (self.home.get()?, self.findings());
         let baseline = self.baseline.lock();
@@ -66,7 +66,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
         let Some(query) = &baseline.query else { return !self.source.is_behind(self.barriers) };
         let Agreement { database, is_overdue, is_superseded, .. } = findings.agreement;
-        // Until a dead server is back, another inspection would only expire the others' entries again.
+        // While a store server is down, another inspection would only expire the entries on the other servers again.
         let awaits_store = is_overdue && self.entries.shared.router.any_down();
         if is_overdue && !awaits_store && PostedFingerprints::read(self.entries, self.io_mode).await.is_some() {
             return false;
@@ -114,7 +114,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
     }
 
-    /// Inside a transaction, the position may be that of an old snapshot. Replicas each have a history of their own.
+    /// Removes the history from `stamp` where it cannot be compared: inside a transaction its position may be that of
+    /// an old snapshot, and each replica has a history of its own.
     fn as_of_now(&self, stamp: Stamp) -> Stamp {
         Stamp { history: stamp.history.filter(|_| !self.is_in_transaction && !self.is_for_replica), ..stamp }
     }

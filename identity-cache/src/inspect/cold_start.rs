@@ -1,8 +1,8 @@
 //! Getting hits before the database has been reached.
 //!
 //! An entry is valid only for sessions with the settings that loaded it, and a process that cannot connect does not
-//! know its own. So pools that are connected leave their scope in the store. If two of one namespace disagree,
-//! the notice says that instead, and a process that starts without its database gets no hits.
+//! know its own settings. So connected pools post their scope in the store. If two pools of one namespace post
+//! different scopes, the notice records a dispute instead, and a process that starts without its database gets no hits.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! Inspecting a database's tables and triggers, and dropping the entries that they can no longer vouch for.
+//! Inspecting a database's tables and triggers, and expiring the entries that may have gone stale since the last
+//! inspection.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,11 +28,11 @@ use crate::warnings::Warnings;
 /// A connection that is ready for our own queries, with all that an inspection needs.
 pub(crate) struct Inspector<'a, DB> {
     pub(crate) executor: &'a mut dyn SqlExecutor<DB>,
-    /// Takes the findings.
+    /// The source to which the findings are published.
     pub(crate) source: &'a SourceState,
     pub(crate) io_mode: IoMode,
     pub(crate) entries: &'a Entries,
-    /// That of the last inspection, until this one has read the named tables.
+    /// The last inspection's registry, until this inspection has read the named tables.
     pub(crate) registry: &'static Registry,
     pub(crate) policy: &'a Policy,
     pub(crate) warnings: &'a Warnings,
@@ -40,18 +41,19 @@ pub(crate) struct Inspector<'a, DB> {
     pub(crate) home: &'a Settings,
     /// The application has said that the connection leads to a replica.
     pub(crate) is_for_replica: bool,
-    /// The server has said that it is one.
+    /// The server itself reports that it is a standby or read-only.
     pub(crate) is_on_standby: bool,
     /// The connection is inside a transaction of the application's.
     pub(crate) is_in_transaction: bool,
-    /// Nothing that this inspection has found so far keeps all queries out of the cache.
+    /// False once this inspection has found a reason to cache no query at all.
     pub(crate) caches_queries: bool,
-    /// The database will be checked as time passes.
+    /// The database will be checked again periodically.
     pub(crate) is_rechecked: bool,
 }
 
 impl<DB: Backend> Inspector<'_, DB> {
-    /// The first inspection of a source, when it is `opening`, fails if the source must not be used.
+    /// Inspects the database and publishes the findings. With `opening`, this is the source's first inspection, and it
+    /// fails if the source must not be used.
     pub(crate) async fn inspect(&mut self, opening: bool) -> Result<()> {
         let schema_changes = self.barriers.schema_changes();
         let verifies_capture = self.policy.capture && !self.is_for_replica;
@@ -97,7 +99,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
     }
 
-    /// Has every table read from the database, until the next inspection.
+    /// Makes every fetch bypass the cache until the next inspection.
     pub(crate) fn distrust_all(&self, reason: &str) {
         self.source.baseline.lock().take();
         self.source.is_distrusted.store(true, Ordering::Relaxed);
@@ -134,8 +136,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         Ok(verification)
     }
 
-    /// Tells the barrier which of `tables` each statement can change. That holds until the next of this process's
-    /// `schema_changes`.
+    /// Tells the barrier which of `tables` each statement can change. The result is valid until this process next
+    /// changes a schema. `schema_changes` is the count of such changes when the inspection began.
     async fn trace_reach(&mut self, barrier: &Barrier, tables: &Tables, schema_changes: u64) {
         if !self.barriers.is_in_use() {
             return;
@@ -160,13 +162,14 @@ impl<DB: Backend> Inspector<'_, DB> {
         };
         let before = barrier.digest_of_side_effects();
         self.barriers.publish(barrier, reach, schema_changes);
-        // Until now a transaction could write by the new way unnoticed, and store what it had not committed.
+        // A trigger, a cascade or a routine has changed. Until now a transaction could write through it unnoticed, and
+        // then cache rows that it had not committed.
         if self.policy.reads_in_transactions && before.is_some() && before != barrier.digest_of_side_effects() {
             self.entries.expire(self.io_mode, &[Invalidation::Namespace]).await;
         }
     }
 
-    /// Drops the entries that may be stale, and only then lets fetches follow the new findings.
+    /// Expires the entries that may be stale, and only then publishes the new findings to fetches.
     async fn adopt(
         &mut self,
         mut tables: Tables,
@@ -189,7 +192,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         if baseline.earlier.zip(baseline.stamp.history).is_some_and(|(last, now)| !now.continues(last)) {
             suspect.extend(tables.keys().cloned());
         }
-        // A replica's catalog may be behind, and a database with no name is this connection's alone.
+        // Do not compare with the store: a replica's catalog may be behind, and a database with no name is private to
+        // this connection.
         if self.is_for_replica || self.is_on_standby || self.home.database.is_empty() {
             self.expire(&suspect, capture).await;
         } else {
@@ -244,7 +248,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         Ok((findings, reasons))
     }
 
-    /// Expires all that holds rows of `tables`, for every build and namespace. Returns whether the stores confirmed it.
+    /// Expires every entry that holds rows of `tables`, for every build and namespace. Returns whether the stores
+    /// confirmed the expiry.
     pub(super) async fn expire(&mut self, tables: &BTreeSet<TableName>, capture: Option<&Verification>) -> bool {
         let mut changes = Changes::default();
         let all_plans = self.registry.plans().cloned().chain(capture.iter().flat_map(|capture| capture.plans.clone()));
@@ -259,7 +264,8 @@ impl<DB: Backend> Inspector<'_, DB> {
         is_confirmed
     }
 
-    /// A keyspace is not cached if it holds the rows of a table that has one of `reasons`.
+    /// Publishes `findings` to the source. Every keyspace that holds rows of a table in `reasons` is marked as
+    /// uncached.
     fn publish(&self, mut findings: Findings, reasons: &Reasons) {
         let registry = findings.registry;
         for plan in registry.plans().filter(|plan| reasons.contains_key(&plan.table)) {
@@ -267,7 +273,8 @@ impl<DB: Backend> Inspector<'_, DB> {
                 findings.restrictions.entry(target.keyspace.stem()).or_default().uncached = true;
             }
         }
-        // A table of another database is no news, and must not take back what that one's source has said.
+        // Report only the tables that this database has. A missing one may belong to another database, whose source's
+        // warning about it must not be cleared here.
         let found = Vec::from_iter(registry.plans().filter(|plan| findings.fingerprints.contains_key(&plan.table)));
         let before = self.source.findings().registry;
         self.source.publish(findings);
@@ -294,13 +301,14 @@ fn has_redefined_columns(before: &Findings, now: &Findings) -> bool {
     pairs.any(|(earlier, now)| now.differs(|aspect| earlier.get(aspect).filter(|_| is_of_columns(aspect))))
 }
 
-/// The tables that may have been written unseen between two inspections. One that stays lapsed is
-/// among them each time, which bounds how stale other readers of it can be.
+/// The tables that may have had unrecorded writes between two inspections. A table whose capture stays broken is
+/// included every time, which bounds how stale it can be for processes that still cache it.
 fn suspect_tables(before: &Findings, now: &Findings) -> BTreeSet<TableName> {
     let replaced = before.fingerprints.iter().filter(|(table, earlier)| {
         now.fingerprints.get(table).is_none_or(|now| now.differs(|aspect| earlier.get(aspect)))
     });
-    // Until this inspection, the new query's rows were stored as the old one's. That would show if the old one came back.
+    // If a view has been redefined, rows of the new definition were cached under the old one until now. They would be
+    // served if the old definition came back.
     let catalogs = now.query_catalog.as_ref().zip(before.query_catalog.as_ref());
     let redefined = catalogs.filter(|(now, before)| now.definitions.has_redefined_view(&before.definitions));
     let under_views = redefined.into_iter().flat_map(|(now, _)| now.tables.keys());

@@ -14,13 +14,14 @@ use crate::key::TableName;
 
 const NOTICE: &str = "tables";
 
-/// Of the aspects that only other processes know, such as other roles' and other builds', the latest are kept.
+/// The store keeps at most this many aspects that only other processes know, such as those of other roles and other
+/// builds. The most recent are kept.
 const MOST_FOREIGN_ASPECTS: usize = 16_384;
 
 /// The fingerprints in the store.
 pub(super) struct PostedFingerprints {
     notice: Posted,
-    /// The id and the number of each aspect of each table, the latest last.
+    /// The id and the value of each aspect of each table, the most recently posted last.
     aspects: Vec<(u64, u64)>,
 }
 
@@ -41,12 +42,12 @@ impl PostedFingerprints {
         Some(Self { notice, aspects })
     }
 
-    /// Whether the store has lost them, and may still have entries that were read under them.
+    /// Whether the store has lost the fingerprints, but may still have entries that were filled under them.
     pub(super) async fn are_lost(&self, entries: &Entries, io_mode: IoMode) -> bool {
         self.notice.value().is_none() && entries.has_fingerprinted_entries(io_mode).await
     }
 
-    /// Those of `tables` of which the catalog said something else before.
+    /// The tables among `tables` whose fingerprints differ from those in the store.
     pub(super) fn changed(&self, tables: &Tables) -> BTreeSet<TableName> {
         let posted: HashMap<u64, u64> = self.aspects.iter().copied().collect();
         let differs =

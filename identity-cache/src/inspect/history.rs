@@ -1,7 +1,8 @@
 //! The history of the database that a namespace's entries were read from.
 //!
 //! After a crash, a failover or a restore, entries may hold commits that the database no longer has. The store keeps
-//! the last history that a process has seen, and whoever finds that the database does not continue it expires them all.
+//! the last history (a lineage and a position) that any process has seen. A process that finds that the database does
+//! not continue this history expires all of the database's entries.
 //!
 //! During a failover, some processes still reach the former primary. They find its lineage marked as superseded, and
 //! leave the cache to the others.
@@ -15,21 +16,21 @@ use crate::dialect::{History, Tables};
 use crate::entry::{Entries, LONGEST_TTL, Posted};
 use crate::io_mode::IoMode;
 
-/// A process that still finds a superseded lineage after this long takes that for the true one.
+/// How long a lineage stays marked as superseded. A process that still reaches it after this long treats it as current.
 const SUPERSEDED_FOR: Duration = Duration::from_secs(60);
 
-/// How a database stands to the history in the store.
+/// How a database's history relates to the one in the store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Standing {
-    /// It has every commit that the entries may hold.
+    /// The database has every commit that the entries may hold.
     Continues,
     Diverged,
-    /// Other processes have just left it for another.
+    /// Other processes have just moved from this server to another, as in a failover.
     Superseded,
 }
 
-/// Tells a database from the others of its namespace. Its name and its address may change in a recovery, and so
-/// it goes by the first of its cached tables.
+/// Distinguishes a database from the others in its namespace. A database's name and address may change in a recovery,
+/// so the id is a hash of the name of its first cached table.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct DatabaseId(u64);
 
@@ -57,8 +58,9 @@ pub(super) struct PostedHistory<'a> {
 }
 
 impl<'a> PostedHistory<'a> {
-    /// It must be read before the database's, or another process could post a later position in between.
-    /// `None` if the store cannot be reached.
+    /// Reads the store's history. Call it before reading the database's: in the other order, another process could post
+    /// a later position in between, and the database would seem to have lost commits. `None` if the store cannot be
+    /// reached.
     pub(super) async fn read(entries: &'a Entries, io_mode: IoMode, database: DatabaseId) -> Option<Self> {
         let notice = entries.read_notice(io_mode, &database.notice()).await?;
         let history = numbers_in(&notice).first_chunk().map(|&[lineage, position]| History { lineage, position });
@@ -72,7 +74,8 @@ impl<'a> PostedHistory<'a> {
         if is_superseded { Standing::Superseded } else { Standing::Diverged }
     }
 
-    /// For a history that has diverged, to be called only once the entries have been expired.
+    /// Posts `now` as the database's history. If the history has diverged, call this only after the entries have been
+    /// expired.
     pub(super) async fn post(self, now: History) {
         let Self { entries, io_mode, database, notice, history } = self;
         if let Some(former) = history.filter(|former| former.lineage != now.lineage) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::SourceState;
 use crate::dialect::Settings;
 
-/// A cache remembers what it has found in this many databases, schemas and roles.
+/// A cache remembers its findings for this many combinations of database, schemas and role.
 const MOST_SOURCES: usize = 1024;
 
 /// What tells apart the handles of one cache that cannot share a [`SourceState`].
@@ -25,7 +25,7 @@ struct SourceId {
     account: String,
 }
 
-/// The sources that plain connections lead to, so that a connection in hand finds what others have learned.
+/// The state of each source that plain connections lead to, so that one connection can reuse another's inspection.
 pub(crate) struct KnownSources(quick_cache::sync::Cache<SourceId, Arc<SourceState>>);
 
 impl Default for KnownSources {

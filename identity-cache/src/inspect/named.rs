@@ -14,7 +14,7 @@ pub(crate) struct Listed {
     pub(crate) registry: &'static Registry,
     /// As [`Stamp::named`](crate::dialect::Stamp::named). `None` if the database has no place for the list.
     pub(crate) version: Option<u64>,
-    /// The list cannot be used. It may call any column secret, so no query is cached.
+    /// The list of named tables cannot be used. It might declare any column secret, so no query is cached.
     pub(crate) is_unusable: bool,
 }
 
@@ -45,7 +45,7 @@ impl Listed {
 #[derive(Clone, Default)]
 pub(crate) struct Relations {
     pub(crate) names: Vec<TableName>,
-    /// Zero if there are none.
+    /// A hash of `names`, or zero if there are none.
     pub(crate) hash: u64,
 }
 

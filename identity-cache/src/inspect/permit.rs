@@ -13,7 +13,7 @@ pub enum CacheUse {
     Fill,
 }
 
-/// How the entries of one keyspace may be used, and whose they are.
+/// How the entries of one keyspace may be used, and the scope that they belong to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Permit {
     pub(crate) cache_use: CacheUse,
@@ -28,20 +28,20 @@ impl Permit {
     }
 }
 
-/// What the tables of one keyspace ask of those who cache it.
+/// The limits on caching one keyspace that follow from its tables.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Restriction {
     pub(crate) uncached: bool,
-    /// Row-level security shows each tenant other rows.
+    /// Row-level security shows different rows to each tenant.
     pub(crate) per_tenant: bool,
-    /// Its keys hold times, which only a session in UTC spells as the triggers do.
+    /// The keys contain timestamps, which only a session in UTC formats as the triggers do.
     pub(crate) utc_only: bool,
     /// As [`Stamp::grants`](crate::dialect::Stamp::grants).
     pub(crate) grants: Option<u64>,
 }
 
 impl Restriction {
-    /// What holds for a keyspace that both apply to.
+    /// Combines two restrictions that apply to the same keyspace.
     pub(crate) fn and(self, other: Self) -> Self {
         Self {
             uncached: self.uncached || other.uncached,
@@ -60,7 +60,7 @@ pub(crate) struct Profile {
     /// The scope for tables with row-level security.
     tenant: Scope,
     pub(crate) utc: bool,
-    /// Its role is not the one whose rights the source inspects.
+    /// The session's role differs from the one whose rights the source has inspected.
     pub(crate) has_other_role: bool,
 }
 
@@ -80,7 +80,8 @@ impl Profile {
             return Err("its `search_path` or database has changed since it was opened; choose that in the URL or \
                         with `ConnectionManager::with_connector`");
         }
-        // Another role may lack rights that the first has, and must be refused by the database.
+        // A different role gets its own scope. It may lack rights that the source's role has, and must then get the
+        // database's refusal and not a hit.
         let other_role = if now.role == home.role { "" } else { now.role.as_str() };
         let scope = match now.utc && now.role == home.role && !now.refuses_unscoped {
             true => Scope::ordinary(&now.schemas, &now.formats),
@@ -102,18 +103,19 @@ impl Profile {
         let permit = Permit { cache_use: if refused { CacheUse::Bypass } else { self.cache_use }, scope };
         match restriction.grants {
             _ if !self.has_other_role => permit,
-            // The database has let this role read its own entries, under the rights that stood then.
+            // This role's entries were loaded under the grants of that time, so they are valid only while the grants
+            // stay the same.
             Some(grants) => Permit { scope: scope.under_grants(grants), ..permit },
             None => permit.at_most(CacheUse::Bypass),
         }
     }
 
-    /// The scope in which it may fill every table that has no restriction, if it may.
+    /// The session's scope, if the session may fill every table that has no restriction.
     pub(crate) fn scope_if_unrestricted(self) -> Option<Scope> {
         (self.cache_use == CacheUse::Fill && self.is_ordinary()).then_some(self.scope)
     }
 
-    /// Whether only a table's own restrictions can limit it.
+    /// Whether the session is in UTC and has the source's role, so that only a table's own restrictions can limit it.
     #[inline]
     pub(crate) fn is_ordinary(self) -> bool {
         self.utc && !self.has_other_role

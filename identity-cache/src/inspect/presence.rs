@@ -1,8 +1,8 @@
-//! Finding out that another process has a plain memory store for the same database. Neither hears of what the other
-//! expires by hand or by hooks, and nothing bounds how late each hears of a captured write.
+//! Detecting that another process caches the same database in a plain memory store. That is unsafe: neither process
+//! learns of what the other expires by hand or by hooks, and nothing bounds how late each learns of a captured write.
 //!
-//! On a server, each session of such a cache holds a lock that conflicts with none and names its process. For a file,
-//! the first process on the machine takes a name that only one can have.
+//! On a database server, each session of such a cache holds a lock that blocks nobody and identifies its process. For a
+//! database file, the first process on the machine binds a socket name that only one process can hold.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,7 @@ pub(crate) const SHARED_DATABASE: &str = "another process uses this database, an
 
 static PROCESS_ID: LazyLock<u32> = LazyLock::new(|| (uuid::Uuid::new_v4().as_u128() as u32) >> 1);
 
-/// Has a session show other processes that this one is there. A server that refuses is left at that.
+/// Takes the lock that shows this process to others. If the server refuses, the error is ignored.
 pub(crate) async fn announce(db: &mut dyn Executor, dialect: &dyn Dialect) {
     if let Some(presence) = dialect.presence(*PROCESS_ID) {
         let _ = db.rows(&presence.announce).await;
@@ -38,8 +38,8 @@ pub(crate) async fn finds_another(
     }
 }
 
-/// A name in the kernel's list of abstract sockets. Unlike a lock file it leaves nothing behind, and a lock on the
-/// database's own file would release SQLite's when it was closed.
+/// A bound name in Linux's abstract socket namespace. Unlike a lock file it leaves nothing behind. Locking the database
+/// file itself would be unsafe, since closing our descriptor would release SQLite's locks too.
 #[cfg(target_os = "linux")]
 pub(crate) struct FileClaim {
     _socket: std::sync::Arc<std::os::unix::net::UnixDatagram>,
@@ -65,7 +65,7 @@ impl FileClaim {
     }
 }
 
-/// Other systems have no such list.
+/// Other systems have no abstract sockets, so no other process is detected there.
 #[cfg(not(target_os = "linux"))]
 pub(crate) struct FileClaim;
 

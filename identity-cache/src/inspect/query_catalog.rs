@@ -10,7 +10,7 @@ use crate::registry::Registry;
 
 /// What one database says of the tables that have opted in to cached queries.
 pub(crate) struct QueryCatalog {
-    /// It lists all of them, whether or not this database has them.
+    /// Lists every table that has opted in, whether or not this database has it.
     pub(crate) registry: &'static Registry,
     pub(crate) tables: Tables,
     pub(crate) definitions: Definitions,

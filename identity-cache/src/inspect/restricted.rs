@@ -1,5 +1,5 @@
-//! Telling without a lock that a keyspace has no restriction. A program that has models for several databases finds
-//! some tables missing in each, and its hits on the others must not pay for that.
+//! A lock-free test that a keyspace has no restriction. A program that has models for several databases finds some
+//! tables missing, and so restricted, in each. Its hits on the other tables must not take a lock because of that.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -7,7 +7,7 @@ use crate::entry::Keyspace;
 
 const WORDS: usize = 32;
 
-/// A bit for each hash of a stem. It is set if any keyspace with that hash is restricted.
+/// A bit set indexed by the hash of a keyspace's stem. A bit is set if any keyspace that hashes to it is restricted.
 #[derive(Default)]
 pub(super) struct RestrictedStems([AtomicU64; WORDS]);
 

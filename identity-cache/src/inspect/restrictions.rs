@@ -13,10 +13,10 @@ const ROW_SECURITY: &str =
     "it has row-level security, so each role or tenant sees other rows; see `CacheBuilder::row_security_by`";
 const UNREADABLE: &str = "this role may not select all of it";
 
-/// Why each of some tables is not to be cached.
+/// The tables that must not be cached, each with the reason.
 pub(super) type Reasons = BTreeMap<TableName, String>;
 
-/// What an inspection has found, with what it takes to judge that.
+/// What an inspection has found, with the configuration needed to decide what may be cached.
 pub(super) struct Evidence<'a> {
     pub(super) dialect: &'static dyn Dialect,
     pub(super) registry: &'static Registry,
@@ -24,12 +24,12 @@ pub(super) struct Evidence<'a> {
     pub(super) capture: Option<&'a Verification>,
     /// The application has named the settings that row-level security policies read.
     pub(super) caches_per_tenant: bool,
-    /// A table or a column that is missing now will be noticed when it comes.
+    /// The database is checked periodically, so a table or a column that is missing now will be noticed once it exists.
     pub(super) is_rechecked: bool,
 }
 
 impl Evidence<'_> {
-    /// Adds to `findings` what each keyspace asks of those who cache it. Returns the tables that must not be cached.
+    /// Adds each keyspace's restrictions to `findings`. Returns the tables that must not be cached.
     pub(super) fn restrict(&self, findings: &mut Findings) -> Reasons {
         let mut reasons = Reasons::new();
         for plan in self.registry.plans() {
@@ -64,7 +64,7 @@ impl Evidence<'_> {
         objections.into_iter().flatten().next().map(str::to_owned).or_else(|| self.objection_to_column(plan, table))
     }
 
-    /// Looks at the columns that the table's models and keys read.
+    /// Why the table cannot be cached, if the cause is one of the columns that its models and keys read.
     fn objection_to_column(&self, plan: &ExpiryPlan, table: &TableInfo) -> Option<String> {
         let models = self.registry.models().iter().filter(|model| model.schema().table == plan.table);
         let fields = models.flat_map(|model| model.fields).filter(|field| !field.column.is_empty());

@@ -1,5 +1,5 @@
-//! What the connections of one pool know together: which tables are safe to cache, and which settings
-//! its sessions have. A lone connection has this to itself.
+//! The state that the connections of one pool share: which tables are safe to cache, and which settings the pool's
+//! sessions have. A connection outside a pool has its own.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -30,7 +30,7 @@ pub(crate) struct Findings {
     pub(crate) relations: Relations,
     pub(crate) format: Format,
     pub(crate) outbox: OutboxState,
-    /// By the stem of a keyspace's keys.
+    /// Each keyspace's restrictions, by the stem of its keys.
     pub(crate) restrictions: HashMap<String, Restriction>,
     pub(crate) row_security: BTreeSet<TableName>,
     /// The tables that have a time among their keys.
@@ -82,7 +82,8 @@ struct Known {
     findings: Arc<Findings>,
     /// How many open connections have each profile.
     sessions: HashMap<Profile, usize>,
-    /// The keyspaces of rows whose key is not their `table!`'s, and has been found unique.
+    /// The stems of the row keyspaces whose model has a key other than the primary key of its `table!`, once that key
+    /// has been confirmed to be unique.
     unique_keys: HashSet<String>,
 }
 
@@ -90,21 +91,21 @@ struct Known {
 pub struct SourceState {
     /// The settings of the first connection that opened.
     pub(crate) home: OnceLock<Arc<Settings>>,
-    /// That of its database. It has none without capture, or on a replica.
+    /// The barrier of the source's database. It is not set without capture, or on a replica.
     pub(crate) barrier: OnceLock<Arc<Barrier>>,
     pub(crate) file_claim: OnceLock<FileClaim>,
     known: RwLock<Known>,
     /// `None` if the next check is to be an inspection.
     pub(super) baseline: Mutex<Option<Baseline>>,
-    /// A fetch of any other keyspace takes no lock here.
+    /// The keyspaces that may be restricted. A fetch of any other keyspace need not lock `known`.
     restricted: RestrictedStems,
     /// The hash of the findings' relations.
     relations: AtomicU64,
-    /// The scope in which every session may fill, if they all may and all have the same.
+    /// The sessions' common scope, if all of them have the same scope and all may fill.
     uniform_scope: SharedScope,
     /// When a source of plain connections last failed its first inspection.
     pub(crate) refused_at: Mutex<Option<Instant>>,
-    /// When capture last could not be installed for it.
+    /// When an attempt to repair capture for this source last failed.
     pub(crate) repair_failed_at: Mutex<Option<Instant>>,
     /// How many inspections have found a column changed.
     pub(crate) redefinitions: AtomicUsize,
@@ -113,9 +114,11 @@ pub struct SourceState {
     /// A hash of the [`Settings::database`] of the session that made the last check.
     checked_on: AtomicU64,
     started: Instant,
-    /// When the last check began, in milliseconds after `started`, plus one. Zero asks for another.
+    /// When the last check began, in milliseconds after `started`, plus one. Zero means that a new check has been
+    /// requested.
     checked_at: AtomicU64,
-    /// How many of this process's changes of schema came before the last check began, and before the last that ended.
+    /// The count of this process's schema changes at the start of the last check that began (`claimed_changes`), and at
+    /// the start of the last check that finished (`checked_changes`).
     claimed_changes: AtomicU64,
     checked_changes: AtomicU64,
 }
@@ -162,7 +165,8 @@ impl SourceState {
         known.findings = Arc::new(findings);
     }
 
-    /// Whether a temporary table of `session` may hide one of the relations, for all that its settings say.
+    /// Whether the cacheable tables and views have changed since the settings of `session` were read. If so, one of its
+    /// temporary tables may hide one of them unnoticed.
     #[inline]
     pub(crate) fn has_relations_unknown_to(&self, session: &Settings) -> bool {
         self.relations.load(Ordering::SeqCst) != session.relations
@@ -197,7 +201,8 @@ impl SourceState {
         self.checked_changes.load(Ordering::SeqCst) < barriers.schema_changes()
     }
 
-    /// Whether a check has failed or been abandoned. Another must follow, even where none would come with time.
+    /// Whether a check has failed or been abandoned. Another must follow, even for a database that is not checked
+    /// periodically.
     #[inline]
     pub(crate) fn needs_another_check(&self, barriers: &Barriers) -> bool {
         self.is_distrusted.load(Ordering::Relaxed) || self.is_behind(barriers)
@@ -208,7 +213,7 @@ impl SourceState {
         self.checked_on.load(Ordering::Relaxed) == xxh3_64(session.database.as_bytes())
     }
 
-    /// Returns what to give to [`end_check`](Self::end_check).
+    /// Records the start of a check. Returns the count of schema changes to give to [`end_check`](Self::end_check).
     pub(crate) fn begin_check(&self, barriers: &Barriers, session: Option<&Settings>) -> u64 {
         session.inspect(|session| self.checked_on.store(xxh3_64(session.database.as_bytes()), Ordering::Relaxed));
         let schema_changes = barriers.schema_changes();
@@ -221,7 +226,7 @@ impl SourceState {
         self.checked_changes.fetch_max(schema_changes, Ordering::SeqCst);
     }
 
-    /// Puts off the next check, unless that has been asked for.
+    /// Restarts the check interval, unless a check has been explicitly requested.
     pub(crate) fn note_checked(&self) {
         let _ = self.checked_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |at| (at != 0).then(|| self.now()));
     }
@@ -279,8 +284,8 @@ impl SourceState {
         Some(Permit { cache_use: CacheUse::Fill, scope })
     }
 
-    /// What a fetch may do that could go through any of the sessions. It gets a hit only if they would
-    /// all give the same answer. Whether it fills is settled when it has a connection.
+    /// The permit for a fetch that could use any of the sessions. The fetch gets a hit only if they would all give the
+    /// same answer. Whether it may fill is decided once it has a connection.
     #[inline]
     pub(crate) fn permit_for_any(&self, keyspace: &Keyspace) -> Permit {
         if let Some(permit) = self.permit_if_unrestricted(&self.uniform_scope, keyspace) {
@@ -294,7 +299,7 @@ impl SourceState {
             }
             _ => Permit::BYPASS,
         };
-        // With no connection open, the next will be like the first.
+        // With no connection open, assume that the next will have the same settings as the first.
         let next = || Some(Profile::of(self.home.get()?, self.home.get()?).ok()?.permit(restriction));
         known
             .sessions
