@@ -1,4 +1,4 @@
-//! Judging statements by their text, as a process would that had the database's named tables.
+//! Analysing SQL text as an application would, using the tables that the database has registered for cached queries.
 
 use std::fmt;
 
@@ -33,7 +33,8 @@ impl fmt::Debug for Analyzer {
     }
 }
 
-/// Lists the table of `plan` with the keys that its marks have, if it has any. That stands for a model with `queries`.
+/// If `plan` expires marks of its own table, adds that table to `named` with the marks' keys. This stands in for a
+/// model with `queries`, which this program does not link.
 fn add_marked_table(named: &mut NamedTables, plan: &ExpiryPlan) {
     let keyspaces = plan.targets.iter().map(|target| &target.keyspace);
     for marks in keyspaces.filter(|keyspace| keyspace.kind == Kind::Mark && keyspace.table == plan.table) {

@@ -57,7 +57,7 @@ fn naming(tables: impl IntoIterator<Item = impl Into<Table>>) -> Naming {
 }
 
 impl<'c> Admin<'c> {
-    /// It sends nothing yet.
+    /// Wraps `connection`, without sending anything to the database.
     pub fn new<B: Bare<Blocking>>(connection: &'c mut B) -> Self {
         let executor: &mut dyn SqlExecutor<_> = connection.as_plain();
         Self { db: Box::new(executor), dialect: B::Backend::DIALECT }
@@ -68,7 +68,7 @@ impl<'c> Admin<'c> {
         block_on(installation::pending_sql(&mut *self.db, self.dialect, &naming(tables)))
     }
 
-    /// As [`capture::migration`](crate::capture::migration), and with `tables` named too.
+    /// As [`capture::migration`](crate::capture::migration), with `tables` added to the named tables.
     pub fn migration(&mut self, tables: impl IntoIterator<Item = impl Into<Table>>) -> Result<Migration> {
         block_on(installation::migration(&mut *self.db, self.dialect, &naming(tables)))
     }
@@ -79,8 +79,9 @@ impl<'c> Admin<'c> {
         block_on(operator::grants(&mut *self.db, self.dialect, &naming(tables), role))
     }
 
-    /// Replaces the outbox of releases up to 0.1.1 by the change log, on which those cannot start. Unlike
-    /// [`prune`](crate::capture::prune), it goes on serving all that the triggers serve now.
+    /// Replaces the outbox of releases up to 0.1.1 by the change log. Those releases cannot start on the database
+    /// afterwards. Unlike [`prune`](crate::capture::prune), it keeps capturing everything that the triggers capture
+    /// now.
     ///
     /// # Errors
     /// [`Error::Capture`] if this server cannot keep a log.
@@ -96,17 +97,18 @@ impl<'c> Admin<'c> {
         })
     }
 
-    /// Expires all that holds rows of `tables`, or of every captured table if there are none. That goes through the log, and
-    /// so reaches each process and each store as a write does. Returns the tables.
+    /// Expires every entry that holds rows of `tables`, or of any captured table if `tables` is empty. The expiry goes
+    /// through the log, and so reaches each process and each store as a write does. Returns the tables that were
+    /// cleared.
     ///
     /// # Errors
-    /// [`Error::Invalid`] if one is not captured. Nothing is cleared then.
+    /// [`Error::Invalid`] if one of `tables` is not captured. Nothing is cleared then.
     pub fn clear(&mut self, tables: impl IntoIterator<Item = impl Into<String>>) -> Result<Vec<String>> {
         let tables = Vec::from_iter(tables.into_iter().map(Into::into));
         Ok(block_on(operator::clear(&mut *self.db, self.dialect, &tables))?.iter().map(ToString::to_string).collect())
     }
 
-    /// The name by which a log's reader knows the database.
+    /// The database's name, as a `LogReader` needs it. Fails if the database has no change log.
     async fn name_of_log(&mut self) -> Result<String> {
         let (db, dialect) = (&mut *self.db, self.dialect);
         if !installation::is_installed(db, dialect).await {

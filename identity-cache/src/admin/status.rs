@@ -17,15 +17,16 @@ use crate::registry::Registry;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// In the order of their names.
+    /// The registered tables, sorted by name.
     pub tables: Vec<TableStatus>,
     /// The database has the outbox of releases up to 0.1.1, in place of the change log.
     pub has_outbox: bool,
-    /// False while the triggers record nothing for want of readers. The next reader then clears its cache.
+    /// False while the triggers have stopped recording because nobody reads the log. The next reader then clears its
+    /// cache.
     pub is_recording: bool,
     /// How many rows the log or the outbox has.
     pub log_rows: u64,
-    /// The age of the oldest of them.
+    /// The age of the oldest row in the log or the outbox.
     pub log_age: Option<Duration>,
 }
 
@@ -33,7 +34,7 @@ pub struct Status {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TableStatus {
-    /// As it was named, or as its model has it.
+    /// The table's name, as it was given for queries or as its model spells it.
     pub name: String,
     /// It has been named for queries.
     pub is_named: bool,
@@ -41,8 +42,8 @@ pub struct TableStatus {
     pub has_model: bool,
     /// Why its writes may go unrecorded, if they may.
     pub problem: Option<String>,
-    /// How many of the log's rows of the last minute are its. A row stands for one row of the table, or on PostgreSQL as a
-    /// rule for one statement. `None` with an outbox, whose rows are deleted once they are read.
+    /// How many log rows this table has produced in the last minute. A log row stands for one row of the table, or on
+    /// PostgreSQL usually for one statement. `None` with an outbox, whose rows are deleted once they are read.
     pub changes_per_minute: Option<u64>,
     table: TableName,
 }
@@ -64,7 +65,7 @@ struct Contents {
 }
 
 impl Admin<'_> {
-    /// `None` if capture is not installed. It changes nothing.
+    /// Reads the state of the captured tables and of the log, and changes nothing. `None` if capture is not installed.
     pub fn status(&mut self) -> Result<Option<Status>> {
         block_on(self.read_status())
     }
@@ -116,7 +117,7 @@ impl Admin<'_> {
         Ok(contents)
     }
 
-    /// A log that records has every change since a cursor of a moment ago.
+    /// Whether the triggers are recording. If they are, a read from a cursor taken a moment ago finds no gap.
     async fn is_log_recording(&mut self) -> Result<bool> {
         let database = &self.name_of_log().await?;
         let (db, log) = (&mut *self.db, self.dialect.change_log());

@@ -30,7 +30,7 @@ pub struct Change {
     pub kind: ChangeKind,
     /// Each key column with the value that the row had, written for people to read. Empty for an insert.
     pub old: Vec<(String, String)>,
-    /// The same for the values that it has now. Empty for a delete.
+    /// Each key column with the value that the row has now. Empty for a delete.
     pub new: Vec<(String, String)>,
 }
 
@@ -78,7 +78,8 @@ impl<'c> Admin<'c> {
     pub fn tail(mut self) -> Result<Tail<'c>> {
         let database = block_on(self.name_of_log())?;
         let mut tail = Tail { admin: self, database, cursor: None };
-        // The first read may start the triggers again, and so leave a gap before the second.
+        // Read twice: the first read may restart triggers that had stopped recording, and the second then finds a gap
+        // that the caller should not see.
         for _ in 0..2 {
             block_on(tail.read())?;
         }
@@ -87,7 +88,8 @@ impl<'c> Admin<'c> {
 }
 
 impl Tail<'_> {
-    /// The changes that have been committed since the last call, the oldest first. Those that are recorded alike come once.
+    /// The changes that have been committed since the last call, oldest first. Identical log records are returned only
+    /// once.
     pub fn poll(&mut self) -> Result<Vec<Change>> {
         let mut page = block_on(self.read())?;
         if page.changes.iter().any(|change| stored_plan::known(&change.plan).is_none()) {
@@ -115,7 +117,7 @@ impl Tail<'_> {
         }
         let page = page?;
         if page.is_trim_due {
-            // A role that may only read leaves that to the application's relays.
+            // A read-only role cannot trim, and leaves trimming to the application's relays.
             let _ = log.trim(db, &page.cursor).await;
         }
         self.cursor = Some(page.cursor.clone());

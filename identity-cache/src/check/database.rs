@@ -15,10 +15,12 @@ use crate::inspect::Listed;
 use crate::io_mode::IoMode;
 use crate::registry::Registry;
 
-/// A write that has waited this long in the outbox, and twenty of the relay's intervals, is overdue.
+/// A write is overdue once it has waited for a relay this long, or for twenty of the relay's intervals if that is
+/// longer.
 const OVERDUE: Duration = Duration::from_secs(5);
 
-/// A long transaction's rows are old when they appear. A relay is given this long to take them.
+/// A long transaction's rows are already old when they become visible. So a relay is given this long to expire them
+/// before the lag is measured again.
 const SECOND_LOOK: Duration = Duration::from_millis(500);
 
 pub(super) async fn check(
@@ -29,7 +31,7 @@ pub(super) async fn check(
     report: &mut Report,
 ) -> Result<()> {
     let stored;
-    // A role that may not read the list is told so below.
+    // The error is ignored here: if the role may not read the list of named tables, `check_rights` reports that below.
     let listed = Listed::read(db, dialect, cache.warnings()).await.ok().filter(|_| cache.policy().capture);
     let mut registry = listed.map_or(cache.registry(), |listed| listed.registry);
     let mut is_hidden = false;
@@ -238,7 +240,8 @@ async fn check_relay(
     Ok(())
 }
 
-/// How many milliseconds old the oldest change is that the cache's stores have not confirmed. `None` if they have no cursor.
+/// The age in milliseconds of the oldest change whose expiry the cache's stores have not confirmed. `None` if the
+/// stores have no cursor.
 pub(crate) async fn store_lag(
     cache: &Cache,
     db: &mut dyn Executor,

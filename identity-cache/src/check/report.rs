@@ -59,7 +59,7 @@ pub enum Topic {
 }
 
 impl Report {
-    /// All that it looked at, whether good or bad.
+    /// Every finding, including those that are not problems.
     #[must_use]
     pub fn findings(&self) -> &[Finding] {
         &self.findings

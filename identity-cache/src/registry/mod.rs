@@ -21,13 +21,13 @@ const MOST_REGISTRIES: usize = 1024;
 /// The cached tables with their plans, as a program's models describe them or as a database has stored them.
 #[derive(Default)]
 pub(crate) struct Registry {
-    /// In the order of their names.
+    /// Sorted by name.
     tables: Vec<TableName>,
     /// The plan of each of `tables`.
     plans: Vec<Arc<ExpiryPlan>>,
     models: Vec<&'static Description>,
     query_tables: Vec<QueryTable>,
-    /// The name of each table's widest model.
+    /// For each table, the name of its model with the most fields.
     model_names: BTreeMap<TableName, &'static str>,
 }
 
@@ -38,7 +38,8 @@ impl Registry {
         &LINKED
     }
 
-    /// The registry of the linked models and of `named`. `None` if this process has met too many different lists of those.
+    /// The registry of the linked models and of `named`. `None` if this process has already seen too many different
+    /// lists of named tables.
     pub(crate) fn with_named(named: &NamedTables) -> Option<&'static Self> {
         static KNOWN: Mutex<Vec<(NamedTables, &'static Registry)>> = Mutex::new(Vec::new());
         if named.0.is_empty() {
@@ -52,7 +53,8 @@ impl Registry {
         has_room.then(|| known.push_mut((named.clone(), Box::leak(Box::new(Self::describing(named))))).1)
     }
 
-    /// As [`with_named`](Self::with_named), for a caller that does not keep it.
+    /// As [`with_named`](Self::with_named), but builds an owned registry, which is not leaked and does not count
+    /// towards the limit.
     pub(crate) fn describing(named: &NamedTables) -> Self {
         let mut models = Vec::from_iter(registered());
         let query_tables = query_tables::query_tables_of(&models, named);
@@ -62,7 +64,7 @@ impl Registry {
         Self { models, query_tables, model_names, ..planned }
     }
 
-    /// With those of `plans` whose tables it does not have.
+    /// Adds the `plans` of tables that this registry does not have yet.
     pub(crate) fn with_other_tables(self, mut plans: Vec<Arc<ExpiryPlan>>) -> Self {
         plans.extend(self.plans.iter().cloned());
         let Self { tables, plans, .. } = Self::of_plans(plans);
@@ -84,7 +86,7 @@ impl Registry {
         self.plans.iter()
     }
 
-    /// A table whose rows no entry holds has none.
+    /// The expiry plan of `table`. `None` if no entry depends on the table's rows.
     pub(crate) fn plan_of(&self, table: &TableName) -> Option<&Arc<ExpiryPlan>> {
         self.plans.get(self.tables.binary_search(table).ok()?)
     }

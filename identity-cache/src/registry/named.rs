@@ -1,5 +1,5 @@
-//! The tables that have been named for cached queries, with no model. The database stores them, so their text is stored
-//! format.
+//! The tables that have been named for cached queries, with no model. The database stores this list, so its serialized
+//! text is part of the stored format.
 
 use std::collections::BTreeSet;
 
@@ -21,9 +21,10 @@ pub(crate) type KeyColumns = Vec<String>;
 #[serde(deny_unknown_fields)]
 pub(crate) struct NamedTable {
     pub(crate) table: TableName,
-    /// Empty if it has none that a query can be pinned to.
+    /// Empty if the table has no primary key that a query can be pinned to.
     pub(crate) primary_key: KeyColumns,
-    /// The keys that the catalog gave at the last installation, and those of `chosen_keys` that it had the columns for.
+    /// The keys found in the catalog at the last installation, and those of `chosen_keys` whose columns were usable
+    /// then.
     pub(crate) keys: BTreeSet<KeyColumns>,
     /// Those of `keys` that no two rows share.
     pub(crate) unique_keys: BTreeSet<KeyColumns>,
@@ -52,7 +53,7 @@ impl NamedTables {
         format!("{:016x}{json}", xxh3_64(json.as_bytes()))
     }
 
-    /// `None` for the text of a later release. An empty one names no table.
+    /// Parses the stored text. `None` if it is from a later release, or is malformed. An empty text is an empty list.
     pub(crate) fn from_text(text: &str) -> Option<Self> {
         if text.is_empty() {
             return Some(Self::default());

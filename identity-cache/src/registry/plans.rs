@@ -1,7 +1,7 @@
 //! Deriving the plan of every table from the models.
 //!
-//! It goes by table and not by struct, so a process that never reads a parent still expires it, and
-//! two structs over one table expire each other.
+//! Plans are made for each table and not for each struct. So a process that never reads a parent still expires it, and
+//! a write through one struct expires the entries of another struct over the same table.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -55,7 +55,8 @@ fn add_model(model: &'static Description, targets: &mut Targets) {
     trees.for_each(|keyspace| add_descendants(model, keyspace, &[], targets));
 }
 
-/// Adds the ways up from the rows that `model` holds. `upwards` leads on from its primary key.
+/// Adds targets for the tables of `model`'s associations, so that a write to an associated row expires the entry in
+/// `keyspace` that holds it. `upwards` are the hops from `model`'s primary key to that entry's key.
 fn add_descendants(model: &'static Description, keyspace: &KeyspaceName, upwards: &[Hop], targets: &mut Targets) {
     for (association, (selection, ids)) in model.associations.iter().zip(&model.schema().associations) {
         let child = (association.target)();
@@ -69,7 +70,7 @@ fn add_descendants(model: &'static Description, keyspace: &KeyspaceName, upwards
             for model in [child, holder].into_iter().filter(|model| model.schema().table == *table) {
                 watch.iter_mut().for_each(|watch| watch.extend(model.base_columns()));
             }
-            // An entry for a whole table needs no way to it.
+            // A keyspace with no key columns has only one entry, so no lookup is needed to find it.
             let (from, hops) = if keyspace.columns.is_empty() { (&[][..], &[][..]) } else { (from, hops) };
             let watch = watch.map(|watch| watch.into_iter().filter(|name| !from.contains(name)).collect());
             let keyspace = keyspace.clone();

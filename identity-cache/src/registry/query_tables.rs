@@ -20,20 +20,21 @@ pub(crate) struct QueryTable {
     pub(crate) table_mark: Keyspace,
     /// The marks of its primary key, and then those of its other keys from the widest to the narrowest.
     pub(crate) key_marks: Vec<Keyspace>,
-    /// Those of its keys that are known to be unique. Only how well a query is pinned depends on that.
+    /// The table's keys that are known to be unique. They affect only how narrowly a query is pinned, and not
+    /// correctness.
     pub(crate) unique_keys: BTreeSet<KeyColumns>,
     pub(crate) ttl_seconds: Option<u64>,
     pub(crate) cache_absence: bool,
-    /// The columns that were named as secret, and those of any of its models' secret fields. An empty name stands for one
-    /// that may be any column.
+    /// The columns that were named as secret, and those of its models' secret fields. An empty name stands for a secret
+    /// field whose column is not known, and so may be any.
     pub(crate) secret_columns: Vec<String>,
     /// The columns that have been declared to be secret, or not to be.
     declared_columns: Vec<String>,
-    /// The model that holds each of its other columns, and the field, where one does.
+    /// The fields of the table's models that are declared neither secret nor plain, each with its model's name.
     undeclared_fields: Vec<(&'static str, &'static Field)>,
 }
 
-/// In the order of their names.
+/// The tables that have opted in to cached queries, through a model or by being named, sorted by name.
 pub(super) fn query_tables_of(all_models: &[&'static Description], named: &NamedTables) -> Vec<QueryTable> {
     let opted_in = all_models.iter().filter(|model| model.has_queries).map(|model| &model.schema().table);
     let names: BTreeSet<_> = opted_in.chain(named.0.iter().map(|named| &named.table)).collect();

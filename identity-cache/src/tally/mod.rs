@@ -1,4 +1,4 @@
-//! What has become of each query text: its hits, its misses, and its reads past the cache.
+//! Counters for each query text: its hits, its misses, and the reads that bypassed the cache.
 
 mod refusal;
 
@@ -8,20 +8,21 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 pub use refusal::QueryRefusal;
 
-/// A cache counts this many texts. Past that, one that is seldom run gives way.
+/// A cache keeps counters for this many query texts. Beyond that, a text that is seldom run is evicted.
 const MOST_TEXTS: usize = 1000;
 
 /// The counters of one query text, from [`Cache::query_stats`](crate::Cache::query_stats).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueryStats {
-    /// The start of its SQL, without comments, and with `?` for each text and number. It holds no bound value.
+    /// The start of its SQL, without comments, and with `?` for each string and number literal. It holds no bound
+    /// value.
     pub sql: String,
     /// Answers from the cache.
     pub hits: u64,
-    /// Answers that the cache did not have, or could not yet vouch for.
+    /// Answers that the cache did not have, or could not yet confirm to be fresh.
     pub misses: u64,
-    /// Answers from the database that were not to be cached: each reason, with how often it held.
+    /// Answers from the database that could not be cached: each reason, with how often it applied.
     pub bypasses: Vec<(QueryRefusal, u64)>,
 }
 
@@ -46,7 +47,7 @@ struct Counters {
 pub(crate) struct Tally(OnceLock<quick_cache::sync::Cache<u128, Arc<Counters>>>);
 
 impl Tally {
-    /// `sql` is called for a text that is new.
+    /// Counts one fetch of the query text with `hash`. `sql` is called only if the text has no counters yet.
     pub(crate) fn count(&self, hash: u128, sql: &dyn Fn() -> String, answered: Answered) {
         let texts = self.0.get_or_init(|| quick_cache::sync::Cache::new(MOST_TEXTS));
         let new = || Ok::<_, std::convert::Infallible>(Arc::new(Counters { sql: sql(), ..Counters::default() }));
@@ -64,7 +65,7 @@ impl Tally {
         }
     }
 
-    /// The most often run come first.
+    /// The counters of every query text, the most often run first.
     pub(crate) fn stats(&self) -> Vec<QueryStats> {
         let read = |(_, counters): (u128, Arc<Counters>)| QueryStats {
             sql: counters.sql.clone(),
