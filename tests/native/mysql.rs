@@ -14,6 +14,23 @@ fn score(conn: &Conn) -> i32 {
 }
 
 #[test]
+fn a_row_that_cannot_be_read_again_is_not_taken_for_deleted() {
+    let db = Database::seeded(Engine::Mysql);
+    let (mut conn, other) = pair(&db);
+    assert_eq!(User::fetch_id_by_email(&other, "moved").unwrap(), None);
+    conn.transaction(|conn| {
+        User::expire_by_id(conn, 1)?;
+        diesel::update(users::table.find(1)).set(users::email.eq("moved")).execute(conn)?;
+        // This hides the real table, behind the wrapper's back. A failed statement leaves MySQL's transaction open.
+        conn.with_inner(|plain| plain.batch_execute("CREATE TEMPORARY TABLE users (other INTEGER)"))?;
+        User::expire_by_id(conn, 1)?;
+        Ok::<_, Error>(conn.with_inner(|plain| plain.batch_execute("DROP TEMPORARY TABLE users"))?)
+    })
+    .unwrap();
+    assert_eq!(User::fetch_id_by_email(&other, "moved").unwrap(), Some(1));
+}
+
+#[test]
 fn a_change_of_schema_commits_and_so_expires() {
     let db = Database::seeded(Engine::Mysql);
     let (mut conn, other) = pair(&db);

@@ -29,21 +29,22 @@ pub(crate) async fn expire_row<DB: Backend>(
     let mut changes = Changes::default();
     let given = |column: &String| known.iter().find(|(name, _)| name == column).map(|(_, value)| value.clone());
     let mut row: Vec<Option<Value>> = plan.keys().iter().map(given).collect();
-    let mut trusted = false;
+    let mut is_already_expired = false;
     if row.iter().any(Option::is_none) {
         let id: Values = schema.primary_key.iter().filter_map(given).collect();
         // If the row cannot be read, the keyspaces of the unknown columns are expired whole.
         let stored =
             rows_where(&mut conn, &schema.table, plan.keys(), &schema.primary_key, &[&id], RowLock::None).await;
+        let is_gone = stored.as_ref().is_ok_and(Vec::is_empty);
         let stored = stored.ok().and_then(|mut rows| rows.pop());
-        trusted = conn.session.looked_for(&schema.table, &id, stored.is_some()) && stored.is_none();
+        // A row that has been deleted was expired by an earlier call in this transaction, if that call found it.
+        is_already_expired = conn.session.looked_for(&schema.table, &id, stored.is_some()) && is_gone;
         row.iter_mut().zip(stored.into_iter().flatten()).for_each(|(held, stored)| _ = held.get_or_insert(stored));
     }
     for (held, column) in row.iter_mut().zip(plan.keys()) {
         held.take_if(|_| unplaced.contains(&column.as_str()));
     }
-    // `trusted` means that the row was not found now, but an earlier call in this transaction found and expired it.
-    if !trusted {
+    if !is_already_expired {
         let values: Vec<_> = row.iter().map(|value| value.clone().unwrap_or(Value::Null)).collect();
         changes.partly_known(plan, Some(&values), None, |at| row.get(at).is_some_and(Option::is_some));
     }
