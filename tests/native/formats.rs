@@ -66,9 +66,10 @@ fn entries_of_format_1_are_hits_under_the_same_keys() {
     stored.items.lock().unwrap().extend(file.lines().map(entry));
     assert_eq!(stored.entry_keys(), today.entry_keys());
 
-    // The database has no tables, so a miss would fail.
-    let empty = Database::empty(Engine::Sqlite);
-    assert_eq!(read_all(&connect(&empty, &cache_on(&stored).build().unwrap())), answers);
+    let cache = cache_on(&stored).build().unwrap();
+    let (_db, conn) = sqlite(&cache);
+    assert_eq!(read_all(&conn), answers);
+    assert_eq!((cache.stats().misses, cache.stats().bypasses), (0, 0));
 }
 
 /// Nothing listens on these ports, so each key is reported with the server that it was meant for.
