@@ -109,6 +109,7 @@ mod tests {
         assert!(rate(1.0, 0.0, 0.0) > 0.999);
         assert!((rate(1.0, 0.0, 1e4) - 0.5).abs() < 0.001);
         assert!((rate(10.0, 3e4, 0.0) - 0.25).abs() < 0.001);
-        assert!((0.3..0.5).contains(&rate(1e9, 0.0, 0.0)));
+        // Of 10,000 draws from a billion values by Zipf's law, about 28% repeat an earlier one.
+        assert!((0.26..0.31).contains(&rate(1e9, 0.0, 0.0)));
     }
 }
