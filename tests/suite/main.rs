@@ -1,9 +1,9 @@
-//! The behaviour suite. Each case is written once. It runs on wrapped connections, blocking and async, on each
-//! database and on each store. It also runs on pools of plain connections that are attached, each on one store.
+//! The behaviour suite. Each case is written once. It runs on each database, on wrapped connections and on attached pools,
+//! blocking and async. A store's client knows nothing of the database, so only some of those run on every store.
 
 #![allow(clippy::duplicate_mod, reason = "the cases are compiled once for each connection type")]
 
-/// Turns `fn name(w) { … }` into a test for each store, with `w` as its `World`. A case after `@wrapped` is left
+/// Turns `fn name(w) { … }` into a test for each of the suite's stores, with `w` as its `World`. A case after `@wrapped` is left
 /// out for attached pools, since it uses what only a wrapped connection has.
 macro_rules! on_each_store {
     ($($(#[$doc:meta])* $(@$only:ident)? fn $name:ident($world:ident) $body:block)*) => {$(
@@ -20,6 +20,31 @@ macro_rules! tests {
             }
         )*}
     };
+}
+
+macro_rules! all_stores {
+    ($case:ident) => {
+        tests!($case:
+            memory on super::StoreKind::Memory,
+            memcached on super::StoreKind::Memcached,
+            redis on super::StoreKind::Redis
+        );
+    };
+}
+
+#[allow(unused_macros, reason = "a build may leave out the suites that use it")]
+macro_rules! memcached_only {
+    ($case:ident) => { tests!($case: memcached on super::StoreKind::Memcached); };
+}
+
+#[allow(unused_macros, reason = "a build may leave out the suites that use it")]
+macro_rules! memory_only {
+    ($case:ident) => { tests!($case: memory on super::StoreKind::Memory); };
+}
+
+#[allow(unused_macros, reason = "a build may leave out the suites that use it")]
+macro_rules! redis_only {
+    ($case:ident) => { tests!($case: redis on super::StoreKind::Redis); };
 }
 
 macro_rules! suite {
@@ -65,25 +90,40 @@ macro_rules! attached_suite {
 }
 
 #[cfg(all(feature = "blocking", feature = "postgres"))]
-suite!(postgres, "fronts/blocking.rs", Postgres, diesel::PgConnection, "");
+suite!(postgres, "fronts/blocking.rs", Postgres, diesel::PgConnection, "", use all_stores as on_stores;);
 #[cfg(all(feature = "blocking", feature = "mysql"))]
-suite!(mysql, "fronts/blocking.rs", Mysql, diesel::MysqlConnection, "mysql:");
+suite!(mysql, "fronts/blocking.rs", Mysql, diesel::MysqlConnection, "mysql:", use memory_only as on_stores;);
 #[cfg(all(feature = "blocking", feature = "mysql"))]
-suite!(mariadb, "fronts/blocking.rs", Mysql, diesel::mariadb::MariadbConnection, "mariadb:");
+suite!(
+    mariadb,
+    "fronts/blocking.rs",
+    Mysql,
+    diesel::mariadb::MariadbConnection,
+    "mariadb:",
+    use redis_only as on_stores;
+);
 #[cfg(all(feature = "blocking", feature = "sqlite"))]
-suite!(sqlite, "fronts/blocking.rs", Sqlite, diesel::SqliteConnection, "");
+suite!(sqlite, "fronts/blocking.rs", Sqlite, diesel::SqliteConnection, "", use all_stores as on_stores;);
 
 #[cfg(all(feature = "tokio-front", feature = "postgres"))]
-suite!(async_postgres, "fronts/tokio.rs", Postgres, diesel_async::AsyncPgConnection, "");
+suite!(async_postgres, "fronts/tokio.rs", Postgres, diesel_async::AsyncPgConnection, "", use all_stores as on_stores;);
 #[cfg(all(feature = "tokio-front", feature = "mysql"))]
-suite!(async_mysql, "fronts/tokio.rs", Mysql, diesel_async::AsyncMysqlConnection, "mysql:");
+suite!(
+    async_mysql,
+    "fronts/tokio.rs",
+    Mysql,
+    diesel_async::AsyncMysqlConnection,
+    "mysql:",
+    use memcached_only as on_stores;
+);
 #[cfg(all(feature = "tokio-front", feature = "sqlite"))]
 suite!(
     async_sqlite,
     "fronts/tokio.rs",
     Sqlite,
     diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>,
-    ""
+    "",
+    use memory_only as on_stores;
 );
 
 #[cfg(all(feature = "blocking", feature = "postgres"))]

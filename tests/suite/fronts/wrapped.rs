@@ -4,11 +4,7 @@
 macro_rules! case {
     ($(wrapped)? { $case:item } $name:ident) => {
         $case
-        tests!($name:
-            memory on super::StoreKind::Memory,
-            memcached on super::StoreKind::Memcached,
-            redis on super::StoreKind::Redis
-        );
+        super::super::on_stores!($name);
     };
 }
 
