@@ -2,10 +2,8 @@
 //!
 //! `cargo run --example quickstart`
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-
-use diesel::connection::InstrumentationEvent;
 use diesel::prelude::*;
+use diesel::r2d2::{ConnectionManager, Pool};
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
 use identity_cache::prelude::*;
 
@@ -38,29 +36,31 @@ struct Variant {
 
 const MIGRATIONS: EmbeddedMigrations = embed_migrations!("../../migrations/sqlite");
 
-static QUERIES: AtomicUsize = AtomicUsize::new(0);
-
 fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let mut plain = SqliteConnection::establish(":memory:")?;
-    plain.run_pending_migrations(MIGRATIONS)?;
-    identity_cache::capture::install(&mut plain)?;
+    let cache = Cache::builder().capture(true).in_process(64 << 20).build()?;
+    cache.instrument_new_connections()?;
+    // Each connection to `:memory:` has a database of its own, so this pool has just one.
+    let pool = Pool::builder().max_size(1).build(ConnectionManager::<SqliteConnection>::new(":memory:"))?;
+    pool.get()?.run_pending_migrations(MIGRATIONS)?;
+    identity_cache::capture::install(&mut *pool.get()?)?;
+    let cached = cache.attach(pool.clone())?;
 
-    let cache = Cache::builder().capture(true).build()?;
-    let mut conn = CachedConnection::new(plain, cache)?;
-    conn.set_instrumentation(|event: InstrumentationEvent<'_>| {
-        QUERIES.fetch_add(matches!(event, InstrumentationEvent::StartQuery { .. }).into(), Ordering::Relaxed);
-    });
+    let fetch = || -> identity_cache::Result<()> {
+        let before = cache.stats();
+        let shop = Shop::fetch(&cached, 1)?;
+        let outcome = if cache.stats().since(&before).local_hits > 0 { "hit" } else { "miss" };
+        println!("{outcome:<6}{}", describe(&shop));
+        Ok(())
+    };
+    fetch()?;
+    fetch()?;
 
-    report("miss", &describe(&Shop::fetch(&mut conn, 1)?));
-    report("hit", &describe(&Shop::fetch(&mut conn, 1)?));
+    let large_mug = variants::table.filter(variants::sku.eq("mug-l"));
+    diesel::update(large_mug).set(variants::cents.eq(999)).execute(&mut pool.get()?)?;
+    println!("write mug-l now costs 999, with no call to expire");
 
-    diesel::update(variants::table.filter(variants::sku.eq("mug-l")))
-        .set(variants::cents.eq(999))
-        .execute(&mut conn)?;
-    report("write", "mug-l now costs 999, with no call to expire");
-
-    report("miss", &describe(&Shop::fetch(&mut conn, 1)?));
-    report("hit", &describe(&Shop::fetch(&mut conn, 1)?));
+    fetch()?;
+    fetch()?;
     Ok(())
 }
 
@@ -70,8 +70,4 @@ fn describe(shop: &CachedShop) -> String {
         format!("{} ({})", product.title, product.variants().iter().map(variant).collect::<Vec<_>>().join(", "))
     };
     format!("{}: {}", shop.name, shop.products().iter().map(product).collect::<Vec<_>>().join(", "))
-}
-
-fn report(step: &str, text: &str) {
-    println!("{step:<5} {} queries  {text}", QUERIES.swap(0, Ordering::Relaxed));
 }

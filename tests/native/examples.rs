@@ -24,11 +24,11 @@ fn output(command: &mut Command) -> String {
 #[test]
 fn the_quickstart_shows_a_miss_a_hit_and_the_fresh_tree() {
     let expected = "\
-miss  3 queries  Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
-hit   0 queries  Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
-write 4 queries  mug-l now costs 999, with no call to expire
-miss  3 queries  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
-hit   0 queries  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
+miss  Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
+hit   Acme: Mug (mug-s 900, mug-l 1200), Cap (cap-m 1500)
+write mug-l now costs 999, with no call to expire
+miss  Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
+hit   Acme: Mug (mug-s 900, mug-l 999), Cap (cap-m 1500)
 ";
     assert_eq!(output(&mut example("quickstart")), expected);
 }
