@@ -165,7 +165,7 @@ fn a_large_batch_holds_the_leases_of_one_piece_at_a_time() {
         assert_eq!(found, [3, 2, 1, 1]);
     }
     // The family's generation is among them.
-    assert_eq!(counted.recv().unwrap(), 10_001);
+    assert_eq!(counted.recv_timeout(identity_cache_tests::PATIENCE).unwrap(), 10_001);
     assert_eq!(conn.cache().stats().fills, 21_000);
 
     let sizes = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));

@@ -192,7 +192,7 @@ fn a_dropped_deferral_still_sends_its_expiries() {
         };
         source.get().await.unwrap().defer_expiry(work).await;
     });
-    has_written.recv().unwrap();
+    has_written.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
     assert_eq!(score(), 0);
     task.abort();
     eventually("they are sent", || score() == 1);

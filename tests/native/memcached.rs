@@ -56,11 +56,13 @@ fn a_fill_from_before_a_restart_is_never_read() {
         let stalled = || {
             let (mut conn, probe): (Sqlite, _) = (connect(&db, &cache), Probe::default());
             let ((loaded, has_loaded), (go_on, released)) = (channel(), channel::<()>());
-            probe.after("FROM likes", move || _ = loaded.send(()).map(|()| released.recv()));
+            probe.after("FROM likes", move || {
+                _ = loaded.send(()).map(|()| released.recv_timeout(identity_cache_tests::PATIENCE))
+            });
             conn.set_instrumentation(probe);
             // Two keys, so that both take the same steps however warm the model seems.
             let filler = scope.spawn(move || Like::fetch_multi(&conn, [1, 2]).unwrap());
-            has_loaded.recv().unwrap();
+            has_loaded.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
             (go_on, filler)
         };
         let ((go_on, early), before) = (stalled(), cas(&server));

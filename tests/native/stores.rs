@@ -102,10 +102,12 @@ fn a_waiter_gets_the_value_of_a_filler_whose_fill_was_refused() {
     let (waiter, writer): (Sqlite, Sqlite) = (connect(&db, &cache), connect(&db, &cache));
     let ((loaded, has_loaded), (go_on, released)) = (std::sync::mpsc::channel(), std::sync::mpsc::channel());
     filler.set_instrumentation(probe.clone());
-    probe.after("FROM users", move || loaded.send(()).map(|()| released.recv().unwrap()).unwrap());
+    probe.after("FROM users", move || {
+        loaded.send(()).map(|()| released.recv_timeout(identity_cache_tests::PATIENCE).unwrap()).unwrap()
+    });
     std::thread::scope(|scope| {
         let filling = scope.spawn(|| User::fetch(&filler, 1).unwrap());
-        has_loaded.recv().unwrap();
+        has_loaded.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
         let waiting = scope.spawn(|| User::fetch(&waiter, 1).unwrap().score);
         eventually("it waits", || cache.stats().waits == 1);
         let gate = store.1.write();
@@ -180,10 +182,10 @@ fn a_refused_fill_serves_those_who_waited_on_its_lease_and_no_others() {
     let stalled = || {
         let ((loaded, has_loaded), (go_on, released)) = (std::sync::mpsc::channel(), std::sync::mpsc::channel::<()>());
         let (mut conn, probe): (Sqlite, _) = (connect(&db, &cache), Probe::default());
-        probe.after("FROM users", move || _ = (loaded.send(()), released.recv()));
+        probe.after("FROM users", move || _ = (loaded.send(()), released.recv_timeout(identity_cache_tests::PATIENCE)));
         conn.set_instrumentation(probe);
         let filler = fetch(conn);
-        has_loaded.recv().unwrap();
+        has_loaded.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
         move || {
             drop(go_on);
             filler.join().unwrap()

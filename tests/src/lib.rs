@@ -10,7 +10,7 @@ pub mod stores;
 
 use std::sync::LazyLock;
 
-pub use identity_cache_test_servers::{Proxy, Server, eventually, free_port, server_url};
+pub use identity_cache_test_servers::{PATIENCE, Proxy, Server, eventually, free_port, server_url};
 use tokio::runtime::Runtime;
 
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());

@@ -100,9 +100,9 @@ fn on_sqlite_the_relay_deletes_nothing_while_any_client_is_between_its_read_and_
         // It waits until the relay has tried to delete, and has begun its next pass.
         let tried = passes.0.clone();
         probe.after(if journal == "WAL" { "wal_checkpoint" } else { "ROLLBACK" }, move || tried.send(()).unwrap());
-        passes.1.recv().unwrap();
+        passes.1.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
         probe.after("identity_cache_namespaces", move || passes.0.send(()).unwrap());
-        passes.1.recv().unwrap();
+        passes.1.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
         other.run("UPDATE users SET score = 2; COMMIT");
 
         for _ in 0..300 {

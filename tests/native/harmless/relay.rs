@@ -82,7 +82,7 @@ fn a_relay_rests_between_passes_over_rows_that_it_cannot_send() {
     };
     let _relay = Relay::start_with(&cache, connect).unwrap();
     // A busy machine can only make the gap longer.
-    let [first, second] = [(); 2].map(|()| reads.recv().unwrap());
+    let [first, second] = [(); 2].map(|()| reads.recv_timeout(identity_cache_tests::PATIENCE).unwrap());
     assert!(second - first >= Duration::from_millis(250), "{:?}", second - first);
 }
 

@@ -120,5 +120,5 @@ fn a_write_that_waits_for_the_outbox_while_it_is_replaced_succeeds() {
         eventually("the write waits", || observer.ask(&waits) == "1");
     });
     capture::prune(&mut pruner).unwrap();
-    writes.recv().unwrap().join().unwrap().unwrap();
+    writes.recv_timeout(identity_cache_tests::PATIENCE).unwrap().join().unwrap().unwrap();
 }

@@ -29,7 +29,7 @@ mod support {
     /// Has the next read of the log hang until the result is dropped.
     pub fn hang_next_pass(probe: &Probe, engine: Engine) -> Sender<()> {
         let (release, released) = channel();
-        probe.before(log_read(engine), move || _ = released.recv_timeout(Duration::from_secs(60)));
+        probe.before(log_read(engine), move || _ = released.recv_timeout(identity_cache_tests::PATIENCE));
         release
     }
 

@@ -13,12 +13,15 @@ pub use server::{Server, free_port};
 /// Makes tables like Chinook's on PostgreSQL, and fills them with as many made-up rows.
 pub const CHINOOK_SHAPE: &str = include_str!("chinook_shape.sql");
 
+/// How long a test waits for another thread or process before it fails. It allows for a busy machine and a server that starts.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
 /// Waits for something that a background thread or another process is bound to do.
 #[track_caller]
 pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
     let began = Instant::now();
     while !happened() {
-        assert!(began.elapsed() < Duration::from_secs(60), "this never happened: {what}");
+        assert!(began.elapsed() < PATIENCE, "this never happened: {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
 }

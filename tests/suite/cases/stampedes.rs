@@ -26,10 +26,10 @@ fn stalled_filler<'s>(w: &World, scope: &'s Scope<'s, '_>, cache: &Cache) -> (Se
     let conn = w.conn_on(cache);
     w.probe.after("FROM users", move || {
         loaded.send(()).unwrap();
-        let _ = released.recv();
+        let _ = released.recv_timeout(identity_cache_tests::PATIENCE);
     });
     let filler = start(scope, move || User::fetch(&conn, 1).go().unwrap().score);
-    has_loaded.recv().unwrap();
+    has_loaded.recv_timeout(identity_cache_tests::PATIENCE).unwrap();
     w.probe.take();
     (go_on, filler)
 }
