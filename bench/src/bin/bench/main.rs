@@ -12,6 +12,7 @@ mod rivals;
 mod service;
 mod writes;
 
+use std::path::Path;
 use std::time::Duration;
 
 use identity_cache_bench::Result;
@@ -52,7 +53,11 @@ fn main() -> Result {
         [part @ ("ratios" | "service"), file, delay @ ..] => {
             let delay = Duration::from_micros(delay.first().map_or(Ok(0), |delay| delay.parse())?);
             let run = if *part == "ratios" { contests::run } else { service::run };
-            report::write(&run(&mut Network { delay, proxies: Vec::new() })?, file.as_ref())
+            let outcomes = run(&mut Network { delay, proxies: Vec::new() })?;
+            if *part == "service" {
+                std::fs::write(Path::new(file).with_extension("svg"), report::chart(&outcomes)?)?;
+            }
+            report::write(&outcomes, file.as_ref())
         }
         ["pages", file] => report::write(&pages::run()?, file.as_ref()),
         ["fleet"] => fleet::run(),

@@ -19,45 +19,63 @@ pub fn write(outcomes: &[Outcome], file: &Path) -> Result {
             writeln!(values, "{name}\t{ratio:.3}\t{shown}")?;
         }
     }
-    std::fs::write(file, values)?;
-    Ok(std::fs::write(file.with_extension("svg"), chart(outcomes)?)?)
+    Ok(std::fs::write(file, values)?)
 }
 
-/// The contests that say most to a user, each with its caption.
-const CHARTED: [(&str, &str); 6] = [
-    ("query", "a join with totals, by fetch_cached"),
-    ("tree", "an artist with albums and tracks"),
-    ("batch", "100 rows by id"),
-    ("row_database", "one row by id"),
-    ("list", "the tracks of an album"),
-    ("instrumented", "an uncached read, instrumented"),
+/// The mixes of the `service` benchmark, each with its caption.
+const MIXES: [(&str, &str); 3] = [
+    ("reads", "reads only"),
+    ("uncached", "5% writes, to an uncached table"),
+    ("cached", "5% writes, to the cached table"),
 ];
 
-fn chart(outcomes: &[Outcome]) -> Result<String> {
-    const LEFT: f64 = 250.0;
-    let ratio_of = |name| Some(outcomes.iter().find(|outcome| outcome.name == name)?.ratio[1]);
-    let rows: Vec<_> = CHARTED.iter().filter_map(|(name, caption)| Some((caption, ratio_of(*name)?))).collect();
-    let scale = 380.0 / rows.iter().map(|(_, ratio)| *ratio).fold(1.0, f64::max);
-    let bottom = 24 * rows.len() + 36;
+/// One bar of the chart.
+struct Bar {
+    caption: &'static str,
+    contender: &'static str,
+    colour: &'static str,
+    share_of_plain: f64,
+}
+
+/// Two bars for each mix that has run.
+fn bars(outcomes: &[Outcome]) -> Vec<Bar> {
+    let ratio_of = |name: String| Some(outcomes.iter().find(|outcome| outcome.name == name)?.ratio[1]);
+    let pair = |(mix, caption)| {
+        let ours = ratio_of(format!("{mix}_process_plain"))?;
+        let by_hand = ours / ratio_of(format!("{mix}_process_hand"))?;
+        Some([
+            Bar { caption, contender: "identity-cache", colour: "#0072b2", share_of_plain: ours },
+            Bar { caption: "", contender: "Redis by hand", colour: "#e69f00", share_of_plain: by_hand },
+        ])
+    };
+    MIXES.into_iter().filter_map(pair).flatten().collect()
+}
+
+/// Draws the outcomes of the `service` benchmark as SVG.
+pub fn chart(outcomes: &[Outcome]) -> Result<String> {
+    const LEFT: f64 = 220.0;
+    let bars = bars(outcomes);
+    let scale = 420.0 / bars.iter().map(|bar| bar.share_of_plain).fold(1.0, f64::max);
+    let top_of = |nth: usize| 36 + 20 * nth + 12 * (nth / 2);
+    let bottom = top_of(bars.len());
     let height = bottom + 24;
     let even = LEFT + scale;
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='690' height='{height}' font-family='sans-serif' font-size='13'>\n\
          <rect width='690' height='{height}' fill='white'/>\n\
-         <text x='345' y='20' text-anchor='middle'>Time with the cache over time with plain Diesel. Shorter is better.</text>\n"
+         <text x='345' y='20' text-anchor='middle'>Time as a share of plain Diesel's. Shorter is better.</text>\n"
     );
-    for (nth, (caption, ratio)) in rows.into_iter().enumerate() {
-        let top = 24 * nth + 36;
-        let fill = if ratio > 1.05 { "#e69f00" } else { "#0072b2" };
-        let width = ratio * scale;
+    for (nth, Bar { caption, contender, colour, share_of_plain }) in bars.into_iter().enumerate() {
+        let (top, width) = (top_of(nth), share_of_plain * scale);
         writeln!(
             svg,
-            "<text x='{}' y='{baseline}' text-anchor='end'>{caption}</text>\
-             <rect x='{LEFT}' y='{top}' width='{width:.0}' height='16' fill='{fill}'/>\
-             <text x='{:.0}' y='{baseline}'>{ratio:.2}</text>",
+            "<text x='{}' y='{}' text-anchor='end'>{caption}</text>\
+             <rect x='{LEFT}' y='{top}' width='{width:.0}' height='16' fill='{colour}'/>\
+             <text x='{:.0}' y='{}'>{share_of_plain:.2} {contender}</text>",
             LEFT - 8.0,
-            even.max(LEFT + width) + 6.0,
-            baseline = top + 13
+            top + 23,
+            LEFT + width + 6.0,
+            top + 13
         )?;
     }
     writeln!(
