@@ -12,7 +12,7 @@ pub(crate) enum Start {
     /// After the row that has these values in the columns of the list's order and then of its primary key.
     After(Values),
     /// After the row with this primary key, whose sort values a subquery looks up. The window is empty if that row is
-    /// not in the list. Only for a list where [`finds_place_itself`](Selection::finds_place_itself) is true.
+    /// not in the list. Only for a list where [`supports_after_id`](Selection::supports_after_id) is true.
     AfterId(Values),
 }
 
@@ -80,7 +80,7 @@ impl Selection {
 
     /// Whether `Start::AfterId` can be used: `<` and `>` against any one row's sort columns find exactly the rows that
     /// follow it.
-    pub(crate) fn finds_place_itself<DB: Backend>(&self) -> bool {
+    pub(crate) fn supports_after_id<DB: Backend>(&self) -> bool {
         let is_plain = self.base.is_none() && self.join.is_none();
         is_plain && DB::ALWAYS_COMPARES_AS_IT_SORTS && self.sort_keys().iter().all(|(by, _)| !by.is_nullable)
     }

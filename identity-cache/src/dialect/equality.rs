@@ -29,7 +29,7 @@ pub enum Equality {
 impl Equality {
     /// Whether every value in such a column that equals `value` folds to the same key as `value`.
     #[cfg_attr(not(feature = "queries"), allow(dead_code))]
-    pub(crate) fn follows_fold_of(self, value: &Value) -> bool {
+    pub(crate) fn equal_values_share_key(self, value: &Value) -> bool {
         match (self, value) {
             // Some of MySQL's collations take all characters past U+FFFF for U+FFFD.
             (Self::Text, Value::Text(text)) => text.chars().all(|letter| letter < char::REPLACEMENT_CHARACTER),

@@ -88,12 +88,12 @@ pub struct Trigger {
     /// The plans whose rows it records.
     pub(crate) serves: Vec<String>,
     /// The condition to report if no trigger of this name is installed.
-    pub(super) if_absent: Condition,
+    pub(super) condition_if_missing: Condition,
     /// When it fires and what it does, as [`InstalledTrigger::text`] gives it.
     pub(super) text: String,
     /// The text that this trigger had in format 1, if that version also records every write. A trigger installed with
     /// it is only `Dated`.
-    pub(super) first_text: Option<String>,
+    pub(super) format_1_text: Option<String>,
     pub(super) create: Vec<String>,
 }
 
@@ -117,11 +117,11 @@ impl Trigger {
     }
 
     pub(crate) fn condition_among(&self, installed: &[InstalledTrigger]) -> Condition {
-        let Some(found) = self.find_among(installed) else { return self.if_absent };
+        let Some(found) = self.find_among(installed) else { return self.condition_if_missing };
         let Some(text) = &found.text else { return found.condition };
         let by_text = if words(text).eq(words(&self.text)) {
             Condition::Current
-        } else if [&self.text].into_iter().chain(&self.first_text).any(|known| code(known).eq(code(text))) {
+        } else if [&self.text].into_iter().chain(&self.format_1_text).any(|known| code(known).eq(code(text))) {
             Condition::Dated
         } else {
             Condition::Weakened

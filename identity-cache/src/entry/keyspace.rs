@@ -96,10 +96,10 @@ impl Scope {
     /// values with no scope, which are all that the first release stores.
     const ORDINARY: u64 = 1;
     /// Set in a replica's scope, which also accepts the values of ordinary sessions that use other database schemas.
-    const ANY_SCHEMAS: u64 = 4;
+    const ANY_DB_SCHEMAS: u64 = 4;
     const FLAGS: u64 = 7;
     /// The bits of an ordinary scope that hold the hash of the session's database schemas.
-    const SCHEMAS: u64 = !0 << 40;
+    const DB_SCHEMA_BITS: u64 = !0 << 40;
 
     /// The scope of sessions that agree on all of `settings`.
     pub(crate) fn of(settings: &[&str]) -> Self {
@@ -112,7 +112,11 @@ impl Scope {
         if schemas.is_empty() && formats.is_empty() {
             return Self::NONE;
         }
-        Self(Self::of(&[schemas]).0 & Self::SCHEMAS | Self::of(&[formats]).0 & !Self::SCHEMAS | Self::ORDINARY)
+        Self(
+            Self::of(&[schemas]).0 & Self::DB_SCHEMA_BITS
+                | Self::of(&[formats]).0 & !Self::DB_SCHEMA_BITS
+                | Self::ORDINARY,
+        )
     }
 
     /// This scope, combined with `grants`, a hash of the role's privileges. Values that were read under other
@@ -123,7 +127,7 @@ impl Scope {
 
     /// The same scope for a replica, whose database may have another name than its primary's.
     pub(crate) fn of_replica(self) -> Self {
-        if self.0 & Self::ORDINARY == 0 { self } else { Self(self.0 | Self::ANY_SCHEMAS) }
+        if self.0 & Self::ORDINARY == 0 { self } else { Self(self.0 | Self::ANY_DB_SCHEMAS) }
     }
 
     pub(crate) fn from_bits(bits: u64) -> Self {
@@ -136,17 +140,17 @@ impl Scope {
 
     /// The schema hash that a value of `keyspace` is stored with.
     pub(crate) fn schema_hash(self, keyspace: &Keyspace) -> u64 {
-        keyspace.schema_hash ^ (self.0 & !Self::ANY_SCHEMAS)
+        keyspace.schema_hash ^ (self.0 & !Self::ANY_DB_SCHEMAS)
     }
 
     /// The id under which the values of `keyspace` in this scope are kept inside this process.
     #[inline]
     pub(crate) fn local_id(self, keyspace: &Keyspace) -> u64 {
-        keyspace.id ^ (self.0 & !Self::ANY_SCHEMAS)
+        keyspace.id ^ (self.0 & !Self::ANY_DB_SCHEMAS)
     }
 
     pub(super) fn accepts(self, keyspace: &Keyspace, schema_hash: u64) -> bool {
-        let compared = if self.0 & Self::ANY_SCHEMAS == 0 { !0 } else { !Self::SCHEMAS };
+        let compared = if self.0 & Self::ANY_DB_SCHEMAS == 0 { !0 } else { !Self::DB_SCHEMA_BITS };
         (schema_hash ^ self.schema_hash(keyspace)) & compared == 0
             || (self.0 & Self::ORDINARY != 0 && schema_hash == keyspace.schema_hash)
     }

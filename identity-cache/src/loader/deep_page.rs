@@ -127,7 +127,7 @@ impl<DB: Backend, M: Load<DB>> ResultBuffer<DB> for PageQuery<M> {
             let start = match (self.start.take(), lookups) {
                 (Some(DeepStart::Known(start)), _) => start,
                 (Some(DeepStart::AfterId(id)), [lookup]) => {
-                    if self.selection.finds_place_itself::<DB>() {
+                    if self.selection.supports_after_id::<DB>() {
                         self.load_from(executor, lookups, Start::AfterId(id.clone())).await?;
                     }
                     // With no rows, either the list has ended or the row has left it.

@@ -105,7 +105,7 @@ impl Bound {
                 let mut values = self.values_at(origin, probed)?;
                 // No row equals NULL.
                 values.retain(|value| !value.is_null());
-                if !values.iter().all(|value| equality.follows_fold_of(value))
+                if !values.iter().all(|value| equality.equal_values_share_key(value))
                     || marks.len() + combinations.len() * values.len() > most
                 {
                     return None;

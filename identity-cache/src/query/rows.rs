@@ -66,7 +66,7 @@ pub(super) struct Outcome {
     pub(super) is_known: bool,
     /// The rows in their stored form. `None` if they have no such form.
     pub(super) payload: Option<Vec<u8>>,
-    is_too_long: bool,
+    has_too_many_rows: bool,
     /// The result came from the database, and not from the cache.
     pub(super) is_loaded: bool,
     /// The wall-clock time at which the entry was written, if the result came from the store.
@@ -76,13 +76,13 @@ pub(super) struct Outcome {
 impl Outcome {
     /// The payload, if it may be kept.
     pub(super) fn storable(&self) -> Option<&[u8]> {
-        self.payload.as_deref().filter(|_| !self.is_too_long)
+        self.payload.as_deref().filter(|_| !self.has_too_many_rows)
     }
 
     /// Why the rows that have been loaded for the cache cannot be kept, if they cannot.
     pub(super) fn excess(&self, value_limit: usize) -> Option<Refusal> {
         match &self.payload {
-            _ if self.is_too_long => Some(Refusal::TooManyRows(MOST_ROWS)),
+            _ if self.has_too_many_rows => Some(Refusal::TooManyRows(MOST_ROWS)),
             Some(payload) if payload.len() <= value_limit => None,
             _ => Some(Refusal::TooManyBytes),
         }
@@ -139,7 +139,7 @@ impl Outcome {
         sql.column_types = &statement.column_types;
         executor.query(&sql, &mut sink).await?;
         let payload = payload.map(|payload| if count == 0 { NO_ROWS.into() } else { payload });
-        Ok(Self { is_known: true, payload, is_too_long: count > MOST_ROWS, is_loaded: true, written: None })
+        Ok(Self { is_known: true, payload, has_too_many_rows: count > MOST_ROWS, is_loaded: true, written: None })
     }
 }
 

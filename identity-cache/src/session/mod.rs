@@ -16,4 +16,4 @@ pub use connection::{Checkout, SessionConnection};
 pub(crate) use errand::Errand;
 pub(crate) use state::{Cascades, Session};
 pub(crate) use statement::{Classifier, Isolation, Purpose, Script, Verb, mentions, scan};
-pub(crate) use transaction::{LocalSettings, Outcome, Standing, Transactions, Undrained};
+pub(crate) use transaction::{LocalSettings, Outcome, ResolvedSettings, Transactions, Undrained};

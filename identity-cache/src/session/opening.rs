@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use diesel::QueryResult;
 
-use super::{Errand, LocalSettings, Outcome, Session, SessionConnection, Standing, Verb};
+use super::{Errand, LocalSettings, Outcome, ResolvedSettings, Session, SessionConnection, Verb};
 use crate::capture::feed::TransactionContext;
 use crate::capture::installation::Patience;
 use crate::database::Backend;
@@ -99,10 +99,11 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     }
 
     /// Makes the open transaction use `settings`, which have been read inside it.
-    pub(crate) async fn adopt_local_settings(&mut self, settings: Arc<Settings>) -> Standing {
+    pub(crate) async fn adopt_local_settings(&mut self, settings: Arc<Settings>) -> ResolvedSettings {
         let Session { cache, source, transactions, .. } = &mut *self.session;
         let profile = source.home.get().and_then(|home| Profile::of(&settings, home).ok()).unwrap_or(Profile::UNKNOWN);
-        let standing = Standing { view: cache.view_id(), source: source.clone(), settings: settings.clone(), profile };
+        let standing =
+            ResolvedSettings { view: cache.view_id(), source: source.clone(), settings: settings.clone(), profile };
         transactions.activity.settings = LocalSettings::Read(standing.clone());
         if transactions.activity.has_session_defaults() {
             self.expire_if_changed_unseen(self.session.settings.clone(), &settings).await;

@@ -382,7 +382,9 @@ impl Session {
         }
         // Other sessions see the change when it is committed, which may be now or with any later end of a transaction.
         self.has_changed_schema |= script.changes_schema;
-        if script.changes_schema || (self.has_changed_schema && (opaque || script.verbs.iter().any(Verb::steers))) {
+        if script.changes_schema
+            || (self.has_changed_schema && (opaque || script.verbs.iter().any(Verb::is_transaction_control)))
+        {
             self.cache.barriers().note_schema_change();
         }
         // A script that failed may have run its `LOCK TABLES` but not its `UNLOCK TABLES`.

@@ -38,7 +38,7 @@ pub(crate) enum Verb {
 impl Verb {
     /// Whether this is a transaction control statement: a begin, a commit, a rollback, or a savepoint or two-phase
     /// command.
-    pub(crate) fn steers(&self) -> bool {
+    pub(crate) fn is_transaction_control(&self) -> bool {
         !matches!(self, Self::Read | Self::Write | Self::Set | Self::SetLocal | Self::Opaque)
     }
 }

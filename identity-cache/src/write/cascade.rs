@@ -82,12 +82,12 @@ pub(super) fn everything_below(registry: &Registry, keys: &[ForeignKey], key: &F
         .for_each(|plan| changes.table(plan));
 }
 
-/// Follows the foreign keys from the rows in `invalidations`, which are about to be deleted. Reads and locks the rows
+/// Follows the foreign keys from the rows in `deleted_rows`, which are about to be deleted. Reads and locks the rows
 /// that the cascade will delete or change, and adds them to `changes`.
 pub(super) async fn follow_delete<DB: Backend>(
     conn: &mut SessionConnection<'_, DB>,
     (root, keys): &Cascades,
-    invalidations: &Image,
+    deleted_rows: &Image,
     changes: &mut Changes,
 ) -> QueryResult<()> {
     let mut seen = HashSet::new();
@@ -102,7 +102,7 @@ pub(super) async fn follow_delete<DB: Backend>(
             queue.push((nth, new.collect()));
         }
     };
-    onward(root, invalidations, &mut queue);
+    onward(root, deleted_rows, &mut queue);
     while let Some((nth, parents)) = queue.pop() {
         let key = &keys[nth];
         let plans: Vec<_> = plans_of(conn.session.cache.registry(), &key.child).collect();

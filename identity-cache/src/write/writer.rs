@@ -186,9 +186,9 @@ impl<'w, 'l, DB: Backend> Writer<'w, 'l, DB> {
 
     pub(super) async fn delete(&mut self, old: Vec<Values>) -> QueryResult<()> {
         self.record(&old, &[]);
-        let invalidations = Image { columns: self.layout.columns.clone(), rows: old };
-        follow_delete(self.conn, &self.cascades, &invalidations, &mut self.changes).await?;
-        for chunk in self.keys(&invalidations.rows).chunks(CHUNK) {
+        let deleted_rows = Image { columns: self.layout.columns.clone(), rows: old };
+        follow_delete(self.conn, &self.cascades, &deleted_rows, &mut self.changes).await?;
+        for chunk in self.keys(&deleted_rows.rows).chunks(CHUNK) {
             let mut sql = Sql::write("DELETE FROM ");
             sql.table(&self.schema.table).push(" WHERE ").matching(&self.schema.primary_key, chunk);
             self.conn.execute(&sql).await?;

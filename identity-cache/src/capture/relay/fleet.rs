@@ -56,16 +56,16 @@ enum Role {
     Subscriber {
         series: u64,
         applied: u64,
-        asked: Questions<Option<Moment>>,
+        asked: BulletinReads<Option<Moment>>,
     },
 }
 
 /// The latest bulletin numbers that a subscriber has read, each with the last time at which it asked the store and got
 /// that number.
 #[derive(Default)]
-struct Questions<T>(VecDeque<(u64, T)>);
+struct BulletinReads<T>(VecDeque<(u64, T)>);
 
-impl<T> Questions<T> {
+impl<T> BulletinReads<T> {
     /// Returns the latest time that is newly proved once bulletin `number` is applied.
     fn answered(&mut self, asked_at: T, number: u64) -> Option<T> {
         self.0.pop_back_if(|(last, _)| *last == number);
@@ -153,7 +153,7 @@ impl Fleet {
     pub(super) async fn passed(&mut self, next: AfterPass, host: &dyn Host, barrier: &Barrier, io_mode: IoMode) {
         match (next, &mut self.role) {
             (AfterPass::Subscribe { series, number }, role) => {
-                *role = Role::Subscriber { series, applied: number, asked: Questions::default() };
+                *role = Role::Subscriber { series, applied: number, asked: BulletinReads::default() };
             }
             (AfterPass::Publish(posted, log), Role::Leader { journal, last }) => {
                 // The cursor is read first, since a pass moves it only after its keys are in the journal.
@@ -181,7 +181,7 @@ mod tests {
 
     #[test]
     fn a_time_is_proved_by_the_second_bulletin_after_it_and_never_by_silence() {
-        let mut asked = Questions::default();
+        let mut asked = BulletinReads::default();
         let answers = [(10, 1), (20, 1), (30, 2), (40, 2), (50, 3), (60, 3), (70, 3), (80, 7)];
         let proved = answers.map(|(time, number)| asked.answered(time, number));
         assert_eq!(proved, [None, None, None, None, Some(20), None, None, Some(70)]);

@@ -51,8 +51,8 @@ fn draft<'a>(home: &Home, root: &'a TableName, event: &str, body: &[Step], forma
         plan: NO_PLAN,
         serves: body.iter().filter_map(plan_of).collect::<BTreeSet<_>>().into_iter().collect(),
         when: format!("BEFORE {event}"),
-        first_body: format!("BEGIN\n{}END", text(&Reached::in_format_1)),
-        is_first_body_complete: !body.iter().any(|step| matches!(step, Step::Record(one) if one.has_unknown_keys)),
+        format_1_body: format!("BEGIN\n{}END", text(&Reached::in_format_1)),
+        is_format_1_body_complete: !body.iter().any(|step| matches!(step, Step::Record(one) if one.has_unknown_keys)),
         // With the checks off, nothing cascades.
         statements: format!(
             "IF @@foreign_key_checks THEN\n{}END IF;\n",

@@ -76,9 +76,9 @@ pub(super) struct Draft<'a> {
     /// Such as `AFTER INSERT`.
     pub(super) when: String,
     /// Its whole body in format 1.
-    pub(super) first_body: String,
+    pub(super) format_1_body: String,
     /// That body records every write too.
-    pub(super) is_first_body_complete: bool,
+    pub(super) is_format_1_body_complete: bool,
     /// The statements that record its rows.
     pub(super) statements: String,
 }
@@ -89,7 +89,7 @@ pub(super) struct Draft<'a> {
 ///
 /// Errors about locks (1020, 1205, 1206, 1213) may have undone the transaction, so they are passed on.
 pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
-    let Draft { format, table, plan, serves, when, first_body, is_first_body_complete, statements } = draft;
+    let Draft { format, table, plan, serves, when, format_1_body, is_format_1_body_complete, statements } = draft;
     let create = |name: &str, body: &str| {
         let target = beside(home, table, &table.name);
         format!("CREATE TRIGGER {} {when} ON {target} FOR EACH ROW\n{body}", beside(home, table, name))
@@ -109,15 +109,16 @@ pub(super) fn finish(home: &Home, draft: Draft<'_>) -> Trigger {
 {statements}END"
     );
     let name = match format {
-        Format::Outbox => TriggerName::new(tag(home, table), plan, &create("", &first_body)),
+        Format::Outbox => TriggerName::new(tag(home, table), plan, &create("", &format_1_body)),
         Format::Log => TriggerName::for_log(tag(home, table), plan, &create("", &body)),
     };
     Trigger {
         table: table.clone(),
         serves,
-        if_absent: Condition::Missing,
+        condition_if_missing: Condition::Missing,
         text: format!("{when}\n{body}"),
-        first_text: (format == Format::Outbox && is_first_body_complete).then(|| format!("{when}\n{first_body}")),
+        format_1_text: (format == Format::Outbox && is_format_1_body_complete)
+            .then(|| format!("{when}\n{format_1_body}")),
         create: vec![create(&name.to_string(), &body)],
         name,
     }
@@ -140,11 +141,14 @@ fn row_triggers(home: &Home, captured: &CapturedTable, format: Format) -> [Trigg
     EVENTS.map(|(event, word)| {
         let Change { old, new, record } = captured.change(&Mysql, event);
         let (sides, record) = (format!("\n    {old},\n    {new}"), format!("\n    {record}"));
-        let first_body = format!("  {}", insert(format, &outbox_from(home, table), plan, &sides, &record));
-        let statements = format!("{first_body};\n");
+        let format_1_body = format!("  {}", insert(format, &outbox_from(home, table), plan, &sides, &record));
+        let statements = format!("{format_1_body};\n");
         let when = format!("AFTER {word}");
         let serves = vec![plan.clone()];
-        finish(home, Draft { format, table, plan, serves, when, first_body, is_first_body_complete: true, statements })
+        finish(
+            home,
+            Draft { format, table, plan, serves, when, format_1_body, is_format_1_body_complete: true, statements },
+        )
     })
 }
 

@@ -98,13 +98,13 @@ fn trigger(home: &Home, captured: &CapturedTable, firing: &Firing) -> Trigger {
             format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {name}"),
         ]
     };
-    let first_body = format!(
+    let format_1_body = format!(
         "BEGIN\n  INSERT INTO {} {COLUMNS} VALUES (pg_backend_pid(), '{}',\n    {});\n  RETURN NULL;\nEND",
         own(home, OUTBOX),
         captured.plan_id,
         firing.first.list()
     );
-    let name = TriggerName::new(outbox_tag(&home.schema), &captured.plan_id, &create("", &first_body).concat());
+    let name = TriggerName::new(outbox_tag(&home.schema), &captured.plan_id, &create("", &format_1_body).concat());
     let body = body(home, captured, &firing.current);
     let mut statements = create(&name.to_string(), &body);
     statements.push(restrict(home, &name, &table));
@@ -115,9 +115,9 @@ fn trigger(home: &Home, captured: &CapturedTable, firing: &Firing) -> Trigger {
     Trigger {
         table: captured.table.clone(),
         serves: vec![captured.plan_id.clone()],
-        if_absent: Condition::Missing,
+        condition_if_missing: Condition::Missing,
         text: format!("{event}\n{body}"),
-        first_text: first_sees_all.then(|| format!("{event}\n{first_body}")),
+        format_1_text: first_sees_all.then(|| format!("{event}\n{format_1_body}")),
         create: statements,
         name,
     }

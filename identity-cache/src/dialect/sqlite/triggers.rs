@@ -51,9 +51,9 @@ fn trigger(captured: &CapturedTable, format: Format, head: &str, rows: &str, add
     Trigger {
         table: captured.table.clone(),
         serves: vec![captured.plan_id.clone()],
-        if_absent: if added { Condition::Weakened } else { Condition::Missing },
+        condition_if_missing: if added { Condition::Weakened } else { Condition::Missing },
         create: vec![text.clone()],
-        first_text: None,
+        format_1_text: None,
         text,
         name,
     }

@@ -98,7 +98,7 @@ impl Walk<'_> {
             self.blocks[*block].may_aggregate |= may_aggregate && over.is_none();
         }
         if let (Some(_), Some(block)) = (over, self.open_blocks.last()) {
-            self.blocks[*block].stops_conditions = true;
+            self.blocks[*block].prevents_pushdown = true;
         }
         match over {
             Some(WindowType::WindowSpec(window)) => self.window(window, context),

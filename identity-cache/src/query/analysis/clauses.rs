@@ -146,10 +146,10 @@ impl Walk<'_> {
             || groups
                 .iter()
                 .any(|group| matches!(group, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) | Expr::Tuple(_)));
-        let Block { may_aggregate, stops_conditions, mentions, .. } = &mut self.blocks[block];
+        let Block { may_aggregate, prevents_pushdown, mentions, .. } = &mut self.blocks[block];
         mentions.end = self.mentions.len();
         *may_aggregate |= having.is_some() || has_totals;
-        *stops_conditions |=
+        *prevents_pushdown |=
             has_totals || (*may_aggregate && groups.is_empty()) || matches!(distinct, Some(Distinct::On(_)));
         let mut output = self.projected(block, projection, &scope);
         if !groups.is_empty() {
@@ -169,14 +169,14 @@ impl Walk<'_> {
             filters: Condition::always(),
             mentions: self.mentions.len()..self.mentions.len(),
             may_aggregate: false,
-            stops_conditions: false,
+            prevents_pushdown: false,
         });
         self.blocks.len() - 1
     }
 
     pub(super) fn stop_conditions_at(&mut self, output: &Output) {
         if let Some(block) = output.block {
-            self.blocks[block].stops_conditions = true;
+            self.blocks[block].prevents_pushdown = true;
         }
     }
 

@@ -93,7 +93,7 @@ struct Block {
     may_aggregate: bool,
     /// One row can affect which other rows the block returns, or their values, as under a `LIMIT`. The parent's
     /// conditions on the block's columns therefore cannot be pushed down into it.
-    stops_conditions: bool,
+    prevents_pushdown: bool,
 }
 
 /// The state of the walk over one statement.

@@ -63,7 +63,7 @@ impl Walk<'_> {
         let mut of_blocks: Vec<Condition> = Vec::with_capacity(self.blocks.len());
         for block in &self.blocks {
             let inherited = block.parent.map_or_else(Condition::always, |parent| of_blocks[parent].and(&block.filters));
-            let inherited = if block.stops_conditions { inherited.without(&block.mentions) } else { inherited };
+            let inherited = if block.prevents_pushdown { inherited.without(&block.mentions) } else { inherited };
             of_blocks.push(block.condition.and(&inherited));
         }
         let counted = self.mentions.iter().enumerate().filter(|(_, mention)| !mention.is_superseded);

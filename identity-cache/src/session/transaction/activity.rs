@@ -30,7 +30,7 @@ const LOCKING_FUNCTIONS: &[&str] = &[
 
 /// A session's settings, with the source that they lead to and what they let it cache.
 #[derive(Clone)]
-pub(crate) struct Standing {
+pub(crate) struct ResolvedSettings {
     /// Identifies the cache handle through which the settings were read.
     pub(crate) view: ViewId,
     pub(crate) source: Arc<SourceState>,
@@ -46,7 +46,7 @@ pub(crate) enum LocalSettings {
     Unchanged,
     /// A statement may have changed them, and they have not been read since.
     Changed,
-    Read(Standing),
+    Read(ResolvedSettings),
 }
 
 /// The statements of one transaction, as far as they bear on its use of the cache.

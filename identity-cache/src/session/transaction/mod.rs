@@ -7,7 +7,7 @@ mod overheard;
 use std::collections::{HashSet, VecDeque};
 use std::time::Instant;
 
-pub(crate) use activity::{Activity, LocalSettings, Standing};
+pub(crate) use activity::{Activity, LocalSettings, ResolvedSettings};
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 
 use super::{Isolation, Verb};
@@ -280,15 +280,15 @@ impl Transactions {
     pub(crate) fn answered(&mut self, verbs: &[Verb], outcome: Outcome) {
         let done = outcome == Outcome::Done;
         let opaque = verbs.contains(&Verb::Opaque);
-        let steers = verbs.iter().any(Verb::steers);
-        let unclear = opaque && (self.rules.implicit_commits || (steers && !self.rules.errors_abort));
+        let is_transaction_control = verbs.iter().any(Verb::is_transaction_control);
+        let unclear = opaque && (self.rules.implicit_commits || (is_transaction_control && !self.rules.errors_abort));
         if done && !unclear {
             return self.apply_all(verbs);
         }
         self.note_use();
         self.altered |= verbs.contains(&Verb::SetLocal);
         let wrote = opaque || verbs.contains(&Verb::Write);
-        if outcome != Outcome::Unsent && (steers || unclear) {
+        if outcome != Outcome::Unsent && (is_transaction_control || unclear) {
             let rolls_back =
                 |verb: &Verb| matches!(verb, Verb::Rollback | Verb::RollbackTo(_) | Verb::RollbackPrepared(_));
             let committed = done && !verbs.iter().any(rolls_back);
@@ -378,7 +378,7 @@ impl Transactions {
 
     fn apply_all(&mut self, verbs: &[Verb]) {
         for (at, verb) in verbs.iter().enumerate() {
-            let leads_to_begin = || verbs[at..].iter().find(|verb| verb.steers()) == Some(&Verb::Begin);
+            let leads_to_begin = || verbs[at..].iter().find(|verb| verb.is_transaction_control()) == Some(&Verb::Begin);
             if self.rules.scripts_are_transactions && self.open.is_none() && leads_to_begin() {
                 self.open = Some(Transaction::default());
             }

@@ -29,7 +29,7 @@ async fn send<T>(statement: impl Future<Output = T>) -> T {
 
 impl SqlExecutor<Pg> for &AsyncPgConnection {
     fn script<'a>(&'a mut self, sql: &'a str) -> BoxFuture<'a, QueryResult<()>> {
-        let alters_session = |verb: &Verb| verb.steers() || matches!(verb, Verb::Set | Verb::SetLocal);
+        let alters_session = |verb: &Verb| verb.is_transaction_control() || matches!(verb, Verb::Set | Verb::SetLocal);
         if scan(sql, Pg::DIALECT, Purpose::Effects).verbs.iter().any(alters_session) {
             return Box::pin(std::future::ready(Err(Error::Invalid(NEEDS_EXCLUSIVE_USE.into()).into())));
         }

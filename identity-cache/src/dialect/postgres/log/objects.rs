@@ -23,7 +23,7 @@ const STATE: &str = "identity_cache_log_state";
 
 /// The lease is kept in a sequence, since triggers see a sequence's latest value whatever their snapshot. The value is
 /// four times the Unix time at which the lease runs out, plus the number of the segment to write to.
-const LEASE: &str = "identity_cache_log_lease";
+const RECORDING_DEADLINE: &str = "identity_cache_log_lease";
 
 pub(in crate::dialect::postgres) const READ: &str = "identity_cache_changes";
 pub(in crate::dialect::postgres) const TRIM: &str = "identity_cache_trim";
@@ -54,7 +54,7 @@ const IS_TRIM_DUE: &str =
 fn has_lapsed(home: &Home) -> String {
     format!(
         "(least(pg_sequence_last_value({}) / 4, date_part('epoch', s.trimmed) + {LEASE_SECONDS}) < date_part('epoch', clock_timestamp()) + 60)",
-        Postgres.literal(&own(home, LEASE))
+        Postgres.literal(&own(home, RECORDING_DEADLINE))
     )
 }
 
@@ -77,7 +77,7 @@ fn unrecorded_lock(home: &Home) -> String {
 /// The SQL for the segment that a trigger is to write to. The usual case is a single inline expression, since PL/pgSQL
 /// initializes each expression again in every transaction. All other cases call [`segment_function`].
 pub(super) fn segment_expression(home: &Home, plan: &str) -> String {
-    let lease = format!("pg_sequence_last_value({})", Postgres.literal(&own(home, LEASE)));
+    let lease = format!("pg_sequence_last_value({})", Postgres.literal(&own(home, RECORDING_DEADLINE)));
     let is_open =
         SEGMENTS.map(|name| format!("has_table_privilege({}::regclass, 'INSERT')", Postgres.literal(&own(home, name))));
     format!(
@@ -92,7 +92,7 @@ pub(super) fn segment_expression(home: &Home, plan: &str) -> String {
 /// error if the insert would be denied. A row trigger passes its plan id, so that its rows are counted against the
 /// limit.
 fn segment_function(home: &Home) -> Function {
-    let [log_name, lease_name] = [LOG, LEASE].map(|name| Postgres.literal(&own(home, name)));
+    let [log_name, lease_name] = [LOG, RECORDING_DEADLINE].map(|name| Postgres.literal(&own(home, name)));
     let body = format!(
         "DECLARE lease bigint := pg_sequence_last_value({lease_name}); segment integer := coalesce(lease % 4, 0); counter text; counted integer;
 BEGIN
@@ -154,7 +154,7 @@ END"
 /// unrecorded have ended. The epoch then advances by two, so that all earlier cursors are rejected as too old.
 fn trim_function(home: &Home) -> Function {
     let state = own(home, STATE);
-    let [log, lease, view] = [LOG, LEASE, OUTBOX].map(|name| Postgres.literal(&own(home, name)));
+    let [log, lease, view] = [LOG, RECORDING_DEADLINE, OUTBOX].map(|name| Postgres.literal(&own(home, name)));
     let body = format!(
         "DECLARE s {state}; current integer := coalesce(pg_sequence_last_value({lease}) % 4, 0); next integer := current;
   segment text; has_recent_rows boolean; is_resuming_now boolean;
@@ -223,7 +223,7 @@ fn functions(home: &Home) -> [Function; 4] {
 /// Diesel's `print-schema` refuses a table with no primary key, and so each row of the log has a nonce. The
 /// segments are not partitions, since a dump made with `--clean` cannot drop the keys of those.
 pub(super) fn create(home: &Home) -> Vec<String> {
-    let [log, state, lease] = [LOG, STATE, LEASE].map(|name| own(home, name));
+    let [log, state, lease] = [LOG, STATE, RECORDING_DEADLINE].map(|name| own(home, name));
     let mut statements = create_registries(|name| own(home, name), "TEXT", "");
     statements.push(format!(
         "CREATE UNLOGGED TABLE IF NOT EXISTS {log} (xid xid8 DEFAULT pg_current_xact_id(), nonce uuid DEFAULT gen_random_uuid(),
@@ -287,12 +287,12 @@ END",
 pub(in crate::dialect::postgres) fn drop_tables(home: &Home) -> [String; 2] {
     [
         format!("DROP TABLE IF EXISTS {}, {} CASCADE", own(home, LOG), own(home, STATE)),
-        format!("DROP SEQUENCE IF EXISTS {}", own(home, LEASE)),
+        format!("DROP SEQUENCE IF EXISTS {}", own(home, RECORDING_DEADLINE)),
     ]
 }
 
 pub(super) async fn state(db: &mut dyn Executor, home: &Home) -> QueryResult<OutboxState> {
-    let relations = [OUTBOX, PLANS, NAMESPACES, LOG, STATE, LEASE].iter().chain(&SEGMENTS);
+    let relations = [OUTBOX, PLANS, NAMESPACES, LOG, STATE, RECORDING_DEADLINE].iter().chain(&SEGMENTS);
     let ids = Vec::from_iter(relations.map(|name| own_id(home, name))).join(", ");
     let [absent] = db.text_row(&format!("SELECT num_nulls({ids})")).await?;
     let found = function_bodies(db, home, &FUNCTIONS).await?;

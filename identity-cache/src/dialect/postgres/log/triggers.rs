@@ -114,9 +114,9 @@ pub(super) fn trigger(home: &Home, captured: &CapturedTable) -> Trigger {
     Trigger {
         table: captured.table.clone(),
         serves: vec![captured.plan_id.clone()],
-        if_absent: Condition::Missing,
+        condition_if_missing: Condition::Missing,
         text: format!("{in_catalog}\n{body}"),
-        first_text: None,
+        format_1_text: None,
         create,
         name,
     }
