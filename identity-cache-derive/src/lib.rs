@@ -15,10 +15,8 @@ mod validate;
 
 use proc_macro::TokenStream;
 
-/// Caches a Diesel model. The struct also needs Diesel's `Queryable` and `Selectable`.
-///
-/// It implements the `IdentityCache` trait, and defines `Cached<Name>`, the read-only record that
-/// fetches return. These attributes add to that; the manual's page on attributes has each in full.
+/// The derive implements the `IdentityCache` trait for a Diesel model, and defines `Cached<Name>`, the read-only record that
+/// fetches return. The struct also needs Diesel's `Queryable` and `Selectable`. These attributes add to that:
 ///
 /// | attribute | adds |
 /// |---|---|

@@ -26,6 +26,9 @@ use crate::model::{Description, Model};
 /// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Unannounced");
 /// # Ok(()) }
 /// ```
+///
+/// It lists keys with `SCAN` or `lru_crawler metadump`. A sample is drawn at random for each kind of entry: the rows, each
+/// index and each cached attribute.
 #[must_use = "nothing happens until `run` is called"]
 pub struct Audit<M> {
     options: AuditOptions,

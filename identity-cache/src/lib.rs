@@ -48,22 +48,7 @@ mod write;
 #[path = "derive_support.rs"]
 pub mod __private;
 
-/// ```standalone_crate
-/// use diesel::prelude::*;
-/// use identity_cache::prelude::*;
-///
-/// diesel::table! { users { id -> Integer, email -> Text } }
-///
-/// #[derive(Queryable, Selectable, IdentityCache)]
-/// #[cache_index(email, unique)]
-/// struct User { id: i32, email: String }
-///
-/// let mut conn = CachedConnection::new(SqliteConnection::establish(":memory:")?, Cache::in_memory())?;
-/// diesel::sql_query("CREATE TABLE users AS SELECT 1 AS id, 'ada@example.com' AS email").execute(&mut conn)?;
-/// let ada: Option<CachedUser> = User::fetch_by_email(&mut conn, "ada@example.com")?;
-/// assert_eq!(ada.unwrap().id, 1);
-/// # Ok::<(), identity_cache::Error>(())
-/// ```
+#[doc = include_str!("model/derive.md")]
 pub use identity_cache_derive::IdentityCache;
 
 pub use identity_cache_derive::CachedMultiConnection;
@@ -72,15 +57,15 @@ pub use crate::api::IdentityCache;
 pub use crate::audit::Audit;
 pub use crate::cache::{Cache, CacheBuilder};
 pub use crate::capture::barrier::Position;
-pub use crate::computed::{Computed, ComputedBuilder, Group, Portable};
+pub use crate::computed::{Computed, ComputedBuilder, Group};
 pub use crate::entry::Lease;
 pub use crate::error::{Error, OptionalFetch, Result};
-pub use crate::front::Blocking;
 #[cfg(feature = "async")]
-pub use crate::front::{Async, Pending};
-pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Reply, Request, Source, Via, batch, prefetch};
+pub use crate::front::Async;
+pub use crate::front::Blocking;
+pub use crate::loader::{AuditReport, Page, Paged, Prefetch, Request, Source, batch, prefetch};
 pub use crate::local::{Answer, Local};
-pub use crate::model::{Cached, CachedRecord, Id, IntoValue, WithEmbeds};
+pub use crate::model::{Cached, CachedRecord, Id, WithEmbeds};
 #[cfg(feature = "queries")]
 pub use crate::query::{AgedQuery, CacheFor, FetchQuery, QueryDependency, QueryExplanation, QueryRefusal};
 #[cfg(any(feature = "bb8", feature = "deadpool"))]
@@ -107,6 +92,17 @@ pub use crate::store::FailedExpiry;
 pub use crate::tally::QueryStats;
 pub use crate::write::{Excluded, excluded};
 
+// Released programs name these here. They are documented in `bounds`, which keeps them off the front page.
+#[cfg(feature = "async")]
+#[doc(hidden)]
+pub use crate::front::Pending;
+#[doc(hidden)]
+pub use crate::{
+    computed::Portable,
+    loader::{Reply, Via},
+    model::IntoValue,
+};
+
 /// What most programs need: `use identity_cache::prelude::*`.
 pub mod prelude {
     pub use crate::{Cache, CachedConnection, CachedRecord as _, IdentityCache, InHand as _, OptionalFetch as _};
@@ -114,13 +110,13 @@ pub mod prelude {
     pub use crate::{CacheFor as _, FetchQuery as _, LoadCached as _};
 }
 
-/// The traits that stand in this crate's signatures. Name them to write generic code; implementing
-/// them is for this crate and its derive alone, and their items may change.
+/// The traits and types that stand in this crate's signatures. Name them to write generic code. You may implement
+/// `IntoValue`. The other traits are for this crate and its derive alone to implement, and their items may change.
 ///
 /// ```
 /// # use identity_cache_doc_models::*;
-/// use identity_cache::bounds::{HasEntry, Load};
-/// use identity_cache::{Cached, Id, Reply, Source};
+/// use identity_cache::bounds::{HasEntry, Load, Reply};
+/// use identity_cache::{Cached, Id, Source};
 ///
 /// /// For any model, database and front.
 /// fn find<'a, M, S>(source: &'a S, id: Id<M>) -> Reply<'a, S, Option<Cached<M>>>
@@ -138,10 +134,13 @@ pub mod prelude {
 /// # Ok(()) }
 /// ```
 pub mod bounds {
+    pub use crate::computed::Portable;
     pub use crate::database::{Backend, Bare};
+    #[cfg(feature = "async")]
+    pub use crate::front::Pending;
     pub use crate::front::Replies;
-    pub use crate::loader::Audited;
-    pub use crate::model::{Fields, HasAll, HasDependents, HasEntry, IntoId, Load, Model, Record};
+    pub use crate::loader::{Audited, Reply, Via};
+    pub use crate::model::{Fields, HasAll, HasDependents, HasEntry, IntoId, IntoValue, Load, Model, Record};
     #[cfg(feature = "queries")]
     pub use crate::query::LoadsAs;
     #[cfg(feature = "async")]

@@ -1,8 +1,7 @@
 //! Expiry with no calls: triggers record every write, whoever makes it.
 //!
-//! [`install`] the triggers once the tables exist, and build the cache with
-//! [`capture(true)`](crate::CacheBuilder::capture). A write through a cached connection has then
-//! expired its entries when it returns. A [`Relay`] sees to all others.
+//! [`install`] the triggers once the tables exist, and build the cache with [`capture(true)`](crate::CacheBuilder::capture).
+//! A [`Relay`] then reads what they record and expires it. A wrapped connection, as here, expires its own writes itself.
 //!
 //! ```
 //! # use identity_cache_doc_models::*;
@@ -20,6 +19,8 @@
 //! The functions here take a plain connection, blocking or async, and with an async one return a
 //! future. They cover the models that are linked into the program and whose tables exist, and the tables that have been
 //! named to [`install_tables`].
+//!
+#![doc = include_str!("reference.md")]
 
 mod alarm;
 pub(crate) mod barrier;
@@ -59,8 +60,8 @@ fn apply<F: Replies, B: Bare<F>>(connection: &mut B, goal: Goal, naming: Naming)
 
 /// Creates the change log, and the triggers that are missing or outdated.
 ///
-/// It mends any state that it finds, changes nothing if all is in place, and is safe on a live database and from several processes
-/// at once. What the installed triggers serve for other builds, they go on serving.
+/// It mends any state that it finds, changes nothing if all is in place, and is safe on a live database and from several
+/// processes at once. The triggers go on recording whatever other builds need.
 pub fn install<F: Replies>(connection: &mut impl Bare<F>) -> F::Reply<'_, ()> {
     apply(connection, Goal::Add, Naming::Keep)
 }

@@ -82,6 +82,27 @@ struct Inner<K, V, O> {
 /// assert_eq!(review_count.get(1)?, Some(1));
 /// # Ok(()) }
 /// ```
+///
+/// The function takes a batch of keys and returns pairs of key and value. Each value is cached under its own key. If the
+/// function returns nothing for a key, that absence is cached too. The function's second argument is its *options*,
+/// which the caller sets through `with_options`. Values are cached separately for each set of
+/// options. If you need no options, write `|ids, ()|`.
+///
+/// Two keys, or two sets of options, are the same if serde writes them the same. The order of the items in a `HashSet` or a
+/// `HashMap` does not count, and `Some(None)` differs from `None`. A field with `#[serde(skip)]` is no part of a key or of
+/// a stored value. The stored form of a value cannot tell `Some(None)` from `None`, so a value that holds `Some(None)` is
+/// kept only in the local tier, with a warning.
+///
+/// Take care with `depends_on_record` when the record holds only its children's ids. That list changes when a child joins
+/// it, leaves it or changes its place, but not when the child's other columns change. If your function reads those columns,
+/// embed the children, or add `depends_on` for their model.
+///
+/// If the process writes through plain connections, attach a pool to their database. Without one, nothing can
+/// expire those writes in time, and values that depend on a model are computed at each call.
+///
+/// `expire(key)` and `expire_all()` expire values by hand, at once. They give `Error::Store` if the store did not confirm
+/// it, and the expiry is then queued. The function must read the primary, outside any transaction. `stale_on_error` keeps
+/// no copy in the store of a value that is larger than `item_limit`.
 pub struct Computed<K, V, O = (), F = Blocking> {
     inner: Arc<Inner<K, V, O>>,
     options: O,

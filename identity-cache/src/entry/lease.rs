@@ -10,7 +10,7 @@ use crate::store::{Command, Item, Key, Response};
 /// How callers that want the same cold entry share one load.
 ///
 /// The first takes a lease and loads. The others poll the store until the value is there, and hold
-/// no pooled connection meanwhile.
+/// no pooled connection meanwhile. A loader that fails or panics frees its lease at once.
 ///
 /// ```
 /// use identity_cache::{Cache, Lease};

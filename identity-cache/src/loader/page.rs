@@ -31,6 +31,18 @@ enum Start<I> {
 /// assert_eq!((first.total, next.records.len()), (2, 1));
 /// # Ok(()) }
 /// ```
+///
+/// For a later page, `Page::after` must also find where the given record stands in the list. That takes a second query
+/// if the list is ordered by a nullable column or, on MySQL, by any column but the id. It reads all of the list's ids in
+/// only two cases: the order comes from a base query, or it is by a MySQL `ENUM`.
+///
+/// On a miss, a page of an index loads only the list's first ids and its length. A page of an association loads the
+/// parent's whole entry, with every id in the list. So for a list that is long and often written, page through a
+/// `cache_index` on the child's foreign key.
+///
+/// `Page::after` takes the id of the last record seen. That record may have left the list since. If the list is ordered by
+/// an integer id, the page then starts where the record used to be. With any other order the fetch gives
+/// `Error::PageStartGone`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Page<I> {
     start: Start<I>,

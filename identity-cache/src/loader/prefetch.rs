@@ -54,6 +54,8 @@ pub struct Prefetch<DB, M: Model, T>(pub(super) Box<Build<DB, M, T>>);
 /// }
 /// # Ok(()) }
 /// ```
+///
+/// To fetch an association beside other things in one [`batch`](crate::batch), use `Product::include_shop().request(&products)`.
 pub fn prefetch<'a, S: Source, R: Record, T: Send + 'static>(
     source: Via<'a, S>,
     records: impl IntoIterator<Item = R>,

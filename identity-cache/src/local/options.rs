@@ -24,6 +24,21 @@ const REFRESH_JITTER: f64 = 0.25;
 /// assert_eq!(cache.stats().local_hits, 1);
 /// # Ok(()) }
 /// ```
+///
+/// With capture, prefer [`in_process`](crate::CacheBuilder::in_process), which covers every model and needs no age limit or
+/// channel. A tier keeps rows, absences and index lookups, and a hit by integer key allocates nothing.
+///
+/// - **Early refresh.** When a fetch reads an entry that is older than `refresh_after`, it gets that entry, and the tier
+///   refreshes it in the background. For each entry the threshold is up to a quarter lower, so 6 seconds means between 4.5
+///   and 6. Refreshes are sent together once 100 have gathered or the first has waited 50 ms (`refresh_batch`), and back
+///   off when they fail. They need a pool as the source, and stop with the cache.
+/// - **The channel** announces expiries over Redis pub/sub, and needs the `redis` feature. Set it in every process that
+///   writes or relays. A write waits until its expiry has been announced, unless the channel is down. When the channel
+///   reconnects the tier is emptied, since it may have missed announcements. While it is down, `max_age` is the bound.
+///   A lookup of over 1 KiB is not kept in the
+///   tier.
+/// - **Stale on error.** Only `fetch_or_stale` serves a last known value; `fetch` returns the error. With `pass_through`
+///   every call goes to the source, and the tier is only the fallback.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub struct Local {

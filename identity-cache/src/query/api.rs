@@ -70,6 +70,8 @@ where
 /// assert_eq!(titles.fetch_cached::<String>(&conn)?, ["Bowl", "Cap"]);
 /// # Ok(()) }
 /// ```
+///
+#[doc = include_str!("reference.md")]
 pub trait FetchQuery<S: Source>: AsQuery + Sized + sealed::Sealed {
     /// Its rows, as Diesel's `load` gives them.
     fn fetch_cached<'a, U: Send + 'a>(self, source: Via<'a, S>) -> Reply<'a, S, Vec<U>>

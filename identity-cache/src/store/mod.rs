@@ -1,4 +1,6 @@
 //! Where entries live: in memory, in memcached, in Redis, or in a [`Store`] of your own.
+//!
+#![doc = include_str!("reference.md")]
 
 mod command;
 pub mod contract;

@@ -120,6 +120,26 @@ impl std::fmt::Debug for StopSignal {
 /// relay.stop();
 /// # Ok(()) }
 /// ```
+///
+/// A wrapped pool opens an extra connection for its relay. An attached pool lends the relay one of its own, and
+/// the relay gives it back whenever the pool has no other to hand out.
+///
+/// Of all the relays that share a store, one leads. It reads the log every 50 ms (`relay_interval`), or every 62 ms when
+/// idle, with one query. The others watch its heartbeat and its cursor in the store, and take over after a quarter of a
+/// second without a heartbeat. Each also reads the log every 2 seconds, to be sure of its connection.
+/// With `in_process`, the others also read the expired keys that it posts there, and with no shared store
+/// every process leads itself.
+///
+/// A process that writes reads the log for that too: a wrapped connection at once, and a relay when a fetch is waiting or
+/// after 8 ms. Such a pass takes everyone's changes since the leader's last. So several processes may expire the same key,
+/// which costs a miss.
+///
+/// To run the relay elsewhere, build the pools with `relay(false)`. Such a pool reads the log only when one of the
+/// process's own reads is waiting for one of its own writes, or after 64 of those writes.
+///
+/// If the database does not answer for 10 seconds (`relay_timeout`), the relay takes a new connection. While no pass
+/// succeeds, `relay_lag_milliseconds` grows. While one of several stores is down, the relay goes on sending expiries to the
+/// others, and rests longer between passes.
 #[derive(Debug)]
 #[must_use = "a relay stops when it is dropped"]
 pub struct Relay {

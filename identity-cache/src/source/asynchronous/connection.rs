@@ -90,6 +90,20 @@ impl<C: AsyncDriver> Drop for Guard<C> {
 /// assert_eq!(Product::fetch(&mut conn, 1).await?.title, "Big mug");
 /// # Ok(()) }
 /// ```
+///
+/// `after_commit` must be awaited. `with_inner` and `exclusive_transaction` have no async form. diesel-async's own pools can hold
+/// these connections, made in `ManagerConfig::custom_setup`; start a [`Relay`](crate::capture::Relay) beside such a pool.
+///
+/// # Cancellation
+///
+/// Any future may be dropped at any point.
+///
+/// - A dropped fetch frees its leases.
+/// - A write or a `COMMIT` that is under way runs on in a task, which then sends its expiries. The pool does not hand that
+///   connection out meanwhile.
+/// - If the future of a write helper, such as `update_and_expire`, is dropped before its commit, the write is rolled back.
+/// - With hooks, a plain write outside a transaction and the `expire` after it are two steps, and a drop can come between
+///   them. Put both in a transaction, or use a helper or capture.
 pub struct AsyncCachedConnection<C: AsyncDriver> {
     shared: Arc<Mutex<Tracked<C>>>,
     cache: Cache,

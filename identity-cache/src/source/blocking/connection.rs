@@ -103,6 +103,19 @@ fn as_question<DB: Backend>(query: &dyn QueryFragment<DB>) -> Option<Question> {
 /// assert_eq!(Product::fetch(&mut conn, 1)?.title, "Big mug");
 /// # Ok(()) }
 /// ```
+///
+/// - Expiries wait for the outermost `COMMIT`, raw `BEGIN` and savepoints included. A commit whose outcome is unknown
+///   expires too. Callbacks given to `conn.after_commit` run after the expiry.
+/// - The writes of an XA or prepared transaction are expired when a wrapped connection commits it. With hooks, only the
+///   connection that prepared it knows what changed. If another connection commits it, that one clears the whole namespace.
+/// - After a commit, the cache reads tables to learn what to expire, but it never does so inside a transaction of yours. A
+///   script such as `COMMIT; BEGIN; SELECT …` commits a write and leaves a new transaction open, so the cache clears the
+///   whole namespace instead. It does the same for a write under MySQL's `LOCK TABLES`.
+/// - `conn.defer_expiry(|conn| …)` sends the expiries of many commits as one batch, at its end.
+/// - A pool's connections must have autocommit on. A fetch fails if the pool hands it one with an open transaction.
+///
+/// `PgMetadataLookup` works on it. For `COPY TO`, and whatever else Diesel offers only on its own type, use
+/// [`with_inner`](Self::with_inner).
 pub struct CachedConnection<C> {
     /// Locked only by fetches and helpers, which take a shared reference.
     pub(super) tracked: Mutex<Tracked<C>>,

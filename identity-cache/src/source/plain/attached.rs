@@ -31,6 +31,13 @@ const MOST_READIED: usize = 64;
 /// checks out no connection. Cheap to clone.
 ///
 /// With capture on it runs a [`Relay`](crate::capture::Relay) until its last clone is dropped.
+///
+/// # Starting while the database is down
+///
+/// If `attach` gets no connection within 2 seconds, it logs a warning and returns. Fetches get hits, and misses fail. When
+/// the database is back the triggers are verified, and if they are missing, fetches read the database. Hits need a note
+/// that running processes leave in the store, which says what settings their sessions have. If processes of one namespace
+/// disagree on those, there are no hits until the database is back.
 pub struct Attached<DB: Backend, F: Replies = Blocking>(Pooled<AttachedPool<DB, F>>);
 
 /// The pools behind an [`Attached`].
@@ -141,6 +148,9 @@ impl<DB: Backend, F: Replies> Attached<DB, F> {
     ///
     /// All of the pool's connections must lead to the same server for as long as they are open. This holds for all
     /// clones, and replaces an earlier replica.
+    ///
+    /// On a miss, the cache asks the primary for its position in the write-ahead log. A replica that is down, promoted or of
+    /// another cluster is passed over.
     #[must_use]
     pub fn with_replica(self, pool: impl Attachable<F, Backend = DB>) -> Self {
         if DB::DIALECT.has_log_positions() {

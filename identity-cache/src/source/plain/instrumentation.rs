@@ -31,6 +31,33 @@ thread_local! {
 }
 
 /// Tells a cache of one plain connection's commits. [`Cache::instrumentation`] makes it.
+///
+/// The instrumentation hears that a write or a `COMMIT` has finished, and wakes the relay. A fetch,
+/// query or computed value that is read later in that process waits for the relay to expire the write, if it depends on a
+/// table that the write can have changed. After 100 ms it stops waiting and reads the database. A fetch through a connection
+/// does the expiring itself, and so does one through a pool that has no relay. The instrumentation never blocks.
+///
+/// Hits on other tables go on. A write is taken to change every table that its SQL names, and all that those lead to:
+/// through foreign keys, partitions, views, rules, defaults, and your own triggers and functions. A query that calls a
+/// function which writes counts as a write. These ways are read from the catalog at each
+/// check, and at once after this process changes a schema. In doubt, a write holds up all the
+/// tables of its database:
+///
+/// - a statement that is no `INSERT`, `UPDATE`, `DELETE` or `MERGE`, such as `CALL`;
+/// - a `SELECT f()` with no table, where `f` is not a common built-in function and no check has seen it;
+/// - a function or trigger that builds its SQL as it runs, or is in another language than SQL or PL/pgSQL;
+/// - on MySQL, a write to a view or to a table with triggers of your own, and a function that is not declared `NO SQL` or
+///   `READS SQL DATA`. The same goes for any uncached table, unless the pool's user has `TRIGGER` on the whole database.
+///
+/// Three more things to know:
+///
+/// - **Without it**, your own writes are like any other client's: they show after the relay's next pass. `cache.on` then
+///   also has to ask the database about the session at each fetch. It logs a warning, as `attach` does.
+/// - Call `cached.settle()` before you tell another process about a write, as when you enqueue a job, and before a short
+///   program exits. If you hold a connection, call `cache.on(&mut conn).settle()`, which needs no second one. It fails if the
+///   store is down. The write stays in the log, and is expired when the store is back.
+/// - If the future of an async write is dropped, the write may still commit. It shows after the relay's next pass, or to
+///   the next fetch through that connection.
 pub struct CacheInstrumentation {
     cache: Cache,
     record: SharedRecord,
