@@ -53,7 +53,7 @@ where
 /// Reads any Diesel query through the cache. Its rows are stored under its SQL and its bound values, and a write
 /// to a row that can change them expires them.
 ///
-/// Each of those tables must have been named to [`install_tables`](crate::capture::install_tables), or have a model with
+/// Each table that it reads must have been named to [`install_tables`](crate::capture::install_tables), or have a model with
 /// `#[identity_cache(queries)]`. A query that is not known to be safe to cache
 /// is read from the database, with one warning that gives the reason. It is sealed.
 ///
