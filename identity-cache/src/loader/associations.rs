@@ -52,7 +52,7 @@ pub fn load_ids<'a, DB: Backend, C: Model<Key: Read<DB>>>(
     })
 }
 
-/// `id_of` gives the id that a row refers to, if any.
+/// Prefetches the parent of each row. `id_of` gives the id that a row refers to, if any.
 #[doc(hidden)]
 pub fn belongs_to<DB: Backend, M: Model, P: Load<DB>>(
     id_of: fn(&M) -> Option<Id<P>>,
@@ -63,7 +63,7 @@ pub fn belongs_to<DB: Backend, M: Model, P: Load<DB>>(
     }))
 }
 
-/// The records behind lists of ids, less those that are gone.
+/// Fetches the records for each list of ids, leaving out those that no longer exist.
 fn lists_of<DB: Backend, C: Load<DB>>(lists: Vec<Vec<Id<C>>>) -> Request<DB, Vec<Vec<Cached<C>>>> {
     let lengths: Vec<usize> = lists.iter().map(Vec::len).collect();
     rows::<DB, C>(lists.into_iter().flatten().collect()).map(|rows| {
@@ -72,7 +72,8 @@ fn lists_of<DB: Backend, C: Load<DB>>(lists: Vec<Vec<Id<C>>>) -> Request<DB, Vec
     })
 }
 
-/// Each owner's cached record: the one in hand if it is `good`, and else one fetched now.
+/// Each owner's cached record: the one that the caller already holds if it passes `good`, and otherwise one fetched
+/// now.
 fn cached<DB: Backend, M: Load<DB>>(
     owners: &[Owner<'_, M>],
     good: fn(&Owner<'_, M>) -> bool,
@@ -112,7 +113,8 @@ pub fn page_of_referenced<DB: Backend, M: Load<DB>, C: Load<DB>>(
     let by_id = C::description().lists_by_key(M::description().associations[nth].order);
     let loader = AssociationHead::<M, C> { nth, ids_of };
     let (row, local) = record.parts();
-    // As in `follow`, the page that the record in hand gives is fetched beside the owner's entry.
+    // As in `follow`: the page is guessed from the ids in the caller's record, and its rows are fetched in the same
+    // round as the owner's current entry.
     let guess = |head: Head<Id<C>>| Some(head.items[page.within::<DB, C, _>(&head, |id| id, by_id).ok()??].to_vec());
     let guessed = guess(loader.head::<DB>(OwnerOrHead::Owner(local.cloned()))).unwrap_or_default();
     let digests = digests_of::<DB, C>(&guessed);

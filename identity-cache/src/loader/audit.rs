@@ -25,7 +25,7 @@ pub(crate) struct AuditOptions {
 pub struct AuditReport {
     /// How many entries were compared.
     pub checked: usize,
-    /// The keys of those that were stale. They hold folded column values.
+    /// The keys of the stale entries. They contain normalized column values.
     pub stale: Vec<String>,
 }
 
@@ -120,7 +120,8 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
         Ok(())
     }
 
-    /// Gives expiries time to arrive, and reports the suspects that none has come for.
+    /// Waits for expiries that may be on their way, and then reports as stale each suspect whose entry is still
+    /// unchanged.
     pub(crate) async fn finish(self) -> Result<AuditReport> {
         let io_mode = self.source.io_mode();
         if !self.suspects.is_empty() {
@@ -142,7 +143,8 @@ impl<'a, DB: Backend> Comparison<'a, DB> {
     }
 }
 
-/// Reads as a fetch would, so an entry that no fetch would use is not held against the cache.
+/// Reads what the store holds for `lookups`. Entries are validated as in a fetch, so one that no fetch would use is not
+/// reported as stale.
 async fn inspect<DB: Backend>(
     source: &dyn DynSource<DB>,
     keyspace: &Keyspace,

@@ -47,7 +47,7 @@ impl<DB: Backend, L: KeyspaceLoader<DB>> Rounds<DB> for KeyBatch<DB, L> {
     }
 }
 
-/// What a batch fetches, said without the types of its loader.
+/// The model and keyspace that a batch fetches, with the loader's types erased.
 #[derive(Clone, Copy)]
 pub(super) struct Subject {
     pub(super) model: TypeId,
@@ -121,7 +121,7 @@ impl BatchProgress {
             partition: cache.partition(scope),
             tier: cache.tiers().of(self.subject.model).filter(|_| may_use_tier),
             reads_tier: self.asked_mode != Mode::Replace,
-            // What a replica says may be older than the tier would take it to be.
+            // A replica's rows may be older than the time of the read, from which the tier counts their age.
             fills_tier: cache_use == CacheUse::Fill,
         }
     }

@@ -49,7 +49,7 @@ pub(super) trait KeyspaceLoader<DB: Backend>: Copy + Send + Sync + 'static {
         lookups: &'a [&'a [Value]],
     ) -> BoxFuture<'a, Result<Vec<Self::Value>>>;
 
-    /// Returns whether it holds any row.
+    /// Writes `value`, and returns whether it holds any row.
     fn encode(self, value: &Self::Value, out: &mut Encoder<'_>) -> Result<bool, Unfit>;
 
     fn decode(self, from: &mut Decoder<'_>) -> Result<Self::Value, Unfit>;
@@ -59,12 +59,12 @@ pub(super) trait KeyspaceLoader<DB: Backend>: Copy + Send + Sync + 'static {
         true
     }
 
-    /// Writes the head of a value, and returns whether it has a list that is longer than that.
+    /// Writes the head of each list in `value`, and returns whether any list is longer than its head.
     fn encode_head(self, _value: &Self::Value, _out: &mut Encoder<'_>) -> Result<bool, Unfit> {
         Ok(false)
     }
 
-    /// Fails unless a head is all that this loader needs.
+    /// Decodes the head of a list. Fails if this loader needs the whole list.
     fn decode_head(self, _from: &mut Decoder<'_>) -> Result<Self::Value, Unfit> {
         Err(Unfit)
     }
@@ -92,7 +92,8 @@ pub trait ResultBuffer<DB>: Send {
     /// Makes room for one more value, and returns its position.
     fn add(&mut self) -> usize;
 
-    /// Decodes a value. False if it does not decode. `written` is when the store took it, if it comes from there.
+    /// Decodes `payload` into `position`, and returns whether that succeeded. For a payload from the store, `written`
+    /// is the time at which it was stored.
     fn accept(&mut self, position: usize, payload: &[u8], written: Option<u64>) -> bool;
 
     fn encode(&self, position: usize, out: &mut Vec<u8>) -> Encoded;
@@ -100,7 +101,7 @@ pub trait ResultBuffer<DB>: Send {
     /// Decodes the head of a long list. False if the caller needs more than that.
     fn accept_head(&mut self, position: usize, head: &[u8]) -> bool;
 
-    /// Empty if the value holds no long list.
+    /// The encoded head of the value at `position`. Empty if the value holds no long list.
     fn head(&self, position: usize) -> Vec<u8>;
 
     /// Whether `payload` holds the same database values as the value at `position`.
@@ -135,9 +136,9 @@ pub(super) trait KeyedBuffer<DB>: ResultBuffer<DB> + KeyedValues {
 pub(super) struct TypedBuffer<DB: Backend, L: KeyspaceLoader<DB>> {
     pub(super) loader: L,
     pub(super) keys: Vec<KeyOf<DB, L>>,
-    /// Empty where nothing has been found out. Other jobs of a round may add some past the keys.
+    /// `None` where the value is not known yet. Other jobs of the round may append values that have no key in `keys`.
     pub(super) values: Vec<Option<L::Value>>,
-    /// When the store took the oldest of the values that came from there.
+    /// When the oldest of the values that came from the store was written there.
     pub(super) written: Option<u64>,
 }
 
@@ -297,7 +298,7 @@ fn encode_alike<DB: Backend>(encode: &dyn Fn(&mut Encoder<'_>, bool) -> Result<b
     one.is_some() && one == other
 }
 
-/// Puts into the tier what `local` makes of each position.
+/// For each fill token, puts into the tier the value that `local` returns for the token's position.
 #[inline(never)]
 fn keep_all<DB>(
     buffer: &dyn ResultBuffer<DB>,

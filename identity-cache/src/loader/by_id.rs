@@ -17,7 +17,7 @@ use crate::inspect::CacheUse;
 use crate::local::{AnyValue, DecodedRows, FillToken, KeyedValues, LocalKey, Offer, Tier};
 use crate::model::{Cached, Id, Load};
 
-/// What `to_result` makes of the record with this id, if there is one.
+/// Fetches the record with this id, and passes it to `to_result`, or `None` if there is no such record.
 #[inline]
 pub(crate) fn fetch_one<'a, S: Source, M: Load<S::Backend>, T: Send + 'a>(
     source: &'a S,
@@ -69,7 +69,8 @@ fn local_hit<DB: Backend, M: Load<DB>>(
     tier: &Tier,
     id: &Id<M>,
 ) -> Option<Option<Cached<M>>> {
-    // The key is used where it lies. Moving what was just written, in wider pieces, stalls the processor.
+    // The key is borrowed in place. Moving it would reload freshly written memory with wider loads, which stalls the
+    // processor (failed store forwarding).
     let key = &local_key::<DB, M>(source, usable_scope(source, KeyspaceLoader::<DB>::keyspace(Rows::<M>::LOADER))?, id);
     let key = key.as_ref()?;
     let row = |kept: &LocalValue<M>| if let LocalValue::Row(record) = kept { Some(record.clone()) } else { None };
@@ -121,7 +122,7 @@ struct DecodedRow<'a> {
     key: LocalKey,
 }
 
-/// The same, while the row is being read from the store.
+/// A `DecodedRow` whose row is being read from the store.
 struct PendingRow<'a> {
     all: &'a DecodedRows,
     scope: Scope,
@@ -129,7 +130,7 @@ struct PendingRow<'a> {
 }
 
 impl<'a> DecodedRow<'a> {
-    /// `None` if this fetch cannot use them.
+    /// `None` if this fetch cannot use the memory store's decoded rows.
     #[inline(never)]
     fn of<DB>(
         source: &'a dyn DynSource<DB>,
@@ -147,7 +148,7 @@ impl<'a> DecodedRow<'a> {
         Some(Self { all, scope, key: key_in(scope)? })
     }
 
-    /// The row's key is the first in `buffer`.
+    /// Takes the fill token, which must be done before the store is read. The row's key is the first in `buffer`.
     #[inline(never)]
     fn before_read<DB>(
         self,
@@ -163,7 +164,7 @@ impl<'a> DecodedRow<'a> {
 }
 
 impl PendingRow<'_> {
-    /// Keeps `record`, which has been read in `scope`, if the store had it. `written` is when the store took it.
+    /// Keeps `record`, which was read in `scope`, if it was a hit in the store. `written` is when it was stored there.
     #[inline(never)]
     fn keep<DB>(
         self,

@@ -1,4 +1,4 @@
-//! Taking a fetch through the barrier, behind the writes that it has to see.
+//! Making a fetch wait at the barrier until the writes that it must see have been expired from the cache.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,16 +19,18 @@ use crate::session::SessionConnection;
 /// A fetch reads this many pages of the outbox at most, and then reads the database.
 const MOST_PAGES: usize = 8;
 
-/// What was not yet expired when a fetch began: this process's commits and, if it is too far behind, everyone's. The fetch
-/// need not see any later commit.
+/// The commits that were not yet expired when a fetch began: those of this process and, if it lags by more than
+/// `max_lag`, those of every client. The fetch need not see any later commit.
 #[derive(Default)]
 pub(crate) struct Arrears {
     behind: SmallVec<[Behind; 1]>,
-    /// There is no telling what has been written to the source's database.
+    /// Writes to the source's database cannot be tracked, so no entry may be used.
     is_in_doubt: bool,
-    /// The source is a replica's, and an entry is good only if one of `behind` follows its tables.
+    /// The source is a replica, so an entry may be used only if one of the primaries' barriers in `behind` tracks its
+    /// tables.
     needs_primary: bool,
-    /// No change can be followed, and only a shared store is kept fresh.
+    /// Local tiers may not be used: the database has an outbox, so this process does not see every change. Only a
+    /// shared store is kept fresh.
     bars_tiers: bool,
 }
 
@@ -36,7 +38,7 @@ pub(crate) struct Arrears {
 struct Behind {
     barrier: Arc<Barrier>,
     last_commit: u64,
-    /// What is owed whatever the fetch reads.
+    /// What the fetch must wait for to stay within `max_lag`, whichever tables it reads.
     lag: Debt,
 }
 
@@ -101,7 +103,8 @@ impl Arrears {
         })
     }
 
-    /// Has workers begin the passes that `keyspaces` wait for. Returns whether that leaves the fetch idle.
+    /// Asks the workers to begin the passes that `keyspaces` must wait for. Returns whether the fetch now has a
+    /// worker's pass to wait for.
     pub(crate) fn ask_workers<DB>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
         let mut is_idle = false;
         for (barrier, debt) in self.debts(keyspaces).filter(|(barrier, _)| !passes_itself(source, barrier)) {
@@ -110,8 +113,8 @@ impl Arrears {
         is_idle
     }
 
-    /// Has the commits expired that bear on `keyspaces`, and says whether they are. If not, the fetch must read the
-    /// database.
+    /// Makes or waits for the passes that expire the commits which affect `keyspaces`. Returns false if those commits
+    /// may still be unexpired, in which case the fetch must read the database.
     pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
         for (barrier, debt) in self.debts(keyspaces) {
             let passes_itself = passes_itself(source, barrier);
@@ -131,13 +134,14 @@ impl Arrears {
     }
 }
 
-/// A connection in hand makes its own pass, since the relay may be waiting for that very connection.
+/// Whether the fetch runs the pass itself, and does not leave it to a relay. A fetch through a single connection always
+/// does for its own database, since the relay may be waiting for that very connection.
 fn passes_itself<DB>(source: &dyn DynSource<DB>, barrier: &Arc<Barrier>) -> bool {
     let own = source.state().and_then(|state| state.barrier.get());
     own.is_some_and(|own| Arc::ptr_eq(own, barrier)) && !(source.is_pool() && barrier.has_relay())
 }
 
-/// Makes a pass on one of the source's connections. Returns `false` if that is inside a transaction.
+/// Makes a pass on one of the source's connections. Returns `false` if the connection is inside a transaction.
 async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, debt: Debt) -> bool {
     let Ok(mut checkout) = source.checkout().await else {
         barrier.pass_failed();
@@ -155,7 +159,7 @@ async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, de
     true
 }
 
-/// Whether a value of `keyspace` that is kept in the process may have been ended by a change that is not yet applied.
+/// Whether a value of `keyspace` that is kept in the process may be stale, because of a change that is not yet applied.
 #[inline]
 pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
     Arrears::of(source, cache).is_some_and(|arrears| arrears.bar_tier(keyspace))
@@ -188,7 +192,8 @@ pub(crate) async fn settle<DB: Backend>(source: &dyn DynSource<DB>) -> Result<()
     if conn.session.transactions.context() != Some(TransactionContext::Outside) {
         return Err(Error::Invalid("`settle` needs a connection that is not inside a transaction".into()));
     }
-    // A source that has not been admitted caches nothing, but other processes may.
+    // A source that has not passed its first inspection has no barrier and caches nothing, but other processes may have
+    // cached these rows.
     let own = conn.session.source.barrier.get().cloned();
     let barrier = own.unwrap_or_else(|| cache.barriers().of("", cache.registry()));
     let deadline = Instant::now() + cache.policy().relay_timeout;

@@ -29,7 +29,8 @@ pub struct Context<'a, DB> {
 }
 
 impl<DB> Context<'_, DB> {
-    /// Whether the entries of `keyspace` are to be had only from a round, which waits for this process's writes.
+    /// Whether the local tier must be skipped for `keyspace`. Its entries are then read in a round, which first waits
+    /// for pending writes to be expired.
     #[inline]
     pub(crate) fn is_held_up(&self, keyspace: &Keyspace) -> bool {
         self.arrears.as_ref().is_some_and(|arrears| arrears.bar_tier(keyspace))
@@ -39,7 +40,7 @@ impl<DB> Context<'_, DB> {
 /// A plan, apart from its result: work that is done in rounds. An index lookup, say, reads ids in its first round
 /// and their rows in its second.
 pub trait Rounds<DB>: Send {
-    /// Takes in the values of the last round, if there was one, and says whether it needs another.
+    /// Takes in the values of the last round, if there was one, and returns whether the plan needs another round.
     fn advance(&mut self, context: &mut Context<'_, DB>) -> Result<bool>;
 
     /// Adds its jobs for the next round.
@@ -53,7 +54,8 @@ pub(crate) struct Options {
     pub(crate) or_stale: bool,
 }
 
-/// As [`drive`], for code that is compiled for each model. That then holds a pointer, and not all of this future's state.
+/// As [`drive`], but boxed, for code that is compiled for each model. The caller's future then holds a pointer, and not
+/// all of this future's state.
 #[inline(never)]
 pub(super) fn drive_boxed<'a, DB: Backend>(
     source: &'a dyn DynSource<DB>,
@@ -75,7 +77,7 @@ pub(crate) async fn drive<DB: Backend>(
     if source.is_check_due() {
         match source.checkout().await {
             Ok(mut checkout) => checkout.connection().recheck().await,
-            // Its round fails too, and that is where last known values come in.
+            // The round will fail to get a connection too, and the plan then falls back on last known values.
             Err(_) if options.or_stale => {}
             Err(error) => return Err(error),
         }

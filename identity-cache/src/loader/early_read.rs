@@ -1,4 +1,5 @@
-//! Asking the store while a fetch waits at the barrier. An answer stands if the pass has not touched its entry.
+//! Reading the store while a fetch waits at the barrier. A value read this way is used only if the pass has not expired
+//! its entry meanwhile.
 
 use crate::entry::{Destination, Encoded, Entries, EntryRead, Mode, Ticket, ValueLoader};
 use crate::error::Result;
@@ -30,7 +31,7 @@ impl EarlyRead {
         early
     }
 
-    /// For each read in its order, the value that is still good.
+    /// For each read, in order, the value that was found, unless its entry has been expired since.
     pub(super) fn untouched(self, entries: &Entries) -> impl Iterator<Item = Option<Found>> {
         let with_tickets = self.found.into_iter().zip(self.tickets);
         with_tickets.map(|(found, ticket)| found.filter(|_| entries.shared.watch.holds(&ticket)))

@@ -16,7 +16,8 @@ use crate::model::{
 
 /// How many ids a stored head holds.
 const HEAD_LENGTH: usize = 256;
-/// How much of a list that is in hand counts as its head. Looking through more for an id costs more than a query.
+/// When the whole list has been loaded, this many of its items count as its head. Searching more of them for an id
+/// costs more than a query.
 const LONGEST_HEAD: usize = 1024;
 
 /// The first items of a list, and the length of the whole list.
@@ -28,7 +29,8 @@ pub(super) struct Head<T> {
 }
 
 impl<T: Clone> Head<T> {
-    /// `selection` is that of the list. One that cannot be read in stretches must be kept whole.
+    /// The head of `list`, which `selection` loads. If that query cannot be run for a range of rows, the whole list is
+    /// kept.
     pub(super) fn of<DB: Backend>(list: &[T], selection: &Selection) -> Self {
         let is_cut = list.len() > LONGEST_HEAD && selection.has_windows::<DB>().unwrap_or(false);
         Self { items: if is_cut { &list[..LONGEST_HEAD] } else { list }.into(), total: list.len() }
@@ -68,7 +70,8 @@ pub fn put_head_of_ids<DB: Backend, C: Model<Key: Write<DB>>>(
     Ok(ids.len() > HEAD_LENGTH)
 }
 
-/// Reads an index's own entries, and is content with their heads. Of a long list it loads no more.
+/// A loader for an index's entries that needs only the head of each list. On a miss it loads only the head of a long
+/// list.
 pub(super) struct IndexHead<M, K: Columns>(pub(super) IndexOf<M, K>);
 
 impl<M, K: Columns> Clone for IndexHead<M, K> {
@@ -111,7 +114,8 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexHead<M, K
                 selection.run_window(executor, &Pick::columns(columns), lookup, &first, &mut sink).await?;
                 let mut total = items.len();
                 if total > HEAD_LENGTH {
-                    // A write may come between the two queries. It also ends the lease, so this is not stored.
+                    // A write may come between the two queries. Its expiry deletes the lease, so the inconsistent head
+                    // is not stored.
                     total = total.max(selection.count(executor, lookup).await?);
                 }
                 heads.push(Head { items, total });
@@ -154,7 +158,7 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> KeyspaceLoader<DB> for IndexHead<M, K
     }
 }
 
-/// Reads the entries of `M`'s records for the ids of their `nth` association, and is content with their heads.
+/// A loader for the entries of `M`'s records that needs only the head of the list of ids of their `nth` association.
 pub(super) struct AssociationHead<M: Model, C: Model> {
     pub(super) nth: usize,
     pub(super) ids_of: fn(&Cached<M>) -> &[Id<C>],

@@ -27,7 +27,8 @@ impl Hint {
         Decoder::new(self.ids.as_ref()?).list(take_id::<DB, M>).ok()
     }
 
-    /// Whether it named the ids of `found`. If not it is corrected, or dropped if they are more than `most`.
+    /// Whether the hint held exactly the ids of `found`. If not, it is replaced by those ids, or dropped if there are
+    /// none or more than `most`.
     pub(super) fn holds<DB: Backend, M: Load<DB>>(
         &mut self,
         found: &[(Id<M>, u64)],

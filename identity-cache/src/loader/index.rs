@@ -1,7 +1,7 @@
 //! Lookups by other columns than the primary key.
 //!
-//! An index entry holds ids, so that a row is stored once. A cold lookup returns the rows of its one
-//! query but does not store them, because their leases would be younger than their data.
+//! An index entry holds ids, so that a row is stored once. A lookup that misses returns the rows of its one query but
+//! does not store them: their leases could only be taken after the rows were read, too late to guard the fill.
 
 use diesel::QueryResult;
 
@@ -48,7 +48,7 @@ impl<M, K: Columns> Copy for IndexOf<M, K> {}
 pub(super) struct Matches<M: Model> {
     /// Each with a digest of its indexed columns, to tell whether the row still belongs here.
     pub(super) ids: Vec<(Id<M>, u64)>,
-    /// There when they were loaded just now.
+    /// The records themselves, once they have been loaded or fetched. The stored entry holds only `ids`.
     pub(super) rows: Option<Vec<Cached<M>>>,
 }
 
@@ -197,7 +197,8 @@ impl<M: Model, K: Columns> IndexOf<M, K> {
         Request(Box::new(Listing::new(self, keys)))
     }
 
-    /// As [`records`](Self::records), for lookups that stand for keys. One with no key finds nothing.
+    /// As [`records`](Self::records), with `key_of` to turn each lookup into a key. A lookup that gives no key finds
+    /// nothing.
     pub fn records_of<DB: Backend, L: Send + 'static>(
         self,
         lookups: impl IntoIterator<Item = L>,

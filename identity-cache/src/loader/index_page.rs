@@ -15,7 +15,7 @@ use crate::key::spell;
 use crate::local::LocalKey;
 use crate::model::{Cached, Columns, Id, Key, Load, Model};
 
-/// Longer pages are not worth asking for on a guess.
+/// The most ids in a page's hint. The rows of a longer page are not worth fetching speculatively.
 const LONGEST_HINT: usize = 100;
 
 impl<M: Model, K: Columns> IndexOf<M, K> {

@@ -17,18 +17,19 @@ use crate::entry::{Mode, Scope};
 use crate::error::Result;
 use crate::model::{Cached, Id, Key, Load};
 
-/// Longer lists are not asked for on a guess: a wrong one would waste more than a round trip costs.
+/// The most ids in a hint. The rows of a longer list are not fetched speculatively, since a wrong guess would waste
+/// more than a round trip costs.
 const LONGEST_HINT: usize = 60;
 
 /// How far a [`Listing`] has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     New,
-    /// Reading the lists and, on the chance that they are still right, the rows that were last in one.
+    /// Reading the lists of ids and, speculatively, the rows that the hint names.
     Lists,
-    /// Fetching the rows that are not in hand.
+    /// Fetching the rows that the first stage did not provide.
     Rows,
-    /// Asking the database about the lists that their rows belie, if there are any.
+    /// Reloading from the database any list that has a row which is missing or no longer matches it.
     Last,
 }
 
@@ -56,7 +57,8 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     fn guess(&mut self, cache: &Cache) {
         let tier = cache.tiers().of(std::any::TypeId::of::<M>());
         let lists = &mut self.lists.buffer;
-        // Rows can stand in during an outage only if they went through their own entries.
+        // A row can be served stale during an outage only if it was fetched through its own entry. So with
+        // `stale_on_error` on the model's own tier, the index loads only ids.
         lists.loader.with_rows = tier.is_none_or(|tier| tier.stands_for_store() || tier.options.stale_for.is_none());
         if let ([key], None) = (&lists.keys[..], tier) {
             self.hint = Hint::under(lists.loader.local_key(cache.partition(Scope::default()), key), cache);
@@ -103,7 +105,8 @@ impl<DB: Backend, M: Load<DB>, K: Key<DB>> Listing<DB, M, K> {
     }
 }
 
-/// The first of `rows`, if each is there and still has the values that it was listed for.
+/// Takes one of `rows` for each id in `matches`, from the front. `None` if any is missing, or no longer has the values
+/// that it was listed for.
 #[inline(never)]
 fn verified<DB: Backend, M: Load<DB>, K: Key<DB>>(
     index: IndexOf<M, K>,

@@ -73,7 +73,8 @@ impl<I> Page<I> {
         Self { start: Start::After(id), limit }
     }
 
-    /// Tells it from the other pages of a list, as far as a hint needs.
+    /// A hash that tells this page from the other pages of its list, for the key of a hint. A collision only costs a
+    /// wrong guess.
     pub(super) fn digest<DB: Backend, M: Load<DB>>(&self) -> u64
     where
         M::Key: Columns<Value = I>,
@@ -85,7 +86,8 @@ impl<I> Page<I> {
         start ^ (self.limit as u64).rotate_left(32)
     }
 
-    /// Its part of `head`, or `None` if it reaches beyond that. `by_id` says that the list is in the order of its ids.
+    /// The range of `head` that this page covers, or `None` if the page reaches beyond the head. `by_id` says that the
+    /// list is in the order of its ids.
     pub(super) fn within<DB: Backend, M: Load<DB>, T>(
         &self,
         head: &Head<T>,
@@ -112,7 +114,7 @@ impl<I> Page<I> {
         Ok(if start == end { Some(0..0) } else { (end <= items.len()).then_some(start..end) })
     }
 
-    /// Reads it from the database, out of the list that `selection` gives for `lookup`.
+    /// Reads this page from the database, out of the list that `selection` gives for `lookup`.
     pub(super) fn beyond_head<DB: Backend, M: Load<DB>>(
         &self,
         selection: &'static Selection,

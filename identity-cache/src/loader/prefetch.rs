@@ -65,7 +65,7 @@ pub fn prefetch<'a, S: Source, R: Record, T: Send + 'static>(
 }
 
 impl<DB: Backend, M: Model, T: Send + 'static> Prefetch<DB, M, T> {
-    /// The request that fetches it for `records`, to run in a [`batch`](crate::batch).
+    /// The request that fetches these associations for `records`, to run in a [`batch`](crate::batch).
     pub fn request<R: Record<Model = M>>(self, records: impl IntoIterator<Item = R>) -> Request<DB, Vec<T>> {
         (self.0)(&owners(&Vec::from_iter(records), false))
     }
@@ -111,7 +111,8 @@ impl<DB: Backend, M: Model, C: Record + Send + 'static> Prefetch<DB, M, Option<C
 }
 
 impl<DB: Backend, M: Model, T: Send + 'static> Prefetch<DB, M, Option<T>> {
-    /// For a polymorphic owner, of which each side finds one type.
+    /// Whichever of `self` and `other` finds a record. It is for a polymorphic association, where each looks for one
+    /// type of parent.
     #[doc(hidden)]
     pub fn or(self, other: Self) -> Self {
         Prefetch::<DB, M, (_, _)>::from((self, other)).map(|(one, other)| one.or(other))

@@ -23,7 +23,7 @@ pub(crate) struct Refresh<'a, DB> {
 }
 
 impl<DB: Backend> Refresh<'_, DB> {
-    /// Queues it, if the source can serve background work.
+    /// Queues the refresh, if the source can serve background work.
     pub(crate) fn queue(self) {
         let Self { subject, buffer, position, local, source } = self;
         let cache = source.cache();

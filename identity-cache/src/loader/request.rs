@@ -16,7 +16,7 @@ use crate::local::Answer;
 
 /// The rounds of a fetch, and how its result is put together after the last.
 pub(crate) trait FetchPlan<DB, T>: Rounds<DB> {
-    /// Called once, when it needs no more rounds.
+    /// Builds the result. It is called once, when the plan needs no more rounds.
     fn finish(&mut self) -> Result<T>;
 }
 
@@ -108,7 +108,7 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
         with_cache(|_| Err(error))
     }
 
-    /// Goes on with the request that `next` makes of its result, with no round between them.
+    /// Chains a second request, which `next` builds from this one's result. The chaining itself costs no round.
     pub(super) fn then<U: Send + 'static>(
         self,
         next: impl FnOnce(T) -> Result<Request<DB, U>> + Send + 'static,
@@ -117,7 +117,7 @@ impl<DB: Backend, T: Send + 'static> Request<DB, T> {
     }
 }
 
-/// The keys, and their values. Only a peek leaves any of those empty.
+/// The keys, and their values. A value is `None` only after a miss in `Mode::Peek`, which loads nothing.
 pub(super) type Answered<DB, L> = (Vec<KeyOf<DB, L>>, Vec<Option<<L as KeyspaceLoader<DB>>::Value>>);
 
 pub(super) fn entries<DB: Backend, L: KeyspaceLoader<DB>>(

@@ -24,7 +24,8 @@ pub struct Job<'a, DB> {
     pub(crate) keyspace: &'static Keyspace,
     /// `None` goes straight to the database.
     pub(crate) mode: Option<Mode>,
-    /// Its values go into the local tier. They then skip the memo, which may hold what is older than the tier allows.
+    /// The job's values go into the local tier. So they are not read from the memo, whose values may be older than the
+    /// tier allows.
     pub(crate) fills_tier: bool,
     /// The job is not merged with other jobs of its keyspace, since it needs more of its query's result than an entry holds.
     pub(crate) needs_own_query: bool,
@@ -36,8 +37,8 @@ pub struct Job<'a, DB> {
 /// The jobs of one round. A [`Destination`] names its job by its position here.
 pub type Jobs<'a, DB> = SmallVec<[Job<'a, DB>; 2]>;
 
-/// Whether a round's queries ran on a connection that may fill what the round had leased. A pool learns
-/// that only when it has checked one out.
+/// Whether the connection that ran a round's queries was allowed to fill the cache with their results. With a pool,
+/// this is known only after the checkout, by which time the leases have been taken.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Trust {
     Trusted,
@@ -97,7 +98,8 @@ pub(crate) async fn run_round<DB: Backend>(
     Ok(round.trust)
 }
 
-/// It ends the read of the store, which gives the leases back. No caller sees it.
+/// An internal error that aborts the read of the store, which then releases its leases. It never reaches the
+/// application.
 fn may_not_fill() -> Error {
     Error::Invalid("this connection may not fill the cache".into())
 }
@@ -144,8 +146,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         duplicates
     }
 
-    /// Waits for the writes that hold up any of `reads`, and takes out those that the store has answered meanwhile.
-    /// If it waits in vain, those that are held up go to `bypassing`.
+    /// Waits until the writes that hold up any of `reads` are expired, and removes the reads that the store has
+    /// answered meanwhile. If the wait fails, the reads that are held up move to `bypassing`.
     async fn pass_barrier(
         &mut self,
         entries: &Entries,
@@ -156,7 +158,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         let source = self.source;
         let mut keyspaces = Vec::from_iter(reads.iter().map(|read| read.keyspace));
         keyspaces.dedup_by_key(|keyspace| std::ptr::from_ref(*keyspace));
-        // A memo may spare the store the question.
+        // Read the store during the wait, unless there is a memo, which may answer without the store.
         let is_worth_asking = source.cache().memo().is_none() && arrears.ask_workers(source, &keyspaces);
         let early = if is_worth_asking { Some(EarlyRead::of(entries, source.io_mode(), reads).await) } else { None };
         if !arrears.catch_up(source, &keyspaces).await {
@@ -212,7 +214,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         }
     }
 
-    /// Copies each duplicate's value by way of its stored form. Returns those that have none, and so must be loaded.
+    /// Copies each duplicate's value by encoding and decoding it. Returns the duplicates that could not be copied, and
+    /// so must be loaded.
     fn copy(&mut self, duplicates: Vec<Duplicate<'a>>) -> Vec<EntryRead<'a>> {
         let mut uncopied = Vec::new();
         for Duplicate { from, to } in duplicates {
@@ -233,8 +236,8 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         self.jobs[destination.buffer].buffer.accept(destination.position, payload, None)
     }
 
-    /// Checks out a connection and runs one query for each job. It fails if a miss is for the store and that
-    /// connection may not fill it.
+    /// Checks out a connection and runs one query for each job. It fails if a result is to be written to the store and
+    /// the connection may not fill the cache.
     async fn query(&mut self, misses: &[EntryRead<'_>]) -> Result<()> {
         if !misses.iter().any(|read| self.jobs[read.destination.buffer].buffer.needs_primary())
             && let Some(replica) = self.source.checkout_replica()

@@ -20,11 +20,12 @@ use crate::model::{self, Cached, Decoder, Encoder, Extras, Id, KeyCodec, Load, P
 pub(super) enum Extent<'a> {
     All,
     First,
-    /// There is one lookup.
+    /// Only the rows in this window. It requires exactly one lookup.
     Within(&'a Window),
 }
 
-/// Hands `each` the records, with all that they embed, and the place of the lookup that they answer.
+/// Loads the records, with all that they embed, and calls `each` with the index of the lookup that a record answers and
+/// the record.
 pub(super) fn load_records<'a, DB: Backend, M: Load<DB>>(
     executor: &'a mut dyn SqlExecutor<DB>,
     selection: &'a Selection,

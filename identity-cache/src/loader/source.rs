@@ -96,13 +96,14 @@ pub trait DynSource<DB>: Send + Sync {
         false
     }
 
-    /// A connection to a replica that has all that the primary had when this was called, if there is one.
+    /// A connection to a replica that has replayed all that the primary had committed when this was called, if there is
+    /// one.
     fn checkout_replica(&self) -> Option<ReplicaCheckout<'_, DB>> {
         None
     }
 
-    /// Whether a fetch must have the database checked before it may get a hit. A pool sees to that in
-    /// the background, unless this process has changed a schema.
+    /// Whether the database must be checked before a fetch may get a hit. A pool's worker runs the periodic checks in
+    /// the background, so with a worker this is true only after this process has changed a schema.
     fn is_check_due(&self) -> bool;
 
     /// A handle for background work, if the source can be shared.
