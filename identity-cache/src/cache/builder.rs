@@ -228,15 +228,16 @@ impl CacheBuilder {
         self
     }
 
-    /// How long entries live, less up to a tenth, unless their model says otherwise. The default is
-    /// 6 hours, and the limit 30 days.
+    /// How long entries live, unless their model says otherwise. Each entry's time is shortened at random by up to a
+    /// tenth. The default is 6 hours, and the limit 30 days.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.settings.ttl = ttl;
         self
     }
 
-    /// How long a build reads beside another build's entry before it replaces that entry with its
-    /// own. The default is 5 minutes.
+    /// When two builds of the application store different versions of a model, the one that finds the other's entry
+    /// keeps its own value under a second key. After this time it replaces the other build's entry. The default is 5
+    /// minutes.
     pub fn take_over_after(mut self, time: Duration) -> Self {
         self.settings.take_over = time;
         self
@@ -254,8 +255,9 @@ impl CacheBuilder {
         self
     }
 
-    /// The size of a memory store, in bytes. The default is 64 MiB. If all the stores are in memory, an eighth of
-    /// this holds the rows that `fetch` has lately hit, already decoded; or else [`in_process`](Self::in_process) decides.
+    /// The size of a memory store, in bytes. The default is 64 MiB. If all the stores are in memory, an eighth of this
+    /// holds the rows that `fetch` has lately hit, already decoded. If all are in memory and
+    /// [`in_process`](Self::in_process) is set, that sets the size instead.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.router.store.memory_bytes = bytes;
         self
@@ -288,7 +290,7 @@ impl CacheBuilder {
         self
     }
 
-    /// Hears of each expiry that had to be queued. It runs on the writer's thread.
+    /// Calls `hook` for each expiry that failed and had to be queued. It runs on the writer's thread.
     pub fn on_failed_expiry(mut self, hook: impl Fn(&FailedExpiry) + Send + Sync + 'static) -> Self {
         self.router.on_failure = Some(Arc::new(hook));
         self
@@ -364,12 +366,13 @@ impl CacheBuilder {
         let decoded_bytes = (private && self.in_process.is_none()).then_some(self.router.store.memory_bytes / 8);
         self.router.store.memory_bytes -= decoded_bytes.unwrap_or(0);
         let tier_bytes = self.in_process.map(|bytes| {
-            // The memory store holds the leases, and hands a value to those who have waited for it.
+            // The memory store gets a small share: it holds the leases, and passes a loaded value to the readers that
+            // waited for it.
             let for_store = if private { bytes / 16 } else { 0 };
             self.router.store.memory_bytes = if private { for_store } else { self.router.store.memory_bytes };
             (bytes - for_store).saturating_sub(watch.bytes()).max(bytes / 2)
         });
-        // Nothing but its own writes can reach a test's transaction, and no pass can be made from there.
+        // A test transaction sees only its own writes and cannot read the change log, so `max_lag` does not apply.
         let bounds_lag = self.in_process.is_some() && !self.policy.test_transactions;
         self.policy.max_lag = bounds_lag.then(|| self.policy.max_lag.unwrap_or(DEFAULT_MAX_LAG));
         let meter = Arc::new(Meter::default());

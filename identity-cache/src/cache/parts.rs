@@ -105,7 +105,8 @@ impl Cache {
         self.policy().capture && !self.0.replica
     }
 
-    /// Whether the tables of its sources can become unsafe to cache while those are open, or change under their queries.
+    /// Whether sources need periodic checks of their database: while they are open, a table can become unsafe to cache,
+    /// or its definition can change under a cached query.
     pub(crate) fn is_rechecked(&self, dialect: &dyn Dialect) -> bool {
         self.captures() || dialect.needs_rechecking() || !self.registry().query_tables().is_empty()
     }

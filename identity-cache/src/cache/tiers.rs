@@ -16,7 +16,7 @@ pub(crate) enum LocalValue<M: Model> {
     Ids(Box<[(Id<M>, u64)]>),
     /// The first ids of a long list, and its length.
     Head(Box<[(Id<M>, u64)]>, usize),
-    /// Attributes, which have a type each.
+    /// The values of a `cache_attribute`. They are kept encoded, since each attribute has a different type.
     Encoded(Box<[u8]>),
 }
 
@@ -56,7 +56,7 @@ impl Recipe {
 /// The local tiers of a cache.
 pub(crate) struct Tiers {
     own: Vec<ModelTier>,
-    /// The one that `in_process` makes, for whatever has none of its own.
+    /// The tier that `in_process` makes, for every model, query and computed value that has no tier of its own.
     for_all: Option<Tier>,
 }
 
@@ -87,7 +87,8 @@ impl Tiers {
         self.own(model).map(|own| &own.refresher)
     }
 
-    /// If each of a query's `tables` has a tier of its own, that is the strictest of them.
+    /// The tier for a query. If each of its `tables` has a tier of its own, this is the one with the shortest
+    /// `max_age`. Otherwise it is the `in_process` tier, if any.
     #[cfg(feature = "queries")]
     pub(crate) fn of_query<'a>(&self, tables: impl Iterator<Item = &'a TableName>) -> Option<&Tier> {
         let own = self.own.iter().filter_map(|own| own.queries.as_ref());

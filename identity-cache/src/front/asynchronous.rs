@@ -20,7 +20,7 @@ pub struct Pending<'a, T>(State<'a, T>);
 
 /// Whether a [`Pending`] has its result already.
 enum State<'a, T> {
-    /// A hit in the local tier, which is worth no allocation.
+    /// A hit in the local tier, which is returned without boxing a future.
     Ready(std::future::Ready<Result<T>>),
     Boxed(BoxFuture<'a, Result<T>>),
 }

@@ -1,7 +1,7 @@
 //! Tells other processes' local tiers about expiries, over Redis pub/sub.
 //!
-//! A message is the sender's id and then the numbers of the counters that it raised. With no
-//! numbers it means that some were lost, and everything is to be forgotten.
+//! A message is the sender's id and then the indexes of the expiry counters that it raised. A message with no indexes
+//! means that earlier ones were lost, so the receiver must treat all of its local values as expired.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
@@ -39,7 +39,7 @@ struct Link {
     closed: AtomicBool,
 }
 
-/// Its threads end with it.
+/// The invalidation channel: a publisher thread and a subscriber thread, which end when this is dropped.
 pub(crate) struct Channel {
     link: Arc<Link>,
     publisher: Option<std::thread::JoinHandle<()>>,
@@ -61,7 +61,7 @@ impl Channel {
         let (queue, queued) = sync_channel(MOST_QUEUED);
         let sender = link.clone();
         let _ = watch.listener.set(Box::new(move |counters| {
-            // One counter past the limit is enough to have everything forgotten.
+            // A message over the limit becomes "expire everything", so one counter past the limit is enough to copy.
             let counters = counters[..counters.len().min(MOST_COUNTERS + 1)].to_vec();
             let message = Queued { counters, attempted: Event::new() };
             let announcement = Announcement { attempted: message.attempted.listen(), timeout };
@@ -130,7 +130,7 @@ impl Link {
     fn listen(&self, watch: &Weak<Watch>, meter: &Meter) -> Result<(), Fault> {
         let mut subscription = self.redis.pub_sub()?;
         subscription.subscribe(TOPIC)?;
-        // Whatever was said while we were away is lost.
+        // Messages that were published while we were not subscribed are lost, so any local value may be stale.
         watch.upgrade().inspect(|watch| watch.forget_all());
         meter.set(Gauge::ChannelConnected, 1);
         while !self.closed.load(Ordering::SeqCst) {

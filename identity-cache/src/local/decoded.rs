@@ -1,8 +1,8 @@
 //! Rows of the memory store, kept in their decoded form.
 //!
-//! Naming a key, checking an envelope and decoding a row cost several times as much as the lookup in the memory store
-//! itself. So a row that `fetch` has hit there is kept as it was returned. This trades no freshness: every expiry of
-//! a memory store happens in this process, and ends the kept row before it returns.
+//! Building a key, checking an envelope and decoding a row cost several times as much as the lookup in the memory store
+//! itself. So a row that `fetch` has hit there is kept as it was returned. This costs no freshness: every expiry of a
+//! memory store happens in this process, and invalidates the kept row before it returns.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -24,7 +24,8 @@ impl DecodedRows {
         Self(Tier::within(Map::new(Limit::Bytes(bytes), shared, None), Local::new(1, LONGEST_KEPT)))
     }
 
-    /// The record of type `R`, or its absence, if a read of the store would give the same. It counts as that read.
+    /// The record of type `R`, or its absence, if a read of the store would give the same. The statistics count this as
+    /// a hit in the store.
     #[inline]
     pub(crate) fn get<R: Any + Clone>(
         &self,
@@ -37,11 +38,12 @@ impl DecodedRows {
         Some(record)
     }
 
-    /// Keeps a hit of the store's, as an `Option` of its record.
+    /// Keeps a row that was a hit in the store. The value of `hit` is an `Option` of the record.
     pub(crate) fn put(&self, entries: &Entries, fill_token: FillToken, hit: Offer) {
         let Some(written) = hit.written else { return };
         let age = Duration::from_millis(entries.shared.clock.wall().saturating_sub(written));
-        // The hit may have come from a side entry, whose reader must see the store again when it is time to take over.
+        // The hit may have come from a side entry, because another build holds the main one. The store must then be
+        // read again once `take_over` has passed, so that this build can replace the main entry.
         let until_take_over = entries.shared.settings.take_over.checked_sub(age).unwrap_or(Duration::MAX);
         self.0.put_for(LONGEST_KEPT.min(until_take_over), fill_token, hit);
     }

@@ -5,10 +5,11 @@ use serde::Serialize;
 
 use crate::entry::{Keyspace, Scope};
 
-/// A tier may count entries and not bytes, and a lookup may be any text that a visitor sent.
+/// Longer lookups are not kept. A tier may limit only its number of entries, and a lookup may be untrusted text of any
+/// length.
 const LONGEST_KEY: usize = 1024;
 
-/// Whose values a local key stands for: those of one namespace, as sessions of one scope read them.
+/// The namespace and the session scope that a local value belongs to. Different partitions share no values.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Partition {
     pub(crate) namespace: u32,
@@ -18,7 +19,8 @@ pub(crate) struct Partition {
 /// A lookup in its Rust form, which is quicker to come by than its key in the store.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct LocalKey {
-    /// A short lookup, as MessagePack. Such a value says where it ends, so the zeros after it confuse nothing.
+    /// A lookup of up to 24 bytes, as MessagePack padded with zeros. MessagePack is self-delimiting, so the padding
+    /// cannot make two keys equal.
     short: (u64, u64, u64),
     /// A hash of the keyspace and the scope.
     owner: u64,
@@ -47,7 +49,7 @@ impl LocalKey {
         })
     }
 
-    /// For a lookup that is spelled out already.
+    /// As `new`, for a lookup that is already serialized.
     pub(crate) fn of_bytes(partition: Partition, keyspace: &Keyspace, bytes: &[u8]) -> Option<Self> {
         Self::of_long(partition, keyspace, SPELLED, bytes)
     }

@@ -20,7 +20,8 @@ const ENTRY_BYTES: usize = 320;
 const SMALLEST_SHARD_ENTRIES: usize = 32;
 const SMALLEST_SHARD_BYTES: usize = 2 << 20;
 
-/// The share of the room for entries that have proved themselves. The rest is where new ones wait to be read again.
+/// The share of the capacity for hot entries, which have been read again since they were inserted. The rest holds new
+/// entries on probation.
 const HOT_SHARE: f64 = 0.9;
 
 /// How much a map may hold.
@@ -49,8 +50,8 @@ pub(super) struct Kept {
 
 /// When a value is next to be refreshed.
 pub(super) struct RefreshSchedule {
-    /// In milliseconds. Whoever starts a refresh moves it on, further each time: if it comes round
-    /// again, that refresh has failed.
+    /// The steady time, in milliseconds, at which a refresh is due. Starting a refresh postpones it, with exponential
+    /// backoff. A refresh that succeeds replaces the value, so reaching this time again means that the last one failed.
     pub(super) due_at: AtomicU64,
     pub(super) tries: AtomicU32,
 }
@@ -119,13 +120,13 @@ impl Map {
         &self.shards[self.hasher.hash_one(key) as usize & (self.shards.len() - 1)]
     }
 
-    /// The value, whatever has been written since it was read.
+    /// The value, even if it has been expired or is past its age limit.
     #[inline]
     pub(super) fn get(&self, key: &LocalKey) -> Option<Borrowed<'_>> {
         RwLockReadGuard::try_map(self.shard(key).0.read(), |shard| shard.get(key)).ok()
     }
 
-    /// Whether `kept` is within its age, and no write is known to have ended it.
+    /// Whether `kept` is within its age limit, and no write is known to have expired it.
     #[inline]
     pub(super) fn is_fresh(&self, kept: &Kept) -> bool {
         self.shared.watch.holds(&kept.ticket) && self.shared.clock.is_before(kept.expires_at)

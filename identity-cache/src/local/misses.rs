@@ -1,5 +1,5 @@
-//! The part of a read that happens in the process, for models and computed values alike: asking the local tier
-//! before the store, and afterwards keeping what was read or standing in for what could not be.
+//! The part of a read that happens in the process, for models and computed values alike: asking the local tier before
+//! the store, and afterwards keeping what was read, or serving stale values for what could not be read.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -35,10 +35,11 @@ pub(crate) trait KeyedValues: Send + Sync {
     /// `None` for a key that a local tier cannot hold.
     fn local_key(&self, position: usize, partition: Partition) -> Option<LocalKey>;
 
-    /// Takes the tier's value, if it has a fresh one, and says whether a refresh of that is due.
+    /// Copies the tier's value to `position`, and returns whether it is due for a refresh. `None` if the tier has no
+    /// fresh value.
     fn recall(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<bool>;
 
-    /// Takes what the tier last knew, and gives its age.
+    /// Copies the tier's last known value to `position`, even if it is stale, and returns its age.
     fn recall_stale(&mut self, position: usize, tier: &Tier, key: &LocalKey) -> Option<Duration>;
 
     /// Puts the values at these positions into the tier.
@@ -113,7 +114,7 @@ impl Misses {
         Ok(due)
     }
 
-    /// Lists one entry. With a `local` key, its value is to be kept in the tier under that.
+    /// Adds one entry to read. If `local` is given, the value will be kept in the tier under that key.
     #[inline]
     pub(crate) fn add(&mut self, position: usize, lookup: Lookup, local: Option<LocalKey>, route: &Route<'_>) {
         if let Some(local) = local {
@@ -139,8 +140,9 @@ impl Misses {
         }
     }
 
-    /// Gives the entries that have no value what the tier last knew, and returns the age of the oldest such answer.
-    /// Call [`keep`](Self::keep) first: so that no stale value passes for fresh, none that is known now is kept later.
+    /// Gives each entry that has no value the tier's last known one, and returns the age of the oldest such value. Call
+    /// [`keep`](Self::keep) first. This drops the fill token of every entry that has a value, so that a stale value
+    /// cannot be put back into the tier as fresh.
     pub(crate) fn stand_in(&mut self, values: &mut dyn KeyedValues, route: &Route<'_>) -> Option<Duration> {
         let mut oldest = None;
         for (position, _) in &self.lookups {

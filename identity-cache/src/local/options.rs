@@ -65,8 +65,9 @@ impl Local {
         }
     }
 
-    /// An entry that is read after this age, less up to a quarter, is refreshed in the background
-    /// while the reader gets the value in hand. A model's needs a pool as its source.
+    /// An entry that is read after this age is refreshed in the background, while the reader gets the current value.
+    /// For each entry the age is shortened at random by up to a quarter. A model's tier refreshes only when the source
+    /// is a pool.
     pub const fn refresh_after(mut self, age: Duration) -> Self {
         self.refresh_after = Some(age);
         self

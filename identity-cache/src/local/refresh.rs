@@ -30,7 +30,7 @@ struct RefreshBatch<I> {
     runner: Runner<I>,
 }
 
-/// The refreshes that are waiting, and the workers that are at them.
+/// The refreshes that are waiting, and the I/O modes that have a worker running.
 struct Queue<I> {
     batches: VecDeque<RefreshBatch<I>>,
     queued: usize,
@@ -54,7 +54,7 @@ impl<I> Refresher<I> {
 }
 
 impl<I: Send + 'static> Refresher<I> {
-    /// Items of one `group` share a batch, and the runner of the first.
+    /// Queues a refresh of `item`. Items of one `group` share a batch, which uses the `runner` of its first item.
     pub(crate) fn ask(self: &Arc<Self>, io_mode: IoMode, group: LocalKey, item: I, runner: impl FnOnce() -> Runner<I>) {
         let mut queue = self.queue.lock();
         if queue.queued >= MOST_QUEUED {
@@ -134,7 +134,8 @@ impl<I> Worker<I> {
     }
 }
 
-/// Its runtime may shut down under it. The next refresh must then start another.
+/// A worker is dropped if its runtime shuts down. It must then deregister, so that the next refresh starts another
+/// worker.
 impl<I> Drop for Worker<I> {
     fn drop(&mut self) {
         if let Some(refresher) = self.refresher.upgrade().filter(|_| self.on_duty) {

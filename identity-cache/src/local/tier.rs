@@ -14,7 +14,8 @@ use crate::stats::Count;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
-/// What was true just before an entry was read.
+/// The expiry counters and the time, taken just before an entry is read. A value is put into a tier with this token, so
+/// an expiry that comes during the read invalidates it.
 #[derive(Debug, Clone)]
 pub(crate) struct FillToken {
     key: LocalKey,
@@ -31,7 +32,7 @@ impl FillToken {
         Self { key, ticket, read_at: entries.shared.clock.steady(), ttl, life: Duration::MAX }
     }
 
-    /// For a value that also ends with any of `tickets`, and after `life`.
+    /// Makes the value expire also when any of `tickets` no longer holds, or once `life` has passed.
     #[cfg(feature = "queries")]
     pub(crate) fn narrowed(self, tickets: &[Ticket], life: Duration) -> Self {
         Self { ticket: self.ticket.and(tickets), life, ..self }
@@ -43,7 +44,7 @@ pub(crate) struct Offer {
     pub(crate) value: AnyValue,
     /// About how much of the heap it holds.
     pub(crate) bytes: usize,
-    /// When the store took it, by the wall clock, if it comes from there.
+    /// When it was written to the store, by the wall clock. `None` if it did not come from the store.
     pub(crate) written: Option<u64>,
 }
 
@@ -70,17 +71,18 @@ impl Tier {
         Self { map, options }
     }
 
-    /// Another tier in the same room.
+    /// A tier with other options that shares this one's map, and so its capacity.
     pub(crate) fn with_options(&self, options: Local) -> Self {
         Self::within(self.map.clone(), options)
     }
 
-    /// Whether it is bounded in bytes, and keeps only what the store would keep, for no longer than that would.
+    /// Whether the tier is bounded in bytes. Such a tier mirrors the store: it keeps only values that the store would
+    /// accept, and no longer than their TTL there.
     pub(crate) fn stands_for_store(&self) -> bool {
         matches!(self.map.limit, Limit::Bytes(_))
     }
 
-    /// What `read` makes of the value, if that is a `V`, is within its age, and no write is known to have ended it.
+    /// Applies `read` to the value, if it is a `V`, is within its age limit, and no write is known to have expired it.
     #[inline]
     pub(crate) fn get<V: Any, T>(
         &self,
@@ -104,7 +106,8 @@ impl Tier {
         read(&*kept.value).then(|| self.note_hit(kept, model))
     }
 
-    /// As [`recall`](Self::recall), whatever has been written since. Returns the value's age.
+    /// As [`recall`](Self::recall), but accepts an expired value that is no older than `stale_for`. Returns the value's
+    /// age.
     pub(crate) fn recall_stale(&self, key: &LocalKey, read: &mut dyn FnMut(&dyn Any) -> bool) -> Option<Duration> {
         let kept = self.map.get(key)?;
         let age = self.map.shared.clock.steady().saturating_sub(Duration::from_nanos(kept.read_at));
@@ -137,7 +140,7 @@ impl Tier {
         claimed.is_ok()
     }
 
-    /// As [`get`](Self::get), whatever has been written since, and with the value's age.
+    /// As [`get`](Self::get), but accepts an expired value that is no older than `stale_for`, and also returns its age.
     pub(crate) fn last_known<V: Any, T>(
         &self,
         key: &LocalKey,
