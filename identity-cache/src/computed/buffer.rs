@@ -24,7 +24,7 @@ pub(super) struct ComputedBuffer<'a, K, V, O> {
     pub(super) values: Vec<Option<Option<V>>>,
     /// The positions of the values that came from the store and are old enough to refresh.
     pub(super) due_for_refresh: Vec<usize>,
-    /// When the store took the oldest of the values that came from there.
+    /// When the oldest of the values that came from the store was written there.
     written: Option<u64>,
 }
 

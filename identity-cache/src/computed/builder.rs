@@ -127,8 +127,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         self
     }
 
-    /// A value that is read after this age, less up to a quarter, is computed again in the
-    /// background, by one of the processes that read it.
+    /// A value that is read after this age is computed again in the background, by one of the processes that read it.
+    /// The age is shortened at random by up to a quarter.
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.options = self.options.refresh_after(age);
         self
@@ -140,8 +140,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         self
     }
 
-    /// Keeps a copy of each value for `age`, in the store and past any expiry. The `_or_stale`
-    /// calls answer with it when the function fails.
+    /// Keeps a copy of each value in the store for `age`, even after the value is expired. The `_or_stale` calls answer
+    /// with the copy when the function fails.
     pub fn stale_on_error(mut self, age: Duration) -> Self {
         self.options = self.options.stale_on_error(age);
         self
@@ -161,8 +161,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         self
     }
 
-    /// Finishes it with a blocking function, which gets keys and options and returns the values that
-    /// it has, each with its key. It must not read a replica or an open transaction.
+    /// Builds the computed value from a blocking function, which gets keys and options and returns the values that it
+    /// has, each with its key. The function must not read a replica or an open transaction.
     ///
     /// # Errors
     /// [`Error::Invalid`], naming the setting.
@@ -221,7 +221,8 @@ impl<K: Portable, V: Portable, O: Portable> ComputedBuilder<K, V, O> {
         keyspace.ttl = self.ttl;
         let own_tier =
             self.local.map(|_| Tier::new(Local { capacity, max_age, ..options }, entries.shared.clone(), name));
-        // Another process's `expire` reaches a shared store, and is in no log.
+        // Another process's `expire` deletes from the shared store but leaves nothing in the change log. So with a
+        // shared store, only an age limit keeps the local copy within `max_lag`.
         let max_age = self.cache.policy().max_lag.filter(|_| !self.cache.has_private_stores()).unwrap_or(Duration::MAX);
         let tier = own_tier.or_else(|| Some(self.cache.tiers().for_all()?.with_options(Local { max_age, ..options })));
         let inner = Inner {

@@ -49,7 +49,7 @@ struct Inner<K, V, O> {
     /// The keyspaces of the marks by which it depends on tables and records.
     marks: Vec<&'static Keyspace>,
     options: Local,
-    /// How long to wait for another's computation before the last known value will do.
+    /// How long to wait for another caller's computation before answering with the last known value.
     patience: Option<Duration>,
     /// It holds an `Option<V>` for each key.
     tier: Option<Tier>,
@@ -110,7 +110,7 @@ pub struct Computed<K, V, O = (), F = Blocking> {
 }
 
 impl<K: Portable, V: Portable, O: Portable> Computed<K, V, O> {
-    /// Starts one. `name` is part of its keys in the store, and labels its metrics.
+    /// Starts building a computed value. `name` is part of its keys in the store, and labels its metrics.
     pub fn builder(cache: &Cache, name: &'static str) -> ComputedBuilder<K, V, O> {
         ComputedBuilder::new(cache, name)
     }

@@ -46,14 +46,16 @@ impl<K: Portable, V: Portable, O: Portable> Inner<K, V, O> {
         Ok(Answer { value: read.buffer.values.into_iter().map(Option::flatten).collect(), stale_age: read.stale_age })
     }
 
-    /// Waits for this process's writes to what the values depend on, and says whether those are expired.
+    /// Waits until pending writes to the tables that the values depend on are expired. Returns false if that is not
+    /// assured, in which case the cache must be bypassed.
     async fn pass_barrier(&self) -> bool {
         let barriers = self.cache.barriers();
         if self.marks.is_empty() || (!barriers.has_commits() && self.cache.policy().max_lag.is_none()) {
             return true;
         }
         let all = barriers.all();
-        // A pool's worker checks its database within that time, and expires what the change has made stale.
+        // Bypass the cache just after a schema change. Within `check_interval` a pool's worker checks the database, and
+        // expires what the change has made stale.
         if barriers.has_changed_schema_within(self.cache.policy().check_interval)
             && all.iter().any(|barrier| barrier.needs_reach() && self.marks.iter().any(|mark| barrier.concerns(mark)))
         {

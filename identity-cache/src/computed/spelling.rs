@@ -10,7 +10,7 @@ use std::fmt;
 
 use serde::{Serialize, ser};
 
-/// MessagePack never uses this byte, so the two spellings cannot meet.
+/// Starts the custom encoding. MessagePack never uses this byte, so the two encodings cannot collide.
 const OWN_SPELLING: u8 = 0xc1;
 
 /// `None` if it does not serialize.
@@ -239,7 +239,7 @@ compounds! {
     SerializeStructVariant { serialize_field(name) }
 }
 
-/// The value's own `Serialize` failed. Its words are dropped, as they may quote the value.
+/// The value's own `Serialize` failed. Its message is dropped, as it may quote the value.
 #[derive(Debug, thiserror::Error)]
 #[error("it does not serialize")]
 struct Failed;

@@ -32,7 +32,7 @@ pub struct Plain;
 /// Encodes a field as one string of bytes.
 #[doc(hidden)]
 pub struct Blob;
-/// Encodes an integer in the same bytes as [`Plain`] does, and reads it back sooner.
+/// Encodes an integer in the same bytes as [`Plain`] does, but decodes it faster.
 #[doc(hidden)]
 pub struct Whole;
 /// As [`Whole`], for a `String`.
@@ -80,7 +80,8 @@ impl<T: Serialize + DeserializeOwned + Send + Sync> Stored<T> for Plain {
     fn put(value: &T, out: &mut Encoder<'_>) -> Result<(), Unfit> {
         let start = out.bytes.len();
         out.plain(value)?;
-        // Behind an alias there may still be an `Option` whose `Some` was just written as `None`.
+        // A type alias may hide an `Option` from the derive. If serde wrote its `Some` as nil, it would come back as
+        // `None`.
         if out.bytes[start..] == [NIL] {
             let back: T = Decoder::new(&[NIL]).plain()?;
             if std::mem::discriminant(&back) != std::mem::discriminant(value) {
@@ -156,7 +157,7 @@ impl<T, A: Stored<T>> Stored<Vec<T>> for List<A> {
     }
 }
 
-/// An adapter as a value. `put` and `take` serve only if it `is_faithful`.
+/// An adapter as function pointers. `put` and `take` may be used only if `is_faithful` returns true.
 #[doc(hidden)]
 pub struct Codec<T> {
     pub is_faithful: fn() -> bool,

@@ -18,7 +18,7 @@ use crate::key::{Value, Values};
 #[doc(hidden)]
 pub struct Col<C, T, N = Plain>(PhantomData<fn(N) -> (C, T)>);
 
-/// Spares an integer key the way through Diesel's binds, which allocates.
+/// Converts an integer key directly, without going through Diesel's bind collector, which allocates.
 pub trait Number<T>: 'static {
     fn of(value: &T) -> Option<i64>;
 }

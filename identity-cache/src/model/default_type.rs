@@ -4,8 +4,8 @@ use diesel::{Expression, sql_types};
 
 use super::adapter::Probe;
 
-/// The usual Rust type of the column `C` if it has one, as `FOUND` says, and else `()`. The derive reports
-/// that once; an unresolved type would be reported wherever it stands.
+/// The usual Rust type of the column `C` if it has one, as `FOUND` says, and otherwise `()`. The derive then reports
+/// the missing type once, whereas an unresolved type would give an error at each use.
 #[doc(hidden)]
 pub type DefaultFor<C, const FOUND: bool> = <Found<FOUND> as Choose<<C as Expression>::SqlType>>::Rust;
 

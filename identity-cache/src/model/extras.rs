@@ -52,7 +52,8 @@ impl Extras {
         self.0.as_ref()?.digests.get(nth).copied()
     }
 
-    /// Returns whether that was all, so that the fields need not follow.
+    /// Writes the digests, and the raw row if there is one. Returns true if it wrote a raw row, so that the fields need
+    /// not follow.
     fn put(&self, out: &mut Encoder<'_>) -> Result<bool, Unfit> {
         let Some(parts) = &self.0 else { return Ok(false) };
         parts.digests.iter().try_for_each(|digest| out.plain(digest))?;

@@ -3,8 +3,8 @@
 //! An application's own `Serialize` may skip a field or hide a secret, and nothing can tell that from
 //! outside. So only types that are named here are trusted. Any other is kept as the database sent it.
 //!
-//! Types are told by `type_name`, which sees through aliases. If a compiler ever spelled a name
-//! otherwise, the type would only lose the quicker of two correct ways.
+//! Types are identified by `type_name`, which sees through aliases. If a compiler ever spelled a name differently, the
+//! type would be kept as the database sent it, which is slower but still correct.
 
 const PRIMITIVES: [&str; 15] =
     ["bool", "char", "str", "f32", "f64", "i8", "i16", "i32", "i64", "isize", "u8", "u16", "u32", "u64", "usize"];

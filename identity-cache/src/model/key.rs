@@ -1,6 +1,7 @@
 //! Primary keys and lookup values in their Rust form: storing them, and telling them apart.
 //!
-//! serde does that if it is faithful to the key's type. Otherwise the key stands for what `ToSql` makes of it.
+//! serde is used for both if it is known to bring the key's type back unchanged. Otherwise the key is represented by
+//! what `ToSql` writes for it.
 
 use std::any::type_name;
 
@@ -17,7 +18,7 @@ use crate::entry::Keyspace;
 use crate::key::{Value, spell};
 use crate::local::{LocalKey, Partition};
 
-/// What serde does for a key of type `T`. The functions serve only if it `is_faithful`.
+/// The serde-based functions for a key of type `T`. They may be used only if `is_faithful` returns true.
 #[doc(hidden)]
 pub struct KeyCodec<T> {
     pub is_faithful: fn() -> bool,
@@ -39,7 +40,7 @@ impl<T> KeyCodec<T> {
 
 impl<T: Serialize, A: Stored<T>> Probe<A, T> {
     pub const KEY_CODEC: KeyCodec<T> = KeyCodec {
-        // serde loses no more of a decimal than the scale of zero, which no lookup depends on.
+        // All that serde loses of a decimal is the scale of zero (0.00 comes back as 0), which no lookup depends on.
         is_faithful: || is_faithful(type_name::<T>(), Some(DECIMAL)),
         put: A::put,
         take: A::take,

@@ -61,7 +61,8 @@ impl<'a> Encoder<'a> {
     }
 
     pub fn plain<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Unfit> {
-        // Nested structs go by field name, or one with `skip_serializing_if` would shift.
+        // Nested structs are written as maps. As arrays, a field left out by `skip_serializing_if` would shift the
+        // later ones.
         let mut serializer = rmp_serde::Serializer::new(&mut *self.bytes).with_struct_map();
         value.serialize(&mut serializer).map_err(|_| Unfit)
     }
@@ -106,7 +107,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    /// What `read` makes of the next value, which is a [`RawRow`], and that row's bytes.
+    /// Decodes the next value, which is a [`RawRow`], with `read`. Also returns the row's bytes.
     pub(crate) fn raw_row<DB: Backend, T>(
         &mut self,
         read: fn(&AnyRow<'_, DB>) -> QueryResult<T>,

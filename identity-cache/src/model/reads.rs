@@ -43,12 +43,13 @@ struct FirstBuilt {
 }
 
 impl Part {
-    /// Whether it is known to be safe for good.
+    /// Whether this part is safe to cache and its SQL is constant, so that it never needs checking again.
     pub(super) fn is_settled(&self) -> bool {
         self.warning.get().is_none() && self.first_built.is_none()
     }
 
-    /// Whether it may be more than the fields' columns, or than the table.
+    /// Whether this part may be more than the default: the fields' columns for a selection, or the whole table for a
+    /// base query.
     pub(super) fn matters(&self) -> bool {
         !self.schema_text.is_empty() || !self.is_settled()
     }

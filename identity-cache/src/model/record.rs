@@ -156,7 +156,7 @@ pub trait Load<DB: Backend>: Model<Key: Read<DB> + Write<DB>> + Selected<DB> {
     fn encode_heads(record: &Self::Cached, out: &mut Encoder<'_>) -> Result<bool, Unfit>;
 }
 
-/// A model that has `expire`. It is apart from [`Load`], since it needs every field to be `ToSql`.
+/// A model on which `expire` can be called. This is separate from [`Load`], since it needs every field to be `ToSql`.
 pub trait Fields<DB: Backend>: Load<DB> {
     /// Appends the value of the `nth` field, unless it has no form in SQL.
     #[doc(hidden)]
@@ -167,7 +167,8 @@ pub trait Fields<DB: Backend>: Load<DB> {
 /// that followed them all the way would itself be a cycle.
 #[doc(hidden)]
 pub trait Cyclic<Depth> {
-    /// The lowest mark on any chain of embeds that goes all the way down, or `u64::MAX`.
+    /// The lowest hash of a model's name on any chain of embeds that is `Depth` levels long, which indicates a cycle.
+    /// `u64::MAX` if there is no such chain.
     const LOWEST: u64;
 }
 

@@ -23,7 +23,8 @@ pub(crate) struct AccessPath {
     pub(crate) has_raw_values: bool,
     /// serde cannot be trusted to tell its lookups apart.
     pub(crate) has_raw_key: bool,
-    /// Which of a record's digests says whether it belongs to a list of this index. Without one, its fields do.
+    /// Which of a record's digests tells whether the record still belongs to a list of this index. `None` if its fields
+    /// are enough to tell.
     pub(crate) record_digest: Option<usize>,
 }
 
@@ -55,7 +56,7 @@ pub struct Schema {
     pub(crate) written: Selection,
     pub(crate) all: AccessPath,
     pub(crate) indexes: Vec<AccessPath>,
-    /// Each with the primary key of its target.
+    /// For each association, its query and the primary key columns of its target.
     pub(crate) associations: Vec<(Selection, Vec<Column>)>,
     pub(crate) record_marks: Keyspace,
     pub(crate) table_mark: Keyspace,
@@ -176,8 +177,8 @@ impl Description {
         layout
     }
 
-    /// The fields whose columns decide which of an index's lists a row is in, if a record must keep a digest
-    /// of them because its own fields cannot tell.
+    /// The fields that decide which of an index's lists a row is in, if records must keep a digest of their columns.
+    /// `None` if a record's own fields are enough to tell, and for a `cache_attribute`.
     fn digested_fields(&self, index: &Index) -> Option<Vec<&'static str>> {
         let is_placed = |name: &&str| self.field(name).is_some_and(|field| field.kind != FieldKind::Unplaced);
         let fields_tell = (index.key_is_faithful)() && index.by.iter().all(is_placed) && index.filter.is_empty();

@@ -7,7 +7,8 @@ const SECRET_WORDS: &str =
 const SECRET_KINDS: &str =
     "api access private signing encryption session master license recovery backup reset verification";
 
-/// A name with one of these words after the secret one is of a fact about a secret, as `token_expires_at` is.
+/// If one of these words follows the secret word, the column holds metadata and not the secret itself, as in
+/// `token_expires_at`.
 const FACTS: &str =
     "id at on date time expires expiry expiration count type kind name enabled required used iterations length";
 
@@ -41,7 +42,7 @@ pub(crate) fn is_named_like_secret(column: &str) -> bool {
     !is_flag && last_secret.is_some_and(|at| !words[at + 1..].iter().any(|word| is_among(word, FACTS)))
 }
 
-/// The warning for a model's field that is named so.
+/// The warning for a model's field that is named like a secret.
 pub(crate) fn undeclared_field(model: &str, field: &str) -> String {
     format!(
         "`{model}::{field}` is named like a secret, and is cached as it is; \
@@ -49,7 +50,7 @@ pub(crate) fn undeclared_field(model: &str, field: &str) -> String {
     )
 }
 
-/// The warning for such a column of a table that cached queries read.
+/// The warning for a column that is named like a secret, in a table that cached queries read.
 pub(crate) fn undeclared_column(table: &crate::key::TableName, column: &str) -> String {
     format!(
         "`{table}.{column}` is named like a secret, and is cached as it is; \
