@@ -18,7 +18,8 @@ pub trait Connections: Send + Sync + 'static {
     type Backend: Backend;
     const IO_MODE: IoMode;
 
-    /// Its connections are the application's own. One that is inside a transaction is used as it is, past the cache.
+    /// Whether the pool's connections are the application's own, unwrapped ones. If such a connection is inside a
+    /// transaction, it bypasses the cache instead of giving an error.
     const IS_PLAIN: bool = false;
 
     fn checkout(&self) -> BoxFuture<'_, Result<Box<dyn Checkout<Self::Backend> + '_>>>;

@@ -66,7 +66,7 @@ pub(crate) struct WorkedSource<DB> {
 pub(crate) enum Duty<DB> {
     /// It polls for changes, on this connection if the caller has made one already.
     Relay(Option<Box<dyn Checkout<DB>>>),
-    /// It inspects the database, and passes only for a read that cannot do so itself.
+    /// It inspects the database, and makes a pass over the changes only for a read that cannot make one itself.
     Inspect,
 }
 
@@ -111,7 +111,8 @@ impl<DB: Backend> Host for WorkedSource<DB> {
     }
 
     fn can_spare_connection(&self) -> Option<bool> {
-        // A source that has not passed its first inspection has another with each loan.
+        // A source that has not passed its first inspection is retried at checkout, so until then the worker must not
+        // keep its connection.
         self.supply.has_idle().map(|has_idle| has_idle && self.state.home.get().is_some())
     }
 
@@ -181,7 +182,7 @@ impl<DB: Backend> Link for Box<dyn Checkout<DB> + '_> {
 }
 
 impl Relay {
-    /// Starts one on a thread, with a connection of its own to `url`.
+    /// Starts a relay on a thread, with a connection of its own to `url`.
     ///
     /// # Errors
     /// If it cannot connect, or the triggers are missing or outdated.

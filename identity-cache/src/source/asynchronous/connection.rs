@@ -108,13 +108,14 @@ pub struct AsyncCachedConnection<C: AsyncDriver> {
     shared: Arc<Mutex<Tracked<C>>>,
     cache: Cache,
     source: Arc<SourceState>,
-    /// Our own, so that `BEGIN` and `COMMIT` pass through here even for SQLite's wrapper.
+    /// A transaction manager of our own, so that `BEGIN` and `COMMIT` pass through this wrapper even for SQLite's
+    /// `SyncConnectionWrapper`.
     transactions: AnsiTransactionManager,
     classifier: Classifier,
     deferring: usize,
     /// Set inside `cache_queries`.
     caches_queries: bool,
-    /// Stands in while a task has the connection.
+    /// A no-op instrumentation, which `instrumentation()` returns while a background task has the connection.
     unheard: Option<fn(diesel::connection::InstrumentationEvent<'_>)>,
 }
 
@@ -369,7 +370,8 @@ impl<C: AsyncDriver> AsyncConnection for AsyncCachedConnection<C> {
 
     fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
         self.configure(move |connection| connection.set_prepared_statement_cache_size(size));
-        // This is what an application does to get ready for a pooler.
+        // Applications change this setting to work behind a pooler such as PgBouncer, so the session's settings are
+        // read again.
         if let Some((session, _)) = self.at_rest() {
             session.settings_outdated = true;
         }
@@ -396,7 +398,7 @@ impl<C: AsyncDriver> DynSource<C::Backend> for AsyncCachedConnection<C> {
         IoMode::Async
     }
 
-    /// Whoever has the lock may be in the middle of a write.
+    /// Bypasses the cache while the connection is locked, since the holder may be in the middle of a write.
     fn permit(&self, keyspace: &Keyspace) -> Permit {
         self.shared.try_lock().map_or(Permit::BYPASS, |tracked| tracked.session.permit_without_worker(keyspace))
     }

@@ -74,7 +74,7 @@ impl<C> fmt::Debug for AsyncConnectionManager<C> {
 }
 
 impl Relay {
-    /// Starts one as a tokio task, with a connection of its own.
+    /// Starts a relay as a tokio task, with a connection of its own.
     ///
     /// # Errors
     /// As [`start`](Self::start).

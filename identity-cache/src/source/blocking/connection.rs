@@ -49,13 +49,15 @@ impl<C: Driver> Tracked<C> {
         }
     }
 
-    /// The text to send in place of a statement that asks about the one before it.
+    /// The SQL to send in place of a statement that asks for the diagnostics of the previous one, which the cache's own
+    /// statements may have overwritten. `None` if the statement is to be sent as it is.
     fn answer_diagnostics(&mut self, script: &Script, question: impl FnOnce() -> Option<Question>) -> Option<String> {
         self.recover();
         self.session.answer_diagnostics(script, question)
     }
 
-    /// Runs a statement of the caller's, and then whatever that makes due.
+    /// Runs one of the application's statements, and then sends any expiries and runs any callbacks that have become
+    /// due.
     pub(super) fn run<T, E>(
         &mut self,
         script: Script,
@@ -371,7 +373,8 @@ impl<C: Driver> Connection for CachedConnection<C> {
 
     fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
         self.inner().set_prepared_statement_cache_size(size);
-        // This is what an application does to get ready for a pooler.
+        // Applications change this setting to work behind a pooler such as PgBouncer, so the session's settings are
+        // read again.
         self.tracked.get_mut().session.settings_outdated = true;
     }
 }

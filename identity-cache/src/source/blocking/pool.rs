@@ -117,7 +117,8 @@ impl Cache {
     ///
     /// # Errors
     /// As [`Pool::new`].
-    // This result gives one compiler error for the missing feature, but `C` cannot be inferred from it.
+    // This return type gives a single compiler error when no database feature is on. It is used only then, since `C`
+    // cannot be inferred from it.
     #[cfg(not(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite")))]
     pub fn pool<C>(&self, url: impl Into<String>) -> Result<Pool<C::Itself>>
     where
@@ -134,7 +135,8 @@ impl<C: Driver + R2D2Connection> Pool<C> {
     /// [`Error::Connection`] if the database cannot be reached, or [`Error::Capture`] if capture is
     /// on and its triggers are missing or outdated.
     pub fn new(manager: ConnectionManager<C>, configure: impl FnOnce(Builder<C>) -> Builder<C>) -> Result<Self> {
-        // r2d2 would try for half a minute, and then keep only the text of the error.
+        // Connect once first, to fail early. r2d2 would retry for half a minute, and then keep only the text of the
+        // error.
         let first = manager.open()?;
         let cache = manager.cache.clone();
         let connect = manager.connect.clone();

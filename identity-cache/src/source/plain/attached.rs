@@ -24,7 +24,7 @@ use crate::source::pooled::{Connections, Pooled};
 /// `attach` waits this long for its first connection, and then starts without the database.
 const START_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// `attach` readies at most this many of a SQLite pool's connections.
+/// `attach` sets a busy timeout on at most this many of a SQLite pool's connections.
 const MOST_READIED: usize = 64;
 
 /// The application's own pool of plain connections, as a [`Source`]. [`Cache::attach`] makes it. A hit through it
@@ -44,7 +44,8 @@ pub struct Attached<DB: Backend, F: Replies = Blocking>(Pooled<AttachedPool<DB, 
 struct AttachedPool<DB: Backend, F> {
     primary: Arc<Lender<DB>>,
     replica: RwLock<Option<Arc<Replica<DB>>>>,
-    /// The scope to get hits in until the database has been reached.
+    /// The session scope that other processes have posted in the store. Hits use it until the database has been
+    /// reached.
     posted_scope: Option<Scope>,
     front: PhantomData<fn() -> F>,
 }
@@ -113,8 +114,8 @@ async fn attach<DB: Backend, F: Replies>(cache: Cache, pool: Arc<dyn DynPool<DB>
     Pooled::new(pools, cache, source, None).map(Attached)
 }
 
-/// The relay reads right after each write. The next write would fail on a SQLite connection that does not wait for
-/// locks, so each is borrowed once, which gives it a timeout.
+/// Borrows each idle SQLite connection once, which sets its busy timeout. The relay reads right after each write, and
+/// without a timeout the application's next write could fail on the relay's lock.
 async fn ready_idle_connections<DB: Backend>(primary: &Lender<DB>) {
     let mut held = Vec::new();
     while held.len() < MOST_READIED
@@ -209,7 +210,7 @@ impl<DB: Backend, F: Replies> Connections for AttachedPool<DB, F> {
             return permit;
         }
         match (self.primary.usual_profile(), self.posted_scope) {
-            // Which tenant a fetch is for shows only in a connection.
+            // The tenant is a session setting, so it is unknown without a connection.
             (Some(_), _) if state.is_per_tenant(keyspace) => Permit::BYPASS,
             (Some(profile), _) => state.permit(profile, keyspace),
             (None, Some(scope)) if state.refused_at.lock().is_none() => Permit { cache_use: CacheUse::ReadOnly, scope },

@@ -80,7 +80,8 @@ impl<'c, DB: Backend, F: Replies> OnConnection<'c, DB, F> {
         Self { cache, connection: Mutex::new(connection), record, source, in_transaction, front: PhantomData }
     }
 
-    /// Through the cache whose instrumentation `connection` has. With none, it reads the database.
+    /// A source that reads through the cache whose instrumentation `connection` has. If it has none, the source reads
+    /// the database.
     pub(super) fn of_instrumented(connection: Borrowed<'c, DB>) -> Self {
         static STAND_IN: LazyLock<Cache> = LazyLock::new(Cache::in_memory);
         let (cache, record) = cache_of(connection).unwrap_or_else(|| {

@@ -1,4 +1,4 @@
-//! Hearing of a plain connection's commits.
+//! Observing a plain connection's commits through Diesel's instrumentation.
 
 use std::cell::Cell;
 use std::fmt;
@@ -21,8 +21,9 @@ enum Question {
 }
 
 thread_local! {
-    /// The question, and then the answer. An application may have put our instrumentation inside one of its own, where
-    /// only an event can reach it.
+    /// Used to find a connection's instrumentation: `ask` sets `ASKING` and sends a dummy event (the greeting), and our
+    /// instrumentation replies in `ANSWER`. A downcast would not do, since an application may have wrapped our
+    /// instrumentation in one of its own.
     static ASKING: Cell<Option<Question>> = const { Cell::new(None) };
     static ANSWER: Cell<Option<(Cache, SharedRecord)>> = const { Cell::new(None) };
     static IS_GREETING: Cell<bool> = const { Cell::new(false) };
@@ -108,7 +109,7 @@ impl Cache {
     /// # Errors
     /// Diesel's, if a thread has panicked while it set the default.
     pub fn instrument_new_connections(&self) -> crate::Result<()> {
-        // Diesel takes a function, which can hold nothing.
+        // Diesel takes a function pointer, which cannot capture the cache, so the cache is kept in a static.
         static DEFAULT: Mutex<Option<Cache>> = Mutex::new(None);
         self.barriers().start_using();
         *DEFAULT.lock() = Some(self.clone());
@@ -164,7 +165,7 @@ impl CacheInstrumentation {
             InstrumentationEvent::StartQuery { query, .. } => record.start(Statement::of(*query, &self.cache).0),
             InstrumentationEvent::FinishQuery { query, error, .. } => {
                 let commit = record.finish(barriers, || Statement::of(*query, &self.cache), error.is_none());
-                // Without capture, a commit leaves nothing to drain.
+                // Without capture there is no change log or outbox to read after a commit.
                 commit.iter().filter(|_| self.cache.policy().capture).for_each(|commit| barriers.report(commit));
             }
             _ => {}
@@ -207,7 +208,7 @@ impl Drop for Raised {
     }
 }
 
-/// Runs `work`, whose statements no instrumentation of ours takes for the application's.
+/// Runs `work`, with its statements marked as the library's own so that our instrumentation does not track them.
 #[cfg(all(feature = "async", feature = "postgres"))]
 pub(super) fn as_own_statement<T>(work: impl FnOnce() -> T) -> T {
     let _own = Raised::new(&IS_OWN_STATEMENT);

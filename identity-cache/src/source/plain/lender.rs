@@ -22,7 +22,8 @@ pub(super) struct Lender<DB: Backend> {
     pub(super) pool: Arc<dyn DynPool<DB>>,
     pub(super) source: Arc<SourceState>,
     usual_profile: RwLock<Option<Profile>>,
-    /// Its scope, if it is an ordinary one that may fill. A hit reads this, and takes no lock.
+    /// The scope of `usual_profile`, if that profile is unrestricted and may fill the cache. A hit reads this without
+    /// taking a lock.
     pub(super) usual_scope: SharedScope,
 }
 
@@ -38,14 +39,15 @@ impl<DB: Backend> Lender<DB> {
         }
     }
 
-    /// The profile of a connection that has the settings which the first had. Hits through the pool go by it.
-    /// `None` until the database has passed its first inspection.
+    /// The profile of a connection with the same settings as the pool's first connection. Hits through the pool use it,
+    /// since they check out no connection. `None` until the database has passed its first inspection.
     #[inline]
     pub(super) fn usual_profile(&self) -> Option<Profile> {
         *self.usual_profile.read()
     }
 
-    /// If the database fails its first inspection, this logs why, and the connection reads past the cache.
+    /// Checks out a connection. If the database fails its first inspection, this logs why, and the connection bypasses
+    /// the cache.
     pub(super) async fn lend(&self, timeout: Option<Duration>) -> Result<Lent<DB>> {
         let mut lent = self.lend_keeping_refusal(timeout).await?;
         lent.parts().loan.warn_of_refusal();
@@ -60,7 +62,8 @@ impl<DB: Backend> Lender<DB> {
         let mut lent = Lent(Some(Box::new(Parts { connection, loan })));
         let Parts { connection, loan } = lent.parts();
         if loan.session.commit_unseen {
-            // Test transactions do this. Nothing that such a pool reads or writes is committed.
+            // The pool handed out a connection inside a transaction, as with test transactions. Nothing that such a
+            // pool reads or writes is committed.
             *self.source.refused_at.lock() = Some(Instant::now());
             let message = "a connection of an attached pool is inside a transaction, and reads past the cache";
             self.cache.warnings().once(message.into());
@@ -72,7 +75,8 @@ impl<DB: Backend> Lender<DB> {
         Ok(lent)
     }
 
-    /// A standby can be promoted, so the usual profile follows each session that has its scope.
+    /// Sets the usual profile, or updates it from a session with the same scope. It can change, since a standby can be
+    /// promoted.
     fn note_profile(&self, profile: Profile) {
         let usual = match self.usual_profile() {
             Some(usual) if usual == profile || usual.scope != profile.scope || profile == Profile::UNKNOWN => return,

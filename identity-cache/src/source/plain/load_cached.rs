@@ -39,9 +39,9 @@ impl<F: Replies, C: InHand<F>, Q: LoadsAs<C::Backend, U>, U: Send> RunsQuery<F, 
     }
 }
 
-/// Diesel's `load` and `first` with one more word, which reads them through the cache of a connection
-/// [in hand](InHand). Their arguments and their results stay as they are. [`FetchQuery`](crate::FetchQuery) says what is
-/// cached. It is sealed.
+/// Variants of Diesel's `load` and `first` that read through the cache of a connection [in hand](InHand). Their
+/// arguments and their results are the same as Diesel's. [`FetchQuery`](crate::FetchQuery) says what is cached. It is
+/// sealed.
 ///
 /// ```
 /// # use identity_cache_doc_models::*;

@@ -17,7 +17,7 @@ use crate::io_mode::IoMode;
 use crate::key::PgType;
 use crate::session::{Errand, LocalSettings, Session, SessionConnection, Verb};
 
-/// A source that failed its first inspection has another after this long.
+/// A source that failed its first inspection is inspected again after this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 const UNINSPECTED: &str = "a transaction reads past the cache, since its database cannot be inspected from inside it; \
@@ -55,7 +55,8 @@ pub(super) struct Loan {
     pub(super) session: Session,
     record: SharedRecord,
     has_source: bool,
-    /// The record's count when the loan began, if the application can go on using the connection meanwhile.
+    /// The record's `disturbances` when the loan began. `None` unless the application can go on using the connection
+    /// meanwhile.
     disturbances: Option<u64>,
     /// The commit that the application's statements may have made, if their futures were dropped.
     abandoned: Option<Commit>,
@@ -64,7 +65,7 @@ pub(super) struct Loan {
 }
 
 impl Loan {
-    /// With no `source`, the connection's settings will decide it.
+    /// Starts a loan. With no `source`, `prepare` finds one from the connection's settings.
     pub(super) fn begin<DB: Backend>(
         cache: &Cache,
         io_mode: IoMode,
@@ -122,7 +123,8 @@ impl Loan {
         SessionConnection { session: &mut self.session, executor: connection }
     }
 
-    /// Asks the database what the record does not say. A session that this leaves with no profile reads past the cache.
+    /// Queries the database for whatever the record does not say about the session. If the session still has no profile
+    /// afterwards, it bypasses the cache.
     pub(super) async fn prepare<DB: Backend>(&mut self, connection: &mut dyn PlainConnection<DB>) -> Result<()> {
         if self.session.commit_unseen {
             return self.prepare_in_transaction(connection).await;
@@ -133,7 +135,8 @@ impl Loan {
             Some(settings) => settings,
             None => self.on(connection).learn_session(false).await?,
         };
-        // The answer has come after those of the abandoned statements.
+        // A connection answers in order, so any abandoned statements have finished by now and their commit can be
+        // reported.
         self.report_abandoned();
         self.session.confirmed = cache.outboxes().of(&settings.database);
         self.session.home = settings.clone();
@@ -183,7 +186,8 @@ impl Loan {
         Ok(())
     }
 
-    /// Returns the settings. The query for them names the source's tables, so it is repeated if the guess was wrong.
+    /// Finds the connection's source, and returns the session's settings. The query for the settings names the source's
+    /// tables, so it first assumes the last source, and is repeated if that was wrong.
     async fn find_source_in_transaction<DB: Backend>(
         &mut self,
         connection: &mut dyn PlainConnection<DB>,
@@ -228,7 +232,7 @@ impl Loan {
             cache.sources().add(cache.view_id(), &settings, &source);
             return Ok(());
         };
-        // If the connection has failed, nothing has been learned.
+        // If the connection itself has failed, return that error and record no refusal: the inspection proved nothing.
         connection.script("SELECT 1").await?;
         *source.refused_at.lock() = Some(Instant::now());
         self.refusal = Some(error);

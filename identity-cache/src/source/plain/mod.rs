@@ -1,8 +1,8 @@
 //! The application's own connections and pools, which are not wrapped.
 //!
-//! `instrumentation.rs` hears of their statements, `statement.rs` says what each does, and `record.rs` keeps what that
+//! `instrumentation.rs` observes their statements, `statement.rs` says what each does, and `record.rs` keeps what that
 //! means for one connection. `loan.rs` lends such a connection to a fetch. The fetch's source is in `attached.rs` for a
-//! pool, and in `in_hand.rs` for one connection, which `own_cache.rs` lets find its cache by itself.
+//! pool, and in `in_hand.rs` for one connection. `own_cache.rs` finds a connection's cache from its instrumentation.
 
 mod attached;
 mod in_hand;

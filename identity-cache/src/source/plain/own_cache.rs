@@ -38,7 +38,8 @@ pub trait InHand<Front: Replies>: Send {
     /// assert_eq!(cache.stats().hits, 1);
     /// # Ok(()) }
     /// ```
-    // A fetch cannot take the connection itself. Its source is a shared reference, which Diesel runs no query on.
+    // A fetch cannot take the connection itself: it takes its source by shared reference, and Diesel needs `&mut` to
+    // run a query.
     fn cached(&mut self) -> Self::Source<'_>;
 }
 
@@ -86,7 +87,8 @@ impl<C: crate::source::asynchronous::AsyncDriver> InHand<crate::front::Async>
     }
 }
 
-/// An enum of connections. Its derive repeats its variants to fill the four places.
+/// An enum of connections. If it has fewer than four variants, the derive repeats them to fill the four associated
+/// types.
 #[doc(hidden)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an enum of connections that the cache knows",

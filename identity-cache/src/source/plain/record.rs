@@ -27,24 +27,26 @@ pub(super) struct Record {
     pub(super) home: Weak<Barrier>,
     /// The source that its last transaction was found to belong to.
     pub(super) last_source: Option<Arc<SourceState>>,
-    /// Counts the starts and ends of the statements that can change what a query on the same connection reads, without
-    /// changing that for other connections.
+    /// Counts the starts and ends of statements whose effect only this connection can see, such as a change of setting
+    /// or an uncommitted write. If it changes during a loan, what the loan has read must not be cached.
     pub(super) disturbances: u64,
     /// A setting has been changed for the next transaction.
     pub(super) altered: bool,
     /// The library has the connection and sends its own expiries, so statements are not followed.
     pub(super) is_silenced: bool,
-    /// No instrumentation keeps this record, and nothing else can vouch for the connection, so it reads the database.
+    /// This record is a placeholder: the connection has no instrumentation and its state cannot be learned otherwise,
+    /// so fetches read the database.
     pub(super) is_stand_in: bool,
-    /// What the writes that may be waiting for a commit have named.
+    /// The names in the SQL of the writes that may still be uncommitted.
     uncommitted: Mentions,
-    /// One of those has changed a schema.
+    /// One of the uncommitted statements has changed a schema.
     has_changed_schema: bool,
-    /// It has triggers, routines or databases that no inspection can see.
+    /// The connection has temporary triggers or routines, or attached databases, which an inspection on another
+    /// connection cannot see.
     has_private_objects: bool,
     /// How many statements have started and not finished. They are pipelined, or their futures were dropped.
     unfinished: usize,
-    /// Those that are not reads, each with its start.
+    /// The unfinished statements that are not reads, each with the time at which it started.
     unfinished_effects: Vec<(Statement, Instant)>,
     /// The one unfinished statement is a read, so its finish need not be looked at.
     lone_read: bool,
@@ -120,7 +122,8 @@ impl Record {
         Some(commit)
     }
 
-    /// Takes the unfinished statements to have run, with any outcome, and returns the commit that they may have made.
+    /// Assumes that the unfinished statements have run, with an unknown outcome, and returns the commit that they may
+    /// have made.
     pub(super) fn abandon_unfinished(&mut self, barriers: &Barriers) -> Option<Commit> {
         let mut unfinished = std::mem::take(&mut self.unfinished_effects).into_iter();
         let (first, began) = unfinished.next()?;
@@ -150,7 +153,8 @@ impl Record {
         self.memory.take_if(|_| statement.may_change_settings || verb == Verb::Opaque);
         self.has_private_objects |= statement.makes_private_objects;
         self.has_changed_schema |= statement.changes_schema;
-        // A prepared transaction may be another connection's. An assumed one may be older than the instrumentation.
+        // The writes being committed may be unknown: a prepared transaction may come from another connection, and a
+        // transaction whose `BEGIN` was not seen may predate the instrumentation.
         let ends_unseen_work =
             matches!(verb, Verb::CommitPrepared(_)) || (verb == Verb::Commit && self.transactions.is_assumed());
         if ends_unseen_work || self.has_private_objects {

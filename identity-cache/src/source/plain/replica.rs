@@ -1,7 +1,8 @@
 //! Loading misses from a replica.
 //!
-//! A miss has its lease before the primary is asked for its position. So a write is either before that position,
-//! and on the replica once it has replayed so far, or after it, and then its expiry deletes the lease.
+//! A miss takes its lease before it asks the primary for its log position. A write before that position is on the
+//! replica once the replica has replayed that far. A write after it deletes the lease when it is expired, so the fill
+//! is refused.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -25,7 +26,7 @@ const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(3
 pub(super) struct Replica<DB: Backend> {
     lender: Lender<DB>,
     failed_at: Mutex<Option<Instant>>,
-    /// The last miss found it behind, so the next does not wait for it.
+    /// The last miss found the replica behind, so the next miss does not pause for it to catch up.
     is_lagging: AtomicBool,
 }
 

@@ -21,7 +21,8 @@ use crate::session::{Purpose, Verb, scan};
 const NEEDS_EXCLUSIVE_USE: &str = "this call needs a transaction, and so a `&mut AsyncPgConnection`: on a shared \
                                    reference, other statements could fall inside it";
 
-/// diesel-async tells the instrumentation of a statement while its future is being made or polled.
+/// Runs one of the library's own statements. Each poll is marked as ours, since diesel-async calls the instrumentation
+/// while a statement's future is being made or polled.
 async fn send<T>(statement: impl Future<Output = T>) -> T {
     let mut statement = pin!(statement);
     poll_fn(|context| as_own_statement(|| statement.as_mut().poll(context))).await
@@ -51,12 +52,14 @@ impl SqlExecutor<Pg> for &AsyncPgConnection {
 }
 
 impl PlainConnection<Pg> for &AsyncPgConnection {
-    /// Diesel says that only to an exclusive reference. The instrumentation has heard the `BEGIN`.
+    /// Diesel gives its transaction state only through `&mut`. Callers learn of a transaction from the instrumentation,
+    /// which has seen the `BEGIN`.
     fn in_transaction(&mut self) -> bool {
         false
     }
 
-    /// A query is announced when its future is made, and is sent only when that is polled.
+    /// Triggers an instrumentation event without any I/O: the event fires when a query's future is made, and the query
+    /// is sent only if the future is polled.
     fn greet(&mut self) {
         drop(self.execute_returning_count(diesel::sql_query(GREETING)));
     }

@@ -1,7 +1,7 @@
 //! What a statement does, judged from the text that Diesel's instrumentation is shown.
 //!
-//! An instrumentation does not know its database. So a statement is read by the rules of each, and if they
-//! disagree it may have done anything.
+//! An instrumentation does not know its database. So a statement is scanned by the rules of every dialect, and if they
+//! disagree it is assumed that it may have done anything.
 
 use std::fmt::{self, Write};
 use std::time::Instant;
@@ -29,7 +29,8 @@ pub(super) struct Statement {
     pub(super) makes_private_objects: bool,
 }
 
-/// Takes the pieces in which Diesel displays a query: the SQL, and then maybe its values, which it refuses.
+/// Receives a query's `Display` output. It classifies the first piece, which is the SQL, and returns an error at the
+/// second, so that the bound values are never formatted.
 struct Reader<'a> {
     cache: &'a Cache,
     read: Option<(Statement, Option<Streaming>)>,
@@ -38,7 +39,8 @@ struct Reader<'a> {
 impl Write for Reader<'_> {
     fn write_str(&mut self, piece: &str) -> fmt::Result {
         if let Some((_, streaming)) = &mut self.read {
-            // diesel-async, which streams, shows a finished query without its values. Diesel shows them.
+            // A second piece means blocking Diesel, which shows a finished query's values. diesel-async, which streams
+            // rows, does not show them.
             *streaming = None;
             return Err(fmt::Error);
         }
@@ -58,7 +60,8 @@ fn prefix_of(sql: &str) -> &str {
 }
 
 impl Statement {
-    /// With it comes a [`Streaming`] if it is a write that the driver reports before all of its rows have come.
+    /// Classifies `query`. Also returns a [`Streaming`] for a write that the driver reports as finished before all of
+    /// its rows have arrived.
     pub(super) fn of(query: &dyn DebugQuery, cache: &Cache) -> (Self, Option<Streaming>) {
         let mut reader = Reader { cache, read: None };
         let _ = write!(reader, "{query}");
@@ -84,7 +87,8 @@ impl Statement {
         let mut statement = Self::at_a_glance(sql).unwrap_or_else(|| Self::scanned(sql));
         match statement.verb {
             Verb::Write => statement.mentions = Mentions::of_write(sql),
-            // It is called for its effects, and another process may have made it since the last inspection.
+            // A `SELECT` of an unknown function may write anything: such a call is usually made for its side effects,
+            // and another process may have created the function since the last inspection.
             Verb::Read if statement.may_change_settings && barriers.calls_unknown_function(sql) => {
                 statement.verb = Verb::Write;
                 statement.mentions = Mentions::anything();
@@ -101,7 +105,8 @@ impl Statement {
         statement
     }
 
-    /// Spares what Diesel's query builder writes the scan.
+    /// A fast path that classifies the usual output of Diesel's query builder by its first word. `None` if a full scan
+    /// is needed.
     fn at_a_glance(sql: &str) -> Option<Self> {
         let selects_table = || sql.contains(" FROM ") && !mentions(sql, "set_config");
         let verb = match sql.split_once(' ').filter(|_| !sql.contains(';'))?.0 {
@@ -138,7 +143,7 @@ impl Statement {
             _ if others.iter().all(|verb| **verb == Verb::Write) => Verb::Write,
             _ => Verb::Opaque,
         };
-        // Selecting a function and no table is how one that changes a setting is called.
+        // A `SELECT` of a function with no table, such as `set_config`, may change a setting.
         let may_change_settings = script.only_calls || script.verbs.iter().any(is_setting);
         Self {
             may_change_settings,
@@ -148,7 +153,7 @@ impl Statement {
         }
     }
 
-    /// Both statements, in either order.
+    /// Combines two statements into one that covers the effects of both, whichever ran first.
     pub(super) fn and(mut self, other: &Self) -> Self {
         if self.verb != other.verb {
             self.verb = Verb::Opaque;
