@@ -16,7 +16,7 @@ impl StoreId {
     pub(crate) const DEFAULT: Self = Self(0);
 }
 
-/// A name, and the place that holds it.
+/// A key's text, with the store and the shard that hold it.
 ///
 /// Everything that an entry needs lives on the entry's shard, so a server that dies takes only its
 /// own entries with it.
@@ -41,7 +41,7 @@ impl Key {
 #[derive(Debug, Clone)]
 pub(crate) struct Item {
     pub(crate) value: Bytes,
-    /// memcached's name for this write. The other stores compare the value.
+    /// memcached's CAS token for this value. The other stores compare the value itself.
     #[cfg_attr(not(feature = "memcached"), expect(dead_code))]
     pub(crate) cas: u64,
 }
@@ -101,8 +101,8 @@ impl Command {
         Self { key, action: Action::Put(Box::new(Put { value, ttl, when, once: false })) }
     }
 
-    /// For a lease or a generation. One that was put, expired and put again would revive the entries
-    /// that were made under it.
+    /// A put that is never resent after a broken connection, for a lease or a generation. If one were put, expired and
+    /// then put again, it would revive the entries that were made under it.
     pub(crate) fn put_once(key: Key, value: Bytes, ttl: Duration, when: When) -> Self {
         Self { key, action: Action::Put(Box::new(Put { value, ttl, when, once: true })) }
     }
@@ -121,12 +121,13 @@ impl Command {
         if let Action::Put(put) = &self.action { Some(&put.value) } else { None }
     }
 
-    /// Whether it makes a generation, which a store should keep for good: its end makes all its entries cold.
+    /// Whether the key is a generation, which is stored with no TTL: losing it turns all of its entries into misses.
     pub(super) fn is_lasting(&self) -> bool {
         self.key.text.is_generation()
     }
 
-    /// What to send in its place after its connection broke, when it may have run.
+    /// The command to retry with after a connection broke, when this one may already have run. A `put_once` becomes a
+    /// get.
     #[cfg(any(feature = "memcached", feature = "redis"))]
     pub(super) fn again(&self) -> Self {
         match &self.action {
@@ -193,7 +194,8 @@ impl Fault {
 /// A timeout covers one exchange, so a large batch is cut into exchanges of at most this many commands.
 pub(super) const MOST_COMMANDS: usize = 2048;
 
-/// How often a server that is in use is dialed anew, to see where its name leads and that it takes expiries.
+/// How often a server that is in use gets a new connection, to check that its host name still leads to the same server
+/// and that it accepts deletes.
 pub(super) const VERIFY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The key that checks of a server use. An ACL that allows `ic:*` covers it.

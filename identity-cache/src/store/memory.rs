@@ -70,7 +70,8 @@ impl Memory {
                     When::Unchanged(item) => holds(&item.value),
                 };
                 if allowed {
-                    // A copy, since a slice would keep its whole buffer alive, unweighed.
+                    // Copied, since a slice would keep its whole buffer alive without that counting against the memory
+                    // limit.
                     let value = Bytes::copy_from_slice(value);
                     self.items.insert(
                         key.text.clone(),

@@ -32,10 +32,11 @@ impl MemcachedDialer {
     async fn open(&self, io_mode: IoMode, deadline: Instant, ask_identity: bool) -> Result<Connection, Fault> {
         let mut connection = self.endpoint.connect(io_mode, deadline).await?;
         if let Some(Login { user, password }) = &self.login {
-            // A server with an auth file takes its first `set` for a login.
+            // A server with an auth file treats a connection's first `set` as the login.
             let length = user.len() + 1 + password.len();
             let _ = write!(connection.out, "set {PROBE_KEY} 0 1 {length}\r\n{user} {password}\r\n");
-            // One without has just stored the password, which must not stay where its clients can read it.
+            // A server without one has just stored the password as a value, which must not stay where other clients can
+            // read it.
             let _ = write!(connection.out, "delete {PROBE_KEY}\r\n");
             connection.flush().await?;
             if connection.line().await? != b"STORED" {
@@ -46,7 +47,8 @@ impl MemcachedDialer {
         if ask_identity {
             connection.identity = identity(&mut connection).await?.unwrap_or(connection.identity);
         } else {
-            // A server that hangs up on everything is down, and no proxy.
+            // Check that the server answers something. One that closes the connection on every command is down, and not
+            // a proxy that only rejects `stats`.
             let _ = write!(connection.out, "delete {PROBE_KEY}\r\n");
             connection.flush().await?;
             connection.line().await?;

@@ -151,7 +151,7 @@ impl StoreClient for Memcached {
 }
 
 impl Server {
-    /// `None` if the server does not tell a client with no TLS or login.
+    /// The server's version. It is asked without TLS or a login, so this is `None` if the server requires either.
     fn version(&self) -> Option<String> {
         let timeout = self.pool.timeout;
         let ask = || {

@@ -13,7 +13,8 @@ use crate::store::net::{Connection, Request, wait_for};
 /// do the same, but twemproxy hangs up on it.
 const LONG_AGO: u32 = 30 * 24 * 3600 + 1;
 
-/// A line takes no further key once it has this much of them. Some managed services refuse a line of over 16 KB.
+/// A `gets` line takes no further key once its keys reach this many bytes. Some managed services refuse a line of over
+/// 16 KB.
 const MOST_KEY_BYTES: usize = 15_000;
 
 /// Where a value lies among the bytes that were received, and its CAS number.
@@ -23,7 +24,8 @@ type Located = (Range<usize>, u64);
 pub(super) struct Share<'a>(pub(super) &'a [Command]);
 
 impl Share<'_> {
-    /// Each write by itself, and reads that follow each other together, as far as one line takes them.
+    /// Groups the commands into protocol requests: one for each write, and one `gets` for consecutive reads, as many as
+    /// fit on a line.
     fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
         let mut key_bytes = 0;
         self.0.chunk_by(move |one, next| {
@@ -89,7 +91,8 @@ fn write_run(run: &[Command], out: &mut Vec<u8>) {
         // There is no conditional delete, so the item is swapped for one that has expired.
         Action::DeleteUnchanged(item) => _ = write!(out, " 0 {LONG_AGO} 1 {}\r\n-", item.cas),
         Action::Put(put) => {
-            // The server's clock ticks in whole seconds, so an item may lose up to one. Zero is for good.
+            // The server's clock ticks in whole seconds, so an item may expire up to a second early. A lifetime of zero
+            // means no expiry.
             let seconds = if run[0].is_lasting() { 0 } else { put.ttl.as_secs().clamp(2, u64::from(LONG_AGO - 1)) };
             let _ = write!(out, " 0 {seconds} {}", put.value.len());
             if let When::Unchanged(item) = &put.when {
@@ -101,7 +104,8 @@ fn write_run(run: &[Command], out: &mut Vec<u8>) {
     }
 }
 
-/// After these errors the server passes over the value, so the connection stays in step.
+/// Whether the server had no room for a value. After these errors it discards the value's bytes, so the connection
+/// stays usable.
 fn says_full(line: &[u8]) -> bool {
     line.starts_with(b"SERVER_ERROR out of memory") || line.starts_with(b"SERVER_ERROR object too large")
 }

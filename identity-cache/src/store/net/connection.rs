@@ -100,7 +100,7 @@ impl Connection {
         &self.buffer[range]
     }
 
-    /// Frees the room of what has been read. Returns whether that was all that has arrived.
+    /// Discards the bytes that have been read. Returns true if no unread bytes are left.
     pub(in crate::store) fn forget_read(&mut self) -> bool {
         self.buffer.copy_within(self.unread.clone(), 0);
         self.unread = 0..self.unread.len();

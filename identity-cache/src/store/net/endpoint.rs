@@ -41,7 +41,8 @@ impl Endpoint {
         Self { address: address.into(), resolver: Resolver::new(address), security }
     }
 
-    /// The connection is known by the address that it reached, until its client learns better.
+    /// Opens a connection. Its identity is the address that it reached, until the dialer replaces that with what the
+    /// server says of itself.
     pub(in crate::store) async fn connect(&self, io_mode: IoMode, deadline: Instant) -> Result<Connection, Fault> {
         if self.address.starts_with('/') {
             return Ok(Connection::new(

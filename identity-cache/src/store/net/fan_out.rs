@@ -57,7 +57,7 @@ fn send_blocking<R: Request>(requests: &[(&Pool, R)]) -> Vec<Result<R::Response,
         }
         let finish = |((pool, request), started): (&(&Pool, R), _)| match started {
             Started::Sent(mut exchange, sent) => {
-                // The wait for earlier servers is no slowness of this one.
+                // Time spent waiting for earlier servers must not make this one count as slow.
                 exchange.began = Instant::now();
                 let grace = exchange.began + GRACE.min(pool.timeout / 8);
                 exchange.connection.deadline = exchange.connection.deadline.max(grace);

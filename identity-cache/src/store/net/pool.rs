@@ -1,7 +1,8 @@
 //! The connections to one server, and which server that is.
 //!
-//! A name may come to lead to another live server. Each dial learns whom it has reached. If that is a new
-//! server, the old connections are closed and the move is counted, so that lost expiries can be made up for.
+//! A host name may come to point at a different live server. Each dial learns the identity of the server that it
+//! reached. If that has changed, the old connections are closed and a move is counted. The router then drops this
+//! process's namespaces from the new server, which has missed expiries.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -14,7 +15,8 @@ use crate::store::command::{Fault, VERIFY_INTERVAL};
 
 const MOST_IDLE: usize = 64;
 const LONGEST_IDLE: Duration = Duration::from_secs(60);
-/// Tasks cost so little that a program may have thousands, and each would take a socket.
+/// The limit on concurrent async exchanges. A program may have thousands of tasks, and each would otherwise take a
+/// socket.
 #[cfg(feature = "async")]
 const MOST_ASYNC_EXCHANGES: usize = 32;
 /// A server is slow once this many exchanges in a row have each taken over half the timeout.
@@ -73,7 +75,8 @@ struct State {
 pub(in crate::store) struct Pool {
     dialer: Box<dyn Dialer>,
     pub(in crate::store) timeout: Duration,
-    /// How long after a dial its name is taken to lead to the same server.
+    /// How long after a dial the host name is assumed to lead to the same server. After that, idle connections are not
+    /// reused until there has been another dial.
     trusted_for: Duration,
     state: Mutex<State>,
     moves: AtomicU64,
@@ -100,7 +103,8 @@ impl Pool {
         }
     }
 
-    /// For a server that itself refuses the keys that are no longer its own.
+    /// Reuses connections without checking where the host name leads. This is for a cluster node, which itself
+    /// redirects the keys that it no longer serves.
     #[cfg(feature = "redis")]
     pub(in crate::store) fn trusted_for_good(self) -> Self {
         Self { trusted_for: Duration::MAX, ..self }
@@ -144,7 +148,8 @@ impl Pool {
         self.finish(io_mode, exchange, sent, request).await
     }
 
-    /// A queue behind a server that hangs fails together with the first of its exchanges.
+    /// Waits for a free slot among the async exchanges. It fails if any exchange timed out meanwhile, so that the
+    /// callers queued behind a hung server do not each wait out a timeout.
     #[cfg(feature = "async")]
     async fn wait_for_turn(&self) -> Result<async_lock::SemaphoreGuard<'_>, Fault> {
         let timeouts = self.timeouts.load(Ordering::Relaxed);
@@ -161,7 +166,8 @@ impl Pool {
         state.idle.drain(..too_old);
         let is_trusted = state.reached.is_some_and(|(_, dialed)| now - dialed < self.trusted_for);
         let newest = state.idle.iter().rposition(|idle| idle.owner == owner);
-        // One that is not trusted is closed, since the connection that the caller now dials will take its place.
+        // If the last dial is too old, the idle connection is closed: the one that the caller now dials will take its
+        // place.
         (now, newest.map(|at| state.idle.remove(at).connection).filter(|_| is_trusted))
     }
 
@@ -240,7 +246,8 @@ impl Introspection {
     /// The server is asked again after this time, in case the hanging up was a passing fault.
     const MEMORY: Duration = Duration::from_secs(60);
 
-    /// Calls `dial`, which takes whether to ask. A server that hangs up twice on being asked is not asked.
+    /// Calls `dial`, whose argument says whether to ask the server for its identity. If the server closes the
+    /// connection twice on being asked, it is dialed without asking.
     pub(in crate::store) async fn dial<F>(&self, dial: impl Fn(bool) -> F) -> Result<Connection, Fault>
     where
         F: Future<Output = Result<Connection, Fault>>,

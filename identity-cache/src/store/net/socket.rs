@@ -13,7 +13,7 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_sec
 
 /// A socket that blocks, or one of tokio's.
 pub(super) enum Socket {
-    /// With the timeout that it has now, which takes two system calls to change.
+    /// A blocking socket and its current timeout, which is remembered because changing it takes two system calls.
     Blocking(socket2::Socket, Duration),
     #[cfg(feature = "async")]
     Tcp(tokio::net::TcpStream),
@@ -23,7 +23,7 @@ pub(super) enum Socket {
 
 fn time_left(deadline: Instant) -> io::Result<Duration> {
     let left = deadline.saturating_duration_since(Instant::now());
-    // A socket takes a timeout of under a microsecond for none.
+    // A socket would treat a timeout of under a microsecond as no timeout.
     if left.as_micros() == 0 { Err(io::ErrorKind::TimedOut.into()) } else { Ok(left) }
 }
 

@@ -11,7 +11,8 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::socket::Socket;
 
-/// Less than the 16 KiB of unread text at which rustls takes no more, even with a whole record held back.
+/// How much to read from the socket at once. rustls refuses more input once it holds 16 KiB of unread plaintext, so
+/// reads are kept well below that.
 const READ_AT_ONCE: usize = 4 << 10;
 
 /// Trusts the authorities in `ca_file`, or else the system's. It uses the application's crypto provider if one

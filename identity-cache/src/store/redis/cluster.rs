@@ -38,7 +38,7 @@ pub(super) struct Cluster {
     known: Mutex<Known>,
 }
 
-/// A command's place in its exchange, and whether an `ASK` sent it on.
+/// A command's index in its exchange, and whether it was redirected by `ASK` and so must follow an `ASKING`.
 type Routed = (usize, bool);
 
 /// The commands for one node. Each has one key, since a node refuses several while their slot is moving.
@@ -105,7 +105,8 @@ impl Cluster {
         self.known.lock().nodes.values().any(|node| node.is_slow())
     }
 
-    /// A seed that answers. They are tried from a random one on, so that one that hangs is not met every time.
+    /// A seed node that answers. The search starts at a random seed, so that one which hangs is not tried first every
+    /// time.
     async fn seed(&self, io_mode: IoMode) -> Result<Address, Fault> {
         let mut found = self.known.lock().seed.clone().ok_or(Fault::Unreachable);
         for seed in self.seeds.iter().cycle().skip(fastrand::usize(..self.seeds.len())).take(self.seeds.len()) {

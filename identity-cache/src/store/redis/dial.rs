@@ -45,7 +45,8 @@ impl NodeDialer {
         }
         let run = if ask_identity { run_of(&mut connection, *is_cluster).await? } else { None };
         connection.identity = run.unwrap_or(connection.identity);
-        // A lease that could not be filled or given back would keep other readers waiting.
+        // Find out whether `EVAL` is allowed. Without it a lease could be neither filled nor released, and would keep
+        // other readers waiting, so none is then taken.
         let script = ask(&mut connection, cmd("EVAL").arg("return 1").arg(1).arg(PROBE_KEY)).await?;
         connection.refuses_fills = Some(fault_of(&script, "EVAL")).filter(|fault| is_forbidden(*fault));
         if run.is_none() && !has_warned.swap(true, Ordering::Relaxed) {
@@ -82,8 +83,8 @@ async fn log_in(
     Ok(connection)
 }
 
-/// The server's `run_id`, or `None` if it will never tell. One that is only busy or loading fails the dial, and so does
-/// a cluster's node where none is expected: it would refuse every read of several keys.
+/// The server's `run_id`, or `None` if `INFO` is forbidden or lacks it. A server that is only busy or loading fails the
+/// dial. So does a cluster node when the URL names no cluster, since it would refuse every read of several keys.
 async fn run_of(connection: &mut Connection, is_cluster: bool) -> Result<Option<Identity>, Fault> {
     match query::<String>(connection, "INFO", cmd("INFO").arg("server")).await {
         // Valkey calls the field `server_mode`.

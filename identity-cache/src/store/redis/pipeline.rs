@@ -7,7 +7,8 @@ use crate::clock::millis;
 use crate::store::command::{Action, Command, Fault, Put, Response, When};
 use crate::store::net::{Connection, Identity, Request};
 
-/// Sent whole each time: it is short, and a restart or failover then has no script cache to empty.
+/// The compare-and-swap script. It is sent whole each time, not by `EVALSHA`: it is short, and nothing then depends on
+/// a script cache that a restart or failover empties.
 const SWAP: &str = "if redis.call('GET',KEYS[1])~=ARGV[1] then return false end \
     if ARGV[2] then return redis.call('SET',KEYS[1],ARGV[2],'PX',ARGV[3]) end \
     return redis.call('DEL',KEYS[1])";
@@ -27,7 +28,8 @@ pub(super) enum Layout {
 pub(super) struct Pipeline<'a>(pub(super) &'a [Command]);
 
 impl Pipeline<'_> {
-    /// The commands that each Redis command stands for.
+    /// Groups the commands into runs that each become one Redis command: consecutive gets, consecutive deletes, or a
+    /// single other write.
     fn runs(&self) -> impl Iterator<Item = &[Command]> + Send {
         self.0.chunk_by(|one, next| {
             matches!((&one.action, &next.action), (Action::Get, Action::Get) | (Action::Delete, Action::Delete))
@@ -124,7 +126,7 @@ pub(super) fn push_responses(
             Response::found(Some(bytes))
         }
         Value::Nil => Response::Missing,
-        // As MGET does for a list or a hash under our key.
+        // A list or a hash under our key counts as a miss, as it does with `MGET`.
         Value::ServerError(error) if error.code() == "WRONGTYPE" => Response::Missing,
         other => failed(&other),
     };
@@ -143,7 +145,7 @@ pub(super) fn push_responses(
     responses.extend(std::iter::repeat_n(response, run.len()));
 }
 
-/// A new generation as it is stored. On a cluster it ends in the run of the node that takes it.
+/// A new generation as it is stored. On a cluster, a hash of the node's `run_id` is appended to it.
 fn signed(generation: &[u8], layout: Layout, identity: Identity) -> Vec<u8> {
     match (layout, identity) {
         (Layout::Cluster, Identity::Run(run)) => [generation, &run.to_le_bytes()].concat(),
@@ -151,11 +153,11 @@ fn signed(generation: &[u8], layout: Layout, identity: Identity) -> Vec<u8> {
     }
 }
 
-/// Makes a generation read differently under each run of a server, so that the entries which a snapshot or a
-/// lagging replica brings back are void.
+/// Mixes a hash of the server's `run_id` into a generation that was read. The generation then changes with each restart
+/// or failover, which invalidates any entries that a snapshot or a lagging replica brings back.
 ///
-/// On a cluster the first release reads generations as they are. To go on sharing its entries, this changes one
-/// only if it was signed by another run.
+/// On a cluster, the library's first release reads generations unchanged. To go on sharing entries with it, a
+/// generation is changed there only if it was signed with a different `run_id`.
 fn tie_to_run(generation: &mut [u8], layout: Layout, identity: Identity) {
     let Identity::Run(run) = identity else { return };
     let is_from_another_run = |signature: &[u8]| !signature.is_empty() && *signature != run.to_le_bytes();

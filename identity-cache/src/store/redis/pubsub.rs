@@ -26,7 +26,8 @@ impl PubSub {
         block_on(query(&mut self.connection, "SUBSCRIBE", cmd("SUBSCRIBE").arg(topic)))
     }
 
-    /// The next message. After `silence` it pings the server instead, and gives `None` if that answers in as long.
+    /// The next message. If none comes within `silence`, this pings the server, and returns `None` if the server
+    /// answers within another `silence`.
     pub(crate) fn next_message(&mut self, silence: Duration) -> Result<Option<Vec<u8>>, Fault> {
         let connection = &mut *self.connection;
         connection.deadline = Instant::now() + silence;

@@ -35,7 +35,7 @@ impl StoreRouter {
             return self.send_piece(io_mode, StoreId::DEFAULT, commands).await;
         }
         let mut responses = vec![Response::Failed(Fault::Skipped); commands.len()];
-        // A server that fails one piece is spared the rest, which would each wait as long.
+        // A server that times out on one piece is not sent the later pieces, which would each wait as long.
         let mut failed: Vec<&Health> = Vec::new();
         let mut start = 0;
         while start < commands.len() {
@@ -86,8 +86,8 @@ impl StoreRouter {
         for (command, response) in commands.iter().zip(&responses) {
             let Response::Failed(fault) = response else { continue };
             any_failed = true;
-            // A full server still serves hits and takes deletes. Any other that refuses a write may have refused
-            // another process's expiry, and then its entries are stale.
+            // A full server still serves hits and takes deletes, so it stays in use. A server that fails in any other
+            // way may also have refused another process's expiry, and then its entries are stale.
             if !matches!(fault, Fault::Full | Fault::Skipped) {
                 self.server(&command.key).fail(*fault);
             }

@@ -35,7 +35,7 @@ pub struct FailedExpiry {
     pub server: String,
     /// The namespace that the keys belong to.
     pub namespace: String,
-    /// The keys. They hold folded column values, so keep them out of logs.
+    /// The keys. They contain normalized column values, so keep them out of logs.
     pub keys: Vec<String>,
 }
 
@@ -52,7 +52,8 @@ impl StoreRouter {
         namespace: &Namespace,
     ) -> bool {
         let commands: Vec<_> = keys.iter().cloned().map(Command::delete).collect();
-        // A failed read does not keep a delete from being tried: other processes may be reading.
+        // Deletes are tried even on a server that is marked down, unless it hangs: other processes may still be reading
+        // it.
         let responses = self.send(io_mode, &commands, Health::is_hanging).await;
         let mut failed: HashMap<(StoreId, usize), (Vec<Key>, Vec<Fault>)> = HashMap::new();
         for ((key, model), response) in keys.iter().zip(models).zip(responses) {

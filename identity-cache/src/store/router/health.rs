@@ -19,7 +19,7 @@ struct Backlog {
     keys: HashSet<Key>,
     /// The generation of each namespace that has a key in the queue.
     namespaces: HashSet<KeyText>,
-    /// The queue filled up, and the namespaces stand in for its keys.
+    /// The queue overflowed, so its keys were discarded and the whole of each of `namespaces` will be expired instead.
     overflowed: bool,
     /// Handed out for delivery and not yet confirmed.
     in_flight: usize,
@@ -94,7 +94,8 @@ impl Health {
         })
     }
 
-    /// True if the server is back in use, which it can be only if it `is_sound`.
+    /// Ends a delivery, and queues it again unless it was `confirmed`. Returns true if the server is back in use, which
+    /// also needs an empty backlog and `is_sound`: that the server can serve fetches.
     pub(super) fn end_delivery(&self, delivery: Delivery, confirmed: bool, is_sound: bool) -> bool {
         self.change(|backlog| {
             backlog.in_flight = 0;

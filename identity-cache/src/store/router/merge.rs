@@ -23,7 +23,7 @@ use crate::io_mode::IoMode;
 use crate::stats::{Count, Meter};
 use crate::store::command::{Action, Command, Fault, Response, StoreClient};
 
-/// A read of more keys than this gains little from company, and is sent by itself.
+/// A read of more keys than this gains little from merging, and is sent by itself.
 const MOST_KEYS_OF_A_READ: usize = 64;
 /// A batch takes no further read once it has this many keys, or fewer if values have lately been large.
 const MOST_KEYS_OF_A_BATCH: usize = 256;
@@ -114,8 +114,8 @@ enum Role {
     },
 }
 
-/// Whether `commands` are a small look at entries that takes no lease: all gets, and the first for a generation.
-/// The chunks of a large value have no generation before them, and are not worth merging.
+/// Whether `commands` are a small read of entries: all gets, of which the first is for a generation. The chunks of a
+/// large value are read with no generation before them, and are not worth merging.
 pub(super) fn is_mergeable(commands: &[Command]) -> bool {
     commands.len() <= MOST_KEYS_OF_A_READ
         && commands.first().is_some_and(|first| first.key.text.is_generation())
@@ -233,7 +233,8 @@ impl BatchSender {
         for reader in readers {
             drop(reader.send(responses.clone()));
         }
-        // The tasks that were just woken are likely to read again. The first of them is not to think itself alone.
+        // The tasks that were just woken are likely to read again. Keep the lane alive while they run, so that the
+        // first of them starts a batch and is not sent alone.
         if is_crowd {
             tokio::task::yield_now().await;
         }

@@ -58,7 +58,8 @@ pub(crate) struct StoreRouter {
 }
 
 impl StoreRouter {
-    /// `on_delivered` hears of the keys that are deleted later than by [`expire`](Self::expire) itself.
+    /// `on_delivered` is called with the keys that are deleted outside [`expire`](Self::expire): queued expiries, and
+    /// the generations that are dropped when a server is replaced.
     pub(crate) fn open(options: RouterOptions, meter: Arc<Meter>, on_delivered: DeliveryHook) -> Result<Self> {
         let surroundings = Arc::new(Surroundings::new(meter.clone(), options.store.timeout, on_delivered));
         let mount = |location: &Location, store: StoreId| -> Result<Mounted> {
@@ -86,7 +87,8 @@ impl StoreRouter {
         Ok(Self { stores, by_table, on_failure: options.on_failure, meter, surroundings })
     }
 
-    /// Notes a namespace that this process uses, to be dropped from a server that takes another's place.
+    /// Records a namespace that this process uses, so that its entries can be dropped if a server restarts or is
+    /// replaced.
     pub(crate) fn register(&self, namespace: &Namespace) {
         self.surroundings.register(namespace.generation(""));
     }

@@ -43,7 +43,7 @@ impl Surroundings {
     }
 }
 
-/// A part of a store that can fail by itself. Its threads end with it.
+/// A part of a store that can fail by itself. Its background threads end when it is dropped.
 pub(super) struct Server {
     pub(super) health: Health,
     client: Arc<dyn StoreClient>,
@@ -51,7 +51,8 @@ pub(super) struct Server {
     /// Its place among its client's servers.
     nth: usize,
     surroundings: Arc<Surroundings>,
-    /// How many of the client's moves have been made up for.
+    /// How many moves have been handled by `make_up_for_move`. A move is a restart or replacement of the server behind
+    /// the host name.
     moves_made_up: AtomicU64,
     /// The server has been used since it was last checked.
     is_used: AtomicBool,
@@ -112,12 +113,13 @@ impl Server {
         self.moves_made_up.load(Ordering::SeqCst)
     }
 
-    /// Whether there was a move to make up for at any time since [`moves_made_up`](Self::moves_made_up) gave this.
+    /// Whether a move has been unhandled at any time since [`moves_made_up`](Self::moves_made_up) returned `made_up`.
     pub(super) fn has_moved_since(&self, made_up: u64) -> bool {
         self.client.moves(self.nth) != made_up
     }
 
-    /// Makes up for a move, and voids the generations among `responses`, which may have been read before that.
+    /// Handles a move, and turns this server's generations among `responses` into misses, since they may have been read
+    /// before its namespaces were dropped.
     pub(super) async fn void_after_move(
         self: &Arc<Self>,
         io_mode: IoMode,
@@ -136,8 +138,8 @@ impl Server {
         }
     }
 
-    /// The old server has gone on confirming expiries that no reader of the new one saw. So the namespaces of
-    /// this process are dropped from the new one.
+    /// Drops this process's namespaces from a server that has replaced another. Expiries may have gone to the old
+    /// server while readers already used the new one, whose entries may therefore be stale.
     async fn make_up_for_move(self: &Arc<Self>, io_mode: IoMode) -> Result<(), Fault> {
         let moves = self.client.moves(self.nth);
         if self.moves_made_up() >= moves {
@@ -175,7 +177,8 @@ impl Server {
         Ok(())
     }
 
-    /// Checks that the server which its name now leads to takes expiries, and has missed none by a move.
+    /// Reconnects, checks that the server accepts deletes, and drops this process's namespaces from it if it has been
+    /// replaced.
     fn verify(self: &Arc<Self>) -> Result<(), Fault> {
         self.client.redial(self.nth)?;
         block_on(self.delete(IoMode::Blocking, &self.on_each_shard(&PROBE_KEY.into())))?;
