@@ -36,7 +36,7 @@ pub struct Audit<M> {
 }
 
 impl<M: Model> Audit<M> {
-    /// Checks every entry, pauses a second before it accuses any, and repairs none.
+    /// An audit that checks every entry, waits a second before it reports any as stale, and repairs none.
     pub fn new() -> Self {
         let options = AuditOptions { sample: usize::MAX, repair: false, settle: Duration::from_secs(1) };
         Self { options, model: std::marker::PhantomData }

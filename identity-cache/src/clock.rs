@@ -47,7 +47,8 @@ impl TestClock {
 /// The cache's source of time.
 #[derive(Debug, Clone)]
 pub(crate) enum Clock {
-    /// With the moment that its steady time counts from, by the precise clock and by the coarse one.
+    /// The system's clocks. The steady time counts from `start`, and `coarse_start` is the same moment by the coarse
+    /// clock.
     System {
         start: Instant,
         coarse_start: Option<u64>,
@@ -60,7 +61,7 @@ impl Clock {
         Self::System { start: Instant::now(), coarse_start: coarse_millis() }
     }
 
-    /// Never goes back, and means nothing to another process.
+    /// Monotonic time. It cannot be compared with another process's.
     #[inline]
     pub(crate) fn steady(&self) -> Duration {
         match self {
@@ -71,7 +72,8 @@ impl Clock {
 
     /// Whether the [`steady`](Self::steady) time, in milliseconds, has yet to reach `deadline`.
     ///
-    /// Reading the precise clock would be a quarter of a local hit, so that is done only close to the deadline.
+    /// Reading the precise clock would take a quarter of the time of a local hit, so the coarse clock is used except
+    /// close to the deadline.
     #[inline]
     pub(crate) fn is_before(&self, deadline: u64) -> bool {
         if let Self::System { coarse_start: Some(start), .. } = self
@@ -144,7 +146,7 @@ pub(crate) fn millis(time: Duration) -> u64 {
     u64::try_from(time.as_millis()).unwrap_or(u64::MAX)
 }
 
-/// Takes up to `share` off `time`, so that things that began together do not end together.
+/// Shortens `time` by a random fraction of up to `share`, so that things that began together do not end together.
 pub(crate) fn jitter(time: Duration, share: f64) -> Duration {
     Duration::try_from_secs_f64(time.as_secs_f64() * (1.0 - share * fastrand::f64())).unwrap_or(time)
 }

@@ -73,7 +73,7 @@ pub mod shape {
         items.into_iter().map(change).collect()
     }
 
-    /// Between a foreign key and the primary key that it refers to, which may be of another width.
+    /// Converts between a foreign key and the primary key that it refers to, which may be an integer of another width.
     pub fn convert<T: TryInto<U>, U>(key: T) -> Option<U> {
         key.try_into().ok()
     }

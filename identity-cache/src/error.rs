@@ -34,7 +34,7 @@ pub enum Error {
     /// A setting or an argument is unusable. The text says which, and how to mend it.
     #[error("{0}")]
     Invalid(String),
-    /// Capture is not installed as the models need it. The text names the table and the mend.
+    /// Capture is not installed as the models need it. The text names the table and says how to fix it.
     #[error("{0}")]
     Capture(String),
     /// Another caller held the lease for longer than [`Lease::fail_on_timeout`](crate::Lease::fail_on_timeout) allows.
@@ -142,7 +142,7 @@ impl Error {
     }
 }
 
-/// A driver that cannot parse a URL may quote it, password and all.
+/// Makes a connection error with the password of `url` masked. A driver that cannot parse a URL may quote all of it.
 pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
     let mut text = error.to_string();
     let after_scheme = url.split_once("://").map_or(url, |(_, rest)| rest);
@@ -150,7 +150,8 @@ pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
         after_scheme.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password);
     let as_option = url.split("password=").skip(1).filter_map(|rest| rest.split(['&', ' ']).next());
     for password in in_front.into_iter().chain(as_option) {
-        // A driver may have cut it at a character that should have been escaped.
+        // A driver may have split the password at a character that should have been escaped, so each piece is masked
+        // too.
         for part in [password].into_iter().chain(password.split(['@', '/', ':', '?', '#', ' '])) {
             if !part.is_empty() {
                 text = text.replace(part, "***");
@@ -160,7 +161,8 @@ pub(crate) fn hide_password(error: &dyn std::fmt::Display, url: &str) -> Error {
     Error::Connection(text.into())
 }
 
-/// Whether SQLite has ended the transaction by itself. The variant goes by its name, since Diesel 2.3 lacks it.
+/// Whether SQLite has rolled the transaction back by itself. The variant is matched by its `Debug` text, since Diesel
+/// 2.3 lacks it.
 pub(crate) fn is_rollback_by_database(error: &diesel::result::Error) -> bool {
     format!("{error:?}") == "TransactionRolledBackByDatabase"
 }

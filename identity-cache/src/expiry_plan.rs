@@ -1,6 +1,6 @@
 //! What a write to one table must expire, in terms of tables and columns alone.
 //!
-//! Capture stores plans in the database, so their JSON is stored format.
+//! Capture stores plans in the database, so their JSON is part of the stored format and must stay compatible.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::key::{KeyspaceName, TableName};
 
-/// A step towards an ancestor: find the rows of `table` by the values in hand, and take others.
+/// One step from a changed row towards an ancestor: find the rows of `table` whose `by` columns hold the current
+/// values, and go on with the values of their `take` columns.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Hop {
@@ -17,20 +18,21 @@ pub(crate) struct Hop {
     pub(crate) take: Vec<String>,
 }
 
-/// One way from a changed row to entries.
+/// One path from a changed row to the entries of one keyspace that it expires.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Target {
     #[serde(rename = "family")]
     pub(crate) keyspace: KeyspaceName,
-    /// The columns of the changed row that start the way.
+    /// The columns of the changed row whose values start the path. With no `hops`, they are the entries' key.
     pub(crate) from: Vec<String>,
     pub(crate) hops: Vec<Hop>,
     /// An update counts only if it changes one of these, or of `from`. `None` counts any update.
     pub(crate) watch: Option<BTreeSet<String>>,
-    /// A row counts only if this column names this type of owner.
+    /// For a polymorphic association: the column that names the owner's type, and the value that it must have for a row
+    /// to count.
     pub(crate) only: Option<(String, String)>,
-    /// `from` is a reference, which points nowhere if it holds a NULL.
+    /// `from` is a foreign key, so a NULL in it leads to no entry.
     pub(crate) refers: bool,
 }
 

@@ -13,7 +13,8 @@ use event_listener::{EventListener, Listener};
 #[doc(hidden)]
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// Runs `work` to its end on this thread. Only the first lines are compiled for each type of future.
+/// Runs `work` to its end on this thread. The polling loop is not generic, so only this thin wrapper is compiled for
+/// each type of future.
 pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
     let mut work = std::pin::pin!(work);
     let mut output = None;

@@ -92,7 +92,8 @@ pub use crate::store::FailedExpiry;
 pub use crate::tally::QueryStats;
 pub use crate::write::{Excluded, excluded};
 
-// Released programs name these here. They are documented in `bounds`, which keeps them off the front page.
+// Applications import these from the crate's root. They are hidden here and documented in `bounds`, to keep them off
+// the front page.
 #[cfg(feature = "async")]
 #[doc(hidden)]
 pub use crate::front::Pending;

@@ -25,8 +25,8 @@ impl Policy {
         self.max_lag.map_or(self.relay_interval, |max_lag| self.relay_interval.min(max_lag / 8))
     }
 
-    /// A worker checks the database when the last check is this old. It looks every eighth of the interval, and so
-    /// leaves another eighth for the check itself.
+    /// A worker checks the database when the last check is this old: three quarters of `check_interval`. The worker
+    /// tests that age every eighth of the interval, which leaves at least an eighth for the check itself.
     pub(crate) fn worker_check_age(&self) -> Duration {
         self.check_interval * 3 / 4
     }

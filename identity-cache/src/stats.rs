@@ -85,7 +85,7 @@ measures! {
         LocalEviction local_evictions,
         /// Entries refreshed ahead of their age limit.
         Refresh refreshes,
-        /// Answers served past their freshness, by choice.
+        /// Stale values that were served to callers who accept them, through the `_or_stale` calls.
         StaleAnswer stale_answers,
         /// Entries written to the store.
         Fill fills,
@@ -93,7 +93,8 @@ measures! {
         RefusedFill refused_fills,
         /// Entries for which a caller waited on another's lease.
         Wait waits,
-        /// Main entries that belonged to another version of the struct, or another spelling.
+        /// Entries that held the value of another version of the struct, or of a lookup that is spelled differently but
+        /// has the same key.
         SchemaMismatch schema_mismatches,
         /// Stored values that could not be read, and were replaced.
         Corrupt corrupt_entries,
@@ -113,7 +114,7 @@ measures! {
     gauges {
         /// Keys whose expiry is queued now.
         ExpiriesPending expiries_pending,
-        /// Store servers that are passed over now.
+        /// Store servers that are marked down now, and so are not read.
         ServersDown servers_down,
         /// Entries in the local tier now.
         LocalEntries local_entries,

@@ -57,7 +57,8 @@ impl Warnings {
         Some(count)
     }
 
-    /// Notes why a table is not cached, or that it is. Returns how many tables are not.
+    /// Records why a table is not cached or, with no `reason`, that it is cached. Returns how many tables are not
+    /// cached.
     pub(crate) fn table(&self, namespace: &str, table: &TableName, reason: Option<&str>) -> usize {
         let mut uncached = self.uncached.lock();
         let key = (namespace.to_owned(), table.clone());
