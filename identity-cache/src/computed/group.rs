@@ -44,7 +44,7 @@ impl Group {
         Self { cache: cache.clone(), keyspace: Arc::new(Keyspace::new(name, 0, "")) }
     }
 
-    /// Expires its values in every process.
+    /// Expires its values in this process, and in all that share its store.
     ///
     /// # Errors
     /// [`Error::Store`] if the store did not confirm it. It is then queued like any expiry.

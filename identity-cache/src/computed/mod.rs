@@ -57,7 +57,7 @@ struct Inner<K, V, O> {
 }
 
 /// A cached function from keys `K`, and options `O`, to values `V`: a count, a report, the reply of
-/// an API. One caller among all processes computes a value. Cheap to clone.
+/// an API. One caller computes a value, among all the processes that share a store. Cheap to clone.
 ///
 /// With `F` as `Async`, its calls return futures.
 ///

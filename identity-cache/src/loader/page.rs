@@ -18,7 +18,7 @@ enum Start<I> {
 /// Which part of a list to fetch. `I` is the type of its records' primary key.
 ///
 /// At least the first 256 records of a list are paged from the cache. Later pages may be read from the
-/// database, so that a list of any length costs no more than its query.
+/// database, so that a list of any length costs little more than its query.
 ///
 /// ```
 /// # use identity_cache_doc_models::*;

@@ -34,7 +34,8 @@ const MOST_READIED: usize = 64;
 ///
 /// # Starting while the database is down
 ///
-/// If `attach` gets no connection within 2 seconds, it logs a warning and returns. Fetches get hits, and misses fail. When
+/// If `attach` gets no connection within 2 seconds, it logs a warning and returns. With `in_process` every fetch then
+/// fails. With only a shared store, fetches get hits and misses fail. When
 /// the database is back the triggers are verified, and if they are missing, fetches read the database. Hits need a note
 /// that running processes leave in the store, which says what settings their sessions have. If processes of one namespace
 /// disagree on those, there are no hits until the database is back.
@@ -133,8 +134,9 @@ impl<DB: Backend, F: Replies> Attached<DB, F> {
         &self.0.cache
     }
 
-    /// Waits until every write that was committed before this call is expired for all processes. Call it before
-    /// telling another process of a write, and before a short job exits.
+    /// Waits until every write that was committed before this call is expired, here and in the shared store. Call it
+    /// before telling another process of a write, and before a short job exits. Other processes with
+    /// [`in_process`](crate::CacheBuilder::in_process) keep their own copies, so send those a [`Position`](crate::Position).
     ///
     /// It checks out a connection. If you hold one, call [`OnConnection::settle`](crate::OnConnection::settle).
     ///

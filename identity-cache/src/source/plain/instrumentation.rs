@@ -54,7 +54,7 @@ thread_local! {
 ///
 /// - **Without it**, your own writes are like any other client's: they show after the relay's next pass. `cache.on` then
 ///   also has to ask the database about the session at each fetch. It logs a warning, as `attach` does.
-/// - Call `cached.settle()` before you tell another process about a write, as when you enqueue a job, and before a short
+/// - With only a shared store, call `cached.settle()` before you tell another process about a write, and before a short
 ///   program exits. If you hold a connection, call `cache.on(&mut conn).settle()`, which needs no second one. It fails if the
 ///   store is down. The write stays in the log, and is expired when the store is back.
 /// - If the future of an async write is dropped, the write may still commit. It shows after the relay's next pass, or to
