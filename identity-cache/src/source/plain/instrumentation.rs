@@ -5,8 +5,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::thread::LocalKey;
 
-use diesel::connection::{Instrumentation, InstrumentationEvent, set_default_instrumentation};
-use parking_lot::Mutex;
+use diesel::connection::{Instrumentation, InstrumentationEvent};
 
 use super::record::SharedRecord;
 use super::statement::Statement;
@@ -108,7 +107,11 @@ impl Cache {
     ///
     /// # Errors
     /// Diesel's, if a thread has panicked while it set the default.
+    #[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb", feature = "sqlite"))]
     pub fn instrument_new_connections(&self) -> crate::Result<()> {
+        use diesel::connection::set_default_instrumentation;
+        use parking_lot::Mutex;
+
         // Diesel takes a function pointer, which cannot capture the cache, so the cache is kept in a static.
         static DEFAULT: Mutex<Option<Cache>> = Mutex::new(None);
         self.barriers().start_using();
