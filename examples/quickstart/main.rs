@@ -48,7 +48,8 @@ fn main() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let fetch = || -> identity_cache::Result<()> {
         let before = cache.stats();
         let shop = Shop::fetch(&cached, 1)?;
-        let outcome = if cache.stats().since(&before).local_hits > 0 { "hit" } else { "miss" };
+        let change = cache.stats().since(&before);
+        let outcome = if change.hits + change.local_hits > 0 { "hit" } else { "miss" };
         println!("{outcome:<6}{}", describe(&shop));
         Ok(())
     };
