@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 fn files_under(path: PathBuf) -> Vec<PathBuf> {
     match fs::read_dir(&path) {
         Ok(entries) => entries.flat_map(|entry| files_under(entry.unwrap().path())).collect(),
+        Err(_) if path.extension().is_some_and(|extension| extension == "md") => Vec::new(),
         Err(_) => vec![path.with_extension("rs")],
     }
 }
