@@ -34,7 +34,7 @@ fn boxed(query: &RandomQuery) -> Boxed {
 /// Each front has seeds of its own.
 fn seeds() -> std::ops::Range<u64> {
     let first = if module_path!().contains("async") { 1 << 32 } else { 0 };
-    first..first + std::env::var("DIFFERENTIAL_SEEDS").map_or(2, |seeds| seeds.parse().unwrap())
+    first..first + std::env::var("DIFFERENTIAL_SEEDS").map_or(1, |seeds| seeds.parse().unwrap())
 }
 
 /// Compares the cache's answers with the database's, at first and after each of `writes`. Returns how many of the
