@@ -107,8 +107,11 @@ mod shared {
         assert_eq!(block_on(by_query(conn)), Ok(0));
 
         // The fetch has taken its lease and asked to prepare its query, which it sends only when it is polled again.
+        // The lock keeps the server from answering within the first poll.
         let mut fetch = Box::pin(by_fetch(conn));
+        db.run("BEGIN; LOCK TABLE users");
         assert!(block_on(futures_lite::future::poll_once(&mut fetch)).is_none());
+        db.run("COMMIT");
         block_on((&mut &*conn).batch_execute("BEGIN; UPDATE users SET score = 1")).unwrap();
         assert_eq!(block_on(fetch), Ok(1));
         block_on((&mut &*conn).batch_execute("ROLLBACK")).unwrap();
