@@ -202,7 +202,10 @@ fn what_was_stored_through_a_trigger_that_no_check_had_seen_is_dropped_by_the_ne
     conn.run("ROLLBACK");
     // A change of schema in this process brings the check forward.
     conn.run("CREATE TABLE unrelated ()");
-    assert_eq!(score(&service.attached), 0);
+    // The first of these fetches may read the database, while the check is under way. The later ones ask the store.
+    for _ in 0..20 {
+        assert_eq!(score(&service.attached), 0);
+    }
 }
 
 #[test]
