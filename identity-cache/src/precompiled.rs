@@ -13,7 +13,7 @@ use crate::entry::Entries;
 use crate::error::Result;
 use crate::io_mode::{BoxFuture, IoMode};
 use crate::key::Value;
-use crate::loader::{Arrears, DynSource, Job, Trust};
+use crate::loader::{DynSource, Job, PendingWrites, Trust};
 use crate::session::{Errand, SessionConnection};
 use crate::source::relay::{Duty, WorkedSource};
 
@@ -24,7 +24,7 @@ pub(crate) trait Precompiled: diesel::backend::Backend {
     fn run_round<'a>(
         source: &'a dyn DynSource<Self>,
         entries: &'a Entries,
-        arrears: Option<&'a Arrears>,
+        pending_writes: Option<&'a PendingWrites>,
         jobs: &'a mut [Job<'_, Self>],
     ) -> BoxFuture<'a, Result<Trust>>;
 
@@ -55,10 +55,10 @@ macro_rules! precompile {
             fn run_round<'a>(
                 source: &'a dyn DynSource<Self>,
                 entries: &'a Entries,
-                arrears: Option<&'a Arrears>,
+                pending_writes: Option<&'a PendingWrites>,
                 jobs: &'a mut [Job<'_, Self>],
             ) -> BoxFuture<'a, Result<Trust>> {
-                Box::pin(crate::loader::run_round(source, entries, arrears, jobs))
+                Box::pin(crate::loader::run_round(source, entries, pending_writes, jobs))
             }
 
             #[inline(never)]

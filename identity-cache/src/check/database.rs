@@ -9,7 +9,7 @@ use crate::capture::feed::stored_cursor;
 use crate::capture::installation;
 use crate::capture::installation::Verification;
 use crate::clock::millis;
-use crate::dialect::{Dialect, Executor, Format, LogReader, OutboxState, Position, Settings, Tables, VIEW};
+use crate::dialect::{Dialect, Executor, Format, LogReader, OutboxRowId, OutboxState, Settings, Tables, VIEW};
 use crate::error::{Error, Result};
 use crate::inspect::Listed;
 use crate::io_mode::IoMode;
@@ -223,7 +223,7 @@ async fn check_relay(
             };
             Some(lag)
         } else {
-            let page = dialect.read_all(db, Position::default(), &[]).await?;
+            let page = dialect.read_all(db, OutboxRowId::default(), &[]).await?;
             confirmed.unconfirmed(&page.rows).iter().map(|row| row.age_milliseconds).max()
         };
         lag = oldest.unwrap_or(0);

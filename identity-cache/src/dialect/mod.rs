@@ -39,7 +39,7 @@ pub(crate) use fingerprint::{Aspect, Fingerprint};
 pub(crate) use installation::{Home, InstallLock, Installation, NAMESPACES, OUTBOX, OutboxState, PLANS, Privilege};
 pub(crate) use lexer::{Token, located_tokens, tokens};
 pub(crate) use log::{ChangeLog, Format, LOG, LogPage, LogReader, LoggedChange};
-pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, PAGE, Page, Position};
+pub(crate) use outbox::{Bookmark, Deleter, Deletion, Outbox, OutboxRow, OutboxRowId, PAGE, Page};
 pub(crate) use session::{
     Diagnostics, LogPosition, Presence, Question, RunningStatement, SessionOverride, Sessions, Settings,
     TransactionRules,

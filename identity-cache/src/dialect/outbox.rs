@@ -17,7 +17,7 @@ const RECENT_RECORDS: usize = 16;
 
 /// Names one outbox row. One writer's ids rise in the order of its commits; those of several do not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
+pub struct OutboxRowId {
     /// Identifies the connection that wrote the row. On databases that can reuse ids, it also encodes the row's
     /// creation time. On SQLite it is only that time.
     pub(crate) writer: i64,
@@ -26,7 +26,7 @@ pub struct Position {
 
 /// One change, as a trigger recorded it.
 pub struct OutboxRow {
-    pub(crate) position: Position,
+    pub(crate) position: OutboxRowId,
     pub(crate) plan: String,
     pub(crate) old: Option<String>,
     pub(crate) new: Option<String>,
@@ -62,7 +62,7 @@ impl Page {
             };
             let list = if id > 0 { &mut self.rows } else { &mut self.moves };
             list.push(OutboxRow {
-                position: Position { writer: writer.as_int().unwrap_or(0), id: id.saturating_abs() },
+                position: OutboxRowId { writer: writer.as_int().unwrap_or(0), id: id.saturating_abs() },
                 plan: name,
                 old: text(old),
                 new: text(new),
@@ -85,7 +85,7 @@ impl Page {
 /// yet vacuumed, of which an old snapshot can keep any number alive.
 #[derive(Debug, Clone, Default)]
 pub struct Bookmark {
-    pub(super) last: Position,
+    pub(super) last: OutboxRowId,
     /// The most recently written records, each with the id of its outbox row. Row locks serialize the writers of a
     /// record, so any move of that record with a lower id has already been handled.
     pub(super) recent: VecDeque<(i64, i64)>,
@@ -151,7 +151,7 @@ pub trait Outbox {
     fn read_all<'a>(
         &self,
         db: &'a mut dyn Executor,
-        after: Position,
+        after: OutboxRowId,
         skipped: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Page>>;
 
@@ -166,7 +166,7 @@ pub trait Outbox {
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,
-        rows: &'a [Position],
+        rows: &'a [OutboxRowId],
         deleter: Deleter,
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>>;
 }

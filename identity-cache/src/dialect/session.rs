@@ -145,7 +145,7 @@ pub trait Sessions {
     fn transaction_rules(&self) -> TransactionRules;
 
     /// Readies a connection that will share its database with others of ours.
-    fn share<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
+    fn prepare_for_sharing<'a>(&self, _db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async { Ok(()) })
     }
 

@@ -92,7 +92,7 @@ pub(crate) enum Invalidation {
     Keyspace(KeyspaceName),
     Namespace,
     /// Every value in this process's local tiers. Nothing is deleted from the stores.
-    Kept,
+    LocalTiers,
 }
 
 impl Entries {
@@ -134,7 +134,7 @@ impl Entries {
                     let generation = self.namespace.generation(&keyspace.stem());
                     keys.extend(router.on_every_shard(router.store_of(&keyspace.table), generation));
                 }
-                Invalidation::Kept => {}
+                Invalidation::LocalTiers => {}
                 Invalidation::Namespace => {
                     for store in router.stores() {
                         keys.extend(router.on_every_shard(store, self.namespace.generation("")));
@@ -145,12 +145,12 @@ impl Entries {
                 Invalidation::Lookups(keyspace, _) | Invalidation::Keyspace(keyspace) => {
                     (self.shared.model_of)(&keyspace.table)
                 }
-                Invalidation::Kept | Invalidation::Namespace => "",
+                Invalidation::LocalTiers | Invalidation::Namespace => "",
             };
             models.resize(keys.len(), model);
         }
         let confirmed = self.delete(io_mode, keys, models).await;
-        if invalidations.iter().any(|invalidation| matches!(invalidation, Invalidation::Kept)) {
+        if invalidations.iter().any(|invalidation| matches!(invalidation, Invalidation::LocalTiers)) {
             self.shared.watch.skipped();
         }
         confirmed

@@ -22,7 +22,7 @@ const MOST_PAGES: usize = 8;
 /// The commits that were not yet expired when a fetch began: those of this process and, if it lags by more than
 /// `max_lag`, those of every client. The fetch need not see any later commit.
 #[derive(Default)]
-pub(crate) struct Arrears {
+pub(crate) struct PendingWrites {
     behind: SmallVec<[Behind; 1]>,
     /// Writes to the source's database cannot be tracked, so no entry may be used.
     is_in_doubt: bool,
@@ -42,7 +42,7 @@ struct Behind {
     lag: Debt,
 }
 
-impl Arrears {
+impl PendingWrites {
     #[inline]
     pub(crate) fn of<DB>(source: &dyn DynSource<DB>, cache: &Cache) -> Option<Self> {
         let (barriers, bounds_lag) = (cache.barriers(), cache.policy().max_lag.is_some());
@@ -68,8 +68,9 @@ impl Arrears {
         let primaries = cache.barriers().all().into_iter().filter(|primary| needs_primary || primary.has_worker());
         let all =
             primaries.map(|barrier| Behind { last_commit: barrier.last(), lag: barrier.lag_debt(false), barrier });
-        let arrears = Self::behind(all.filter(|one| needs_primary || !one.barrier.covers(one.last_commit)), cache);
-        (needs_primary || !arrears.behind.is_empty()).then_some(Self { needs_primary, ..arrears })
+        let pending_writes =
+            Self::behind(all.filter(|one| needs_primary || !one.barrier.covers(one.last_commit)), cache);
+        (needs_primary || !pending_writes.behind.is_empty()).then_some(Self { needs_primary, ..pending_writes })
     }
 
     fn behind(all: impl IntoIterator<Item = Behind>, cache: &Cache) -> Self {
@@ -162,7 +163,7 @@ async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, de
 /// Whether a value of `keyspace` that is kept in the process may be stale, because of a change that is not yet applied.
 #[inline]
 pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
-    Arrears::of(source, cache).is_some_and(|arrears| arrears.bar_tier(keyspace))
+    PendingWrites::of(source, cache).is_some_and(|pending_writes| pending_writes.bar_tier(keyspace))
 }
 
 impl Position {
@@ -175,7 +176,7 @@ impl Position {
                 return Ok(Self::unknown());
             };
             let own = Behind { barrier: barrier.clone(), last_commit: 0, lag: barrier.demand_pass() };
-            let has_passed = Arrears::behind([own], source.cache()).catch_up(source, &[]).await;
+            let has_passed = PendingWrites::behind([own], source.cache()).catch_up(source, &[]).await;
             Ok(if has_passed && !barrier.has_running_write() { barrier.position() } else { Self::unknown() })
         })
     }
@@ -223,7 +224,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
         self.save_diagnostics(may_delete).await;
         let mut passed = self.enter(self.session_override()).await;
         let mut pass = Pass::default();
-        pass.upkeep = barrier.callers_upkeep();
+        pass.cursor_posting = barrier.callers_cursor_posting();
         let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
         match passed {
             Ok(()) => passed = barrier.pass(&mut feed, &mut pass, debt, most_pages).await,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tracing::Instrument;
 
 use super::round::{Jobs, Trust};
-use super::{Arrears, DynSource};
+use super::{DynSource, PendingWrites};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::Keyspace;
@@ -19,7 +19,7 @@ pub struct Context<'a, DB> {
     pub(crate) source: &'a dyn DynSource<DB>,
     pub(crate) cache: &'a Cache,
     /// This process's writes that were not yet expired when the fetch began.
-    arrears: Option<Arrears>,
+    pending_writes: Option<PendingWrites>,
     /// Whether the values of the last round may be kept.
     pub(crate) trust: Trust,
     /// Why the last round failed, if the caller takes last known values in place of an error.
@@ -33,7 +33,7 @@ impl<DB> Context<'_, DB> {
     /// for pending writes to be expired.
     #[inline]
     pub(crate) fn is_held_up(&self, keyspace: &Keyspace) -> bool {
-        self.arrears.as_ref().is_some_and(|arrears| arrears.bar_tier(keyspace))
+        self.pending_writes.as_ref().is_some_and(|pending_writes| pending_writes.bar_tier(keyspace))
     }
 }
 
@@ -85,7 +85,7 @@ pub(crate) async fn drive<DB: Backend>(
     let mut context = Context {
         source,
         cache,
-        arrears: Arrears::of(source, cache),
+        pending_writes: PendingWrites::of(source, cache),
         trust: Trust::Trusted,
         failure: None,
         stale_age: None,
@@ -97,7 +97,7 @@ pub(crate) async fn drive<DB: Backend>(
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
         context.failure =
-            match DB::run_round(source, entries, context.arrears.as_ref(), &mut jobs).instrument(span).await {
+            match DB::run_round(source, entries, context.pending_writes.as_ref(), &mut jobs).instrument(span).await {
                 Ok(trust) => {
                     context.trust = trust;
                     None

@@ -8,7 +8,7 @@ use tracing::Instrument;
 
 use super::buffer::ResultBuffer;
 use super::early_read::{EarlyRead, Found};
-use super::{Arrears, DynSource};
+use super::{DynSource, PendingWrites};
 use crate::database::Backend;
 use crate::entry::{Destination, Encoded, Entries, EntryRead, Keyspace, Lookup, Mode, StoredHead, Ticket, ValueLoader};
 use crate::error::{Error, Result};
@@ -65,7 +65,7 @@ struct Round<'r, 'a, DB> {
 pub(crate) async fn run_round<DB: Backend>(
     source: &dyn DynSource<DB>,
     entries: &Entries,
-    arrears: Option<&Arrears>,
+    pending_writes: Option<&PendingWrites>,
     jobs: &mut [Job<'_, DB>],
 ) -> Result<Trust> {
     let memo = source.cache().memo();
@@ -73,8 +73,10 @@ pub(crate) async fn run_round<DB: Backend>(
     let mut reads = Reads::new();
     let mut bypassing = Reads::new();
     let duplicates = round.list(&mut reads, &mut bypassing);
-    if let Some(arrears) = arrears.filter(|arrears| reads.iter().any(|read| arrears.hold_up(read.keyspace))) {
-        Box::pin(round.pass_barrier(entries, arrears, &mut reads, &mut bypassing)).await;
+    if let Some(pending_writes) =
+        pending_writes.filter(|pending_writes| reads.iter().any(|read| pending_writes.hold_up(read.keyspace)))
+    {
+        Box::pin(round.pass_barrier(entries, pending_writes, &mut reads, &mut bypassing)).await;
     }
     let tickets = memo.map_or_else(Vec::new, |memo| round.answer_from_memo(memo, entries, &mut reads));
 
@@ -151,7 +153,7 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
     async fn pass_barrier(
         &mut self,
         entries: &Entries,
-        arrears: &Arrears,
+        pending_writes: &PendingWrites,
         reads: &mut Reads<'a>,
         bypassing: &mut Reads<'a>,
     ) {
@@ -159,11 +161,11 @@ impl<'a, DB: Backend> Round<'_, 'a, DB> {
         let mut keyspaces = Vec::from_iter(reads.iter().map(|read| read.keyspace));
         keyspaces.dedup_by_key(|keyspace| std::ptr::from_ref(*keyspace));
         // Read the store during the wait, unless there is a memo, which may answer without the store.
-        let is_worth_asking = source.cache().memo().is_none() && arrears.ask_workers(source, &keyspaces);
+        let is_worth_asking = source.cache().memo().is_none() && pending_writes.ask_workers(source, &keyspaces);
         let early = if is_worth_asking { Some(EarlyRead::of(entries, source.io_mode(), reads).await) } else { None };
-        if !arrears.catch_up(source, &keyspaces).await {
+        if !pending_writes.catch_up(source, &keyspaces).await {
             reads.retain(|read| {
-                let is_held_up = arrears.hold_up(read.keyspace);
+                let is_held_up = pending_writes.hold_up(read.keyspace);
                 bypassing.extend((is_held_up && read.mode.loads()).then(|| without_fill(read)));
                 !is_held_up
             });

@@ -29,7 +29,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     /// Reads the settings of a connection that is new to us, and whether it is in a transaction.
     pub(crate) async fn learn_session(&mut self, pooled: bool) -> Result<Arc<Settings>> {
         if self.session.cache.captures() || pooled {
-            DB::DIALECT.share(&mut self.executor).await?;
+            DB::DIALECT.prepare_for_sharing(&mut self.executor).await?;
         }
         let settings = self.read_settings().await?;
         if self.session.transactions.unknown_state.is_some() {

@@ -11,7 +11,7 @@ use tracing::Instrument;
 
 use super::{Errand, Outcome, SessionConnection, Undrained};
 use crate::cache::Cache;
-use crate::capture::feed::{ConfirmedRows, Cursor, Feed, Follower, Pass, Progress, TransactionContext, Upkeep};
+use crate::capture::feed::{ConfirmedRows, Cursor, CursorPosting, Feed, Follower, Pass, Progress, TransactionContext};
 use crate::capture::{VisibleTables, installation};
 use crate::database::{Backend, SqlExecutor, Unprepared};
 use crate::dialect::{Format, OutboxState, SessionOverride, Settings};
@@ -241,7 +241,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
     ) -> QueryResult<()> {
         let barrier = self.session.source.barrier.get().ok_or(diesel::NotFound)?;
         let mut feed = context.on(self.executor, &mut self.session.cleanup_sql);
-        pass.upkeep = barrier.callers_upkeep();
+        pass.cursor_posting = barrier.callers_cursor_posting();
         match feed.log {
             // No other connection sees a test's changes.
             Some(log) if transaction == TransactionContext::InTest => feed.follow(log, &barrier.follower, pass).await,
@@ -312,7 +312,7 @@ impl<DB: Backend> SessionConnection<'_, DB> {
             let context =
                 if format == Format::Log { TransactionContext::Outside } else { TransactionContext::JustBegun };
             let mut pass = Pass::new(None, context);
-            pass.upkeep = Upkeep::AsCaller;
+            pass.cursor_posting = CursorPosting::AsCaller;
             pass.is_foreign = true;
             let (mut progress, mut bookmark) = Default::default();
             let cursor = if now.maybe_pooled { Cursor::Everyones(&mut progress) } else { Cursor::Own(&mut bookmark) };

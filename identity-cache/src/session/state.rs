@@ -50,7 +50,7 @@ pub struct Session {
     /// Fetches through the pool may use this connection, so its profile counts among the source's sessions.
     serves_fetches: bool,
     /// The connection is a plain one, inside a transaction whose commit this session will not see.
-    pub(crate) commit_unseen: bool,
+    pub(crate) is_in_untracked_transaction: bool,
     /// The connection's owner may drop our work half way and go on using it, so a fetch must not alter the session.
     pub(crate) must_stay_unaltered: bool,
     /// The connection leads to a replica that has replayed all that its primary had when the current misses were
@@ -99,7 +99,7 @@ impl Session {
             has_changed_schema: false,
             profile: None,
             serves_fetches: true,
-            commit_unseen: false,
+            is_in_untracked_transaction: false,
             must_stay_unaltered: false,
             is_caught_up_replica: false,
             loads_under_policies: false,
@@ -195,7 +195,7 @@ impl Session {
     /// Fails if an expiry that is queued now would be lost. `is_captured` says that triggers record the write, so that
     /// with capture on it is expired anyway.
     pub(crate) fn check_can_expire(&self, is_captured: bool) -> crate::Result<()> {
-        if self.commit_unseen && !(is_captured && self.cache.captures()) {
+        if self.is_in_untracked_transaction && !(is_captured && self.cache.captures()) {
             let message = "an expiry cannot wait for the commit of a plain connection; call this after the transaction, on \
                            a connection that has the cache's instrumentation, or use a `CachedConnection`";
             return Err(crate::Error::Invalid(message.into()));

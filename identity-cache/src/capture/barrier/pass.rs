@@ -7,7 +7,7 @@ use std::time::Instant;
 use diesel::QueryResult;
 
 use super::{Barrier, Debt, Unfinished};
-use crate::capture::feed::{Cursor, Feed, Pass, Upkeep};
+use crate::capture::feed::{Cursor, CursorPosting, Feed, Pass};
 use crate::database::Backend;
 
 /// The right to run a database's next pass.
@@ -69,7 +69,7 @@ impl Barrier {
                 passed
             }
         };
-        match pass.is_whole {
+        match pass.is_complete {
             true => {
                 self.prove(began);
                 self.cover(outset, &ended);
@@ -86,8 +86,8 @@ impl Barrier {
 
     /// Whether a pass on one of the application's connections must post the cursor and trim the log. It must if no
     /// relay runs.
-    pub(crate) fn callers_upkeep(&self) -> Upkeep {
-        if self.has_relay() { Upkeep::None } else { Upkeep::AsCaller }
+    pub(crate) fn callers_cursor_posting(&self) -> CursorPosting {
+        if self.has_relay() { CursorPosting::None } else { CursorPosting::AsCaller }
     }
 
     /// Takes a snapshot of what the pass must cover. A write that is still running can end at any moment, and reads

@@ -30,7 +30,7 @@ const CALLER_POSTS_EVERY: Duration = Duration::from_secs(1);
 
 /// Whether a pass is to post its cursor to the stores.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Upkeep {
+pub(crate) enum CursorPosting {
     /// Do not post it, since a relay does.
     #[default]
     None,
@@ -42,14 +42,14 @@ pub(crate) enum Upkeep {
 /// How far this process has got with one database's log.
 #[derive(Default)]
 pub(crate) struct Follower {
-    position: Mutex<Position>,
+    state: Mutex<FollowerState>,
     /// The process keeps values in memory until a change expires them, so it must see every change itself, and cannot
     /// skip those that another process has handled.
     must_see_all: bool,
 }
 
 #[derive(Default)]
-struct Position {
+struct FollowerState {
     /// `None` until the process has joined the log. With it comes the time at which it was last found current.
     cursor: Option<(LogCursor, Instant)>,
     /// The stores' cursor as it was last read, and when.
@@ -58,13 +58,13 @@ struct Position {
     skipped_at: Option<Instant>,
     posted: Option<(LogCursor, Instant)>,
     /// The last pass found no gap in the log, so a gap in the next one is worth a warning.
-    is_whole: bool,
+    found_no_gap: bool,
     is_trim_due: bool,
     /// How many changes have been queued for a store that is down, and when the oldest of them was made.
     unconfirmed: Option<(usize, Instant)>,
 }
 
-impl Position {
+impl FollowerState {
     /// Skips the changes that another process has already expired.
     fn skip_to(&mut self, stored: LogCursor, read_at: Instant) {
         let Some((own, current_at)) = &mut self.cursor else { return };
@@ -82,16 +82,16 @@ impl Follower {
     }
 
     pub(crate) fn has_joined(&self) -> bool {
-        self.position.lock().cursor.is_some()
+        self.state.lock().cursor.is_some()
     }
 
     pub(crate) fn cursor(&self) -> Option<LogCursor> {
-        self.position.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
+        self.state.lock().cursor.as_ref().map(|(cursor, _)| cursor.clone())
     }
 
     /// Advances to `cursor`, whose changes this process has applied without reading the log, as from a bulletin.
     pub(crate) fn move_to(&self, cursor: LogCursor) {
-        if let Some((own, _)) = self.position.lock().cursor.as_mut().filter(|(own, _)| cursor.is_ahead_of(own)) {
+        if let Some((own, _)) = self.state.lock().cursor.as_mut().filter(|(own, _)| cursor.is_ahead_of(own)) {
             *own = cursor;
         }
     }
@@ -101,11 +101,11 @@ impl Follower {
     pub(crate) async fn hear(&self, entries: &Entries, io_mode: IoMode) {
         let Some(own) = self.cursor().filter(|_| entries.shared.router.shares_all_stores()) else { return };
         let Some(stored) = stored_cursor(entries, io_mode, own.log).await else { return };
-        let mut position = self.position.lock();
-        if let Some((earlier, read_at)) = position.heard.take_if(|(_, read_at)| read_at.elapsed() >= GRACE) {
-            position.skip_to(earlier, read_at);
+        let mut state = self.state.lock();
+        if let Some((earlier, read_at)) = state.heard.take_if(|(_, read_at)| read_at.elapsed() >= GRACE) {
+            state.skip_to(earlier, read_at);
         }
-        position.heard.get_or_insert((stored, Instant::now()));
+        state.heard.get_or_insert((stored, Instant::now()));
     }
 }
 
@@ -127,11 +127,11 @@ impl<DB: Backend> Feed<'_, DB> {
         let id = log.id(self.reader(pass)).await?;
         match stored_cursor(self.entries, self.io_mode, id).await {
             Some(stored) => {
-                follower.position.lock().cursor.get_or_insert((stored, Instant::now()));
+                follower.state.lock().cursor.get_or_insert((stored, Instant::now()));
                 // Values that an earlier source left in the local tiers may predate the stores' cursor, which other
                 // processes have advanced since.
                 if follower.must_see_all && self.shares_stores {
-                    self.entries.expire(self.io_mode, &[Invalidation::Kept]).await;
+                    self.entries.expire(self.io_mode, &[Invalidation::LocalTiers]).await;
                 }
             }
             None => self.follow(log, follower, pass).await?,
@@ -149,11 +149,11 @@ impl<DB: Backend> Feed<'_, DB> {
         let began = Instant::now();
         let may_skip = self.entries.shared.router.shares_all_stores();
         let is_dated = |at: &Instant| may_skip && !follower.must_see_all && at.elapsed() >= CALLER_POSTS_EVERY;
-        let dated = follower.position.lock().cursor.clone().filter(|(_, at)| is_dated(at));
+        let dated = follower.state.lock().cursor.clone().filter(|(_, at)| is_dated(at));
         if let Some((own, _)) = dated
             && let Some(stored) = stored_cursor(self.entries, self.io_mode, own.log).await
         {
-            follower.position.lock().skip_to(stored, Instant::now());
+            follower.state.lock().skip_to(stored, Instant::now());
         }
         let from = follower.cursor();
         let mut page = log.read(self.reader(pass), from.as_ref()).await?;
@@ -161,7 +161,7 @@ impl<DB: Backend> Feed<'_, DB> {
         if !page.is_complete && page.is_trim_due && self.trim(log, &page.cursor, pass).await.is_some() {
             page = log.read(self.reader(pass), from.as_ref()).await?;
         }
-        let mut has_skipped = pass.owed_since.is_some_and(|since| follower.position.lock().skipped_at > Some(since));
+        let mut has_skipped = pass.owed_since.is_some_and(|since| follower.state.lock().skipped_at > Some(since));
         // The log has a gap after our cursor, but another process may have kept up, so try the stores' cursor. One that
         // is behind ours is no help: the database may have been restored to a point between the two, and entries would
         // then hold data that it has lost.
@@ -174,15 +174,15 @@ impl<DB: Backend> Feed<'_, DB> {
             page = log.read(self.reader(pass), Some(&stored)).await?;
             has_skipped = true;
         }
-        pass.also.extend(has_skipped.then_some(Invalidation::Kept));
+        pass.also.extend(has_skipped.then_some(Invalidation::LocalTiers));
         let is_confirmed = self.apply_page(&page, follower, pass).await?;
-        pass.is_whole = true;
+        pass.is_complete = true;
         pass.expired = page.changes.len();
         pass.lag_milliseconds = page.changes.iter().map(|change| change.age_milliseconds).max().unwrap_or(0);
         let seen = {
-            let is_trim_due = &mut follower.position.lock().is_trim_due;
+            let is_trim_due = &mut follower.state.lock().is_trim_due;
             *is_trim_due |= page.is_complete && page.is_trim_due;
-            (pass.upkeep != Upkeep::None && std::mem::take(is_trim_due)).then(|| page.cursor.clone())
+            (pass.cursor_posting != CursorPosting::None && std::mem::take(is_trim_due)).then(|| page.cursor.clone())
         };
         // A test transaction's changes are not committed, and their numbers may be used again, so the cursor stays.
         if pass.transaction != TransactionContext::InTest {
@@ -193,7 +193,7 @@ impl<DB: Backend> Feed<'_, DB> {
         if let Some(seen) = seen
             && self.trim(log, &seen, pass).await == Some(true)
         {
-            follower.position.lock().is_trim_due = true;
+            follower.state.lock().is_trim_due = true;
         }
         Ok(())
     }
@@ -218,9 +218,9 @@ impl<DB: Backend> Feed<'_, DB> {
         self.learn_plans(&ids).await?;
         let plans: Option<Vec<_>> = ids.into_iter().map(|id| Some((id, stored_plan::known(id)?))).collect();
         let plans = plans.filter(|_| page.is_complete);
-        let was_whole = std::mem::replace(&mut follower.position.lock().is_whole, plans.is_some());
+        let had_no_gap = std::mem::replace(&mut follower.state.lock().found_no_gap, plans.is_some());
         let Some(plans) = plans else {
-            if was_whole {
+            if had_no_gap {
                 tracing::warn!(
                     "changes are missing from the log or cannot be read, so all of the database's entries expire"
                 );
@@ -257,8 +257,8 @@ impl<DB: Backend> Feed<'_, DB> {
     ) {
         let is_settled = is_confirmed && !self.entries.shared.router.any_down();
         let to_post = {
-            let mut position = follower.position.lock();
-            let Position { cursor, posted, unconfirmed, .. } = &mut *position;
+            let mut state = follower.state.lock();
+            let FollowerState { cursor, posted, unconfirmed, .. } = &mut *state;
             if !page.is_complete || cursor.as_ref().is_none_or(|(own, _)| !own.is_ahead_of(&page.cursor)) {
                 *cursor = Some((page.cursor.clone(), began));
             }
@@ -271,11 +271,11 @@ impl<DB: Backend> Feed<'_, DB> {
                 pass.left = *count;
                 pass.lag_milliseconds = crate::clock::millis(since.elapsed());
             }
-            let pause = match pass.upkeep {
+            let pause = match pass.cursor_posting {
                 _ if !page.is_complete => Duration::ZERO,
-                Upkeep::None => Duration::MAX,
-                Upkeep::AsCaller => CALLER_POSTS_EVERY,
-                Upkeep::AsRelay => RELAY_POSTS_EVERY,
+                CursorPosting::None => Duration::MAX,
+                CursorPosting::AsCaller => CALLER_POSTS_EVERY,
+                CursorPosting::AsRelay => RELAY_POSTS_EVERY,
             };
             let is_due = posted.as_ref().is_none_or(|(last, at)| *last != page.cursor && at.elapsed() >= pause);
             (is_settled && is_due && pause != Duration::MAX).then(|| posted.insert((page.cursor, began)).0.clone())

@@ -15,7 +15,7 @@ use std::time::Duration;
 pub(crate) use apply::decode;
 #[cfg(feature = "queries")]
 pub(crate) use follower::unpack;
-pub(crate) use follower::{Follower, Upkeep, stored_cursor};
+pub(crate) use follower::{CursorPosting, Follower, stored_cursor};
 pub(crate) use outbox::{ConfirmedRows, Cursor, Outboxes, Progress, Quiet};
 pub(crate) use pass::{Pass, TransactionContext};
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::Upkeep;
-use crate::dialect::Position;
+use super::CursorPosting;
+use crate::dialect::OutboxRowId;
 use crate::entry::Invalidation;
 
 /// The transaction from which changes are read.
@@ -24,19 +24,19 @@ pub(crate) struct Pass {
     /// The start time of the earliest of this process's commits that the pass is to cover.
     pub(crate) owed_since: Option<Instant>,
     pub(super) transaction: TransactionContext,
-    pub(crate) upkeep: Upkeep,
+    pub(crate) cursor_posting: CursorPosting,
     /// The log is another tenant's, so what is missing from it says nothing about this namespace.
     pub(crate) is_foreign: bool,
     /// Further invalidations to send with the first page. They are left here if that page cannot be read.
     pub(crate) also: Vec<Invalidation>,
     /// The last outbox row read. This field and the next two are only for an outbox, which is read a page at a time.
-    pub(super) after: Option<Position>,
+    pub(super) after: Option<OutboxRowId>,
     /// How many rows of each plan have been expired or queued.
     pub(super) rows_by_plan: BTreeMap<String, usize>,
     /// The plans whose tables have been expired whole.
     pub(super) backlogs: Vec<String>,
     /// Every write that was committed before the pass began has been expired, or queued for a store that is down.
-    pub(crate) is_whole: bool,
+    pub(crate) is_complete: bool,
     pub(crate) expired: usize,
     /// Rows that this release cannot read, or whose expiry the store did not confirm.
     pub(crate) left: usize,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::naming::{Naming, write_list};
 use super::survey::{Layout, Survey, SurveyPurpose};
-use super::{marks, stored_plan};
+use super::{stored_plan, timestamps};
 use crate::clock::jitter;
 use crate::dialect::{Condition, Dialect, Executor, Format, Home, InstallLock, OUTBOX, OutboxState, PLANS};
 use crate::error::{Error, Result};
@@ -60,7 +60,7 @@ enum Step {
     /// Storing the list of named tables, whose triggers are all in place by now.
     Name,
     /// Recording each table's state, so that a later migration can be told apart from this installation.
-    Mark,
+    RecordTimestamps,
     /// Dropping the functions that dropped tables have left behind.
     Orphans,
     DropOutbox,
@@ -179,17 +179,17 @@ pub(super) fn record_whole_table(survey: &Survey, plan_id: &str) -> String {
     format!("INSERT INTO {outbox} (writer, plan) VALUES (0, '{plan_id}')")
 }
 
-/// The statements that update each table's mark, and expire the tables that have been altered since the last `install`.
-/// This is for databases where nothing else may reveal such a migration.
-async fn mark_tables(db: &mut dyn Executor, survey: &Survey, layout: &Layout) -> Result<Vec<String>> {
+/// The statements that record each table's timestamp, and expire the tables that have been altered since the last
+/// `install`. This is for databases where nothing else may reveal such a migration.
+async fn record_timestamps(db: &mut dyn Executor, survey: &Survey, layout: &Layout) -> Result<Vec<String>> {
     let described = Vec::from_iter(layout.tables.iter().filter_map(|table| survey.tables.get(&table.plan.table)));
     let alterations = survey.dialect.last_alterations(db, &described).await?;
     let plans = survey.dialect.own_table(&survey.home, PLANS);
     let mut statements = Vec::new();
     for (table, now) in layout.tables.iter().zip(alterations) {
-        let id = marks::id_of(&table.table);
+        let id = timestamps::id_of(&table.table);
         let text = survey.dialect.literal(&now);
-        match survey.marks.of(&table.table) {
+        match survey.timestamps.of(&table.table) {
             None => statements.push(survey.dialect.insert_if_absent(&plans, &format!("'{id}', {text}"))),
             Some(before) if before == now => {}
             Some(_) => statements.extend([
@@ -357,11 +357,11 @@ impl Installer<'_> {
             steps.insert(step, write_list(self.dialect, &self.dialect.own_table(&survey.home, PLANS), &named));
         }
         record_lapses(&survey, &layout, &mut steps);
-        let mut marking = mark_tables(self.db, &survey, &layout).await?;
+        let mut recording = record_timestamps(self.db, &survey, &layout).await?;
         if self.goal != Goal::Remove && !steps.is_empty() {
-            marking.extend(self.dialect.discount_installation(&survey.tables));
+            recording.extend(self.dialect.discount_installation(&survey.tables));
         }
-        steps.extend((!marking.is_empty()).then_some((Step::Mark, marking)));
+        steps.extend((!recording.is_empty()).then_some((Step::RecordTimestamps, recording)));
         if self.goal == Goal::Remove {
             steps.insert(Step::DropOutbox, self.dialect.drop_outbox(&survey.home));
         } else if survey.outbox != OutboxState::Current {

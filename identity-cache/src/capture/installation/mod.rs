@@ -2,12 +2,12 @@
 //! plans that say what those keys expire.
 
 mod install;
-mod marks;
 mod naming;
 #[cfg(feature = "queries")]
 pub(crate) mod operator;
 pub(crate) mod stored_plan;
 mod survey;
+mod timestamps;
 mod verify;
 
 pub use install::Migration;

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::marks::Marks;
 use super::naming::{LATER_LIST, read_list};
 use super::stored_plan;
 use super::stored_plan::PlanId;
+use super::timestamps::InstalledTimestamps;
 use crate::dialect::{
     Aspect, CapturedTable, ChangeLog, ColumnInfo, Condition, Dialect, Executor, ForeignKey, Format, Home,
     InstalledTrigger, OUTBOX, OutboxState, PLANS, TableInfo, Tables, Trigger,
@@ -42,7 +42,7 @@ pub(super) struct Survey {
     /// The stored plans, with `None` for one that a later release wrote.
     pub(super) plans: BTreeMap<PlanId, Option<Arc<ExpiryPlan>>>,
     pub(super) tables: Tables,
-    pub(super) marks: Marks,
+    pub(super) timestamps: InstalledTimestamps,
     cascades: Vec<ForeignKey>,
 }
 
@@ -100,12 +100,12 @@ impl Survey {
         if let Some(storage) = outbox_table.as_ref().and_then(|outbox| outbox.fingerprint.get(&Aspect::Storage)) {
             tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Outbox, storage));
         }
-        let mut marks = Marks::default();
+        let mut timestamps = InstalledTimestamps::default();
         if has_plans && dialect.hides_migrations() {
-            marks = Marks::load(db, &dialect.own_table(&home, PLANS)).await?;
+            timestamps = InstalledTimestamps::load(db, &dialect.own_table(&home, PLANS)).await?;
         }
         for table in tables.values_mut() {
-            table.fingerprint.set_text(Aspect::Installed, marks.of(&table.name).unwrap_or_default());
+            table.fingerprint.set_text(Aspect::Installed, timestamps.of(&table.name).unwrap_or_default());
         }
         let mut schemas: BTreeSet<_> = tables.values().filter_map(|table| table.name.schema.clone()).collect();
         schemas.insert(home.schema.clone());
@@ -126,7 +126,19 @@ impl Survey {
             false => (Format::Log, log.state(db, &home).await?),
         };
         let (triggers, strays) = triggers.into_iter().partition(|trigger| trigger.name.format() == format);
-        Ok(Self { dialect, home, format, objection, outbox, triggers, strays, plans: stored, tables, marks, cascades })
+        Ok(Self {
+            dialect,
+            home,
+            format,
+            objection,
+            outbox,
+            triggers,
+            strays,
+            plans: stored,
+            tables,
+            timestamps,
+            cascades,
+        })
     }
 
     /// `None` if the database records its changes in an outbox.

@@ -11,7 +11,7 @@ use super::report::{Pulse, Report};
 use super::schedule::{Passed, Schedule, Task, Waiting};
 use super::{Assignment, Chore, Host, Link};
 use crate::capture::barrier::Barrier;
-use crate::capture::feed::{ConfirmedRows, Pass, Quiet, Upkeep};
+use crate::capture::feed::{ConfirmedRows, CursorPosting, Pass, Quiet};
 use crate::error::{Error, Result, cause};
 use crate::stats::{Count, RelayLevels};
 
@@ -241,7 +241,7 @@ impl<'a> Worker<'a> {
         let unadmitted = || Error::Capture("the database has not passed its first inspection".into());
         let barrier = self.assignment.barrier().ok_or_else(unadmitted)?;
         let mut pass = Pass::default();
-        pass.upkeep = Upkeep::AsRelay;
+        pass.cursor_posting = CursorPosting::AsRelay;
         self.work(Chore::Pass(barrier, &mut pass)).await?;
         let mut backlog = pass.left as u64;
         if pass.left > 0 || pass.met_backlog() || self.confirmed.is_stuck() {

@@ -7,16 +7,16 @@ use diesel::QueryResult;
 use super::Mysql;
 use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
-    BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
+    BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxRowId, OutboxState, PAGE, Page,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
 
-/// The SQL for `Position::writer`, which combines the row's creation time with its connection id. Ids restart when the
+/// The SQL for `OutboxRowId::writer`, which combines the row's creation time with its connection id. Ids restart when the
 /// outbox is truncated, and the time distinguishes a new row from the one that had its id before.
 const WRITER: &str = "CAST(UNIX_TIMESTAMP(created) * 1000 AS SIGNED) * 1048576 + writer % 1048576";
 
-async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: Position) -> QueryResult<Page> {
+async fn read(db: &mut dyn Executor, age: &str, whose: &str, after: OutboxRowId) -> QueryResult<Page> {
     let sql = format!(
         "(SELECT id, {WRITER}, plan, old_keys, new_keys, {age}, record FROM {OUTBOX} {whose} id > {BIND} ORDER BY id LIMIT {PAGE}) \
          UNION ALL SELECT NULL, 0, name, NULL, NULL, 0, NULL FROM {NAMESPACES}"
@@ -82,7 +82,7 @@ impl Outbox for Mysql {
     fn read_all<'a>(
         &self,
         db: &'a mut dyn Executor,
-        after: Position,
+        after: OutboxRowId,
         skipped: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Page>> {
         let whose = format!("FORCE INDEX (PRIMARY) WHERE {}", skipping(self, skipped));
@@ -96,7 +96,7 @@ impl Outbox for Mysql {
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,
-        rows: &'a [Position],
+        rows: &'a [OutboxRowId],
         _: Deleter,
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         Box::pin(async {

@@ -8,7 +8,7 @@ use diesel::QueryResult;
 use super::{Postgres, dollar_quoted, own};
 use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
-    BIND, Bookmark, Deleter, Deletion, Executor, Home, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
+    BIND, Bookmark, Deleter, Deletion, Executor, Home, NAMESPACES, OUTBOX, Outbox, OutboxRowId, OutboxState, PAGE, Page,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::{Value, Values};
@@ -106,7 +106,7 @@ fn array(numbers: impl Iterator<Item = i64>) -> String {
     format!("{{{}}}", list(numbers))
 }
 
-async fn read(db: &mut dyn Executor, own: bool, after: Position) -> QueryResult<Page> {
+async fn read(db: &mut dyn Executor, own: bool, after: OutboxRowId) -> QueryResult<Page> {
     let sql = format!("SELECT * FROM {READ}({own}, {BIND}, {BIND}, {PAGE})");
     Ok(by_writer(db.prepared(&sql, &[Value::Int(after.writer), Value::Int(after.id)]).await?))
 }
@@ -149,14 +149,14 @@ impl Outbox for Postgres {
     fn read_all<'a>(
         &self,
         db: &'a mut dyn Executor,
-        after: Position,
+        after: OutboxRowId,
         skipped: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Page>> {
         if skipped.is_empty() {
             return Box::pin(read(db, false, after));
         }
         // The skipped plans' rows are a backlog to get past, so a scan is the right query plan here.
-        let Position { writer, id } = after;
+        let OutboxRowId { writer, id } = after;
         let sql = format!(
             "(SELECT id, writer, plan, old_keys, new_keys, \
               (extract(epoch FROM clock_timestamp() - created) * 1000)::bigint FROM {OUTBOX} \
@@ -170,7 +170,7 @@ impl Outbox for Postgres {
     fn deletion<'a>(
         &self,
         _: &'a mut dyn Executor,
-        rows: &'a [Position],
+        rows: &'a [OutboxRowId],
         _: Deleter,
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         let writers = array(rows.iter().map(|row| row.writer));

@@ -5,7 +5,7 @@ use diesel::QueryResult;
 use super::Sqlite;
 use crate::dialect::outbox::{list, skipping};
 use crate::dialect::{
-    BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxState, PAGE, Page, Position,
+    BIND, Bookmark, Deleter, Deletion, Executor, NAMESPACES, OUTBOX, Outbox, OutboxRowId, OutboxState, PAGE, Page,
 };
 use crate::io_mode::BoxFuture;
 use crate::key::Value;
@@ -15,7 +15,7 @@ use crate::key::Value;
 const WRITTEN: &str = "CAST(created * 86400000 AS INTEGER)";
 
 /// Starts from the beginning if the row at `after` is no longer there.
-async fn read(db: &mut dyn Executor, after: Position, skipped: &[String]) -> QueryResult<Page> {
+async fn read(db: &mut dyn Executor, after: OutboxRowId, skipped: &[String]) -> QueryResult<Page> {
     let skipping = skipping(&Sqlite, skipped);
     let sql = format!(
         "SELECT * FROM (SELECT id, {WRITTEN}, plan, old_keys, new_keys, CAST((julianday('now') - created) * 86400000 AS INTEGER) \
@@ -42,7 +42,7 @@ impl Outbox for Sqlite {
     fn read_all<'a>(
         &self,
         db: &'a mut dyn Executor,
-        after: Position,
+        after: OutboxRowId,
         skipped: &'a [String],
     ) -> BoxFuture<'a, QueryResult<Page>> {
         Box::pin(read(db, after, skipped))
@@ -58,7 +58,7 @@ impl Outbox for Sqlite {
     fn deletion<'a>(
         &self,
         db: &'a mut dyn Executor,
-        rows: &'a [Position],
+        rows: &'a [OutboxRowId],
         deleter: Deleter,
     ) -> BoxFuture<'a, QueryResult<Option<Deletion>>> {
         Box::pin(async move {

@@ -33,7 +33,7 @@ impl Sessions for Sqlite {
 
     /// Sets a busy timeout if there is none. Without one, SQLite fails at once when another connection, such as the
     /// relay's, has the file locked.
-    fn share<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
+    fn prepare_for_sharing<'a>(&self, db: &'a mut dyn Executor) -> BoxFuture<'a, QueryResult<()>> {
         Box::pin(async {
             if db.text_row("PRAGMA busy_timeout").await? == ["0"] {
                 db.script("PRAGMA busy_timeout = 5000").await?;

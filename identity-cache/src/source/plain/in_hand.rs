@@ -8,7 +8,7 @@ use async_lock::{Mutex, MutexGuard};
 
 use super::instrumentation::{cache_of, record_of};
 use super::loan::Loan;
-use super::record::{Record, SharedRecord};
+use super::record::{ConnectionRecord, SharedRecord};
 use crate::cache::Cache;
 use crate::database::{Backend, Bare, PlainConnection};
 use crate::entry::Keyspace;
@@ -125,7 +125,7 @@ impl<'c, DB: Backend, F: Replies> OnConnection<'c, DB, F> {
             .then(|| activity.permit(&self.cache, DB::DIALECT, (source, settings, profile), keyspace))
     }
 
-    fn lacks_local_settings(&self, record: &Record) -> bool {
+    fn lacks_local_settings(&self, record: &ConnectionRecord) -> bool {
         let memory = record.memory.as_ref().filter(|memory| memory.view == self.cache.view_id());
         let is_sound =
             memory.is_some_and(|one| one.profile.is_some() && !one.source.has_relations_unknown_to(&one.settings));

@@ -61,7 +61,7 @@ impl<DB: Backend> Lender<DB> {
         let loan = Loan::begin(&self.cache, self.io_mode, connection.plain(), record, Some(&self.source));
         let mut lent = Lent(Some(Box::new(Parts { connection, loan })));
         let Parts { connection, loan } = lent.parts();
-        if loan.session.commit_unseen {
+        if loan.session.is_in_untracked_transaction {
             // The pool handed out a connection inside a transaction, as with test transactions. Nothing that such a
             // pool reads or writes is committed.
             *self.source.refused_at.lock() = Some(Instant::now());

@@ -83,7 +83,7 @@ impl Loan {
         let mut session =
             Session::new(cache.clone(), io_mode, DB::DIALECT, source.cloned().unwrap_or_default(), is_inside);
         session.stop_serving_fetches();
-        session.commit_unseen = is_inside;
+        session.is_in_untracked_transaction = is_inside;
         session.transactions.altered = record.altered;
         if !is_contended {
             session.transactions.adopt_activity(&record.transactions);
@@ -126,7 +126,7 @@ impl Loan {
     /// Queries the database for whatever the record does not say about the session. If the session still has no profile
     /// afterwards, it bypasses the cache.
     pub(super) async fn prepare<DB: Backend>(&mut self, connection: &mut dyn PlainConnection<DB>) -> Result<()> {
-        if self.session.commit_unseen {
+        if self.session.is_in_untracked_transaction {
             return self.prepare_in_transaction(connection).await;
         }
         let cache = self.session.cache.clone();
@@ -141,7 +141,7 @@ impl Loan {
         self.session.confirmed = cache.outboxes().of(&settings.database);
         self.session.home = settings.clone();
         if self.session.transactions.context().is_none() {
-            self.session.commit_unseen = true;
+            self.session.is_in_untracked_transaction = true;
             self.record.lock().is_silenced = false;
             return Ok(());
         }
@@ -274,7 +274,8 @@ impl Loan {
         let session = &mut self.session;
         let mut record = self.record.lock();
         record.is_silenced = false;
-        if session.commit_unseen || self.disturbances.is_some_and(|before| before != record.disturbances) {
+        if session.is_in_untracked_transaction || self.disturbances.is_some_and(|before| before != record.disturbances)
+        {
             return;
         }
         let is_outside = session.is_at_rest() && !session.transactions.is_open();

@@ -15,11 +15,11 @@ use crate::capture::barrier::{Barrier, Barriers, Commit, Mentions, Streaming};
 use crate::inspect::SourceState;
 use crate::session::{Outcome, Transactions, Verb};
 
-/// A [`Record`] that an instrumentation shares with the loans of its connection.
-pub(super) type SharedRecord = Arc<Mutex<Record>>;
+/// A [`ConnectionRecord`] that an instrumentation shares with the loans of its connection.
+pub(super) type SharedRecord = Arc<Mutex<ConnectionRecord>>;
 
 /// The state of one plain connection.
-pub(super) struct Record {
+pub(super) struct ConnectionRecord {
     pub(super) transactions: Transactions,
     /// What the last loan learned. `None` once a statement may have changed the settings.
     pub(super) memory: Option<SessionMemory>,
@@ -52,7 +52,7 @@ pub(super) struct Record {
     lone_read: bool,
 }
 
-impl Default for Record {
+impl Default for ConnectionRecord {
     fn default() -> Self {
         Self {
             transactions: Transactions::overheard(),
@@ -73,7 +73,7 @@ impl Default for Record {
     }
 }
 
-impl Record {
+impl ConnectionRecord {
     pub(super) fn start(&mut self, statement: Statement) {
         self.lone_read = statement.is_read() && self.unfinished == 0;
         self.unfinished += 1;

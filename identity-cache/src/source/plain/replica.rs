@@ -41,7 +41,7 @@ impl<DB: Backend> Replica<DB> {
             return None;
         }
         let mut on_primary = primary.lend(None).await.ok()?;
-        if on_primary.connection().session.commit_unseen {
+        if on_primary.connection().session.is_in_untracked_transaction {
             return None;
         }
         let position = DB::DIALECT.log_position(&mut on_primary.connection().executor).await;
@@ -58,7 +58,7 @@ impl<DB: Backend> Replica<DB> {
     async fn lend_at(&self, position: &LogPosition) -> Result<Option<Lent<DB>>> {
         let mut lent = self.lender.lend(Some(CHECKOUT_TIMEOUT)).await?;
         let mut conn = lent.connection();
-        if conn.session.commit_unseen {
+        if conn.session.is_in_untracked_transaction {
             return Ok(None);
         }
         conn.recheck().await;

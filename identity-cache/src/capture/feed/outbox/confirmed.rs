@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::Quiet;
 use crate::capture::Alarms;
-use crate::dialect::{OutboxRow, PAGE, Position};
+use crate::dialect::{OutboxRow, OutboxRowId, PAGE};
 
 /// More rows than this are not remembered, and will be expired a second time.
 pub(super) const MOST_ROWS: usize = 200_000;
@@ -24,7 +24,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub(crate) struct ConfirmedRows {
     /// The position of each row, with the time from which the row may be deleted.
-    rows: Mutex<BTreeMap<Position, Instant>>,
+    rows: Mutex<BTreeMap<OutboxRowId, Instant>>,
     /// Wakes the relays when a writer adds rows.
     pub(crate) alarms: Alarms,
     /// Locked exclusively for a delete. On a single-writer database, open transactions hold it shared, since a delete
@@ -36,7 +36,7 @@ pub(crate) struct ConfirmedRows {
 }
 
 impl ConfirmedRows {
-    pub(super) fn add(&self, rows: impl IntoIterator<Item = Position>, delete_from: Instant) {
+    pub(super) fn add(&self, rows: impl IntoIterator<Item = OutboxRowId>, delete_from: Instant) {
         let mut known = self.rows.lock();
         let room = MOST_ROWS.saturating_sub(known.len());
         known.extend(rows.into_iter().take(room).map(|row| (row, delete_from)));
@@ -68,12 +68,12 @@ impl ConfirmedRows {
         self.deleting.try_write().filter(|_| self.failed_at.lock().is_none_or(|failed| failed.elapsed() >= RETRY_AFTER))
     }
 
-    pub(super) fn next_batch(&self) -> Vec<Position> {
+    pub(super) fn next_batch(&self) -> Vec<OutboxRowId> {
         let now = Instant::now();
         self.rows.lock().iter().filter(|(_, from)| **from <= now).map(|(row, _)| *row).take(PAGE).collect()
     }
 
-    pub(super) fn deleted(&self, rows: &[Position]) {
+    pub(super) fn deleted(&self, rows: &[OutboxRowId]) {
         *self.failed_at.lock() = None;
         let mut known = self.rows.lock();
         rows.iter().for_each(|row| _ = known.remove(row));

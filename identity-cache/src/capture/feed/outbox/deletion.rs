@@ -7,7 +7,7 @@ use diesel::QueryResult;
 use super::confirmed::MOST_ROWS;
 use crate::capture::feed::Feed;
 use crate::database::Backend;
-use crate::dialect::{Deleter, Executor, OUTBOX, PAGE, Position};
+use crate::dialect::{Deleter, Executor, OUTBOX, OutboxRowId, PAGE};
 use crate::error::cause;
 use crate::key::Values;
 
@@ -94,7 +94,7 @@ impl<DB: Backend> Feed<'_, DB> {
         Ok(())
     }
 
-    async fn delete(&mut self, rows: &[Position], deleter: Deleter) -> QueryResult<bool> {
+    async fn delete(&mut self, rows: &[OutboxRowId], deleter: Deleter) -> QueryResult<bool> {
         let Some(deletion) = DB::DIALECT.deletion(&mut self.executor, rows, deleter).await? else { return Ok(false) };
         // The cleanup statements are recorded first, in case this future is dropped.
         let earlier = self.cleanup_sql.len();

@@ -10,7 +10,7 @@ use crate::capture::feed::apply::decode;
 use crate::capture::feed::{Feed, GRACE, Pass, TransactionContext};
 use crate::capture::installation::stored_plan;
 use crate::database::Backend;
-use crate::dialect::{Bookmark, OutboxRow, PAGE, Page, Position};
+use crate::dialect::{Bookmark, OutboxRow, OutboxRowId, PAGE, Page};
 use crate::entry::Invalidation;
 
 /// Once a pass has read a full page, a table with this many outbox rows in that pass has a backlog. The table is
@@ -35,13 +35,13 @@ pub(crate) struct Progress {
     /// the outbox, and sending them again would make each pass slower than the last.
     queued: HashMap<i64, i64>,
     /// Where ids are in commit order, every row up to here is confirmed.
-    done_up_to: Position,
+    done_up_to: OutboxRowId,
 }
 
 /// How the expiry of some rows went.
 struct Applied {
     /// The rows whose plan this release can follow.
-    understood: Vec<Position>,
+    understood: Vec<OutboxRowId>,
     /// The stores confirmed every expiry. Otherwise the rest are queued.
     is_confirmed: bool,
 }
@@ -65,7 +65,7 @@ impl<DB: Backend> Feed<'_, DB> {
     /// It keeps reading while a store is down, and queues the keys for that store. Their rows stay in the outbox.
     pub(crate) async fn run(&mut self, mut cursor: Cursor<'_>, pass: &mut Pass, most_pages: usize) -> QueryResult<()> {
         if self.leaves_outbox {
-            pass.is_whole = true;
+            pass.is_complete = true;
             return Ok(());
         }
         // While a store is down, reading from the beginning would queue the same keys again.
@@ -85,7 +85,7 @@ impl<DB: Backend> Feed<'_, DB> {
                 }
             };
             self.take_page(&page, &mut cursor, pass).await?;
-            if pass.is_whole {
+            if pass.is_complete {
                 break;
             }
             if matches!(cursor, Cursor::Own(_)) && pass.transaction == TransactionContext::Outside {
@@ -100,7 +100,7 @@ impl<DB: Backend> Feed<'_, DB> {
         let is_last = page.rows.len() < PAGE;
         let has_gaps = pass.met_backlog();
         if is_last && pass.owed_since.is_some_and(|since| self.may_have_missed_rows(since)) {
-            pass.also.push(Invalidation::Kept);
+            pass.also.push(Invalidation::LocalTiers);
         }
         let mut rows = self.confirmed.unconfirmed(&page.rows);
         let unconfirmed = rows.len();
@@ -119,7 +119,7 @@ impl<DB: Backend> Feed<'_, DB> {
         pass.expired += expired;
         pass.left += unconfirmed - expired;
         pass.after = page.rows.last().map(|row| row.position);
-        pass.is_whole = is_last;
+        pass.is_complete = is_last;
         match cursor {
             Cursor::Own(bookmark) => {
                 bookmark.advance(&page.rows);
