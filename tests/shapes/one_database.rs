@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use diesel::connection::SimpleConnection;
 use diesel::data_types::PgInterval;
 use diesel::deserialize::{self, FromSql, FromSqlRow};
 use diesel::expression::AsExpression;
@@ -10,7 +11,7 @@ use diesel::pg::{Pg, PgValue};
 use diesel::prelude::*;
 use diesel::serialize::{self, Output, ToSql};
 use identity_cache::prelude::*;
-use identity_cache::{AsyncCachedConnection, Audit, Page};
+use identity_cache::{AsyncCachedConnection, Audit, Page, capture};
 use identity_cache_tests::database::{Database, Engine};
 use identity_cache_tests::{block_on, logs};
 
@@ -170,4 +171,28 @@ fn a_table_with_a_collation_of_the_applications_is_never_pinned_on_sqlite() {
     let conn = CachedConnection::new(plain, Cache::in_memory()).unwrap();
     let explanation = diesel::sql_query("SELECT id FROM parcels WHERE code = 'a'").explain_cached(&conn).unwrap();
     assert_eq!(explanation.to_string(), "cached until a write to `parcels`");
+}
+
+#[test]
+fn on_sqlite_a_blob_in_a_lowered_column_expires_the_lookups_of_its_text() {
+    let db = with_tables(Engine::Sqlite);
+    db.run("CREATE TABLE labels (id INTEGER PRIMARY KEY, name TEXT UNIQUE)");
+    capture::install_tables(&mut SqliteConnection::establish(&db.url).unwrap(), ["labels"]).unwrap();
+    db.install_capture();
+    let mut conn = connect::<SqliteConnection>(&db, &Cache::builder().capture(true).build().unwrap());
+    diesel::table! { labels { id -> Integer, name -> Text } }
+    diesel::define_sql_function!(fn lower(text: diesel::sql_types::Text) -> diesel::sql_types::Text);
+    let query = labels::table.filter(lower(labels::name).eq("eve")).select(labels::id);
+    assert_eq!(query.explain_cached(&conn).unwrap().dependencies()[0].columns, ["name"]);
+    let found = |conn: &CachedConnection<SqliteConnection>| {
+        [Resource::fetch_id_by_lower_name(conn, "eve").unwrap(), query.fetch_cached::<i32>(conn).unwrap()]
+    };
+
+    assert_eq!(found(&conn), [[0; 0]; 2]);
+    let blob = "CAST('EVE' AS BLOB)";
+    let writes = format!("UPDATE accounts SET name = {blob} WHERE id = 3; INSERT INTO labels VALUES (3, {blob})");
+    conn.batch_execute(&writes).unwrap();
+    assert_eq!(found(&conn), [[3], [3]]);
+    conn.batch_execute("DELETE FROM accounts WHERE id = 3; DELETE FROM labels").unwrap();
+    assert_eq!(found(&conn), [[0; 0]; 2]);
 }

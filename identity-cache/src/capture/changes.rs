@@ -8,7 +8,10 @@ use crate::dialect::RowLock;
 use crate::entry::Invalidation;
 use crate::error::cause;
 use crate::expiry_plan::{ExpiryPlan, Hop, Target};
-use crate::key::{TableName, Value, Values, same_text};
+use crate::key::{Kind, TableName, Value, Values, same_text};
+
+/// A key with more blobs than this that read as text has too many spellings to list.
+const MOST_TEXT_BLOBS: usize = 4;
 
 /// For one target of an expiry plan, the changed rows' values from which its entries are found: the entries' own keys,
 /// or the keys with which the search for ancestors starts.
@@ -144,6 +147,9 @@ impl Changes {
                     Starts::Anywhere if target.keyspace.columns.is_empty() => Some(vec![Values::new()]),
                     Starts::Anywhere => None,
                 };
+                // A row's own entry is looked up by its primary key as it is, and never through a function.
+                let may_be_lowered = DB::DIALECT.lowers_blobs_as_text() && target.keyspace.kind != Kind::Row;
+                let ends = if may_be_lowered { ends.and_then(with_blobs_as_text) } else { ends };
                 let keyspace = target.keyspace.clone();
                 invalidations.push(match ends {
                     Some(ends) => Invalidation::Lookups(keyspace, ends),
@@ -153,6 +159,32 @@ impl Changes {
         }
         invalidations
     }
+}
+
+/// Adds to `keys` each spelling of them in which blobs are read as text, since a lookup by `lower(column)` finds such a
+/// row under that text. `None` if there are too many.
+fn with_blobs_as_text(mut keys: Vec<Values>) -> Option<Vec<Values>> {
+    let as_text = |value: &Value| match value {
+        Value::Bytes(bytes) => str::from_utf8(bytes).ok().map(|text| Value::LooseText(text.into())),
+        _ => None,
+    };
+    let mut further = Vec::new();
+    for key in &keys {
+        let texts = Vec::from_iter(key.iter().enumerate().filter_map(|(at, value)| Some((at, as_text(value)?))));
+        if texts.len() > MOST_TEXT_BLOBS {
+            return None;
+        }
+        // Each bit of `choice` says whether one of the blobs is read as text.
+        for choice in 1..1_usize << texts.len() {
+            let mut spelling = key.clone();
+            for (_, (at, text)) in texts.iter().enumerate().filter(|(bit, _)| choice >> bit & 1 == 1) {
+                spelling[*at] = text.clone();
+            }
+            further.push(spelling);
+        }
+    }
+    keys.append(&mut further);
+    Some(keys)
 }
 
 /// The search for the ancestors of changed rows. It remembers each query's result, so that no query runs twice.
@@ -184,5 +216,21 @@ impl<DB: Backend> Walk<'_, DB> {
             held = found;
         }
         Some(held.into_iter().collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_blob_that_is_text_doubles_the_spellings_of_its_key_up_to_a_limit() {
+        let spellings = |blobs: &[&[u8]]| {
+            let key = blobs.iter().map(|blob| Value::Bytes(blob.to_vec())).collect();
+            with_blobs_as_text(vec![key]).map(|all| HashSet::<Values>::from_iter(all).len())
+        };
+        assert_eq!(spellings(&[b"\xff"]), Some(1));
+        assert_eq!(spellings(&[b"a", b"\xff", b"b"]), Some(4));
+        assert_eq!(spellings(&[&b"a"[..]; MOST_TEXT_BLOBS + 1]), None);
     }
 }

@@ -63,6 +63,11 @@ pub trait Syntax {
         false
     }
 
+    /// Whether a text column can hold a blob, which `lower` then reads as text.
+    fn lowers_blobs_as_text(&self) -> bool {
+        false
+    }
+
     /// Whether an insert takes `ON CONFLICT (columns) DO UPDATE`.
     fn has_on_conflict(&self) -> bool {
         true

@@ -28,6 +28,10 @@ impl Syntax for Sqlite {
         Grammar::Sqlite
     }
 
+    fn lowers_blobs_as_text(&self) -> bool {
+        true
+    }
+
     fn lexical_rules(&self) -> LexicalRules {
         LexicalRules {
             backslash_escapes: false,
