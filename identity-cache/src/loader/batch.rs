@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 
+use super::TierUse;
 use super::buffer::{KeyOf, KeyedBuffer, KeyspaceLoader, TypedBuffer};
 use super::drive::{Context, Rounds};
 use super::refresh::Refresh;
@@ -93,7 +94,14 @@ impl BatchProgress {
             self.finish_round(buffer, context)?;
         }
         while self.started < self.count && self.misses.lookups.is_empty() {
-            self.start_round(buffer, context)?;
+            self.permit = context.source.permit(self.subject.keyspace);
+            let route = self.route(context.cache);
+            let tier = route.tier.filter(|_| route.reads_tier);
+            let reads_tier = match tier.map(|tier| context.tier_use(tier, self.subject.keyspace)) {
+                Some(TierUse::AfterWait) => return Ok(true),
+                tier_use => tier_use == Some(TierUse::Allowed),
+            };
+            self.start_round(buffer, Route { reads_tier, ..route }, context)?;
         }
         Ok(!self.misses.lookups.is_empty())
     }
@@ -126,12 +134,14 @@ impl BatchProgress {
         }
     }
 
-    fn start_round<DB: Backend>(&mut self, buffer: &mut dyn KeyedBuffer<DB>, context: &Context<'_, DB>) -> Result<()> {
+    fn start_round<DB: Backend>(
+        &mut self,
+        buffer: &mut dyn KeyedBuffer<DB>,
+        route: Route<'_>,
+        context: &Context<'_, DB>,
+    ) -> Result<()> {
         let positions = self.started..self.count.min(self.started + MOST_KEYS);
         self.started = positions.end;
-        self.permit = context.source.permit(self.subject.keyspace);
-        let mut route = self.route(context.cache);
-        route.reads_tier &= !context.is_held_up(self.subject.keyspace);
         self.mode = match (self.permit.cache_use, self.asked_mode) {
             _ if !self.subject.is_stored || route.tier.is_some_and(|tier| tier.options.pass_through) => None,
             _ if !route.entries.may_store(route.keyspace) => None,

@@ -32,6 +32,19 @@ pub(crate) struct PendingWrites {
     /// Local tiers may not be used: the database has an outbox, so this process does not see every change. Only a
     /// shared store is kept fresh.
     bars_tiers: bool,
+    /// The keyspaces for which the fetch has already waited.
+    waited_for: Vec<&'static Keyspace>,
+    /// One of those waits failed. The fetch does not wait again, and reads the database for whatever is held up.
+    has_waited_in_vain: bool,
+}
+
+/// Whether a fetch may use the values that a local tier holds for one keyspace.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TierUse {
+    Allowed,
+    /// Not until the pending writes are expired.
+    AfterWait,
+    Barred,
 }
 
 /// A barrier that a fetch has to pass.
@@ -77,7 +90,7 @@ impl PendingWrites {
         let behind = SmallVec::<[Behind; 1]>::from_iter(all);
         let bars_tiers = behind.iter().any(|one| one.barrier.cannot_bound_lag());
         let is_in_doubt = bars_tiers && !cache.entries().shared.router.shares_all_stores();
-        Self { behind, is_in_doubt, needs_primary: false, bars_tiers }
+        Self { behind, is_in_doubt, bars_tiers, ..Self::default() }
     }
 
     fn doubts(&self, keyspace: &Keyspace) -> bool {
@@ -86,12 +99,34 @@ impl PendingWrites {
 
     /// Whether the entries of `keyspace` cannot be used without [`catch_up`](Self::catch_up).
     pub(crate) fn hold_up(&self, keyspace: &Keyspace) -> bool {
-        self.doubts(keyspace) || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.needs_no_wait(debt))
+        let has_waited = self.waited_for.iter().any(|one| std::ptr::eq(*one, keyspace));
+        let is_owed = || self.debts(&[keyspace]).any(|(barrier, debt)| !barrier.needs_no_wait(debt));
+        self.doubts(keyspace) || (!has_waited && is_owed())
     }
 
-    /// Whether the values of `keyspace` that are kept in the process cannot be used as they are.
-    pub(crate) fn bar_tier(&self, keyspace: &Keyspace) -> bool {
-        self.bars_tiers || self.hold_up(keyspace)
+    pub(crate) fn tier_use(&self, keyspace: &Keyspace) -> TierUse {
+        if self.bars_tiers || self.doubts(keyspace) {
+            TierUse::Barred
+        } else if !self.hold_up(keyspace) {
+            TierUse::Allowed
+        } else if self.has_waited_in_vain {
+            TierUse::Barred
+        } else {
+            TierUse::AfterWait
+        }
+    }
+
+    /// As [`catch_up`](Self::catch_up), but remembers the outcome, so that none of `keyspaces` is
+    /// [`TierUse::AfterWait`] any longer.
+    pub(super) async fn wait_once<DB: Backend>(
+        &mut self,
+        source: &dyn DynSource<DB>,
+        keyspaces: Vec<&'static Keyspace>,
+    ) {
+        match self.catch_up(source, &keyspaces).await {
+            true => self.waited_for.extend(keyspaces),
+            false => self.has_waited_in_vain = true,
+        }
     }
 
     fn debts<'a>(&'a self, keyspaces: &'a [&Keyspace]) -> impl Iterator<Item = (&'a Arc<Barrier>, Debt)> {
@@ -107,6 +142,9 @@ impl PendingWrites {
     /// Asks the workers to begin the passes that `keyspaces` must wait for. Returns whether the fetch now has a
     /// worker's pass to wait for.
     pub(crate) fn ask_workers<DB>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
+        if self.has_waited_in_vain {
+            return false;
+        }
         let mut is_idle = false;
         for (barrier, debt) in self.debts(keyspaces).filter(|(barrier, _)| !passes_itself(source, barrier)) {
             is_idle |= barrier.ask_for_pass(debt);
@@ -117,6 +155,9 @@ impl PendingWrites {
     /// Makes or waits for the passes that expire the commits which affect `keyspaces`. Returns false if those commits
     /// may still be unexpired, in which case the fetch must read the database.
     pub(crate) async fn catch_up<DB: Backend>(&self, source: &dyn DynSource<DB>, keyspaces: &[&Keyspace]) -> bool {
+        if self.has_waited_in_vain {
+            return false;
+        }
         for (barrier, debt) in self.debts(keyspaces) {
             let passes_itself = passes_itself(source, barrier);
             let is_in_transaction =
@@ -163,7 +204,7 @@ async fn pass_for<DB: Backend>(source: &dyn DynSource<DB>, barrier: &Barrier, de
 /// Whether a value of `keyspace` that is kept in the process may be stale, because of a change that is not yet applied.
 #[inline]
 pub(crate) fn is_held_up<DB>(source: &dyn DynSource<DB>, cache: &Cache, keyspace: &Keyspace) -> bool {
-    PendingWrites::of(source, cache).is_some_and(|pending_writes| pending_writes.bar_tier(keyspace))
+    PendingWrites::of(source, cache).is_some_and(|pending_writes| pending_writes.tier_use(keyspace) != TierUse::Allowed)
 }
 
 impl Position {

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use tracing::Instrument;
 
 use super::round::{Jobs, Trust};
-use super::{DynSource, PendingWrites};
+use super::{DynSource, PendingWrites, TierUse};
 use crate::cache::Cache;
 use crate::database::Backend;
 use crate::entry::Keyspace;
 use crate::entry::Lease;
 use crate::error::{Error, Result};
 use crate::io_mode::BoxFuture;
+use crate::local::Tier;
 use crate::stats::{Meter, Sample};
 
 /// What a plan is told between its rounds.
@@ -20,6 +21,8 @@ pub struct Context<'a, DB> {
     pub(crate) cache: &'a Cache,
     /// This process's writes that were not yet expired when the fetch began.
     pending_writes: Option<PendingWrites>,
+    /// The keyspaces whose pending writes the plan wants expired before it goes on.
+    awaited: Vec<&'static Keyspace>,
     /// Whether the values of the last round may be kept.
     pub(crate) trust: Trust,
     /// Why the last round failed, if the caller takes last known values in place of an error.
@@ -29,11 +32,19 @@ pub struct Context<'a, DB> {
 }
 
 impl<DB> Context<'_, DB> {
-    /// Whether the local tier must be skipped for `keyspace`. Its entries are then read in a round, which first waits
-    /// for pending writes to be expired.
+    /// Whether `tier` may answer for `keyspace`. After [`TierUse::AfterWait`] the plan is to ask for another round,
+    /// which needs no job, and then to call this again.
     #[inline]
-    pub(crate) fn is_held_up(&self, keyspace: &Keyspace) -> bool {
-        self.pending_writes.as_ref().is_some_and(|pending_writes| pending_writes.bar_tier(keyspace))
+    pub(crate) fn tier_use(&mut self, tier: &Tier, keyspace: &'static Keyspace) -> TierUse {
+        match self.pending_writes.as_ref().map_or(TierUse::Allowed, |pending| pending.tier_use(keyspace)) {
+            // Such a tier never answers, so a wait would gain nothing.
+            TierUse::AfterWait if tier.options.pass_through => TierUse::Barred,
+            TierUse::AfterWait => {
+                self.awaited.push(keyspace);
+                TierUse::AfterWait
+            }
+            other => other,
+        }
     }
 }
 
@@ -75,24 +86,30 @@ pub(crate) async fn drive<DB: Backend>(
     let own_lease = options.lease.map(|lease| cache.entries().with_lease(lease));
     let entries = own_lease.as_ref().unwrap_or(cache.entries());
     if source.is_check_due() {
-        match source.checkout().await {
-            Ok(mut checkout) => checkout.connection().recheck().await,
-            // The round will fail to get a connection too, and the plan then falls back on last known values.
-            Err(_) if options.or_stale => {}
-            Err(error) => return Err(error),
-        }
+        check_database(source, options).await?;
     }
     let mut context = Context {
         source,
         cache,
         pending_writes: PendingWrites::of(source, cache),
+        awaited: Vec::new(),
         trust: Trust::Trusted,
         failure: None,
         stale_age: None,
     };
     while plan.advance(&mut context)? {
+        if let Some(pending_writes) = context.pending_writes.as_mut().filter(|_| !context.awaited.is_empty()) {
+            Box::pin(pending_writes.wait_once(source, std::mem::take(&mut context.awaited))).await;
+            // A pass that fails asks for a check, and until then a single connection may not use the cache at all.
+            if source.is_check_due() {
+                check_database(source, options).await?;
+            }
+        }
         let mut jobs = Jobs::new();
         plan.jobs(&mut jobs);
+        if jobs.is_empty() {
+            continue;
+        }
         let model = jobs.first().map_or("", |job| job.keyspace.model);
         let began = cfg!(feature = "metrics").then(Instant::now);
         let span = tracing::debug_span!("identity_cache.fetch", model, jobs = jobs.len());
@@ -108,4 +125,14 @@ pub(crate) async fn drive<DB: Backend>(
         began.inspect(|began| Meter::sample(Sample::FetchTime(began.elapsed()), model));
     }
     Ok(context.stale_age)
+}
+
+async fn check_database<DB: Backend>(source: &dyn DynSource<DB>, options: Options) -> Result<()> {
+    match source.checkout().await {
+        Ok(mut checkout) => checkout.connection().recheck().await,
+        // The round will fail to get a connection too, and the plan then falls back on last known values.
+        Err(_) if options.or_stale => {}
+        Err(error) => return Err(error),
+    }
+    Ok(())
 }

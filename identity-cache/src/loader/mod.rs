@@ -31,7 +31,7 @@ pub use attributes::AttributeOf;
 pub(crate) use audit::{AuditOptions, Comparison};
 pub use audit::{AuditReport, Audited, Auditor};
 pub(crate) use by_id::{fetch_multi, fetch_one};
-pub(crate) use catch_up::{PendingWrites, is_held_up};
+pub(crate) use catch_up::{PendingWrites, TierUse, is_held_up};
 pub use head::put_head_of_ids;
 pub use index::IndexOf;
 pub use page::{Page, Paged};

@@ -16,7 +16,7 @@ use crate::entry::{Keyspace, Lookup, Mode, Scope, Ticket};
 use crate::error::{Error, Result};
 use crate::inspect::CacheUse;
 use crate::key::Values;
-use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, Rounds, Trust, drive};
+use crate::loader::{Context, DynSource, FetchPlan, Job, Jobs, Options, Rounds, TierUse, Trust, drive};
 use crate::local::{FillToken, LocalKey, Offer, Tier};
 use crate::stats::Count;
 use crate::tally::Answered;
@@ -60,6 +60,14 @@ impl PendingRound {
     }
 }
 
+/// How the fetch of a statement begins.
+enum Start {
+    /// With this round, or with none if none is needed.
+    Now(Option<PendingRound>),
+    /// The local tier can be asked once this process's pending writes are expired.
+    AfterWait,
+}
+
 /// The plan for fetching one statement's rows.
 pub(super) struct QueryPlan<DB, R> {
     buffer: QueryBuffer<DB, R>,
@@ -83,7 +91,10 @@ impl<DB: Backend, R: Reader<DB>> Rounds<DB> for QueryPlan<DB, R> {
         self.pending = match self.pending.take() {
             Some(pending) => progress.take_round(*pending, self.fetch.as_deref_mut())?,
             None if progress.outcome.is_known => None,
-            None => progress.start(self.leaves_uncached, &mut self.fetch),
+            None => match progress.start(self.leaves_uncached, &mut self.fetch) {
+                Start::Now(round) => round,
+                Start::AfterWait => return Ok(true),
+            },
         }
         .map(Box::new);
         *is_cached = self.fetch.is_some();
@@ -117,33 +128,36 @@ struct Progress<'p, 'c, DB: Backend> {
 }
 
 impl<DB: Backend> Progress<'_, '_, DB> {
-    /// Checks that the statement may be cached, tries the local tier, and returns the first round. `None` if no round
-    /// is needed.
+    /// Checks that the statement may be cached, and tries the local tier.
     #[inline(never)]
-    fn start(&mut self, leaves_uncached: bool, fetch: &mut Option<Box<CachedFetch>>) -> Option<PendingRound> {
+    fn start(&mut self, leaves_uncached: bool, fetch: &mut Option<Box<CachedFetch>>) -> Start {
         let Context { source, cache, .. } = *self.context;
         let Ok(admitted) = admit(self.statement, source).inspect_err(|refusal| report(refusal, self.statement, cache))
         else {
             if leaves_uncached {
                 cache.entries().shared.meter.count(Count::Bypass, "", 1);
             }
-            return (!leaves_uncached).then(|| self.uncached_round(uncached_keyspace()));
+            return Start::Now((!leaves_uncached).then(|| self.uncached_round(uncached_keyspace())));
         };
         let Admitted { shape, bound, permit } = &admitted;
         let keyspace = shape.keyspace;
         let tier = tier_of(shape, cache);
+        let tier_use = tier.map(|tier| self.context.tier_use(tier, keyspace));
+        if tier_use == Some(TierUse::AfterWait) {
+            return Start::AfterWait;
+        }
         let local_key = (tier.is_some() || !shape.probes.is_empty()).then(|| {
             let bytes = [&shape.id.to_le_bytes()[..], &bound.spelled].concat();
             LocalKey::of_bytes(cache.partition(permit.scope), keyspace, &bytes)
         });
         let local_key = local_key.flatten();
-        if !self.context.is_held_up(keyspace)
+        if tier_use == Some(TierUse::Allowed)
             && let Some(found) =
                 tier.zip(local_key.as_ref()).and_then(|(tier, key)| tier.get(key, keyspace.model, stored_rows))
             && self.accept(&found.value)
         {
             count(Answered::Hit, self.statement, cache);
-            return None;
+            return Start::Now(None);
         }
 
         let fills = permit.cache_use == CacheUse::Fill;
@@ -170,7 +184,8 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         }));
         // After a miss in a local tier, the entry has most likely been expired, so a speculative round would be wasted.
         let is_worth_guessing = uses_store && !has_tier && !fetch.last_found.is_empty() && !cache.has_private_stores();
-        is_worth_guessing.then(|| self.guessing_round(fetch)).flatten().or_else(|| Some(self.next_round(fetch)))
+        let guess = is_worth_guessing.then(|| self.guessing_round(fetch)).flatten();
+        Start::Now(Some(guess.unwrap_or_else(|| self.next_round(fetch))))
     }
 
     fn uncached_round(&self, keyspace: &'static Keyspace) -> PendingRound {

@@ -2,6 +2,7 @@
 
 mod fleet;
 mod lag;
+mod own_writes;
 mod positions;
 
 mod support {
