@@ -163,6 +163,8 @@ struct Scanned<'a> {
     brackets: usize,
     /// The depth of `BEGIN … END` in the body of a routine or a trigger, where a `;` ends nothing.
     blocks: usize,
+    /// The last `END` stood inside a block, and was taken for its end.
+    has_ended_block: bool,
     calls: bool,
     modifies: bool,
     /// It has one of the [`DEFINING`] words, maybe inside a block.
@@ -212,7 +214,7 @@ impl<'a> Scanned<'a> {
             || (begins && (self.blocks > 0 || defines_body()))
             || (token.is("CASE") && self.blocks > 0 && !previous.is("END"))
             // The previous `END` closed an `IF` or a loop, and not a block, so its decrement of `blocks` is undone.
-            || (previous.is("END") && token.is_any(&["IF", "LOOP", "WHILE", "REPEAT"]));
+            || (previous.is("END") && self.has_ended_block && token.is_any(&["IF", "LOOP", "WHILE", "REPEAT"]));
         match token {
             Token::Mark(b'(') => {
                 self.brackets += 1;
@@ -222,7 +224,10 @@ impl<'a> Scanned<'a> {
             }
             Token::Mark(b')') => self.brackets = self.brackets.saturating_sub(1),
             _ if opens_block => self.blocks += 1,
-            _ if token.is("END") => self.blocks = self.blocks.saturating_sub(1),
+            _ if token.is("END") => {
+                self.has_ended_block = self.blocks > 0;
+                self.blocks = self.blocks.saturating_sub(1);
+            }
             _ if token.is("UPDATE") => self.modifies |= !previous.is_any(&["FOR", "KEY"]),
             Token::Word(_) => {
                 self.modifies |= token.is_any(&["INTO", "DELETE"]);
@@ -433,5 +438,11 @@ mod tests {
                 assert!(scan(&sql, dialect, Purpose::Effects).verbs.len() <= sql.len());
             }
         }
+    }
+
+    #[test]
+    fn the_statements_after_an_if_that_stands_in_no_block_are_still_seen() {
+        let sql = "IF @a THEN DELETE FROM t; END IF; LOCK TABLES t WRITE";
+        assert_eq!(scan(sql, &Mysql, Purpose::Effects).locks_tables, Some(true));
     }
 }
