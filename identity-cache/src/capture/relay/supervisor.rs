@@ -63,7 +63,11 @@ pub(super) async fn run(assignment: Arc<Assignment>, mut first: Option<Box<dyn L
         }
         if let Some(hung) = current.take_if(|worker| worker.pulse.waited() >= timeout() || worker.runner.is_finished())
         {
-            tracing::warn!(waited = ?hung.pulse.waited(), "the database has not answered the relay, which takes a new connection");
+            if hung.runner.is_finished() {
+                tracing::warn!("the relay's worker has ended unexpectedly, and another is started");
+            } else {
+                tracing::warn!(waited = ?hung.pulse.waited(), "the database has not answered the relay, which takes a new connection");
+            }
             meter.count(Count::RelayError, "", 1);
             report.timed_out();
             hung.stop();
