@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use diesel::QueryResult;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::agreement::SUPERSEDED;
 use super::check::Baseline;
@@ -174,7 +175,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         &mut self,
         mut tables: Tables,
         capture: Option<&Verification>,
-        baseline: Baseline,
+        mut baseline: Baseline,
     ) -> Result<Tables> {
         if let Some(history) = baseline.stamp.history {
             tables.values_mut().for_each(|table| table.fingerprint.set(Aspect::Lineage, history.lineage));
@@ -184,6 +185,7 @@ impl<DB: Backend> Inspector<'_, DB> {
         }
         let (mut findings, mut reasons) = self.findings_of(&tables, capture).await?;
         findings.grants = baseline.stamp.grants;
+        baseline.findings_hash = hash_of_findings(&tables, &findings, &reasons);
         let before = self.source.findings();
         if has_redefined_columns(&before, &findings) {
             self.source.redefinitions.fetch_add(1, Ordering::Relaxed);
@@ -288,6 +290,12 @@ impl<DB: Backend> Inspector<'_, DB> {
             self.entries.shared.meter.set(Gauge::UncachedTables, uncached as u64);
         }
     }
+}
+
+fn hash_of_findings(tables: &Tables, findings: &Findings, reasons: &Reasons) -> u64 {
+    let Findings { format, outbox, query_catalog, .. } = findings;
+    let definitions = query_catalog.as_ref().map(|catalog| &catalog.definitions);
+    xxh3_64(format!("{tables:?} {reasons:?} {format:?} {outbox:?} {definitions:?}").as_bytes())
 }
 
 fn for_all_tables(registry: &Registry, reason: &str) -> Reasons {

@@ -227,7 +227,7 @@ impl SourceState {
     }
 
     /// Restarts the check interval, unless a check has been explicitly requested.
-    pub(crate) fn note_checked(&self) {
+    pub(super) fn note_checked(&self) {
         let _ = self.checked_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |at| (at != 0).then(|| self.now()));
     }
 

@@ -7,7 +7,7 @@ use super::pooled::Connections;
 use crate::cache::Cache;
 use crate::capture::barrier::Barrier;
 use crate::capture::feed::ConfirmedRows;
-use crate::capture::relay::{Chore, Host, Link, Pulse, Relay, Watched};
+use crate::capture::relay::{CatalogDigest, Chore, Host, Link, Pulse, Relay, Watched};
 use crate::database::Backend;
 use crate::entry::Entries;
 use crate::error::{Error, Result, hide_password};
@@ -124,16 +124,12 @@ impl<DB: Backend> Host for WorkedSource<DB> {
         self.state.ask_for_check();
     }
 
-    fn is_checked(&self) -> bool {
-        !self.state.is_older_than(self.policy().check_interval)
+    fn catalog_digest(&self) -> CatalogDigest {
+        self.state.digest_to_share(self.policy()).unwrap_or_default()
     }
 
-    fn stamp(&self) -> Option<u64> {
-        self.state.stamp_to_share(self.policy())
-    }
-
-    fn note_checked(&self) {
-        self.state.note_checked();
+    fn rely_on(&self, theirs: CatalogDigest) -> bool {
+        self.state.rely_on(theirs, self.policy())
     }
 
     fn post_scope(&self) -> BoxFuture<'_, ()> {

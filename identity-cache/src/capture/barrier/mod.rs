@@ -153,7 +153,7 @@ impl Barrier {
 
     /// A hash that changes when a trigger, a cascade or a routine does. `None` before the first inspection.
     pub(crate) fn digest_of_side_effects(&self) -> Option<u64> {
-        self.reach().map(|reach| reach.digest_of_side_effects())
+        self.reach().map(|reach| reach.digest_of_side_effects)
     }
 
     fn reach(&self) -> Option<Arc<Reach>> {

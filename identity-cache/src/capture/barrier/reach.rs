@@ -39,6 +39,8 @@ pub(crate) struct Reach {
     pub(super) server: String,
     cached_count: usize,
     is_unknown: bool,
+    /// A hash of the graph's edges (cascades, triggers, routines and so on) that does not depend on their order.
+    pub(super) digest_of_side_effects: u64,
 }
 
 impl Reach {
@@ -77,6 +79,7 @@ impl Reach {
         };
         let candidates = reach.named.iter().filter(|(_, named)| is_set_off_by_reads(named)).map(|(word, _)| *word);
         reach.writing_names = candidates.filter(writes).collect();
+        reach.digest_of_side_effects = reach.hash_of_edges();
         reach
     }
 
@@ -98,8 +101,7 @@ impl Reach {
         self.is_unknown || self.cached_count >= cached_count
     }
 
-    /// A hash of the graph's edges (cascades, triggers, routines and so on) that does not depend on their order.
-    pub(super) fn digest_of_side_effects(&self) -> u64 {
+    fn hash_of_edges(&self) -> u64 {
         let all = self.named.iter().map(|(word, named)| (Some(word), named)).chain([(None, &self.wordless)]);
         let ways = all.flat_map(|(word, named)| named.leads_to.iter().map(move |way| (word, way)));
         ways.map(|way| BuildHasherDefault::<DefaultHasher>::default().hash_one(way)).fold(0, u64::wrapping_add)

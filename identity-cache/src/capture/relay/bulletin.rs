@@ -13,14 +13,23 @@ const MOST_KEYS: usize = 16_384;
 /// Stored in place of the number of keys when any entry may have expired.
 const ANYTHING: u32 = u32::MAX;
 
+/// What a process knows of its database's catalog, as two hashes. Both are zero if it vouches for nothing.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct CatalogDigest {
+    /// Of what its last check has read.
+    pub(crate) stamp: u64,
+    /// Of what its last inspection has found, which is more than a check reads.
+    pub(crate) findings: u64,
+}
+
 /// One of a numbered series, which together name every key that their publisher has expired.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Bulletin {
     /// Random, and the same for one series.
     pub(super) series: u64,
     pub(super) number: u64,
-    /// A hash of what the publisher's last check of the database has found, or zero.
-    pub(super) stamp: u64,
+    /// The publisher's, if its last check and its last inspection are both recent.
+    pub(super) catalog: CatalogDigest,
     /// The changes before this cursor have been expired in the stores.
     pub(super) cursor: LogCursor,
     /// The expired keys of the most recent bulletins, oldest first. The last item is this bulletin's own.
@@ -48,7 +57,8 @@ impl Bulletin {
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
         let cursor = self.cursor.to_bytes();
-        let mut bytes = [self.series, self.number, self.stamp].map(u64::to_be_bytes).concat();
+        let mut bytes =
+            [self.series, self.number, self.catalog.stamp, self.catalog.findings].map(u64::to_be_bytes).concat();
         bytes.extend((cursor.len() as u32).to_be_bytes());
         bytes.extend(cursor);
         for expired in &self.recent {
@@ -64,8 +74,8 @@ impl Bulletin {
 
     pub(super) fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
         let take_count = |bytes: &mut &[u8]| Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?));
-        let &[series, number, stamp] = bytes.split_off(..24)?.as_chunks().0 else { return None };
-        let [series, number, stamp] = [series, number, stamp].map(u64::from_be_bytes);
+        let &[series, number, stamp, findings] = bytes.split_off(..32)?.as_chunks().0 else { return None };
+        let [series, number, stamp, findings] = [series, number, stamp, findings].map(u64::from_be_bytes);
         let length = take_count(&mut bytes)?;
         let cursor = LogCursor::from_bytes(bytes.split_off(..length as usize)?)?;
         let mut recent = VecDeque::new();
@@ -78,7 +88,13 @@ impl Bulletin {
                 }
             });
         }
-        (number < u64::MAX / 2).then_some(Self { series, number, stamp, cursor, recent })
+        (number < u64::MAX / 2).then_some(Self {
+            series,
+            number,
+            catalog: CatalogDigest { stamp, findings },
+            cursor,
+            recent,
+        })
     }
 }
 
@@ -87,7 +103,8 @@ mod tests {
     use super::*;
 
     fn bulletin(all: impl IntoIterator<Item = Expired>) -> Bulletin {
-        let mut bulletin = Bulletin { series: 7, number: 0, stamp: 9, cursor: LogCursor::default(), recent: [].into() };
+        let catalog = CatalogDigest { stamp: 9, findings: 11 };
+        let mut bulletin = Bulletin { series: 7, number: 0, catalog, cursor: LogCursor::default(), recent: [].into() };
         all.into_iter().for_each(|expired| bulletin.add(expired));
         bulletin
     }
@@ -95,7 +112,7 @@ mod tests {
     #[test]
     fn the_stored_form_is_fixed_and_a_cut_one_does_not_crash_its_reader() {
         let bulletin = bulletin([Expired::Keys(vec![KeyHash(5)]), Expired::Anything]);
-        let head = [7, 2, 9].map(u64::to_be_bytes).concat();
+        let head = [7, 2, 9, 11].map(u64::to_be_bytes).concat();
         let stored = [&head[..], &[0, 0, 0, 32], &[0; 32], &[0, 0, 0, 1, 0, 0, 0, 5], &[255; 4]].concat();
         assert_eq!(bulletin.to_bytes(), stored);
         assert_eq!(Bulletin::from_bytes(&stored), Some(bulletin));

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Host;
-use super::bulletin::Bulletin;
+use super::bulletin::{Bulletin, CatalogDigest};
 use super::election::silence_for;
 use crate::capture::barrier::Barrier;
 use crate::clock::Moment;
@@ -80,6 +80,7 @@ pub(super) struct Fleet {
     role: Role,
     /// The series and the number of another relay's last bulletin, and when that was first seen.
     heard: Option<((u64, u64), Instant)>,
+    /// The last stamp that a leader has vouched for, or zero.
     stamp: u64,
 }
 
@@ -121,7 +122,7 @@ impl Fleet {
     }
 
     fn read(&mut self, bulletin: Bulletin, asked_at: Option<Moment>, host: &dyn Host, barrier: &Barrier) -> Turn {
-        let Bulletin { series, number, stamp, .. } = bulletin;
+        let Bulletin { series, number, catalog, .. } = bulletin;
         let (missed, applied, asked) = match &mut self.role {
             Role::Subscriber { series: own, applied, asked }
                 if *own == series
@@ -139,9 +140,8 @@ impl Fleet {
         barrier.prove(asked.answered(asked_at, number).flatten());
         barrier.follower.move_to(bulletin.cursor.clone());
 
-        if host.stamp() == Some(stamp) {
-            host.note_checked();
-        } else if stamp != self.stamp && self.stamp != 0 {
+        let stamp = catalog.stamp;
+        if !host.rely_on(catalog) && stamp != self.stamp && self.stamp != 0 {
             host.ask_for_check();
         }
         self.stamp = if stamp == 0 { self.stamp } else { stamp };
@@ -162,12 +162,12 @@ impl Fleet {
                 let next = last.get_or_insert(Bulletin {
                     series,
                     number: 0,
-                    stamp: 0,
+                    catalog: CatalogDigest::default(),
                     cursor: cursor.clone(),
                     recent: [].into(),
                 });
                 next.add(journal.take());
-                (next.cursor, next.stamp) = (cursor, host.stamp().filter(|_| host.is_checked()).unwrap_or(0));
+                (next.cursor, next.catalog) = (cursor, host.catalog_digest());
                 host.entries().replace_notice(io_mode, posted, next.to_bytes().into(), BULLETIN_TTL).await;
             }
             _ => {}

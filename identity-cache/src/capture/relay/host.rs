@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use diesel::QueryResult;
 
-use super::Pulse;
+use super::{CatalogDigest, Pulse};
 use crate::capture::barrier::Barrier;
 use crate::capture::feed::{ConfirmedRows, Feed, Pass, Quiet};
 use crate::database::Backend;
@@ -34,15 +34,12 @@ pub(crate) trait Host: Send + Sync {
 
     fn ask_for_check(&self);
 
-    /// Whether the database has been checked within the interval.
-    fn is_checked(&self) -> bool;
+    /// What other processes may rely on in place of their own checks and inspections.
+    fn catalog_digest(&self) -> CatalogDigest;
 
-    /// A hash of what the last check has found. `None` if the source must make the next check itself, and cannot rely
-    /// on another process's.
-    fn stamp(&self) -> Option<u64>;
-
-    /// Counts the database as just checked, because another process's check has found the same stamp.
-    fn note_checked(&self);
+    /// Counts the database as just checked if `theirs`, another process's digest, confirms what this source knows.
+    /// Returns whether it does.
+    fn rely_on(&self, theirs: CatalogDigest) -> bool;
 
     /// Leaves in the store what a process needs in order to start while the database is down.
     fn post_scope(&self) -> BoxFuture<'_, ()>;

@@ -13,6 +13,7 @@ mod worker;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+pub(crate) use bulletin::CatalogDigest;
 use event_listener::Event;
 pub(crate) use host::{Chore, Host, Link};
 use parking_lot::Mutex;
