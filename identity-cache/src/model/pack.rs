@@ -232,6 +232,9 @@ pub(crate) fn decoded_size(payload: &[u8]) -> usize {
     const POINTER: usize = 24 + 24;
     const NUMBER: usize = 12;
     const OBJECT: usize = 640;
+    // The payload does not show each embedded record's own allocation, nor the gaps that evicted values leave in the
+    // heap. This share was measured by the `footprint` benchmark.
+    const UNSEEN_PERCENT: usize = 40;
 
     let mut rest = Decoder(payload);
     let mut size = POINTER;
@@ -256,7 +259,7 @@ pub(crate) fn decoded_size(payload: &[u8]) -> usize {
             _ => NUMBER,
         };
     }
-    size
+    size + size * UNSEEN_PERCENT / 100
 }
 
 #[cfg(test)]
