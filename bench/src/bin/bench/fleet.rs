@@ -15,10 +15,17 @@ use identity_cache_bench::{Result, quantile};
 use identity_cache_test_servers::server_url;
 
 const WRITES: i32 = 60;
-const IDLE: Duration = Duration::from_secs(10);
 
 /// A process that has many caches watches this many of them.
 const MOST_WATCHED: usize = 20;
+
+/// One process can run this many caches at their usual pace. More of them poll and check less often in proportion, and
+/// so stand for a fleet that has more processors.
+const MOST_AT_FULL_PACE: usize = 200;
+
+fn slowdown(caches: usize) -> u32 {
+    caches.div_ceil(MOST_AT_FULL_PACE) as u32
+}
 
 /// Counts the statements of every connection that it is given to.
 #[derive(Debug, Clone, Default)]
@@ -46,6 +53,8 @@ pub fn member(url: &str, store: &str, caches: usize) -> Result {
         r2d2::Pool::builder().max_size(2 + caches as u32 / 50).connection_customizer(Box::new(counter.clone()));
     let pool = builder.build(r2d2::ConnectionManager::<PgConnection>::new(url))?;
     let builder = Cache::builder().capture(true).in_process(1 << 20).store(store).timeout(Duration::from_secs(5));
+    let slowed = |milliseconds| Duration::from_millis(milliseconds) * slowdown(caches);
+    let builder = builder.relay_interval(slowed(50)).max_lag(slowed(500)).check_interval(slowed(1000));
     let sources = (0..caches)
         .map(|_| builder.clone().build()?.attach(pool.clone()))
         .collect::<std::result::Result<Vec<_>, _>>()?;
@@ -75,6 +84,8 @@ impl Drop for Member {
 
 /// The fleet is idle between the first write and the second.
 fn measure(store: &str, processes: usize, caches: usize) -> Result {
+    // One fleet stays idle for over a minute, within which a process that relies on no other inspects the catalog.
+    let idle_time = Duration::from_secs(if caches == MOST_AT_FULL_PACE { 70 } else { 10 });
     let db = music::database()?;
     let client = &mut db.connect()?;
     let mut write = |number| diesel::update(track::table.find(1)).set(track::milliseconds.eq(number)).execute(client);
@@ -94,7 +105,7 @@ fn measure(store: &str, processes: usize, caches: usize) -> Result {
     for number in 1..=WRITES {
         write(number)?;
         written_at.push(microseconds());
-        std::thread::sleep(if number == 1 { IDLE } else { Duration::from_millis(fastrand::u64(150..250)) });
+        std::thread::sleep(if number == 1 { idle_time } else { Duration::from_millis(fastrand::u64(150..250)) });
     }
 
     let (mut lags, mut statements) = (Vec::new(), 0);
@@ -109,18 +120,24 @@ fn measure(store: &str, processes: usize, caches: usize) -> Result {
         statements += sent[1].zip(sent[0]).map(|(after, before)| after - before).ok_or("a write has not shown")?;
     }
     lags.sort_by(f64::total_cmp);
-    let idle = statements as f64 / IDLE.as_secs_f64();
+    let idle = statements as f64 / idle_time.as_secs_f64();
     let name = format!("{}, {}", processes * caches, if store == "memory://" { "no server" } else { "with a store" });
     println!("{name:<24}{:>12.0}{:>10.0}{idle:>28.0}", quantile(&lags, 0.5), quantile(&lags, 0.99));
     Ok(())
 }
 
-/// The largest fleet is simulated: its caches are in one process, and share a pool.
+/// The largest fleets are simulated: their caches are in one process, and share a pool. The variable `ONLY` may list
+/// the sizes to run, with commas.
 pub fn run() -> Result {
     println!("{:<24}{:>12}{:>10}{:>28}", "processes", "median, ms", "p99", "idle statements a second");
-    let memcached = server_url("IDENTITY_CACHE_MEMCACHED");
-    for store in ["memory://", &memcached] {
-        [1, 10, 50].into_iter().try_for_each(|processes| measure(store, processes, 1))?;
+    let [memcached, redis] = ["IDENTITY_CACHE_MEMCACHED", "IDENTITY_CACHE_REDIS"].map(server_url);
+    let real =
+        ["memory://", &memcached].into_iter().flat_map(|store| [1, 10, 50].map(|processes| (store, processes, 1)));
+    let only = std::env::var("ONLY").ok();
+    for (store, processes, caches) in real.chain([(&*redis, 1, MOST_AT_FULL_PACE), (&*redis, 1, 1000)]) {
+        if only.as_ref().is_none_or(|only| only.split(',').any(|size| size.parse() == Ok(processes * caches))) {
+            measure(store, processes, caches)?;
+        }
     }
-    measure(&server_url("IDENTITY_CACHE_REDIS"), 1, 1000)
+    Ok(())
 }
