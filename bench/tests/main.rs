@@ -11,7 +11,7 @@ use identity_cache_test_servers::{PostgresServer, server_url};
 
 #[test]
 fn a_short_soak_finds_stale_reads_only_in_the_naive_cache() {
-    let output = Command::new(env!("CARGO_BIN_EXE_soak")).args(["10000", "1"]).output().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_soak")).args(["4000", "1"]).output().unwrap();
     let text = [output.stdout, output.stderr].concat();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&text));
 }

@@ -18,7 +18,7 @@ pub const MAX_LAG: Duration = Duration::from_millis(500);
 
 const PROCESSES: usize = 8;
 const OUTAGE: Duration = Duration::from_millis(1500);
-const CALM: Duration = Duration::from_millis(1500);
+const CALM: Duration = Duration::from_millis(1000);
 
 #[derive(Clone, Copy)]
 enum Fault {

@@ -41,6 +41,9 @@ impl Subject {
     }
 }
 
+/// A soak of fewer reads than this puts `in_process` in front of a store on one database only.
+const FULL_SOAK: u64 = 100_000;
+
 fn main() -> Result {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match &arguments[..] {
@@ -66,7 +69,7 @@ fn soak(reads: u64, seed: u64) -> Result {
     };
     let mut trials = Vec::new();
     for kind in [Kind::Memcached, Kind::Redis] {
-        trials.push(Trial { kind, reads, ..usual });
+        trials.push(Trial { kind, ..usual });
         trials.push(Trial { subject: Subject::Hooks, kind, ..usual });
         trials.push(Trial { kind, faults: true, ..usual });
         trials.push(Trial { subject: Subject::Attached, kind, faults: true, ..usual });
@@ -79,13 +82,16 @@ fn soak(reads: u64, seed: u64) -> Result {
         // The same writes with no triggers, to show that none of them fails by itself.
         trials.push(Trial { subject: Subject::Naive, engine, ..usual });
     }
-    let in_process = Trial { subject: Subject::InProcess, faults: true, ..usual };
-    trials.extend([Engine::Postgres, Engine::MariaDb, Engine::Sqlite].map(|engine| Trial {
-        engine,
-        kind: Kind::None,
-        ..in_process
-    }));
-    trials.push(in_process);
+    // The recommended path gets all of the reads.
+    let in_process = Trial { subject: Subject::InProcess, faults: true, reads, ..usual };
+    for (engine, kind) in
+        [(Engine::Postgres, Kind::Redis), (Engine::MariaDb, Kind::Memcached), (Engine::Sqlite, Kind::Redis)]
+    {
+        trials.push(Trial { engine, kind: Kind::None, ..in_process });
+        if engine == Engine::Postgres || reads >= FULL_SOAK {
+            trials.push(Trial { engine, kind, ..in_process });
+        }
+    }
     let only = std::env::var("ONLY").ok();
     trials.retain(|trial| only.as_ref().is_none_or(|only| trial.to_string().contains(only)));
     let mut broken = Vec::new();
