@@ -9,6 +9,7 @@ use super::agreement::Agreement;
 use super::fingerprints::PostedFingerprints;
 use super::history::Standing;
 use super::{Inspector, SourceState};
+use crate::capture::barrier::Barriers;
 use crate::capture::installation;
 use crate::capture::relay::CatalogDigest;
 use crate::database::Backend;
@@ -17,12 +18,9 @@ use crate::error::cause;
 use crate::key::TableName;
 use crate::policy::Policy;
 
-/// An inspection runs after this many check intervals in any case, to catch changes that the stamp does not cover.
+/// An inspection runs after this many check intervals, to catch changes that the stamp does not cover. In a fleet, the
+/// leader's stands for those of the processes that have found the same.
 const INTERVALS_AT_MOST: u32 = 60;
-
-/// Other processes may rely on an inspection for this many check intervals. That outlasts the check that replaces it, or
-/// they would all inspect in between.
-const INTERVALS_SHARED: u32 = INTERVALS_AT_MOST + 2;
 
 /// The number of check intervals between inspections if there is no stamp, or while a table's writes go unrecorded.
 /// Each inspection then expires that table, since other processes may still be caching it.
@@ -45,24 +43,26 @@ pub(super) struct Baseline {
 /// What a source knows of the catalog, in the form in which processes compare it.
 struct Knowledge {
     digest: CatalogDigest,
-    /// How many whole check intervals have passed since the last inspection.
-    inspection_age: u32,
+    is_inspection_due: bool,
 }
 
 impl Knowledge {
-    /// Whether a process that has `theirs` from a recent check and a recent inspection spares this source its own. The
-    /// same stamp spares it a check. To spare it an inspection too, the findings must be the same.
+    /// Whether `theirs` lets this source skip its check. The stamps must match and, once an inspection is due, the
+    /// findings too.
     fn is_confirmed_by(&self, theirs: CatalogDigest) -> bool {
-        let is_inspection_due = self.inspection_age >= INTERVALS_AT_MOST;
-        self.digest.stamp == theirs.stamp && (!is_inspection_due || self.digest.findings == theirs.findings)
+        self.digest.stamp == theirs.stamp && (!self.is_inspection_due || self.digest.findings == theirs.findings)
     }
 }
 
 impl SourceState {
     /// `None` if something is amiss, so that this source must make its own checks, and no other may rely on them.
-    fn knowledge(&self, policy: &Policy) -> Option<Knowledge> {
+    fn knowledge(&self, policy: &Policy, barriers: &Barriers) -> Option<Knowledge> {
+        let barrier = self.barrier.get()?;
+        // A check may have been abandoned halfway, and only this source's next one finishes its work.
+        if self.needs_another_check(barriers) || (barriers.is_in_use() && barrier.needs_reach()) {
+            return None;
+        }
         let (home, findings) = (self.home.get()?, self.findings());
-        let side_effects = self.barrier.get().and_then(|barrier| barrier.digest_of_side_effects()).unwrap_or(0);
         let baseline = self.baseline.lock();
         let Baseline { query, stamp, inspected_at, findings_hash, .. } = baseline.as_ref()?;
         let Agreement { is_overdue, is_superseded, .. } = findings.agreement;
@@ -70,22 +70,24 @@ impl SourceState {
         let Stamp { catalog, grants, history, named } = *stamp;
         let checked = format!("{catalog} {named} {grants:?} {} {} {}", history?.lineage, home.account, home.role);
         (!is_amiss).then(|| Knowledge {
-            digest: CatalogDigest { stamp: xxh3_64(checked.as_bytes()), findings: findings_hash ^ side_effects },
-            inspection_age: inspected_at.elapsed().div_duration_f64(policy.check_interval) as u32,
+            digest: CatalogDigest {
+                stamp: xxh3_64(checked.as_bytes()),
+                findings: findings_hash ^ barrier.digest_of_reach(),
+            },
+            is_inspection_due: inspected_at.elapsed() >= policy.check_interval * INTERVALS_AT_MOST,
         })
     }
 
-    /// The digest that other processes may rely on. `None` while a check or an inspection is overdue.
-    pub(crate) fn digest_to_share(&self, policy: &Policy) -> Option<CatalogDigest> {
-        let is_recent =
-            |known: &Knowledge| known.inspection_age < INTERVALS_SHARED && !self.is_older_than(policy.check_interval);
-        self.knowledge(policy).filter(is_recent).map(|known| known.digest)
+    /// The digest that other processes may rely on. `None` while a check is overdue.
+    pub(crate) fn digest_to_share(&self, policy: &Policy, barriers: &Barriers) -> Option<CatalogDigest> {
+        let known = self.knowledge(policy, barriers)?;
+        (!self.is_older_than(policy.check_interval)).then_some(known.digest)
     }
 
     /// Counts the database as just checked if another process's digest confirms what this source knows. Returns whether
     /// it does.
-    pub(crate) fn rely_on(&self, theirs: CatalogDigest, policy: &Policy) -> bool {
-        let is_confirmed = self.knowledge(policy).is_some_and(|known| known.is_confirmed_by(theirs));
+    pub(crate) fn rely_on(&self, theirs: CatalogDigest, policy: &Policy, barriers: &Barriers) -> bool {
+        let is_confirmed = self.knowledge(policy, barriers).is_some_and(|known| known.is_confirmed_by(theirs));
         if is_confirmed {
             self.note_checked();
         }
@@ -171,10 +173,8 @@ mod tests {
     fn the_same_stamp_spares_a_check_and_only_the_same_findings_spare_an_inspection() {
         let digest = CatalogDigest { stamp: 1, findings: 2 };
         let theirs = [digest, CatalogDigest { findings: 3, ..digest }, CatalogDigest { stamp: 3, ..digest }];
-        let confirmed = |inspection_age| theirs.map(|one| Knowledge { digest, inspection_age }.is_confirmed_by(one));
-        assert_eq!(
-            [INTERVALS_AT_MOST - 1, INTERVALS_AT_MOST].map(confirmed),
-            [[true, true, false], [true, false, false]]
-        );
+        let confirmed =
+            |is_inspection_due| theirs.map(|one| Knowledge { digest, is_inspection_due }.is_confirmed_by(one));
+        assert_eq!([false, true].map(confirmed), [[true, true, false], [true, false, false]]);
     }
 }

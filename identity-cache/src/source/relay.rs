@@ -125,11 +125,11 @@ impl<DB: Backend> Host for WorkedSource<DB> {
     }
 
     fn catalog_digest(&self) -> CatalogDigest {
-        self.state.digest_to_share(self.policy()).unwrap_or_default()
+        self.state.digest_to_share(self.policy(), self.cache.barriers()).unwrap_or_default()
     }
 
     fn rely_on(&self, theirs: CatalogDigest) -> bool {
-        self.state.rely_on(theirs, self.policy())
+        self.state.rely_on(theirs, self.policy(), self.cache.barriers())
     }
 
     fn post_scope(&self) -> BoxFuture<'_, ()> {

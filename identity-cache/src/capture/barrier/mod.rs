@@ -156,6 +156,11 @@ impl Barrier {
         self.reach().map(|reach| reach.digest_of_side_effects)
     }
 
+    /// A hash of all that the last inspection has found about the statements' reach, or zero if it has not looked.
+    pub(crate) fn digest_of_reach(&self) -> u64 {
+        self.reach().map_or(0, |reach| reach.digest_of_side_effects ^ reach.digest_of_known_tables)
+    }
+
     fn reach(&self) -> Option<Arc<Reach>> {
         self.reach.read().clone()
     }

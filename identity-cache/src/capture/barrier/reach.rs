@@ -2,7 +2,7 @@
 //! by its foreign keys, triggers, rules, views and routines. No I/O happens here.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
 use smallvec::SmallVec;
 
@@ -41,6 +41,12 @@ pub(crate) struct Reach {
     is_unknown: bool,
     /// A hash of the graph's edges (cascades, triggers, routines and so on) that does not depend on their order.
     pub(super) digest_of_side_effects: u64,
+    /// A hash of `known_tables` that does not depend on their order.
+    pub(super) digest_of_known_tables: u64,
+}
+
+fn unordered_hash(items: impl Iterator<Item = impl Hash>) -> u64 {
+    items.map(|item| BuildHasherDefault::<DefaultHasher>::default().hash_one(item)).fold(0, u64::wrapping_add)
 }
 
 impl Reach {
@@ -80,6 +86,7 @@ impl Reach {
         let candidates = reach.named.iter().filter(|(_, named)| is_set_off_by_reads(named)).map(|(word, _)| *word);
         reach.writing_names = candidates.filter(writes).collect();
         reach.digest_of_side_effects = reach.hash_of_edges();
+        reach.digest_of_known_tables = unordered_hash(reach.known_tables.iter().flatten());
         reach
     }
 
@@ -103,8 +110,7 @@ impl Reach {
 
     fn hash_of_edges(&self) -> u64 {
         let all = self.named.iter().map(|(word, named)| (Some(word), named)).chain([(None, &self.wordless)]);
-        let ways = all.flat_map(|(word, named)| named.leads_to.iter().map(move |way| (word, way)));
-        ways.map(|way| BuildHasherDefault::<DefaultHasher>::default().hash_one(way)).fold(0, u64::wrapping_add)
+        unordered_hash(all.flat_map(|(word, named)| named.leads_to.iter().map(move |way| (word, way))))
     }
 
     pub(super) fn knows(&self, name: Word) -> bool {

@@ -28,7 +28,7 @@ pub(super) struct Bulletin {
     /// Random, and the same for one series.
     pub(super) series: u64,
     pub(super) number: u64,
-    /// The publisher's, if its last check and its last inspection are both recent.
+    /// The publisher's, if its last check is recent.
     pub(super) catalog: CatalogDigest,
     /// The changes before this cursor have been expired in the stores.
     pub(super) cursor: LogCursor,

@@ -80,7 +80,7 @@ pub(super) struct Fleet {
     role: Role,
     /// The series and the number of another relay's last bulletin, and when that was first seen.
     heard: Option<((u64, u64), Instant)>,
-    /// The last stamp that a leader has vouched for, or zero.
+    /// The stamp in the last bulletin that was read.
     stamp: u64,
 }
 
@@ -103,6 +103,10 @@ impl Fleet {
         };
         let bulletin = posted.value().and_then(|bytes| Bulletin::from_bytes(bytes)).filter(|one| one.cursor.log == log);
         if matches!(&self.role, Role::Leader { last, .. } if last.is_some() && *last == bulletin) {
+            // A relay that has just won the lead has so far relied on its predecessor's checks and inspections.
+            if bulletin.is_some_and(|own| own.number == 1) {
+                host.ask_for_check();
+            }
             return Turn::Pass(AfterPass::Publish(posted, log));
         }
         match bulletin.filter(|bulletin| !self.has_stood_still(bulletin, silence_for(policy.poll_interval()))) {
@@ -140,11 +144,10 @@ impl Fleet {
         barrier.prove(asked.answered(asked_at, number).flatten());
         barrier.follower.move_to(bulletin.cursor.clone());
 
-        let stamp = catalog.stamp;
-        if !host.rely_on(catalog) && stamp != self.stamp && self.stamp != 0 {
+        let has_changed = std::mem::replace(&mut self.stamp, catalog.stamp) != catalog.stamp;
+        if !host.rely_on(catalog) && has_changed {
             host.ask_for_check();
         }
-        self.stamp = if stamp == 0 { self.stamp } else { stamp };
         if barrier.is_proof_ageing() { Turn::Pass(AfterPass::Nothing) } else { Turn::Rest }
     }
 
