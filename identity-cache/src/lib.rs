@@ -93,11 +93,14 @@ pub use crate::tally::QueryStats;
 pub use crate::write::{Excluded, excluded};
 
 // Applications import these from the crate's root. They are hidden here and documented in `bounds`, to keep them off
-// the front page.
+// the front page. `deprecated` tells the semver check that the hidden paths are still public. On a re-export it gives
+// no warning.
 #[cfg(feature = "async")]
 #[doc(hidden)]
+#[deprecated = "it is in `bounds`"]
 pub use crate::front::Pending;
 #[doc(hidden)]
+#[deprecated = "they are in `bounds`"]
 pub use crate::{
     computed::Portable,
     loader::{Reply, Via},
