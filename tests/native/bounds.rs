@@ -88,7 +88,8 @@ fn thousands_of_tasks_share_a_few_sockets() {
 fn a_crowd_of_tasks_shares_its_round_trips() {
     for (server, scheme) in each_server() {
         let db = Database::seeded(Engine::Sqlite);
-        let cache = cache_on(&format!("{scheme}://{}", server.address()));
+        let cache =
+            identity_cache_tests::stores::builder().store(format!("{scheme}://{}", server.address())).build().unwrap();
         // On one thread, all the tasks have asked before the first has its answer.
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
             let pool: DeadPool<AsyncSqlite> = cache.deadpool_pool(&db.url).await.unwrap();
