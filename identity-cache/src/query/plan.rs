@@ -63,7 +63,7 @@ impl PendingRound {
 /// How the fetch of a statement begins.
 enum Start {
     /// With this round, or with none if none is needed.
-    Now(Option<PendingRound>),
+    Now(Option<Box<PendingRound>>),
     /// The local tier can be asked once this process's pending writes are expired.
     AfterWait,
 }
@@ -89,14 +89,13 @@ impl<DB: Backend, R: Reader<DB>> Rounds<DB> for QueryPlan<DB, R> {
         let QueryBuffer { statement, is_cached, outcome, reader } = &mut self.buffer;
         let mut progress = Progress { statement, outcome, decoder: reader.decoder(), context };
         self.pending = match self.pending.take() {
-            Some(pending) => progress.take_round(*pending, self.fetch.as_deref_mut())?,
+            Some(pending) => progress.take_round(*pending, self.fetch.as_deref_mut())?.map(Box::new),
             None if progress.outcome.is_known => None,
             None => match progress.start(self.leaves_uncached, &mut self.fetch) {
                 Start::Now(round) => round,
                 Start::AfterWait => return Ok(true),
             },
-        }
-        .map(Box::new);
+        };
         *is_cached = self.fetch.is_some();
         Ok(self.pending.is_some())
     }
@@ -137,7 +136,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
             if leaves_uncached {
                 cache.entries().shared.meter.count(Count::Bypass, "", 1);
             }
-            return Start::Now((!leaves_uncached).then(|| self.uncached_round(uncached_keyspace())));
+            return Start::Now((!leaves_uncached).then(|| Box::new(self.uncached_round(uncached_keyspace()))));
         };
         let Admitted { shape, bound, permit } = &admitted;
         let keyspace = shape.keyspace;
@@ -185,7 +184,7 @@ impl<DB: Backend> Progress<'_, '_, DB> {
         // After a miss in a local tier, the entry has most likely been expired, so a speculative round would be wasted.
         let is_worth_guessing = uses_store && !has_tier && !fetch.last_found.is_empty() && !cache.has_private_stores();
         let guess = is_worth_guessing.then(|| self.guessing_round(fetch)).flatten();
-        Start::Now(Some(guess.unwrap_or_else(|| self.next_round(fetch))))
+        Start::Now(Some(Box::new(guess.unwrap_or_else(|| self.next_round(fetch)))))
     }
 
     fn uncached_round(&self, keyspace: &'static Keyspace) -> PendingRound {
