@@ -25,7 +25,8 @@ use crate::store::command::{Command, Fault, Key, Response, StoreId};
 /// let (save, saved) = std::sync::mpsc::channel();
 /// let builder = Cache::builder().custom_store(Down).on_failed_expiry(move |failed| drop(save.send(failed.clone())));
 /// Review::delete_and_expire(&connect(&builder.build()?)?, 1)?;
-/// assert!(saved.recv().unwrap().keys.contains(&"ic::reviews:r:id:1".into()));
+/// let failed = saved.recv_timeout(std::time::Duration::from_secs(30)).unwrap();
+/// assert!(failed.keys.contains(&"ic::reviews:r:id:1".into()));
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
